@@ -1,0 +1,79 @@
+"""Array types, and the few array helpers that every layer shares."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.integer[Any]]
+if TYPE_CHECKING:
+    Sparse: TypeAlias = sp.csr_array[np.float64]
+else:
+    Sparse = sp.csr_array  # not subscriptable before SciPy 1.16
+Matrix: TypeAlias = Array | Sparse
+LinearMap: TypeAlias = Callable[[Array], Array]
+Shape: TypeAlias = tuple[int, ...]
+
+EPSILON = float(np.finfo(float).eps)
+TINY = 1e-300
+
+
+def norm(vector: Array) -> float:
+    return math.sqrt(vector @ vector)
+
+
+def max_norm(vector: Array) -> float:
+    return float(np.abs(vector).max()) if vector.size else 0.0
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def entries(matrix: Matrix) -> Array:
+    """The numbers that a matrix stores."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.data
+
+
+def with_entries(pattern: Sparse, data: Array) -> Sparse:
+    """A matrix that shares the index arrays of `pattern`."""
+    matrix = sp.csr_array.__new__(sp.csr_array)
+    # The constructor checks the indices again, which costs more than most products.
+    matrix.__dict__.update(pattern.__dict__, data=data)
+    return matrix
+
+
+def row_of_entries(matrix: Sparse) -> Indices:
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def same_pattern(first: Sparse, second: Sparse) -> bool:
+    return first.indices is second.indices or (
+        np.array_equal(first.indptr, second.indptr)
+        and np.array_equal(first.indices, second.indices)
+    )
+
+
+def stack_rows(matrices: list[Matrix]) -> Matrix:
+    """One matrix above the other; sparse as soon as one of them is."""
+    if len(matrices) == 1:
+        return matrices[0]
+    if all(isinstance(matrix, np.ndarray) for matrix in matrices):
+        return np.vstack([dense(matrix) for matrix in matrices])
+    return sp.csr_array(sp.vstack([sp.csr_array(matrix) for matrix in matrices], format="csr"))
+
+
+def sum_by_index(index: Indices, values: Array, size: int) -> Array:
+    return np.bincount(index, values, minlength=size).astype(float, copy=False)
+
+
+def entry_name(name: str, index: int, shape: Shape) -> str:
+    """How the user would index one entry of a flattened array, such as `x[2, 0]`."""
+    if not shape:
+        return name
+    return f"{name}[{', '.join(str(int(i)) for i in np.unravel_index(index, shape))}]"

@@ -1,0 +1,107 @@
+"""Turn what users pass, and what their functions return, into checked float arrays."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from implicit_manifolds.arrays import Array, Matrix, Shape, entry_name
+from implicit_manifolds.errors import DenseLimitError, InputError
+
+
+def real_array(value: Any, name: str) -> Array:
+    """A float copy of `value`: users may reuse or change their own array afterwards."""
+    try:
+        array = np.asarray(value)
+        if value is not None and array.dtype.kind in "biufO":
+            return array.astype(float, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a number or an array of numbers: {error}") from None
+    if array.dtype.kind == "c":
+        raise InputError(f"{name} is complex. Use real and imaginary parts as separate entries.")
+    raise InputError(f"{name} must be a number or an array of numbers, not {value!r}.")
+
+
+def finite_array(value: Any, name: str, shape: Shape | None = None) -> Array:
+    array = real_array(value, name)
+    if shape is not None and array.shape != shape:
+        raise InputError(f"{name} has shape {array.shape}, but it must have shape {shape}.")
+    if not np.isfinite(array).all():
+        index = int(np.flatnonzero(~np.isfinite(array))[0])
+        entry = entry_name(name, index, array.shape)
+        raise InputError(f"{entry} is {array.flat[index]}. Replace NaN and inf by finite numbers.")
+    return array
+
+
+def real_vector(value: Any, name: str, size: int) -> Array:
+    array = real_array(value, name)
+    if array.size != size:
+        raise InputError(f"{name} has shape {array.shape}, but it must have {size} entries.")
+    return array.ravel()
+
+
+def real_matrix(value: Any, name: str, rows: Shape, columns: Shape) -> Matrix:
+    """A dense or CSR copy, from an array with the shape `rows + columns` or its flat form."""
+    flat = (math.prod(rows), math.prod(columns))
+    matrix = _sparse_copy(value, name) if sp.issparse(value) else real_array(value, name)
+    allowed = (flat, rows + columns, flat[:1] + columns)
+    if _squeezed(matrix.shape) not in map(_squeezed, allowed):
+        raise InputError(f"{name} has shape {matrix.shape}, but it must have shape {flat}.")
+    if isinstance(matrix, np.ndarray):
+        return matrix.reshape(flat)
+    return matrix if matrix.shape == flat else sp.csr_array(matrix.reshape(flat))
+
+
+def _squeezed(shape: Shape) -> Shape:
+    return tuple(length for length in shape if length != 1)
+
+
+def _sparse_copy(value: Any, name: str) -> Matrix:
+    if value.dtype.kind == "c":
+        raise InputError(f"{name} is complex, but it must be real.")
+    matrix = sp.csr_array(value, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    return matrix
+
+
+def read_shape(shape: Any) -> Shape:
+    lengths = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
+    if not all(isinstance(length, numbers.Integral) and int(length) > 0 for length in lengths):
+        raise InputError(f"shape must be a positive int or a tuple of them, not {shape!r}.")
+    return tuple(map(int, lengths))
+
+
+def number_in(value: float, name: str, low: float, high: float = math.inf) -> float:
+    """`value`, if it lies strictly between `low` and `high`."""
+    if not isinstance(value, numbers.Real) or not low < value < high:
+        raise InputError(f"{name} must be a number in ({low:g}, {high:g}), not {value!r}.")
+    return value
+
+
+def at_least(value: float, name: str, low: float) -> float:
+    if not isinstance(value, numbers.Real) or not value >= low:
+        raise InputError(f"{name} must be a number that is at least {low:g}, not {value!r}.")
+    return value
+
+
+def one_of(value: str, name: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def require_callable(value: Any, name: str) -> None:
+    if value is not None and not callable(value):
+        raise InputError(f"{name} must be a function, not {type(value).__name__}.")
+
+
+def require_dense_fits(rows: int, columns: int, limit: float, purpose: str) -> None:
+    if 8 * rows * columns > limit:
+        raise DenseLimitError(
+            f"{purpose} needs a dense {rows} x {columns} array of {8 * rows * columns:.3g} bytes, "
+            f"and dense_limit is {limit:.3g}. Take the sparse route: return the Jacobian as a "
+            "scipy.sparse matrix, or give its sparsity pattern. Or raise dense_limit."
+        )
