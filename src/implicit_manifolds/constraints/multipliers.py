@@ -1,0 +1,31 @@
+"""Lagrange multipliers in the user's shapes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from implicit_manifolds.arrays import Array
+from implicit_manifolds.constraints.system import System
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """At a KKT point, ∇f + Jcᵀ c + Jdᵀ d + bounds = 0.
+
+    Entries of `d` and `bounds` are ≥ 0 at an upper bound, ≤ 0 at a lower one and 0 in between.
+    Each has the shape of what it belongs to, and is empty where there is no such constraint.
+    """
+
+    c: Array
+    d: Array
+    bounds: Array
+
+    @classmethod
+    def of(cls, system: System, rows: Array, residual: Array) -> "Multipliers":
+        """From a multiplier for each row, and r = ∇f + Jᵀλ."""
+        parts = dict(zip((f.name for f in system.functions), system.split(rows), strict=True))
+        equalities = parts.pop("c", np.empty(0))
+        others = parts.pop("d", np.concatenate([np.empty(0), *map(np.ravel, parts.values())]))
+        has_bound = system.bounds.bounded | system.bounds.fixed
+        bounds = np.where(has_bound, -residual[: system.variables], 0.0)
+        return cls(equalities, others, bounds.reshape(system.setting.shape))

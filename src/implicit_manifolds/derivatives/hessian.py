@@ -1,0 +1,74 @@
+"""A symmetric operator that remembers whatever structure it was given."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from implicit_manifolds.arrays import Array, LinearMap, Matrix, Shape
+from implicit_manifolds.errors import InputError
+from implicit_manifolds.validation import real_matrix, real_vector
+
+
+@dataclass(frozen=True)
+class Hessian:
+    """The sum of a diagonal, of explicit matrices, and of operators known only by products."""
+
+    diagonal: Array | None = None
+    matrices: tuple[Matrix, ...] = ()
+    products: tuple[LinearMap, ...] = ()
+
+    def __call__(self, vector: Array) -> Array:
+        terms = [matrix @ vector for matrix in self.matrices]
+        terms += [product(vector) for product in self.products]
+        if self.diagonal is not None:
+            terms.append(self.diagonal * vector)
+        return sum(terms[1:], terms[0]) if terms else np.zeros_like(vector)
+
+    def __add__(self, other: "Hessian") -> "Hessian":
+        diagonals = [part.diagonal for part in (self, other) if part.diagonal is not None]
+        return Hessian(
+            sum(diagonals[1:], diagonals[0]) if diagonals else None,
+            self.matrices + other.matrices,
+            self.products + other.products,
+        )
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether every term is explicit and sparse."""
+        return not self.products and not any(isinstance(m, np.ndarray) for m in self.matrices)
+
+    def times_columns(self, columns: Array) -> Array:
+        result = np.zeros_like(columns)
+        for matrix in self.matrices:
+            result += matrix @ columns
+        for product in self.products:
+            result += np.column_stack([product(column.copy()) for column in columns.T])
+        return result if self.diagonal is None else result + self.diagonal[:, None] * columns
+
+    def explicit_diagonal(self, size: int) -> Array:
+        """The diagonal of the terms that are explicit."""
+        total = np.zeros(size) if self.diagonal is None else self.diagonal
+        return sum((matrix.diagonal() for matrix in self.matrices), total)
+
+
+def as_hessian(value: Any, name: str, shape: Shape) -> Hessian:
+    """Read a dense matrix, a sparse matrix or a LinearOperator."""
+    size = int(np.prod(shape))
+    if isinstance(value, LinearOperator):
+        _require_square(value.shape, name, size)
+        return Hessian(products=(lambda vector: real_vector(value @ vector, name, size),))
+    if not sp.issparse(value) or value.dtype != np.float64:
+        return Hessian(matrices=(real_matrix(value, name, shape, shape),))
+    _require_square(value.shape, name, size)
+    if value.format == "dia" and not value.offsets.any():
+        return Hessian(np.array(value.diagonal()))
+    # Not copied: a Hessian is never changed, and is dropped before the next one is asked for.
+    return Hessian(matrices=(value.tocsr(),)) if value.nnz else Hessian()
+
+
+def _require_square(shape: Shape, name: str, size: int) -> None:
+    if shape != (size, size):
+        raise InputError(f"{name} has shape {shape}, but it must have shape {(size, size)}.")

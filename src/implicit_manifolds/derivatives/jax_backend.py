@@ -1,0 +1,61 @@
+"""Derivatives by JAX, compiled and in double precision."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from implicit_manifolds.arrays import Array, LinearMap, Shape
+
+jax.config.update("jax_enable_x64", True)
+
+
+class JaxBackend:
+    def __init__(self, function: Callable[..., Any], shape: Shape) -> None:
+        def value(x: Any) -> Any:
+            return jnp.asarray(function(x.reshape(shape)), dtype=float)
+
+        def flat(x: Any) -> Any:
+            return value(x).ravel()
+
+        def pull(x: Any, seeds: Any) -> Any:
+            return jax.vmap(jax.vjp(flat, x)[1])(seeds)[0]
+
+        def push(x: Any, vector: Any) -> Any:
+            return jax.jvp(flat, (x,), (vector,))[1]
+
+        def curve(x: Any, weights: Any, vector: Any) -> Any:
+            return jax.jvp(jax.grad(lambda y: weights @ flat(y)), (x,), (vector,))[1]
+
+        self._value, self._pull, self._push, self._curve = map(
+            _Compiled, (value, pull, push, curve)
+        )
+
+    def value(self, x: Array) -> Any:
+        return self._value(x)
+
+    def pullback(self, x: Array) -> LinearMap:
+        return lambda seeds: self._pull(x, seeds)
+
+    def pushforward(self, x: Array) -> LinearMap:
+        return lambda vector: self._push(x, vector)
+
+    def hessian(self, x: Array, weights: Array) -> LinearMap:
+        return lambda vector: self._curve(x, weights, vector)
+
+
+class _Compiled:
+    """A jitted function that runs uncompiled if it turns out to branch on values."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._plain = function
+        self._run: Callable[..., Any] = jax.jit(function)
+
+    def __call__(self, *arguments: Array) -> Array:
+        try:
+            return np.array(self._run(*arguments))
+        except (jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError):
+            self._run = lambda *arrays: self._plain(*map(jnp.asarray, arrays))
+            return np.array(self._run(*arguments))

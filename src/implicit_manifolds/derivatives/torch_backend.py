@@ -1,0 +1,61 @@
+"""Derivatives by PyTorch, on the CPU and in double precision."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from implicit_manifolds.arrays import Array, LinearMap, Shape
+
+
+class TorchBackend:
+    def __init__(self, function: Callable[..., Any], shape: Shape) -> None:
+        self._function = function
+        self._shape = shape
+
+    def value(self, x: Array) -> Any:
+        with torch.no_grad():
+            return self._call(torch.tensor(x)).detach().numpy()
+
+    def pullback(self, x: Array) -> LinearMap:
+        point, value = self._tape(x)
+        return lambda seeds: np.array([_pull(value, point, seed).numpy() for seed in seeds])
+
+    def pushforward(self, x: Array) -> LinearMap:
+        point, value = self._tape(x)
+        seed = torch.zeros_like(value, requires_grad=True)
+        pulled = _pull(value, point, seed, differentiable=True)
+        return lambda vector: _pull(pulled, seed, vector).numpy()
+
+    def hessian(self, x: Array, weights: Array) -> LinearMap:
+        point, value = self._tape(x)
+        gradient = _pull(value, point, weights, differentiable=True)
+        return lambda vector: _pull(gradient, point, vector).numpy()
+
+    def _tape(self, x: Array) -> tuple[torch.Tensor, torch.Tensor]:
+        point = torch.tensor(x, requires_grad=True)
+        with torch.enable_grad():
+            return point, self._call(point).reshape(-1)
+
+    def _call(self, point: torch.Tensor) -> torch.Tensor:
+        result = self._function(point.reshape(self._shape))
+        if isinstance(result, list | tuple):
+            return torch.stack([torch.as_tensor(entry) for entry in result])
+        return torch.as_tensor(result)
+
+
+def _pull(
+    output: torch.Tensor, source: torch.Tensor, seed: Any, *, differentiable: bool = False
+) -> torch.Tensor:
+    if not output.requires_grad:
+        return torch.zeros_like(source)
+    (result,) = torch.autograd.grad(
+        output,
+        source,
+        seed if isinstance(seed, torch.Tensor) else torch.tensor(seed),
+        retain_graph=True,
+        create_graph=differentiable,
+        materialize_grads=True,
+    )
+    return result if differentiable else result.detach()
