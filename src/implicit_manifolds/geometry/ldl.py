@@ -1,0 +1,50 @@
+"""Sparse LDLᵀ factorisations on a fixed pattern, by qdldl."""
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from implicit_manifolds.arrays import Array, Indices, sum_by_index
+
+
+class SymmetricPattern:
+    """Where the terms of a symmetric matrix go. Terms at one position add up.
+
+    Each off-diagonal term is listed once, in either triangle.
+    """
+
+    def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
+        diagonal = np.arange(size, dtype=np.int64) * (size + 1)
+        keys = np.maximum(rows, columns).astype(np.int64) * size + np.minimum(rows, columns)
+        positions, slots = np.unique(np.r_[diagonal, keys], return_inverse=True)
+        self._diagonal_slots, self._slots = slots[:size], slots[size:]
+        starts = np.searchsorted(positions, np.arange(size + 1, dtype=np.int64) * size)
+        identity = sum_by_index(self._diagonal_slots, np.ones(size), positions.size)
+        self.identity = sp.csc_array((identity, positions % size, starts), shape=(size, size))
+        self.idle_solvers: list[qdldl.Solver] = []
+
+    def factorize(self, terms: Array, diagonal: Array) -> "Ldl":
+        data = sum_by_index(self._slots, terms, self.identity.nnz)
+        data[self._diagonal_slots] += diagonal
+        return Ldl(self, data)
+
+
+class Ldl:
+    """One factorisation. Its solver, which holds the ordering, is reused once it is dropped."""
+
+    def __init__(self, pattern: SymmetricPattern, data: Array) -> None:
+        self._idle = pattern.idle_solvers
+        self._solver = self._idle.pop() if self._idle else qdldl.Solver(pattern.identity, True)
+        upper = sp.csc_array.__new__(sp.csc_array)
+        upper.__dict__.update(pattern.identity.__dict__, data=data)
+        self._solver.update(upper, True)
+
+    def __del__(self) -> None:
+        if hasattr(self, "_solver"):
+            self._idle.append(self._solver)
+
+    def solve(self, rhs: Array) -> Array:
+        return self._solver.solve(rhs)
+
+    def pivots(self) -> Array:
+        return self._solver.factors()[1]

@@ -1,0 +1,109 @@
+"""The constraints to first order at one point, with the scales that judge their residuals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from implicit_manifolds.arrays import EPSILON, Array, Matrix, entries, with_entries
+from implicit_manifolds.constraints.system import System
+from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
+
+
+@dataclass(frozen=True)
+class FeasibleSet:
+    """A system of constraints, how to factorise its Jacobian, and how closely it must hold."""
+
+    system: System
+    factorize: Callable[[ScaledJacobian], Factorization]
+    tolerance: float
+
+    def linearize(self, x: Array, sizes: Array | None = None) -> "Linearization":
+        """`sizes` are the variables' typical magnitudes: max(1, |x|) unless given."""
+        sizes = np.maximum(np.abs(x), 1.0) if sizes is None else sizes
+        return Linearization(self, x, self.system.values(x), self.system.jacobian(x), sizes)
+
+
+@dataclass(frozen=True, eq=False)
+class Linearization:
+    feasible_set: FeasibleSet
+    x: Array
+    values: Array
+    jacobian: Matrix
+    sizes: Array
+
+    @property
+    def system(self) -> System:
+        return self.feasible_set.system
+
+    @cached_property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.values).all() and np.isfinite(self.row_scale).all())
+
+    @cached_property
+    def w(self) -> Array:
+        return np.concatenate([self.x, self.system.limits.clip(self.values)])
+
+    @cached_property
+    def variable_scale(self) -> Array:
+        bounds = self.system.bounds
+        return self.sizes if bounds.is_free else np.minimum(self.sizes, bounds.width)
+
+    @cached_property
+    def row_scale(self) -> Array:
+        """How much each row changes when the variables change by their scale."""
+        return self.row_lengths(self.variable_scale)
+
+    @cached_property
+    def scale(self) -> Array:
+        """The scale of each entry of w. A slack far from its bounds moves cheaply."""
+        limits = self.system.limits
+        gap = limits.gap(self.w[self.x.size :])
+        slack = np.maximum(self.row_scale, np.where(np.isinf(gap), 1e6 * self.row_scale, gap))
+        slack = np.minimum(np.where(slack > 0, slack, 1.0), limits.width)
+        return np.concatenate([self.variable_scale, slack])
+
+    @cached_property
+    def noise(self) -> Array:
+        """An estimate of the rounding error in each row."""
+        return 2 * EPSILON * (self.row_lengths(self.x) + np.abs(self.values))
+
+    @cached_property
+    def tolerance(self) -> Array:
+        """The violation that each row is allowed: less if it is flat, more if it is noisy."""
+        flatness = np.clip(self.row_scale, 1e-6, 1.0)
+        return np.maximum(self.feasible_set.tolerance * flatness, self.noise)
+
+    def admits(self, values: Array) -> bool:
+        """Whether a nearby point with these constraint values is feasible."""
+        return bool((self.system.limits.excess(values) <= self.tolerance).all())
+
+    def row_lengths(self, column_scale: Array) -> Array:
+        """The Euclidean lengths of the rows of J diag(column_scale)."""
+        return np.sqrt(self._squares @ (column_scale * column_scale))
+
+    def pull_back(self, multipliers: Array) -> Array:
+        """The gradient in w of `multipliers @ (g(x) - s)`."""
+        return np.concatenate([self._transposed.dot(multipliers), -multipliers])
+
+    def factorize(self, speed: Array) -> Factorization:
+        return self.feasible_set.factorize(ScaledJacobian(self.jacobian, speed))
+
+    def damped_step(self, velocity: Array, residual: Array, damping: Array) -> Array:
+        """The t that minimises |t|² + |(A t + residual) / damping|², A having this velocity."""
+        n = self.x.size
+        slack_speed = np.hypot(velocity[n:], damping)
+        step = self.factorize(np.concatenate([velocity[:n], slack_speed])).min_norm(-residual)
+        step[n:] *= velocity[n:] / np.where(slack_speed > 0, slack_speed, 1.0)
+        return step
+
+    @cached_property
+    def _squares(self) -> Matrix:
+        squares = np.square(entries(self.jacobian))
+        is_dense = isinstance(self.jacobian, np.ndarray)
+        return squares if is_dense else with_entries(self.jacobian, squares)
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return self.jacobian.T

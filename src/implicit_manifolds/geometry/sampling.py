@@ -1,0 +1,23 @@
+"""Random points inside a box."""
+
+import numpy as np
+
+from implicit_manifolds.arrays import Array
+from implicit_manifolds.constraints.box import Box
+
+# A box wider than this is taken as a stand-in for no bounds, and is not sampled to its ends.
+_WIDE = 1e3
+
+
+def generator(rng: np.random.Generator | int | None) -> np.random.Generator:
+    """Without a seed, draw one from NumPy's global state, which Pymanopt's users seed."""
+    return np.random.default_rng(np.random.randint(2**31) if rng is None else rng)
+
+
+def sample_box(box: Box, rng: np.random.Generator) -> Array:
+    """Uniform between two bounds; otherwise normal about the allowed value nearest zero."""
+    normal = box.clip(np.zeros_like(box.lower)) + rng.normal(size=box.lower.size)
+    reflected = box.clip(2 * box.clip(normal) - normal)
+    narrow = box.width <= _WIDE
+    reflected[narrow] = rng.uniform(box.lower[narrow], box.upper[narrow])
+    return reflected
