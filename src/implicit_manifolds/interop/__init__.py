@@ -1,0 +1,1 @@
+"""The doors to other libraries: SciPy, Pymanopt's Product, joblib and Matplotlib."""

@@ -1,0 +1,167 @@
+"""Read SciPy's forms of a cost, bounds and constraints."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
+
+from implicit_manifolds.arrays import Array
+from implicit_manifolds.constraints.box import read_limits
+from implicit_manifolds.constraints.system import Constraint
+from implicit_manifolds.derivatives.differences import RELATIVE_STEPS
+from implicit_manifolds.derivatives.function import Definition
+from implicit_manifolds.errors import InputError
+from implicit_manifolds.manifold import ImplicitManifold
+from implicit_manifolds.optimizer.implicit_space import Objective
+from implicit_manifolds.validation import one_of, real_matrix, require_callable
+
+Arguments = tuple[Any, ...]
+
+
+class ScipyManifold(ImplicitManifold):
+    """An ImplicitManifold with any number of two-sided constraints."""
+
+    def __init__(self, size: int, bounds: Any, constraints: Any, **options: Any) -> None:
+        super().__init__(size, bounds=read_bounds(bounds, size), **options)
+        self._listed = read_constraints(constraints, size)
+
+    def _constraints(self) -> list[Constraint]:
+        return self._listed
+
+
+def read_bounds(bounds: Any, size: int) -> Bounds | None:
+    if bounds is None or isinstance(bounds, Bounds):
+        return bounds
+    try:
+        pairs = [(_limit(low, -np.inf), _limit(high, np.inf)) for low, high in bounds]
+    except (TypeError, ValueError):
+        raise InputError(
+            "bounds must be scipy.optimize.Bounds, or a (min, max) pair for each variable."
+        ) from None
+    if len(pairs) not in (0, 1, size):
+        raise InputError(f"bounds has {len(pairs)} pairs, but x0 has {size} entries.")
+    return Bounds(*np.transpose(pairs)) if pairs else None
+
+
+def _limit(value: Any, missing: float) -> Any:
+    return missing if value is None else np.asarray(value).item()
+
+
+def read_constraints(constraints: Any, size: int) -> list[Constraint]:
+    if constraints is None:
+        return []
+    if isinstance(constraints, Mapping) or not np.iterable(constraints):
+        constraints = [constraints]
+    return [_constraint(each, f"constraints[{i}]", size) for i, each in enumerate(constraints)]
+
+
+def _constraint(given: Any, name: str, size: int) -> Constraint:
+    if isinstance(given, Mapping):
+        return _from_dict(given, name)
+    if isinstance(given, LinearConstraint):
+        matrix = real_matrix(given.A, f"{name}.A", given.A.shape[:1], (size,))
+        definition = Definition(name, matrix.__matmul__, matrix)
+    elif isinstance(given, NonlinearConstraint):
+        definition = _from_nonlinear(given, name)
+    else:
+        raise InputError(
+            f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, "
+            f"not {type(given).__name__}."
+        )
+    limits_name = f"The limits (lb, ub) of {name}"
+    return Constraint(definition, read_limits((given.lb, given.ub), limits_name), limits_name)
+
+
+def _from_nonlinear(given: NonlinearConstraint, name: str) -> Definition:
+    require_callable(given.fun, f"{name}.fun")
+    jacobian: Any = given.jac
+    if not callable(jacobian):
+        one_of(jacobian or "2-point", f"{name}.jac", RELATIVE_STEPS)
+        # "2-point" is SciPy's default, so it says only that no Jacobian was given.
+        jacobian = (
+            None if jacobian == "2-point" and given.finite_diff_rel_step is None else jacobian
+        )
+    return Definition(
+        name,
+        given.fun,
+        jacobian,
+        hessian=given.hess if callable(given.hess) else None,
+        sparsity=given.finite_diff_jac_sparsity,
+        relative_step=given.finite_diff_rel_step,
+    )
+
+
+def _from_dict(given: Mapping[str, Any], name: str) -> Constraint:
+    kind = one_of(str(given.get("type")).lower(), f"{name}['type']", ("eq", "ineq"))
+    if given.get("fun") is None:
+        raise InputError(f"{name} has no 'fun'. Give the constraint's function under that key.")
+    require_callable(given["fun"], f"{name}['fun']")
+    require_callable(given.get("jac"), f"{name}['jac']")
+    args = given.get("args", ())
+    args = tuple(args) if isinstance(args, tuple | list | np.ndarray) else (args,)
+    jacobian = None if given.get("jac") is None else _with_args(given["jac"], args)
+    limits = read_limits((0.0, 0.0 if kind == "eq" else np.inf), name)
+    return Constraint(Definition(name, _with_args(given["fun"], args), jacobian), limits)
+
+
+def read_objective(
+    fun: Callable[..., Any], args: Arguments, jac: Any, hess: Any, hessp: Any, backend: str
+) -> Objective:
+    if not callable(fun):
+        raise InputError(f"fun must be a function, not {type(fun).__name__}.")
+    require_callable(hessp, "hessp")
+    # SciPy turns jac=True into a method of the cost before it calls a custom solver.
+    is_joint = jac is True or getattr(jac, "__self__", None) is fun
+    cost, gradient = _cost_and_gradient(_with_args(fun, args), args, jac)
+    strategy = hess if isinstance(hess, HessianUpdateStrategy) else None
+    if not (hess is None or callable(hess) or strategy):
+        one_of(hess, "hess, if it is no function or update strategy,", RELATIVE_STEPS)
+    definition = Definition(
+        "fun",
+        cost,
+        gradient,
+        hessian=(lambda x, _: hess(x, *args)) if callable(hess) else None,
+        hessian_product=(lambda x, _, vector: hessp(x, vector, *args)) if hessp else None,
+    )
+    if backend == "auto" and callable(gradient):
+        backend = "differences"  # whoever writes a gradient does not expect the cost to be traced
+    return Objective(definition, backend, strategy, gradient_calls_cost=is_joint)
+
+
+def _cost_and_gradient(
+    fun: Callable[..., Any], args: Arguments, jac: Any
+) -> tuple[Callable[..., Any], Any]:
+    if jac is True:
+        joint = _Joint(fun)
+        return joint.cost, joint.gradient
+    if callable(jac):
+        return fun, _with_args(jac, args)
+    if jac is None or jac is False:
+        return fun, None
+    return fun, one_of(jac, "jac, if it is no function or True,", RELATIVE_STEPS)
+
+
+def _with_args(function: Callable[..., Any], args: Arguments) -> Callable[..., Any]:
+    return (lambda x: function(x, *args)) if args else function
+
+
+class _Joint:
+    """A function that returns (cost, gradient), called once for each point."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._point: Array | None = None
+        self._gradient: Any = None
+
+    def cost(self, x: Array) -> Any:
+        point, result = x.copy(), self._function(x)
+        if not isinstance(result, tuple | list) or len(result) != 2:
+            raise InputError("With jac=True, fun must return the pair (cost, gradient).")
+        self._point, self._gradient = point, result[1]
+        return result[0]
+
+    def gradient(self, x: Array) -> Any:
+        if self._point is None or not np.array_equal(x, self._point):
+            self.cost(x)
+        return self._gradient

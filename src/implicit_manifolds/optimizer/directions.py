@@ -1,0 +1,97 @@
+"""Search directions (Silmore and Swan, section 3.2)."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from implicit_manifolds.optimizer import dense_step
+from implicit_manifolds.optimizer.implicit_model import ImplicitModel
+from implicit_manifolds.optimizer.model import Model, Vector
+from implicit_manifolds.optimizer.projected_cg import projected_cg
+from implicit_manifolds.validation import at_least, number_in
+
+
+@dataclass(frozen=True)
+class Step:
+    """A tangent vector v, and ⟨v, H v⟩ if the direction knows it."""
+
+    vector: Vector
+    curvature: float = 0.0
+
+
+@runtime_checkable
+class Direction(Protocol):
+    def step(self, model: Model) -> Step:
+        """A descent step from the model's point."""
+
+
+@dataclass(frozen=True)
+class GradientDirection:
+    """Steepest descent, at the length of the step bound."""
+
+    def step(self, model: Model) -> Step:
+        return Step(model.gradient * (-model.progress.step_bound / (model.gradient_norm or 1.0)))
+
+
+@dataclass(frozen=True)
+class NewtonDirection:
+    """The inexact Newton step within the step bound, by projected CG.
+
+    Args:
+        forcing: The paper's κ. CG stops at the residual κ min(1, |g| / |g_previous|) |g|.
+        max_cg_iterations: The default is twice the number of variables and slacks, plus 20.
+        exact_when_small: Whether small problems get the exact step instead.
+    """
+
+    forcing: float = 0.5
+    max_cg_iterations: int | None = None
+    exact_when_small: bool = True
+
+    def __post_init__(self) -> None:
+        number_in(self.forcing, "forcing", 0, 1)
+        if self.max_cg_iterations is not None:
+            at_least(self.max_cg_iterations, "max_cg_iterations", 1)
+
+    def step(self, model: Model) -> Step:
+        if self.exact_when_small and (small := _if_small(model)) is not None:
+            return Step(*dense_step.exact_step(small))
+        progress, size = model.progress, model.gradient_norm
+        has_history = 0 < progress.previous_gradient_norm < math.inf
+        reduction = self.forcing * (
+            min(1, size / progress.previous_gradient_norm) if has_history else 1
+        )
+        # Solving far past the run's tolerance would be wasted.
+        enough = min(self.forcing, 0.1 * progress.tolerance / (model.error or 1.0))
+        limit = self.max_cg_iterations or 2 * model.dimension + 20
+        found = projected_cg(
+            model, model.gradient, max(reduction, enough) * size, progress.step_bound, limit
+        )
+        progress.cg_iterations = found.iterations
+        return Step(model.project(found.step), found.curvature)
+
+
+def negative_curvature(model: Model, max_products: int) -> Step | None:
+    """A unit vector along which the cost curves down, if one is found.
+
+    CG cannot shrink its residual along such a vector without meeting it, so it runs from a random
+    vector until little of that is left.
+    """
+    if (small := _if_small(model)) is not None:
+        lowest = dense_step.lowest_curvature(small)
+        return None if lowest is None else Step(*lowest)
+    probe = model.random_vector(np.random.default_rng(0))
+    tolerance = 0.01 * model.norm(probe) / math.sqrt(max(model.dimension, 1))
+    direction = projected_cg(model, probe, tolerance, math.inf, max_products).negative
+    if direction is None:
+        return None
+    direction = model.project(direction * (1 / model.norm(direction)))
+    curvature = model.inner(direction, model.unprojected_hessian(direction))
+    return Step(direction, curvature) if curvature < 0 else None
+
+
+def _if_small(model: Model) -> ImplicitModel | None:
+    if isinstance(model, ImplicitModel) and model.own_preconditioner is None:
+        return model if dense_step.is_small(model) else None
+    return None

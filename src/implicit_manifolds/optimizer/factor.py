@@ -1,0 +1,90 @@
+"""One ImplicitManifold as LFPSQP uses it, alone or as a factor of a product."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from implicit_manifolds.arrays import Array, max_norm, norm
+from implicit_manifolds.constraints.system import CHECK_DISTANCES
+from implicit_manifolds.geometry.frame import Frame
+from implicit_manifolds.geometry.linearization import Linearization
+from implicit_manifolds.geometry.phase_one import find_feasible, push_inside
+from implicit_manifolds.geometry.retractions import feasible_or_none, retract
+from implicit_manifolds.geometry.sampling import generator, sample_box
+from implicit_manifolds.geometry.scaled_curves import Gaps
+from implicit_manifolds.manifold import ImplicitManifold
+from implicit_manifolds.optimizer.metric_change import MetricChange
+from implicit_manifolds.optimizer.release import frame_facing
+from implicit_manifolds.optimizer.status import StartError, Status
+
+
+class Factor:
+    def __init__(self, manifold: ImplicitManifold, initial_point: Any) -> None:
+        self.manifold = manifold
+        self._is_given = initial_point is not None
+        if not self._is_given:
+            self._x0 = self._random_start()
+        else:
+            self._x0 = manifold._flat(initial_point, "initial_point")
+        self._atlas = manifold._geometry(self._x0)
+        self.feasible_set = self._atlas.feasible_set
+        self.system = self.feasible_set.system
+        self._has_own_retraction = type(manifold).retraction is not ImplicitManifold.retraction
+
+    def start(self, deadline: float) -> Linearization:
+        """The start itself if it is feasible, and otherwise the end of phase 1."""
+        x = self.system.bounds.clip(self._x0)
+        if max_norm(x - self._x0) <= self.feasible_set.tolerance:
+            here = self.linearize(x)
+            if here.is_finite and here.admits(here.values):
+                return here
+        return self.start_inside(deadline)
+
+    def start_inside(self, deadline: float) -> Linearization:
+        """A feasible point that phase 1 has kept off the bounds."""
+        x, tolerance = push_inside(self.system.bounds, self._x0), self.feasible_set.tolerance
+        if self._is_given and not np.isfinite(self.system.values(x)).all():
+            detail = f"At the start, {self.system.worst_rows(x, np.inf)}."
+            raise StartError(Status.NOT_FINITE, f"{Status.NOT_FINITE.message} {detail}", x)
+        outcome = find_feasible(self.feasible_set, self._x0, deadline)
+        if outcome.is_feasible:
+            return self.linearize(outcome.x)
+        detail = f"At the best point found, {self.system.worst_rows(outcome.x, tolerance)}."
+        if time.time() > deadline:
+            message = "Stopped at the time limit before a feasible point was found."
+            raise StartError(Status.MAX_TIME, f"{message} {detail}", outcome.x)
+        raise StartError(Status.INFEASIBLE, f"{Status.INFEASIBLE.message} {detail}", outcome.x)
+
+    def linearize(self, x: Array, units: Array | float = 1.0) -> Linearization:
+        return self.feasible_set.linearize(x, self.manifold._variable_sizes(x, units))
+
+    def retract(self, frame: Frame, step: Array) -> Array | None:
+        vector = (
+            self.metric_change(frame).tangent_vector(step) if self._has_own_retraction else None
+        )
+        if vector is None:
+            return retract(self.manifold._retraction, frame, step)
+        return feasible_or_none(frame.linearization, self.manifold.retraction(frame.point, vector))
+
+    def neighbours(self, x: Array) -> list[Array]:
+        """Feasible points close to x, at which a cost may be called."""
+        here = self.linearize(x)
+        gaps = Gaps(self.system.box, here.w, here.scale)
+        frame = frame_facing(here, gaps, gaps.nearer_lower)
+        noise = generator(0).normal(size=here.w.size) * ~self.system.box.fixed
+        direction = frame.factorization.split(noise)[0] / (norm(noise) or 1.0)
+        # A bound is left at second order, so on one the step must be longer to move as far.
+        lengths = [*CHECK_DISTANCES, CHECK_DISTANCES[0] ** 0.5]
+        points = (retract(self.manifold._retraction, frame, each * direction) for each in lengths)
+        moved = [y for y in points if y is not None and max_norm((y - x) / here.sizes) > 1e-9]
+        return moved[:2]
+
+    def metric_change(self, frame: Frame) -> MetricChange:
+        return MetricChange(frame, self._atlas.layout)
+
+    def _random_start(self) -> Array:
+        manifold = self.manifold
+        if type(manifold).random_point is not ImplicitManifold.random_point:
+            return manifold._flat(manifold.random_point(), "random_point()")
+        return sample_box(manifold._bounds, generator(None))

@@ -1,0 +1,187 @@
+"""The model of a cost on an ImplicitManifold, on curves scaled to the point."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from implicit_manifolds.arrays import EPSILON, TINY, Array, Indices, LinearMap, max_norm, norm
+from implicit_manifolds.constraints.multipliers import Multipliers
+from implicit_manifolds.derivatives.hessian import Hessian
+from implicit_manifolds.geometry.frame import Frame
+from implicit_manifolds.geometry.lagrangian import Lagrangian
+from implicit_manifolds.geometry.scaled_curves import ScaledCurves
+from implicit_manifolds.optimizer.model import Model, Progress
+from implicit_manifolds.optimizer.preconditioning import Preconditioning
+from implicit_manifolds.optimizer.release import frame_facing
+
+# A bound is idle if its multiplier is below this share of the gradient.
+_IDLE = 1e-6
+
+
+@dataclass(frozen=True)
+class Services:
+    """What a model needs from its problem.
+
+    `hessian` is the Lagrangian's. Steps use `approximate_hessian`, which may be a quasi-Newton one.
+    """
+
+    progress: Progress
+    retract: Callable[[Frame, Array], Array | None]
+    hessian: Callable[[Lagrangian], Hessian]
+    approximate_hessian: Callable[[Lagrangian], Hessian]
+    preconditioning: Preconditioning
+    own_preconditioner: Callable[[Frame], LinearMap] | None = None
+
+
+class ImplicitModel(Model):
+    def __init__(self, lagrangian: Lagrangian, cost: float, services: Services) -> None:
+        self.lagrangian, self.frame, self._services = lagrangian, lagrangian.frame, services
+        self._here, self._curves = self.frame.linearization, cast(ScaledCurves, self.frame.curves)
+        self.point, self.cost, self.gradient = self._here.x, cost, lagrangian.gradient
+        self.progress, self.own_preconditioner = services.progress, services.own_preconditioner
+        self.kkt_error, self.error = self._errors()
+
+    def inner(self, vector_a: Array, vector_b: Array) -> float:
+        return float(vector_a.dot(vector_b))
+
+    def project(self, vector: Array) -> Array:
+        return self.frame.factorization.project(vector)
+
+    def unprojected_hessian(self, vector: Array) -> Array:
+        self.progress.counts.hessian_products += 1
+        return self.pull(self.lagrangian_hessian(self.embed(vector)), vector)
+
+    def embed(self, vector: Array) -> Array:
+        """The dx of a tangent vector."""
+        return self._x_speed * vector[: self.point.size]
+
+    def pull(self, product: Array, vector: Array) -> Array:
+        """a W(a v) + |k r| v, given W(a v)."""
+        result = np.zeros(vector.size)
+        np.multiply(self._x_speed, product, out=result[: product.size])
+        if self.bend.size:
+            result[self._curves.gaps.index] += self.bend * vector[self._curves.gaps.index]
+        return result
+
+    def hessian_columns(self, columns: Array) -> Array:
+        """`unprojected_hessian` of each column."""
+        self.progress.counts.hessian_products += columns.shape[1]
+        n, speed, index = self.point.size, self._x_speed[:, None], self._curves.gaps.index
+        result = np.zeros_like(columns)
+        result[:n] = speed * self.lagrangian_hessian.times_columns(speed * columns[:n])
+        result[index] += self.bend[:, None] * columns[index]
+        return result
+
+    def retract(self, step: Array) -> Array | None:
+        return self._services.retract(self.frame, step)
+
+    def random_vector(self, rng: np.random.Generator) -> Array:
+        noise = (rng.random(self.gradient.size) - 0.5) * (self._curves.speed > 0)
+        tangent = self.frame.factorization.split(noise)[0]
+        return tangent if norm(tangent) > 1e-8 * norm(noise) else 0.0 * tangent
+
+    def blocked(self, step: Array) -> Indices:
+        """The entries that a step drives into the bound behind them from its very start, worst first."""
+        gaps, facing = self._curves.gaps, self._curves.facing_lower
+        inward = (self._curves.speed * step)[gaps.index] * np.where(facing, 1, -1)
+        excess = (inward - 10 * gaps.ahead(~facing)) / gaps.own_scale
+        order = np.argsort(-excess)[: np.sum(excess > 1e-10 * norm(step))]
+        return np.arange(step.size)[gaps.index][order]
+
+    def for_curvature_test(self) -> "ImplicitModel":
+        lagrangian, gaps = self.lagrangian, self._curves.gaps
+        multiplier = np.abs(lagrangian.residual[gaps.index]) * gaps.own_scale
+        idle = (multiplier <= _IDLE * self._gradient_size) & (
+            self._curves.facing_lower == gaps.nearer_lower
+        )
+        idle &= gaps.ahead(gaps.nearer_lower) < 1e-3 * gaps.own_scale
+        if idle.any():
+            frame = frame_facing(self._here, gaps, self._curves.facing_lower ^ idle)
+            lagrangian = replace(lagrangian, frame=frame)
+        services = self._services
+        if not idle.any() and services.approximate_hessian == services.hessian:
+            return self
+        return ImplicitModel(
+            lagrangian, self.cost, replace(services, approximate_hessian=services.hessian)
+        )
+
+    @cached_property
+    def lagrangian_hessian(self) -> Hessian:
+        return self._services.approximate_hessian(self.lagrangian)
+
+    @cached_property
+    def bend(self) -> Array:
+        """|k r| on the bounded entries. With its sign, a wrong bound would look like a maximum."""
+        return np.abs(self._curves.curvature * self.lagrangian.residual[self._curves.gaps.index])
+
+    @cached_property
+    def preconditioner(self) -> LinearMap | None:
+        if self.own_preconditioner is not None:
+            return self.own_preconditioner(self.frame)
+        return self._services.preconditioning.at(self.frame, self.lagrangian_hessian, self.bend)
+
+    @cached_property
+    def gradient_norm(self) -> float:
+        return norm(self.gradient)
+
+    @cached_property
+    def dimension(self) -> int:
+        return int(np.count_nonzero(self._curves.speed))
+
+    @cached_property
+    def noise(self) -> float:
+        """Rounding in the cost and in x, and the price of the constraints' residuals."""
+        here = self._here
+        residuals = here.system.limits.excess(here.values) + here.noise
+        in_x = norm(self.lagrangian.euclidean_gradient * here.x)
+        priced = float(np.abs(self.lagrangian.multipliers) @ residuals)
+        return EPSILON * (10 * abs(self.cost) + in_x) + 2 * priced
+
+    @property
+    def initial_step_bound(self) -> float:
+        scale = self._here.variable_scale
+        return max(1.0, norm(np.minimum(np.abs(self.point), scale) / (scale + TINY)))
+
+    @property
+    def violation(self) -> float:
+        return max_norm(self._here.system.limits.excess(self._here.values))
+
+    @property
+    def multipliers(self) -> Multipliers:
+        lagrangian = self.lagrangian
+        return Multipliers.of(self._here.system, lagrangian.multipliers, lagrangian.residual)
+
+    @property
+    def euclidean_gradient(self) -> Array:
+        return self.lagrangian.euclidean_gradient.reshape(self._here.system.setting.shape)
+
+    @cached_property
+    def _x_speed(self) -> Array:
+        return self._curves.speed[: self.point.size]
+
+    @cached_property
+    def _gradient_size(self) -> float:
+        """The size of the cost's terms, which does not depend on the variables' units."""
+        gradient, progress = self.lagrangian.euclidean_gradient, self.progress
+        if not progress.gradient_floor:
+            progress.gradient_floor = min(1.0, max_norm(gradient * self._here.variable_scale))
+        reach = np.minimum(np.abs(self.point), self._here.variable_scale)
+        return max(max_norm(gradient * reach), progress.gradient_floor, TINY)
+
+    def _errors(self) -> tuple[float, float]:
+        """Each entry of r counts in proportion to the room that it has, up to a unit."""
+        here, gaps, n = self._here, self._curves.gaps, self.point.size
+        residual = self.lagrangian.residual
+        size, room = np.abs(residual), gaps.ahead(residual[gaps.index] > 0)
+        scaled = size * gaps.scale
+        scaled[gaps.index] = size[gaps.index] * np.minimum(room, gaps.own_scale)
+        unit = np.ones(residual.size)
+        if here.system.limits.has_curves or not np.isfinite(here.system.limits.width).all():
+            unit[n:] = np.maximum(here.row_lengths(unit[:n]), 1.0)
+        unit[here.system.box.fixed] = 0.0
+        unit[gaps.index] = np.minimum(room, unit[gaps.index])
+        plain = max_norm(size * unit) / max(1.0, max_norm(self.lagrangian.euclidean_gradient))
+        return plain, max(plain, max_norm(scaled) / self._gradient_size)

@@ -1,0 +1,186 @@
+"""A sparse factorisation of the KKT matrix, as a preconditioner that is close to exact.
+
+It is used only while it is cheaper than the CG iterations that it saves, which is judged from the
+pattern before anything is factorised.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from implicit_manifolds.arrays import (
+    Array,
+    Indices,
+    LinearMap,
+    Sparse,
+    row_of_entries,
+    same_pattern,
+    sum_by_index,
+)
+from implicit_manifolds.derivatives.hessian import Hessian
+from implicit_manifolds.derivatives.sparsity import PatternTracker, detect_pattern
+from implicit_manifolds.geometry.factorization import inverse_lengths
+from implicit_manifolds.geometry.frame import Frame
+from implicit_manifolds.geometry.ldl import Ldl, SymmetricPattern
+from implicit_manifolds.optimizer.model import Progress
+
+# CG iterations after which a sparse Hessian, or one known by products, is worth a look.
+_PATIENCE = 100
+_FEW_ENTRIES_A_ROW = 12
+_MAX_DENSE_ROWS = 32
+_DUAL_SHIFT = 1e-10
+_SHIFTS = (1e-12, 1e-9, 1e-6, 1e-4, 1e-2, 1.0, 1e2)
+
+
+class SparseKkt:
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+        self._slowest = 0
+        self._structure: _Structure | None = None
+        self._tracker: PatternTracker | None = None
+        self._is_hopeless = False
+
+    def preconditioner(self, frame: Frame, hessian: Hessian, bend: Array) -> LinearMap | None:
+        self._slowest = max(self._slowest, self._progress.cg_iterations)
+        if not self._is_promising(frame, hessian):
+            return None
+        matrices = self._sparse_terms(hessian, frame.linearization.x.size)
+        if matrices is None:
+            self._is_hopeless = True
+            return None
+        parts = [*matrices, sp.csr_array(frame.factorization.matrix.scaled)]
+        if self._structure is None or not self._structure.fits(parts):
+            self._structure = _Structure(parts)
+        if self._structure.cost_in_cg_iterations > max(self._slowest, _PATIENCE):
+            return None
+        return self._structure.preconditioner(frame, parts, hessian.diagonal, bend)
+
+    def _is_promising(self, frame: Frame, hessian: Hessian) -> bool:
+        jacobian, n = frame.linearization.jacobian, frame.linearization.x.size
+        is_dense = isinstance(jacobian, np.ndarray)
+        if self._is_hopeless or (is_dense and jacobian.shape[0] > _MAX_DENSE_ROWS):
+            return False
+        if not (hessian.matrices or hessian.products):
+            return False  # the diagonal preconditioner is exact
+        if self._slowest > _PATIENCE:
+            return not any(isinstance(matrix, np.ndarray) for matrix in hessian.matrices)
+        return hessian.is_sparse and sum(m.size for m in hessian.matrices) <= _FEW_ENTRIES_A_ROW * n
+
+    def _sparse_terms(self, hessian: Hessian, size: int) -> list[Sparse] | None:
+        """The Hessian's matrices, with its products turned into one more by colouring."""
+        terms = [matrix for matrix in hessian.matrices if not isinstance(matrix, np.ndarray)]
+        if not hessian.products:
+            return terms
+
+        def product(vector: Array) -> Array:
+            self._progress.counts.hessian_products += 1
+            return Hessian(products=hessian.products)(vector)
+
+        def pullback(seeds: Array) -> Array:
+            return product(seeds[0])[None]
+
+        if self._tracker is None:
+            if (pattern := detect_pattern(pullback, (size, size))) is None:
+                return None
+            self._tracker = PatternTracker(pattern, tolerance=1e-3)
+        recovered = self._tracker.matrix(pullback, lambda: product)
+        return None if recovered is None else [*terms, recovered]
+
+
+class _Structure:
+    """The pattern of [[H, Aᵀ], [A, -D]], with the slacks eliminated into the diagonal D.
+
+    `parts` are the terms of the Hessian, and last the scaled Jacobian.
+    """
+
+    def __init__(self, parts: list[Sparse]) -> None:
+        self._parts = parts
+        *terms, jacobian = parts
+        self._height, self._width = jacobian.shape
+        rows = np.concatenate([row_of_entries(term) for term in terms])
+        columns = np.concatenate([term.indices for term in terms])
+        self._upper = np.flatnonzero(rows <= columns)
+        self._rows, self._columns = rows[self._upper], columns[self._upper]
+        self._jacobian_rows = row_of_entries(jacobian)
+        self._positions = (
+            np.r_[self._rows, self._width + self._jacobian_rows],
+            np.r_[self._columns, jacobian.indices],
+        )
+        size = self._height + self._width
+        flops = _envelope_flops(*self._positions, size)
+        self.cost_in_cg_iterations = flops / (4 * self._positions[0].size + 20 * size)
+        self._pattern: SymmetricPattern | None = None
+
+    def fits(self, parts: list[Sparse]) -> bool:
+        return len(parts) == len(self._parts) and all(map(same_pattern, parts, self._parts))
+
+    def preconditioner(
+        self, frame: Frame, parts: list[Sparse], hessian_diagonal: Array | None, bend: Array
+    ) -> LinearMap | None:
+        n, speed = self._width, frame.curves.speed
+        diagonal = np.zeros(speed.size)
+        if hessian_diagonal is not None:
+            diagonal[:n] = speed[:n] ** 2 * hessian_diagonal
+        diagonal[frame.linearization.system.box.bounded_index] += bend
+        curvature = np.concatenate([term.data for term in parts[:-1]])[self._upper]
+        curvature *= speed[self._rows] * speed[self._columns]
+
+        # Equilibrate, so that the shifts mean the same for every variable and every row.
+        weight = np.abs(diagonal)
+        for index in (self._rows, self._columns):
+            weight += sum_by_index(index, np.abs(curvature), speed.size)
+        if not 0 < weight.max() < np.inf:
+            return None
+        unit = 1 / np.sqrt(np.maximum(weight, 1e-8 * weight.max()))
+        normals, slack = parts[-1].data * unit[parts[-1].indices], speed[n:] * unit[n:]
+        row_unit = inverse_lengths(
+            sum_by_index(self._jacobian_rows, normals**2, self._height) + slack**2
+        )
+        terms = np.concatenate(
+            [
+                curvature * unit[self._rows] * unit[self._columns],
+                normals * row_unit[self._jacobian_rows],
+            ]
+        )
+        slack, diagonal = slack * row_unit, diagonal * unit**2
+        for shift in _SHIFTS:
+            shifted = diagonal + shift
+            if (ldl := self._factorize(terms, shifted, slack)) is not None:
+                return _solver(frame, ldl, unit * (speed > 0), slack, shifted[n:])
+        return None
+
+    def _factorize(self, terms: Array, diagonal: Array, slack: Array) -> Ldl | None:
+        """None unless the Hessian is positive definite on the tangent space, by the inertia."""
+        n = self._width
+        if self._pattern is None:
+            self._pattern = SymmetricPattern(*self._positions, n + self._height)
+        dual = slack**2 / diagonal[n:] + _DUAL_SHIFT
+        ldl = self._pattern.factorize(terms, np.concatenate([diagonal[:n], -dual]))
+        pivots = ldl.pivots()
+        return ldl if np.count_nonzero(pivots > 0) == n and np.isfinite(pivots).all() else None
+
+
+def _solver(frame: Frame, ldl: Ldl, unit: Array, slack: Array, slack_diagonal: Array) -> LinearMap:
+    n = frame.linearization.x.size
+
+    def solve(residual: Array) -> Array:
+        scaled = unit * residual
+        solution = ldl.solve(np.concatenate([scaled[:n], slack * scaled[n:] / slack_diagonal]))
+        solution[n:] = (scaled[n:] + slack * solution[n:]) / slack_diagonal
+        return frame.factorization.project(unit * solution)
+
+    return solve
+
+
+def _envelope_flops(rows: Indices, columns: Indices, size: int) -> float:
+    """A bound on the work of a banded ordering. qdldl's own ordering rarely does worse."""
+    degree = np.bincount(rows, minlength=size) + np.bincount(columns, minlength=size)
+    crowded = degree > 10 * size**0.5  # these are ordered last, and widen every row by one
+    kept = ~(crowded[rows] | crowded[columns])
+    rows, columns = np.r_[rows[kept], columns[kept]], np.r_[columns[kept], rows[kept]]
+    graph = sp.csr_array((np.ones(rows.size, dtype=bool), (rows, columns)), shape=(size, size))
+    position = np.empty(size, dtype=np.intp)
+    position[reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(size)
+    first = position.copy()
+    np.minimum.at(first, rows, position[columns])
+    return float(np.sum((position - first + float(crowded.sum())) ** 2))

@@ -1,0 +1,111 @@
+"""Step lengths along a retraction (Silmore and Swan, section 3.2)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from implicit_manifolds.optimizer.model import Model, Point, Vector
+from implicit_manifolds.validation import at_least, number_in
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Arc:
+    """The cost along α ↦ R(α step). It is inf where the retraction fails or the cost is not finite.
+
+    Attributes:
+        initial_cost: The cost at α = 0.
+        slope: Its derivative there.
+        noise: The change in cost that rounding alone can cause.
+    """
+
+    def __init__(self, model: Model, step: Vector, cost: Callable[[Point], float]) -> None:
+        self._model, self._step, self._cost = model, step, cost
+        self.initial_cost, self.noise = model.cost, model.noise
+        self.slope = model.inner(model.gradient, step)
+        self._lowest: tuple[float, Point, float] = (math.nan, None, math.inf)
+        self._latest = self._lowest
+
+    def __call__(self, length: float) -> float:
+        return self.visit(length)[1]
+
+    def visit(self, length: float) -> tuple[Point | None, float]:
+        """The point at this length, and its cost."""
+        for known, point, cost in (self._latest, self._lowest):
+            if known == length:
+                return point, cost
+        point = self._model.retract(self._step if length == 1 else length * self._step)
+        cost = math.inf if point is None else self._cost(point)
+        self._latest = (length, point, cost if math.isfinite(cost) else math.inf)
+        if self._latest[2] < self._lowest[2]:
+            self._lowest = self._latest
+        return self._latest[1:]
+
+
+@runtime_checkable
+class LineSearch(Protocol):
+    def search(self, arc: Arc) -> float | None:
+        """A length at which the cost is lower, or None if there is none."""
+
+
+@dataclass(frozen=True)
+class ArmijoSearch:
+    """Backtrack from `initial_step` (α₀) by `contraction` (s) to a `sufficient_decrease` (σ)."""
+
+    initial_step: float = 1.0
+    contraction: float = 0.5
+    sufficient_decrease: float = 1e-4
+    min_step: float = 1e-12
+
+    def __post_init__(self) -> None:
+        number_in(self.initial_step, "initial_step", 0)
+        number_in(self.contraction, "contraction", 0, 1)
+        number_in(self.sufficient_decrease, "sufficient_decrease", 0, 1)
+        number_in(self.min_step, "min_step", 0, self.initial_step)
+
+    def search(self, arc: Arc) -> float | None:
+        length, failures = self.initial_step, 0
+        while length >= self.min_step:
+            wanted = self.sufficient_decrease * length * arc.slope
+            if arc(length) <= arc.initial_cost + wanted + arc.noise:
+                return length
+            if -length * arc.slope < arc.noise and math.isfinite(arc(length)):
+                break
+            # A step that is wrong by orders of magnitude is cut faster and faster.
+            failures += 1
+            length *= self.contraction ** (1 + failures // 4)
+        return None
+
+
+@dataclass(frozen=True)
+class GoldenSectionSearch:
+    """Bracket a minimum along the arc, then narrow the bracket to `tolerance` of its length."""
+
+    initial_step: float = 1.0
+    tolerance: float = 1e-6
+    max_expansions: int = 20
+
+    def __post_init__(self) -> None:
+        number_in(self.initial_step, "initial_step", 0)
+        number_in(self.tolerance, "tolerance", 0, 1)
+        at_least(self.max_expansions, "max_expansions", 0)
+
+    def search(self, arc: Arc) -> float | None:
+        best = ArmijoSearch(
+            self.initial_step, 1 - _GOLDEN, min_step=1e-12 * self.initial_step
+        ).search(arc)
+        if best is None or -best * arc.slope < 100 * arc.noise:
+            return best
+        lowest, left, right = arc(best), 0.0, best / (1 - _GOLDEN)
+        for _ in range(self.max_expansions):
+            if not (cost := arc(right)) < lowest:
+                break
+            left, best, lowest, right = best, right, cost, right + (right - best) / _GOLDEN
+        while right - left > self.tolerance * right:
+            far = right if right - best > best - left else left
+            trial = best + (1 - _GOLDEN) * (far - best)
+            if (cost := arc(trial)) < lowest:
+                best, lowest, trial = trial, cost, best
+            left, right = (trial, right) if trial < best else (left, trial)
+        return best

@@ -1,0 +1,68 @@
+"""Preconditioners for projected CG, from the bounds' curvature and what is known of the Hessian."""
+
+import numpy as np
+
+from implicit_manifolds.arrays import TINY, Array, LinearMap, norm
+from implicit_manifolds.derivatives.hessian import Hessian
+from implicit_manifolds.geometry.frame import Frame
+from implicit_manifolds.optimizer.kkt import SparseKkt
+from implicit_manifolds.optimizer.model import Progress
+
+# A diagonal that varies by less than this is not worth its factorisation.
+_MIN_SPREAD = 4.0
+_MAX_SPREAD = 1e12
+# CG runs of this length justify looking for structure that costs products to find.
+_SLOW_CG = 15
+
+
+class Preconditioning:
+    """Chooses a preconditioner at each point of one run."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+        self._kkt = SparseKkt(progress)
+        self._was_slow = False
+
+    def at(self, frame: Frame, hessian: Hessian, bend: Array) -> LinearMap | None:
+        self._was_slow |= self._progress.cg_iterations > _SLOW_CG
+        if (solve := self._kkt.preconditioner(frame, hessian, bend)) is not None:
+            return solve
+        if hessian.products and not (self._was_slow or bend.size):
+            return None
+        speed, n = frame.curves.speed, frame.linearization.x.size
+        diagonal = np.zeros(speed.size)
+        diagonal[:n] = speed[:n] ** 2 * self._hessian_diagonal(hessian, n)
+        diagonal[frame.linearization.system.box.bounded_index] += bend
+        return _diagonal_preconditioner(frame, diagonal)
+
+    def _hessian_diagonal(self, hessian: Hessian, size: int) -> Array | float:
+        """The diagonal where it describes the Hessian, and otherwise one typical curvature."""
+        if not (hessian.products or hessian.matrices):
+            return np.abs(hessian.explicit_diagonal(size))
+        if not hessian.products and (diagonal := hessian.explicit_diagonal(size)).min() > 0:
+            return diagonal
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], size=(2, size))
+        first, second = (sign * hessian(sign) for sign in signs)
+        self._progress.counts.hessian_products += 2
+        if np.mean(np.abs(first - second) <= 0.5 * np.abs(first + second)) > 0.95:
+            return (np.abs(first) + np.abs(second)) / 2
+        return norm(first) / size**0.5
+
+
+def _diagonal_preconditioner(frame: Frame, diagonal: Array) -> LinearMap | None:
+    """The inverse of a diagonal on the tangent space, by one more factorisation."""
+    speed, n = frame.curves.speed, frame.linearization.x.size
+    moving = speed > 0
+    largest = diagonal.max(where=moving, initial=0.0)
+    if not TINY < largest < np.inf:
+        return None
+    # Each slack that differs costs CG about one iteration, so a few are left alone.
+    judged = slice(n) if np.count_nonzero(moving[n:]) <= 3 else slice(None)
+    own, own_moving = diagonal[judged], moving[judged]
+    if own.max(where=own_moving, initial=0.0) <= _MIN_SPREAD * own.min(
+        where=own_moving, initial=np.inf
+    ):
+        return None
+    root = moving / np.sqrt(np.maximum(diagonal / largest, 1 / _MAX_SPREAD))
+    factorization = frame.linearization.factorize(speed * root)
+    return lambda residual: root * factorization.split(root * residual)[0]

@@ -1,0 +1,97 @@
+"""Choose the bound that each entry's curve faces, so that wrong bounds can be left.
+
+On a bound the speed is zero, whatever the multiplier's sign. Turning the curve away from that bound
+releases the entry, but changes the multipliers, and with them the other signs. The consistent
+choice minimises Σ (speed_i r_i)² over λ, each speed being that towards the bound which r_i pushes
+at. That is the dual of projecting the gradient on the tangent cone. It is convex and piecewise
+quadratic, so Newton's method with a line search solves it, at one factorisation a step and for any
+number of bounds.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from implicit_manifolds.arrays import Array, Mask, norm
+from implicit_manifolds.geometry.frame import Frame
+from implicit_manifolds.geometry.lagrangian import Lagrangian
+from implicit_manifolds.geometry.linearization import Linearization
+from implicit_manifolds.geometry.scaled_curves import Gaps, ScaledCurves
+import os
+
+_MAX_ROUNDS = 30
+_BISECTIONS = 30
+# Entries are released once what they hold back exceeds this share of the gradient.
+_PATIENCE = float(os.environ.get("PAT", 0.5))
+_FAR = int(os.environ.get("FAR", 1))
+
+
+def settle(here: Linearization, euclidean_gradient: Array) -> Lagrangian:
+    """The gradient and the multipliers, on curves that face the right bounds."""
+    gaps = Gaps(here.system.box, here.w, here.scale)
+    lagrangian = Lagrangian.of(frame_facing(here, gaps, gaps.nearer_lower), euclidean_gradient)
+    if not here.system.box.has_curves:
+        return lagrangian
+    facing, multipliers, residual = gaps.nearer_lower, lagrangian.multipliers, lagrangian.residual
+    for _ in range(_MAX_ROUNDS):
+        if _is_consistent(gaps, facing, lagrangian):
+            break
+        facing = _pushed_at(gaps, residual)
+        frame = frame_facing(here, gaps, facing)
+        gradient, normal = frame.factorization.split(frame.curves.speed * residual)
+        lagrangian = Lagrangian(frame, euclidean_gradient, gradient, multipliers - normal)
+        length = _line_minimum(gaps, residual, lagrangian.residual - residual)
+        multipliers = multipliers - length * normal
+        residual = residual + length * (lagrangian.residual - residual)
+    return _turn_distant_curves(gaps, facing, lagrangian) if _FAR else lagrangian
+
+
+def frame_facing(here: Linearization, gaps: Gaps, facing_lower: Mask) -> Frame:
+    curves = ScaledCurves(gaps, facing_lower)
+    return Frame(here, curves, here.factorize(curves.speed), is_exact=False)
+
+
+def _pushed_at(gaps: Gaps, residual: Array) -> Mask:
+    """Whether descent moves each bounded entry towards its lower bound."""
+    own = residual[gaps.index]
+    return (own > 0) | ((own == 0) & gaps.nearer_lower)
+
+
+def _is_consistent(gaps: Gaps, facing_lower: Mask, lagrangian: Lagrangian) -> bool:
+    own = lagrangian.residual[gaps.index]
+    wrong = (own > 0) != facing_lower
+    mismatch = norm((gaps.speed_down - gaps.speed_up) * own * wrong)
+    noise = 1e-13 * norm(
+        gaps.scale[: lagrangian.euclidean_gradient.size] * lagrangian.euclidean_gradient
+    )
+    return mismatch <= _PATIENCE * norm(lagrangian.gradient) + noise
+
+
+def _line_minimum(gaps: Gaps, residual: Array, change: Array) -> float:
+    """Minimise the piecewise quadratic over a step of length at most one."""
+
+    def slope(length: float) -> float:
+        moved = residual + length * change
+        return float((gaps.speed(moved[gaps.index] > 0) ** 2 * moved) @ change)
+
+    if not slope(1.0) > 0:
+        return 1.0
+    low, high = 0.0, 1.0
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (low, middle) if slope(middle) > 0 else (middle, high)
+        if high - low < 1e-2 * low:
+            break
+    # The far end lies past the kink, so the next round sees the sign that has changed.
+    return high
+
+
+def _turn_distant_curves(gaps: Gaps, facing_lower: Mask, lagrangian: Lagrangian) -> Lagrangian:
+    """Far from both bounds the speed is the same either way, so the factorisation still holds."""
+    distant = gaps.speed_down == gaps.speed_up
+    facing = np.where(distant, _pushed_at(gaps, lagrangian.residual), facing_lower)
+    if (facing == facing_lower).all():
+        return lagrangian
+    old = lagrangian.frame
+    frame = Frame(old.linearization, ScaledCurves(gaps, facing), old.factorization, is_exact=False)
+    return dataclasses.replace(lagrangian, frame=frame)

@@ -1,0 +1,133 @@
+"""LFPSQP's outer loop (Silmore and Swan, algorithm 2.1)."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from implicit_manifolds.arrays import norm
+from implicit_manifolds.optimizer.model import Model, Space
+from implicit_manifolds.optimizer.result import Iterate, LFPSQPResult
+from implicit_manifolds.optimizer.status import StartError, Status
+from implicit_manifolds.optimizer.stepping import Stepper
+from implicit_manifolds.optimizer.stopping import StallWatch, StoppingRules
+
+_HUGE = 1e20
+
+
+class Run:
+    """One run. `observe` sees every iterate, and ends the run by returning True."""
+
+    def __init__(
+        self,
+        space: Space,
+        stepper: Stepper,
+        rules: StoppingRules,
+        observe: Callable[[Iterate], bool] | None,
+    ) -> None:
+        self._space, self._stepper, self._rules, self._observe = space, stepper, rules, observe
+        self._start_time = time.time()
+        self._model: Model | None = None
+        self._iteration, self._step_size = 0, 0.0
+
+    def solve(self) -> LFPSQPResult:
+        try:
+            self._model = self._space.start(self._start_time + self._rules.max_time)
+            status = self._iterate(self._model)
+        except StartError as error:
+            return self._result_without_model(error)
+        except KeyboardInterrupt:
+            if self._model is None:
+                raise
+            status = Status.INTERRUPTED
+        return self._result(self._model, status)
+
+    def _iterate(self, model: Model) -> Status:
+        self._space.progress.step_bound = model.initial_step_bound
+        watch, first = StallWatch(self._rules, model), model.cost
+        stall: Status | None = None
+        while True:
+            if self._observe is not None and self._observe(self._describe(model)):
+                return Status.CALLBACK
+            if self._is_unbounded(model, first):
+                return Status.UNBOUNDED
+            following = self._advance(model, stall)
+            if isinstance(following, Status):
+                return following
+            change = self._space.coordinates(following.point) - self._space.coordinates(model.point)
+            stall = watch.verdict(model, following, norm(change))
+            self._model, self._iteration, self._step_size = (
+                following,
+                self._iteration + 1,
+                norm(change),
+            )
+            model = following
+
+    def _advance(self, model: Model, stall: Status | None) -> Model | Status:
+        """The next iterate, or the reason why there is none."""
+        rules = self._rules
+        limit = rules.limit(self._iteration, self._start_time, self._space.progress.counts.costs)
+        if stall is None and not rules.is_converged(model):
+            if limit is not None:
+                return limit
+            if (following := self._stepper.descend(model)) is not None:
+                return following
+        is_solution = rules.is_acceptable(model)
+        if stall not in (None, Status.STALLED) and not is_solution:
+            return stall
+        if (following := self._stepper.escape(model)) is not None:
+            return following if limit is None else limit
+        return Status.CONVERGED if is_solution else Status.STALLED
+
+    def _is_unbounded(self, model: Model, first_cost: float) -> bool:
+        if self._rules.is_converged(model):
+            return False
+        has_plunged = model.cost < -_HUGE * max(1.0, abs(first_cost))
+        return has_plunged or (self._iteration > 0 and self._step_size > _HUGE)
+
+    def _describe(self, model: Model) -> Iterate:
+        return Iterate(
+            iteration=self._iteration,
+            point=self._space.user_point(model.point),
+            cost=model.cost,
+            gradient_norm=model.gradient_norm,
+            kkt_error=model.kkt_error,
+            violation=model.violation,
+            step_size=self._step_size,
+            cost_evaluations=self._space.progress.counts.costs,
+        )
+
+    def _result(self, model: Model, status: Status) -> LFPSQPResult:
+        return LFPSQPResult(
+            point=self._space.user_point(model.point),
+            cost=model.cost,
+            gradient_norm=model.gradient_norm,
+            kkt_error=model.kkt_error,
+            violation=model.violation,
+            multipliers=model.multipliers,
+            euclidean_gradient=model.euclidean_gradient,
+            **self._summary(status, status.message),
+        )
+
+    def _result_without_model(self, error: StartError) -> LFPSQPResult:
+        return LFPSQPResult(
+            point=self._space.user_point(error.point),
+            cost=np.nan,
+            violation=self._space.violation(error.point),
+            **self._summary(error.status, error.detail),
+        )
+
+    def _summary(self, status: Status, message: str) -> dict[str, Any]:
+        counts = self._space.progress.counts
+        return {
+            "status": status,
+            "stopping_criterion": message,
+            "iterations": self._iteration,
+            "step_size": self._step_size,
+            "time": time.time() - self._start_time,
+            "cost_evaluations": counts.costs,
+            "gradient_evaluations": counts.gradients,
+            "hessian_products": counts.hessian_products,
+            "derivatives": self._space.derivatives(),
+        }

@@ -1,0 +1,78 @@
+"""Why a run ended."""
+
+import math
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """Only CONVERGED is a success. The numbers are `status` in SciPy's result."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    MAX_TIME = 2
+    MAX_COST_EVALUATIONS = 3
+    SMALL_STEP = 4
+    SMALL_COST_CHANGE = 5
+    STALLED = 6
+    INFEASIBLE = 7
+    UNBOUNDED = 8
+    NOT_FINITE = 9
+    INTERRUPTED = 10
+    CALLBACK = 99
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_RESUME = "The point is the best feasible one so far; restart from it"
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged: the KKT conditions hold.",
+    Status.MAX_ITERATIONS: f"Stopped at the iteration limit. {_RESUME} or raise the limit.",
+    Status.MAX_TIME: f"Stopped at the time limit. {_RESUME} or raise max_time.",
+    Status.MAX_COST_EVALUATIONS: (
+        f"Stopped at the limit on cost evaluations. {_RESUME} or raise max_cost_evaluations."
+    ),
+    Status.SMALL_STEP: (
+        "The step fell below min_step_size before the KKT conditions held. Lower min_step_size."
+    ),
+    Status.SMALL_COST_CHANGE: (
+        "The cost changed by less than min_cost_change before the KKT conditions held. "
+        "Lower min_cost_change."
+    ),
+    Status.STALLED: (
+        "Stalled: no step lowers the cost, yet the KKT conditions do not hold. Test hand-written "
+        "derivatives with check_derivatives. Otherwise the problem may be noisy, not smooth, or "
+        "degenerate at this point."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints seem infeasible: no feasible point was found. Check them, or try another "
+        "start."
+    ),
+    Status.UNBOUNDED: (
+        "The cost seems unbounded below: it keeps falling as the cost or the point grows past "
+        "1e20. Check its sign, or add bounds."
+    ),
+    Status.NOT_FINITE: (
+        "A function gave NaN or inf at the start. Start elsewhere, or add bounds that keep x "
+        "where it is defined."
+    ),
+    Status.INTERRUPTED: f"Interrupted from the keyboard. {_RESUME} to go on.",
+    Status.CALLBACK: f"Stopped by the callback. {_RESUME} to go on.",
+}
+
+
+class StartError(Exception):
+    """A run cannot begin. It ends with this status, at this point."""
+
+    def __init__(self, status: Status, detail: str, point: object) -> None:
+        super().__init__(detail)
+        self.status, self.detail, self.point = status, detail, point
+
+
+def not_finite(point: object, cost: float) -> StartError:
+    culprit = (
+        "The gradient of the cost is not finite." if math.isfinite(cost) else f"The cost is {cost}."
+    )
+    return StartError(Status.NOT_FINITE, f"{Status.NOT_FINITE.message} {culprit}", point)

@@ -1,0 +1,81 @@
+"""From one model to the next: a direction, a line search and the step bound."""
+
+import math
+
+from implicit_manifolds.optimizer.directions import (
+    Direction,
+    GradientDirection,
+    Step,
+    negative_curvature,
+)
+from implicit_manifolds.optimizer.line_searches import Arc, LineSearch
+from implicit_manifolds.optimizer.model import Model, Space
+
+_MAX_RETREATS = 10
+_ESCAPE_LENGTHS = [4.0**-power for power in range(8)]
+
+
+class Stepper:
+    def __init__(
+        self, space: Space, direction: Direction, line_search: LineSearch, curvature_products: int
+    ) -> None:
+        self._space, self._progress = space, space.progress
+        self._direction, self._line_search = direction, line_search
+        self._curvature_products = curvature_products
+
+    def descend(self, model: Model) -> Model | None:
+        """The next iterate, or None if neither the direction nor the gradient leads to one."""
+        following = self._follow(model, self._direction.step(model))
+        if following is None and not isinstance(self._direction, GradientDirection):
+            self._progress.step_bound = min(self._progress.step_bound, model.initial_step_bound)
+            following = self._follow(model, GradientDirection().step(model))
+        self._progress.previous_gradient_norm = model.gradient_norm
+        return following
+
+    def escape(self, model: Model) -> Model | None:
+        """A lower point along negative curvature, if the point is a saddle or a maximum."""
+        if not self._curvature_products:
+            return None
+        model = model.for_curvature_test()
+        step = negative_curvature(model, self._curvature_products)
+        if step is None:
+            return None
+        for length in _ESCAPE_LENGTHS:
+            expected = -0.5 * step.curvature * length**2
+            if expected < max(100 * model.noise, self._progress.tolerance**2 * abs(model.cost)):
+                break
+            for sign in (1.0, -1.0):
+                point, cost = Arc(model, step.vector, self._space.cost).visit(sign * length)
+                is_lower = cost < model.cost - 0.01 * expected - model.noise
+                if is_lower and (following := self._space.model(point, cost, model)) is not None:
+                    self._progress.step_bound = length
+                    return following
+        return None
+
+    def _follow(self, model: Model, step: Step) -> Model | None:
+        for retreats in range(_MAX_RETREATS):
+            share = 0.25**retreats
+            arc = Arc(model, step.vector * share if retreats else step.vector, self._space.cost)
+            if not -math.inf < arc.slope < 0 or (length := self._line_search.search(arc)) is None:
+                return None
+            point, cost = arc.visit(length)
+            if cost == math.inf:
+                continue
+            if (following := self._space.model(point, cost, model)) is not None:
+                self._update_bound(model, step, length * share, model.cost - cost)
+                return following
+        return None
+
+    def _update_bound(self, model: Model, step: Step, length: float, decrease: float) -> None:
+        """The bound follows the ratio of the actual decrease to the predicted one."""
+        slope = model.inner(model.gradient, step.vector)
+        predicted = -length * (slope + 0.5 * length * step.curvature)
+        ratio = (decrease + model.noise) / (predicted + model.noise) if predicted > 0 else 1.0
+        taken, bound = length * model.norm(step.vector), self._progress.step_bound
+        if ratio < 0.25:
+            bound = 0.5 * taken
+        elif length < 1:
+            bound = taken if ratio < 0.75 else 2 * taken
+        elif ratio > 0.75:
+            bound = max(bound, (4 if abs(ratio - 1) < 0.05 else 2) * taken)
+        self._progress.step_bound = min(max(bound, 1e-14), 1e50)

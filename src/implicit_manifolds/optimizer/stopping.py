@@ -1,0 +1,62 @@
+"""The rules that end a run."""
+
+import time
+from dataclasses import dataclass, fields
+
+from implicit_manifolds.optimizer.model import Model
+from implicit_manifolds.optimizer.status import Status
+from implicit_manifolds.validation import at_least
+
+# Where rounding stops the run short of its tolerance, this multiple of it is still a success.
+_STALL_ALLOWANCE = 100
+_IDLE_ITERATIONS = 12
+
+
+@dataclass(frozen=True)
+class StoppingRules:
+    max_time: float
+    max_iterations: float
+    min_gradient_norm: float
+    min_step_size: float
+    min_cost_change: float
+    max_cost_evaluations: float
+
+    def __post_init__(self) -> None:
+        for rule in fields(self):
+            at_least(getattr(self, rule.name), rule.name, 0)
+
+    def is_converged(self, model: Model) -> bool:
+        return model.error <= self.min_gradient_norm
+
+    def is_acceptable(self, model: Model) -> bool:
+        loosest = max(self.min_gradient_norm, min(_STALL_ALLOWANCE * self.min_gradient_norm, 1e-6))
+        return model.kkt_error <= loosest
+
+    def limit(self, iteration: int, start_time: float, cost_evaluations: int) -> Status | None:
+        if iteration >= self.max_iterations:
+            return Status.MAX_ITERATIONS
+        if time.time() - start_time >= self.max_time:
+            return Status.MAX_TIME
+        if cost_evaluations >= self.max_cost_evaluations:
+            return Status.MAX_COST_EVALUATIONS
+        return None
+
+
+class StallWatch:
+    """Tells when steps have stopped doing any good."""
+
+    def __init__(self, rules: StoppingRules, model: Model) -> None:
+        self._rules = rules
+        self._cost, self._error, self._idle = model.cost, model.error, 0
+
+    def verdict(self, previous: Model, model: Model, step_size: float) -> Status | None:
+        if step_size < self._rules.min_step_size:
+            return Status.SMALL_STEP
+        if abs(previous.cost - model.cost) < self._rules.min_cost_change:
+            return Status.SMALL_COST_CHANGE
+        if model.cost < self._cost - 2 * model.noise or model.error < 0.7 * self._error:
+            self._cost, self._error, self._idle = model.cost, min(self._error, model.error), 0
+            return None
+        self._idle += 1
+        patience = 2 if self._rules.is_acceptable(model) else _IDLE_ITERATIONS
+        return Status.STALLED if self._idle >= patience else None
