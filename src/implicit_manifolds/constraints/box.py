@@ -64,8 +64,14 @@ class Box:
         """How far each entry lies from its nearer bound."""
         return np.minimum(values - self.lower, self.upper - values)
 
-    def inset(self, margin: Array) -> "Box":
-        return Box(self.lower + margin, self.upper - margin)
+    def reflect(self, values: Array) -> Array:
+        """Mirror what lies outside in the face that it crossed."""
+        return self.clip(2 * self.clip(values) - values)
+
+    def push_inside(self, values: Array, scale: Array | float = 1.0, share: float = 0.01) -> Array:
+        """Clip, and keep off the faces by a share of `scale` or of the width."""
+        margin = share * np.minimum(scale, self.width)
+        return Box(self.lower + margin, self.upper - margin).clip(values)
 
 
 def join_boxes(boxes: list[Box]) -> Box:

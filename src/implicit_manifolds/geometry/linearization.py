@@ -1,7 +1,7 @@
 """The constraints to first order at one point, with the scales that judge their residuals."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from implicit_manifolds.arrays import EPSILON, Array, Matrix, entries, with_entries
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
+
+_CEILING = 50
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,8 @@ class FeasibleSet:
     system: System
     factorize: Callable[[ScaledJacobian], Factorization]
     tolerance: float
+    #: The most that rounding may excuse in each row.
+    ceiling: Array | float = np.inf
 
     def linearize(self, x: Array, sizes: Array | None = None) -> "Linearization":
         """`sizes` are the variables' typical magnitudes: max(1, |x|) unless given."""
@@ -73,7 +77,14 @@ class Linearization:
     def tolerance(self) -> Array:
         """The violation that each row is allowed: less if it is flat, more if it is noisy."""
         flatness = np.clip(self.row_scale, 1e-6, 1.0)
-        return np.maximum(self.feasible_set.tolerance * flatness, self.noise)
+        excused = np.minimum(self.noise, self.feasible_set.ceiling)
+        return np.maximum(self.feasible_set.tolerance * flatness, excused)
+
+    def with_ceiling(self) -> "Linearization":
+        """Hold the rows that are precise here to that, however large x grows from here on."""
+        ceiling = _CEILING * self.feasible_set.tolerance
+        ceilings = np.where(self.noise <= ceiling, ceiling, np.inf)
+        return replace(self, feasible_set=replace(self.feasible_set, ceiling=ceilings))
 
     def admits(self, values: Array) -> bool:
         """Whether a nearby point with these constraint values is feasible."""
@@ -82,6 +93,10 @@ class Linearization:
     def row_lengths(self, column_scale: Array) -> Array:
         """The Euclidean lengths of the rows of J diag(column_scale)."""
         return np.sqrt(self._squares @ (column_scale * column_scale))
+
+    def push_forward(self, change: Array) -> Array:
+        """The change of g(x) - s that a change of w causes, to first order."""
+        return self.jacobian @ change[: self.x.size] - change[self.x.size :]
 
     def pull_back(self, multipliers: Array) -> Array:
         """The gradient in w of `multipliers @ (g(x) - s)`."""

@@ -96,7 +96,7 @@ class ProjectionRetraction:
         start, before = state.step, state.error
         velocity = frame.curves.velocity(start)
         pull = np.zeros_like(start) if anchor is None else anchor - start
-        residual = state.residual + _row_change(here, velocity * pull)
+        residual = state.residual + here.push_forward(velocity * pull)
         lengths = here.row_lengths(velocity[: here.x.size])
         root_penalty = min(self.initial_penalty**0.5, max_norm(state.residual / state.unit))
         direction = pull + here.damped_step(velocity, residual, root_penalty * lengths)
@@ -106,11 +106,6 @@ class ProjectionRetraction:
                 return True
         state.move_to(start)
         return False
-
-
-def _row_change(linearization: Linearization, change: Array) -> Array:
-    n = linearization.x.size
-    return linearization.jacobian @ change[:n] - change[n:]
 
 
 @dataclass(frozen=True)

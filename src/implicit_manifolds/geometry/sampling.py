@@ -17,7 +17,7 @@ def generator(rng: np.random.Generator | int | None) -> np.random.Generator:
 def sample_box(box: Box, rng: np.random.Generator) -> Array:
     """Uniform between two bounds; otherwise normal about the allowed value nearest zero."""
     normal = box.clip(np.zeros_like(box.lower)) + rng.normal(size=box.lower.size)
-    reflected = box.clip(2 * box.clip(normal) - normal)
+    reflected = box.reflect(normal)
     narrow = box.width <= _WIDE
     reflected[narrow] = rng.uniform(box.lower[narrow], box.upper[narrow])
     return reflected

@@ -34,6 +34,11 @@ class Gaps:
         speed[self.index] = np.where(facing_lower, self.speed_down, self.speed_up)
         return speed
 
+    def pushed_at(self, gradient: Array) -> Mask:
+        """Whether descent moves each bounded entry towards its lower bound."""
+        own = gradient[self.index]
+        return (own > 0) | ((own == 0) & self.nearer_lower)
+
     def ahead(self, facing_lower: Mask) -> Array:
         return np.where(facing_lower, self.below, self.above)
 

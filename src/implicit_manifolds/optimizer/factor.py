@@ -9,7 +9,7 @@ from implicit_manifolds.arrays import Array, max_norm, norm
 from implicit_manifolds.constraints.system import CHECK_DISTANCES
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.linearization import Linearization
-from implicit_manifolds.geometry.phase_one import find_feasible, push_inside
+from implicit_manifolds.geometry.phase_one import find_feasible
 from implicit_manifolds.geometry.retractions import feasible_or_none, retract
 from implicit_manifolds.geometry.sampling import generator, sample_box
 from implicit_manifolds.geometry.scaled_curves import Gaps
@@ -38,18 +38,18 @@ class Factor:
         if max_norm(x - self._x0) <= self.feasible_set.tolerance:
             here = self.linearize(x)
             if here.is_finite and here.admits(here.values):
-                return here
+                return self._begin(here)
         return self.start_inside(deadline)
 
     def start_inside(self, deadline: float) -> Linearization:
         """A feasible point that phase 1 has kept off the bounds."""
-        x, tolerance = push_inside(self.system.bounds, self._x0), self.feasible_set.tolerance
+        x, tolerance = self.system.bounds.push_inside(self._x0), self.feasible_set.tolerance
         if self._is_given and not np.isfinite(self.system.values(x)).all():
             detail = f"At the start, {self.system.worst_rows(x, np.inf)}."
             raise StartError(Status.NOT_FINITE, f"{Status.NOT_FINITE.message} {detail}", x)
         outcome = find_feasible(self.feasible_set, self._x0, deadline)
         if outcome.is_feasible:
-            return self.linearize(outcome.x)
+            return self._begin(self.linearize(outcome.x))
         detail = f"At the best point found, {self.system.worst_rows(outcome.x, tolerance)}."
         if time.time() > deadline:
             message = "Stopped at the time limit before a feasible point was found."
@@ -82,6 +82,11 @@ class Factor:
 
     def metric_change(self, frame: Frame) -> MetricChange:
         return MetricChange(frame, self._atlas.layout)
+
+    def _begin(self, here: Linearization) -> Linearization:
+        here = here.with_ceiling()
+        self.feasible_set = here.feasible_set
+        return here
 
     def _random_start(self) -> Array:
         manifold = self.manifold

@@ -36,7 +36,7 @@ def settle(here: Linearization, euclidean_gradient: Array) -> Lagrangian:
     for _ in range(_MAX_ROUNDS):
         if _is_consistent(gaps, facing, lagrangian):
             break
-        facing = _pushed_at(gaps, residual)
+        facing = gaps.pushed_at(residual)
         frame = frame_facing(here, gaps, facing)
         gradient, normal = frame.factorization.split(frame.curves.speed * residual)
         lagrangian = Lagrangian(frame, euclidean_gradient, gradient, multipliers - normal)
@@ -49,12 +49,6 @@ def settle(here: Linearization, euclidean_gradient: Array) -> Lagrangian:
 def frame_facing(here: Linearization, gaps: Gaps, facing_lower: Mask) -> Frame:
     curves = ScaledCurves(gaps, facing_lower)
     return Frame(here, curves, here.factorize(curves.speed), is_exact=False)
-
-
-def _pushed_at(gaps: Gaps, residual: Array) -> Mask:
-    """Whether descent moves each bounded entry towards its lower bound."""
-    own = residual[gaps.index]
-    return (own > 0) | ((own == 0) & gaps.nearer_lower)
 
 
 def _is_consistent(gaps: Gaps, facing_lower: Mask, lagrangian: Lagrangian) -> bool:
@@ -89,7 +83,7 @@ def _line_minimum(gaps: Gaps, residual: Array, change: Array) -> float:
 def _turn_distant_curves(gaps: Gaps, facing_lower: Mask, lagrangian: Lagrangian) -> Lagrangian:
     """Far from both bounds the speed is the same either way, so the factorisation still holds."""
     distant = gaps.speed_down == gaps.speed_up
-    facing = np.where(distant, _pushed_at(gaps, lagrangian.residual), facing_lower)
+    facing = np.where(distant, gaps.pushed_at(lagrangian.residual), facing_lower)
     if (facing == facing_lower).all():
         return lagrangian
     old = lagrangian.frame
