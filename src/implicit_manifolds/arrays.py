@@ -1,5 +1,6 @@
 """Array types, and the few array helpers that every layer shares."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -21,30 +22,26 @@ Shape: TypeAlias = tuple[int, ...]
 
 EPSILON = float(np.finfo(float).eps)
 TINY = 1e-300
+CACHED_ENTRIES = 2**15
 
 
 def norm(vector: Array) -> float:
-    return math.sqrt(vector @ vector)
+    return math.sqrt(vector.dot(vector))
 
 
 def max_norm(vector: Array) -> float:
-    return float(np.abs(vector).max()) if vector.size else 0.0
+    return max(float(vector.max()), -float(vector.min())) if vector.size else 0.0
 
 
 def dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def entries(matrix: Matrix) -> Array:
-    """The numbers that a matrix stores."""
-    return matrix if isinstance(matrix, np.ndarray) else matrix.data
-
-
 def with_entries(pattern: Sparse, data: Array) -> Sparse:
     """A matrix that shares the index arrays of `pattern`."""
-    matrix = sp.csr_array.__new__(sp.csr_array)
     # The constructor checks the indices again, which costs more than most products.
-    matrix.__dict__.update(pattern.__dict__, data=data)
+    matrix = copy.copy(pattern)
+    matrix.data = data
     return matrix
 
 
@@ -57,6 +54,12 @@ def same_pattern(first: Sparse, second: Sparse) -> bool:
         np.array_equal(first.indptr, second.indptr)
         and np.array_equal(first.indices, second.indices)
     )
+
+
+def column_blocks(matrix: Array) -> list[slice]:
+    """Runs of columns that fit in the processor's cache, to spare a temporary of full size."""
+    width = max(CACHED_ENTRIES // max(len(matrix), 1), 256)
+    return [slice(first, first + width) for first in range(0, matrix.shape[1], width)]
 
 
 def stack_rows(matrices: list[Matrix]) -> Matrix:

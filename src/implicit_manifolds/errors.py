@@ -15,7 +15,3 @@ class InfeasibleError(ImplicitManifoldError, ValueError):
 
 class DenseLimitError(ImplicitManifoldError, MemoryError):
     """The request needs a dense array larger than `dense_limit`."""
-
-
-class CheckError(ImplicitManifoldError, AssertionError):
-    """`check_derivatives` or `check_manifold` found a fault."""

@@ -56,7 +56,7 @@ class ImplicitManifold(ConstraintHooks, Manifold):
         d: The inequalities; returns a scalar or any array.
         d_bounds: `(lower, upper)` on d(x), broadcast. The default is d(x) <= 0.
         bounds: `(lower, upper)` on x, broadcast, or a `scipy.optimize.Bounds`.
-        retraction: "orthographic", "projection", or a Retraction object.
+        retraction: "secant", "orthographic", "projection", or a Retraction object.
         c_jacobian, d_jacobian: `f(x)` giving a dense or sparse matrix, or the matrix itself if the
             constraint is linear.
         c_hessian, d_hessian: `f(x, weights)` giving the Hessian of `sum(weights * c(x))` as a
@@ -79,7 +79,7 @@ class ImplicitManifold(ConstraintHooks, Manifold):
         d: Callable[..., Any] | None = None,
         d_bounds: Any = None,
         bounds: Any = None,
-        retraction: str | Retraction = "orthographic",
+        retraction: str | Retraction = "secant",
         c_jacobian: Any = None,
         d_jacobian: Any = None,
         c_hessian: Callable[..., Any] | None = None,
@@ -150,6 +150,13 @@ class ImplicitManifold(ConstraintHooks, Manifold):
     def factorize(self, matrix: ScaledJacobian) -> Factorization:
         """Factorise the Jacobian along the bound curves. Override it to exploit structure."""
         return self._factorizer(matrix)
+
+    def variable_sizes(self, point: Array) -> Array:
+        """How far each variable may be expected to move: positive numbers in the point's shape.
+
+        LFPSQP and phase 1 scale their steps by it. The manifold's metric does not depend on it.
+        """
+        return np.maximum(np.abs(point), 1.0)
 
     # Pymanopt's interface
 
@@ -282,7 +289,9 @@ class ImplicitManifold(ConstraintHooks, Manifold):
             x = sample_box(self._bounds, generator(0)) if x is None else self._bounds.clip(x)
             with np.errstate(all="ignore"):
                 system = System(self._constraints(), self._setting, x)
-            self._atlas = Atlas(FeasibleSet(system, self.factorize, self._tolerance))
+            self._atlas = Atlas(
+                FeasibleSet(system, self.factorize, self._flat_sizes, self._tolerance)
+            )
         return self._atlas
 
     @cached_property
@@ -301,9 +310,8 @@ class ImplicitManifold(ConstraintHooks, Manifold):
                 raise
             return known
 
-    def _variable_sizes(self, x: Array, units: Array | float) -> Array:
-        """How far LFPSQP expects each variable to move."""
-        return np.maximum(np.abs(x), units)
+    def _flat_sizes(self, x: Array) -> Array:
+        return np.asarray(self.variable_sizes(x.reshape(self.shape)), dtype=float).ravel()
 
     def _frame(self, point: Any) -> Frame:
         x = self._flat(point)

@@ -12,12 +12,12 @@ from implicit_manifolds.arrays import Array, Matrix, Shape, entry_name
 from implicit_manifolds.errors import DenseLimitError, InputError
 
 
-def real_array(value: Any, name: str) -> Array:
+def real_array(value: Any, name: str, *, copy: bool = True) -> Array:
     """A float copy of `value`: users may reuse or change their own array afterwards."""
     try:
         array = np.asarray(value)
         if value is not None and array.dtype.kind in "biufO":
-            return array.astype(float, order="C")
+            return array.astype(float, order="C", copy=copy)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a number or an array of numbers: {error}") from None
     if array.dtype.kind == "c":
@@ -43,16 +43,36 @@ def real_vector(value: Any, name: str, size: int) -> Array:
     return array.ravel()
 
 
-def real_matrix(value: Any, name: str, rows: Shape, columns: Shape) -> Matrix:
+def real_matrix(value: Any, name: str, rows: Shape, columns: Shape, *, copy: bool = True) -> Matrix:
     """A dense or CSR copy, from an array with the shape `rows + columns` or its flat form."""
     flat = (math.prod(rows), math.prod(columns))
-    matrix = _sparse_copy(value, name) if sp.issparse(value) else real_array(value, name)
+    matrix = _sparse_copy(value, name) if sp.issparse(value) else real_array(value, name, copy=copy)
     allowed = (flat, rows + columns, flat[:1] + columns)
     if _squeezed(matrix.shape) not in map(_squeezed, allowed):
         raise InputError(f"{name} has shape {matrix.shape}, but it must have shape {flat}.")
     if isinstance(matrix, np.ndarray):
         return matrix.reshape(flat)
     return matrix if matrix.shape == flat else sp.csr_array(matrix.reshape(flat))
+
+
+class BufferWatch:
+    """Tells a function that refills one array from one that returns a new array each time.
+
+    Only the first kind needs its results copied, and a large Jacobian is slow to copy.
+    """
+
+    def __init__(self) -> None:
+        self._first: Any = None
+        self._is_refilled: bool | None = None
+
+    def needs_copy(self, result: Any) -> bool:
+        if not isinstance(result, np.ndarray):
+            return True
+        if self._is_refilled is None and self._first is not None:
+            self._is_refilled, self._first = np.may_share_memory(result, self._first), None
+        elif self._is_refilled is None:
+            self._first = result
+        return self._is_refilled is not False
 
 
 def _squeezed(shape: Shape) -> Shape:

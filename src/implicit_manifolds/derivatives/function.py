@@ -21,7 +21,13 @@ from implicit_manifolds.derivatives.hessian import Hessian, as_hessian
 from implicit_manifolds.derivatives.jacobians import AutodiffJacobian, PatternJacobian
 from implicit_manifolds.derivatives.tracing import tracing_fault
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.validation import real_array, real_matrix, real_vector, require_dense_fits
+from implicit_manifolds.validation import (
+    BufferWatch,
+    real_array,
+    real_matrix,
+    real_vector,
+    require_dense_fits,
+)
 
 DIFFERENCES = "finite differences"
 
@@ -62,7 +68,7 @@ class Function:
 
     def __init__(self, definition: Definition, setting: Setting, x: Array) -> None:
         self.definition, self._setting, self._first_point = definition, setting, x
-        self.name = definition.name
+        self.name, self.point_shape = definition.name, setting.shape
         self._backend_name = "autograd" if setting.backend in _PLAIN else setting.backend
         self._backend = load_backend(self._backend_name)(definition.function, setting.shape)
         first = self._backend.value(x)
@@ -151,7 +157,8 @@ class Function:
             constant = self._as_jacobian(given)
             return lambda _: constant
         if callable(given):
-            return lambda x: self._as_jacobian(given(self._shaped(x)))
+            reuse = BufferWatch()
+            return lambda x: self._as_jacobian(given(self._shaped(x)), reuse)
         if self.jacobian_source == DIFFERENCES:
             return self._difference_jacobian(given or "3-point")
         return self._autodiff_jacobian(self._backend)
@@ -184,11 +191,12 @@ class Function:
     def _jacobian_name(self) -> str:
         return f"The Jacobian of {self.name}"
 
-    def _as_jacobian(self, value: Any) -> Matrix:
+    def _as_jacobian(self, value: Any, reuse: BufferWatch | None = None) -> Matrix:
         if not sp.issparse(value):
             width, limit = self._first_point.size, self._setting.dense_limit
             require_dense_fits(self.size, width, limit, self._jacobian_name)
-        return real_matrix(value, self._jacobian_name, self.shape, self._setting.shape)
+        copy = reuse is None or reuse.needs_copy(value)
+        return real_matrix(value, self._jacobian_name, self.shape, self._setting.shape, copy=copy)
 
     def _shaped(self, x: Array) -> Array:
         return x.reshape(self._setting.shape).copy()

@@ -6,7 +6,7 @@ Rows are scaled to unit length first, so the rank does not depend on the constra
 import numpy as np
 import scipy.linalg
 
-from implicit_manifolds.arrays import Array, dense
+from implicit_manifolds.arrays import Array
 from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian, inverse_lengths
 
 # The Gram matrix squares the condition number; these are bounds on its least eigenvalue.
@@ -15,9 +15,7 @@ _GRAM_ACCURATE = 1e-3
 
 
 def factorize_dense(matrix: ScaledJacobian, rank_tolerance: float) -> Factorization:
-    scaled = dense(matrix.scaled)
-    gram = scaled @ scaled.T
-    gram.flat[:: matrix.rows + 1] += matrix.shift
+    gram = matrix.gram()
     unit = inverse_lengths(gram.diagonal())
     if matrix.rows <= 1:
         return GramFactorization(matrix, np.diag(unit)[:, unit > 0], accurate=True)
@@ -27,10 +25,7 @@ def factorize_dense(matrix: ScaledJacobian, rank_tolerance: float) -> Factorizat
     if not kept.all():
         # A tiny eigenvalue may be a redundant row or a small singular value. A itself can tell.
         null = vectors[:, ~kept].T
-        leftover = np.hypot(
-            np.linalg.norm(null @ scaled), np.linalg.norm(null * matrix.slack_speed)
-        )
-        if leftover > rank_tolerance:
+        if np.linalg.norm(null @ matrix.full) > rank_tolerance:
             return SvdFactorization(matrix, unit, rank_tolerance)
     accurate = bool((values[kept] > _GRAM_ACCURATE * values[-1]).all())
     return GramFactorization(matrix, vectors[:, kept] / np.sqrt(values[kept]), accurate=accurate)
@@ -56,7 +51,7 @@ class SvdFactorization(GramFactorization):
     """LAPACK's SVD, with U stored so that projections stay exact when A is ill-conditioned."""
 
     def __init__(self, matrix: ScaledJacobian, unit: Array, rank_tolerance: float) -> None:
-        tall = np.vstack([dense(matrix.scaled).T, -np.diag(matrix.slack_speed)]) * unit
+        tall = matrix.full.T * unit
         left, values, right = scipy.linalg.svd(
             tall, full_matrices=False, check_finite=False, lapack_driver="gesvd"
         )

@@ -6,9 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, Matrix, norm, with_entries
+from implicit_manifolds.arrays import (
+    CACHED_ENTRIES,
+    Array,
+    Matrix,
+    column_blocks,
+    dense,
+    norm,
+    with_entries,
+)
 
-_MAX_REFINEMENTS = 5
+_MAX_REFINEMENTS = 4
 
 
 class ScaledJacobian:
@@ -22,6 +30,8 @@ class ScaledJacobian:
         self.jacobian, self.speed = jacobian, speed
         self.rows, self.variables = jacobian.shape
         self.slack_speed = speed[self.variables :]
+        is_small = self.rows <= 2 or jacobian.size <= CACHED_ENTRIES
+        self._is_worth_forming = is_small and isinstance(jacobian, np.ndarray)
 
     @property
     def weights(self) -> Array:
@@ -34,21 +44,45 @@ class ScaledJacobian:
     @cached_property
     def scaled(self) -> Matrix:
         """J diag(a), dense or sparse as J is."""
-        speed = self.speed[: self.variables]
         if isinstance(self.jacobian, np.ndarray):
-            return self.jacobian * speed
-        return with_entries(self.jacobian, self.jacobian.data * speed[self.jacobian.indices])
+            return self.full[:, : self.variables]
+        return with_entries(self.jacobian, self.jacobian.data * self.speed[self.jacobian.indices])
+
+    @cached_property
+    def full(self) -> Array:
+        """A itself, as a dense array."""
+        n = self.variables
+        matrix = np.empty((self.rows, self.speed.size))
+        np.multiply(dense(self.jacobian), self.speed[:n], out=matrix[:, :n])
+        matrix[:, n:] = np.diag(-self.slack_speed)
+        return matrix
+
+    def gram(self) -> Array:
+        """A Aᵀ, as a dense array."""
+        if self._is_worth_forming:
+            return np.dot(self.full, self.full.T)
+        gram, jacobian = np.diag(self.shift), dense(self.jacobian)
+        for columns in column_blocks(jacobian):
+            block = jacobian[:, columns] * self.speed[: self.variables][columns]
+            gram += np.dot(block, block.T)
+        return gram
 
     def times(self, vector: Array) -> Array:
-        n = self.variables
-        return self.scaled @ vector[:n] - self.slack_speed * vector[n:]
+        if self._is_worth_forming:
+            return np.dot(self.full, vector)
+        scaled = self.speed * vector
+        return self.jacobian @ scaled[: self.variables] - scaled[self.variables :]
 
     def transpose_times(self, rows: Array) -> Array:
-        return np.concatenate([self._transposed.dot(rows), -self.slack_speed * rows])
+        if self._is_worth_forming:
+            return rows[0] * self.full[0] if self.rows == 1 else np.dot(rows, self.full)
+        product = np.concatenate([self._transposed @ rows, -rows])
+        product *= self.speed
+        return product
 
     @cached_property
     def _transposed(self) -> Any:
-        return self.scaled.T
+        return self.jacobian.T
 
 
 class Factorization(ABC):
@@ -75,16 +109,17 @@ class Factorization(ABC):
 
     def project(self, vector: Array) -> Array:
         """The part of `vector` in the null space of A, without refinement."""
-        return vector - self.min_norm(self.matrix.times(vector))
+        normal = self.min_norm(self.matrix.times(vector))
+        return np.subtract(vector, normal, out=normal)
 
     def split(self, vector: Array) -> tuple[Array, Array]:
         """(v, y) with vector = v + Aᵀ y and A v = 0."""
-        coefficients, last = np.zeros(self.matrix.rows), norm(vector)
+        coefficients, length = np.zeros(self.matrix.rows), 0.0 if self.is_accurate else norm(vector)
         for _ in range(_MAX_REFINEMENTS):
             correction = self.solve(self.matrix.times(vector))
             normal = self.matrix.transpose_times(correction)
             vector, coefficients = vector - normal, coefficients + correction
-            if self.is_accurate or (size := norm(normal)) <= 1e-8 * last or size > 1.5 * last:
+            if self.is_accurate or norm(normal) <= 1e-8 * length:
                 break
         return vector, coefficients
 

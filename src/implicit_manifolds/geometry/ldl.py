@@ -1,5 +1,7 @@
 """Sparse LDLᵀ factorisations on a fixed pattern, by qdldl."""
 
+import copy
+
 import numpy as np
 import qdldl
 import scipy.sparse as sp
@@ -16,7 +18,7 @@ class SymmetricPattern:
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
         diagonal = np.arange(size, dtype=np.int64) * (size + 1)
         keys = np.maximum(rows, columns).astype(np.int64) * size + np.minimum(rows, columns)
-        positions, slots = np.unique(np.r_[diagonal, keys], return_inverse=True)
+        positions, slots = _distinct(np.concatenate([diagonal, keys]))
         self._diagonal_slots, self._slots = slots[:size], slots[size:]
         starts = np.searchsorted(positions, np.arange(size + 1, dtype=np.int64) * size)
         identity = sum_by_index(self._diagonal_slots, np.ones(size), positions.size)
@@ -29,14 +31,23 @@ class SymmetricPattern:
         return Ldl(self, data)
 
 
+def _distinct(keys: Indices) -> tuple[Indices, Indices]:
+    """np.unique with its inverse, by a sort that is quick on these nearly sorted keys."""
+    order = np.argsort(keys, kind="stable")
+    is_new = np.diff(keys[order], prepend=-1) > 0
+    slots = np.empty_like(order)
+    slots[order] = np.cumsum(is_new) - 1
+    return keys[order[is_new]], slots
+
+
 class Ldl:
     """One factorisation. Its solver, which holds the ordering, is reused once it is dropped."""
 
     def __init__(self, pattern: SymmetricPattern, data: Array) -> None:
         self._idle = pattern.idle_solvers
         self._solver = self._idle.pop() if self._idle else qdldl.Solver(pattern.identity, True)
-        upper = sp.csc_array.__new__(sp.csc_array)
-        upper.__dict__.update(pattern.identity.__dict__, data=data)
+        upper = copy.copy(pattern.identity)
+        upper.data = data
         self._solver.update(upper, True)
 
     def __del__(self) -> None:

@@ -42,7 +42,7 @@ class Attempt:
         self._set, self._strategy = feasible_set, strategy
         self._limits = feasible_set.system.limits
         self._trust = np.ones_like(x)
-        x = feasible_set.system.bounds.push_inside(x, np.maximum(np.abs(x), 1.0), strategy.push)
+        x = feasible_set.system.bounds.push_inside(x, feasible_set.sizes(x), strategy.push)
         self._here = feasible_set.linearize(x, self._sizes(x))
         self._unit = self._row_units()
         self._slack = self._limits.push_inside(self._here.values, self._unit)
@@ -69,7 +69,7 @@ class Attempt:
         return bool((np.abs(here.values - self._slack) <= room + rounding).all())
 
     def _sizes(self, x: Array) -> Array:
-        return self._trust * (np.maximum(np.abs(x), 1.0) if self._strategy.is_relative else 1.0)
+        return self._trust * (self._set.sizes(x) if self._strategy.is_relative else 1.0)
 
     def _row_units(self) -> Array:
         unit = np.maximum(self._here.row_scale, 1e-8 * self._limits.excess(self._here.values))
@@ -135,7 +135,10 @@ class Attempt:
         """
         here, box, share = self._here, self._set.system.box, 1 - self._strategy.kept_gap
         w, residual = np.r_[here.x, self._slack], here.values - self._slack
-        speed, room = self._speed(w, residual), Box(share * (box.lower - w), share * (box.upper - w))
+        speed, room = (
+            self._speed(w, residual),
+            Box(share * (box.lower - w), share * (box.upper - w)),
+        )
         damping = self._damping**0.5 * min(1.0, max_norm(residual / self._unit)) * self._unit + TINY
         held, best, least = np.zeros_like(w), np.zeros_like(w), math.inf
         for _ in range(_MAX_CLIPPING_ROUNDS):

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
-from implicit_manifolds.arrays import EPSILON, Array, Matrix, entries, with_entries
+from implicit_manifolds.arrays import EPSILON, Array, Matrix, Sparse, column_blocks, with_entries
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
 
@@ -19,13 +20,14 @@ class FeasibleSet:
 
     system: System
     factorize: Callable[[ScaledJacobian], Factorization]
+    #: The typical magnitude of each variable near a flat point.
+    sizes: Callable[[Array], Array]
     tolerance: float
     #: The most that rounding may excuse in each row.
     ceiling: Array | float = np.inf
 
     def linearize(self, x: Array, sizes: Array | None = None) -> "Linearization":
-        """`sizes` are the variables' typical magnitudes: max(1, |x|) unless given."""
-        sizes = np.maximum(np.abs(x), 1.0) if sizes is None else sizes
+        sizes = self.sizes(x) if sizes is None else sizes
         return Linearization(self, x, self.system.values(x), self.system.jacobian(x), sizes)
 
 
@@ -60,6 +62,12 @@ class Linearization:
         return self.row_lengths(self.variable_scale)
 
     @cached_property
+    def plain_row_lengths(self) -> Array:
+        if self.variable_scale.min() == 1 == self.variable_scale.max():
+            return self.row_scale
+        return self.row_lengths(np.ones_like(self.x))
+
+    @cached_property
     def scale(self) -> Array:
         """The scale of each entry of w. A slack far from its bounds moves cheaply."""
         limits = self.system.limits
@@ -92,7 +100,14 @@ class Linearization:
 
     def row_lengths(self, column_scale: Array) -> Array:
         """The Euclidean lengths of the rows of J diag(column_scale)."""
-        return np.sqrt(self._squares @ (column_scale * column_scale))
+        jacobian = self.jacobian
+        if not isinstance(jacobian, np.ndarray):
+            return np.sqrt(self._squares @ np.square(column_scale))
+        squares = np.zeros(len(jacobian))
+        for columns in column_blocks(jacobian):
+            block = jacobian[:, columns] * column_scale[columns]
+            squares += np.vecdot(block, block)
+        return np.sqrt(squares)
 
     def push_forward(self, change: Array) -> Array:
         """The change of g(x) - s that a change of w causes, to first order."""
@@ -115,9 +130,8 @@ class Linearization:
 
     @cached_property
     def _squares(self) -> Matrix:
-        squares = np.square(entries(self.jacobian))
-        is_dense = isinstance(self.jacobian, np.ndarray)
-        return squares if is_dense else with_entries(self.jacobian, squares)
+        sparse = cast(Sparse, self.jacobian)
+        return with_entries(sparse, np.square(sparse.data))
 
     @cached_property
     def _transposed(self) -> Matrix:

@@ -5,6 +5,7 @@ An attempt that stalls is followed by one with another strategy, and later from 
 
 import math
 import time
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from implicit_manifolds.geometry.linearization import FeasibleSet
 # The first stays closest to the start. The cautious ones keep away from the bounds, where products
 # of variables have their local minima.
 _STRATEGIES = (
-    Strategy(push=0.01, kept_gap=0.01, is_relative=True),
+    Strategy(push=0.01, kept_gap=0.2, is_relative=True),
     Strategy(push=0.4, kept_gap=0.5, is_relative=False),
     Strategy(push=0.4, kept_gap=0.5, is_relative=True),
     Strategy(push=0.01, kept_gap=0.01, is_relative=False),
@@ -26,22 +27,29 @@ _ATTEMPTS = 16
 
 def find_feasible(feasible_set: FeasibleSet, x: Array, deadline: float = math.inf) -> Outcome:
     """`deadline` is on the clock of `time.time`."""
+    return next(search(feasible_set, x, deadline))
+
+
+def search(feasible_set: FeasibleSet, x: Array, deadline: float) -> Iterator[Outcome]:
+    """Every feasible point that the attempts reach, and last the least infeasible one."""
     system, rng = feasible_set.system, np.random.default_rng(0)
     origin = closest = start = system.bounds.clip(x)
     least = math.inf
-    with np.errstate(all="ignore"):
-        for number in range(_ATTEMPTS):
-            strategy = _STRATEGIES[number % len(_STRATEGIES)]
-            outcome = Attempt(feasible_set, start, strategy).run(deadline)
-            if outcome.is_feasible:
-                return outcome
-            if (violation := system.violation(outcome.x)) < least:
-                closest, least = outcome.x, violation
-            if time.time() > deadline:
-                break
-            spread = 1e-2 * 2.0**number
-            start = _perturbed(system.bounds, closest if number % 3 == 2 else origin, spread, rng)
-    return Outcome(closest, is_feasible=False)
+    for number in range(_ATTEMPTS):
+        with np.errstate(all="ignore"):
+            outcome = Attempt(feasible_set, start, _STRATEGIES[number % len(_STRATEGIES)]).run(
+                deadline
+            )
+            violation = system.violation(outcome.x)
+        if outcome.is_feasible:
+            yield outcome
+        elif violation < least:
+            closest, least = outcome.x, violation
+        if time.time() > deadline:
+            break
+        spread = 1e-2 * 2.0**number
+        start = _perturbed(system.bounds, closest if number % 3 == 2 else origin, spread, rng)
+    yield Outcome(closest, is_feasible=False)
 
 
 def _perturbed(bounds: Box, x: Array, spread: float, rng: np.random.Generator) -> Array:

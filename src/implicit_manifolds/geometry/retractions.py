@@ -8,8 +8,9 @@ from itertools import pairwise
 from typing import Protocol, runtime_checkable
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
-from implicit_manifolds.arrays import TINY, Array, max_norm, norm
+from implicit_manifolds.arrays import TINY, Array, LinearMap, max_norm, norm
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.linearization import Linearization
@@ -21,6 +22,8 @@ _INEXACT_GOAL = 1e-13
 # In an inexact frame, an inequality may miss its slack by this share of the slack's gap.
 _LEEWAY = 1e-2
 _MAX_HALVINGS = 4
+_MAX_SLOW_STEPS = 2
+_LONG_STEP = 0.01
 
 
 @runtime_checkable
@@ -78,7 +81,7 @@ class ProjectionRetraction:
         anchor = step if frame.is_exact else None
         slow_steps = 0
         for _ in range(self.max_iterations):
-            if state.is_done or not np.isfinite(state.error) or slow_steps > 4:
+            if state.is_done or not np.isfinite(state.error) or slow_steps > _MAX_SLOW_STEPS:
                 break
             before = state.error
             if not self._improve(frame, state, anchor) and anchor is None:
@@ -124,7 +127,9 @@ class OrthographicRetraction:
 
     def retract(self, frame: Frame, step: Array) -> Array | None:
         state = _Correction(frame, step)
-        first_error = state.error
+        if state.is_done:
+            return state.best
+        first_error, correct = state.error, self._corrector(frame, step, state.residual)
         updates: list[Array] = []
         for iteration in range(self.max_iterations):
             if state.is_done or not state.error <= first_error * min(1.0, 2.0 ** (2 - iteration)):
@@ -132,10 +137,50 @@ class OrthographicRetraction:
             updates.append(_broyden_update(updates, state.residual / state.unit))
             if not np.isfinite(updates[-1]).all():
                 break
-            state.move_to(state.step - frame.factorization.min_norm(updates[-1] * state.unit))
-        if state.best is None and self.fallback is not None:
-            return self.fallback.retract(frame, step)
-        return state.best
+            correction = correct(updates[-1] * state.unit)
+            state.move_to(np.subtract(state.step, correction, out=correction))
+        if state.best is not None or self.fallback is None:
+            return state.best
+        has_diverged = not state.error < 0.1 * first_error
+        if has_diverged and self._prefers_shorter(frame, step):
+            return None
+        return self.fallback.retract(frame, step)
+
+    def _prefers_shorter(self, frame: Frame, step: Array) -> bool:
+        return False
+
+    def _corrector(self, frame: Frame, step: Array, residual: Array) -> LinearMap:
+        """The first estimate of the Jacobian's pseudo-inverse."""
+        return frame.factorization.min_norm
+
+
+@dataclass(frozen=True)
+class SecantRetraction(OrthographicRetraction):
+    """Move along the normal space of the trial point, as estimated from its residual.
+
+    The residual r of a tangent step v is quadratic in v, so the Jacobian there is about
+    A + 2 r vᵀ / |v|². That rank-one term follows the set round a bend, as a projection does, at
+    the cost of the orthographic retraction. On a sphere it is the projection.
+    """
+
+    def _prefers_shorter(self, frame: Frame, step: Array) -> bool:
+        """Under LFPSQP, halving a long step is cheaper than the fallback's Jacobians."""
+        return not frame.is_exact and norm(step) > _LONG_STEP
+
+    def _corrector(self, frame: Frame, step: Array, residual: Array) -> LinearMap:
+        min_norm, length = frame.factorization.min_norm, norm(step)
+        tilt = min_norm(residual * (2 / (length + TINY)))
+        squared_tilt = float(tilt @ tilt)
+        # A slight tilt gains nothing, and a huge one comes from rounding and not from the step.
+        if not 1e-4 < squared_tilt < 1e4:
+            return min_norm
+        turn = step / length - tilt
+
+        def correct(rhs: Array) -> Array:
+            normal = min_norm(rhs)
+            return daxpy(turn, normal, a=tilt @ normal / (1 + squared_tilt))
+
+        return correct
 
 
 def _broyden_update(updates: list[Array], residual: Array) -> Array:
@@ -148,15 +193,20 @@ def _broyden_update(updates: list[Array], residual: Array) -> Array:
     return residual / (1 - last @ residual / (last @ last + TINY))
 
 
+_NAMED: dict[str, Retraction] = {
+    "secant": SecantRetraction(),
+    "orthographic": OrthographicRetraction(),
+    "projection": ProjectionRetraction(),
+}
+
+
 def choose_retraction(retraction: str | Retraction) -> Retraction:
-    if retraction == "orthographic":
-        return OrthographicRetraction()
-    if retraction == "projection":
-        return ProjectionRetraction()
+    if isinstance(retraction, str) and retraction in _NAMED:
+        return _NAMED[retraction]
     if isinstance(retraction, Retraction) and not isinstance(retraction, type):
         return retraction
     raise InputError(
-        "retraction must be 'orthographic', 'projection' or an object with a method "
+        "retraction must be 'secant', 'orthographic', 'projection' or an object with a method "
         f"retract(frame, step), not {retraction!r}."
     )
 

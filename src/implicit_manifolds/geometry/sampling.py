@@ -1,4 +1,7 @@
-"""Random points inside a box."""
+"""Random numbers, and random points inside a box."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -12,6 +15,17 @@ _WIDE = 1e3
 def generator(rng: np.random.Generator | int | None) -> np.random.Generator:
     """Without a seed, draw one from NumPy's global state, which Pymanopt's users seed."""
     return np.random.default_rng(np.random.randint(2**31) if rng is None else rng)
+
+
+@contextmanager
+def seeded_globally(rng: np.random.Generator) -> Iterator[None]:
+    """Pymanopt draws from the global state, which we must neither depend on nor disturb."""
+    state = np.random.get_state()
+    np.random.seed(rng.integers(2**31))
+    try:
+        yield
+    finally:
+        np.random.set_state(state)
 
 
 def sample_box(box: Box, rng: np.random.Generator) -> Array:

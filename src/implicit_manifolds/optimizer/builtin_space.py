@@ -12,6 +12,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from implicit_manifolds.arrays import EPSILON, TINY, Array
 from implicit_manifolds.errors import InputError
+from implicit_manifolds.geometry.sampling import seeded_globally
 from implicit_manifolds.optimizer.model import Model, Point, Progress, Space, Vector
 from implicit_manifolds.optimizer.status import not_finite
 
@@ -66,13 +67,8 @@ class BuiltinModel(Model):
         return point if np.isfinite(coordinates(point)).all() else None
 
     def random_vector(self, rng: np.random.Generator) -> Vector:
-        # Pymanopt draws from the global state, which a run must neither depend on nor disturb.
-        state = np.random.get_state()
-        np.random.seed(rng.integers(2**31))
-        try:
+        with seeded_globally(rng):
             return self.manifold.random_tangent_vector(self.point)
-        finally:
-            np.random.set_state(state)
 
     @cached_property
     def gradient_norm(self) -> float:
@@ -89,7 +85,7 @@ class BuiltinModel(Model):
 
     @property
     def noise(self) -> float:
-        return 100 * EPSILON * abs(self.cost)
+        return super().noise + 100 * EPSILON * abs(self.cost)  # a retraction rounds too
 
 
 class BuiltinSpace(Space):
@@ -114,7 +110,7 @@ class BuiltinSpace(Space):
         self.progress.counts.costs += 1
         return float(self._problem.cost(point))
 
-    def model(self, point: Point, cost: float, previous: Model | None) -> Model | None:
+    def model(self, point: Point, cost: float) -> Model | None:
         gradient = self._gradient(point)
 
         def hessian(vector: Vector) -> Vector:
@@ -152,7 +148,7 @@ class BuiltinSpace(Space):
 
 def first_model(space: Space, point: Point) -> Model:
     cost = space.cost(point)
-    model = space.model(point, cost, None) if math.isfinite(cost) else None
+    model = space.model(point, cost) if math.isfinite(cost) else None
     if model is None:
         raise not_finite(point, cost)
     return model

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from implicit_manifolds.arrays import EPSILON, TINY, Array, dense, max_norm, norm
+from implicit_manifolds.arrays import EPSILON, TINY, Array, Indices, max_norm, norm
 from implicit_manifolds.geometry.factorization import inverse_lengths
 from implicit_manifolds.optimizer.implicit_model import ImplicitModel
 
@@ -24,7 +24,7 @@ class ReducedHessian:
     basis: Array
     matrix: Array
 
-    def without(self, entries: np.ndarray) -> "ReducedHessian":
+    def without(self, entries: Indices) -> "ReducedHessian":
         """Restricted to the vectors that are zero at these entries."""
         kept = scipy.linalg.null_space(self.basis[entries], rcond=1e-10)
         return ReducedHessian(self.basis @ kept, kept.T @ self.matrix @ kept)
@@ -40,8 +40,7 @@ def is_small(model: ImplicitModel) -> bool:
 def reduce_hessian(model: ImplicitModel) -> ReducedHessian:
     factorization = model.frame.factorization
     moving = model.frame.curves.speed > 0
-    scaled = factorization.matrix
-    rows = np.hstack([dense(scaled.scaled), -np.diag(scaled.slack_speed)])[:, moving]
+    rows = factorization.matrix.full[:, moving]
     rows *= inverse_lengths((rows**2).sum(axis=1))[:, None]
     tangents = np.linalg.svd(rows)[2][factorization.rank :] if rows.size else np.eye(moving.sum())
     basis = np.zeros((moving.size, len(tangents)))

@@ -9,8 +9,10 @@ import numpy as np
 from implicit_manifolds.optimizer import dense_step
 from implicit_manifolds.optimizer.implicit_model import ImplicitModel
 from implicit_manifolds.optimizer.model import Model, Vector
-from implicit_manifolds.optimizer.projected_cg import projected_cg
+from implicit_manifolds.optimizer.projected_cg import CgLimits, projected_cg
 from implicit_manifolds.validation import at_least, number_in
+
+_MAX_RESOLVES = 5
 
 
 @dataclass(frozen=True)
@@ -41,35 +43,67 @@ class NewtonDirection:
 
     Args:
         forcing: The paper's κ. CG stops at the residual κ min(1, |g| / |g_previous|) |g|.
+        min_cg_iterations: Iterations that are cheap beside an outer step. Before them, CG stops
+            only once it has gained four digits.
         max_cg_iterations: The default is twice the number of variables and slacks, plus 20.
         exact_when_small: Whether small problems get the exact step instead.
     """
 
     forcing: float = 0.5
+    min_cg_iterations: int = 8
     max_cg_iterations: int | None = None
     exact_when_small: bool = True
 
     def __post_init__(self) -> None:
         number_in(self.forcing, "forcing", 0, 1)
+        at_least(self.min_cg_iterations, "min_cg_iterations", 0)
         if self.max_cg_iterations is not None:
             at_least(self.max_cg_iterations, "max_cg_iterations", 1)
 
     def step(self, model: Model) -> Step:
         if self.exact_when_small and (small := _if_small(model)) is not None:
             return Step(*dense_step.exact_step(small))
-        progress, size = model.progress, model.gradient_norm
-        has_history = 0 < progress.previous_gradient_norm < math.inf
-        reduction = self.forcing * (
-            min(1, size / progress.previous_gradient_norm) if has_history else 1
-        )
-        # Solving far past the run's tolerance would be wasted.
-        enough = min(self.forcing, 0.1 * progress.tolerance / (model.error or 1.0))
-        limit = self.max_cg_iterations or 2 * model.dimension + 20
-        found = projected_cg(
-            model, model.gradient, max(reduction, enough) * size, progress.step_bound, limit
-        )
-        progress.cg_iterations = found.iterations
+        step = self._solve(model)
+        if isinstance(model, ImplicitModel) and model.progress.was_cut_short:
+            return self._unblocked(model, step)
+        return step
+
+    def _unblocked(self, model: ImplicitModel, step: Step) -> Step:
+        """Solve again without the releases that the step takes back.
+
+        Clipping those is cheaper, and is enough unless the retraction cannot make up for it.
+        """
+        if not model.blocked(step.vector).size:
+            return step
+        held, found = model, step
+        for _ in range(_MAX_RESOLVES):
+            if not (blocked := held.blocked(found.vector)).size:
+                break
+            held = held.turned(blocked)
+            found = self._solve(held)
+        speed = model.frame.curves.speed
+        vector = found.vector * held.frame.curves.speed / np.where(speed > 0, speed, 1.0)
+        is_descent = model.inner(model.gradient, vector) < -model.noise
+        if is_descent and not held.blocked(found.vector).size:
+            return Step(vector, found.curvature)
+        return GradientDirection().step(model)
+
+    def _solve(self, model: Model) -> Step:
+        size, limit = model.gradient_norm, self.max_cg_iterations or 2 * model.dimension + 20
+        early, late = self._reductions(model)
+        stop = CgLimits(early * size, late * size, self.min_cg_iterations, limit)
+        found = projected_cg(model, model.gradient, model.progress.step_bound, stop)
+        model.progress.cg_iterations = found.iterations
         return Step(model.project(found.step), found.curvature)
+
+    def _reductions(self, model: Model) -> tuple[float, float]:
+        """The shares of the gradient at which CG stops, before and after `min_cg_iterations`."""
+        previous, size = model.progress.previous_gradient_norm, model.gradient_norm
+        forced = self.forcing * (size / previous if size < previous < math.inf else 1.0)
+        # Solving past the run's tolerance is wasted, and stopping just short of it costs a step.
+        enough = min(self.forcing, 0.3 * model.progress.tolerance / (model.error or 1.0))
+        late = enough if forced < 30 * enough else forced
+        return min(late, max(enough, 1e-4)), late
 
 
 def negative_curvature(model: Model, max_products: int) -> Step | None:
@@ -83,7 +117,9 @@ def negative_curvature(model: Model, max_products: int) -> Step | None:
         return None if lowest is None else Step(*lowest)
     probe = model.random_vector(np.random.default_rng(0))
     tolerance = 0.01 * model.norm(probe) / math.sqrt(max(model.dimension, 1))
-    direction = projected_cg(model, probe, tolerance, math.inf, max_products).negative
+    direction = projected_cg(
+        model, probe, math.inf, CgLimits(tolerance, tolerance, 0, max_products)
+    ).negative
     if direction is None:
         return None
     direction = model.project(direction * (1 / model.norm(direction)))

@@ -1,6 +1,9 @@
 """One ImplicitManifold as LFPSQP uses it, alone or as a factor of a product."""
 
+import contextlib
+import itertools
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,19 +12,24 @@ from implicit_manifolds.arrays import Array, max_norm, norm
 from implicit_manifolds.constraints.system import CHECK_DISTANCES
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.linearization import Linearization
-from implicit_manifolds.geometry.phase_one import find_feasible
+from implicit_manifolds.geometry.phase_one import search
 from implicit_manifolds.geometry.retractions import feasible_or_none, retract
 from implicit_manifolds.geometry.sampling import generator, sample_box
 from implicit_manifolds.geometry.scaled_curves import Gaps
+from implicit_manifolds.geometry.units import natural_sizes
 from implicit_manifolds.manifold import ImplicitManifold
 from implicit_manifolds.optimizer.metric_change import MetricChange
 from implicit_manifolds.optimizer.release import frame_facing
 from implicit_manifolds.optimizer.status import StartError, Status
 
+_MAX_STARTS = 4
+_PLAINLY_INFEASIBLE = 1e-2
+
 
 class Factor:
     def __init__(self, manifold: ImplicitManifold, initial_point: Any) -> None:
         self.manifold = manifold
+        self._natural_sizes: Array | None = None
         self._is_given = initial_point is not None
         if not self._is_given:
             self._x0 = self._random_start()
@@ -32,32 +40,55 @@ class Factor:
         self.system = self.feasible_set.system
         self._has_own_retraction = type(manifold).retraction is not ImplicitManifold.retraction
 
-    def start(self, deadline: float) -> Linearization:
-        """The start itself if it is feasible, and otherwise the end of phase 1."""
-        x = self.system.bounds.clip(self._x0)
-        if max_norm(x - self._x0) <= self.feasible_set.tolerance:
-            here = self.linearize(x)
-            if here.is_finite and here.admits(here.values):
-                return self._begin(here)
-        return self.start_inside(deadline)
+    def starts(self, deadline: float) -> Iterator[Linearization]:
+        """Feasible points to begin from, for as long as the cost is not finite at them.
 
-    def start_inside(self, deadline: float) -> Linearization:
-        """A feasible point that phase 1 has kept off the bounds."""
-        x, tolerance = self.system.bounds.push_inside(self._x0), self.feasible_set.tolerance
+        A feasible start is used as it is. Only if it lies on a bound, where costs such as x log x
+        are undefined, is another one sought.
+        """
+        x, box = self.system.bounds.clip(self._x0), self.system.box
+        is_inside = max_norm(x - self._x0) <= self.feasible_set.tolerance
+        here = self.linearize(x) if is_inside and self._may_be_feasible(x) else None
+        if here is not None and here.is_finite and here.admits(here.values):
+            yield self._begin(here)
+            if (box.gap(here.w) <= 0)[box.bounded].any():
+                with contextlib.suppress(StartError):
+                    yield next(self._phase_one(deadline))
+        else:
+            yield from itertools.islice(self._phase_one(deadline), _MAX_STARTS)
+
+    def _may_be_feasible(self, x: Array) -> bool:
+        """A glance that spares the Jacobian at a start which is plainly infeasible."""
+        return self.system.violation(x) <= _PLAINLY_INFEASIBLE
+
+    def _phase_one(self, deadline: float) -> Iterator[Linearization]:
+        x = self.system.bounds.push_inside(self._x0)
         if self._is_given and not np.isfinite(self.system.values(x)).all():
             detail = f"At the start, {self.system.worst_rows(x, np.inf)}."
             raise StartError(Status.NOT_FINITE, f"{Status.NOT_FINITE.message} {detail}", x)
-        outcome = find_feasible(self.feasible_set, self._x0, deadline)
-        if outcome.is_feasible:
-            return self._begin(self.linearize(outcome.x))
-        detail = f"At the best point found, {self.system.worst_rows(outcome.x, tolerance)}."
+        for number, outcome in enumerate(search(self.feasible_set, self._x0, deadline)):
+            if outcome.is_feasible:
+                yield self._begin(self.linearize(outcome.x))
+            elif number == 0:
+                raise self._failure(outcome.x, deadline)
+
+    def _failure(self, x: Array, deadline: float) -> StartError:
+        detail = (
+            f"At the best point found, {self.system.worst_rows(x, self.feasible_set.tolerance)}."
+        )
         if time.time() > deadline:
             message = "Stopped at the time limit before a feasible point was found."
-            raise StartError(Status.MAX_TIME, f"{message} {detail}", outcome.x)
-        raise StartError(Status.INFEASIBLE, f"{Status.INFEASIBLE.message} {detail}", outcome.x)
+            return StartError(Status.MAX_TIME, f"{message} {detail}", x)
+        return StartError(Status.INFEASIBLE, f"{Status.INFEASIBLE.message} {detail}", x)
 
-    def linearize(self, x: Array, units: Array | float = 1.0) -> Linearization:
-        return self.feasible_set.linearize(x, self.manifold._variable_sizes(x, units))
+    def linearize(self, x: Array) -> Linearization:
+        return self.feasible_set.linearize(x, self._sizes(x))
+
+    def rescale(self, x: Array) -> bool:
+        """Measure the variables' sizes anew. True if that changes one a good deal."""
+        before, found = self._sizes(x), natural_sizes(self.feasible_set.linearize(x))
+        self._natural_sizes = found if np.isfinite(found).any() else None
+        return max_norm(np.log10(self._sizes(x) / before)) > 1
 
     def retract(self, frame: Frame, step: Array) -> Array | None:
         vector = (
@@ -82,6 +113,10 @@ class Factor:
 
     def metric_change(self, frame: Frame) -> MetricChange:
         return MetricChange(frame, self._atlas.layout)
+
+    def _sizes(self, x: Array) -> Array:
+        sizes, natural = self.feasible_set.sizes(x), self._natural_sizes
+        return sizes if natural is None else np.minimum(sizes, np.maximum(natural, np.abs(x)))
 
     def _begin(self, here: Linearization) -> Linearization:
         here = here.with_ceiling()

@@ -13,12 +13,15 @@ from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.lagrangian import Lagrangian
 from implicit_manifolds.geometry.scaled_curves import ScaledCurves
+from implicit_manifolds.optimizer import kkt_errors
 from implicit_manifolds.optimizer.model import Model, Progress
 from implicit_manifolds.optimizer.preconditioning import Preconditioning
 from implicit_manifolds.optimizer.release import frame_facing
 
 # A bound is idle if its multiplier is below this share of the gradient.
 _IDLE = 1e-6
+# Above this KKT error, the scaled one cannot change any decision.
+_NEAR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,13 @@ class ImplicitModel(Model):
         self._here, self._curves = self.frame.linearization, cast(ScaledCurves, self.frame.curves)
         self.point, self.cost, self.gradient = self._here.x, cost, lagrangian.gradient
         self.progress, self.own_preconditioner = services.progress, services.own_preconditioner
-        self.kkt_error, self.error = self._errors()
+        if not self.progress.gradient_floor:
+            scaled_gradient = lagrangian.euclidean_gradient * self._here.variable_scale
+            self.progress.gradient_floor = min(1.0, max_norm(scaled_gradient))
+        self.kkt_error = self.error = kkt_errors.plain(lagrangian, self._curves.gaps)
+        if self.kkt_error <= max(_NEAR, self.progress.tolerance):
+            scaled = kkt_errors.scaled(lagrangian, self._curves.gaps) / self._gradient_size
+            self.error = max(self.kkt_error, scaled)
 
     def inner(self, vector_a: Array, vector_b: Array) -> float:
         return float(vector_a.dot(vector_b))
@@ -60,7 +69,8 @@ class ImplicitModel(Model):
 
     def pull(self, product: Array, vector: Array) -> Array:
         """a W(a v) + |k r| v, given W(a v)."""
-        result = np.zeros(vector.size)
+        result = np.empty(vector.size)
+        result[product.size :] = 0.0
         np.multiply(self._x_speed, product, out=result[: product.size])
         if self.bend.size:
             result[self._curves.gaps.index] += self.bend * vector[self._curves.gaps.index]
@@ -90,6 +100,16 @@ class ImplicitModel(Model):
         excess = (inward - 10 * gaps.ahead(~facing)) / gaps.own_scale
         order = np.argsort(-excess)[: np.sum(excess > 1e-10 * norm(step))]
         return np.arange(step.size)[gaps.index][order]
+
+    def turned(self, entries: Indices) -> "ImplicitModel":
+        """The model in which these entries face the other bound, with the same Hessian."""
+        gaps, chosen = self._curves.gaps, np.zeros(self.gradient.size, dtype=bool)
+        chosen[entries] = True
+        frame = frame_facing(self._here, gaps, self._curves.facing_lower ^ chosen[gaps.index])
+        services = replace(self._services, approximate_hessian=lambda _: self.lagrangian_hessian)
+        return ImplicitModel(
+            Lagrangian.of(frame, self.lagrangian.euclidean_gradient), self.cost, services
+        )
 
     def for_curvature_test(self) -> "ImplicitModel":
         lagrangian, gaps = self.lagrangian, self._curves.gaps
@@ -121,7 +141,9 @@ class ImplicitModel(Model):
     def preconditioner(self) -> LinearMap | None:
         if self.own_preconditioner is not None:
             return self.own_preconditioner(self.frame)
-        return self._services.preconditioning.at(self.frame, self.lagrangian_hessian, self.bend)
+        return self._services.preconditioning.at(
+            self.frame, self.lagrangian_hessian, self.bend, self.gradient_norm
+        )
 
     @cached_property
     def gradient_norm(self) -> float:
@@ -138,7 +160,7 @@ class ImplicitModel(Model):
         residuals = here.system.limits.excess(here.values) + here.noise
         in_x = norm(self.lagrangian.euclidean_gradient * here.x)
         priced = float(np.abs(self.lagrangian.multipliers) @ residuals)
-        return EPSILON * (10 * abs(self.cost) + in_x) + 2 * priced
+        return super().noise + EPSILON * in_x + 2 * priced
 
     @property
     def initial_step_bound(self) -> float:
@@ -164,24 +186,4 @@ class ImplicitModel(Model):
 
     @cached_property
     def _gradient_size(self) -> float:
-        """The size of the cost's terms, which does not depend on the variables' units."""
-        gradient, progress = self.lagrangian.euclidean_gradient, self.progress
-        if not progress.gradient_floor:
-            progress.gradient_floor = min(1.0, max_norm(gradient * self._here.variable_scale))
-        reach = np.minimum(np.abs(self.point), self._here.variable_scale)
-        return max(max_norm(gradient * reach), progress.gradient_floor, TINY)
-
-    def _errors(self) -> tuple[float, float]:
-        """Each entry of r counts in proportion to the room that it has, up to a unit."""
-        here, gaps, n = self._here, self._curves.gaps, self.point.size
-        residual = self.lagrangian.residual
-        size, room = np.abs(residual), gaps.ahead(residual[gaps.index] > 0)
-        scaled = size * gaps.scale
-        scaled[gaps.index] = size[gaps.index] * np.minimum(room, gaps.own_scale)
-        unit = np.ones(residual.size)
-        if here.system.limits.has_curves or not np.isfinite(here.system.limits.width).all():
-            unit[n:] = np.maximum(here.row_lengths(unit[:n]), 1.0)
-        unit[here.system.box.fixed] = 0.0
-        unit[gaps.index] = np.minimum(room, unit[gaps.index])
-        plain = max_norm(size * unit) / max(1.0, max_norm(self.lagrangian.euclidean_gradient))
-        return plain, max(plain, max_norm(scaled) / self._gradient_size)
+        return kkt_errors.gradient_size(self.lagrangian, self.progress.gradient_floor or 0.0)

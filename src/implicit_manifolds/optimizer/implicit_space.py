@@ -1,6 +1,5 @@
 """A cost on one ImplicitManifold."""
 
-import contextlib
 import dataclasses
 import functools
 import math
@@ -23,7 +22,7 @@ from implicit_manifolds.optimizer.model import Model, Progress, Space
 from implicit_manifolds.optimizer.preconditioning import Preconditioning
 from implicit_manifolds.optimizer.release import settle
 from implicit_manifolds.optimizer.secant import Secant
-from implicit_manifolds.optimizer.status import StartError, not_finite
+from implicit_manifolds.optimizer.status import not_finite
 from implicit_manifolds.validation import require_dense_fits
 
 _MAX_SECANT_SIZE = 1000
@@ -53,22 +52,21 @@ class ImplicitSpace(Space):
         self._is_bound = False
 
     def start(self, deadline: float) -> Model:
-        here = self._factor.start(deadline)
-        model = self._first_model(here)
-        box = self._factor.system.box
-        if model is None and (box.gap(here.w) <= 0)[box.bounded].any():
-            # Costs such as x log x are undefined on their bounds.
-            with contextlib.suppress(StartError):
-                model = self._first_model(self._factor.start_inside(deadline))
-        if model is None:
-            raise not_finite(here.x, self._function.first_value.item())
-        return model
+        failures = []
+        for here in self._factor.starts(deadline):
+            if (model := self._first_model(here)) is not None:
+                return model
+            failures.append(not_finite(here.x, self._function.first_value.item()))
+        raise failures[0]
 
     def cost(self, point: Array) -> float:
         return float(self._function.value(point)[0])
 
-    def model(self, point: Array, cost: float, previous: Model | None) -> Model | None:
+    def model(self, point: Array, cost: float) -> Model | None:
         return self._model(self._factor.linearize(point), cost)
+
+    def rescale(self, point: Array) -> bool:
+        return self._factor.rescale(point)
 
     def user_point(self, point: Array) -> Array:
         return self._factor.manifold._shaped(point)
@@ -113,7 +111,8 @@ class ImplicitSpace(Space):
         gradient = dense(self._function.jacobian(here.x))[0]
         if not np.isfinite(gradient).all():
             return None
-        model = ImplicitModel(settle(here, gradient), cost, self._services)
+        lagrangian = settle(here, gradient, strictly=self.progress.was_cut_short)
+        model = ImplicitModel(lagrangian, cost, self._services)
         return model if math.isfinite(model.gradient_norm) else None
 
     def _bind_cost(self, x: Array) -> Function:

@@ -6,11 +6,9 @@ pattern before anything is factorised.
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from implicit_manifolds.arrays import (
     Array,
-    Indices,
     LinearMap,
     Sparse,
     row_of_entries,
@@ -22,6 +20,7 @@ from implicit_manifolds.derivatives.sparsity import PatternTracker, detect_patte
 from implicit_manifolds.geometry.factorization import inverse_lengths
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.ldl import Ldl, SymmetricPattern
+from implicit_manifolds.optimizer.fill import factorization_cost
 from implicit_manifolds.optimizer.model import Progress
 
 # CG iterations after which a sparse Hessian, or one known by products, is worth a look.
@@ -106,9 +105,7 @@ class _Structure:
             np.r_[self._rows, self._width + self._jacobian_rows],
             np.r_[self._columns, jacobian.indices],
         )
-        size = self._height + self._width
-        flops = _envelope_flops(*self._positions, size)
-        self.cost_in_cg_iterations = flops / (4 * self._positions[0].size + 20 * size)
+        self.cost_in_cg_iterations = factorization_cost(*self._positions, self._width, self._height)
         self._pattern: SymmetricPattern | None = None
 
     def fits(self, parts: list[Sparse]) -> bool:
@@ -170,17 +167,3 @@ def _solver(frame: Frame, ldl: Ldl, unit: Array, slack: Array, slack_diagonal: A
         return frame.factorization.project(unit * solution)
 
     return solve
-
-
-def _envelope_flops(rows: Indices, columns: Indices, size: int) -> float:
-    """A bound on the work of a banded ordering. qdldl's own ordering rarely does worse."""
-    degree = np.bincount(rows, minlength=size) + np.bincount(columns, minlength=size)
-    crowded = degree > 10 * size**0.5  # these are ordered last, and widen every row by one
-    kept = ~(crowded[rows] | crowded[columns])
-    rows, columns = np.r_[rows[kept], columns[kept]], np.r_[columns[kept], rows[kept]]
-    graph = sp.csr_array((np.ones(rows.size, dtype=bool), (rows, columns)), shape=(size, size))
-    position = np.empty(size, dtype=np.intp)
-    position[reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(size)
-    first = position.copy()
-    np.minimum.at(first, rows, position[columns])
-    return float(np.sum((position - first + float(crowded.sum())) ** 2))

@@ -62,7 +62,7 @@ class LFPSQP(Optimizer):
         max_time: float = 1000,
         max_cost_evaluations: float = math.inf,
         callback: Callable[[Iterate], object] | None = None,
-        curvature_products: int = 30,
+        curvature_products: int = 20,
         blas_threads: int | None = 1,
         verbosity: int = 2,
         log_verbosity: int = 0,

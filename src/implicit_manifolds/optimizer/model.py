@@ -12,6 +12,8 @@ from implicit_manifolds.arrays import EPSILON
 Point = Any
 Vector = Any
 
+_MAX_CANCELLATION = 1e-11
+
 
 @dataclass
 class Counts:
@@ -30,7 +32,9 @@ class Progress:
     previous_gradient_norm: float = np.inf
     #: The size of the first gradient, at most 1: small costs are converged to a smaller error.
     gradient_floor: float | None = None
+    first_cost: float = 0.0
     cg_iterations: int = 0
+    was_cut_short: bool = False
 
 
 class Model(ABC):
@@ -88,7 +92,9 @@ class Model(ABC):
     @property
     def noise(self) -> float:
         """Changes in the cost below this mean nothing."""
-        return 10 * EPSILON * abs(self.cost)
+        # A cost that has fallen to zero may still be a difference of terms as large as it began.
+        cancellation = min(10 * EPSILON * abs(self.progress.first_cost), _MAX_CANCELLATION)
+        return 10 * EPSILON * abs(self.cost) + cancellation
 
     @property
     def initial_step_bound(self) -> float:
@@ -124,7 +130,7 @@ class Space(ABC):
     def cost(self, point: Point) -> float: ...
 
     @abstractmethod
-    def model(self, point: Point, cost: float, previous: Model | None) -> Model | None:
+    def model(self, point: Point, cost: float) -> Model | None:
         """None if a derivative is not finite there."""
 
     @abstractmethod
@@ -137,6 +143,10 @@ class Space(ABC):
 
     @abstractmethod
     def derivatives(self) -> dict[str, str]: ...
+
+    def rescale(self, point: Point) -> bool:
+        """Reconsider the variables' sizes. True if models must be built anew."""
+        return False
 
     def violation(self, point: Point) -> float:
         return 0.0

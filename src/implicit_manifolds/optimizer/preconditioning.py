@@ -13,6 +13,8 @@ _MIN_SPREAD = 4.0
 _MAX_SPREAD = 1e12
 # CG runs of this length justify looking for structure that costs products to find.
 _SLOW_CG = 15
+# An entry that stands out costs CG about one iteration, so this many are left alone.
+_FEW = 3
 
 
 class Preconditioning:
@@ -23,17 +25,19 @@ class Preconditioning:
         self._kkt = SparseKkt(progress)
         self._was_slow = False
 
-    def at(self, frame: Frame, hessian: Hessian, bend: Array) -> LinearMap | None:
+    def at(self, frame: Frame, hessian: Hessian, bend: Array, slope: float) -> LinearMap | None:
+        """`bend` is |k r| on the bounded entries, and `slope` the gradient's norm."""
         self._was_slow |= self._progress.cg_iterations > _SLOW_CG
         if (solve := self._kkt.preconditioner(frame, hessian, bend)) is not None:
             return solve
-        if hessian.products and not (self._was_slow or bend.size):
+        if not self._was_slow and bend.size <= _FEW:
             return None
         speed, n = frame.curves.speed, frame.linearization.x.size
         diagonal = np.zeros(speed.size)
         diagonal[:n] = speed[:n] ** 2 * self._hessian_diagonal(hessian, n)
         diagonal[frame.linearization.system.box.bounded_index] += bend
-        return _diagonal_preconditioner(frame, diagonal)
+        # Where there is no curvature, the step bound is what limits the step.
+        return _diagonal_preconditioner(frame, diagonal + 0.1 * slope / self._progress.step_bound)
 
     def _hessian_diagonal(self, hessian: Hessian, size: int) -> Array | float:
         """The diagonal where it describes the Hessian, and otherwise one typical curvature."""
@@ -56,8 +60,7 @@ def _diagonal_preconditioner(frame: Frame, diagonal: Array) -> LinearMap | None:
     largest = diagonal.max(where=moving, initial=0.0)
     if not TINY < largest < np.inf:
         return None
-    # Each slack that differs costs CG about one iteration, so a few are left alone.
-    judged = slice(n) if np.count_nonzero(moving[n:]) <= 3 else slice(None)
+    judged = slice(n) if np.count_nonzero(moving[n:]) <= _FEW else slice(None)
     own, own_moving = diagonal[judged], moving[judged]
     if own.max(where=own_moving, initial=0.0) <= _MIN_SPREAD * own.min(
         where=own_moving, initial=np.inf

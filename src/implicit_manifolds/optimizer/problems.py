@@ -25,12 +25,16 @@ from implicit_manifolds.optimizer.product_space import ProductSpace
 _BACKENDS = {"Autograd": "auto", "NumPy": "auto", "Jax": "jax", "PyTorch": "torch"}
 
 
-def choose_space(problem: Problem, initial_point: Any, progress: Progress) -> Space:
+def require_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise InputError(
             f"problem must be a pymanopt.Problem, not {type(problem).__name__}. "
             "For a plain function, use implicit_manifolds.minimize."
         )
+
+
+def choose_space(problem: Problem, initial_point: Any, progress: Progress) -> Space:
+    require_problem(problem)
     manifold, preconditioner = problem.manifold, _given_preconditioner(problem)
     factors = manifold.manifolds if isinstance(manifold, Product) else (manifold,)
     implicit = [factor for factor in factors if isinstance(factor, ImplicitManifold)]

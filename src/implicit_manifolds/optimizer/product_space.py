@@ -178,7 +178,7 @@ class ProductSpace(Space):
             self._manifolds, self.factors, self._starts, strict=True
         ):
             try:
-                own = given if factor is None else factor.start(deadline).x
+                own = given if factor is None else next(factor.starts(deadline)).x
             except StartError as error:
                 own, failure = error.point, error
             point.append(manifold.random_point() if own is None else own)
@@ -196,7 +196,7 @@ class ProductSpace(Space):
             require_gradient(lambda: self._problem.euclidean_gradient(self.user_point(point)))
         )
 
-    def model(self, point: Point, cost: float, previous: Model | None) -> Model | None:
+    def model(self, point: Point, cost: float) -> Model | None:
         gradient = self.euclidean_gradient(point)
         if not np.isfinite(coordinates(gradient)).all():
             return None
@@ -204,6 +204,10 @@ class ProductSpace(Space):
         parts = [self._part(*piece, cost) for piece in pieces]
         found = [part for part in parts if part is not None]
         return ProductModel(self, found, cost, gradient) if len(found) == len(parts) else None
+
+    def rescale(self, point: Point) -> bool:
+        changes = [f.rescale(x) for f, x in zip(self.factors, point, strict=True) if f]
+        return any(changes)
 
     def user_point(self, point: Point) -> list[Any]:
         pairs = zip(self.factors, point, strict=True)
@@ -236,6 +240,7 @@ class ProductSpace(Space):
         services = Services(
             self.progress, factor.retract, curvature, curvature, Preconditioning(self.progress)
         )
+        flat = real_vector(gradient, "The gradient", point.size)
         return ImplicitModel(
-            settle(here, real_vector(gradient, "The gradient", point.size)), cost, services
+            settle(here, flat, strictly=self.progress.was_cut_short), cost, services
         )

@@ -15,10 +15,18 @@ class CgResult:
     negative: Vector | None = None
 
 
-def projected_cg(
-    model: Model, gradient: Vector, tolerance: float, bound: float, max_iterations: int
-) -> CgResult:
-    """Minimise ⟨gradient, v⟩ + ⟨v, H v⟩ / 2 until the residual's norm is below `tolerance`.
+@dataclass(frozen=True)
+class CgLimits:
+    """The residual's norm must fall to `early` within `min_iterations`, or to `late` after them."""
+
+    early: float
+    late: float
+    min_iterations: int
+    max_iterations: int
+
+
+def projected_cg(model: Model, gradient: Vector, bound: float, limits: CgLimits) -> CgResult:
+    """Minimise ⟨gradient, v⟩ + ⟨v, H v⟩ / 2 over the tangent vectors v.
 
     A step that would cross `bound`, or that meets negative curvature, ends on the bound.
     """
@@ -26,7 +34,7 @@ def projected_cg(
     step, residual = 0.0 * gradient, gradient
     direction = -(residual if precondition is None else precondition(residual))
     energy, total_curvature, iteration = -inner(residual, direction), 0.0, 0
-    while iteration < max_iterations and energy > 0:
+    while iteration < limits.max_iterations and energy > 0:
         iteration += 1
         product = model.unprojected_hessian(direction)
         curvature = inner(direction, product)
@@ -42,7 +50,10 @@ def projected_cg(
         step, total_curvature = advanced, total_curvature + length * energy
         residual = model.project(residual + length * product)
         squared_norm = inner(residual, residual)
-        if squared_norm <= tolerance * tolerance:
+        if (
+            squared_norm
+            <= (limits.early if iteration < limits.min_iterations else limits.late) ** 2
+        ):
             break
         descent = residual if precondition is None else precondition(residual)
         previous, energy = energy, squared_norm if descent is residual else inner(residual, descent)

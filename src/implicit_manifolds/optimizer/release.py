@@ -8,33 +8,27 @@ quadratic, so Newton's method with a line search solves it, at one factorisation
 number of bounds.
 """
 
-import dataclasses
-
-import numpy as np
-
 from implicit_manifolds.arrays import Array, Mask, norm
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.lagrangian import Lagrangian
 from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.geometry.scaled_curves import Gaps, ScaledCurves
-import os
 
 _MAX_ROUNDS = 30
 _BISECTIONS = 30
 # Entries are released once what they hold back exceeds this share of the gradient.
-_PATIENCE = float(os.environ.get("PAT", 0.5))
-_FAR = int(os.environ.get("FAR", 1))
+_PATIENCE = 0.5
 
 
-def settle(here: Linearization, euclidean_gradient: Array) -> Lagrangian:
-    """The gradient and the multipliers, on curves that face the right bounds."""
+def settle(here: Linearization, euclidean_gradient: Array, *, strictly: bool) -> Lagrangian:
+    """The gradient and the multipliers, on curves that face the right bounds, or nearly so."""
     gaps = Gaps(here.system.box, here.w, here.scale)
     lagrangian = Lagrangian.of(frame_facing(here, gaps, gaps.nearer_lower), euclidean_gradient)
     if not here.system.box.has_curves:
         return lagrangian
     facing, multipliers, residual = gaps.nearer_lower, lagrangian.multipliers, lagrangian.residual
     for _ in range(_MAX_ROUNDS):
-        if _is_consistent(gaps, facing, lagrangian):
+        if _is_consistent(gaps, facing, lagrangian, 1e-6 if strictly else _PATIENCE):
             break
         facing = gaps.pushed_at(residual)
         frame = frame_facing(here, gaps, facing)
@@ -43,7 +37,7 @@ def settle(here: Linearization, euclidean_gradient: Array) -> Lagrangian:
         length = _line_minimum(gaps, residual, lagrangian.residual - residual)
         multipliers = multipliers - length * normal
         residual = residual + length * (lagrangian.residual - residual)
-    return _turn_distant_curves(gaps, facing, lagrangian) if _FAR else lagrangian
+    return lagrangian
 
 
 def frame_facing(here: Linearization, gaps: Gaps, facing_lower: Mask) -> Frame:
@@ -51,14 +45,14 @@ def frame_facing(here: Linearization, gaps: Gaps, facing_lower: Mask) -> Frame:
     return Frame(here, curves, here.factorize(curves.speed), is_exact=False)
 
 
-def _is_consistent(gaps: Gaps, facing_lower: Mask, lagrangian: Lagrangian) -> bool:
+def _is_consistent(gaps: Gaps, facing_lower: Mask, lagrangian: Lagrangian, patience: float) -> bool:
     own = lagrangian.residual[gaps.index]
     wrong = (own > 0) != facing_lower
     mismatch = norm((gaps.speed_down - gaps.speed_up) * own * wrong)
     noise = 1e-13 * norm(
         gaps.scale[: lagrangian.euclidean_gradient.size] * lagrangian.euclidean_gradient
     )
-    return mismatch <= _PATIENCE * norm(lagrangian.gradient) + noise
+    return mismatch <= patience * norm(lagrangian.gradient) + noise
 
 
 def _line_minimum(gaps: Gaps, residual: Array, change: Array) -> float:
@@ -78,14 +72,3 @@ def _line_minimum(gaps: Gaps, residual: Array, change: Array) -> float:
             break
     # The far end lies past the kink, so the next round sees the sign that has changed.
     return high
-
-
-def _turn_distant_curves(gaps: Gaps, facing_lower: Mask, lagrangian: Lagrangian) -> Lagrangian:
-    """Far from both bounds the speed is the same either way, so the factorisation still holds."""
-    distant = gaps.speed_down == gaps.speed_up
-    facing = np.where(distant, gaps.pushed_at(lagrangian.residual), facing_lower)
-    if (facing == facing_lower).all():
-        return lagrangian
-    old = lagrangian.frame
-    frame = Frame(old.linearization, ScaledCurves(gaps, facing), old.factorization, is_exact=False)
-    return dataclasses.replace(lagrangian, frame=frame)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import norm
+from implicit_manifolds.arrays import max_norm, norm
 from implicit_manifolds.optimizer.model import Model, Space
 from implicit_manifolds.optimizer.result import Iterate, LFPSQPResult
 from implicit_manifolds.optimizer.status import StartError, Status
@@ -14,6 +14,8 @@ from implicit_manifolds.optimizer.stepping import Stepper
 from implicit_manifolds.optimizer.stopping import StallWatch, StoppingRules
 
 _HUGE = 1e20
+# Rounding in the constraints stops a point that has grown by this factor, long before _HUGE.
+_FAR = 1e8
 
 
 class Run:
@@ -45,16 +47,18 @@ class Run:
 
     def _iterate(self, model: Model) -> Status:
         self._space.progress.step_bound = model.initial_step_bound
-        watch, first = StallWatch(self._rules, model), model.cost
+        self._space.progress.first_cost = model.cost
+        watch, first_size = StallWatch(self._rules, model), self._size(model)
         stall: Status | None = None
         while True:
             if self._observe is not None and self._observe(self._describe(model)):
                 return Status.CALLBACK
-            if self._is_unbounded(model, first):
+            if self._is_unbounded(model):
                 return Status.UNBOUNDED
             following = self._advance(model, stall)
             if isinstance(following, Status):
-                return following
+                has_fled = following is Status.STALLED and self._size(model) > _FAR * first_size
+                return Status.UNBOUNDED if has_fled else following
             change = self._space.coordinates(following.point) - self._space.coordinates(model.point)
             stall = watch.verdict(model, following, norm(change))
             self._model, self._iteration, self._step_size = (
@@ -80,11 +84,14 @@ class Run:
             return following if limit is None else limit
         return Status.CONVERGED if is_solution else Status.STALLED
 
-    def _is_unbounded(self, model: Model, first_cost: float) -> bool:
+    def _is_unbounded(self, model: Model) -> bool:
         if self._rules.is_converged(model):
             return False
-        has_plunged = model.cost < -_HUGE * max(1.0, abs(first_cost))
+        has_plunged = model.cost < -_HUGE * max(1.0, abs(model.progress.first_cost))
         return has_plunged or (self._iteration > 0 and self._step_size > _HUGE)
+
+    def _size(self, model: Model) -> float:
+        return max(1.0, max_norm(self._space.coordinates(model.point)))
 
     def _describe(self, model: Model) -> Iterate:
         return Iterate(

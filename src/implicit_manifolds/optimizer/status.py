@@ -51,8 +51,8 @@ _MESSAGES = {
         "start."
     ),
     Status.UNBOUNDED: (
-        "The cost seems unbounded below: it keeps falling as the cost or the point grows past "
-        "1e20. Check its sign, or add bounds."
+        "The cost seems unbounded below: it keeps falling, without limit or as the point runs "
+        "away. Check its sign, or add bounds."
     ),
     Status.NOT_FINITE: (
         "A function gave NaN or inf at the start. Start elsewhere, or add bounds that keep x "

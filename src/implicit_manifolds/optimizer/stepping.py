@@ -12,7 +12,9 @@ from implicit_manifolds.optimizer.line_searches import Arc, LineSearch
 from implicit_manifolds.optimizer.model import Model, Space
 
 _MAX_RETREATS = 10
-_ESCAPE_LENGTHS = [4.0**-power for power in range(8)]
+_ESCAPE_LENGTHS = [4.0**-power for power in range(20)]
+_COLLAPSED_BOUND = 1e-3
+_RESCALE_INTERVAL = 10
 
 
 class Stepper:
@@ -22,9 +24,11 @@ class Stepper:
         self._space, self._progress = space, space.progress
         self._direction, self._line_search = direction, line_search
         self._curvature_products = curvature_products
+        self._steps_until_rescale = 0
 
     def descend(self, model: Model) -> Model | None:
         """The next iterate, or None if neither the direction nor the gradient leads to one."""
+        model = self._rescaled(model)
         following = self._follow(model, self._direction.step(model))
         if following is None and not isinstance(self._direction, GradientDirection):
             self._progress.step_bound = min(self._progress.step_bound, model.initial_step_bound)
@@ -47,10 +51,21 @@ class Stepper:
             for sign in (1.0, -1.0):
                 point, cost = Arc(model, step.vector, self._space.cost).visit(sign * length)
                 is_lower = cost < model.cost - 0.01 * expected - model.noise
-                if is_lower and (following := self._space.model(point, cost, model)) is not None:
+                if is_lower and (following := self._space.model(point, cost)) is not None:
                     self._progress.step_bound = length
                     return following
         return None
+
+    def _rescaled(self, model: Model) -> Model:
+        """A step bound that has collapsed may mean that a variable's size is far off."""
+        self._steps_until_rescale -= 1
+        if self._progress.step_bound > _COLLAPSED_BOUND or self._steps_until_rescale > 0:
+            return model
+        self._steps_until_rescale = _RESCALE_INTERVAL
+        if not self._space.rescale(model.point):
+            return model
+        self._progress.step_bound = 0.5
+        return self._space.model(model.point, model.cost) or model
 
     def _follow(self, model: Model, step: Step) -> Model | None:
         for retreats in range(_MAX_RETREATS):
@@ -61,8 +76,8 @@ class Stepper:
             point, cost = arc.visit(length)
             if cost == math.inf:
                 continue
-            if (following := self._space.model(point, cost, model)) is not None:
-                self._update_bound(model, step, length * share, model.cost - cost)
+            self._update_bound(model, step, length * share, model.cost - cost)
+            if (following := self._space.model(point, cost)) is not None:
                 return following
         return None
 
@@ -72,6 +87,7 @@ class Stepper:
         predicted = -length * (slope + 0.5 * length * step.curvature)
         ratio = (decrease + model.noise) / (predicted + model.noise) if predicted > 0 else 1.0
         taken, bound = length * model.norm(step.vector), self._progress.step_bound
+        self._progress.was_cut_short = length < 0.2
         if ratio < 0.25:
             bound = 0.5 * taken
         elif length < 1:

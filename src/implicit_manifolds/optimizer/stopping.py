@@ -30,7 +30,9 @@ class StoppingRules:
 
     def is_acceptable(self, model: Model) -> bool:
         loosest = max(self.min_gradient_norm, min(_STALL_ALLOWANCE * self.min_gradient_norm, 1e-6))
-        return model.kkt_error <= loosest
+        # A cost that is merely flat, or a point that is merely huge, must not pass for a solution.
+        is_level = model.gradient_norm <= loosest * max(1.0, abs(model.cost))
+        return model.kkt_error <= loosest and (is_level or model.error <= 1e3 * loosest)
 
     def limit(self, iteration: int, start_time: float, cost_evaluations: int) -> Status | None:
         if iteration >= self.max_iterations:

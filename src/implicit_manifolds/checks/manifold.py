@@ -1,0 +1,158 @@
+"""Test an ImplicitManifold, or a subclass, against the definitions of its operations."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from implicit_manifolds.arrays import Array, norm
+from implicit_manifolds.checks.derivatives import derivative_faults
+from implicit_manifolds.checks.report import Report
+from implicit_manifolds.errors import ImplicitManifoldError, InputError
+from implicit_manifolds.geometry.factorization import ScaledJacobian
+from implicit_manifolds.geometry.sampling import generator, sample_box
+from implicit_manifolds.manifold import ImplicitManifold
+
+_STEPS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
+_ROUNDING = 1e-7
+_TRUNCATION = 1e-3
+
+
+def check_manifold(manifold: ImplicitManifold, point: Any = None, *, seed: int = 0) -> Report:
+    """Check derivatives, feasibility, projection, retraction order and Hessian, in that order.
+
+    Each stage relies on those before it, so the report holds the faults of the first that fails.
+    `point` should be feasible and off the bounds; the default is a random one.
+    """
+    if not isinstance(manifold, ImplicitManifold):
+        raise InputError(f"manifold must be an ImplicitManifold, not {type(manifold).__name__}.")
+    checker = _Checker(manifold, point, generator(seed))
+    for stage in ("derivatives", "feasibility", "projection", "retraction", "hessian"):
+        try:
+            faults = list(getattr(checker, stage)())
+        except ImplicitManifoldError as error:
+            faults = [str(error)]
+        if faults:
+            return Report(tuple(f"{stage.capitalize()}: {fault}" for fault in faults))
+    return Report(())
+
+
+class _Checker:
+    def __init__(self, manifold: ImplicitManifold, point: Any, rng: np.random.Generator) -> None:
+        self._manifold, self._rng, self._is_given = manifold, rng, point is not None
+        x = manifold._flat(point) if self._is_given else sample_box(manifold._bounds, rng)
+        self._point = manifold._shaped(x)
+
+    def derivatives(self) -> Iterator[str]:
+        x = self._point.ravel()
+        system = self._manifold._geometry(x).feasible_set.system
+        for function in system.functions:
+            yield from derivative_faults(function, system.bounds.clip(x), system.bounds)
+
+    def feasibility(self) -> Iterator[str]:
+        manifold = self._manifold
+        if not self._is_given:
+            # A broken factorisation would fail here too, under the wrong name.
+            if faults := list(self._factorization()):
+                yield from faults
+                return
+            is_own = type(manifold).random_point is not ImplicitManifold.random_point
+            self._point = manifold.random_point() if is_own else manifold.random_point(self._rng)
+        if not self._is_feasible(self._point):
+            source = "the given point" if self._is_given else "random_point()"
+            yield f"{source} violates the constraints by {manifold.violation(self._point):.3g}."
+
+    def projection(self) -> Iterator[str]:
+        manifold, point = self._manifold, self._point
+        yield from self._factorization()
+        frame, layout = manifold._frame(point), manifold._geometry().layout
+        vector = self._rng.normal(size=layout.shape)
+        reference = manifold._factorizer(
+            ScaledJacobian(frame.linearization.jacobian, frame.curves.speed)
+        )
+        true = layout.compress(reference.split(layout.expand(vector))[0])
+        error = norm(np.ravel(manifold.projection(point, vector) - true)) / norm(vector.ravel())
+        if not error <= _ROUNDING:
+            yield f"projection() is {error:.3g} away from the orthogonal projection on the tangent space."
+
+    def retraction(self) -> Iterator[str]:
+        manifold, point, vector = self._manifold, self._point, self._tangent()
+        arcs = self._arcs(vector)
+        ends = list(itertools.chain.from_iterable(arcs.values()))
+        if not all(map(self._is_feasible, ends)):
+            yield f"retraction() leaves the set by up to {max(map(manifold.violation, ends)):.3g}."
+            return
+        velocity = manifold.embedding(point, vector)
+        error = min(np.linalg.norm((a - b) / (2 * t) - velocity) for t, (a, b) in arcs.items())
+        if not error <= _TRUNCATION * np.linalg.norm(velocity) + _ROUNDING:
+            yield f"retraction() is not of first order: its velocity misses the step by {error:.3g}."
+        elif not (error := self._curvature_error(vector, arcs, ImplicitManifold)) <= _TRUNCATION:
+            yield (
+                f"retraction() is only of first order: it accelerates along the set (by {error:.3g}). "
+                "Newton's method still converges, but its model of long steps is worse."
+            )
+
+    def hessian(self) -> Iterator[str]:
+        first, second, gradient = (
+            self._tangent(),
+            self._tangent(),
+            self._rng.normal(size=self._point.shape),
+        )
+        along_first, along_second = (
+            self._hessian(type(self._manifold), gradient, v) for v in (first, second)
+        )
+        error = abs(np.vdot(along_first, second) - np.vdot(first, along_second))
+        if not error <= 1e-4 * np.linalg.norm(along_first) + _ROUNDING:
+            yield f"the Riemannian Hessian is not symmetric (by {error:.3g})."
+        if (
+            not (error := self._curvature_error(first, self._arcs(first), type(self._manifold)))
+            <= _TRUNCATION
+        ):
+            yield f"the Riemannian Hessian misses the cost's curvature along the set by {error:.3g}."
+
+    def _factorization(self) -> Iterator[str]:
+        """Uneven speeds and a shift, as LFPSQP and phase 1 use them."""
+        here = self._manifold._geometry().feasible_set.linearize(self._point.ravel())
+        matrix = ScaledJacobian(here.jacobian, self._rng.uniform(0.5, 2, here.w.size))
+        rhs = matrix.times(self._rng.normal(size=here.w.size))
+        solution = self._manifold.factorize(matrix).solve(rhs)
+        error = norm(matrix.times(matrix.transpose_times(solution)) - rhs)
+        if not error <= 1e-6 * norm(rhs):
+            yield (
+                f"factorize() gives a wrong solve(): its relative residual is {error / norm(rhs):.3g}. "
+                "It must solve with J diag(matrix.weights) Jᵀ + diag(matrix.shift)."
+            )
+
+    def _curvature_error(
+        self, vector: Array, arcs: dict[float, tuple[Array, Array]], owner: type
+    ) -> float:
+        """How far a linear cost's second derivative along the retraction is from its Hessian's."""
+        errors = []
+        for _ in range(3):
+            gradient = self._rng.normal(size=self._point.shape)
+            product = self._hessian(owner, gradient, vector)
+            measured = [
+                np.vdot(gradient, a + b - 2 * self._point) / t**2 for t, (a, b) in arcs.items()
+            ]
+            miss = np.abs(np.array(measured) - np.vdot(vector, product)).min()
+            errors.append(float(miss / (np.linalg.norm(product) + 1e-3)))
+        return max(errors)
+
+    def _hessian(self, owner: Any, gradient: Array, vector: Array) -> Any:
+        zero = np.zeros_like(gradient)
+        return owner.euclidean_to_riemannian_hessian(
+            self._manifold, self._point, gradient, zero, vector
+        )
+
+    def _arcs(self, vector: Array) -> dict[float, tuple[Array, Array]]:
+        retraction, point = self._manifold.retraction, self._point
+        return {t: (retraction(point, t * vector), retraction(point, -t * vector)) for t in _STEPS}
+
+    def _tangent(self) -> Array:
+        return ImplicitManifold.random_tangent_vector(self._manifold, self._point, self._rng)
+
+    def _is_feasible(self, point: Array) -> bool:
+        here = self._manifold._frame(self._point).linearization
+        x = self._manifold._flat(point, "The returned point")
+        return here.system.bounds.excess(x).max() <= 1e-8 and here.admits(here.system.values(x))

@@ -1,0 +1,108 @@
+"""Draw a feasible set of two or three variables from its constraints' values on a grid."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from implicit_manifolds.arrays import Array
+from implicit_manifolds.constraints.system import System
+from implicit_manifolds.errors import InfeasibleError
+from implicit_manifolds.interop.extras import import_extra
+from implicit_manifolds.manifold import ImplicitManifold
+
+_FILL, _EDGE = "#d6e9f5", "#34495e"
+_PLANE_POINTS, _SLICE_POINTS, _SLICES, _CURVE_POINTS = 201, 41, 15, 400
+
+
+def draw_set(ax: Any, manifold: ImplicitManifold, window: Array) -> None:
+    system = manifold._geometry().feasible_set.system
+    if len(window) == 2:
+        _draw_plane(ax, system, window)
+    elif system.limits.fixed.sum() <= 1:
+        _draw_slices(ax, system, window)
+    else:
+        _draw_samples(ax, manifold, window)
+
+
+def draw_cost(
+    ax: Any, manifold: ImplicitManifold, window: Array, cost: Callable[[Array], Any]
+) -> None:
+    system = manifold._geometry().feasible_set.system
+    grid = _grid(system, window, _PLANE_POINTS)
+    level, excess = _fields(system, grid)
+    inside = (excess <= 0) & (level is None)
+    if inside.any():
+        values = np.full(excess.shape, np.nan)
+        values[inside] = [float(cost(point.reshape(manifold.shape))) for point in grid[inside]]
+        ax.contourf(grid[..., 0], grid[..., 1], values, levels=14, cmap="GnBu_r", alpha=0.6)
+
+
+def _draw_plane(ax: Any, system: System, window: Array) -> None:
+    grid = _grid(system, window, _PLANE_POINTS)
+    x, y = grid[..., 0], grid[..., 1]
+    level, excess = _fields(system, grid)
+    if (excess <= 0).any():
+        colour = _FILL if level is None else "#f4f6f7"
+        ax.contourf(x, y, excess, levels=[excess.min() - 1, 0], colors=[colour])
+    for line in _outline(level, excess):
+        ax.plot(*_on_grid(grid, line).T, color=_EDGE, linewidth=1.2 if level is None else 2)
+
+
+def _draw_slices(ax: Any, system: System, window: Array) -> None:
+    """A wire frame: the set's outline on planes across two axes."""
+    for axis in (0, 2):
+        low, high = system.bounds.clip(window.T)[:, axis]
+        for height in np.linspace(low, high, _SLICES):
+            plane = window.copy()
+            plane[axis] = height
+            grid = _grid(system, plane, _SLICE_POINTS)
+            for line in _outline(*_fields(system, grid)):
+                ax.plot(*_on_grid(grid, line).T, color=_EDGE, linewidth=0.6, alpha=0.4)
+
+
+def _draw_samples(ax: Any, manifold: ImplicitManifold, window: Array) -> None:
+    """Several equalities leave a curve, which slices would only dot."""
+    points = []
+    for start in np.random.default_rng(0).uniform(*window.T, size=(_CURVE_POINTS, 3)):
+        with contextlib.suppress(InfeasibleError):
+            points.append(manifold.feasible_point(start.reshape(manifold.shape)).ravel())
+    ax.plot(*np.reshape(points, (-1, 3)).T, ".", color=_EDGE, markersize=2, alpha=0.6)
+
+
+def _grid(system: System, window: Array, count: int) -> Array:
+    """Points of a plane within the bounds, with an extra ring just outside to close outlines."""
+    axes = [
+        np.r_[low - 1e-6 * (high - low), np.linspace(low, high, count), high + 1e-6 * (high - low)]
+        if high > low
+        else np.array([low])
+        for low, high in system.bounds.clip(window.T).T
+    ]
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).squeeze()
+
+
+def _fields(system: System, grid: Array) -> tuple[Array | None, Array]:
+    """The first equality, if any, and the worst signed excess over the other constraints."""
+    points, limits = grid.reshape(-1, grid.shape[-1]), system.limits
+    with np.errstate(all="ignore"):
+        values = np.array([system.values(point) for point in system.bounds.clip(points)])
+    rows = np.nan_to_num(-limits.gap(values)[:, ~limits.fixed], nan=1.0, posinf=1.0)
+    outside = np.where(system.bounds.excess(points).max(axis=1) > 0, 1.0, -1e3)
+    excess = np.column_stack([rows, outside]).max(axis=1).reshape(grid.shape[:-1])
+    if not limits.fixed.any():
+        return None, excess
+    row = int(np.argmax(limits.fixed))
+    return (values[:, row] - limits.lower[row]).reshape(excess.shape), excess
+
+
+def _outline(level: Array | None, excess: Array) -> list[Array]:
+    """Zero contours, in fractional grid indices."""
+    field = excess if level is None else np.where(excess <= 0, level, np.nan)
+    return list(import_extra("contourpy", "plot").contour_generator(z=field.T).lines(0.0))
+
+
+def _on_grid(grid: Array, line: Array) -> Array:
+    first = [np.interp(line[:, 0], np.arange(grid.shape[0]), axis) for axis in grid[:, 0].T]
+    second = [np.interp(line[:, 1], np.arange(grid.shape[1]), axis) for axis in grid[0].T]
+    return np.column_stack(first) + np.column_stack(second) - grid[0, 0]  # type: ignore[no-any-return]

@@ -1,0 +1,1 @@
+"""Subclasses of ImplicitManifold that exploit a structure, through the documented hooks."""
