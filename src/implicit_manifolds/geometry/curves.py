@@ -9,13 +9,13 @@ from implicit_manifolds.constraints.box import Box
 
 
 class Curves(Protocol):
-    """w(t) = w + speed t + curvature t² / 2 + ..., entry by entry.
-
-    `curvature` covers only the entries at `box.bounded_index`.
-    """
+    """A curve w(t) through each entry of w."""
 
     speed: Array
-    curvature: Array
+
+    @property
+    def curvature(self) -> Array:
+        """The k of the Hessian's term k r, for the entries at `box.bounded_index`."""
 
     def move(self, step: Array) -> Array:
         """w(t), inside the box."""

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
-from implicit_manifolds.arrays import EPSILON, Array, Matrix, Sparse, column_blocks, with_entries
+from implicit_manifolds.arrays import EPSILON, Array, Matrix, column_blocks, with_entries
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
 
@@ -56,16 +55,14 @@ class Linearization:
         bounds = self.system.bounds
         return self.sizes if bounds.is_free else np.minimum(self.sizes, bounds.width)
 
-    @cached_property
+    @property
+    def plain_row_lengths(self) -> Array:
+        return self._lengths[0]
+
+    @property
     def row_scale(self) -> Array:
         """How much each row changes when the variables change by their scale."""
-        return self.row_lengths(self.variable_scale)
-
-    @cached_property
-    def plain_row_lengths(self) -> Array:
-        if self.variable_scale.min() == 1 == self.variable_scale.max():
-            return self.row_scale
-        return self.row_lengths(np.ones_like(self.x))
+        return self._lengths[1]
 
     @cached_property
     def scale(self) -> Array:
@@ -79,7 +76,7 @@ class Linearization:
     @cached_property
     def noise(self) -> Array:
         """An estimate of the rounding error in each row."""
-        return 2 * EPSILON * (self.row_lengths(self.x) + np.abs(self.values))
+        return 2 * EPSILON * (self._lengths[2] + np.abs(self.values))
 
     @cached_property
     def tolerance(self) -> Array:
@@ -100,14 +97,7 @@ class Linearization:
 
     def row_lengths(self, column_scale: Array) -> Array:
         """The Euclidean lengths of the rows of J diag(column_scale)."""
-        jacobian = self.jacobian
-        if not isinstance(jacobian, np.ndarray):
-            return np.sqrt(self._squares @ np.square(column_scale))
-        squares = np.zeros(len(jacobian))
-        for columns in column_blocks(jacobian):
-            block = jacobian[:, columns] * column_scale[columns]
-            squares += np.vecdot(block, block)
-        return np.sqrt(squares)
+        return _row_lengths(self.jacobian, column_scale)[1]
 
     def push_forward(self, change: Array) -> Array:
         """The change of g(x) - s that a change of w causes, to first order."""
@@ -129,10 +119,24 @@ class Linearization:
         return step
 
     @cached_property
-    def _squares(self) -> Matrix:
-        sparse = cast(Sparse, self.jacobian)
-        return with_entries(sparse, np.square(sparse.data))
+    def _lengths(self) -> list[Array]:
+        return _row_lengths(self.jacobian, self.variable_scale, self.x)
 
     @cached_property
     def _transposed(self) -> Matrix:
         return self.jacobian.T
+
+
+def _row_lengths(jacobian: Matrix, *column_scales: Array) -> list[Array]:
+    """The rows' lengths as they are and under each scale, in one pass over the matrix."""
+    if not isinstance(jacobian, np.ndarray):
+        squares, ones = with_entries(jacobian, np.square(jacobian.data)), np.ones(jacobian.shape[1])
+        return [np.sqrt(squares @ np.square(scale)) for scale in (ones, *column_scales)]
+    totals = np.zeros((len(jacobian), 1 + len(column_scales)))
+    for columns in column_blocks(jacobian):
+        block = np.square(jacobian[:, columns])
+        weights = np.ones((totals.shape[1], block.shape[1]))
+        for row, scale in zip(weights[1:], column_scales, strict=True):
+            np.square(scale[columns], out=row)
+        totals += np.dot(block, weights.T)
+    return list(np.sqrt(totals.T))

@@ -4,13 +4,17 @@ They change with the point and the gradient, so they act as a preconditioner. Th
 metric stays that of `UnitCurves`.
 """
 
+from functools import cached_property
+
 import numpy as np
 
-from implicit_manifolds.arrays import TINY, Array, Mask
+from implicit_manifolds.arrays import TINY, Array, Indices, Mask
 from implicit_manifolds.constraints.box import Box
 
-# A step that runs into the bound behind it keeps this share of its distance from it.
-_KEPT_GAP = 0.01
+# A step keeps at least these shares of its distance from a bound, where a cost may be undefined.
+_KEPT_BEHIND = 0.01
+_KEPT_AHEAD = 1e-3
+_KEPT_BY_SLACKS = 1e-10
 
 
 class Gaps:
@@ -47,41 +51,54 @@ class Gaps:
 
 
 class ScaledCurves:
-    """A parabola with its vertex on the bound ahead, or a line where that bound is infinite.
+    """Straight for the first half of the way to the bound ahead, and then a cubic that lands on it.
 
-    The bound behind is kept by clipping.
+    `curvature` is that of the parabola with its vertex on the bound. It makes Newton's step towards
+    an active bound twice the gap, which is where both curves land. The straight part keeps linear
+    constraints satisfied, and narrow valleys straight, while no bound is close.
     """
 
-    def __init__(self, gaps: Gaps, facing_lower: Mask) -> None:
+    def __init__(self, gaps: Gaps, facing_lower: Mask, bounded_variables: int) -> None:
         self.gaps, self.facing_lower = gaps, facing_lower
+        self._bounded_variables = bounded_variables
         self.speed = gaps.speed(facing_lower)
-        index, scale = gaps.index, gaps.own_scale
-        bend = 2 * scale * (scale / np.maximum(4 * gaps.ahead(facing_lower), scale + TINY))
-        self.curvature: Array = np.where(facing_lower, bend, -bend)
-        lower, upper = gaps.box.lower[index], gaps.box.upper[index]
-        self._floor = lower + _KEPT_GAP * np.where(facing_lower | np.isinf(lower), 0, gaps.below)
-        self._ceiling = upper - _KEPT_GAP * np.where(~facing_lower | np.isinf(upper), 0, gaps.above)
+        self._ahead = gaps.ahead(facing_lower)
+        self._inward = np.where(facing_lower, 1.0, -1.0)
+
+    @cached_property
+    def curvature(self) -> Array:
+        scale = self.gaps.own_scale
+        return 2 * self._inward * scale * (scale / np.maximum(4 * self._ahead, scale + TINY))
 
     def move(self, step: Array) -> Array:
         w = self.speed * step
+        if not self._ahead.size:
+            return np.add(w, self.gaps.w, out=w)
+        index, box = self.gaps.index, self.gaps.box
+        w[index] = self._inward * self._rise(self._inward * w[index])[0]
         w += self.gaps.w
-        if self._floor.size:
-            bent = self._bent(step)
-            w[self.gaps.index] = np.minimum(np.maximum(bent, self._floor), self._ceiling)
+        w[index] = box[index].clip(w[index])
         return w
 
     def velocity(self, step: Array) -> Array:
-        velocity = self.speed.copy()
-        velocity[self.gaps.index] += self.curvature * step[self.gaps.index]
-        velocity[self.gaps.index] *= ~self.clipped(step)
+        velocity, index = self.speed.copy(), self.gaps.index
+        straight = self._inward * (velocity * step)[index]
+        _, bent, left = self._rise(straight)
+        slope = np.where(straight > self._room_behind, 0.0, 1.0)
+        slope[bent] = left**2
+        velocity[index] *= slope
         return velocity
 
-    def clipped(self, step: Array) -> Mask:
-        """Which bounded entries the step would carry into the bound behind them."""
-        bent = self._bent(step)
-        return np.where(self.facing_lower, bent > self._ceiling, bent < self._floor)
+    def _rise(self, straight: Array) -> tuple[Array, Indices, Array]:
+        """The change of each gap, the entries that are on the cubic, and how much of it is left."""
+        rise = np.minimum(straight, self._room_behind)
+        bent = np.flatnonzero(straight < -0.5 * self._ahead)
+        gap = self._ahead[bent]
+        left = np.maximum(2 + straight[bent] / (gap + TINY), 0.0) / 1.5
+        kept = np.where(bent < self._bounded_variables, _KEPT_AHEAD, _KEPT_BY_SLACKS)
+        rise[bent] = gap * (np.maximum(0.5 * left * left * left, kept) - 1)
+        return rise, bent, left
 
-    def _bent(self, step: Array) -> Array:
-        index = self.gaps.index
-        own = step[index]
-        return self.gaps.w[index] + own * (self.speed[index] + 0.5 * self.curvature * own)
+    @cached_property
+    def _room_behind(self) -> Array:
+        return (1 - _KEPT_BEHIND) * self.gaps.ahead(~self.facing_lower)

@@ -10,16 +10,16 @@ import numpy as np
 
 from implicit_manifolds.arrays import Array, max_norm, norm
 from implicit_manifolds.constraints.system import CHECK_DISTANCES
-from implicit_manifolds.geometry.frame import Frame
+from implicit_manifolds.geometry.frame import Frame, unit_frame
+from implicit_manifolds.geometry.lagrangian import Lagrangian
 from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.geometry.phase_one import search
 from implicit_manifolds.geometry.retractions import feasible_or_none, retract
 from implicit_manifolds.geometry.sampling import generator, sample_box
-from implicit_manifolds.geometry.scaled_curves import Gaps
 from implicit_manifolds.geometry.units import natural_sizes
 from implicit_manifolds.manifold import ImplicitManifold
+from implicit_manifolds.optimizer import release
 from implicit_manifolds.optimizer.metric_change import MetricChange
-from implicit_manifolds.optimizer.release import frame_facing
 from implicit_manifolds.optimizer.status import StartError, Status
 
 _MAX_STARTS = 4
@@ -30,6 +30,7 @@ class Factor:
     def __init__(self, manifold: ImplicitManifold, initial_point: Any) -> None:
         self.manifold = manifold
         self._natural_sizes: Array | None = None
+        self._multipliers: Array | None = None
         self._is_given = initial_point is not None
         if not self._is_given:
             self._x0 = self._random_start()
@@ -84,6 +85,11 @@ class Factor:
     def linearize(self, x: Array) -> Linearization:
         return self.feasible_set.linearize(x, self._sizes(x))
 
+    def settle(self, here: Linearization, gradient: Array, *, strictly: bool) -> Lagrangian:
+        lagrangian = release.settle(here, gradient, self._multipliers, strictly=strictly)
+        self._multipliers = lagrangian.multipliers
+        return lagrangian
+
     def rescale(self, x: Array) -> bool:
         """Measure the variables' sizes anew. True if that changes one a good deal."""
         before, found = self._sizes(x), natural_sizes(self.feasible_set.linearize(x))
@@ -101,10 +107,10 @@ class Factor:
     def neighbours(self, x: Array) -> list[Array]:
         """Feasible points close to x, at which a cost may be called."""
         here = self.linearize(x)
-        gaps = Gaps(self.system.box, here.w, here.scale)
-        frame = frame_facing(here, gaps, gaps.nearer_lower)
+        frame = unit_frame(here)
         noise = generator(0).normal(size=here.w.size) * ~self.system.box.fixed
         direction = frame.factorization.split(noise)[0] / (norm(noise) or 1.0)
+        direction *= max(1.0, float(np.median(here.sizes)))
         # A bound is left at second order, so on one the step must be longer to move as far.
         lengths = [*CHECK_DISTANCES, CHECK_DISTANCES[0] ** 0.5]
         points = (retract(self.manifold._retraction, frame, each * direction) for each in lengths)

@@ -20,7 +20,6 @@ from implicit_manifolds.optimizer.factor import Factor
 from implicit_manifolds.optimizer.implicit_model import ImplicitModel, Services
 from implicit_manifolds.optimizer.model import Model, Progress, Space
 from implicit_manifolds.optimizer.preconditioning import Preconditioning
-from implicit_manifolds.optimizer.release import settle
 from implicit_manifolds.optimizer.secant import Secant
 from implicit_manifolds.optimizer.status import not_finite
 from implicit_manifolds.validation import require_dense_fits
@@ -111,7 +110,7 @@ class ImplicitSpace(Space):
         gradient = dense(self._function.jacobian(here.x))[0]
         if not np.isfinite(gradient).all():
             return None
-        lagrangian = settle(here, gradient, strictly=self.progress.was_cut_short)
+        lagrangian = self._factor.settle(here, gradient, strictly=self.progress.was_cut_short)
         model = ImplicitModel(lagrangian, cost, self._services)
         return model if math.isfinite(model.gradient_norm) else None
 

@@ -31,6 +31,16 @@ _DUAL_SHIFT = 1e-10
 _SHIFTS = (1e-12, 1e-9, 1e-6, 1e-4, 1e-2, 1.0, 1e2)
 
 
+def own_diagonal(frame: Frame, hessian_diagonal: Array | float | None, bend: Array) -> Array:
+    """The diagonal a² W + |k r| of the Newton matrix, given that of W."""
+    speed, n = frame.curves.speed, frame.linearization.x.size
+    diagonal = np.zeros(speed.size)
+    if hessian_diagonal is not None:
+        diagonal[:n] = speed[:n] ** 2 * hessian_diagonal
+    diagonal[frame.linearization.system.box.bounded_index] += bend
+    return diagonal
+
+
 class SparseKkt:
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
@@ -39,7 +49,9 @@ class SparseKkt:
         self._tracker: PatternTracker | None = None
         self._is_hopeless = False
 
-    def preconditioner(self, frame: Frame, hessian: Hessian, bend: Array) -> LinearMap | None:
+    def preconditioner(
+        self, frame: Frame, hessian: Hessian, bend: Array, floor: float
+    ) -> LinearMap | None:
         self._slowest = max(self._slowest, self._progress.cg_iterations)
         if not self._is_promising(frame, hessian):
             return None
@@ -52,7 +64,9 @@ class SparseKkt:
             self._structure = _Structure(parts)
         if self._structure.cost_in_cg_iterations > max(self._slowest, _PATIENCE):
             return None
-        return self._structure.preconditioner(frame, parts, hessian.diagonal, bend)
+        return self._structure.preconditioner(
+            frame, parts, own_diagonal(frame, hessian.diagonal, bend), floor
+        )
 
     def _is_promising(self, frame: Frame, hessian: Hessian) -> bool:
         jacobian, n = frame.linearization.jacobian, frame.linearization.x.size
@@ -112,13 +126,9 @@ class _Structure:
         return len(parts) == len(self._parts) and all(map(same_pattern, parts, self._parts))
 
     def preconditioner(
-        self, frame: Frame, parts: list[Sparse], hessian_diagonal: Array | None, bend: Array
+        self, frame: Frame, parts: list[Sparse], diagonal: Array, floor: float
     ) -> LinearMap | None:
         n, speed = self._width, frame.curves.speed
-        diagonal = np.zeros(speed.size)
-        if hessian_diagonal is not None:
-            diagonal[:n] = speed[:n] ** 2 * hessian_diagonal
-        diagonal[frame.linearization.system.box.bounded_index] += bend
         curvature = np.concatenate([term.data for term in parts[:-1]])[self._upper]
         curvature *= speed[self._rows] * speed[self._columns]
 
@@ -128,7 +138,8 @@ class _Structure:
             weight += sum_by_index(index, np.abs(curvature), speed.size)
         if not 0 < weight.max() < np.inf:
             return None
-        unit = 1 / np.sqrt(np.maximum(weight, 1e-8 * weight.max()))
+        raised = np.maximum(weight, max(floor, 1e-14 * weight.max()))
+        diagonal, unit = diagonal + (raised - weight), 1 / np.sqrt(raised)
         normals, slack = parts[-1].data * unit[parts[-1].indices], speed[n:] * unit[n:]
         row_unit = inverse_lengths(
             sum_by_index(self._jacobian_rows, normals**2, self._height) + slack**2

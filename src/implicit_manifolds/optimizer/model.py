@@ -34,7 +34,12 @@ class Progress:
     gradient_floor: float | None = None
     first_cost: float = 0.0
     cg_iterations: int = 0
-    was_cut_short: bool = False
+    steps_since_cut: float = np.inf
+
+    @property
+    def was_cut_short(self) -> bool:
+        """Whether a line search has lately kept only a sliver of its step."""
+        return self.steps_since_cut < 3
 
 
 class Model(ABC):

@@ -5,7 +5,7 @@ import numpy as np
 from implicit_manifolds.arrays import TINY, Array, LinearMap, norm
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.geometry.frame import Frame
-from implicit_manifolds.optimizer.kkt import SparseKkt
+from implicit_manifolds.optimizer.kkt import SparseKkt, own_diagonal
 from implicit_manifolds.optimizer.model import Progress
 
 # A diagonal that varies by less than this is not worth its factorisation.
@@ -28,16 +28,16 @@ class Preconditioning:
     def at(self, frame: Frame, hessian: Hessian, bend: Array, slope: float) -> LinearMap | None:
         """`bend` is |k r| on the bounded entries, and `slope` the gradient's norm."""
         self._was_slow |= self._progress.cg_iterations > _SLOW_CG
-        if (solve := self._kkt.preconditioner(frame, hessian, bend)) is not None:
+        # Where there is no curvature, the step bound is what limits the step.
+        floor = 0.1 * slope / self._progress.step_bound
+        if (solve := self._kkt.preconditioner(frame, hessian, bend, floor)) is not None:
             return solve
         if not self._was_slow and bend.size <= _FEW:
             return None
-        speed, n = frame.curves.speed, frame.linearization.x.size
-        diagonal = np.zeros(speed.size)
-        diagonal[:n] = speed[:n] ** 2 * self._hessian_diagonal(hessian, n)
-        diagonal[frame.linearization.system.box.bounded_index] += bend
-        # Where there is no curvature, the step bound is what limits the step.
-        return _diagonal_preconditioner(frame, diagonal + 0.1 * slope / self._progress.step_bound)
+        diagonal = own_diagonal(
+            frame, self._hessian_diagonal(hessian, frame.linearization.x.size), bend
+        )
+        return _diagonal_preconditioner(frame, diagonal + floor)
 
     def _hessian_diagonal(self, hessian: Hessian, size: int) -> Array | float:
         """The diagonal where it describes the Hessian, and otherwise one typical curvature."""

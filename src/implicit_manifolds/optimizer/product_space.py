@@ -25,7 +25,6 @@ from implicit_manifolds.optimizer.factor import Factor
 from implicit_manifolds.optimizer.implicit_model import ImplicitModel, Services
 from implicit_manifolds.optimizer.model import Model, Point, Progress, Space, Vector
 from implicit_manifolds.optimizer.preconditioning import Preconditioning
-from implicit_manifolds.optimizer.release import settle
 from implicit_manifolds.optimizer.status import StartError
 from implicit_manifolds.validation import real_vector
 

@@ -34,6 +34,8 @@ def projected_cg(model: Model, gradient: Vector, bound: float, limits: CgLimits)
     step, residual = 0.0 * gradient, gradient
     direction = -(residual if precondition is None else precondition(residual))
     energy, total_curvature, iteration = -inner(residual, direction), 0.0, 0
+    if not energy > 0:  # rounding, or the user, has made the preconditioner indefinite
+        precondition, direction, energy = None, -residual, inner(residual, residual)
     while iteration < limits.max_iterations and energy > 0:
         iteration += 1
         product = model.unprojected_hessian(direction)

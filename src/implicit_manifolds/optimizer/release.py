@@ -8,6 +8,10 @@ quadratic, so Newton's method with a line search solves it, at one factorisation
 number of bounds.
 """
 
+from dataclasses import replace
+
+import numpy as np
+
 from implicit_manifolds.arrays import Array, Mask, norm
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.lagrangian import Lagrangian
@@ -20,29 +24,41 @@ _BISECTIONS = 30
 _PATIENCE = 0.5
 
 
-def settle(here: Linearization, euclidean_gradient: Array, *, strictly: bool) -> Lagrangian:
-    """The gradient and the multipliers, on curves that face the right bounds, or nearly so."""
-    gaps = Gaps(here.system.box, here.w, here.scale)
-    lagrangian = Lagrangian.of(frame_facing(here, gaps, gaps.nearer_lower), euclidean_gradient)
-    if not here.system.box.has_curves:
-        return lagrangian
-    facing, multipliers, residual = gaps.nearer_lower, lagrangian.multipliers, lagrangian.residual
+def settle(
+    here: Linearization, euclidean_gradient: Array, previous: Array | None, *, strictly: bool
+) -> Lagrangian:
+    """The gradient and the multipliers, on curves that face the right bounds, or nearly so.
+
+    At a degenerate point the multipliers are not unique. Starting from the `previous` point's keeps
+    the signs that were found there.
+    """
+    gaps, patience = Gaps(here.system.box, here.w, here.scale), 1e-6 if strictly else _PATIENCE
+    found = Lagrangian.of(frame_facing(here, gaps, gaps.nearer_lower), euclidean_gradient)
+    if not here.system.box.has_curves or _is_consistent(gaps, gaps.nearer_lower, found, patience):
+        return found
+    guesses = [found] if previous is None else [found, replace(found, multipliers=previous)]
+    start = min(guesses, key=lambda guess: _merit(gaps, guess.residual))
+    multipliers, residual = start.multipliers, start.residual
     for _ in range(_MAX_ROUNDS):
-        if _is_consistent(gaps, facing, lagrangian, 1e-6 if strictly else _PATIENCE):
-            break
         facing = gaps.pushed_at(residual)
         frame = frame_facing(here, gaps, facing)
         gradient, normal = frame.factorization.split(frame.curves.speed * residual)
-        lagrangian = Lagrangian(frame, euclidean_gradient, gradient, multipliers - normal)
-        length = _line_minimum(gaps, residual, lagrangian.residual - residual)
+        found = Lagrangian(frame, euclidean_gradient, gradient, multipliers - normal)
+        if _is_consistent(gaps, facing, found, patience):
+            break
+        length = _line_minimum(gaps, residual, found.residual - residual)
         multipliers = multipliers - length * normal
-        residual = residual + length * (lagrangian.residual - residual)
-    return lagrangian
+        residual = residual + length * (found.residual - residual)
+    return found
 
 
 def frame_facing(here: Linearization, gaps: Gaps, facing_lower: Mask) -> Frame:
-    curves = ScaledCurves(gaps, facing_lower)
+    curves = ScaledCurves(gaps, facing_lower, np.count_nonzero(here.system.bounds.bounded))
     return Frame(here, curves, here.factorize(curves.speed), is_exact=False)
+
+
+def _merit(gaps: Gaps, residual: Array) -> float:
+    return norm(gaps.speed(gaps.pushed_at(residual)) * residual)
 
 
 def _is_consistent(gaps: Gaps, facing_lower: Mask, lagrangian: Lagrangian, patience: float) -> bool:

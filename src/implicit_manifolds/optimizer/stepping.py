@@ -87,7 +87,7 @@ class Stepper:
         predicted = -length * (slope + 0.5 * length * step.curvature)
         ratio = (decrease + model.noise) / (predicted + model.noise) if predicted > 0 else 1.0
         taken, bound = length * model.norm(step.vector), self._progress.step_bound
-        self._progress.was_cut_short = length < 0.2
+        self._progress.steps_since_cut = 0 if length < 0.2 else self._progress.steps_since_cut + 1
         if ratio < 0.25:
             bound = 0.5 * taken
         elif length < 1:
