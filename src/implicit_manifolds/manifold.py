@@ -27,6 +27,7 @@ from implicit_manifolds.geometry.linearization import FeasibleSet
 from implicit_manifolds.geometry.phase_one import find_feasible
 from implicit_manifolds.geometry.retractions import Retraction, choose_retraction, retract
 from implicit_manifolds.geometry.sampling import generator, sample_box
+from implicit_manifolds.geometry.units import typical_sizes
 from implicit_manifolds.threads import limit_blas_threads
 from implicit_manifolds.validation import (
     at_least,
@@ -156,7 +157,7 @@ class ImplicitManifold(ConstraintHooks, Manifold):
 
         LFPSQP and phase 1 scale their steps by it. The manifold's metric does not depend on it.
         """
-        return np.maximum(np.abs(point), 1.0)
+        return typical_sizes(point)
 
     # Pymanopt's interface
 

@@ -9,12 +9,17 @@ from autograd.core import make_vjp
 from autograd.tracer import isbox
 
 from implicit_manifolds.arrays import Array, LinearMap, Shape
+from implicit_manifolds.derivatives.numpy_dispatch import dispatching
+
+# Past this size, differences are quicker than a tape of single numbers.
+_MAX_LOOSE_ENTRIES = 500
 
 
 class AutogradBackend:
     def __init__(self, function: Callable[..., Any], shape: Shape) -> None:
         self._function = function
         self._shape = shape
+        self.dispatches = True
 
     def value(self, x: Array) -> Any:
         return self._function(x.reshape(self._shape).copy())
@@ -39,8 +44,11 @@ class AutogradBackend:
         return lambda vector: np.ravel(product(vector.reshape(self._shape)))
 
     def _traced(self, point: Any) -> Any:
-        result = self._function(point)
+        with dispatching(self.dispatches):
+            result = self._function(point)
         if isinstance(result, np.ndarray) and result.dtype == object:
+            if result.size > _MAX_LOOSE_ENTRIES:
+                raise TypeError("np.array, np.r_ or the like splits it into single numbers")
             result = result.tolist()  # np.array([...]) hides traced numbers in an object array
         return _tied(anp.array(result) if isinstance(result, list | tuple) else result, point)
 

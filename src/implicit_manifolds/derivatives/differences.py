@@ -6,18 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import (
-    EPSILON,
-    Array,
-    LinearMap,
-    Mask,
-    Matrix,
-    Sparse,
-    max_norm,
-    row_of_entries,
-    with_entries,
-)
-from implicit_manifolds.derivatives.colouring import colour_rows
+from implicit_manifolds.arrays import EPSILON, Array, LinearMap, Mask, max_norm
 
 RELATIVE_STEPS = {"2-point": EPSILON**0.5, "3-point": EPSILON ** (1 / 3), "cs": 1e-20}
 _MAX_SHRINKS = 4
@@ -35,38 +24,20 @@ class Domain:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
 
-class DifferenceJacobian:
-    """Jacobians by differences. With a pattern, columns that share no row move together."""
+class Differences:
+    """Columns of a Jacobian by differences, one at a time or in groups that share no row."""
 
     def __init__(
-        self,
-        function: Callable[[Any], Any],
-        domain: Domain,
-        scheme: str,
-        pattern: Sparse | None = None,
-        relative_step: Any = None,
+        self, function: Callable[[Any], Any], domain: Domain, scheme: str, relative_step: Any = None
     ) -> None:
         self._function, self._domain, self._scheme = function, domain, scheme
         self._relative_step = RELATIVE_STEPS[scheme] if relative_step is None else relative_step
-        self._pattern = pattern
-        if pattern is not None:
-            self._rows = row_of_entries(pattern)
-            self._colours = colour_rows(pattern.indices, self._rows, pattern.T.shape)
 
-    def __call__(self, x: Array) -> Matrix:
+    def at(self, x: Array) -> tuple[LinearMap, Array]:
+        """The map from weights w in [0, 1] to J (h w), and the steps h."""
         step, central = self._steps(x)
         value = self._function(x) if self._scheme != "cs" else None
-        divisor = np.where(step == 0, np.inf, step)
-        if self._pattern is None:
-            groups = (np.arange(x.size) == column for column in range(x.size))
-            changes = [self._change(x, value, step * group, central) for group in groups]
-            return np.column_stack(changes) / divisor
-        columns, data = self._pattern.indices, np.empty(self._pattern.nnz)
-        for colour in range(self._colours.max() + 1):
-            group = self._colours == colour
-            mine = group[columns]
-            data[mine] = self._change(x, value, step * group, central)[self._rows[mine]]
-        return with_entries(self._pattern, data / divisor[columns])
+        return lambda weights: self._change(x, value, step * weights, central), step
 
     def _steps(self, x: Array) -> tuple[Array, Mask]:
         """A signed step for each variable, and whether there is room for it on both sides."""

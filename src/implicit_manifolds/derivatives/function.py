@@ -11,14 +11,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from implicit_manifolds.arrays import EPSILON, Array, Matrix, Shape, Sparse
+from implicit_manifolds.derivatives.autograd_backend import AutogradBackend
 from implicit_manifolds.derivatives.backend import Backend, load_backend
 from implicit_manifolds.derivatives.differences import (
-    DifferenceJacobian,
+    Differences,
     Domain,
     difference_product,
 )
 from implicit_manifolds.derivatives.hessian import Hessian, as_hessian
-from implicit_manifolds.derivatives.jacobians import AutodiffJacobian, PatternJacobian
+from implicit_manifolds.derivatives.jacobians import (
+    AutodiffJacobian,
+    DifferenceJacobian,
+    PatternJacobian,
+    is_worth_detecting,
+)
 from implicit_manifolds.derivatives.tracing import tracing_fault
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.validation import (
@@ -134,13 +140,15 @@ class Function:
     @cached_property
     def _fault(self) -> str | None:
         x = self._first_point
+        if not isinstance(self._backend, AutogradBackend):
+            return None
         return tracing_fault(self._backend, self.value, x, self._setting.neighbours(x))
 
     @property
     def _automatic_source(self) -> str:
         if self._setting.backend == "differences":
             return DIFFERENCES
-        if self._backend_name != "autograd" or self._fault is None:
+        if self._fault is None:
             return self._backend_name
         if self._setting.backend == "auto":
             return DIFFERENCES
@@ -163,20 +171,23 @@ class Function:
             return self._difference_jacobian(given or "3-point")
         return self._autodiff_jacobian(self._backend)
 
-    def _difference_jacobian(self, scheme: str) -> DifferenceJacobian:
-        pattern, setting = self._pattern(), self._setting
-        if pattern is None:
-            width = self._first_point.size
-            require_dense_fits(self.size, width, setting.dense_limit, self._jacobian_name)
+    def _difference_jacobian(self, scheme: str) -> Callable[[Array], Matrix]:
         value = (lambda x: np.ravel(self._backend.value(x))) if scheme == "cs" else self.value
-        step = self.definition.relative_step
-        return DifferenceJacobian(value, setting.domain, scheme, pattern, step)
+        differences = Differences(
+            value, self._setting.domain, scheme, self.definition.relative_step
+        )
+        jacobian = DifferenceJacobian(differences, self._require_dense_fits, self._pattern())
+        if self.definition.sparsity is None and is_worth_detecting(
+            self.size, self._first_point.size
+        ):
+            jacobian.detect_sparsity(self._setting.neighbours(self._first_point)[0], self.size)
+        return jacobian
 
     def _autodiff_jacobian(self, backend: Backend) -> Callable[[Array], Matrix]:
         if (pattern := self._pattern()) is not None:
             return PatternJacobian(backend, self.name, pattern)
-        jacobian = AutodiffJacobian(backend, self.name, self.size, self._setting.dense_limit)
-        if self.size > 1:
+        jacobian = AutodiffJacobian(backend, self.size, self._require_dense_fits)
+        if is_worth_detecting(self.size, self._first_point.size):
             jacobian.detect_sparsity(self._setting.neighbours(self._first_point)[0])
         return jacobian
 
@@ -191,10 +202,13 @@ class Function:
     def _jacobian_name(self) -> str:
         return f"The Jacobian of {self.name}"
 
+    def _require_dense_fits(self) -> None:
+        width, limit = self._first_point.size, self._setting.dense_limit
+        require_dense_fits(self.size, width, limit, self._jacobian_name)
+
     def _as_jacobian(self, value: Any, reuse: BufferWatch | None = None) -> Matrix:
         if not sp.issparse(value):
-            width, limit = self._first_point.size, self._setting.dense_limit
-            require_dense_fits(self.size, width, limit, self._jacobian_name)
+            self._require_dense_fits()
         copy = reuse is None or reuse.needs_copy(value)
         return real_matrix(value, self._jacobian_name, self.shape, self._setting.shape, copy=copy)
 

@@ -9,19 +9,29 @@ import warnings
 import numpy as np
 
 from implicit_manifolds.arrays import EPSILON, Array, LinearMap
-from implicit_manifolds.derivatives.backend import Backend
+from implicit_manifolds.derivatives.autograd_backend import AutogradBackend
 
 
 def tracing_fault(
-    backend: Backend, value: LinearMap, x: Array, neighbours: list[Array]
+    backend: AutogradBackend, value: LinearMap, x: Array, neighbours: list[Array]
 ) -> str | None:
-    """Why the backend cannot differentiate the function, or None if it can.
+    """Why autograd cannot differentiate the function, or None if it can.
 
-    One agreeing neighbour is enough, since a kink or rounding can spoil any single comparison.
+    Autograd's version of a NumPy function may lack an option, so NumPy's own gets a second try.
     """
     base = value(x)
+    changes = [value(neighbour) - base for neighbour in neighbours]
+    fault = _fault(backend, x, base, neighbours, changes)
+    backend.dispatches = fault is None
+    return fault and _fault(backend, x, base, neighbours, changes) and fault
+
+
+def _fault(
+    backend: AutogradBackend, x: Array, base: Array, neighbours: list[Array], changes: list[Array]
+) -> str | None:
+    """One agreeing neighbour is enough: a kink or rounding can spoil any single comparison."""
     weights = np.random.default_rng(0).uniform(1, 2, base.size)
-    changes = [weights @ (value(neighbour) - base) for neighbour in neighbours]
+    rises = [weights @ change for change in changes]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -33,7 +43,7 @@ def tracing_fault(
     verdicts = [
         abs(change - (here + gradient) @ (neighbour - x) / 2)
         <= 1e-3 * (abs(change) + abs((gradient - here) @ (neighbour - x))) + noise
-        for neighbour, change, gradient in zip(neighbours, changes, there, strict=True)
+        for neighbour, change, gradient in zip(neighbours, rises, there, strict=True)
         if np.isfinite(change)
     ]
     return "its gradient disagrees with differences" if verdicts and not any(verdicts) else None

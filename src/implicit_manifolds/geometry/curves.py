@@ -34,7 +34,7 @@ class UnitCurves:
         self._parabolas = np.flatnonzero(box.bounded & np.isinf(box.width))
 
         self._radius = box.width[self._circles] / 2
-        self._cosine = (above - below)[self._circles] / (2 * self._radius)
+        self._cosine = (above[self._circles] - below[self._circles]) / (2 * self._radius)
         self._y = np.sqrt(np.minimum(below, above)[self._parabolas])
         self._inward = np.where(np.isfinite(box.lower[self._parabolas]), 1.0, -1.0)
         self._y_speed = 1 / np.sqrt(1 + 4 * self._y**2)

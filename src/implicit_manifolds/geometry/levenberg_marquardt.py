@@ -42,7 +42,7 @@ class Attempt:
         self._set, self._strategy = feasible_set, strategy
         self._limits = feasible_set.system.limits
         self._trust = np.ones_like(x)
-        x = feasible_set.system.bounds.push_inside(x, feasible_set.sizes(x), strategy.push)
+        x = feasible_set.system.bounds.push_inside(x, np.maximum(np.abs(x), 1.0), strategy.push)
         self._here = feasible_set.linearize(x, self._sizes(x))
         self._unit = self._row_units()
         self._slack = self._limits.push_inside(self._here.values, self._unit)

@@ -24,6 +24,7 @@ _LEEWAY = 1e-2
 _MAX_HALVINGS = 4
 _MAX_SLOW_STEPS = 2
 _LONG_STEP = 0.01
+_FEW_ROWS = 10
 
 
 @runtime_checkable
@@ -164,8 +165,9 @@ class SecantRetraction(OrthographicRetraction):
     """
 
     def _prefers_shorter(self, frame: Frame, step: Array) -> bool:
-        """Under LFPSQP, halving a long step is cheaper than the fallback's Jacobians."""
-        return not frame.is_exact and norm(step) > _LONG_STEP
+        """With few rows, divergence means a step too long, and LFPSQP halves it for less."""
+        has_few_rows = frame.linearization.values.size <= _FEW_ROWS
+        return has_few_rows and not frame.is_exact and norm(step) > _LONG_STEP
 
     def _corrector(self, frame: Frame, step: Array, residual: Array) -> LinearMap:
         min_norm, length = frame.factorization.min_norm, norm(step)

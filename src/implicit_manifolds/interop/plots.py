@@ -73,6 +73,7 @@ def plot_path(
     for index, axis in enumerate("xyz"[:size]):
         ax.set(**{f"{axis}lim": tuple(window[index]), f"{axis}label": f"$x_{index}$"})
     ax.set_aspect("equal")
+    ax.locator_params(nbins=4)
     ax.legend(loc="best")
     return ax
 

@@ -11,6 +11,7 @@ import scipy.linalg
 from implicit_manifolds.arrays import EPSILON, TINY, Array, Indices, max_norm, norm
 from implicit_manifolds.geometry.factorization import inverse_lengths
 from implicit_manifolds.optimizer.implicit_model import ImplicitModel
+from implicit_manifolds.optimizer.projected_cg import is_symmetry
 
 _MAX_SIZE = 200
 _MAX_PRODUCTS = 40
@@ -59,7 +60,9 @@ def exact_step(model: ImplicitModel) -> tuple[Array, float]:
     while True:
         values, vectors = np.linalg.eigh(reduced.matrix)
         axes = reduced.basis @ vectors
-        along = _bounded_minimiser(values, model.gradient @ axes, model.progress.step_bound)
+        is_flat = values.size and is_symmetry(values[0], values[-1], model.gradient_norm)
+        slope, bound = model.gradient @ axes, model.progress.step_bound
+        along = _bounded_minimiser(np.abs(values) if is_flat else values, slope, bound)
         step = axes @ along
         blocked = model.blocked(step)
         if not blocked.size:
@@ -71,8 +74,8 @@ def _bounded_minimiser(values: Array, slope: Array, bound: float) -> Array:
     """Solve the secular equation by Newton's method, which is monotone from a shift too small."""
     if not slope.any():
         return np.zeros_like(slope)
-    gaps = values - min(values[0], 0.0)
-    flat = EPSILON * max_norm(values) if values[0] <= 0 else 0.0
+    gaps = values - min(values.min(), 0.0)
+    flat = EPSILON * max_norm(values) if values.min() <= 0 else 0.0
     shift = max(float(np.max(np.abs(slope) / bound - gaps)), flat, TINY)
     for _ in range(_SECULAR_ITERATIONS):
         step = -slope / (gaps + shift)

@@ -14,6 +14,7 @@ from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.lagrangian import Lagrangian
 from implicit_manifolds.geometry.scaled_curves import ScaledCurves
 from implicit_manifolds.optimizer import kkt_errors
+from implicit_manifolds.optimizer.kkt import KktSolver
 from implicit_manifolds.optimizer.model import Model, Progress
 from implicit_manifolds.optimizer.preconditioning import Preconditioning
 from implicit_manifolds.optimizer.release import frame_facing
@@ -86,7 +87,13 @@ class ImplicitModel(Model):
         return result
 
     def retract(self, step: Array) -> Array | None:
-        return self._services.retract(self.frame, step)
+        solver = vars(self).get("preconditioner")
+        frame = (
+            replace(self.frame, factorization=solver)
+            if isinstance(solver, KktSolver)
+            else self.frame
+        )
+        return self._services.retract(frame, step)
 
     def random_vector(self, rng: np.random.Generator) -> Array:
         noise = (rng.random(self.gradient.size) - 0.5) * (self._curves.speed > 0)
@@ -144,6 +151,14 @@ class ImplicitModel(Model):
         return self._services.preconditioning.at(
             self.frame, self.lagrangian_hessian, self.bend, self.gradient_norm
         )
+
+    def review_preconditioner(self, cg_iterations: int) -> bool:
+        preconditioning, self.progress.cg_iterations = self._services.preconditioning, cg_iterations
+        if self.own_preconditioner is not None:
+            return False
+        before = preconditioning.kind
+        del self.preconditioner
+        return self.preconditioner is not None and preconditioning.kind != before
 
     @cached_property
     def gradient_norm(self) -> float:

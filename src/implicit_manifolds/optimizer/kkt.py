@@ -17,7 +17,7 @@ from implicit_manifolds.arrays import (
 )
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.derivatives.sparsity import PatternTracker, detect_pattern
-from implicit_manifolds.geometry.factorization import inverse_lengths
+from implicit_manifolds.geometry.factorization import Factorization, inverse_lengths
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.ldl import Ldl, SymmetricPattern
 from implicit_manifolds.optimizer.fill import factorization_cost
@@ -154,7 +154,9 @@ class _Structure:
         for shift in _SHIFTS:
             shifted = diagonal + shift
             if (ldl := self._factorize(terms, shifted, slack)) is not None:
-                return _solver(frame, ldl, unit * (speed > 0), slack, shifted[n:])
+                return KktSolver(
+                    frame.factorization, ldl, (unit * (speed > 0), row_unit), (slack, shifted[n:])
+                )
         return None
 
     def _factorize(self, terms: Array, diagonal: Array, slack: Array) -> Ldl | None:
@@ -168,13 +170,37 @@ class _Structure:
         return ldl if np.count_nonzero(pivots > 0) == n and np.isfinite(pivots).all() else None
 
 
-def _solver(frame: Frame, ldl: Ldl, unit: Array, slack: Array, slack_diagonal: Array) -> LinearMap:
-    n = frame.linearization.x.size
+class KktSolver(Factorization):
+    """Calling it preconditions a residual. As a factorisation, it corrects in the Hessian's norm.
 
-    def solve(residual: Array) -> Array:
-        scaled = unit * residual
-        solution = ldl.solve(np.concatenate([scaled[:n], slack * scaled[n:] / slack_diagonal]))
-        solution[n:] = (scaled[n:] + slack * solution[n:]) / slack_diagonal
-        return frame.factorization.project(unit * solution)
+    The shortest Euclidean correction of a long chain bends its end links sharply, and a retraction
+    along it diverges. The Hessian's norm charges for such bends.
+    """
 
-    return solve
+    def __init__(
+        self,
+        plain: Factorization,
+        ldl: Ldl,
+        units: tuple[Array, Array],
+        slacks: tuple[Array, Array],
+    ) -> None:
+        super().__init__(plain.matrix)
+        self._plain, self._ldl = plain, ldl
+        (self._unit, self._row_unit), (self._slack, self._slack_diagonal) = units, slacks
+
+    def __call__(self, residual: Array) -> Array:
+        return self._plain.project(self._solve(self._unit * residual, 0.0))
+
+    def solve(self, rhs: Array) -> Array:
+        return self._plain.solve(rhs)
+
+    def min_norm(self, rhs: Array) -> Array:
+        return self._solve(np.zeros(self._unit.size), self._row_unit * rhs)
+
+    def _solve(self, forces: Array, rows: Array | float) -> Array:
+        n, slack, diagonal = self.matrix.variables, self._slack, self._slack_diagonal
+        solution = self._ldl.solve(
+            np.concatenate([forces[:n], rows + slack * forces[n:] / diagonal])
+        )
+        solution[n:] = (forces[n:] + slack * solution[n:]) / diagonal
+        return self._unit * solution

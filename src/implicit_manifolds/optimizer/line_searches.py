@@ -26,6 +26,7 @@ class Arc:
         self.slope = model.inner(model.gradient, step)
         self._lowest: tuple[float, Point, float] = (math.nan, None, math.inf)
         self._latest = self._lowest
+        self.first_length: float | None = None
 
     def __call__(self, length: float) -> float:
         return self.visit(length)[1]
@@ -35,6 +36,7 @@ class Arc:
         for known, point, cost in (self._latest, self._lowest):
             if known == length:
                 return point, cost
+        self.first_length = self.first_length or length
         point = self._model.retract(self._step if length == 1 else length * self._step)
         cost = math.inf if point is None else self._cost(point)
         self._latest = (length, point, cost if math.isfinite(cost) else math.inf)

@@ -32,6 +32,7 @@ class Progress:
     previous_gradient_norm: float = np.inf
     #: The size of the first gradient, at most 1: small costs are converged to a smaller error.
     gradient_floor: float | None = None
+    deadline: float = np.inf
     first_cost: float = 0.0
     cg_iterations: int = 0
     steps_since_cut: float = np.inf
@@ -88,6 +89,10 @@ class Model(ABC):
     def preconditioner(self) -> Callable[[Vector], Vector] | None:
         """An approximate inverse of the Hessian, from tangent vectors to tangent vectors."""
         return None
+
+    def review_preconditioner(self, cg_iterations: int) -> bool:
+        """Look for a better one, now that CG has run this long. True if it has changed."""
+        return False
 
     @property
     @abstractmethod

@@ -24,6 +24,8 @@ class Preconditioning:
         self._progress = progress
         self._kkt = SparseKkt(progress)
         self._was_slow = False
+        #: What the last choice was: "none", "diagonal" or "kkt".
+        self.kind = "none"
 
     def at(self, frame: Frame, hessian: Hessian, bend: Array, slope: float) -> LinearMap | None:
         """`bend` is |k r| on the bounded entries, and `slope` the gradient's norm."""
@@ -31,13 +33,17 @@ class Preconditioning:
         # Where there is no curvature, the step bound is what limits the step.
         floor = 0.1 * slope / self._progress.step_bound
         if (solve := self._kkt.preconditioner(frame, hessian, bend, floor)) is not None:
+            self.kind = "kkt"
             return solve
+        self.kind = "none"
         if not self._was_slow and bend.size <= _FEW:
             return None
         diagonal = own_diagonal(
             frame, self._hessian_diagonal(hessian, frame.linearization.x.size), bend
         )
-        return _diagonal_preconditioner(frame, diagonal + floor)
+        if (solve := _diagonal_preconditioner(frame, diagonal + floor)) is not None:
+            self.kind = "diagonal"
+        return solve
 
     def _hessian_diagonal(self, hessian: Hessian, size: int) -> Array | float:
         """The diagonal where it describes the Hessian, and otherwise one typical curvature."""

@@ -241,5 +241,5 @@ class ProductSpace(Space):
         )
         flat = real_vector(gradient, "The gradient", point.size)
         return ImplicitModel(
-            settle(here, flat, strictly=self.progress.was_cut_short), cost, services
+            factor.settle(here, flat, strictly=self.progress.was_cut_short), cost, services
         )

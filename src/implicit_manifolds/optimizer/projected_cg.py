@@ -1,9 +1,14 @@
 """Projected conjugate gradients (Silmore and Swan, algorithm 3.3), within a step bound."""
 
 import math
+import time
 from dataclasses import dataclass
+from typing import Any
 
 from implicit_manifolds.optimizer.model import Model, Vector
+
+# Iterations at which CG has become slow enough for a dearer preconditioner to pay.
+_REVIEWS = frozenset(128 * 4**power for power in range(8))
 
 
 @dataclass(frozen=True)
@@ -24,50 +29,71 @@ class CgLimits:
     min_iterations: int
     max_iterations: int
 
+    def is_met(self, iteration: int, squared_norm: float) -> bool:
+        return squared_norm <= (self.early if iteration < self.min_iterations else self.late) ** 2
+
 
 def projected_cg(model: Model, gradient: Vector, bound: float, limits: CgLimits) -> CgResult:
     """Minimise ⟨gradient, v⟩ + ⟨v, H v⟩ / 2 over the tangent vectors v.
 
     A step that would cross `bound`, or that meets negative curvature, ends on the bound.
     """
-    inner, precondition = model.inner, model.preconditioner
-    step, residual = 0.0 * gradient, gradient
-    direction = -(residual if precondition is None else precondition(residual))
-    energy, total_curvature, iteration = -inner(residual, direction), 0.0, 0
-    if not energy > 0:  # rounding, or the user, has made the preconditioner indefinite
-        precondition, direction, energy = None, -residual, inner(residual, residual)
+    inner, step, residual = model.inner, 0.0 * gradient, gradient
+    precondition, direction, energy = _restart(model, residual)
+    iteration, negative = 0, None
     while iteration < limits.max_iterations and energy > 0:
         iteration += 1
         product = model.unprojected_hessian(direction)
-        curvature = inner(direction, product)
-        if not math.isfinite(curvature):
-            curvature = 0.0
-        length = energy / curvature if curvature > 0 else math.inf
-        advanced = step + length * direction if length < math.inf else None
+        if not math.isfinite(curvature := inner(direction, product)):
+            product, curvature = 0.0 * direction, 0.0
+        advanced = step + (energy / curvature) * direction if curvature > 0 else None
         if advanced is None or inner(advanced, advanced) > bound * bound:
-            length = _length_to_bound(model, step, direction, bound)
             negative = direction if curvature <= 0 else None
-            total_curvature += length * length * curvature
-            return CgResult(step + length * direction, total_curvature, iteration, negative)
-        step, total_curvature = advanced, total_curvature + length * energy
-        residual = model.project(residual + length * product)
-        squared_norm = inner(residual, residual)
-        if (
-            squared_norm
-            <= (limits.early if iteration < limits.min_iterations else limits.late) ** 2
-        ):
+            length = _last_length(model, step, residual - gradient, direction, curvature, bound)
+            step, residual = step + length * direction, residual + length * product
             break
+        step, residual = advanced, model.project(residual + (energy / curvature) * product)
+        squared_norm = inner(residual, residual)
+        if limits.is_met(iteration, squared_norm) or time.time() > model.progress.deadline:
+            break
+        if iteration in _REVIEWS and model.review_preconditioner(iteration):
+            precondition, direction, energy = _restart(model, residual)
+            continue
         descent = residual if precondition is None else precondition(residual)
         previous, energy = energy, squared_norm if descent is residual else inner(residual, descent)
         direction = (energy / previous) * direction - descent
-    return CgResult(step, total_curvature, iteration)
+    return CgResult(step, inner(step, residual) - inner(step, gradient), iteration, negative)
 
 
-def _length_to_bound(model: Model, step: Vector, direction: Vector, bound: float) -> float:
-    squared = model.inner(direction, direction)
+def _restart(model: Model, residual: Vector) -> tuple[Any, Vector, float]:
+    """The preconditioner, the first direction, and its inner product with the residual."""
+    if (precondition := model.preconditioner) is not None:
+        descent = precondition(residual)
+        # Rounding, or the user, can make a preconditioner indefinite.
+        if (energy := model.inner(residual, descent)) > 0:
+            return precondition, -descent, energy
+    return None, -residual, model.inner(residual, residual)
+
+
+def _last_length(
+    model: Model, step: Vector, product: Vector, direction: Vector, curvature: float, bound: float
+) -> float:
+    """How far to follow the last direction from `step`, whose Hessian product is `product`."""
+    squared, so_far = model.inner(direction, direction), model.inner(step, step)
     if bound == math.inf or squared == 0:
         return 0.0
+    if curvature <= 0 < so_far:
+        typical = model.inner(step, product) / so_far
+        if is_symmetry(curvature / squared, typical, model.gradient_norm):
+            return 0.0
     along = model.inner(step, direction) / squared
-    return (
-        math.sqrt(along * along + max(bound * bound - model.inner(step, step), 0) / squared) - along
-    )
+    return math.sqrt(along * along + max(bound * bound - so_far, 0) / squared) - along
+
+
+def is_symmetry(lowest: float, typical: float, gradient_norm: float) -> bool:
+    """Whether a negative curvature is just that of a direction in which the cost is constant.
+
+    Near a minimum that is not isolated, such curvature is of the order of the gradient. Following
+    it to the step bound gains nothing, and ends the quadratic convergence.
+    """
+    return -lowest < 10 * gradient_norm < 0.1 * typical

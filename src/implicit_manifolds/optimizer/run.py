@@ -35,7 +35,8 @@ class Run:
 
     def solve(self) -> LFPSQPResult:
         try:
-            self._model = self._space.start(self._start_time + self._rules.max_time)
+            deadline = self._space.progress.deadline = self._start_time + self._rules.max_time
+            self._model = self._space.start(deadline)
             status = self._iterate(self._model)
         except StartError as error:
             return self._result_without_model(error)

@@ -76,22 +76,29 @@ class Stepper:
             point, cost = arc.visit(length)
             if cost == math.inf:
                 continue
-            self._update_bound(model, step, length * share, model.cost - cost)
+            ratio = _agreement(model, step, length * share, model.cost - cost)
+            self._update_bound(
+                model.norm(step.vector), share * length / (arc.first_length or 1.0), ratio
+            )
             if (following := self._space.model(point, cost)) is not None:
                 return following
         return None
 
-    def _update_bound(self, model: Model, step: Step, length: float, decrease: float) -> None:
-        """The bound follows the ratio of the actual decrease to the predicted one."""
-        slope = model.inner(model.gradient, step.vector)
-        predicted = -length * (slope + 0.5 * length * step.curvature)
-        ratio = (decrease + model.noise) / (predicted + model.noise) if predicted > 0 else 1.0
-        taken, bound = length * model.norm(step.vector), self._progress.step_bound
-        self._progress.steps_since_cut = 0 if length < 0.2 else self._progress.steps_since_cut + 1
+    def _update_bound(self, proposed: float, kept: float, ratio: float) -> None:
+        """`kept` is the share of its first trial that the line search settled on."""
+        progress, taken = self._progress, kept * proposed
+        progress.steps_since_cut = 0 if kept < 0.2 else progress.steps_since_cut + 1
+        bound = progress.step_bound
         if ratio < 0.25:
             bound = 0.5 * taken
-        elif length < 1:
+        elif kept < 1:
             bound = taken if ratio < 0.75 else 2 * taken
         elif ratio > 0.75:
             bound = max(bound, (4 if abs(ratio - 1) < 0.05 else 2) * taken)
-        self._progress.step_bound = min(max(bound, 1e-14), 1e50)
+        progress.step_bound = min(max(bound, 1e-14), 1e50)
+
+
+def _agreement(model: Model, step: Step, length: float, decrease: float) -> float:
+    """The actual decrease over the predicted one."""
+    predicted = -length * (model.inner(model.gradient, step.vector) + 0.5 * length * step.curvature)
+    return (decrease + model.noise) / (predicted + model.noise) if predicted > 0 else 1.0
