@@ -52,7 +52,7 @@ class System:
         self._spans = [slice(*pair) for pair in pairwise(ends)]
         self._parts = [(f, s) for f, s in zip(self.functions, self._spans, strict=True) if f.size]
         self.is_linear = all(function.is_linear for function in self.functions)
-        self._constant_jacobian: Matrix | None = None
+        self._last_jacobian: tuple[Array, Matrix] | None = None
         self._last = (x, _joined([function.first_value.ravel() for function in self.functions]))
 
     def values(self, x: Array) -> Array:
@@ -67,13 +67,14 @@ class System:
         return x is self._last[0]
 
     def jacobian(self, x: Array) -> Matrix:
-        if self._constant_jacobian is not None:
-            return self._constant_jacobian
-        blocks = [function.jacobian(x) for function, _ in self._parts]
-        jacobian = stack_rows(blocks) if blocks else np.empty((0, x.size))
-        if self.is_linear:
-            self._constant_jacobian = jacobian
-        return jacobian
+        last = self._last_jacobian
+        if last is None or not (self.is_linear or x is last[0]):
+            blocks = [function.jacobian(x) for function, _ in self._parts]
+            last = self._last_jacobian = (
+                x,
+                stack_rows(blocks) if blocks else np.empty((0, x.size)),
+            )
+        return last[1]
 
     def hessian(self, x: Array, multipliers: Array) -> Hessian:
         """The Hessian of `multipliers @ g`."""

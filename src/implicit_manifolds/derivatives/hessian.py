@@ -40,6 +40,11 @@ class Hessian:
         """Whether every term is explicit and sparse."""
         return not self.products and not any(isinstance(m, np.ndarray) for m in self.matrices)
 
+    @property
+    def is_plainly_convex(self) -> bool:
+        is_diagonal = not (self.products or self.matrices)
+        return is_diagonal and (self.diagonal is None or bool(self.diagonal.min() >= 0))
+
     def times_columns(self, columns: Array) -> Array:
         result = np.zeros_like(columns)
         for matrix in self.matrices:

@@ -112,6 +112,8 @@ def negative_curvature(model: Model, max_products: int) -> Step | None:
     CG cannot shrink its residual along such a vector without meeting it, so it runs from a random
     vector until little of that is left.
     """
+    if isinstance(model, ImplicitModel) and model.lagrangian_hessian.is_plainly_convex:
+        return None
     if (small := _if_small(model)) is not None:
         lowest = dense_step.lowest_curvature(small)
         return None if lowest is None else Step(*lowest)

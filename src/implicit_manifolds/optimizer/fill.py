@@ -7,9 +7,29 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from implicit_manifolds.arrays import Indices
+from implicit_manifolds.arrays import Indices, Sparse
 
 _CHEAP = 10
+_HOPS = 12
+
+
+def least_cost(matrix: Sparse) -> float:
+    """A glance at a few neighbourhoods, which exposes a graph that has no narrow band.
+
+    All vertices at one distance from a start fill a dense block of the envelope.
+    """
+    size, degree = matrix.shape[0], np.diff(matrix.indptr)
+    seen = degree > 10 * size**0.5
+    level, widest = np.flatnonzero(~seen)[size // 2 :][:1], 0
+    for _ in range(_HOPS):
+        seen[level] = True
+        reached = np.zeros(size, dtype=bool)
+        reached[matrix[level].indices] = True
+        level = np.flatnonzero(reached & ~seen)
+        widest = max(widest, level.size)
+        if degree[level].sum() > matrix.nnz / 4:
+            break
+    return widest**3 / 3 / (2 * matrix.nnz + 20 * size)
 
 
 def factorization_cost(rows: Indices, columns: Indices, variables: int, constraints: int) -> float:

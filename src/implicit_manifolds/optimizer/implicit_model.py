@@ -125,15 +125,15 @@ class ImplicitModel(Model):
             self._curves.facing_lower == gaps.nearer_lower
         )
         idle &= gaps.ahead(gaps.nearer_lower) < 1e-3 * gaps.own_scale
+        services = self._services
+        is_exact = services.approximate_hessian == services.hessian
+        if is_exact and not idle.any():
+            return self
         if idle.any():
             frame = frame_facing(self._here, gaps, self._curves.facing_lower ^ idle)
             lagrangian = replace(lagrangian, frame=frame)
-        services = self._services
-        if not idle.any() and services.approximate_hessian == services.hessian:
-            return self
-        return ImplicitModel(
-            lagrangian, self.cost, replace(services, approximate_hessian=services.hessian)
-        )
+        exact = replace(services, approximate_hessian=services.hessian)
+        return ImplicitModel(lagrangian, self.cost, exact)
 
     @cached_property
     def lagrangian_hessian(self) -> Hessian:

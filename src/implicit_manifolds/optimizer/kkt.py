@@ -20,7 +20,7 @@ from implicit_manifolds.derivatives.sparsity import PatternTracker, detect_patte
 from implicit_manifolds.geometry.factorization import Factorization, inverse_lengths
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.ldl import Ldl, SymmetricPattern
-from implicit_manifolds.optimizer.fill import factorization_cost
+from implicit_manifolds.optimizer.fill import factorization_cost, least_cost
 from implicit_manifolds.optimizer.model import Progress
 
 # CG iterations after which a sparse Hessian, or one known by products, is worth a look.
@@ -44,7 +44,7 @@ def own_diagonal(frame: Frame, hessian_diagonal: Array | float | None, bend: Arr
 class SparseKkt:
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
-        self._slowest = 0
+        self._slowest, self._least_cost = 0, 0.0
         self._structure: _Structure | None = None
         self._tracker: PatternTracker | None = None
         self._is_hopeless = False
@@ -59,6 +59,10 @@ class SparseKkt:
         if matrices is None:
             self._is_hopeless = True
             return None
+        if self._slowest > _PATIENCE and self._structure is None:
+            self._least_cost = self._least_cost or max(map(least_cost, matrices))
+            if self._least_cost > self._slowest:
+                return None
         parts = [*matrices, sp.csr_array(frame.factorization.matrix.scaled)]
         if self._structure is None or not self._structure.fits(parts):
             self._structure = _Structure(parts)

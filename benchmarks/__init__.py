@@ -1,0 +1,1 @@
+"""Measurements. `python -m benchmarks` runs them all and rewrites docs/benchmarks.md."""

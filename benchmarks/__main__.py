@@ -1,0 +1,39 @@
+"""Run benchmarks, print their tables, and write tables and plots into the docs."""
+
+import argparse
+import importlib
+import warnings
+
+from benchmarks.tools import DOCS
+
+NAMES = (
+    "paper",
+    "robustness",
+    "race",
+    "builtin",
+    "scaling",
+    "contention",
+    "retractions",
+    "structured",
+    "backends",
+    "factorizations",
+)
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="name", help=f"any of {', '.join(NAMES)}")
+    names = parser.parse_args().names or NAMES
+    if unknown := set(names) - set(NAMES):
+        parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
+    warnings.simplefilter("ignore")
+    page = DOCS / "benchmarks.md"
+    for name in names:
+        table = importlib.import_module(f"benchmarks.{name}").run()
+        print(f"\n{name}\n\n{table}", flush=True)
+        before, marker, rest = page.read_text("utf-8").partition(f"<!-- {name} -->\n")
+        page.write_text(f"{before}{marker}{table}\n{rest[rest.index('<!-- end -->') :]}", "utf-8")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+"""How time and memory grow with size, and two very large runs."""
+
+import resource
+import sys
+import tracemalloc
+
+import matplotlib.pyplot as plt
+
+from benchmarks import large
+from benchmarks.race import SIZES
+from benchmarks.tools import DOCS, best_time, in_new_process, seconds, table
+from implicit_manifolds import minimize
+
+
+def measure(name, size):
+    """Seconds an iteration, and the most memory that the solver allocates."""
+    problem = getattr(large, name)(size)
+    time, result = best_time(lambda: minimize(**problem), budget=6)
+    assert result.success
+    tracemalloc.start()
+    minimize(**problem)
+    return time / result.nit, tracemalloc.get_traced_memory()[1]
+
+
+def whole_process(name, arguments):
+    problem = getattr(large, name)(*arguments)
+    time, result = best_time(lambda: minimize(**problem), repeats=1)
+    assert result.success
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return result.nit, time, peak * (1 if sys.platform == "darwin" else 1024)
+
+
+def run():
+    figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
+    rows = []
+    for name, size in SIZES.items():
+        (time, memory), (more_time, more_memory) = (
+            in_new_process(measure, name, n) for n in (size, 10 * size)
+        )
+        ax.loglog([size, 10 * size], [time, more_time], "o-", label=name)
+        times = f"{seconds(time)} → {seconds(more_time)}"
+        memories = f"{memory / 1e6:.3g} → {more_memory / 1e6:.3g} MB"
+        rows.append(
+            [name, times, f"{more_time / time:.1f}×", memories, f"{more_memory / memory:.1f}×"]
+        )
+    ax.set(xlabel="variables", ylabel="seconds an iteration")
+    ax.legend()
+    figure.savefig(DOCS / "scaling.png", dpi=100)
+    huge = []
+    for label, name, arguments in (
+        ("moments, n = 1,000,000, bounds and 10 dense rows", "moments", (1_000_000, 0, 10)),
+        ("chain of 100,000 links", "chain", (199_998,)),
+    ):
+        iterations, time, peak = in_new_process(whole_process, name, arguments)
+        huge.append([label, iterations, seconds(time), f"{peak / 1e6:.0f} MB"])
+    growth = table(["Problem", "Time an iteration", "Growth", "Peak allocation", "Growth"], rows)
+    return f"{growth}\n\n{table(['Problem', 'Iterations', 'Time', 'Peak of the process'], huge)}"
