@@ -1,0 +1,3 @@
+from typing import Any
+
+def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any: ...

@@ -1,0 +1,9 @@
+from collections.abc import Callable
+from typing import Any
+
+class Function:
+    _original_function: Callable[..., Any]
+    _backend: object
+    def get_gradient_operator(self) -> Callable[..., Any]: ...
+    def get_hessian_operator(self) -> Callable[..., Any]: ...
+    def __call__(self, *args: Any) -> Any: ...

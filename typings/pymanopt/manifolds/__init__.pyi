@@ -1,0 +1,1 @@
+from pymanopt.manifolds.product import Product as Product
