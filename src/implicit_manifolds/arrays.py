@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, SupportsIndex, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -31,6 +31,22 @@ def norm(vector: Array) -> float:
 
 def max_norm(vector: Array) -> float:
     return max(float(vector.max()), -float(vector.min())) if vector.size else 0.0
+
+
+def times(left: Any, right: Any) -> Array:
+    """`left @ right`, where one of them may be sparse and the product is dense."""
+    product: Array = left @ right
+    return product
+
+
+def is_sparse(value: object) -> bool:
+    return sp.issparse(value)
+
+
+def unit_vector(size: int, index: SupportsIndex) -> Array:
+    vector = np.zeros(size)
+    vector[index] = 1.0
+    return vector
 
 
 def dense(matrix: Matrix) -> Array:

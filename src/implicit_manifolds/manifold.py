@@ -17,12 +17,12 @@ from implicit_manifolds.constraints.multipliers import Multipliers
 from implicit_manifolds.constraints.system import Constraint, System, constraint_setting
 from implicit_manifolds.derivatives.backend import BACKENDS
 from implicit_manifolds.derivatives.function import DIFFERENCES
-from implicit_manifolds.errors import ImplicitManifoldError, InfeasibleError, InputError
+from implicit_manifolds.errors import ImplicitManifoldError, InfeasibleError
 from implicit_manifolds.geometry.atlas import Atlas
-from implicit_manifolds.geometry.lagrangian import Lagrangian
 from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
 from implicit_manifolds.geometry.factorizer import Factorizer
 from implicit_manifolds.geometry.frame import Frame
+from implicit_manifolds.geometry.lagrangian import Lagrangian
 from implicit_manifolds.geometry.linearization import FeasibleSet
 from implicit_manifolds.geometry.phase_one import find_feasible
 from implicit_manifolds.geometry.retractions import Retraction, choose_retraction, retract
@@ -303,13 +303,14 @@ class ImplicitManifold(ConstraintHooks, Manifold):
 
     @cached_property
     def _generic_frame(self) -> Frame:
-        """A frame off the bounds and, almost surely, off any singular point."""
-        try:
-            return self._frame(ImplicitManifold.random_point(self, 0))
-        except InfeasibleError:
-            if (known := self._geometry().last_frame) is None:
-                raise
-            return known
+        """A frame off the bounds and, almost surely, off any singular point.
+
+        The rank seldom depends on feasibility, so a point that phase 1 gives up on will do.
+        """
+        x = sample_box(self._bounds, generator(0))
+        atlas = self._geometry(x)
+        with limit_blas_threads(1):
+            return atlas.frame(find_feasible(atlas.feasible_set, x, attempts=2).x)
 
     def _flat_sizes(self, x: Array) -> Array:
         return np.asarray(self.variable_sizes(x.reshape(self.shape)), dtype=float).ravel()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import EPSILON, Array, Indices, LinearMap, Mask, entry_name
+from implicit_manifolds.arrays import EPSILON, Array, Indices, LinearMap, Mask, entry_name, times
 from implicit_manifolds.checks.report import Report
 from implicit_manifolds.constraints.box import (
     Box,
@@ -49,9 +49,14 @@ def check_derivatives(
     if box.excess(flat).any():
         raise InputError("x lies outside bounds. Choose a point within them.")
     setting = constraint_setting(point.shape, box, "differences", np.inf)
-    definitions = [Definition("fun", fun, jac, hessian=_weighted(hess, 1))] if hess else []
+    is_scalar = np.size(fun(point.copy())) == 1
+    definitions = (
+        [Definition("fun", fun, jac, hessian=_weighted(hess, 1, is_scalar))] if hess else []
+    )
     if hessp or not hess:
-        definitions.append(Definition("fun", fun, jac, hessian_product=_weighted(hessp, 2)))
+        definitions.append(
+            Definition("fun", fun, jac, hessian_product=_weighted(hessp, 2, is_scalar))
+        )
     faults = [
         f
         for each in definitions
@@ -60,10 +65,12 @@ def check_derivatives(
     return Report(tuple(dict.fromkeys(faults)))
 
 
-def _weighted(hessian: Callable[..., Any] | None, arguments: int) -> Callable[..., Any] | None:
+def _weighted(
+    hessian: Callable[..., Any] | None, arguments: int, is_scalar: bool
+) -> Callable[..., Any] | None:
     """A cost's Hessian, which takes this many arguments, in the form of a constraint's."""
-    if hessian is None:
-        return None
+    if hessian is None or not is_scalar:
+        return hessian
     try:
         inspect.signature(hessian).bind(*[None] * arguments)
     except TypeError:
@@ -73,32 +80,35 @@ def _weighted(hessian: Callable[..., Any] | None, arguments: int) -> Callable[..
 
 def derivative_faults(function: Function, x: Array, bounds: Box) -> list[str]:
     """The Hessian is compared with the Jacobian, so it is checked only if that is right."""
-    name, shape, jacobian = function.name, function.point_shape, function.jacobian(x)
-    faults = []
-    for row, column, given, true in _Comparison(
-        function.value, jacobian.__matmul__, x, bounds
-    ).faults():
-        kind = (
-            f"gradient of {name}, entry [{column}]"
-            if not function.shape
-            else f"Jacobian of {name}, entry [{row}, {column}]"
-        )
-        meaning = f"the derivative of {entry_name(name, row, function.shape)} by {entry_name('x', column, shape)}"
-        faults.append(f"The {kind} ({meaning}), is {given:.8g}, but differences give {true:.8g}.")
+    faults = list(_jacobian_faults(function, x, bounds))
     if faults or function.hessian_source != "user":
         return faults
-    weights = (
-        np.random.default_rng(0).uniform(1, 2, function.size) if function.shape else np.ones(1)
-    )
-    comparison = _Comparison(
-        lambda y: weights @ function.jacobian(y), function.hessian(x, weights), x, bounds
-    )
-    with_weights = " with random weights" if function.shape else ""
-    return [
-        f"The Hessian of {name}{with_weights}, entry [{row}, {column}], is {given:.8g}, "
-        f"but differences of the first derivatives give {true:.8g}."
-        for row, column, given, true in comparison.faults()
-    ]
+    return list(_hessian_faults(function, x, bounds))
+
+
+def _jacobian_faults(function: Function, x: Array, bounds: Box) -> Iterator[str]:
+    name, jacobian = function.name, function.jacobian(x)
+    comparison = _Comparison(function.value, lambda step: times(jacobian, step), x, bounds)
+    for row, column, given, true in comparison.faults():
+        kind, entry = ("Jacobian", [row, column]) if function.shape else ("gradient", [column])
+        yield (
+            f"The {kind} of {name}, entry {entry} ({entry_name(name, row, function.shape)} by "
+            f"{entry_name('x', column, function.point_shape)}), is {given:.8g}, "
+            f"but differences give {true:.8g}."
+        )
+
+
+def _hessian_faults(function: Function, x: Array, bounds: Box) -> Iterator[str]:
+    weights, name = np.ones(1), function.name
+    if function.shape:
+        weights, name = np.random.default_rng(0).uniform(1, 2, function.size), f"weights @ {name}"
+    hessian = function.hessian(x, weights)
+    comparison = _Comparison(lambda y: times(weights, function.jacobian(y)), hessian, x, bounds)
+    for row, column, given, true in comparison.faults():
+        yield (
+            f"The Hessian of {name}, entry [{row}, {column}], is {given:.8g}, "
+            f"but differences of the first derivatives give {true:.8g}."
+        )
 
 
 class _Comparison:

@@ -74,7 +74,7 @@ class _Checker:
         true = layout.compress(reference.split(layout.expand(vector))[0])
         error = norm(np.ravel(manifold.projection(point, vector) - true)) / norm(vector.ravel())
         if not error <= _ROUNDING:
-            yield f"projection() is {error:.3g} away from the orthogonal projection on the tangent space."
+            yield f"projection() misses the orthogonal projection by {error:.3g}."
 
     def retraction(self) -> Iterator[str]:
         manifold, point, vector = self._manifold, self._point, self._tangent()
@@ -84,12 +84,12 @@ class _Checker:
             yield f"retraction() leaves the set by up to {max(map(manifold.violation, ends)):.3g}."
             return
         velocity = manifold.embedding(point, vector)
-        error = min(np.linalg.norm((a - b) / (2 * t) - velocity) for t, (a, b) in arcs.items())
+        error = min(norm(np.ravel((a - b) / (2 * t) - velocity)) for t, (a, b) in arcs.items())
         if not error <= _TRUNCATION * np.linalg.norm(velocity) + _ROUNDING:
-            yield f"retraction() is not of first order: its velocity misses the step by {error:.3g}."
+            yield f"retraction() is not of first order: its velocity is off by {error:.3g}."
         elif not (error := self._curvature_error(vector, arcs, ImplicitManifold)) <= _TRUNCATION:
             yield (
-                f"retraction() is only of first order: it accelerates along the set (by {error:.3g}). "
+                f"retraction() is only of first order: it drifts along the set ({error:.3g}). "
                 "Newton's method still converges, but its model of long steps is worse."
             )
 
@@ -109,7 +109,7 @@ class _Checker:
             not (error := self._curvature_error(first, self._arcs(first), type(self._manifold)))
             <= _TRUNCATION
         ):
-            yield f"the Riemannian Hessian misses the cost's curvature along the set by {error:.3g}."
+            yield f"the Riemannian Hessian misses the curvature along the set by {error:.3g}."
 
     def _factorization(self) -> Iterator[str]:
         """Uneven speeds and a shift, as LFPSQP and phase 1 use them."""
@@ -120,7 +120,7 @@ class _Checker:
         error = norm(matrix.times(matrix.transpose_times(solution)) - rhs)
         if not error <= 1e-6 * norm(rhs):
             yield (
-                f"factorize() gives a wrong solve(): its relative residual is {error / norm(rhs):.3g}. "
+                f"factorize() gives a wrong solve(): the residual is {error / norm(rhs):.3g}. "
                 "It must solve with J diag(matrix.weights) Jᵀ + diag(matrix.shift)."
             )
 

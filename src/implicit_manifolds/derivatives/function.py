@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.arrays import EPSILON, Array, Matrix, Shape, Sparse
+from implicit_manifolds.arrays import EPSILON, Array, Matrix, Shape, Sparse, times
 from implicit_manifolds.derivatives.autograd_backend import AutogradBackend
 from implicit_manifolds.derivatives.backend import Backend, load_backend
 from implicit_manifolds.derivatives.differences import (
@@ -36,6 +36,8 @@ from implicit_manifolds.validation import (
 )
 
 DIFFERENCES = "finite differences"
+# Backends under which the function takes NumPy arrays.
+_PLAIN = ("auto", "differences")
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,8 @@ class Definition:
 class Setting:
     """The variables, and the options that all functions of them share.
 
-    `neighbours(x)` lists points near x at which the function may be called.
+    `neighbours(x)` lists points near x at which the function may be called. `on_call` is told of
+    every call that is not traced.
     """
 
     shape: Shape
@@ -67,6 +70,7 @@ class Setting:
     neighbours: Callable[[Array], list[Array]]
     backend: str
     dense_limit: float
+    on_call: Callable[[], None] = lambda: None
 
 
 class Function:
@@ -77,7 +81,7 @@ class Function:
         self.name, self.point_shape = definition.name, setting.shape
         self._backend_name = "autograd" if setting.backend in _PLAIN else setting.backend
         self._backend = load_backend(self._backend_name)(definition.function, setting.shape)
-        first = self._backend.value(x)
+        first = self._call(x)
         if setting.backend == "auto" and _is_jax_array(first):
             self._backend_name = "jax"
             self._backend = load_backend("jax")(definition.function, setting.shape)
@@ -88,31 +92,30 @@ class Function:
         self.is_linear = not (given is None or callable(given) or isinstance(given, str))
 
     def value(self, x: Array) -> Array:
-        return real_vector(self._backend.value(x), f"The result of {self.name}", self.size)
+        return real_vector(self._call(x), f"The result of {self.name}", self.size)
 
     def jacobian(self, x: Array) -> Matrix:
         return self._jacobian(x)
 
     def hessian(self, x: Array, weights: Array) -> Hessian:
         """The Hessian of `weights @ function`."""
-        given, shape = self.definition, self._setting.shape
-        name = f"The Hessian of {self.name}"
+        given, name = self.definition, f"The Hessian of {self.name}"
         if self.is_linear:
             return Hessian()
         if given.hessian is not None:
-            return as_hessian(
-                given.hessian(self._shaped(x), self._like_value(weights)), name, shape
+            matrix = given.hessian(self._shaped(x), self._like_value(weights))
+            return as_hessian(matrix, name, self.point_shape)
+        if (multiply := given.hessian_product) is not None:
+            at = (self._shaped(x), self._like_value(weights))
+            return Hessian.of(lambda v: real_vector(multiply(*at, self._shaped(v)), name, v.size))
+        if self.hessian_source != DIFFERENCES:
+            return Hessian.of(self._backend.hessian(x, weights))
+        step = EPSILON ** (1 / 3 if self.jacobian_source == DIFFERENCES else 1 / 2)
+        return Hessian.of(
+            difference_product(
+                lambda y: times(weights, self.jacobian(y)), x, self._setting.domain, step
             )
-        if given.hessian_product is not None:
-            multiply, at = given.hessian_product, (self._shaped(x), self._like_value(weights))
-            product = lambda v: real_vector(multiply(*at, self._shaped(v)), name, v.size)  # noqa: E731
-        elif self.hessian_source != DIFFERENCES:
-            product = self._backend.hessian(x, weights)
-        else:
-            step = EPSILON ** (1 / 3 if self.jacobian_source == DIFFERENCES else 1 / 2)
-            gradient = lambda y: weights @ self.jacobian(y)  # noqa: E731
-            product = difference_product(gradient, x, self._setting.domain, step)
-        return Hessian(products=(product,))
+        )
 
     @cached_property
     def jacobian_source(self) -> str:
@@ -172,11 +175,13 @@ class Function:
         return self._autodiff_jacobian(self._backend)
 
     def _difference_jacobian(self, scheme: str) -> Callable[[Array], Matrix]:
-        value = (lambda x: np.ravel(self._backend.value(x))) if scheme == "cs" else self.value
+        value = (lambda x: np.ravel(self._call(x))) if scheme == "cs" else self.value
         differences = Differences(
             value, self._setting.domain, scheme, self.definition.relative_step
         )
-        jacobian = DifferenceJacobian(differences, self._require_dense_fits, self._pattern())
+        jacobian = DifferenceJacobian(
+            differences, self.name, self._require_dense_fits, self._pattern()
+        )
         if self.definition.sparsity is None and is_worth_detecting(
             self.size, self._first_point.size
         ):
@@ -196,7 +201,9 @@ class Function:
             return None
         name = f"The sparsity pattern of {self.name}"
         matrix = real_matrix(self.definition.sparsity, name, self.shape, self._setting.shape)
-        return sp.csr_array(matrix != 0, dtype=np.float64)
+        pattern: Sparse = abs(sp.csr_array(matrix))
+        pattern.eliminate_zeros()
+        return pattern
 
     @property
     def _jacobian_name(self) -> str:
@@ -204,7 +211,8 @@ class Function:
 
     def _require_dense_fits(self) -> None:
         width, limit = self._first_point.size, self._setting.dense_limit
-        require_dense_fits(self.size, width, limit, self._jacobian_name)
+        if self.size > 1:  # a gradient is no larger than the point
+            require_dense_fits(self.size, width, limit, self._jacobian_name)
 
     def _as_jacobian(self, value: Any, reuse: BufferWatch | None = None) -> Matrix:
         if not sp.issparse(value):
@@ -212,14 +220,15 @@ class Function:
         copy = reuse is None or reuse.needs_copy(value)
         return real_matrix(value, self._jacobian_name, self.shape, self._setting.shape, copy=copy)
 
+    def _call(self, x: Array) -> Any:
+        self._setting.on_call()
+        return self._backend.value(x)
+
     def _shaped(self, x: Array) -> Array:
         return x.reshape(self._setting.shape).copy()
 
     def _like_value(self, weights: Array) -> Array:
         return weights.reshape(self.shape or (1,)).copy()
-
-
-_PLAIN = ("auto", "differences")
 
 
 def _is_jax_array(value: Any) -> bool:

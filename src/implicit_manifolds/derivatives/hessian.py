@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from implicit_manifolds.arrays import Array, LinearMap, Matrix, Shape
+from implicit_manifolds.arrays import Array, LinearMap, Matrix, Shape, is_sparse, times
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.validation import real_matrix, real_vector
 
@@ -20,8 +19,12 @@ class Hessian:
     matrices: tuple[Matrix, ...] = ()
     products: tuple[LinearMap, ...] = ()
 
+    @classmethod
+    def of(cls, product: LinearMap) -> "Hessian":
+        return cls(products=(product,))
+
     def __call__(self, vector: Array) -> Array:
-        terms = [matrix @ vector for matrix in self.matrices]
+        terms = [times(matrix, vector) for matrix in self.matrices]
         terms += [product(vector) for product in self.products]
         if self.diagonal is not None:
             terms.append(self.diagonal * vector)
@@ -48,7 +51,7 @@ class Hessian:
     def times_columns(self, columns: Array) -> Array:
         result = np.zeros_like(columns)
         for matrix in self.matrices:
-            result += matrix @ columns
+            result += times(matrix, columns)
         for product in self.products:
             result += np.column_stack([product(column.copy()) for column in columns.T])
         return result if self.diagonal is None else result + self.diagonal[:, None] * columns
@@ -64,8 +67,8 @@ def as_hessian(value: Any, name: str, shape: Shape) -> Hessian:
     size = int(np.prod(shape))
     if isinstance(value, LinearOperator):
         _require_square(value.shape, name, size)
-        return Hessian(products=(lambda vector: real_vector(value @ vector, name, size),))
-    if not sp.issparse(value) or value.dtype != np.float64:
+        return Hessian.of(lambda vector: real_vector(value @ vector, name, size))
+    if not is_sparse(value) or value.dtype != np.float64:
         return Hessian(matrices=(real_matrix(value, name, shape, shape),))
     _require_square(value.shape, name, size)
     if value.format == "dia" and not value.offsets.any():

@@ -5,7 +5,15 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.arrays import Array, LinearMap, Matrix, Sparse, row_of_entries, with_entries
+from implicit_manifolds.arrays import (
+    Array,
+    LinearMap,
+    Matrix,
+    Sparse,
+    row_of_entries,
+    unit_vector,
+    with_entries,
+)
 from implicit_manifolds.derivatives.backend import Backend
 from implicit_manifolds.derivatives.colouring import colour_rows
 from implicit_manifolds.derivatives.differences import Differences
@@ -77,14 +85,18 @@ class PatternJacobian:
 
     def _require_complete(self, x: Array, column: int) -> None:
         """Rounding can also fail the verification, so read the column itself before refusing."""
-        unit = np.eye(1, x.size, column)[0]
+        unit = unit_vector(x.size, column)
         true = self._backend.pushforward(x)(unit)
         missing = np.flatnonzero((np.abs(true) > 0) & (self._coloured.pattern @ unit == 0))
         if missing.size:
-            raise InputError(
-                f"The sparsity pattern of {self._name} lacks entry ({missing[0]}, {column}), "
-                "where the Jacobian is not zero. Add it, or leave the pattern out."
-            )
+            raise _incomplete(self._name, missing[0], column)
+
+
+def _incomplete(name: str, row: int, column: int) -> InputError:
+    return InputError(
+        f"The sparsity pattern of {name} lacks entry ({row}, {column}), where the Jacobian is not "
+        "zero. Add it, or leave the pattern out."
+    )
 
 
 class DifferenceJacobian:
@@ -93,11 +105,12 @@ class DifferenceJacobian:
     def __init__(
         self,
         differences: Differences,
+        name: str,
         require_dense_fits: Callable[[], None],
         pattern: Sparse | None,
     ) -> None:
         self._differences, self._require_dense_fits = differences, require_dense_fits
-        self._is_detected = False
+        self._name, self._is_detected = name, False
         self._use(pattern)
 
     def detect_sparsity(self, x: Array, rows: int) -> None:
@@ -112,19 +125,28 @@ class DifferenceJacobian:
         if (changes := self._sparse_changes(change)) is not None:
             return with_entries(changes, changes.data / divisor[changes.indices])
         self._require_dense_fits()
-        return np.column_stack([change(np.eye(1, x.size, j)[0]) for j in range(x.size)]) / divisor
+        return np.column_stack([change(unit_vector(x.size, j)) for j in range(x.size)]) / divisor
 
     def _sparse_changes(self, change: LinearMap) -> Sparse | None:
-        """A detected pattern is verified at every point, and widened where it proves short."""
+        """The pattern is verified at every point. A detected one is widened if it proves short."""
         if self._pattern is None:
             return None
         changes = self._filled(self._pattern, change)
-        if not self._is_detected or _is_complete(changes, change):
+        if _is_complete(changes, change):
             return changes
         found = self._detected(change, changes.shape)
+        if not self._is_detected:
+            self._require_within(found, self._pattern)
+            return changes
         widened = None if found is None else sp.csr_array(found + self._pattern)
         self._use(widened)
         return None if widened is None else self._filled(widened, change)
+
+    def _require_within(self, found: Sparse | None, given: Sparse) -> None:
+        if found is not None:
+            rows, columns = (found - found.multiply(given.sign())).nonzero()
+            if rows.size:
+                raise _incomplete(self._name, rows[0], columns[0])
 
     def _use(self, pattern: Sparse | None) -> None:
         self._pattern = pattern

@@ -9,7 +9,7 @@ import numpy as np
 
 from implicit_manifolds.arrays import Array, LinearMap, Shape
 
-jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
 
 
 class JaxBackend:
@@ -29,9 +29,8 @@ class JaxBackend:
         def curve(x: Any, weights: Any, vector: Any) -> Any:
             return jax.jvp(jax.grad(lambda y: weights @ flat(y)), (x,), (vector,))[1]
 
-        self._value, self._pull, self._push, self._curve = map(
-            _Compiled, (value, pull, push, curve)
-        )
+        self._value, self._pull = _Compiled(value), _Compiled(pull)
+        self._push, self._curve = _Compiled(push), _Compiled(curve)
 
     def value(self, x: Array) -> Any:
         return self._value(x)

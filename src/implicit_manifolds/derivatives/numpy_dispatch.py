@@ -1,7 +1,7 @@
 """Send plain NumPy calls on traced arrays to autograd's versions of them.
 
-Autograd intercepts only ufuncs and methods. Under `np.concatenate` or `np.diff` a traced array falls
-apart into an object array of traced numbers: right, but thousands of times slower. NumPy's
+Autograd intercepts only ufuncs and methods. Under `np.concatenate` or `np.diff` a traced array
+falls apart into an object array of traced numbers: right, but thousands of times slower. NumPy's
 `__array_function__` protocol closes that gap. It acts only inside `dispatching()`.
 """
 

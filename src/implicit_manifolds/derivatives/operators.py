@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from autograd.extend import defjvp, defvjp, primitive
 from scipy.sparse.linalg import LinearOperator
 
+from implicit_manifolds.arrays import is_sparse
 from implicit_manifolds.errors import InputError
 
 
@@ -45,7 +46,7 @@ def traceable(matrix: Any) -> TraceableOperator:
     Write `x @ (A @ x)`, with the wrapper on the left of the traced array. A LinearOperator needs
     `rmatvec`.
     """
-    if sp.issparse(matrix):
+    if is_sparse(matrix):
         return TraceableOperator(sp.csr_array(matrix), sp.csr_array(matrix.T))
     if isinstance(matrix, LinearOperator):
         return TraceableOperator(matrix, matrix.T)

@@ -17,6 +17,7 @@ from implicit_manifolds.arrays import (
     Mask,
     Sparse,
     row_of_entries,
+    unit_vector,
     with_entries,
 )
 from implicit_manifolds.derivatives.colouring import colour_rows
@@ -106,7 +107,7 @@ class ColouredPattern:
             push = pushforward()
             for column in self._crowded:
                 mine = columns == column
-                data[mine] = push(np.eye(1, self.pattern.shape[1], column)[0])[self._rows[mine]]
+                data[mine] = push(unit_vector(self.pattern.shape[1], column))[self._rows[mine]]
         return with_entries(self.pattern, data)
 
     def wrong_columns(self, matrix: Sparse, pullback: LinearMap, tolerance: float) -> Mask:

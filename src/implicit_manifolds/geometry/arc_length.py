@@ -1,4 +1,4 @@
-"""Arc length along the bound curves: the coordinates in which the manifold's metric is Euclidean."""
+"""Arc length along the bound curves: coordinates in which the manifold's metric is Euclidean."""
 
 import numpy as np
 

@@ -66,10 +66,6 @@ class Atlas:
             return "This point is on a bound, which Pymanopt's optimizers cannot leave."
         return None
 
-    @property
-    def last_frame(self) -> Frame | None:
-        return next(reversed(self._frames.values()), None)
-
     @cached_property
     def geodesics(self) -> Geodesics:
         return Geodesics(Collocation(self.feasible_set.system))

@@ -12,7 +12,15 @@ import scipy.sparse as sp
 from numpy.polynomial import legendre
 from scipy.sparse.linalg import splu
 
-from implicit_manifolds.arrays import Array, Indices, Matrix, max_norm, stack_rows, with_entries
+from implicit_manifolds.arrays import (
+    Array,
+    Indices,
+    Matrix,
+    max_norm,
+    stack_rows,
+    times,
+    with_entries,
+)
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.geometry.arc_length import ArcLength
 from implicit_manifolds.geometry.factorization import inverse_lengths
@@ -43,7 +51,7 @@ def gauss_rule(count: int) -> Rule:
     nodes, weights = legendre.leggauss(count)
     series = np.linalg.inv(legendre.legvander(nodes, count - 1))
     integrated = legendre.legint(series, m=2, lbnd=-1, scl=0.5)
-    positions = legendre.legvander(nodes, count + 1) @ integrated
+    positions = times(legendre.legvander(nodes, count + 1), integrated)
     return Rule((nodes + 1) / 2, positions, integrated.sum(axis=0), weights / 2, integrated[-2:])
 
 
@@ -93,7 +101,7 @@ class Collocation:
         """The accelerations that satisfy the constraints as linearised along `path`."""
         residual, normals = self.constraints(path)
         node = np.repeat(np.arange(len(path)), self.system.rows)
-        rhs = -residual - (normals @ (line - path).T)[np.arange(node.size), node]
+        rhs = -residual - times(normals, (line - path).T)[np.arange(node.size), node]
         if not np.isfinite(rhs).all():
             return None
         multipliers = np.zeros((node.size, len(path)))

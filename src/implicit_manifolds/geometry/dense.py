@@ -57,7 +57,7 @@ class SvdFactorization(GramFactorization):
         )
         kept = values > rank_tolerance * values[0]
         super().__init__(matrix, unit[:, None] * right[kept].T / values[kept], accurate=True)
-        self._basis = left[:, kept] * (matrix.speed != 0)[:, None]
+        self._basis: Array = left[:, kept] * (matrix.speed != 0)[:, None]
 
     def min_norm(self, rhs: Array) -> Array:
         return self._basis @ (rhs @ self._root)

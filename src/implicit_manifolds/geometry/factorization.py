@@ -28,7 +28,7 @@ class ScaledJacobian:
 
     def __init__(self, jacobian: Matrix, speed: Array) -> None:
         self.jacobian, self.speed = jacobian, speed
-        self.rows, self.variables = jacobian.shape
+        self.rows, self.variables = map(int, jacobian.shape)
         self.slack_speed = speed[self.variables :]
         is_small = self.rows <= 2 or jacobian.size <= CACHED_ENTRIES
         self._is_worth_forming = is_small and isinstance(jacobian, np.ndarray)
@@ -60,7 +60,7 @@ class ScaledJacobian:
     def gram(self) -> Array:
         """A Aᵀ, as a dense array."""
         if self._is_worth_forming:
-            return np.dot(self.full, self.full.T)
+            return self.full @ self.full.T
         gram, jacobian = np.diag(self.shift), dense(self.jacobian)
         for columns in column_blocks(jacobian):
             block = jacobian[:, columns] * self.speed[: self.variables][columns]
@@ -69,13 +69,15 @@ class ScaledJacobian:
 
     def times(self, vector: Array) -> Array:
         if self._is_worth_forming:
-            return np.dot(self.full, vector)
+            return self.full @ vector
         scaled = self.speed * vector
         return self.jacobian @ scaled[: self.variables] - scaled[self.variables :]
 
     def transpose_times(self, rows: Array) -> Array:
         if self._is_worth_forming:
-            return rows[0] * self.full[0] if self.rows == 1 else np.dot(rows, self.full)
+            # matmul is slow on a single row
+            product: Array = rows[0] * self.full[0] if self.rows == 1 else rows @ self.full
+            return product
         product = np.concatenate([self._transposed @ rows, -rows])
         product *= self.speed
         return product

@@ -1,14 +1,18 @@
 """Choose between the dense and the sparse factorisation."""
 
-import numpy as np
+from typing import cast
 
-from implicit_manifolds.arrays import Sparse, same_pattern
+import numpy as np
+import scipy.sparse as sp
+
+from implicit_manifolds.arrays import Array, Sparse, same_pattern
 from implicit_manifolds.geometry.dense import factorize_dense
 from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
 from implicit_manifolds.geometry.sparse import GramPattern, SparseFactorization
 from implicit_manifolds.validation import require_dense_fits
 
 _SMALL_MATRIX = 10_000
+_MANY_ROWS = 200
 
 
 class Factorizer:
@@ -20,10 +24,13 @@ class Factorizer:
 
     def __call__(self, matrix: ScaledJacobian) -> Factorization:
         jacobian = matrix.jacobian
-        if not isinstance(jacobian, np.ndarray):
-            if not self._is_better_dense(jacobian):
-                return SparseFactorization(matrix, self._analysed(jacobian))
+        if isinstance(jacobian, np.ndarray):
+            if _is_tall(matrix):
+                return self._sparse(ScaledJacobian(_with_every_entry(jacobian), matrix.speed))
+        elif self._is_better_dense(jacobian):
             matrix = ScaledJacobian(jacobian.toarray(), matrix.speed)
+        else:
+            return self._sparse(matrix)
         require_dense_fits(matrix.rows, matrix.speed.size, self._dense_limit, "The SVD")
         return factorize_dense(matrix, self._rank_tolerance)
 
@@ -33,7 +40,20 @@ class Factorizer:
         size = rows * (rows + columns)
         return size <= max(_SMALL_MATRIX, 3 * jacobian.nnz) and 8 * size <= self._dense_limit
 
-    def _analysed(self, jacobian: Sparse) -> GramPattern:
+    def _sparse(self, matrix: ScaledJacobian) -> Factorization:
+        jacobian = cast(Sparse, matrix.jacobian)
         if self._pattern is None or not same_pattern(self._pattern.jacobian, jacobian):
             self._pattern = GramPattern(jacobian)
-        return self._pattern
+        return SparseFactorization(matrix, self._pattern)
+
+
+def _is_tall(matrix: ScaledJacobian) -> bool:
+    """Many inequalities on few variables: the Gram matrix is a diagonal plus a thin border."""
+    return matrix.rows > max(_MANY_ROWS, 4 * matrix.variables)
+
+
+def _with_every_entry(matrix: Array) -> Sparse:
+    """Zeros are stored too, so that the pattern stays the same from point to point."""
+    rows, columns = matrix.shape
+    index = (np.tile(np.arange(columns), rows), np.arange(rows + 1) * columns)
+    return sp.csr_array((matrix.ravel(), *index), shape=(rows, columns))

@@ -3,10 +3,11 @@
 import math
 import time
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import TINY, Array, max_norm, norm
+from implicit_manifolds.arrays import TINY, Array, max_norm, norm, times
 from implicit_manifolds.constraints.box import Box
 from implicit_manifolds.geometry.linearization import FeasibleSet, Linearization
 from implicit_manifolds.geometry.scaled_curves import Gaps
@@ -112,8 +113,9 @@ class Attempt:
         Gauss-Newton sees no curvature, so in a narrow valley it keeps moving the steep, curved
         variables and neglects the flat, linear one that leads out.
         """
-        change = weights @ abs(there.jacobian - self._here.jacobian)
-        size = weights @ abs(there.jacobian)
+        new: Any = there.jacobian
+        change = times(weights, abs(new - self._here.jacobian))
+        size = times(weights, abs(new))
         factor = np.select([change > 0.5 * size, change < 0.1 * size], [0.5, 2.0], 1.0)
         self._trust = np.clip(self._trust * factor, 1 / _MAX_TRUST, _MAX_TRUST)
 

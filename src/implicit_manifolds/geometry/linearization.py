@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -123,7 +124,7 @@ class Linearization:
         return _row_lengths(self.jacobian, self.variable_scale, self.x)
 
     @cached_property
-    def _transposed(self) -> Matrix:
+    def _transposed(self) -> Any:
         return self.jacobian.T
 
 

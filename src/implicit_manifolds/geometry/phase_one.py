@@ -25,17 +25,21 @@ _STRATEGIES = (
 _ATTEMPTS = 16
 
 
-def find_feasible(feasible_set: FeasibleSet, x: Array, deadline: float = math.inf) -> Outcome:
-    """`deadline` is on the clock of `time.time`."""
-    return next(search(feasible_set, x, deadline))
+def find_feasible(feasible_set: FeasibleSet, x: Array, attempts: int = _ATTEMPTS) -> Outcome:
+    return next(search(feasible_set, x, math.inf, attempts))
 
 
-def search(feasible_set: FeasibleSet, x: Array, deadline: float) -> Iterator[Outcome]:
-    """Every feasible point that the attempts reach, and last the least infeasible one."""
+def search(
+    feasible_set: FeasibleSet, x: Array, deadline: float, attempts: int = _ATTEMPTS
+) -> Iterator[Outcome]:
+    """Every feasible point that the attempts reach, and last the least infeasible one.
+
+    `deadline` is on the clock of `time.time`.
+    """
     system, rng = feasible_set.system, np.random.default_rng(0)
     origin = closest = start = system.bounds.clip(x)
     least = math.inf
-    for number in range(_ATTEMPTS):
+    for number in range(attempts):
         with np.errstate(all="ignore"):
             outcome = Attempt(feasible_set, start, _STRATEGIES[number % len(_STRATEGIES)]).run(
                 deadline

@@ -40,8 +40,8 @@ class Gaps:
 
     def pushed_at(self, gradient: Array) -> Mask:
         """Whether descent moves each bounded entry towards its lower bound."""
-        own = gradient[self.index]
-        return (own > 0) | ((own == 0) & self.nearer_lower)
+        own: Array = gradient[self.index]
+        return np.where(own == 0, self.nearer_lower, own > 0)
 
     def ahead(self, facing_lower: Mask) -> Array:
         return np.where(facing_lower, self.below, self.above)
@@ -63,12 +63,13 @@ class ScaledCurves:
         self._bounded_variables = bounded_variables
         self.speed = gaps.speed(facing_lower)
         self._ahead = gaps.ahead(facing_lower)
-        self._inward = np.where(facing_lower, 1.0, -1.0)
+        self._inward: Array = np.where(facing_lower, 1.0, -1.0)
 
     @cached_property
     def curvature(self) -> Array:
         scale = self.gaps.own_scale
-        return 2 * self._inward * scale * (scale / np.maximum(4 * self._ahead, scale + TINY))
+        bend: Array = 2 * scale * (scale / np.maximum(4 * self._ahead, scale + TINY))
+        return self._inward * bend
 
     def move(self, step: Array) -> Array:
         w = self.speed * step

@@ -46,5 +46,5 @@ def _diagonal(hessian: Hessian, size: int) -> Array:
         return hessian.explicit_diagonal(size)
     if size <= _FEW:
         return hessian.times_columns(np.eye(size)).diagonal()
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], size)
+    signs: Array = np.random.default_rng(0).choice([-1.0, 1.0], size)
     return signs * hessian(signs)

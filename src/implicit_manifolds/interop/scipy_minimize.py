@@ -126,7 +126,7 @@ def _adapt_callback(callback: Callable[..., Any] | None) -> Callable[[Iterate], 
     def adapted(iterate: Iterate) -> object:
         if iterate.iteration == 0:
             return False
-        state = OptimizeResult(
+        state = _bunch(
             x=iterate.point,
             fun=iterate.cost,
             nit=iterate.iteration,
@@ -145,11 +145,18 @@ def _adapt_callback(callback: Callable[..., Any] | None) -> Callable[[Iterate], 
     return adapted
 
 
+def _bunch(**fields: Any) -> OptimizeResult:
+    result = OptimizeResult()
+    for name, value in fields.items():
+        setattr(result, name, value)
+    return result
+
+
 def _scipy_result(result: LFPSQPResult, system: System, has_bounds: bool) -> OptimizeResult:
     unknown, found = np.full(system.variables, np.nan), result.multipliers
     rows = system.split(np.full(system.rows, np.nan) if found is None else found.d)
     on_bounds = [unknown if found is None else found.bounds] if has_bounds else []
-    scipy_result = OptimizeResult(
+    scipy_result = _bunch(
         message=result.message,
         success=result.success,
         status=result.status,

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from implicit_manifolds.arrays import Array
 from implicit_manifolds.constraints.box import read_limits
@@ -60,7 +60,7 @@ def _constraint(given: Any, name: str, size: int) -> Constraint:
     if isinstance(given, Mapping):
         return _from_dict(given, name)
     if isinstance(given, LinearConstraint):
-        matrix = real_matrix(given.A, f"{name}.A", given.A.shape[:1], (size,))
+        matrix = real_matrix(given.A, f"{name}.A", np.shape(given.lb), (size,))
         definition = Definition(name, matrix.__matmul__, matrix)
     elif isinstance(given, NonlinearConstraint):
         definition = _from_nonlinear(given, name)
@@ -114,7 +114,7 @@ def read_objective(
     # SciPy turns jac=True into a method of the cost before it calls a custom solver.
     is_joint = jac is True or getattr(jac, "__self__", None) is fun
     cost, gradient = _cost_and_gradient(_with_args(fun, args), args, jac)
-    strategy = hess if isinstance(hess, HessianUpdateStrategy) else None
+    strategy = hess if hasattr(hess, "get_matrix") else None
     if not (hess is None or callable(hess) or strategy):
         one_of(hess, "hess, if it is no function or update strategy,", RELATIVE_STEPS)
     definition = Definition(

@@ -65,7 +65,9 @@ def _draw_slices(ax: Any, system: System, window: Array) -> None:
 def _draw_samples(ax: Any, manifold: ImplicitManifold, window: Array) -> None:
     """Several equalities leave a curve, which slices would only dot."""
     points = []
-    for start in np.random.default_rng(0).uniform(*window.T, size=(_CURVE_POINTS, 3)):
+    for start in np.random.default_rng(0).uniform(
+        window[:, 0], window[:, 1], size=(_CURVE_POINTS, 3)
+    ):
         with contextlib.suppress(InfeasibleError):
             points.append(manifold.feasible_point(start.reshape(manifold.shape)).ravel())
     ax.plot(*np.reshape(points, (-1, 3)).T, ".", color=_EDGE, markersize=2, alpha=0.6)
@@ -105,4 +107,4 @@ def _outline(level: Array | None, excess: Array) -> list[Array]:
 def _on_grid(grid: Array, line: Array) -> Array:
     first = [np.interp(line[:, 0], np.arange(grid.shape[0]), axis) for axis in grid[:, 0].T]
     second = [np.interp(line[:, 1], np.arange(grid.shape[1]), axis) for axis in grid[0].T]
-    return np.column_stack(first) + np.column_stack(second) - grid[0, 0]  # type: ignore[no-any-return]
+    return np.asarray(np.column_stack(first) + np.column_stack(second) - grid[0, 0])

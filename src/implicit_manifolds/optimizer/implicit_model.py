@@ -14,7 +14,7 @@ from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.lagrangian import Lagrangian
 from implicit_manifolds.geometry.scaled_curves import ScaledCurves
 from implicit_manifolds.optimizer import kkt_errors
-from implicit_manifolds.optimizer.kkt import KktSolver
+from implicit_manifolds.optimizer.kkt_matrix import KktSolver
 from implicit_manifolds.optimizer.model import Model, Progress
 from implicit_manifolds.optimizer.preconditioning import Preconditioning
 from implicit_manifolds.optimizer.release import frame_facing
@@ -88,12 +88,9 @@ class ImplicitModel(Model):
 
     def retract(self, step: Array) -> Array | None:
         solver = vars(self).get("preconditioner")
-        frame = (
-            replace(self.frame, factorization=solver)
-            if isinstance(solver, KktSolver)
-            else self.frame
-        )
-        return self._services.retract(frame, step)
+        if isinstance(solver, KktSolver):
+            return self._services.retract(replace(self.frame, factorization=solver), step)
+        return self._services.retract(self.frame, step)
 
     def random_vector(self, rng: np.random.Generator) -> Array:
         noise = (rng.random(self.gradient.size) - 0.5) * (self._curves.speed > 0)
@@ -101,7 +98,7 @@ class ImplicitModel(Model):
         return tangent if norm(tangent) > 1e-8 * norm(noise) else 0.0 * tangent
 
     def blocked(self, step: Array) -> Indices:
-        """The entries that a step drives into the bound behind them from its very start, worst first."""
+        """The entries that a step drives straight into the bound behind them, worst first."""
         gaps, facing = self._curves.gaps, self._curves.facing_lower
         inward = (self._curves.speed * step)[gaps.index] * np.where(facing, 1, -1)
         excess = (inward - 10 * gaps.ahead(~facing)) / gaps.own_scale
@@ -121,9 +118,8 @@ class ImplicitModel(Model):
     def for_curvature_test(self) -> "ImplicitModel":
         lagrangian, gaps = self.lagrangian, self._curves.gaps
         multiplier = np.abs(lagrangian.residual[gaps.index]) * gaps.own_scale
-        idle = (multiplier <= _IDLE * self._gradient_size) & (
-            self._curves.facing_lower == gaps.nearer_lower
-        )
+        idle = multiplier <= _IDLE * self._gradient_size
+        idle &= self._curves.facing_lower == gaps.nearer_lower
         idle &= gaps.ahead(gaps.nearer_lower) < 1e-3 * gaps.own_scale
         services = self._services
         is_exact = services.approximate_hessian == services.hessian

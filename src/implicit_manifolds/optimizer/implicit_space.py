@@ -116,12 +116,6 @@ class ImplicitSpace(Space):
 
     def _bind_cost(self, x: Array) -> Function:
         objective, system = self._objective, self._factor.system
-        counts, given = self.progress.counts, objective.definition.function
-
-        def counted(point: Any) -> Any:
-            counts.costs += isinstance(point, np.ndarray) or objective.backend in ("jax", "torch")
-            return given(point)
-
         domain, tolerance = system.setting.domain, self._factor.feasible_set.tolerance
         if objective.gradient_calls_cost:
             domain = dataclasses.replace(domain, admits=lambda y: system.violation(y) <= tolerance)
@@ -130,8 +124,9 @@ class ImplicitSpace(Space):
             domain=domain,
             neighbours=self._factor.neighbours,
             backend=objective.backend,
+            on_call=self.progress.counts.add_cost,
         )
-        return Function(dataclasses.replace(objective.definition, function=counted), setting, x)
+        return Function(objective.definition, setting, x)
 
     def _make_services(self) -> Services:
         self._secant = self._make_secant()

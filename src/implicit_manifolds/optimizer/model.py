@@ -21,6 +21,9 @@ class Counts:
     gradients: int = 0
     hessian_products: int = 0
 
+    def add_cost(self) -> None:
+        self.costs += 1
+
 
 @dataclass
 class Progress:

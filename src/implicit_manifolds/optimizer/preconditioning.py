@@ -1,5 +1,7 @@
 """Preconditioners for projected CG, from the bounds' curvature and what is known of the Hessian."""
 
+import math
+
 import numpy as np
 
 from implicit_manifolds.arrays import TINY, Array, LinearMap, norm
@@ -55,8 +57,8 @@ class Preconditioning:
         first, second = (sign * hessian(sign) for sign in signs)
         self._progress.counts.hessian_products += 2
         if np.mean(np.abs(first - second) <= 0.5 * np.abs(first + second)) > 0.95:
-            return (np.abs(first) + np.abs(second)) / 2
-        return norm(first) / size**0.5
+            return np.asarray((np.abs(first) + np.abs(second)) / 2)
+        return norm(first) / math.sqrt(size)
 
 
 def _diagonal_preconditioner(frame: Frame, diagonal: Array) -> LinearMap | None:

@@ -70,7 +70,7 @@ def _objective(problem: Problem, preconditioner: Callable[..., Any] | None) -> O
 def _ambient_hessian(problem: Problem) -> Callable[..., Any] | None:
     """The Euclidean Hessian before Pymanopt wraps it in `embedding`; None if there is none."""
     try:
-        unwrapped: Callable[..., Any] = problem.euclidean_hessian.__wrapped__
+        unwrapped: Callable[..., Any] = vars(problem.euclidean_hessian)["__wrapped__"]
     except NotImplementedError:
         return None
     return unwrapped

@@ -1,17 +1,15 @@
 """A cost on a product of implicit and built-in manifolds."""
 
 import copy
-import math
 import operator
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from pymanopt import Problem
-from pymanopt.manifolds.product import _ProductTangentVector
+from pymanopt.manifolds.product import Product
 
-from implicit_manifolds.arrays import EPSILON, Array
+from implicit_manifolds.arrays import Array
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.manifold import ImplicitManifold
 from implicit_manifolds.optimizer.builtin_space import (
@@ -23,124 +21,11 @@ from implicit_manifolds.optimizer.builtin_space import (
 )
 from implicit_manifolds.optimizer.factor import Factor
 from implicit_manifolds.optimizer.implicit_model import ImplicitModel, Services
-from implicit_manifolds.optimizer.model import Model, Point, Progress, Space, Vector
+from implicit_manifolds.optimizer.model import Model, Point, Progress, Space
 from implicit_manifolds.optimizer.preconditioning import Preconditioning
+from implicit_manifolds.optimizer.product_model import Part, ProductModel
 from implicit_manifolds.optimizer.status import StartError
 from implicit_manifolds.validation import real_vector
-
-Part = ImplicitModel | BuiltinModel
-
-
-class ProductModel(Model):
-    """Each part models its own factor's geometry; the cost's Hessian couples them."""
-
-    def __init__(
-        self, space: "ProductSpace", parts: list[Part], cost: float, euclidean_gradient: list[Any]
-    ) -> None:
-        self._space, self._parts, self._euclidean_gradient = space, parts, euclidean_gradient
-        self.point, self.cost, self.progress = [part.point for part in parts], cost, space.progress
-        self.gradient = _ProductTangentVector(part.gradient for part in parts)
-        self.kkt_error = max(part.kkt_error for part in parts)
-        self.error = max(part.error for part in parts)
-
-    def inner(self, vector_a: Vector, vector_b: Vector) -> float:
-        return sum(
-            part.inner(a, b) for part, a, b in zip(self._parts, vector_a, vector_b, strict=True)
-        )
-
-    def project(self, vector: Vector) -> Vector:
-        return _ProductTangentVector(part.project(v) for part, v in self._pairs(vector))
-
-    def unprojected_hessian(self, vector: Vector) -> Vector:
-        self.progress.counts.hessian_products += 1
-        if self._space.ambient_hessian is None:
-            products = self._difference(vector)
-        else:
-            ambient = [_embed(part, own) for part, own in self._pairs(vector)]
-            products = self._space.ambient_hessian(self._user_point, ambient)
-        pieces = zip(self._parts, self._euclidean_gradient, products, vector, strict=True)
-        return _ProductTangentVector(_pull(*piece) for piece in pieces)
-
-    def retract(self, step: Vector) -> Point | None:
-        points = [part.retract(own) for part, own in self._pairs(step)]
-        return None if any(point is None for point in points) else points
-
-    def random_vector(self, rng: np.random.Generator) -> Vector:
-        return _ProductTangentVector(part.random_vector(rng) for part in self._parts)
-
-    def for_curvature_test(self) -> Model:
-        parts = [p.for_curvature_test() if isinstance(p, ImplicitModel) else p for p in self._parts]
-        return ProductModel(self._space, parts, self.cost, self._euclidean_gradient)
-
-    @cached_property
-    def preconditioner(self) -> Callable[[Vector], Vector] | None:
-        own = self._space.preconditioner
-        if own is None:
-            return None
-        changes = [
-            factor.metric_change(part.frame) if factor and isinstance(part, ImplicitModel) else None
-            for factor, part in zip(self._space.factors, self._parts, strict=True)
-        ]
-
-        def apply(residual: Vector) -> Vector:
-            pairs = list(zip(changes, residual, strict=True))
-            given = _ProductTangentVector(r if c is None else c.to_manifold(r) for c, r in pairs)
-            results = zip(pairs, own(self._user_point, given), strict=True)
-            return _ProductTangentVector(z if c is None else c.back(z, r) for (c, r), z in results)
-
-        return apply
-
-    @property
-    def dimension(self) -> int:
-        return sum(part.dimension for part in self._parts)
-
-    @property
-    def noise(self) -> float:
-        return sum(part.noise for part in self._parts)
-
-    @property
-    def initial_step_bound(self) -> float:
-        return math.hypot(*(part.initial_step_bound for part in self._parts))
-
-    @property
-    def violation(self) -> float:
-        return max(part.violation for part in self._parts)
-
-    @property
-    def multipliers(self) -> list[Any]:
-        return [part.multipliers for part in self._parts]
-
-    @property
-    def euclidean_gradient(self) -> list[Any]:
-        return self._euclidean_gradient
-
-    @cached_property
-    def _user_point(self) -> Any:
-        return self._space.user_point(self.point)
-
-    def _pairs(self, vector: Vector) -> list[tuple[Part, Any]]:
-        return list(zip(self._parts, vector, strict=True))
-
-    def _difference(self, vector: Vector) -> list[Any]:
-        """The Euclidean Hessian's product, from the gradient at a feasible point close by."""
-        step = 1e3 * EPSILON**0.5 / (self.norm(vector) or 1.0)
-        ends = [self.retract(vector * (sign * step)) or self.point for sign in (1.0, -1.0)]
-        ahead, behind = map(self._space.euclidean_gradient, ends)
-        return [np.subtract(a, b) / (2 * step) for a, b in zip(ahead, behind, strict=True)]
-
-
-def _embed(part: Part, vector: Vector) -> Any:
-    if isinstance(part, ImplicitModel):
-        return part.embed(vector).reshape(part.euclidean_gradient.shape)
-    return part.manifold.embedding(part.point, vector)
-
-
-def _pull(part: Part, euclidean_gradient: Any, product: Any, vector: Vector) -> Vector:
-    if isinstance(part, ImplicitModel):
-        return part.pull(np.ravel(product) + part.lagrangian_hessian(part.embed(vector)), vector)
-    return part.manifold.euclidean_to_riemannian_hessian(
-        part.point, euclidean_gradient, product, vector
-    )
 
 
 class ProductSpace(Space):
@@ -156,7 +41,7 @@ class ProductSpace(Space):
     ) -> None:
         self._problem, self._manifolds, self.progress = (
             problem,
-            problem.manifold.manifolds,
+            cast(Product, problem.manifold).manifolds,
             progress,
         )
         self.ambient_hessian, self.preconditioner = ambient_hessian, preconditioner

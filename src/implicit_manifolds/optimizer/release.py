@@ -53,7 +53,7 @@ def settle(
 
 
 def frame_facing(here: Linearization, gaps: Gaps, facing_lower: Mask) -> Frame:
-    curves = ScaledCurves(gaps, facing_lower, np.count_nonzero(here.system.bounds.bounded))
+    curves = ScaledCurves(gaps, facing_lower, int(np.count_nonzero(here.system.bounds.bounded)))
     return Frame(here, curves, here.factorize(curves.speed), is_exact=False)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from implicit_manifolds.arrays import max_norm, norm
-from implicit_manifolds.optimizer.model import Model, Space
+from implicit_manifolds.optimizer.model import Model, Point, Space
 from implicit_manifolds.optimizer.result import Iterate, LFPSQPResult
 from implicit_manifolds.optimizer.status import StartError, Status
 from implicit_manifolds.optimizer.stepping import Stepper
@@ -39,11 +39,13 @@ class Run:
             self._model = self._space.start(deadline)
             status = self._iterate(self._model)
         except StartError as error:
-            return self._result_without_model(error)
+            return self._bare_result(error.point, np.nan, error.status, error.detail)
         except KeyboardInterrupt:
             if self._model is None:
                 raise
-            status = Status.INTERRUPTED
+            status, (point, cost) = Status.INTERRUPTED, self._stepper.lowest
+            if cost < self._model.cost:
+                return self._bare_result(point, cost, status, status.message)
         return self._result(self._model, status)
 
     def _iterate(self, model: Model) -> Status:
@@ -118,12 +120,13 @@ class Run:
             **self._summary(status, status.message),
         )
 
-    def _result_without_model(self, error: StartError) -> LFPSQPResult:
+    def _bare_result(self, point: Point, cost: float, status: Status, message: str) -> LFPSQPResult:
+        """The result at a point whose gradient is not known."""
         return LFPSQPResult(
-            point=self._space.user_point(error.point),
-            cost=np.nan,
-            violation=self._space.violation(error.point),
-            **self._summary(error.status, error.detail),
+            point=self._space.user_point(point),
+            cost=cost,
+            violation=self._space.violation(point),
+            **self._summary(status, message),
         )
 
     def _summary(self, status: Status, message: str) -> dict[str, Any]:

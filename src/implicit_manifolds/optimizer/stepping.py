@@ -9,7 +9,7 @@ from implicit_manifolds.optimizer.directions import (
     negative_curvature,
 )
 from implicit_manifolds.optimizer.line_searches import Arc, LineSearch
-from implicit_manifolds.optimizer.model import Model, Space
+from implicit_manifolds.optimizer.model import Model, Point, Space
 
 _MAX_RETREATS = 10
 _ESCAPE_LENGTHS = [4.0**-power for power in range(20)]
@@ -25,6 +25,8 @@ class Stepper:
         self._direction, self._line_search = direction, line_search
         self._curvature_products = curvature_products
         self._steps_until_rescale = 0
+        #: The best trial point so far and its cost, in case a step is interrupted.
+        self.lowest: tuple[Point, float] = (None, math.inf)
 
     def descend(self, model: Model) -> Model | None:
         """The next iterate, or None if neither the direction nor the gradient leads to one."""
@@ -49,12 +51,18 @@ class Stepper:
             if expected < max(100 * model.noise, self._progress.tolerance**2 * abs(model.cost)):
                 break
             for sign in (1.0, -1.0):
-                point, cost = Arc(model, step.vector, self._space.cost).visit(sign * length)
+                point, cost = Arc(model, step.vector, self._cost).visit(sign * length)
                 is_lower = cost < model.cost - 0.01 * expected - model.noise
                 if is_lower and (following := self._space.model(point, cost)) is not None:
                     self._progress.step_bound = length
                     return following
         return None
+
+    def _cost(self, point: Point) -> float:
+        cost = self._space.cost(point)
+        if -math.inf < cost < self.lowest[1]:
+            self.lowest = (point, cost)
+        return cost
 
     def _rescaled(self, model: Model) -> Model:
         """A step bound that has collapsed may mean that a variable's size is far off."""
@@ -70,7 +78,7 @@ class Stepper:
     def _follow(self, model: Model, step: Step) -> Model | None:
         for retreats in range(_MAX_RETREATS):
             share = 0.25**retreats
-            arc = Arc(model, step.vector * share if retreats else step.vector, self._space.cost)
+            arc = Arc(model, step.vector * share if retreats else step.vector, self._cost)
             if not -math.inf < arc.slope < 0 or (length := self._line_search.search(arc)) is None:
                 return None
             point, cost = arc.visit(length)
