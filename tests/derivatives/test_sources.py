@@ -1,0 +1,191 @@
+import math
+
+import autograd
+import numpy as np
+import pymanopt
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from problems import HS71_COST, HS71_START, solve
+from scipy.optimize import Bounds, NonlinearConstraint, rosen, rosen_der
+from scipy.sparse.linalg import aslinearoperator
+
+from implicit_manifolds import LFPSQP, ImplicitManifold, minimize, traceable
+
+POINT = np.array([0.5, 1.5, 2.0])
+JACOBIAN = np.array([[2.0, 0, 0], [0, 2.0, 1.5]])
+
+
+def assigned(x):
+    values = np.zeros(2)
+    values[0], values[1] = np.log(x[0]), x[1] * x[2]
+    return values
+
+
+def leaky(x):
+    """Autograd raises nothing here, and would miss the first row."""
+    return np.stack([np.log(getattr(x[0], "_value", x[0])), x[1] * x[2]])
+
+
+@pytest.mark.parametrize(
+    ("c", "source"),
+    [
+        (lambda x: np.array([np.log(x[0]), x[1] * x[2]]), "autograd"),
+        (lambda x: [np.log(x[0]), x[1] * x[2]], "autograd"),
+        (lambda x: np.hstack([np.log(x[:1]), np.prod(x[1:])]), "autograd"),
+        (lambda x: [math.log(x[0]), x[1] * x[2]], "finite differences"),
+        (assigned, "finite differences"),
+        (leaky, "finite differences"),
+    ],
+)
+def test_derivatives_are_right_and_their_source_is_named(c, source):
+    manifold = ImplicitManifold(3, c=c, bounds=(0.1, None))
+    assert_allclose(manifold.c_jacobian(POINT), JACOBIAN, atol=1e-8)
+    assert_allclose(
+        manifold.c_hessian_product(POINT, np.ones(2), np.ones(3)), [-4, 1, 1], atol=1e-3
+    )
+    described = solve(
+        ImplicitManifold(3, d=c, d_bounds=(None, 9), bounds=(0.1, None)),
+        np.sum,
+        POINT,
+        max_iterations=1,
+    ).derivatives
+    assert described["d"].startswith(f"first: {source}")
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: np.diff(x, 2, prepend=1.0, append=x[:1]) ** 2,
+        lambda x: np.linalg.norm(np.vstack([x, x**2]), axis=0, keepdims=True),
+        lambda x: np.linalg.norm(x, 3),
+        lambda x: np.flip(x) * np.roll(x, 1) * np.cumsum(x),
+        lambda x: np.column_stack([x, np.sin(x)]).T @ np.where(x > 1, x, 0),
+        lambda x: np.cross(x, x**2) + np.dot(x, x) + np.einsum("i,i", x, x),
+        lambda x: np.r_[x, 1.0] ** 2 * np.append(x, 2.0),
+    ],
+)
+def test_plain_numpy_is_traced(function):
+    steps = 1e-6 * np.eye(3)
+    expected = np.array(
+        [np.ravel(function(POINT + h) - function(POINT - h)) / 2e-6 for h in steps]
+    ).T
+    jacobian = ImplicitManifold(3, c=function, backend="autograd").c_jacobian(POINT)
+    assert_allclose(jacobian, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("scheme", [None, "2-point", "3-point", "cs"])
+def test_differences_stay_inside_the_bounds(scheme):
+    def cost(x):
+        assert (x.real >= [0, 0, 2]).all()
+        assert (x.real <= [1, 1e-7, 2]).all()
+        return (x[0] + 1) ** 2 + (x[1] - 1) ** 2 + x[2] + 0 * complex(x[0]).real
+
+    result = minimize(cost, [1, 0, 2], jac=scheme, bounds=Bounds([0, 0, 2], [1, 1e-7, 2]))
+    assert result.success
+    assert_allclose(result.x, [0, 1e-7, 2], atol=1e-8)
+
+
+def test_math_log_just_works():
+    result = minimize(
+        lambda x: sum(p * math.log(p) for p in x),
+        [0.9, 0.05, 0.05],
+        bounds=[(0, 1)] * 3,
+        constraints={"type": "eq", "fun": lambda x: math.fsum(x) - 1},
+    )
+    assert result.success
+    assert_allclose(result.x, 1 / 3, atol=1e-7)
+    assert "quasi-Newton" in result.derivatives["fun"]
+    assert "autograd cannot trace fun" in result.derivatives["fun"]
+
+
+@pytest.mark.parametrize("joint", [False, True])
+def test_gradients_alone_converge_superlinearly_without_leaving_the_set(joint):
+    radii, errors = [], []
+
+    def cost(x):
+        radii.append(x @ x)
+        return (rosen(x), rosen_der(x)) if joint else rosen(x)
+
+    result = minimize(
+        cost,
+        np.zeros(6),
+        jac=True if joint else rosen_der,
+        bounds=Bounds(0, 2),
+        constraints=NonlinearConstraint(lambda x: float(x @ x), 0, 2, jac=lambda x: 2 * x),
+        callback=lambda intermediate_result: errors.append(intermediate_result.kkt_error),
+    )
+    assert result.success
+    assert max(radii) <= 2 + 1e-8
+    assert errors[-1] < 1e-2 * errors[-2] < 1e-3 * errors[-3]
+
+
+@pytest.mark.parametrize("wrap", [lambda matrix: matrix, aslinearoperator])
+def test_a_traceable_matrix_has_both_derivatives(wrap, rng):
+    matrix = sp.random_array((4, 6), density=0.5, random_state=rng)
+    operator, x, array = traceable(wrap(matrix)), rng.normal(size=6), matrix.toarray()
+
+    def cost(x):
+        return np.sum((operator @ x) ** 2) / 2
+
+    assert_allclose(autograd.grad(cost)(x), array.T @ array @ x)
+    assert_allclose(autograd.hessian(cost)(x), array.T @ array)
+    assert_allclose(np.ones(4) @ operator, array.sum(axis=0))
+    assert solve(ImplicitManifold(6), lambda x: x @ operator.T @ (operator @ x), x).cost < 1e-12
+
+
+def test_one_tape_serves_all_products_of_a_step():
+    traces = []
+
+    def cost(x):
+        traces.append(x)
+        return x @ (np.arange(1.0, 301) * x)
+
+    result = solve(ImplicitManifold(300, c=lambda x: x @ x - 1), cost)
+    assert result.hessian_products > 5 * result.iterations
+    assert len(traces) <= result.cost_evaluations + 2 * result.gradient_evaluations + 5
+
+
+@pytest.mark.parametrize("backend", ["jax", "torch"])
+class TestOtherBackends:
+    @pytest.fixture
+    def xp(self, backend):
+        return pytest.importorskip("jax.numpy" if backend == "jax" else "torch")
+
+    def test_a_problem_in_pymanopts_form(self, backend, xp):
+        manifold = ImplicitManifold(
+            4,
+            c=lambda x: xp.sum(x**2) - 40,
+            d=xp.prod,
+            d_bounds=(25, None),
+            bounds=(1, 5),
+            backend=backend,
+        )
+        decorate = pymanopt.function.jax if backend == "jax" else pymanopt.function.pytorch
+        problem = pymanopt.Problem(
+            manifold, decorate(manifold)(lambda x: x[0] * x[3] * xp.sum(x[:3]) + x[2])
+        )
+        result = LFPSQP(verbosity=0).run(problem, initial_point=HS71_START)
+        assert result.cost == pytest.approx(HS71_COST)
+        assert result.violation < 1e-12  # single precision could not
+        assert set(result.derivatives.values()) == {f"first: {backend}, second: {backend}"}
+        assert result.cost_evaluations > result.iterations
+        regions = pymanopt.optimizers.TrustRegions(verbosity=0)
+        start = manifold.feasible_point(HS71_START)
+        assert float(regions.run(problem, initial_point=start).cost) == pytest.approx(HS71_COST)
+
+    def test_a_problem_in_scipys_form_that_branches(self, backend, xp):
+        result = minimize(
+            lambda x: xp.sum(xp.exp(x)) if x[0] < 9 else xp.sum(x),
+            [3.0, 0.0],
+            constraints={"type": "eq", "fun": xp.sum},
+            options={"backend": backend},
+        )
+        assert result.fun == pytest.approx(2)
+
+    def test_a_sparse_jacobian_with_a_full_column(self, backend, xp, rng):
+        x = rng.normal(size=201)
+        jacobian = ImplicitManifold(
+            201, c=lambda x: xp.sin(x[1:]) * x[0], backend=backend
+        ).c_jacobian(x)
+        assert_allclose(jacobian.toarray(), np.c_[np.sin(x[1:]), np.diag(np.cos(x[1:]) * x[0])])
