@@ -1,0 +1,24 @@
+import ast
+from pathlib import Path
+
+import implicit_manifolds
+from implicit_manifolds import extend
+
+PACKAGE = Path(implicit_manifolds.__file__).parent
+LAYERS = [
+    "errors", "arrays", "validation", "threads", "derivatives", "constraints", "geometry", "manifold",
+    "optimizer", "structured", "checks", "interop", "extend", "__init__",
+]
+
+
+def test_imports_point_down():
+    for path in PACKAGE.rglob("*.py"):
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("implicit_manifolds."):
+                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
+
+
+def test_the_api_page_lists_every_export():
+    page = (Path(__file__).parent.parent / "docs" / "api.md").read_text("utf-8")
+    assert [name for name in implicit_manifolds.__all__ + extend.__all__ if name not in page] == []
