@@ -6,8 +6,20 @@ from implicit_manifolds import extend
 
 PACKAGE = Path(implicit_manifolds.__file__).parent
 LAYERS = [
-    "errors", "arrays", "validation", "threads", "derivatives", "constraints", "geometry", "manifold",
-    "optimizer", "structured", "checks", "interop", "extend", "__init__",
+    "errors",
+    "arrays",
+    "validation",
+    "threads",
+    "derivatives",
+    "constraints",
+    "geometry",
+    "manifold",
+    "optimizer",
+    "structured",
+    "checks",
+    "interop",
+    "extend",
+    "__init__",
 ]
 
 

@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from implicit_manifolds.arrays import Array, LinearMap, Matrix, Shape, is_sparse, times
+from implicit_manifolds.arrays import (
+    Array,
+    LinearMap,
+    Matrix,
+    Shape,
+    Sparse,
+    is_sparse,
+    times,
+    with_entries,
+)
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.validation import real_matrix, real_vector
 
@@ -74,7 +83,16 @@ def as_hessian(value: Any, name: str, shape: Shape) -> Hessian:
     if value.format == "dia" and not value.offsets.any():
         return Hessian(np.array(value.diagonal()))
     # Not copied: a Hessian is never changed, and is dropped before the next one is asked for.
-    return Hessian(matrices=(value.tocsr(),)) if value.nnz else Hessian()
+    return Hessian(matrices=(_compact(value.tocsr()),)) if value.nnz else Hessian()
+
+
+def _compact(matrix: Any) -> Sparse:
+    """With 32-bit indices. CG's products are bound by memory, and this saves a quarter of it."""
+    compact = with_entries(matrix, matrix.data)
+    if max(matrix.nnz, *matrix.shape) < 2**31:
+        compact.indices = matrix.indices.astype(np.int32, copy=False)
+        compact.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return compact
 
 
 def _require_square(shape: Shape, name: str, size: int) -> None:

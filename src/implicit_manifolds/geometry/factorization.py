@@ -61,10 +61,9 @@ class ScaledJacobian:
         """A Aᵀ, as a dense array."""
         if self._is_worth_forming:
             return self.full @ self.full.T
-        gram, jacobian = np.diag(self.shift), dense(self.jacobian)
+        gram, jacobian, weights = np.diag(self.shift), dense(self.jacobian), self.weights
         for columns in column_blocks(jacobian):
-            block = jacobian[:, columns] * self.speed[: self.variables][columns]
-            gram += np.dot(block, block.T)
+            gram += (jacobian[:, columns] * weights[columns]) @ jacobian[:, columns].T
         return gram
 
     def times(self, vector: Array) -> Array:

@@ -65,7 +65,7 @@ class Attempt:
     def _is_settled(self) -> bool:
         """Whether the equalities hold to rounding, and the inequalities with room to spare."""
         here = self._here
-        rounding = np.maximum(here.noise, 1e-6 * here.tolerance)
+        rounding = np.maximum(here.noise, 1e-4 * here.tolerance)
         room = 0.5 * self._limits.gap(self._slack)
         return bool((np.abs(here.values - self._slack) <= room + rounding).all())
 
@@ -89,7 +89,7 @@ class Attempt:
                 reached = norm((values - slack) / self._unit)
                 ratio = (error - reached) / (error - predicted)
                 if ratio > 1e-4 and self._accept(x, slack, is_slow=reached > 0.5 * error):
-                    self._damping *= 0.1 if ratio > 0.75 else 1.0 if ratio > 0.25 else 4.0
+                    self._damping *= _damping_factor(ratio)
                     return reached / error
             if here.admits(here.values):
                 break
@@ -153,6 +153,13 @@ class Attempt:
                 break
             held[clipped], speed[clipped] = change[clipped], 0.0
         return box.clip(w + best), least
+
+
+def _damping_factor(ratio: float) -> float:
+    """From the actual gain over the predicted one, which is exactly 1 for linear constraints."""
+    if abs(ratio - 1) < 1e-6:
+        return 1e-6
+    return 0.1 if ratio > 0.75 else 1.0 if ratio > 0.25 else 4.0
 
 
 def _is_stuck(gains: list[float]) -> bool:

@@ -9,6 +9,8 @@ from implicit_manifolds.geometry.linearization import Linearization
 _SHARP = 1e3
 _ROUNDS = 5
 _FEW = 200
+# Evenly spread, but with no period that interleaved coordinates could fall in step with.
+_SAMPLE = np.arange(_FEW) * (5**0.5 - 1) / 2 % 1
 
 
 def typical_sizes(point: Array) -> Array:
@@ -19,7 +21,7 @@ def typical_sizes(point: Array) -> Array:
     """
     sizes = np.maximum(np.abs(point), 1.0)
     if sizes.size > _FEW and sizes.max() > 1:
-        np.maximum(sizes, np.median(sizes), out=sizes)
+        np.maximum(sizes, np.median(sizes.flat[(_SAMPLE * sizes.size).astype(int)]), out=sizes)
     return sizes
 
 

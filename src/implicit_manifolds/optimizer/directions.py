@@ -93,16 +93,17 @@ class NewtonDirection:
         early, late = self._reductions(model)
         stop = CgLimits(early * size, late * size, self.min_cg_iterations, limit)
         found = projected_cg(model, model.gradient, model.progress.step_bound, stop)
-        model.progress.cg_iterations = found.iterations
-        return Step(model.project(found.step), found.curvature)
+        model.progress.record_cg(found.iterations)
+        has_drifted = found.iterations > 2
+        return Step(model.project(found.step) if has_drifted else found.step, found.curvature)
 
     def _reductions(self, model: Model) -> tuple[float, float]:
         """The shares of the gradient at which CG stops, before and after `min_cg_iterations`."""
         previous, size = model.progress.previous_gradient_norm, model.gradient_norm
         forced = self.forcing * (size / previous if size < previous < math.inf else 1.0)
         # Solving past the run's tolerance is wasted, and stopping just short of it costs a step.
-        enough = min(self.forcing, 0.3 * model.progress.tolerance / (model.error or 1.0))
-        late = enough if forced < 30 * enough else forced
+        enough = min(self.forcing, 0.5 * model.progress.tolerance / (model.error or 1.0))
+        late = enough if forced < 300 * enough else forced
         return min(late, max(enough, 1e-4)), late
 
 

@@ -149,7 +149,8 @@ class ImplicitModel(Model):
         )
 
     def review_preconditioner(self, cg_iterations: int) -> bool:
-        preconditioning, self.progress.cg_iterations = self._services.preconditioning, cg_iterations
+        self.progress.record_cg(cg_iterations)
+        preconditioning = self._services.preconditioning
         if self.own_preconditioner is not None:
             return False
         before = preconditioning.kind

@@ -38,7 +38,7 @@ def own_diagonal(frame: Frame, hessian_diagonal: Array | float | None, bend: Arr
 class SparseKkt:
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
-        self._slowest, self._least_cost = 0, 0.0
+        self._least_cost = 0.0
         self._structure: KktStructure | None = None
         self._tracker: PatternTracker | None = None
         self._is_hopeless = False
@@ -46,7 +46,6 @@ class SparseKkt:
     def preconditioner(
         self, frame: Frame, hessian: Hessian, bend: Array, floor: float
     ) -> LinearMap | None:
-        self._slowest = max(self._slowest, self._progress.cg_iterations)
         if not self._is_promising(frame, hessian):
             return None
         matrices = self._sparse_terms(hessian, frame.linearization.x.size)
@@ -65,6 +64,10 @@ class SparseKkt:
         return self._structure.preconditioner(
             frame, parts, own_diagonal(frame, hessian.diagonal, bend), floor
         )
+
+    @property
+    def _slowest(self) -> int:
+        return self._progress.most_cg_iterations
 
     def _is_promising(self, frame: Frame, hessian: Hessian) -> bool:
         jacobian, n = frame.linearization.jacobian, frame.linearization.x.size

@@ -12,7 +12,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.optimizer.directions import Direction, GradientDirection, NewtonDirection
 from implicit_manifolds.optimizer.line_searches import ArmijoSearch, GoldenSectionSearch, LineSearch
-from implicit_manifolds.optimizer.model import Progress, Space
+from implicit_manifolds.optimizer.model import TOLERANCE, Progress, Space
 from implicit_manifolds.optimizer.problems import choose_space
 from implicit_manifolds.optimizer.report import print_row
 from implicit_manifolds.optimizer.result import Iterate, LFPSQPResult
@@ -36,7 +36,8 @@ class LFPSQP(Optimizer):
         direction: "newton", "gradient", or a Direction object.
         line_searcher: "armijo", "golden", or a LineSearch object.
         min_gradient_norm: The KKT error at which the run has converged. With equalities alone, that
-            is the largest entry of the projected gradient, relative to the gradient.
+            is the largest entry of the projected gradient, relative to the gradient. The default is
+            1e-8, or 1e-7 once a Newton step has taken more than 20 CG iterations.
         min_step_size: Stop when two iterates are closer than this.
         min_cost_change: Stop when the cost changes by less than this.
         max_iterations, max_time, max_cost_evaluations: Limits, checked once an iteration.
@@ -55,7 +56,7 @@ class LFPSQP(Optimizer):
         *,
         direction: str | Direction = "newton",
         line_searcher: str | LineSearch = "armijo",
-        min_gradient_norm: float = 1e-8,
+        min_gradient_norm: float | None = None,
         min_step_size: float = 0.0,
         min_cost_change: float = 0.0,
         max_iterations: float = 1000,
@@ -67,6 +68,8 @@ class LFPSQP(Optimizer):
         verbosity: int = 2,
         log_verbosity: int = 0,
     ) -> None:
+        self._given_tolerance = min_gradient_norm
+        min_gradient_norm = TOLERANCE if min_gradient_norm is None else min_gradient_norm
         super().__init__(
             max_time=max_time,
             max_iterations=max_iterations,
@@ -105,7 +108,7 @@ class LFPSQP(Optimizer):
         is_observed = self._callback is not None or self._verbosity >= 2 or self._log_verbosity >= 1
         # Trial points may overflow or leave a function's domain; the line search deals with that.
         with limit_blas_threads(self._blas_threads), np.errstate(all="ignore"):
-            space = make_space(Progress(self._rules.min_gradient_norm))
+            space = make_space(Progress(self._given_tolerance))
             stepper = Stepper(space, self._direction, self._line_search, self._curvature_products)
             result = Run(
                 space, stepper, self._rules, self._observe if is_observed else None

@@ -12,6 +12,8 @@ from implicit_manifolds.arrays import EPSILON
 Point = Any
 Vector = Any
 
+TOLERANCE = 1e-8
+_SLOW_CG = 20
 _MAX_CANCELLATION = 1e-11
 
 
@@ -29,7 +31,7 @@ class Counts:
 class Progress:
     """What a run carries from one point to the next."""
 
-    tolerance: float
+    given_tolerance: float | None
     counts: Counts = field(default_factory=Counts)
     step_bound: float = 1.0
     previous_gradient_norm: float = np.inf
@@ -37,8 +39,18 @@ class Progress:
     gradient_floor: float | None = None
     deadline: float = np.inf
     first_cost: float = 0.0
-    cg_iterations: int = 0
+    most_cg_iterations: int = 0
     steps_since_cut: float = np.inf
+
+    @property
+    def tolerance(self) -> float:
+        """The KKT error to reach. Where CG is slow, the last digit is not worth its price."""
+        if self.given_tolerance is not None:
+            return self.given_tolerance
+        return 10 * TOLERANCE if self.most_cg_iterations > _SLOW_CG else TOLERANCE
+
+    def record_cg(self, iterations: int) -> None:
+        self.most_cg_iterations = max(self.most_cg_iterations, iterations)
 
     @property
     def was_cut_short(self) -> bool:

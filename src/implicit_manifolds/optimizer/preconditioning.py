@@ -25,20 +25,18 @@ class Preconditioning:
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
         self._kkt = SparseKkt(progress)
-        self._was_slow = False
         #: What the last choice was: "none", "diagonal" or "kkt".
         self.kind = "none"
 
     def at(self, frame: Frame, hessian: Hessian, bend: Array, slope: float) -> LinearMap | None:
         """`bend` is |k r| on the bounded entries, and `slope` the gradient's norm."""
-        self._was_slow |= self._progress.cg_iterations > _SLOW_CG
         # Where there is no curvature, the step bound is what limits the step.
         floor = 0.1 * slope / self._progress.step_bound
         if (solve := self._kkt.preconditioner(frame, hessian, bend, floor)) is not None:
             self.kind = "kkt"
             return solve
         self.kind = "none"
-        if not self._was_slow and bend.size <= _FEW:
+        if self._progress.most_cg_iterations <= _SLOW_CG and bend.size <= _FEW:
             return None
         diagonal = own_diagonal(
             frame, self._hessian_diagonal(hessian, frame.linearization.x.size), bend

@@ -26,7 +26,7 @@ class StoppingRules:
             at_least(getattr(self, rule.name), rule.name, 0)
 
     def is_converged(self, model: Model) -> bool:
-        return model.error <= self.min_gradient_norm
+        return model.error <= model.progress.tolerance
 
     def is_acceptable(self, model: Model) -> bool:
         loosest = max(self.min_gradient_norm, min(_STALL_ALLOWANCE * self.min_gradient_norm, 1e-6))
