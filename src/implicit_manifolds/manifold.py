@@ -97,10 +97,17 @@ class ImplicitManifold(ConstraintHooks, Manifold):
         self.shape = read_shape(shape)
         Manifold.__init__(self, f"Implicit manifold of arrays of shape {self.shape}", 0)
         self._given = {
-            **{"c": c, "c_jacobian": c_jacobian, "c_sparsity": c_sparsity},
-            **{"d": d, "d_jacobian": d_jacobian, "d_sparsity": d_sparsity, "d_bounds": d_bounds},
-            **{"c_hessian": c_hessian, "c_hessian_product": c_hessian_product},
-            **{"d_hessian": d_hessian, "d_hessian_product": d_hessian_product},
+            "c": c,
+            "c_jacobian": c_jacobian,
+            "c_hessian": c_hessian,
+            "c_hessian_product": c_hessian_product,
+            "c_sparsity": c_sparsity,
+            "d": d,
+            "d_bounds": d_bounds,
+            "d_jacobian": d_jacobian,
+            "d_hessian": d_hessian,
+            "d_hessian_product": d_hessian_product,
+            "d_sparsity": d_sparsity,
         }
         self._check_given("c")
         self._check_given("d")
@@ -313,7 +320,7 @@ class ImplicitManifold(ConstraintHooks, Manifold):
             return atlas.frame(find_feasible(atlas.feasible_set, x, attempts=2).x)
 
     def _flat_sizes(self, x: Array) -> Array:
-        return np.asarray(self.variable_sizes(x.reshape(self.shape)), dtype=float).ravel()
+        return np.asarray(self.variable_sizes(x.reshape(self.shape)), dtype=float).reshape(x.shape)
 
     def _frame(self, point: Any) -> Frame:
         x = self._flat(point)

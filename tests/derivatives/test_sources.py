@@ -86,6 +86,12 @@ def test_differences_stay_inside_the_bounds(scheme):
     assert_allclose(result.x, [0, 1e-7, 2], atol=1e-8)
 
 
+def test_a_branch_that_cannot_be_traced_may_turn_up_later():
+    result = minimize(lambda x: x[0] ** 2 - 1 if x[0] > 2 else math.cosh(x[0] - 1), [5.0])
+    assert result.x == pytest.approx([1])
+    assert "autograd cannot trace fun" in result.derivatives["fun"]
+
+
 def test_math_log_just_works():
     result = minimize(
         lambda x: sum(p * math.log(p) for p in x),

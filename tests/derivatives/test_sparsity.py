@@ -23,6 +23,14 @@ def test_detection_finds_the_pattern_and_colours_never_clash(seed, height, width
         assert (matrix.toarray()[colours == colour] != 0).sum(axis=0).max() <= 1
 
 
+def test_detection_gives_up_early_on_a_matrix_that_is_past_its_budget():
+    matrix, passes = sp.random_array((3000, 3000), density=0.01, random_state=0).tocsr(), []
+    assert (
+        detect_pattern(lambda seeds: passes.append(1) or seeds @ matrix, matrix.shape, 256) is None
+    )
+    assert len(passes) < 256 / 4
+
+
 def test_a_long_chain_needs_a_few_passes():
     passes = []
     counted = primitive(lambda x: x)

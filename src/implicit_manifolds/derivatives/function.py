@@ -25,8 +25,8 @@ from implicit_manifolds.derivatives.jacobians import (
     PatternJacobian,
     is_worth_detecting,
 )
-from implicit_manifolds.derivatives.tracing import tracing_fault
-from implicit_manifolds.errors import InputError
+from implicit_manifolds.derivatives.tracing import describe_failure, tracing_fault
+from implicit_manifolds.errors import ImplicitManifoldError, InputError
 from implicit_manifolds.validation import (
     BufferWatch,
     real_array,
@@ -95,6 +95,13 @@ class Function:
         return real_vector(self._call(x), f"The result of {self.name}", self.size)
 
     def jacobian(self, x: Array) -> Matrix:
+        try:
+            return self._jacobian(x)
+        except Exception as error:
+            is_traced = self._setting.backend == "auto" and self.jacobian_source == "autograd"
+            if not is_traced or isinstance(error, ImplicitManifoldError):
+                raise
+            self._stop_tracing(describe_failure(error))
         return self._jacobian(x)
 
     def hessian(self, x: Array, weights: Array) -> Hessian:
@@ -139,6 +146,12 @@ class Function:
         fault = self.__dict__.get("_fault")
         reason = f" (autograd cannot trace {self.name}: {fault})" if fault else ""
         return f"first: {first}, second: {second}{reason}"
+
+    def _stop_tracing(self, fault: str) -> None:
+        """The function has taken a branch that the first trace did not see."""
+        for name in ("jacobian_source", "hessian_source", "_jacobian"):
+            vars(self).pop(name, None)
+        self._fault = fault
 
     @cached_property
     def _fault(self) -> str | None:

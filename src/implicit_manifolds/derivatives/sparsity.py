@@ -24,16 +24,19 @@ from implicit_manifolds.derivatives.colouring import colour_rows
 
 _CROWDED_COLUMN = 64
 _MAX_CROWDED_COLUMNS = 32
-_MAX_PASSES = 256
 _SPLIT = 4
+# A matrix that is still full when cut into this many groups of rows is taken to be dense.
+_TELLING_GROUPS = 15
 
 
 def _pattern(rows: Indices, columns: Indices, shape: tuple[int, int]) -> Sparse:
     return sp.csr_array((np.ones(rows.size), (rows, columns)), shape=shape)
 
 
-def detect_pattern(pullback: LinearMap, shape: tuple[int, int]) -> Sparse | None:
-    """The entries that are non-zero at this point, or None if the matrix is not sparse.
+def detect_pattern(
+    pullback: LinearMap, shape: tuple[int, int], max_passes: int = 8000
+) -> Sparse | None:
+    """The entries that are non-zero at this point, or None if that would take too many passes.
 
     The rows start as one group. Each level splits every group, and asks which parts touch the
     columns that the whole touched. That takes O(log m) passes for each colour.
@@ -43,14 +46,17 @@ def detect_pattern(pullback: LinearMap, shape: tuple[int, int]) -> Sparse | None
     groups: Indices = np.zeros(width, dtype=np.intp)
     columns: Indices = np.arange(width)
     crowded = np.zeros(width, dtype=bool)
-    span = _SPLIT ** int(np.ceil(np.log(max(height, 2)) / np.log(_SPLIT) + 1e-9))
-    while span > 1:
-        span //= _SPLIT
+    for level in reversed(range(int(np.ceil(np.log(max(height, 2)) / np.log(_SPLIT) + 1e-9)))):
+        span = _SPLIT**level
         parts = np.arange(height) // span
         colours = colour_rows(groups, columns, (int(parts[-1]) // _SPLIT + 1, width))
-        if colours.max() >= _MAX_PASSES:
+        passes = _SPLIT * (int(colours.max()) + 1)
+        if passes * (level + 1) > max_passes:  # finer levels seldom need fewer colours
             return None
+        max_passes -= passes
         groups, columns = _split_groups(pullback, weights, parts, colours, groups, columns)
+        if parts[-1] >= _TELLING_GROUPS and groups.size > 0.9 * (parts[-1] + 1) * width:
+            return None
         crowded |= np.bincount(columns, minlength=width) > _CROWDED_COLUMN
         if crowded.sum() > _MAX_CROWDED_COLUMNS:
             return None

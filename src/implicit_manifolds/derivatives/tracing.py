@@ -22,8 +22,15 @@ def tracing_fault(
     base = value(x)
     changes = [value(neighbour) - base for neighbour in neighbours]
     fault = _fault(backend, x, base, neighbours, changes)
-    backend.dispatches = fault is None
-    return fault and _fault(backend, x, base, neighbours, changes) and fault
+    if fault is None:
+        return None
+    backend.dispatches = False
+    return None if _fault(backend, x, base, neighbours, changes) is None else fault
+
+
+def describe_failure(error: Exception) -> str:
+    first_line = str(error).partition("\n")[0]
+    return f"{type(error).__name__}: {first_line[:100]}"
 
 
 def _fault(
@@ -38,7 +45,7 @@ def _fault(
             here, *there = (backend.pullback(y)(weights[None])[0] for y in (x, *neighbours))
             backend.hessian(x, weights)(np.ones_like(x))
     except Exception as error:  # the plain calls above worked, so the tape is at fault
-        return f"{type(error).__name__}: {str(error).partition(chr(10))[0][:100]}"
+        return describe_failure(error)
     noise = 100 * EPSILON * (weights @ np.abs(base) + np.abs(here) @ np.abs(x))
     verdicts = [
         abs(change - (here + gradient) @ (neighbour - x) / 2)

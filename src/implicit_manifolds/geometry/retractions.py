@@ -1,6 +1,6 @@
 """Ways back onto the set after a tangent step (Silmore and Swan, sections 3.3 and 4.2).
 
-Both correct the step in the curves' coordinates, so the bounds hold exactly throughout.
+All correct the step in the curves' coordinates, so the bounds hold exactly throughout.
 """
 
 from dataclasses import dataclass, field

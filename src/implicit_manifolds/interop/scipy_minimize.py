@@ -116,12 +116,7 @@ def _adapt_callback(callback: Callable[..., Any] | None) -> Callable[[Iterate], 
     require_callable(callback, "callback")
     if callback is None:
         return None
-    try:
-        parameters = dict(inspect.signature(callback).parameters)
-    except ValueError:
-        parameters = {}
-    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    required = [p for p in parameters.values() if p.kind in positional and p.default is p.empty]
+    required, names = _parameters(callback)
 
     def adapted(iterate: Iterate) -> object:
         if iterate.iteration == 0:
@@ -134,15 +129,26 @@ def _adapt_callback(callback: Callable[..., Any] | None) -> Callable[[Iterate], 
             violation=iterate.violation,
             kkt_error=iterate.kkt_error,
         )
-        if len(required) == 2:  # trust-constr's form, which stops the run by returning True
+        if required == 2:  # trust-constr's form, which stops the run by returning True
             return callback(iterate.point, state)
-        if set(parameters) == {"intermediate_result"}:
+        if names == {"intermediate_result"}:
             callback(intermediate_result=state)
         else:
             callback(iterate.point)
         return False
 
     return adapted
+
+
+def _parameters(function: Callable[..., Any]) -> tuple[int, set[str]]:
+    """How many positional arguments a function requires, and the names of all its parameters."""
+    try:
+        parameters = inspect.signature(function).parameters
+    except ValueError:  # some built-ins have no signature
+        return 1, set()
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    required = sum(p.kind in positional and p.default is p.empty for p in parameters.values())
+    return required, set(parameters)
 
 
 def _bunch(**fields: Any) -> OptimizeResult:

@@ -79,14 +79,13 @@ class ImplicitSpace(Space):
     def derivatives(self) -> dict[str, str]:
         if not self._is_bound:
             return {}
-        secant, functions = self._secant, self._factor.system.functions
-        by_secant = (
-            (False, False) if secant is None else (secant.covers_cost, secant.covers_constraints)
-        )
-        described = {self._function.name: self._function.describe(by_secant[0])}
-        return described | {
-            function.name: function.describe(by_secant[1]) for function in functions
-        }
+        secant, cost = self._secant, self._function
+        described = {cost.name: cost.describe(secant is not None and secant.covers_cost)}
+        for function in self._factor.system.functions:
+            described[function.name] = function.describe(
+                secant is not None and secant.covers_constraints
+            )
+        return described
 
     def _first_model(self, here: Linearization) -> Model | None:
         self._is_bound = False

@@ -11,6 +11,7 @@ from implicit_manifolds.arrays import (
     Array,
     LinearMap,
     Sparse,
+    unit_vector,
 )
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.derivatives.sparsity import PatternTracker, detect_pattern
@@ -41,7 +42,7 @@ class SparseKkt:
         self._least_cost = 0.0
         self._structure: KktStructure | None = None
         self._tracker: PatternTracker | None = None
-        self._is_hopeless = False
+        self._next_look = 0
 
     def preconditioner(
         self, frame: Frame, hessian: Hessian, bend: Array, floor: float
@@ -50,7 +51,7 @@ class SparseKkt:
             return None
         matrices = self._sparse_terms(hessian, frame.linearization.x.size)
         if matrices is None:
-            self._is_hopeless = True
+            self._tracker, self._next_look = None, 4 * self._slowest
             return None
         if self._slowest > _PATIENCE and self._structure is None:
             self._least_cost = self._least_cost or max(map(least_cost, matrices))
@@ -72,7 +73,7 @@ class SparseKkt:
     def _is_promising(self, frame: Frame, hessian: Hessian) -> bool:
         jacobian, n = frame.linearization.jacobian, frame.linearization.x.size
         is_dense = isinstance(jacobian, np.ndarray)
-        if self._is_hopeless or (is_dense and jacobian.shape[0] > _MAX_DENSE_ROWS):
+        if self._slowest < self._next_look or (is_dense and jacobian.shape[0] > _MAX_DENSE_ROWS):
             return False
         if not (hessian.matrices or hessian.products):
             return False  # the diagonal preconditioner is exact
@@ -94,7 +95,14 @@ class SparseKkt:
             return product(seeds[0])[None]
 
         if self._tracker is None:
-            if (pattern := detect_pattern(pullback, (size, size))) is None:
+            # Detection takes some 20 products for each entry of a typical row.
+            budget, entries = (
+                2 * self._slowest,
+                np.count_nonzero(product(unit_vector(size, size // 2))),
+            )
+            if 20 * entries > budget:
+                return None
+            if (pattern := detect_pattern(pullback, (size, size), budget)) is None:
                 return None
             self._tracker = PatternTracker(pattern, tolerance=1e-3)
         recovered = self._tracker.matrix(pullback, lambda: product)

@@ -63,13 +63,9 @@ class Run:
                 has_fled = following is Status.STALLED and self._size(model) > _FAR * first_size
                 return Status.UNBOUNDED if has_fled else following
             change = self._space.coordinates(following.point) - self._space.coordinates(model.point)
-            stall = watch.verdict(model, following, norm(change))
-            self._model, self._iteration, self._step_size = (
-                following,
-                self._iteration + 1,
-                norm(change),
-            )
-            model = following
+            self._step_size, self._iteration = norm(change), self._iteration + 1
+            stall = watch.verdict(model, following, self._step_size)
+            self._model = model = following
 
     def _advance(self, model: Model, stall: Status | None) -> Model | Status:
         """The next iterate, or the reason why there is none."""
