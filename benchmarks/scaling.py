@@ -1,8 +1,8 @@
 """How time and memory grow with size, and two very large runs."""
 
-import resource
-import sys
+import re
 import tracemalloc
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 
@@ -26,8 +26,9 @@ def whole_process(name, arguments):
     problem = getattr(large, name)(*arguments)
     time, result = best_time(lambda: minimize(**problem), repeats=1)
     assert result.success
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return result.nit, time, peak * (1 if sys.platform == "darwin" else 1024)
+    # Unlike getrusage's, this peak is not inherited from the parent process.
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    return result.nit, time, 1024 * int(peak)
 
 
 def run():

@@ -1,4 +1,6 @@
 import ast
+import subprocess
+import sys
 from pathlib import Path
 
 import implicit_manifolds
@@ -13,6 +15,8 @@ LAYERS = [
     "derivatives",
     "constraints",
     "geometry",
+    "implicit_set",
+    "product",
     "manifold",
     "optimizer",
     "structured",
@@ -29,6 +33,17 @@ def test_imports_point_down():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("implicit_manifolds."):
                 assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
+
+
+def test_minimize_does_not_import_pymanopt():
+    script = "import sys, implicit_manifolds as m; m.minimize(abs, 1); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "implicit_manifolds.optimizer.run" in loaded
+    assert not {"pymanopt", "jax", "torch"} & set(loaded)
+
+
+def test_every_export_loads():
+    assert all(callable(getattr(implicit_manifolds, name)) for name in implicit_manifolds.__all__)
 
 
 def test_the_api_page_lists_every_export():

@@ -26,7 +26,8 @@ from implicit_manifolds.optimizer.line_searches import (
     LineSearch,
 )
 from implicit_manifolds.optimizer.model import Model
-from implicit_manifolds.optimizer.result import Iterate, LFPSQPResult
+from implicit_manifolds.optimizer.report import Iterate
+from implicit_manifolds.optimizer.result import LFPSQPResult
 
 __all__ = [
     "Arc",

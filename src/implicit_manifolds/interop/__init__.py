@@ -1,1 +1,1 @@
-"""The doors to other libraries: SciPy, Pymanopt's Product, joblib and Matplotlib."""
+"""The doors to other libraries: SciPy, joblib and Matplotlib."""

@@ -10,11 +10,13 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.interop.scipy_problem import ScipyManifold, read_objective
+from implicit_manifolds.interop.scipy_problem import ScipySet, read_objective
 from implicit_manifolds.optimizer.factor import Factor
 from implicit_manifolds.optimizer.implicit_space import ImplicitSpace
-from implicit_manifolds.optimizer.lfpsqp import LFPSQP
-from implicit_manifolds.optimizer.result import Iterate, LFPSQPResult
+from implicit_manifolds.optimizer.report import Iterate
+from implicit_manifolds.optimizer.run import Fields
+from implicit_manifolds.optimizer.solver import Solver
+from implicit_manifolds.optimizer.status import Status
 from implicit_manifolds.validation import finite_array, require_callable
 
 _MANIFOLD_OPTIONS = (
@@ -24,7 +26,7 @@ _MANIFOLD_OPTIONS = (
     "rank_tolerance",
     "dense_limit",
 )
-_OPTIMIZER_OPTIONS = frozenset(inspect.signature(LFPSQP).parameters) - {"callback"}
+_OPTIMIZER_OPTIONS = frozenset(inspect.signature(Solver).parameters) - {"callback"}
 _SCIPY_NAMES = {
     "tol": "min_gradient_norm",
     "gtol": "min_gradient_norm",
@@ -34,6 +36,18 @@ _SCIPY_NAMES = {
     "maxfev": "max_cost_evaluations",
     "maxfun": "max_cost_evaluations",
     "verbose": "verbosity",
+}
+_RESULT_NAMES = {
+    "message": "stopping_criterion",
+    "status": "status",
+    "fun": "cost",
+    "x": "point",
+    "nit": "iterations",
+    "nfev": "cost_evaluations",
+    "njev": "gradient_evaluations",
+    "nhev": "hessian_products",
+    "violation": "violation",
+    "derivatives": "derivatives",
 }
 
 
@@ -86,10 +100,10 @@ def lfpsqp(
             "Flatten it, or use ImplicitManifold, which takes any shape."
         )
     geometry, settings = _sort_options(options)
-    manifold = ScipyManifold(start.size, bounds, constraints, **geometry)
+    manifold = ScipySet(start.size, bounds, constraints, **geometry)
     args = args if isinstance(args, tuple) else (args,)
     objective = read_objective(fun, args, jac, hess, hessp, manifold._backend)
-    optimizer = LFPSQP(callback=_adapt_callback(callback), **settings)
+    optimizer = Solver(callback=_adapt_callback(callback), **settings)
     result = optimizer._solve(
         lambda progress: ImplicitSpace(Factor(manifold, start), objective, progress)
     )
@@ -158,26 +172,15 @@ def _bunch(**fields: Any) -> OptimizeResult:
     return result
 
 
-def _scipy_result(result: LFPSQPResult, system: System, has_bounds: bool) -> OptimizeResult:
-    unknown, found = np.full(system.variables, np.nan), result.multipliers
+def _scipy_result(fields: Fields, system: System, has_bounds: bool) -> OptimizeResult:
+    unknown, found = np.full(system.variables, np.nan), fields.get("multipliers")
     rows = system.split(np.full(system.rows, np.nan) if found is None else found.d)
     on_bounds = [unknown if found is None else found.bounds] if has_bounds else []
-    scipy_result = _bunch(
-        message=result.message,
-        success=result.success,
-        status=result.status,
-        fun=result.cost,
-        x=result.point,
-        nit=result.iterations,
-        jac=unknown if result.euclidean_gradient is None else result.euclidean_gradient,
-        nfev=result.cost_evaluations,
-        njev=result.gradient_evaluations,
-        nhev=result.hessian_products,
+    return _bunch(
+        **{theirs: fields[ours] for theirs, ours in _RESULT_NAMES.items()},
+        success=fields["status"] is Status.CONVERGED,
+        jac=fields.get("euclidean_gradient", unknown),
         multipliers=[*map(np.ravel, rows), *on_bounds],
-        violation=result.violation,
-        kkt_error=result.kkt_error,
-        derivatives=result.derivatives,
+        kkt_error=fields.get("kkt_error", np.nan),
+        **({} if fields["log"]["iterations"] is None else {"log": fields["log"]}),
     )
-    if result.log is not None and result.log["iterations"] is not None:
-        scipy_result["log"] = result.log
-    return scipy_result

@@ -12,15 +12,15 @@ from implicit_manifolds.constraints.system import Constraint
 from implicit_manifolds.derivatives.differences import RELATIVE_STEPS
 from implicit_manifolds.derivatives.function import Definition
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.manifold import ImplicitManifold
+from implicit_manifolds.implicit_set import ImplicitSet
 from implicit_manifolds.optimizer.implicit_space import Objective
 from implicit_manifolds.validation import one_of, real_matrix, require_callable
 
 Arguments = tuple[Any, ...]
 
 
-class ScipyManifold(ImplicitManifold):
-    """An ImplicitManifold with any number of two-sided constraints."""
+class ScipySet(ImplicitSet):
+    """A set with any number of two-sided constraints."""
 
     def __init__(self, size: int, bounds: Any, constraints: Any, **options: Any) -> None:
         super().__init__(size, bounds=read_bounds(bounds, size), **options)

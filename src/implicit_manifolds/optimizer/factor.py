@@ -17,7 +17,7 @@ from implicit_manifolds.geometry.phase_one import search
 from implicit_manifolds.geometry.retractions import feasible_or_none, retract
 from implicit_manifolds.geometry.sampling import generator, sample_box
 from implicit_manifolds.geometry.units import natural_sizes
-from implicit_manifolds.manifold import ImplicitManifold
+from implicit_manifolds.implicit_set import ImplicitSet
 from implicit_manifolds.optimizer import release
 from implicit_manifolds.optimizer.metric_change import MetricChange
 from implicit_manifolds.optimizer.status import StartError, Status
@@ -27,7 +27,7 @@ _PLAINLY_INFEASIBLE = 1e-2
 
 
 class Factor:
-    def __init__(self, manifold: ImplicitManifold, initial_point: Any) -> None:
+    def __init__(self, manifold: ImplicitSet, initial_point: Any) -> None:
         self.manifold = manifold
         self._natural_sizes: Array | None = None
         self._multipliers: Array | None = None
@@ -39,7 +39,7 @@ class Factor:
         self._atlas = manifold._geometry(self._x0)
         self.feasible_set = self._atlas.feasible_set
         self.system = self.feasible_set.system
-        self._has_own_retraction = type(manifold).retraction is not ImplicitManifold.retraction
+        self._has_own_retraction = type(manifold).retraction is not ImplicitSet.retraction
 
     def starts(self, deadline: float) -> Iterator[Linearization]:
         """Feasible points to begin from, for as long as the cost is not finite at them.
@@ -131,6 +131,6 @@ class Factor:
 
     def _random_start(self) -> Array:
         manifold = self.manifold
-        if type(manifold).random_point is not ImplicitManifold.random_point:
+        if type(manifold).random_point is not ImplicitSet.random_point:
             return manifold._flat(manifold.random_point(), "random_point()")
         return sample_box(manifold._bounds, generator(None))

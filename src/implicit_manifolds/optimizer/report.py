@@ -1,11 +1,32 @@
-"""The iteration table."""
+"""What a run shows of each iterate: to the callback, in the table and in the log."""
 
-from implicit_manifolds.optimizer.result import Iterate
+import time
+from dataclasses import asdict, dataclass
+from typing import Any
 
 _HEADER = (
     f"{'Iteration':>9}  {'Cost':>22}  {'Gradient norm':>13}  {'KKT error':>9}  "
     f"{'Violation':>9}  {'Step':>9}  {'Cost calls':>10}"
 )
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """One feasible iterate. `step_size` is the distance from the one before."""
+
+    iteration: int
+    point: Any
+    cost: float
+    gradient_norm: float
+    kkt_error: float
+    violation: float
+    step_size: float
+    cost_evaluations: int
+
+
+def add_to_log(log: dict[str, list[Any]], iterate: Iterate) -> None:
+    for key, value in {"time": time.time(), **asdict(iterate)}.items():
+        log.setdefault(key, []).append(value)
 
 
 def print_row(iterate: Iterate) -> None:

@@ -1,4 +1,4 @@
-"""What LFPSQP hands to callbacks and returns."""
+"""What LFPSQP returns."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,20 +7,6 @@ import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
 
 from implicit_manifolds.optimizer.status import Status
-
-
-@dataclass(frozen=True)
-class Iterate:
-    """One feasible iterate. `step_size` is the distance from the one before."""
-
-    iteration: int
-    point: Any
-    cost: float
-    gradient_norm: float
-    kkt_error: float
-    violation: float
-    step_size: float
-    cost_evaluations: int
 
 
 @dataclass(repr=False, kw_only=True)

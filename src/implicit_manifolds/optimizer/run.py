@@ -8,10 +8,13 @@ import numpy as np
 
 from implicit_manifolds.arrays import max_norm, norm
 from implicit_manifolds.optimizer.model import Model, Point, Space
-from implicit_manifolds.optimizer.result import Iterate, LFPSQPResult
+from implicit_manifolds.optimizer.report import Iterate
 from implicit_manifolds.optimizer.status import StartError, Status
 from implicit_manifolds.optimizer.stepping import Stepper
 from implicit_manifolds.optimizer.stopping import StallWatch, StoppingRules
+
+#: The fields of an LFPSQPResult.
+Fields = dict[str, Any]
 
 _HUGE = 1e20
 # Rounding in the constraints stops a point that has grown by this factor, long before _HUGE.
@@ -33,7 +36,7 @@ class Run:
         self._model: Model | None = None
         self._iteration, self._step_size = 0, 0.0
 
-    def solve(self) -> LFPSQPResult:
+    def solve(self) -> Fields:
         try:
             deadline = self._space.progress.deadline = self._start_time + self._rules.max_time
             self._model = self._space.start(deadline)
@@ -104,8 +107,8 @@ class Run:
             cost_evaluations=self._space.progress.counts.costs,
         )
 
-    def _result(self, model: Model, status: Status) -> LFPSQPResult:
-        return LFPSQPResult(
+    def _result(self, model: Model, status: Status) -> Fields:
+        return dict(
             point=self._space.user_point(model.point),
             cost=model.cost,
             gradient_norm=model.gradient_norm,
@@ -116,16 +119,16 @@ class Run:
             **self._summary(status, status.message),
         )
 
-    def _bare_result(self, point: Point, cost: float, status: Status, message: str) -> LFPSQPResult:
+    def _bare_result(self, point: Point, cost: float, status: Status, message: str) -> Fields:
         """The result at a point whose gradient is not known."""
-        return LFPSQPResult(
+        return dict(
             point=self._space.user_point(point),
             cost=cost,
             violation=self._space.violation(point),
             **self._summary(status, message),
         )
 
-    def _summary(self, status: Status, message: str) -> dict[str, Any]:
+    def _summary(self, status: Status, message: str) -> Fields:
         counts = self._space.progress.counts
         return {
             "status": status,

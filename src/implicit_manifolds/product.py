@@ -9,11 +9,11 @@ from typing import Any
 
 from pymanopt.manifolds import Product
 
-from implicit_manifolds.manifold import ImplicitManifold
+from implicit_manifolds.implicit_set import ImplicitSet
 
 
 def _embedding(self: Product, point: Any, tangent_vector: Any) -> Any:
-    if not any(isinstance(factor, ImplicitManifold) for factor in self.manifolds):
+    if not any(isinstance(factor, ImplicitSet) for factor in self.manifolds):
         return tangent_vector
     pieces = zip(self.manifolds, point, tangent_vector, strict=True)
     return [factor.embedding(own, vector) for factor, own, vector in pieces]
