@@ -117,6 +117,7 @@ class _Comparison:
     def __init__(self, function: LinearMap, derivative: LinearMap, x: Array, bounds: Box) -> None:
         self._function, self._derivative, self._x = function, derivative, x
         self._base = function(x)
+        self._noise = 100 * EPSILON * (np.abs(self._base) + np.abs(derivative(x)))
         above, below = bounds.upper - x, x - bounds.lower
         size = np.where(np.abs(x) > 1e-12, np.abs(x), 1.0) ** np.where(np.abs(x) < 1, 0.5, 1.0)
         length = _STEP * size * np.random.default_rng(1).uniform(0.5, 1, x.size)
@@ -148,6 +149,5 @@ class _Comparison:
         one, two, four = (self._function(self._x + k * step) - self._base for k in (1, 2, 4))
         true, coarse = 2 * one - two / 2, two - four / 4
         given = self._derivative(step)
-        noise = 100 * EPSILON * (np.abs(self._base) + np.abs(self._derivative(self._x)))
-        allowed = _TOLERANCE * np.abs(true) + 3 * np.abs(true - coarse) + noise
+        allowed = _TOLERANCE * np.abs(true) + 3 * np.abs(true - coarse) + self._noise
         return given, true, ~(np.abs(given - true) <= allowed) & step.any()

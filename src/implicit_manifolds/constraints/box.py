@@ -43,6 +43,15 @@ class Box:
         return slice(index[0], index[-1] + 1) if index[-1] - index[0] < index.size else index
 
     @cached_property
+    def two_sided(self) -> Indices:
+        """The `bounded` entries with a bound on each side."""
+        return np.flatnonzero(self.bounded & np.isfinite(self.width))
+
+    @cached_property
+    def one_sided(self) -> Indices:
+        return np.flatnonzero(self.bounded & np.isinf(self.width))
+
+    @cached_property
     def has_curves(self) -> bool:
         return bool(self.bounded.any())
 

@@ -99,10 +99,6 @@ class ColouredPattern:
         self._colour_count = int(self._colours.max()) + 1
         self._probe = np.random.default_rng(1).uniform(1, 2, height)
 
-    @property
-    def passes(self) -> int:
-        return self._colour_count + self._crowded.size
-
     def fill(self, pullback: LinearMap, pushforward: Callable[[], LinearMap]) -> Sparse:
         columns, data = self.pattern.indices, np.empty(self.pattern.nnz)
         entry_colours = self._colours[self._rows]

@@ -13,8 +13,7 @@ class ArcLength:
 
     def __init__(self, box: Box) -> None:
         self._box = box
-        self._circles = np.flatnonzero(box.bounded & np.isfinite(box.width))
-        self._parabolas = np.flatnonzero(box.bounded & np.isinf(box.width))
+        self._circles, self._parabolas = box.two_sided, box.one_sided
         self._diameter = box.width[self._circles]
         has_lower = np.isfinite(box.lower)
         self._vertex = np.where(has_lower, box.lower, box.upper)[self._parabolas]

@@ -30,8 +30,7 @@ class UnitCurves:
     def __init__(self, box: Box, w: Array) -> None:
         self._box, self._w = box, w
         below, above = w - box.lower, box.upper - w
-        self._circles = np.flatnonzero(box.bounded & np.isfinite(box.width))
-        self._parabolas = np.flatnonzero(box.bounded & np.isinf(box.width))
+        self._circles, self._parabolas = box.two_sided, box.one_sided
 
         self._radius = box.width[self._circles] / 2
         self._cosine = (above[self._circles] - below[self._circles]) / (2 * self._radius)

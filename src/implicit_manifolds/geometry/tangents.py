@@ -15,12 +15,11 @@ class TangentLayout:
 
     def __init__(self, system: System) -> None:
         self._variables = system.variables
-        self._point_shape = system.setting.shape
         self._slacks = system.variables + np.flatnonzero(~system.limits.fixed)
         self._fixed = np.flatnonzero(system.bounds.fixed)
         self._full_size = system.variables + system.rows
         size = self._variables + self._slacks.size
-        self.shape: Shape = (size,) if self._slacks.size else self._point_shape
+        self.shape: Shape = (size,) if self._slacks.size else system.setting.shape
 
     def expand(self, vector: Any, name: str = "tangent_vector") -> Array:
         array = real_array(vector, name)
