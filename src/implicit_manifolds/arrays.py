@@ -96,3 +96,14 @@ def entry_name(name: str, index: int, shape: Shape) -> str:
     if not shape:
         return name
     return f"{name}[{', '.join(str(int(i)) for i in np.unravel_index(index, shape))}]"
+
+
+def inverse_lengths(squared_lengths: Array) -> Array:
+    """Factors that give each row unit length; zero for a row that is zero."""
+    return 1 / np.sqrt(np.where(squared_lengths > 1e-290, squared_lengths, np.inf))
+
+
+def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return matrix * factors
+    return with_entries(matrix, matrix.data * factors[matrix.indices])

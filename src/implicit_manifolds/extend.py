@@ -17,7 +17,6 @@ from implicit_manifolds.optimizer.directions import (
     Direction,
     GradientDirection,
     NewtonDirection,
-    Step,
 )
 from implicit_manifolds.optimizer.line_searches import (
     Arc,
@@ -25,7 +24,7 @@ from implicit_manifolds.optimizer.line_searches import (
     GoldenSectionSearch,
     LineSearch,
 )
-from implicit_manifolds.optimizer.model import Model
+from implicit_manifolds.optimizer.model import Model, Step
 from implicit_manifolds.optimizer.report import Iterate
 from implicit_manifolds.optimizer.result import LFPSQPResult
 

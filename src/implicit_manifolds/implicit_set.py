@@ -12,12 +12,17 @@ from typing import Any
 import numpy as np
 
 from implicit_manifolds.arrays import Array
-from implicit_manifolds.constraints.box import broadcast_limits, read_limits, refuse_ambiguous_pairs
+from implicit_manifolds.constraints.grouping import Constraint
 from implicit_manifolds.constraints.hooks import ConstraintHooks
+from implicit_manifolds.constraints.limits import (
+    broadcast_limits,
+    read_limits,
+    refuse_ambiguous_pairs,
+)
 from implicit_manifolds.constraints.multipliers import Multipliers
-from implicit_manifolds.constraints.system import Constraint, System, constraint_setting
-from implicit_manifolds.derivatives.backend import BACKENDS
-from implicit_manifolds.derivatives.function import DIFFERENCES
+from implicit_manifolds.constraints.system import System
+from implicit_manifolds.derivatives.autodiff.backend import BACKENDS
+from implicit_manifolds.derivatives.definition import Setting
 from implicit_manifolds.errors import InfeasibleError
 from implicit_manifolds.geometry.atlas import Atlas
 from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
@@ -49,6 +54,10 @@ _CACHES = ("_atlas", "_bounds", "_factorizer", "_setting", "_defaults", "_generi
 class ImplicitSet(ConstraintHooks):
     """See ImplicitManifold for the arguments."""
 
+    #: The work of a traced Jacobian that is not weighed against differences: some milliseconds.
+    _trifle = 5000.0
+    _keep_feasible = False  # for pickles that lack it
+
     def __init__(
         self,
         shape: int | Sequence[int],
@@ -70,6 +79,7 @@ class ImplicitSet(ConstraintHooks):
         constraint_tolerance: float = 1e-8,
         rank_tolerance: float | None = None,
         dense_limit: float = 1e9,
+        keep_feasible: bool = False,
     ) -> None:
         self.shape = read_shape(shape)
         self._given = {
@@ -97,6 +107,7 @@ class ImplicitSet(ConstraintHooks):
         if rank_tolerance is not None:
             number_in(rank_tolerance, "rank_tolerance", 0, 1)
         self._dense_limit = at_least(dense_limit, "dense_limit", 1)
+        self._keep_feasible = bool(keep_feasible)
         self._clear_caches()
 
     def feasible_point(self, x0: Any = None) -> Array:
@@ -171,8 +182,8 @@ class ImplicitSet(ConstraintHooks):
 
     def _clear_caches(self) -> None:
         self._bounds = broadcast_limits(self._limits, "bounds", self.shape)
-        self._setting = constraint_setting(
-            self.shape, self._bounds, self._backend, self._dense_limit
+        self._setting = Setting(
+            self.shape, self._bounds, self._backend, self._dense_limit, self._trifle
         )
         self._atlas: Atlas | None = None
         self._defaults = {}
@@ -180,7 +191,10 @@ class ImplicitSet(ConstraintHooks):
     def _constraints(self) -> list[Constraint]:
         limits = {"c": None, "d": self._d_limits}
         names = filter(self._has_constraint, limits)
-        return [Constraint(self._definition(name), limits[name]) for name in names]
+        return [
+            Constraint(self._definition(name), limits[name], keep_feasible=self._keep_feasible)
+            for name in names
+        ]
 
     def _geometry(self, x: Array | None = None) -> Atlas:
         """Built at the first point in use: the constraints may be undefined at one we pick."""
@@ -189,15 +203,20 @@ class ImplicitSet(ConstraintHooks):
             with np.errstate(all="ignore"):
                 system = System(self._constraints(), self._setting, x)
             self._atlas = Atlas(
-                FeasibleSet(system, self.factorize, self._flat_sizes, self._tolerance)
+                FeasibleSet(
+                    system,
+                    self.factorize,
+                    self._flat_sizes,
+                    self._tolerance,
+                    given_rank_tolerance=self._rank_tolerance,
+                    has_own_factorization=type(self).factorize is not ImplicitSet.factorize,
+                )
             )
         return self._atlas
 
     @cached_property
     def _factorizer(self) -> Factorizer:
-        functions = self._geometry().feasible_set.system.functions
-        is_rough = any(function.jacobian_source == DIFFERENCES for function in functions)
-        return Factorizer(self._rank_tolerance or (1e-7 if is_rough else 1e-10), self._dense_limit)
+        return Factorizer(lambda: self._geometry().feasible_set.rank_tolerance, self._dense_limit)
 
     def _flat_sizes(self, x: Array) -> Array:
         return np.asarray(self.variable_sizes(x.reshape(self.shape)), dtype=float).reshape(x.shape)

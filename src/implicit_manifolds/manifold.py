@@ -49,6 +49,8 @@ class ImplicitManifold(ImplicitSet, Manifold):
         rank_tolerance: Singular values below this share of the largest count as zero; the paper's
             ε_rank. The default is 1e-10, or 1e-7 for a Jacobian by finite differences.
         dense_limit: The size in bytes of the largest dense array that may be formed.
+        keep_feasible: Whether differences of a cost must keep to the equalities too. Its gradient
+            is then only the part along them.
     """
 
     def __str__(self) -> str:

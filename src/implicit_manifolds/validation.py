@@ -15,7 +15,7 @@ from implicit_manifolds.errors import DenseLimitError, InputError
 def real_array(value: Any, name: str, *, copy: bool = True) -> Array:
     """A float copy of `value`: users may reuse or change their own array afterwards."""
     try:
-        array = np.asarray(value)
+        array = np.asarray(value.detach() if hasattr(value, "requires_grad") else value)
         if value is not None and array.dtype.kind in "biufO":
             return array.astype(float, order="C", copy=copy)
     except (TypeError, ValueError) as error:
@@ -23,6 +23,28 @@ def real_array(value: Any, name: str, *, copy: bool = True) -> Array:
     if array.dtype.kind == "c":
         raise InputError(f"{name} is complex. Use real and imaginary parts as separate entries.")
     raise InputError(f"{name} must be a number or an array of numbers, not {value!r}.")
+
+
+def function_result(value: Any, name: str) -> Array:
+    """What a function returned when it was first called, with the common slips named."""
+    if isinstance(value, tuple) and len(value) == 2 and np.ndim(value[0]) < np.ndim(value[1]):
+        raise InputError(
+            f"{name} returned a number and an array. If that is (cost, gradient), pass jac=True to "
+            "minimize. Otherwise return one array."
+        )
+    array = real_array(value, f"The result of {name}")
+    entries = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(e, bool) or _is_boolean(e) for e in entries):
+        raise InputError(
+            f"{name} returned a boolean, which has no slope to follow. Return a number: for "
+            "`a >= b` or `a == b`, return `a - b` and set the constraint's type or limits."
+        )
+    return array
+
+
+def _is_boolean(value: Any) -> bool:
+    kind = getattr(value, "dtype", None)
+    return kind.kind == "b" if isinstance(kind, np.dtype) else str(kind) == "torch.bool"
 
 
 def finite_array(value: Any, name: str, shape: Shape | None = None) -> Array:
@@ -37,6 +59,8 @@ def finite_array(value: Any, name: str, shape: Shape | None = None) -> Array:
 
 
 def real_vector(value: Any, name: str, size: int) -> Array:
+    if size == 1 and isinstance(value, float):
+        return np.array([value])
     array = real_array(value, name)
     if array.size != size:
         raise InputError(f"{name} has shape {array.shape}, but it must have {size} entries.")

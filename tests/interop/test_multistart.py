@@ -2,10 +2,11 @@ import joblib
 import numpy as np
 import pytest
 from problems import problem_on, sphere
+from pymanopt import optimizers
 from pymanopt.manifolds import Product, Sphere
 from pymanopt.optimizers import TrustRegions
 
-from implicit_manifolds import multistart
+from implicit_manifolds import ImplicitManifold, multistart
 from implicit_manifolds.errors import InputError
 
 
@@ -74,3 +75,31 @@ def test_symmetric_copies_merge_by_cost_under_any_optimizer():
 def test_a_bad_count_is_named():
     with pytest.raises(InputError, match="starts"):
         multistart(three_wells(), 0)
+
+
+def two_wells():
+    return problem_on(
+        ImplicitManifold(2, c=lambda x: x @ x - 1), lambda x: -(x[0] ** 2) + 0.3 * x[0]
+    )
+
+
+@pytest.mark.parametrize(
+    "name", ["SteepestDescent", "ConjugateGradient", "TrustRegions", "NelderMead", "ParticleSwarm"]
+)
+def test_each_of_pymanopts_optimizers_counts_only_finished_runs(name):
+    kind, shared = getattr(optimizers, name), {"progress": False, "tolerance": 1e-2}
+    finished = multistart(two_wells(), 2, optimizer=kind(max_iterations=30, verbosity=0), **shared)
+    assert finished
+    assert all(min(abs(r.cost + 1.3), abs(r.cost + 0.7)) < 1e-5 for r in finished)
+    cut = multistart(two_wells(), 2, optimizer=kind(max_iterations=1, verbosity=0), **shared)
+    assert (len(cut), len(cut.failures)) == (0, 2)
+    assert "max iterations" in cut.failures[0].message
+
+
+@pytest.mark.parametrize("optimizer", [None, optimizers.TrustRegions(verbosity=0)])
+@pytest.mark.parametrize("backend", ["sequential", "threading", "multiprocessing"])
+def test_each_joblib_backend_gives_the_same_minima(backend, optimizer):
+    with joblib.parallel_config(backend=backend):
+        minima = multistart(two_wells(), 6, optimizer=optimizer, n_jobs=2, progress=False)
+    assert [result.cost for result in minima] == pytest.approx([-1.3, -0.7])
+    assert minima.counts == multistart(two_wells(), 6, optimizer=optimizer, progress=False).counts

@@ -8,15 +8,15 @@ import numpy as np
 
 from implicit_manifolds.arrays import EPSILON, Array, Indices, LinearMap, Mask, entry_name, times
 from implicit_manifolds.checks.report import Report
-from implicit_manifolds.constraints.box import (
-    Box,
+from implicit_manifolds.constraints.limits import (
     broadcast_limits,
     read_limits,
     refuse_ambiguous_pairs,
 )
-from implicit_manifolds.constraints.system import constraint_setting
-from implicit_manifolds.derivatives.function import Definition, Function
+from implicit_manifolds.derivatives.definition import Definition, Setting
+from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.errors import InputError
+from implicit_manifolds.intervals import Box
 from implicit_manifolds.validation import finite_array, require_callable
 
 _GROUPS = 200
@@ -48,7 +48,7 @@ def check_derivatives(
     box, flat = broadcast_limits(limits, "bounds", point.shape), point.ravel()
     if box.excess(flat).any():
         raise InputError("x lies outside bounds. Choose a point within them.")
-    setting = constraint_setting(point.shape, box, "differences", np.inf)
+    setting = Setting(point.shape, box, "differences", np.inf)
     is_scalar = np.size(fun(point.copy())) == 1
     definitions = (
         [Definition("fun", fun, jac, hessian=_weighted(hess, 1, is_scalar))] if hess else []

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from implicit_manifolds.arrays import Array
-from implicit_manifolds.derivatives.function import Definition, Function, Setting
+from implicit_manifolds.derivatives.definition import Definition, Setting
+from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.validation import real_array, require_callable
 

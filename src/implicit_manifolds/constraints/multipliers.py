@@ -23,9 +23,8 @@ class Multipliers:
     @classmethod
     def of(cls, system: System, rows: Array, residual: Array) -> "Multipliers":
         """From a multiplier for each row, and r = ∇f + Jᵀλ."""
-        parts = dict(zip((f.name for f in system.functions), system.split(rows), strict=True))
-        equalities = parts.pop("c", np.empty(0))
-        others = parts.pop("d", np.concatenate([np.empty(0), *map(np.ravel, parts.values())]))
+        parts = dict(zip((each.name for each in system.members), system.split(rows), strict=True))
         has_bound = system.bounds.bounded | system.bounds.fixed
         bounds = np.where(has_bound, -residual[: system.variables], 0.0)
-        return cls(equalities, others, bounds.reshape(system.setting.shape))
+        none = np.empty(0)
+        return cls(parts.get("c", none), parts.get("d", none), bounds.reshape(system.setting.shape))

@@ -1,38 +1,17 @@
 """All constraints of one problem, stacked."""
 
-from dataclasses import dataclass
-from itertools import pairwise
+import copy
+import operator
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, Matrix, Shape, entry_name, max_norm, stack_rows
-from implicit_manifolds.constraints.box import Box, broadcast_limits, join_boxes
-from implicit_manifolds.derivatives.differences import Domain
-from implicit_manifolds.derivatives.function import Definition, Function, Setting
+from implicit_manifolds.arrays import Array, Mask, Matrix, entry_name, max_norm, stack_rows, times
+from implicit_manifolds.constraints.grouping import Constraint, Member, bind
+from implicit_manifolds.constraints.limits import broadcast_limits
+from implicit_manifolds.derivatives.definition import Setting
+from implicit_manifolds.derivatives.function import DIFFERENCES, Function
 from implicit_manifolds.derivatives.hessian import Hessian
-
-# Relative distances at which autograd is compared with differences.
-CHECK_DISTANCES = (1e-4, 1e-6)
-
-
-@dataclass(frozen=True)
-class Constraint:
-    """lower <= function(x) <= upper. Without limits, function(x) = 0."""
-
-    definition: Definition
-    limits: tuple[Array, Array] | None = None
-    limits_name: str = "d_bounds"
-
-
-def constraint_setting(shape: Shape, bounds: Box, backend: str, dense_limit: float) -> Setting:
-    """Constraints may be called anywhere inside the bounds."""
-
-    def neighbours(x: Array) -> list[Array]:
-        step = np.random.default_rng(0).uniform(0.5, 1, x.size) * np.maximum(np.abs(x), 1)
-        step = np.where(bounds.upper - x >= x - bounds.lower, step, -step)
-        return [bounds.clip(x + distance * step) for distance in CHECK_DISTANCES]
-
-    return Setting(shape, Domain(bounds.lower, bounds.upper), neighbours, backend, dense_limit)
+from implicit_manifolds.intervals import Box, join_boxes
 
 
 class System:
@@ -42,56 +21,87 @@ class System:
     """
 
     def __init__(self, constraints: list[Constraint], setting: Setting, x: Array) -> None:
-        self.setting = setting
-        self.bounds = Box(setting.domain.lower, setting.domain.upper)
-        self.functions = [Function(each.definition, setting, x) for each in constraints]
-        self.limits = join_boxes(list(map(_row_limits, constraints, self.functions)))
+        self.setting, self.bounds = setting, setting.bounds
+        self.members = bind(constraints, setting, x)
+        stacked = sorted(self.members, key=lambda member: member.rows.start)
+        self.limits = join_boxes(list(map(_row_limits, stacked)))
         self.box = join_boxes([self.bounds, self.limits])
         self.variables, self.rows = x.size, self.limits.lower.size
-        ends = np.cumsum([0] + [function.size for function in self.functions])
-        self._spans = [slice(*pair) for pair in pairwise(ends)]
-        self._parts = [(f, s) for f, s in zip(self.functions, self._spans, strict=True) if f.size]
-        self.is_linear = all(function.is_linear for function in self.functions)
-        self._last_jacobian: tuple[Array, Matrix] | None = None
+        #: The equalities off which the cost must never be called, not even by differences.
+        self.kept: Mask = self.limits.fixed & (_joined(list(map(_is_kept, stacked))) > 0)
+        self.functions = list(dict.fromkeys(member.function for member in stacked))
+        ends = np.cumsum([function.size for function in self.functions]).tolist()
+        self.parts: list[tuple[Function, slice]] = [
+            (f, slice(end - f.size, end))
+            for f, end in zip(self.functions, ends, strict=True)
+            if f.size
+        ]
+        self._blocks: list[Matrix] = []
+        self._jacobian: Matrix = np.empty((0, x.size))
+        self._jacobian_key: tuple[Array, bool] | None = None
         self._last = (x, _joined([function.first_value.ravel() for function in self.functions]))
+
+    def within(self, bounds: Box) -> "System":
+        """The same constraints under narrower bounds."""
+        narrowed = copy.copy(self)
+        narrowed.bounds, narrowed.box = bounds, join_boxes([bounds, self.limits])
+        return narrowed
 
     def values(self, x: Array) -> Array:
         """g(x). Flat points are never changed in place, so identity finds the last one."""
         last_point, values = self._last
         if x is not last_point:
-            values = _joined([function.value(x) for function, _ in self._parts])
+            values = _joined([function.value(x) for function, _ in self.parts])
             self._last = (x, values)
         return values
 
     def was_just_evaluated(self, x: Array) -> bool:
         return x is self._last[0]
 
-    def jacobian(self, x: Array) -> Matrix:
-        last = self._last_jacobian
-        if last is None or not (self.is_linear or x is last[0]):
-            blocks = [function.jacobian(x) for function, _ in self._parts]
-            last = self._last_jacobian = (
-                x,
-                stack_rows(blocks) if blocks else np.empty((0, x.size)),
-            )
-        return last[1]
+    def jacobian(self, x: Array, *, is_rough: bool = False) -> Matrix:
+        """The same object for as long as all constraints are linear."""
+        key = self._jacobian_key
+        if key is None or x is not key[0] or (key[1] and not is_rough):
+            blocks = [function.jacobian(x, is_rough=is_rough) for function, _ in self.parts]
+            if blocks and not (self._blocks and all(map(operator.is_, blocks, self._blocks))):
+                self._blocks, self._jacobian = blocks, stack_rows(blocks)
+            self._jacobian_key = (x, is_rough and self.is_by_differences)
+        return self._jacobian
 
-    def hessian(self, x: Array, multipliers: Array) -> Hessian:
+    def hessian(self, x: Array, multipliers: Array, *, is_rough: bool = False) -> Hessian:
         """The Hessian of `multipliers @ g`."""
-        return sum((f.hessian(x, multipliers[span]) for f, span in self._parts), Hessian())
+        terms = (f.hessian(x, multipliers[span], is_rough=is_rough) for f, span in self.parts)
+        return sum(terms, Hessian())
+
+    @property
+    def is_by_differences(self) -> bool:
+        return any(function.jacobian_source == DIFFERENCES for function, _ in self.parts)
+
+    def verify(
+        self, x: Array, weights: Array, scale: float = 0.0, residual: Array | None = None
+    ) -> bool:
+        """Check the automatic gradient of `weights @ g`. False if it was wrong, and is replaced."""
+        is_right = True
+        for function, span in self.parts:
+            if function.jacobian_source not in ("user", DIFFERENCES) and weights[span].any():
+                claimed = times(weights[span], self.jacobian(x, is_rough=True)[span])
+                is_right &= function.verify(x, weights[span], claimed, scale, residual)
+        if not is_right:
+            self._jacobian_key = None
+        return is_right
 
     def violation(self, x: Array) -> float:
         """The largest amount by which x breaks a constraint or a bound."""
-        excess = np.r_[self.limits.excess(self.values(x)), max_norm(self.bounds.excess(x))]
+        excess = np.append(self.limits.excess(self.values(x)), max_norm(self.bounds.excess(x)))
         return float(excess.max()) if np.isfinite(excess).all() else np.inf
 
     def split(self, rows: Array) -> list[Array]:
-        """A vector with an entry for each row, as one array for each function."""
-        return [rows[s].reshape(f.shape) for f, s in zip(self.functions, self._spans, strict=True)]
+        """A vector with an entry for each row, as one array for each constraint."""
+        return [rows[member.rows].reshape(member.shape) for member in self.members]
 
     def row_name(self, row: int) -> str:
-        function, span = next(part for part in self._parts if row < part[1].stop)
-        return entry_name(function.name, row - span.start, function.shape)
+        member = next(each for each in self.members if each.rows.start <= row < each.rows.stop)
+        return entry_name(member.name, row - member.rows.start, member.shape)
 
     def worst_rows(self, x: Array, tolerance: float) -> str:
         """The most violated constraints, in words."""
@@ -107,10 +117,15 @@ class System:
         )
 
 
-def _row_limits(constraint: Constraint, function: Function) -> Box:
+def _row_limits(member: Member) -> Box:
+    constraint, size = member.constraint, member.rows.stop - member.rows.start
     if constraint.limits is None:
-        return Box(np.zeros(function.size), np.zeros(function.size))
-    return broadcast_limits(constraint.limits, constraint.limits_name, function.shape)
+        return Box(np.zeros(size), np.zeros(size))
+    return broadcast_limits(constraint.limits, constraint.limits_name, member.shape)
+
+
+def _is_kept(member: Member) -> Array:
+    return np.ravel(member.constraint.keep_feasible) * np.ones(member.rows.stop - member.rows.start)
 
 
 def _joined(parts: list[Array]) -> Array:

@@ -1,110 +1,84 @@
 """One function of the user's, with first and second derivatives from the best source at hand."""
 
 import math
-import sys
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.arrays import EPSILON, Array, Matrix, Shape, Sparse, times
-from implicit_manifolds.derivatives.autograd_backend import AutogradBackend
-from implicit_manifolds.derivatives.backend import Backend, load_backend
-from implicit_manifolds.derivatives.differences import (
-    Differences,
-    Domain,
-    difference_product,
-)
+from implicit_manifolds.arrays import Array, Matrix, Shape, times
+from implicit_manifolds.derivatives.autodiff.backend import is_jax_array, load_backend, watched_call
+from implicit_manifolds.derivatives.autodiff.source import Autodiff, AutodiffError
+from implicit_manifolds.derivatives.definition import Definition, Setting
+from implicit_manifolds.derivatives.differences import CENTRAL_STEP, FORWARD_STEP
+from implicit_manifolds.derivatives.differences.gradient import DifferenceGradient
+from implicit_manifolds.derivatives.differences.jacobian import DifferenceJacobian
+from implicit_manifolds.derivatives.differences.products import difference_product
 from implicit_manifolds.derivatives.hessian import Hessian, as_hessian
-from implicit_manifolds.derivatives.jacobians import (
-    AutodiffJacobian,
-    DifferenceJacobian,
-    PatternJacobian,
-    is_worth_detecting,
-)
-from implicit_manifolds.derivatives.tracing import describe_failure, tracing_fault
-from implicit_manifolds.errors import ImplicitManifoldError, InputError
+from implicit_manifolds.derivatives.sparsity import PatternTracker
+from implicit_manifolds.errors import InputError
 from implicit_manifolds.validation import (
     BufferWatch,
-    real_array,
+    function_result,
     real_matrix,
     real_vector,
     require_dense_fits,
 )
 
 DIFFERENCES = "finite differences"
-# Backends under which the function takes NumPy arrays.
-_PLAIN = ("auto", "differences")
-
-
-@dataclass(frozen=True)
-class Definition:
-    """A function as the user gave it.
-
-    `jacobian` is a function, a difference scheme's name, or the matrix of a linear function.
-    `hessian(x, weights)` and `hessian_product(x, weights, vector)` describe `weights @ function`.
-    """
-
-    name: str
-    function: Callable[..., Any]
-    jacobian: Any = None
-    hessian: Callable[..., Any] | None = None
-    hessian_product: Callable[..., Any] | None = None
-    sparsity: Any = None
-    relative_step: Any = None
-
-
-@dataclass(frozen=True)
-class Setting:
-    """The variables, and the options that all functions of them share.
-
-    `neighbours(x)` lists points near x at which the function may be called. `on_call` is told of
-    every call that is not traced.
-    """
-
-    shape: Shape
-    domain: Domain
-    neighbours: Callable[[Array], list[Array]]
-    backend: str
-    dense_limit: float
-    on_call: Callable[[], None] = lambda: None
+# For differences of a Jacobian that is itself by rough differences.
+_ROUGH_PRODUCT_STEP = 1e-4
 
 
 class Function:
-    """A definition, bound to flat variables by a first call at `x`."""
+    """A definition, bound to flat variables by a first call at `x`.
+
+    A derivative is the user's, or else automatic for as long as that proves right, or else a
+    difference. A rough one may be good to only half the digits, for half the calls.
+    """
 
     def __init__(self, definition: Definition, setting: Setting, x: Array) -> None:
         self.definition, self._setting, self._first_point = definition, setting, x
         self.name, self.point_shape = definition.name, setting.shape
-        self._backend_name = "autograd" if setting.backend in _PLAIN else setting.backend
+        self._backend_name = definition.backend or setting.backend
         self._backend = load_backend(self._backend_name)(definition.function, setting.shape)
-        first = self._call(x)
-        if setting.backend == "auto" and _is_jax_array(first):
-            self._backend_name = "jax"
-            self._backend = load_backend("jax")(definition.function, setting.shape)
-        self.first_value = real_array(first, f"The result of {self.name}")
+        first, self._has_state = self._first_call(x)
+        self.first_value = function_result(first, self.name)
         self.shape: Shape = self.first_value.shape
         self.size = math.prod(self.shape)
+        self._last = (x, self.first_value.ravel())
         given = definition.jacobian
+        #: Whether the user declared it so.
         self.is_linear = not (given is None or callable(given) or isinstance(given, str))
+        self._reuse = BufferWatch()
+        self._fault: str | None = None
 
     def value(self, x: Array) -> Array:
-        return real_vector(self._call(x), f"The result of {self.name}", self.size)
+        """Flat points are never changed in place, so identity finds the last one."""
+        if x is not self._last[0]:
+            self._last = (x, self._flat_value(x))
+        return self._last[1]
 
-    def jacobian(self, x: Array) -> Matrix:
-        try:
-            return self._jacobian(x)
-        except Exception as error:
-            is_traced = self._setting.backend == "auto" and self.jacobian_source == "autograd"
-            if not is_traced or isinstance(error, ImplicitManifoldError):
-                raise
-            self._stop_tracing(describe_failure(error))
-        return self._jacobian(x)
+    def remember(self, x: Array, values: Array) -> None:
+        self._last = (x, values)
 
-    def hessian(self, x: Array, weights: Array) -> Hessian:
+    def jacobian(self, x: Array, *, is_rough: bool = False) -> Matrix:
+        given = self.definition.jacobian
+        if self.is_linear:
+            return self._constant_jacobian
+        if callable(given):
+            return self._as_jacobian(given(self._shaped(x)))
+        if (autodiff := self._working_autodiff) is not None:
+            try:
+                return autodiff.jacobian(x)
+            except AutodiffError as error:
+                self._distrust(str(error))
+        if (gradient := self.difference_gradient) is not None:
+            return gradient(x, float(self.value(x)[0]), is_rough=is_rough)[None]
+        return self._difference_jacobian(x, self.value(x), is_rough=is_rough)
+
+    def hessian(self, x: Array, weights: Array, *, is_rough: bool = False) -> Hessian:
         """The Hessian of `weights @ function`."""
         given, name = self.definition, f"The Hessian of {self.name}"
         if self.is_linear:
@@ -115,134 +89,204 @@ class Function:
         if (multiply := given.hessian_product) is not None:
             at = (self._shaped(x), self._like_value(weights))
             return Hessian.of(lambda v: real_vector(multiply(*at, self._shaped(v)), name, v.size))
-        if self.hessian_source != DIFFERENCES:
-            return Hessian.of(self._backend.hessian(x, weights))
-        step = EPSILON ** (1 / 3 if self.jacobian_source == DIFFERENCES else 1 / 2)
-        return Hessian.of(
-            difference_product(
-                lambda y: times(weights, self.jacobian(y)), x, self._setting.domain, step
-            )
-        )
+        if not weights.any() or self.seems_linear(x):
+            return Hessian()
+        if (autodiff := self._working_autodiff) is not None and autodiff.has_hessian:
+            if (product := autodiff.hessian(x, weights)) is not None:
+                return Hessian.of(product)
+        if (gradient := self.difference_gradient) is not None:
+            along = gradient.hessian(x)
+            return Hessian.of(lambda vector: weights[0] * along(vector))
+        return self._difference_hessian(x, weights, is_rough)
 
-    @cached_property
+    def seems_linear(self, x: Array) -> bool:
+        """Whether it was declared linear, or has behaved so up to x."""
+        if self.is_linear or callable(self.definition.jacobian):
+            return self.is_linear
+        if (autodiff := self._working_autodiff) is not None:
+            return autodiff.is_affine_at(x)
+        if self.difference_gradient is not None:
+            return False
+        return self._difference_jacobian.is_affine_at(x, self.value(x))
+
+    def verify(
+        self, x: Array, weights: Array, claimed: Array, scale: float, residual: Array | None
+    ) -> bool:
+        """Compare `claimed`, the gradient of `weights @ function`, with plain calls near x.
+
+        False if it was automatic and wrong. Derivatives are then by differences.
+        """
+        if self.jacobian_source in ("user", DIFFERENCES) or self._working_autodiff is None:
+            return True
+        try:
+            self._working_autodiff.verify(x, weights, claimed, scale, residual)
+        except AutodiffError as error:
+            self._distrust(str(error))
+            return False
+        return True
+
+    @property
     def jacobian_source(self) -> str:
-        given = self.definition.jacobian
-        if given is None:
-            return self._automatic_source
-        return DIFFERENCES if isinstance(given, str) else "user"
+        if self.is_linear or callable(self.definition.jacobian):
+            return "user"
+        return DIFFERENCES if self._working_autodiff is None else self._autodiff_name
 
-    @cached_property
+    @property
     def hessian_source(self) -> str:
         if self.is_linear:
             return "zero"
         if self.definition.hessian or self.definition.hessian_product:
             return "user"
-        return DIFFERENCES if self.jacobian_source == DIFFERENCES else self._automatic_source
-
-    def describe(self, by_secant: bool = False) -> str:
-        """Where the derivatives come from, and why if autograd was passed over."""
-        first, second = self.jacobian_source, self.hessian_source
-        second = "quasi-Newton" if by_secant and not self.is_linear else second
-        fault = self.__dict__.get("_fault")
-        reason = f" (autograd cannot trace {self.name}: {fault})" if fault else ""
-        return f"first: {first}, second: {second}{reason}"
-
-    def _stop_tracing(self, fault: str) -> None:
-        """The function has taken a branch that the first trace did not see."""
-        for name in ("jacobian_source", "hessian_source", "_jacobian"):
-            vars(self).pop(name, None)
-        self._fault = fault
-
-    @cached_property
-    def _fault(self) -> str | None:
-        x = self._first_point
-        if not isinstance(self._backend, AutogradBackend):
-            return None
-        return tracing_fault(self._backend, self.value, x, self._setting.neighbours(x))
+        autodiff = self._working_autodiff
+        return self._autodiff_name if autodiff and autodiff.has_hessian else DIFFERENCES
 
     @property
-    def _automatic_source(self) -> str:
-        if self._setting.backend == "differences":
-            return DIFFERENCES
-        if self._fault is None:
-            return self._backend_name
-        if self._setting.backend == "auto":
-            return DIFFERENCES
-        raise InputError(
-            f"autograd cannot trace {self.name} ({self._fault}). Avoid math.* and assignment into "
-            "arrays, wrap sparse matrices in traceable(), give the derivatives, or use "
-            "backend='auto' to fall back on finite differences."
-        )
+    def has_given_derivatives(self) -> bool:
+        return callable(self.definition.jacobian) or self.hessian_source == "user"
+
+    @property
+    def tape_work(self) -> float:
+        """The work of one traced pass, in small array operations; 0 if none or unknown."""
+        return 0.0 if self._working_autodiff is None else self._working_autodiff.work
+
+    @property
+    def difference_gradient(self) -> DifferenceGradient | None:
+        """The source of a cost's gradient, if that is by real differences."""
+        is_cost = self._setting.surroundings is not None and self.definition.jacobian != "cs"
+        return self._gradient if is_cost and self.jacobian_source == DIFFERENCES else None
+
+    def describe(self, by_secant: bool = False) -> str:
+        """Where the derivatives come from, and why if autodiff was passed over."""
+        first, second = self.jacobian_source, self.hessian_source
+        if second != "user" and self.seems_linear(self._last[0]):
+            second = "zero"
+        elif by_secant:
+            second = "quasi-Newton"
+        reason = f" ({self._autodiff_name} cannot trace {self.name}: {self._fault})"
+        return f"first: {first}, second: {second}{reason if self._fault else ''}"
+
+    def _first_call(self, x: Array) -> tuple[Any, bool]:
+        self._setting.on_call()
+        function = self.definition.function
+        first, has_state = watched_call(function, lambda: self._backend.argument(x))
+        if self._backend_name == "auto" and is_jax_array(first):
+            # Loading JAX's backend turns on double precision, so the value is taken again.
+            self._backend_name, self._backend = (
+                "jax",
+                load_backend("jax")(function, self.point_shape),
+            )
+            first = function(self._shaped(x))
+        return first, has_state
+
+    @property
+    def _working_autodiff(self) -> Autodiff | None:
+        return self._autodiff if self._autodiff is not None and self._fault is None else None
 
     @cached_property
-    def _jacobian(self) -> Callable[[Array], Matrix]:
-        given = self.definition.jacobian
-        if self.is_linear:
-            constant = self._as_jacobian(given)
-            return lambda _: constant
-        if callable(given):
-            reuse = BufferWatch()
-            return lambda x: self._as_jacobian(given(self._shaped(x)), reuse)
+    def _autodiff(self) -> Autodiff | None:
+        given = self.definition
+        if self._backend_name == "differences" or isinstance(given.jacobian, str) or given.has_step:
+            return None
+        tools = (self._flat_value, self.value, self._require_dense_fits)
+        source = Autodiff(self._backend, self._setting, *tools, self._given_pattern(True))
+        try:
+            source.begin(self._first_point, self.first_value.ravel(), self._has_state)
+        except AutodiffError as error:
+            self._distrust(str(error))
+        return source
+
+    @property
+    def _autodiff_name(self) -> str:
+        return "autograd" if self._backend_name == "auto" else self._backend_name
+
+    def _distrust(self, fault: str) -> None:
+        if self._backend_name == "autograd":
+            raise InputError(
+                f"autograd cannot trace {self.name} ({fault}). Avoid math.* and assignment into "
+                "arrays, wrap sparse matrices in traceable(), give the derivatives, or use "
+                "backend='auto' to fall back on finite differences."
+            )
+        self._fault = fault
+        if self._setting.backend == "auto":
+            self._backend = load_backend("auto")(self.definition.function, self.point_shape)
+
+    @cached_property
+    def _gradient(self) -> DifferenceGradient:
+        def cost(x: Array) -> float:
+            result = self._call(x)
+            return result if isinstance(result, float) else float(self._flat(result)[0])
+
+        return DifferenceGradient(cost, self.definition, self._setting, self._last[0])
+
+    @cached_property
+    def _difference_jacobian(self) -> DifferenceJacobian:
+        def call(x: Any) -> Any:
+            return np.ravel(self._call(x)) if x.dtype.kind == "c" else self._flat_value(x)
+
+        return DifferenceJacobian(
+            call,
+            self.definition,
+            self._setting,
+            self._require_dense_fits,
+            self._given_pattern(False),
+        )
+
+    def _difference_hessian(self, x: Array, weights: Array, is_rough: bool) -> Hessian:
+        def gradient(y: Array) -> Array:
+            return times(weights, self.jacobian(y, is_rough=is_rough))
+
+        step = FORWARD_STEP
         if self.jacobian_source == DIFFERENCES:
-            return self._difference_jacobian(given or "3-point")
-        return self._autodiff_jacobian(self._backend)
+            step = _ROUGH_PRODUCT_STEP if is_rough else CENTRAL_STEP
+        setting = self._setting
+        return Hessian.of(difference_product(gradient, x, setting.bounds, setting.admits, step))
 
-    def _difference_jacobian(self, scheme: str) -> Callable[[Array], Matrix]:
-        value = (lambda x: np.ravel(self._call(x))) if scheme == "cs" else self.value
-        differences = Differences(
-            value, self._setting.domain, scheme, self.definition.relative_step
-        )
-        jacobian = DifferenceJacobian(
-            differences, self.name, self._require_dense_fits, self._pattern()
-        )
-        if self.definition.sparsity is None and is_worth_detecting(
-            self.size, self._first_point.size
-        ):
-            jacobian.detect_sparsity(self._setting.neighbours(self._first_point)[0], self.size)
-        return jacobian
+    @cached_property
+    def _constant_jacobian(self) -> Matrix:
+        return self._as_jacobian(self.definition.jacobian)
 
-    def _autodiff_jacobian(self, backend: Backend) -> Callable[[Array], Matrix]:
-        if (pattern := self._pattern()) is not None:
-            return PatternJacobian(backend, self.name, pattern)
-        jacobian = AutodiffJacobian(backend, self.size, self._require_dense_fits)
-        if is_worth_detecting(self.size, self._first_point.size):
-            jacobian.detect_sparsity(self._setting.neighbours(self._first_point)[0])
-        return jacobian
-
-    def _pattern(self) -> Sparse | None:
+    def _given_pattern(self, by_rows: bool) -> PatternTracker | None:
+        """Autodiff's passes read groups of rows, and differences read groups of columns."""
         if self.definition.sparsity is None:
             return None
         name = f"The sparsity pattern of {self.name}"
         matrix = real_matrix(self.definition.sparsity, name, self.shape, self._setting.shape)
-        pattern: Sparse = abs(sp.csr_array(matrix))
+        pattern = abs(sp.csr_array(matrix if by_rows else matrix.T))
         pattern.eliminate_zeros()
-        return pattern
 
-    @property
-    def _jacobian_name(self) -> str:
-        return f"The Jacobian of {self.name}"
+        def refuse(*entry: int) -> None:
+            raise InputError(
+                f"{name} lacks entry {entry if by_rows else entry[::-1]}, where the Jacobian is "
+                "not zero. Add it, or leave the pattern out."
+            )
+
+        return PatternTracker(pattern, refuse, has_forward=by_rows)
 
     def _require_dense_fits(self) -> None:
         width, limit = self._first_point.size, self._setting.dense_limit
         if self.size > 1:  # a gradient is no larger than the point
-            require_dense_fits(self.size, width, limit, self._jacobian_name)
+            require_dense_fits(self.size, width, limit, f"The Jacobian of {self.name}")
 
-    def _as_jacobian(self, value: Any, reuse: BufferWatch | None = None) -> Matrix:
+    def _as_jacobian(self, value: Any) -> Matrix:
         if not sp.issparse(value):
             self._require_dense_fits()
-        copy = reuse is None or reuse.needs_copy(value)
-        return real_matrix(value, self._jacobian_name, self.shape, self._setting.shape, copy=copy)
+        copy = self.is_linear or self._reuse.needs_copy(value)
+        name = f"The Jacobian of {self.name}"
+        return real_matrix(value, name, self.shape, self._setting.shape, copy=copy)
 
     def _call(self, x: Array) -> Any:
         self._setting.on_call()
-        return self._backend.value(x)
+        is_plain = self._has_state or self._fault is not None
+        return self._backend.plain_value(x) if is_plain else self._backend.value(x)
+
+    def _flat_value(self, x: Array) -> Array:
+        return self._flat(self._call(x))
+
+    def _flat(self, result: Any) -> Array:
+        return real_vector(result, f"The result of {self.name}", self.size)
 
     def _shaped(self, x: Array) -> Array:
         return x.reshape(self._setting.shape).copy()
 
     def _like_value(self, weights: Array) -> Array:
         return weights.reshape(self.shape or (1,)).copy()
-
-
-def _is_jax_array(value: Any) -> bool:
-    return "jax" in sys.modules and isinstance(value, sys.modules["jax"].Array)

@@ -17,16 +17,30 @@ from implicit_manifolds.arrays import (
     Mask,
     Sparse,
     row_of_entries,
+    sum_by_index,
     unit_vector,
     with_entries,
 )
 from implicit_manifolds.derivatives.colouring import colour_rows
+
+Forward = Callable[[], LinearMap]
 
 _CROWDED_COLUMN = 64
 _MAX_CROWDED_COLUMNS = 32
 _SPLIT = 4
 # A matrix that is still full when cut into this many groups of rows is taken to be dense.
 _TELLING_GROUPS = 15
+# Below these sizes a pass for each row is cheap, and the SVD is the safer factorisation.
+_MIN_SPARSE_ROWS = 32
+_MIN_SPARSE_ENTRIES = 10_000
+
+
+def is_worth_detecting(rows: int, columns: int) -> bool:
+    return rows >= _MIN_SPARSE_ROWS and rows * columns >= _MIN_SPARSE_ENTRIES
+
+
+def is_sparse_enough(pattern: Sparse) -> bool:
+    return 4 * pattern.nnz <= pattern.shape[0] * pattern.shape[1]
 
 
 def _pattern(rows: Indices, columns: Indices, shape: tuple[int, int]) -> Sparse:
@@ -86,58 +100,94 @@ def _split_groups(
 
 
 class ColouredPattern:
-    """A pattern, with the passes that fill it."""
+    """A pattern, with the passes that fill it. Without a forward product no column is crowded."""
 
-    def __init__(self, pattern: Sparse) -> None:
+    def __init__(self, pattern: Sparse, *, has_forward: bool) -> None:
         self.pattern = pattern
         height, width = pattern.shape
         self._rows, columns = row_of_entries(pattern), pattern.indices
         crowded = np.bincount(columns, minlength=width) > _CROWDED_COLUMN
-        self._crowded = np.flatnonzero(crowded & (crowded.sum() <= _MAX_CROWDED_COLUMNS))
-        ordinary = ~np.isin(columns, self._crowded)
+        crowded &= has_forward and crowded.sum() <= _MAX_CROWDED_COLUMNS
+        self._crowded, ordinary = np.flatnonzero(crowded), np.flatnonzero(~crowded[columns])
         self._colours = colour_rows(self._rows[ordinary], columns[ordinary], (height, width))
-        self._colour_count = int(self._colours.max()) + 1
-        self._probe = np.random.default_rng(1).uniform(1, 2, height)
+        self._colours[np.diff(pattern.indptr) == 0] = -1
+        entry_colours = self._colours[self._rows[ordinary]]
+        ends = np.cumsum(np.bincount(entry_colours))
+        self._entries = np.split(ordinary[np.argsort(entry_colours, kind="stable")], ends)[:-1]
+        self._probe = np.random.default_rng(1).uniform(0.5, 1, height)
 
-    def fill(self, pullback: LinearMap, pushforward: Callable[[], LinearMap]) -> Sparse:
+    def fill(self, pullback: LinearMap, pushforward: Forward | None) -> Sparse:
         columns, data = self.pattern.indices, np.empty(self.pattern.nnz)
-        entry_colours = self._colours[self._rows]
-        for colour in range(self._colour_count):
-            mine = entry_colours == colour
+        for colour, mine in enumerate(self._entries):
             data[mine] = pullback((self._colours == colour)[None].astype(float))[0, columns[mine]]
-        if self._crowded.size:
+        if self._crowded.size and pushforward is not None:
             push = pushforward()
             for column in self._crowded:
-                mine = columns == column
+                mine = np.flatnonzero(columns == column)
                 data[mine] = push(unit_vector(self.pattern.shape[1], column))[self._rows[mine]]
         return with_entries(self.pattern, data)
 
-    def wrong_columns(self, matrix: Sparse, pullback: LinearMap, tolerance: float) -> Mask:
+    def wrong_columns(
+        self, matrix: Sparse, pullback: LinearMap, tolerance: float, noise: Array | float
+    ) -> Mask:
         """Where one more pass, with random weights, disagrees with the filled matrix."""
-        size = self._probe @ with_entries(matrix, np.abs(matrix.data))
-        error = np.abs(pullback(self._probe[None])[0] - self._probe @ matrix)
-        wrong: Mask = error > tolerance * size
+        weighted, width = self._probe[self._rows] * matrix.data, matrix.shape[1]
+        size = sum_by_index(matrix.indices, np.abs(weighted), width)
+        error = pullback(self._probe[None])[0] - sum_by_index(matrix.indices, weighted, width)
+        wrong: Mask = np.abs(error) > tolerance * size + noise
         return wrong
 
 
 class PatternTracker:
-    """Recovers a sparse matrix at point after point, and widens the pattern when it proves short.
+    """Recovers a sparse matrix at point after point: it colours, fills, verifies and widens.
 
     An entry can be zero where the pattern was detected and not elsewhere, so every matrix is
-    verified before it is returned.
+    verified. A pattern that the user gave is not widened: `refuse` is told the entry that it lacks.
     """
 
-    def __init__(self, pattern: Sparse, tolerance: float) -> None:
-        self._coloured = ColouredPattern(pattern)
-        self._tolerance = tolerance
+    def __init__(
+        self,
+        pattern: Sparse,
+        refuse: Callable[[int, int], None] | None = None,
+        *,
+        has_forward: bool = True,
+    ) -> None:
+        self._refuse, self._has_forward = refuse, has_forward
+        self._coloured = ColouredPattern(pattern, has_forward=has_forward)
 
-    def matrix(self, pullback: LinearMap, pushforward: Callable[[], LinearMap]) -> Sparse | None:
-        """The matrix, or None if it has stopped being sparse."""
+    @property
+    def pattern(self) -> Sparse:
+        return self._coloured.pattern
+
+    def matrix(
+        self,
+        pullback: LinearMap,
+        pushforward: Forward | None,
+        tolerance: float,
+        noise: Array | float = 0.0,
+        detect: Callable[[], Sparse | None] | None = None,
+    ) -> Sparse | None:
+        """The matrix, or None if it has stopped being sparse. `detect` finds its pattern anew."""
         matrix = self._coloured.fill(pullback, pushforward)
-        if not self._coloured.wrong_columns(matrix, pullback, self._tolerance).any():
+        wrong = self._coloured.wrong_columns(matrix, pullback, tolerance, noise)
+        if not wrong.any():
             return matrix
-        found = detect_pattern(pullback, matrix.shape)
+        if self._refuse is not None and pushforward is not None:
+            found = _some_columns(pushforward(), np.flatnonzero(wrong)[:3], matrix.shape)
+        else:
+            found = detect() if detect else detect_pattern(pullback, matrix.shape)
         if found is None:
-            return None
-        self._coloured = ColouredPattern(sp.csr_array(found + self._coloured.pattern))
+            return None if self._refuse is None else matrix
+        widened = sp.csr_array(found + self.pattern)
+        if widened.nnz == matrix.nnz:  # it was rounding that failed the verification
+            return matrix
+        if self._refuse is not None:
+            rows, columns = (widened.sign() - self.pattern.sign()).nonzero()
+            self._refuse(int(rows[0]), int(columns[0]))
+        self._coloured = ColouredPattern(widened, has_forward=self._has_forward)
         return self._coloured.fill(pullback, pushforward)
+
+
+def _some_columns(push: LinearMap, columns: Indices, shape: tuple[int, int]) -> Sparse | None:
+    found, rows = np.nonzero([push(unit_vector(shape[1], column)) for column in columns])
+    return _pattern(rows, columns[found], shape)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from implicit_manifolds.arrays import Array
-from implicit_manifolds.constraints.box import Box
+from implicit_manifolds.intervals import Box
 
 _NEWTON_STEPS = 6
 

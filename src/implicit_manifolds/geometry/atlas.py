@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array
+from implicit_manifolds.arrays import Array, norm
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.geometry.collocation import Collocation
 from implicit_manifolds.geometry.frame import Frame, unit_frame
@@ -16,6 +16,8 @@ from implicit_manifolds.geometry.geodesics import Geodesics
 from implicit_manifolds.geometry.lagrangian import Lagrangian
 from implicit_manifolds.geometry.linearization import FeasibleSet
 from implicit_manifolds.geometry.tangents import TangentLayout
+
+_SMALL = 1e-5
 
 
 class Atlas:
@@ -28,6 +30,7 @@ class Atlas:
         self._frames: OrderedDict[bytes, Frame] = OrderedDict()
         self._logs: OrderedDict[tuple[Frame, Frame], tuple[Array, bool]] = OrderedDict()
         self._lagrangian: Lagrangian | None = None
+        self._is_small = False
         self.last_retracted: Array | None = None
 
     def frame(self, x: Array) -> Frame:
@@ -43,7 +46,24 @@ class Atlas:
         is_known = last is not None and last.frame is frame
         if last is None or not (is_known and (last.euclidean_gradient == euclidean_gradient).all()):
             last = self._lagrangian = Lagrangian.of(frame, euclidean_gradient)
+            if not self._is_verified(last):
+                self._frames.clear()
+                return self.lagrangian(x, euclidean_gradient)
         return last
+
+    def _is_verified(self, lagrangian: Lagrangian) -> bool:
+        """Pymanopt's optimizers stop on a small gradient, so it must not rest on a wrong trace."""
+        here, size = lagrangian.linearization, norm(lagrangian.euclidean_gradient)
+        was_small, self._is_small = (
+            self._is_small,
+            norm(lagrangian.gradient) <= _SMALL * max(size, 1),
+        )
+        with np.errstate(all="ignore"):
+            return (
+                was_small
+                or not self._is_small
+                or here.system.verify(here.x, lagrangian.multipliers)
+            )
 
     def log(self, start: Array, end: Array) -> tuple[Array, bool]:
         frames = (self.frame(start), self.frame(end))

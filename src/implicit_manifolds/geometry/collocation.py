@@ -16,6 +16,7 @@ from implicit_manifolds.arrays import (
     Array,
     Indices,
     Matrix,
+    inverse_lengths,
     max_norm,
     stack_rows,
     times,
@@ -23,7 +24,6 @@ from implicit_manifolds.arrays import (
 )
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.geometry.arc_length import ArcLength
-from implicit_manifolds.geometry.factorization import inverse_lengths
 
 _MAX_ITERATIONS = 40
 _ANDERSON_DEPTH = 5

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from implicit_manifolds.arrays import Array
-from implicit_manifolds.constraints.box import Box
+from implicit_manifolds.intervals import Box
 
 
 class Curves(Protocol):

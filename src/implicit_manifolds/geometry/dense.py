@@ -6,8 +6,8 @@ Rows are scaled to unit length first, so the rank does not depend on the constra
 import numpy as np
 import scipy.linalg
 
-from implicit_manifolds.arrays import Array
-from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian, inverse_lengths
+from implicit_manifolds.arrays import Array, inverse_lengths
+from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
 
 # The Gram matrix squares the condition number; these are bounds on its least eigenvalue.
 _GRAM_SAFE = 1e-7

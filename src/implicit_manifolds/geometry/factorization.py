@@ -123,8 +123,3 @@ class Factorization(ABC):
             if self.is_accurate or norm(normal) <= 1e-8 * length:
                 break
         return vector, coefficients
-
-
-def inverse_lengths(squared_lengths: Array) -> Array:
-    """Factors that give each row unit length; zero for a row that is zero."""
-    return 1 / np.sqrt(np.where(squared_lengths > 1e-290, squared_lengths, np.inf))

@@ -1,5 +1,6 @@
 """Choose between the dense and the sparse factorisation."""
 
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -18,7 +19,7 @@ _MANY_ROWS = 200
 class Factorizer:
     """Factorises one Jacobian after another, and keeps the analysis of a sparse pattern."""
 
-    def __init__(self, rank_tolerance: float, dense_limit: float) -> None:
+    def __init__(self, rank_tolerance: Callable[[], float], dense_limit: float) -> None:
         self._rank_tolerance, self._dense_limit = rank_tolerance, dense_limit
         self._pattern: GramPattern | None = None
 
@@ -32,7 +33,7 @@ class Factorizer:
         else:
             return self._sparse(matrix)
         require_dense_fits(matrix.rows, matrix.speed.size, self._dense_limit, "The SVD")
-        return factorize_dense(matrix, self._rank_tolerance)
+        return factorize_dense(matrix, self._rank_tolerance())
 
     def _is_better_dense(self, jacobian: Sparse) -> bool:
         """The SVD is safer, and no slower on a matrix that is tiny or mostly full."""

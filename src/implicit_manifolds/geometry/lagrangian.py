@@ -8,32 +8,42 @@ import numpy as np
 from implicit_manifolds.arrays import Array
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.geometry.frame import Frame
+from implicit_manifolds.geometry.linearization import Linearization
 
 
 @dataclass(frozen=True, eq=False)
-class Lagrangian:
-    frame: Frame
-    euclidean_gradient: Array
-    gradient: Array
-    multipliers: Array
+class Balance:
+    """A cost's gradient against the constraints' forces, for some estimate of the multipliers."""
 
-    @classmethod
-    def of(cls, frame: Frame, euclidean_gradient: Array) -> "Lagrangian":
-        padded = np.concatenate([euclidean_gradient, np.zeros(frame.linearization.values.size)])
-        gradient, normal = frame.factorization.split(frame.curves.speed * padded)
-        return cls(frame, euclidean_gradient, gradient, -normal)
+    linearization: Linearization
+    euclidean_gradient: Array
+    multipliers: Array
 
     @cached_property
     def residual(self) -> Array:
         """r = ∇f + Jᵀλ, for x and for the slacks."""
-        residual = self.frame.linearization.pull_back(self.multipliers)
+        residual = self.linearization.pull_back(self.multipliers)
         residual[: self.euclidean_gradient.size] += self.euclidean_gradient
         return residual
 
     @cached_property
     def constraint_hessian(self) -> Hessian:
-        here = self.frame.linearization
-        return here.system.hessian(here.x, self.multipliers)
+        here = self.linearization
+        return here.system.hessian(here.x, self.multipliers, is_rough=here.feasible_set.is_rough)
+
+
+@dataclass(frozen=True, eq=False)
+class Lagrangian(Balance):
+    """With the least-squares multipliers of a frame, which leave a tangent `gradient`."""
+
+    frame: Frame
+    gradient: Array
+
+    @classmethod
+    def of(cls, frame: Frame, euclidean_gradient: Array) -> "Lagrangian":
+        padded = np.concatenate([euclidean_gradient, np.zeros(frame.linearization.values.size)])
+        gradient, normal = frame.factorization.split(frame.curves.speed * padded)
+        return cls(frame.linearization, euclidean_gradient, -normal, frame, gradient)
 
     def hessian(self, cost_product: Array, vector: Array) -> Array:
         """P[a W(a v) + k r v], given the cost's share of W(a v)."""

@@ -25,10 +25,23 @@ class FeasibleSet:
     tolerance: float
     #: The most that rounding may excuse in each row.
     ceiling: Array | float = np.inf
+    #: Whether Jacobians by differences may be rough ones.
+    is_rough: bool = False
+    given_rank_tolerance: float | None = None
+    has_own_factorization: bool = False
+
+    @property
+    def rank_tolerance(self) -> float:
+        if not self.system.is_by_differences:
+            return self.given_rank_tolerance or 1e-10
+        return self.given_rank_tolerance or (1e-6 if self.is_rough else 1e-7)
 
     def linearize(self, x: Array, sizes: Array | None = None) -> "Linearization":
         sizes = self.sizes(x) if sizes is None else sizes
-        return Linearization(self, x, self.system.values(x), self.system.jacobian(x), sizes)
+        values = self.system.values(x)
+        return Linearization(
+            self, x, values, self.system.jacobian(x, is_rough=self.is_rough), sizes
+        )
 
 
 @dataclass(frozen=True, eq=False)

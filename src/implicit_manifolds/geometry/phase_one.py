@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from implicit_manifolds.arrays import Array
-from implicit_manifolds.constraints.box import Box
 from implicit_manifolds.geometry.levenberg_marquardt import Attempt, Outcome, Strategy
 from implicit_manifolds.geometry.linearization import FeasibleSet
+from implicit_manifolds.intervals import Box
 
 # The first stays closest to the start. The cautious ones keep away from the bounds, where products
 # of variables have their local minima.
@@ -45,6 +45,8 @@ def search(
                 deadline
             )
             violation = system.violation(outcome.x)
+            if not outcome.is_feasible and number == 0:  # a wrong trace would fail every attempt
+                system.verify(outcome.x, np.random.default_rng(1).uniform(1, 2, system.rows))
         if outcome.is_feasible:
             yield outcome
         elif violation < least:

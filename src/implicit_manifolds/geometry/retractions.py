@@ -101,7 +101,7 @@ class OrthographicRetraction:
         for iteration in range(self.max_iterations):
             if state.is_done or not state.error <= first_error * min(1.0, 2.0 ** (2 - iteration)):
                 break
-            updates.append(_broyden_update(updates, state.residual / state.unit))
+            updates.append(broyden_update(updates, state.residual / state.unit))
             if not np.isfinite(updates[-1]).all():
                 break
             correction = correct(updates[-1] * state.unit)
@@ -151,7 +151,7 @@ class SecantRetraction(OrthographicRetraction):
         return correct
 
 
-def _broyden_update(updates: list[Array], residual: Array) -> Array:
+def broyden_update(updates: list[Array], residual: Array) -> Array:
     """Broyden's good method, with the inverse kept as its past steps and not as an m×m matrix."""
     if not updates:
         return residual

@@ -1,15 +1,18 @@
 """Random numbers, and random points inside a box."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
 from implicit_manifolds.arrays import Array
-from implicit_manifolds.constraints.box import Box
+from implicit_manifolds.intervals import Box
 
 # A box wider than this is taken as a stand-in for no bounds, and is not sampled to its ends.
 _WIDE = 1e3
+
+_global_state = threading.RLock()
 
 
 def generator(rng: np.random.Generator | int | None) -> np.random.Generator:
@@ -20,12 +23,13 @@ def generator(rng: np.random.Generator | int | None) -> np.random.Generator:
 @contextmanager
 def seeded_globally(rng: np.random.Generator) -> Iterator[None]:
     """Pymanopt draws from the global state, which we must neither depend on nor disturb."""
-    state = np.random.get_state()
-    np.random.seed(rng.integers(2**31))
-    try:
-        yield
-    finally:
-        np.random.set_state(state)
+    with _global_state:
+        state = np.random.get_state()
+        np.random.seed(rng.integers(2**31))
+        try:
+            yield
+        finally:
+            np.random.set_state(state)
 
 
 def sample_box(box: Box, rng: np.random.Generator) -> Array:

@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from implicit_manifolds.arrays import TINY, Array, Indices, Mask
-from implicit_manifolds.constraints.box import Box
+from implicit_manifolds.intervals import Box
 
 # A step keeps at least these shares of its distance from a bound, where a cost may be undefined.
 _KEPT_BEHIND = 0.01
-_KEPT_AHEAD = 1e-3
-_KEPT_BY_SLACKS = 1e-10
+KEPT_AHEAD = 1e-3
+KEPT_BY_SLACKS = 1e-10
 
 
 class Gaps:
@@ -96,7 +96,7 @@ class ScaledCurves:
         bent = np.flatnonzero(straight < -0.5 * self._ahead)
         gap = self._ahead[bent]
         left = np.maximum(2 + straight[bent] / (gap + TINY), 0.0) / 1.5
-        kept = np.where(bent < self._bounded_variables, _KEPT_AHEAD, _KEPT_BY_SLACKS)
+        kept = np.where(bent < self._bounded_variables, KEPT_AHEAD, KEPT_BY_SLACKS)
         rise[bent] = gap * (np.maximum(0.5 * left * left * left, kept) - 1)
         return rise, bent, left
 

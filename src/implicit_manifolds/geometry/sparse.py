@@ -6,8 +6,16 @@ the Schur complement of [[G, C], [Cᵀ, -I]] is G + C Cᵀ.
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, Indices, Mask, Sparse, row_of_entries, sum_by_index
-from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian, inverse_lengths
+from implicit_manifolds.arrays import (
+    Array,
+    Indices,
+    Mask,
+    Sparse,
+    inverse_lengths,
+    row_of_entries,
+    sum_by_index,
+)
+from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
 from implicit_manifolds.geometry.ldl import SymmetricPattern
 
 # Added to the unit diagonal, so that redundant rows leave small pivots and not zeros.

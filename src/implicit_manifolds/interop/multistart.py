@@ -17,9 +17,10 @@ from implicit_manifolds.arrays import max_norm
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.geometry.sampling import sample_box, seeded_globally
 from implicit_manifolds.interop.extras import import_extra
+from implicit_manifolds.interop.foreign_runs import run_foreign
 from implicit_manifolds.manifold import ImplicitManifold
-from implicit_manifolds.optimizer.builtin_space import coordinates
 from implicit_manifolds.optimizer.lfpsqp import LFPSQP
+from implicit_manifolds.optimizer.problem_cost import coordinates
 from implicit_manifolds.optimizer.problems import require_problem
 from implicit_manifolds.optimizer.status import Status
 from implicit_manifolds.threads import limit_blas_threads
@@ -89,10 +90,14 @@ def multistart(
     task = import_extra("cloudpickle", "parallel").dumps(
         (problem, optimizer or LFPSQP(verbosity=0))
     )
-    jobs = (joblib.delayed(_attempt)(task, index, point) for index, point in enumerate(points))
+    jobs = (
+        joblib.delayed(_attempt)(task, index, point, seed) for index, point in enumerate(points)
+    )
     outcomes: list[OptimizerResult | Failure] = []
     with contextlib.suppress(KeyboardInterrupt):  # what has finished is still worth having
-        running = joblib.Parallel(n_jobs=n_jobs, return_as="generator")(jobs)
+        backend = joblib.parallel.get_active_backend()[0]
+        form = "generator" if backend.supports_return_generator else "list"
+        running = joblib.Parallel(n_jobs=n_jobs, return_as=form)(jobs)
         for outcome in tqdm(running, total=len(points), disable=not progress, unit="start"):
             outcomes.append(outcome)
     return _collect(outcomes, distinct, tolerance)
@@ -116,19 +121,24 @@ def _draw(manifold: Any, rng: np.random.Generator) -> Any:
         return manifold.random_point()
 
 
-def _attempt(task: bytes, index: int, start: Any) -> OptimizerResult | Failure:
+def _attempt(task: bytes, index: int, start: Any, seed: int) -> OptimizerResult | Failure:
     problem, optimizer = pickle.loads(task)
     try:
         with limit_blas_threads(1):
-            point = start if isinstance(optimizer, LFPSQP) else _feasible(problem.manifold, start)
-            result: OptimizerResult = optimizer.run(problem, initial_point=point)
+            if isinstance(optimizer, LFPSQP):
+                result: OptimizerResult = optimizer.run(problem, initial_point=start)
+                if getattr(result, "status", None) is Status.INTERRUPTED:
+                    raise KeyboardInterrupt
+                fault = None if getattr(result, "success", False) else result.stopping_criterion
+            else:
+                # This also keeps threads apart: they would share autograd's stack of traces.
+                with seeded_globally(np.random.default_rng([seed, index])):
+                    result, fault = run_foreign(
+                        optimizer, problem, _feasible(problem.manifold, start)
+                    )
     except Exception:
         return Failure(index, traceback.format_exc())
-    status = getattr(result, "status", Status.CONVERGED)
-    if status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    is_minimum = status is Status.CONVERGED and np.isfinite(result.cost)
-    return result if is_minimum else Failure(index, result.stopping_criterion, result)
+    return result if fault is None else Failure(index, fault, result)
 
 
 def _feasible(manifold: Any, start: Any) -> Any:

@@ -10,6 +10,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.errors import InputError
+from implicit_manifolds.interop.scipy_options import sort_options
 from implicit_manifolds.interop.scipy_problem import ScipySet, read_objective
 from implicit_manifolds.optimizer.factor import Factor
 from implicit_manifolds.optimizer.implicit_space import ImplicitSpace
@@ -19,24 +20,6 @@ from implicit_manifolds.optimizer.solver import Solver
 from implicit_manifolds.optimizer.status import Status
 from implicit_manifolds.validation import finite_array, require_callable
 
-_MANIFOLD_OPTIONS = (
-    "retraction",
-    "backend",
-    "constraint_tolerance",
-    "rank_tolerance",
-    "dense_limit",
-)
-_OPTIMIZER_OPTIONS = frozenset(inspect.signature(Solver).parameters) - {"callback"}
-_SCIPY_NAMES = {
-    "tol": "min_gradient_norm",
-    "gtol": "min_gradient_norm",
-    "xtol": "min_step_size",
-    "ftol": "min_cost_change",
-    "maxiter": "max_iterations",
-    "maxfev": "max_cost_evaluations",
-    "maxfun": "max_cost_evaluations",
-    "verbose": "verbosity",
-}
 _RESULT_NAMES = {
     "message": "stopping_criterion",
     "status": "status",
@@ -47,6 +30,7 @@ _RESULT_NAMES = {
     "njev": "gradient_evaluations",
     "nhev": "hessian_products",
     "violation": "violation",
+    "constr_violation": "violation",
     "derivatives": "derivatives",
 }
 
@@ -67,8 +51,9 @@ def minimize(
 ) -> OptimizeResult:
     """Minimise `fun` by LFPSQP, with the arguments of `scipy.optimize.minimize`.
 
-    `options` takes maxiter, maxfev, disp, gtol, xtol and ftol, the arguments of LFPSQP, and
-    retraction, backend, constraint_tolerance, rank_tolerance and dense_limit of ImplicitManifold.
+    `options` takes those of SLSQP, trust-constr and L-BFGS-B, the arguments of LFPSQP, and
+    retraction, backend, constraint_tolerance, rank_tolerance, dense_limit and keep_feasible of
+    ImplicitManifold.
 
     The result adds `violation`, `kkt_error`, `derivatives` and `multipliers`: an array for each
     constraint and then, if there are bounds, one for them, with jac + Σ Jᵀ multipliers = 0.
@@ -99,30 +84,24 @@ def lfpsqp(
             f"x0 must have one dimension and at least one entry, not the shape {start.shape}. "
             "Flatten it, or use ImplicitManifold, which takes any shape."
         )
-    geometry, settings = _sort_options(options)
-    manifold = ScipySet(start.size, bounds, constraints, **geometry)
+    chosen = sort_options(options, start.size)
+    manifold = ScipySet(start.size, bounds, constraints, chosen.steps, **chosen.manifold)
     args = args if isinstance(args, tuple) else (args,)
-    objective = read_objective(fun, args, jac, hess, hessp, manifold._backend)
-    optimizer = Solver(callback=_adapt_callback(callback), **settings)
+    objective = read_objective(fun, args, jac, hess, hessp, manifold._backend, chosen.steps)
+    optimizer = _LenientSolver(callback=_adapt_callback(callback), **chosen.optimizer)
     result = optimizer._solve(
         lambda progress: ImplicitSpace(Factor(manifold, start), objective, progress)
     )
-    return _scipy_result(result, manifold._geometry().feasible_set.system, bounds is not None)
+    found = _scipy_result(result, manifold._geometry().feasible_set.system, bounds is not None)
+    if chosen.returns_all:
+        found.allvecs = (result["log"]["iterations"] or {}).get("point", [])
+    return found
 
 
-def _sort_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The options of the manifold, and those of the optimizer."""
-    geometry = {name: options.pop(name) for name in _MANIFOLD_OPTIONS if name in options}
-    settings: dict[str, Any] = {"verbosity": 2 if options.pop("disp", False) else 0}
-    for theirs, ours in _SCIPY_NAMES.items():
-        if (value := options.pop(theirs, None)) is not None:
-            settings[ours] = value
-    settings |= {name: options.pop(name) for name in _OPTIMIZER_OPTIONS if name in options}
-    if options:
-        warnings.warn(
-            f"Unknown solver options: {', '.join(options)}", OptimizeWarning, stacklevel=4
-        )
-    return geometry, settings
+class _LenientSolver(Solver):
+    """To SciPy's users `ftol` and `xtol` are ways to succeed, and never ways to fail."""
+
+    _is_lenient = True
 
 
 def _adapt_callback(callback: Callable[..., Any] | None) -> Callable[[Iterate], object] | None:
@@ -142,6 +121,8 @@ def _adapt_callback(callback: Callable[..., Any] | None) -> Callable[[Iterate], 
             nfev=iterate.cost_evaluations,
             violation=iterate.violation,
             kkt_error=iterate.kkt_error,
+            constr_violation=iterate.violation,
+            optimality=iterate.kkt_error,
         )
         if required == 2:  # trust-constr's form, which stops the run by returning True
             return callback(iterate.point, state)
@@ -173,14 +154,15 @@ def _bunch(**fields: Any) -> OptimizeResult:
 
 
 def _scipy_result(fields: Fields, system: System, has_bounds: bool) -> OptimizeResult:
-    unknown, found = np.full(system.variables, np.nan), fields.get("multipliers")
-    rows = system.split(np.full(system.rows, np.nan) if found is None else found.d)
-    on_bounds = [unknown if found is None else found.bounds] if has_bounds else []
+    unknown, balance = np.full(system.variables, np.nan), fields.get("balance")
+    rows = system.split(np.full(system.rows, np.nan) if balance is None else balance.multipliers)
+    on_bounds = [unknown if balance is None else fields["multipliers"].bounds] if has_bounds else []
     return _bunch(
         **{theirs: fields[ours] for theirs, ours in _RESULT_NAMES.items()},
         success=fields["status"] is Status.CONVERGED,
         jac=fields.get("euclidean_gradient", unknown),
         multipliers=[*map(np.ravel, rows), *on_bounds],
         kkt_error=fields.get("kkt_error", np.nan),
-        **({} if fields["log"]["iterations"] is None else {"log": fields["log"]}),
+        optimality=fields.get("kkt_error", np.nan),
+        **({"log": fields["log"]} if fields["log"]["iterations"] else {}),
     )

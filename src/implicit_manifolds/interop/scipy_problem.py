@@ -1,33 +1,59 @@
 """Read SciPy's forms of a cost, bounds and constraints."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from implicit_manifolds.arrays import Array
-from implicit_manifolds.constraints.box import read_limits
-from implicit_manifolds.constraints.system import Constraint
-from implicit_manifolds.derivatives.differences import RELATIVE_STEPS
-from implicit_manifolds.derivatives.function import Definition
+from implicit_manifolds.constraints.grouping import Constraint
+from implicit_manifolds.constraints.limits import read_limits
+from implicit_manifolds.derivatives.autodiff.backend import load_backend
+from implicit_manifolds.derivatives.definition import Definition
+from implicit_manifolds.derivatives.differences import SCHEMES
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.implicit_set import ImplicitSet
-from implicit_manifolds.optimizer.implicit_space import Objective
-from implicit_manifolds.validation import one_of, real_matrix, require_callable
+from implicit_manifolds.optimizer.cost import Objective
+from implicit_manifolds.validation import one_of, real_array, real_matrix, require_callable
 
 Arguments = tuple[Any, ...]
+#: The fields of a Definition that set the step of its differences.
+Steps = dict[str, Any]
 
 
 class ScipySet(ImplicitSet):
     """A set with any number of two-sided constraints."""
 
-    def __init__(self, size: int, bounds: Any, constraints: Any, **options: Any) -> None:
+    # SciPy's users compare with solvers that take well under a millisecond an iteration.
+    _trifle = 600.0
+
+    def __init__(
+        self, size: int, bounds: Any, constraints: Any, steps: Steps, **options: Any
+    ) -> None:
         super().__init__(size, bounds=read_bounds(bounds, size), **options)
-        self._listed = read_constraints(constraints, size)
+        self._listed = [
+            replace(
+                each,
+                definition=with_steps(each.definition, steps),
+                keep_feasible=each.keep_feasible | self._keep_feasible,
+            )
+            for each in read_constraints(constraints, size)
+        ]
 
     def _constraints(self) -> list[Constraint]:
         return self._listed
+
+
+def with_steps(definition: Definition, steps: Steps) -> Definition:
+    """The options' steps apply wherever there is neither a derivative nor a step already."""
+    is_open = definition.jacobian is None or isinstance(definition.jacobian, str)
+    return (
+        replace(definition, **steps)
+        if steps and is_open and not definition.has_step
+        else definition
+    )
 
 
 def read_bounds(bounds: Any, size: int) -> Bounds | None:
@@ -61,7 +87,7 @@ def _constraint(given: Any, name: str, size: int) -> Constraint:
         return _from_dict(given, name)
     if isinstance(given, LinearConstraint):
         matrix = real_matrix(given.A, f"{name}.A", np.shape(given.lb), (size,))
-        definition = Definition(name, matrix.__matmul__, matrix)
+        definition = Definition(name, matrix.__matmul__, matrix, backend="differences")
     elif isinstance(given, NonlinearConstraint):
         definition = _from_nonlinear(given, name)
     else:
@@ -70,14 +96,15 @@ def _constraint(given: Any, name: str, size: int) -> Constraint:
             f"not {type(given).__name__}."
         )
     limits_name = f"The limits (lb, ub) of {name}"
-    return Constraint(definition, read_limits((given.lb, given.ub), limits_name), limits_name)
+    limits = read_limits((given.lb, given.ub), limits_name)
+    return Constraint(definition, limits, limits_name, np.asarray(given.keep_feasible, dtype=bool))
 
 
 def _from_nonlinear(given: NonlinearConstraint, name: str) -> Definition:
     require_callable(given.fun, f"{name}.fun")
     jacobian: Any = given.jac
     if not callable(jacobian):
-        one_of(jacobian or "2-point", f"{name}.jac", RELATIVE_STEPS)
+        one_of(jacobian or "2-point", f"{name}.jac", SCHEMES)
         # "2-point" is SciPy's default, so it says only that no Jacobian was given.
         jacobian = (
             None if jacobian == "2-point" and given.finite_diff_rel_step is None else jacobian
@@ -101,12 +128,19 @@ def _from_dict(given: Mapping[str, Any], name: str) -> Constraint:
     args = given.get("args", ())
     args = tuple(args) if isinstance(args, tuple | list | np.ndarray) else (args,)
     jacobian = None if given.get("jac") is None else _with_args(given["jac"], args)
-    limits = read_limits((0.0, 0.0 if kind == "eq" else np.inf), name)
-    return Constraint(Definition(name, _with_args(given["fun"], args), jacobian), limits)
+    definition = Definition(name, _with_args(given["fun"], args), jacobian)
+    limits = np.zeros(()), np.array(0.0 if kind == "eq" else np.inf)
+    return Constraint(definition, limits, keep_feasible=bool(given.get("keep_feasible")))
 
 
 def read_objective(
-    fun: Callable[..., Any], args: Arguments, jac: Any, hess: Any, hessp: Any, backend: str
+    fun: Callable[..., Any],
+    args: Arguments,
+    jac: Any,
+    hess: Any,
+    hessp: Any,
+    backend: str,
+    steps: Steps,
 ) -> Objective:
     if not callable(fun):
         raise InputError(f"fun must be a function, not {type(fun).__name__}.")
@@ -114,9 +148,15 @@ def read_objective(
     # SciPy turns jac=True into a method of the cost before it calls a custom solver.
     is_joint = jac is True or getattr(jac, "__self__", None) is fun
     cost, gradient = _cost_and_gradient(_with_args(fun, args), args, jac)
+    if is_joint and backend in ("jax", "torch"):
+        cost, gradient, backend = (
+            _in_either_kind(cost, backend),
+            _in_either_kind(gradient, backend),
+            "differences",
+        )
     strategy = hess if hasattr(hess, "get_matrix") else None
     if not (hess is None or callable(hess) or strategy):
-        one_of(hess, "hess, if it is no function or update strategy,", RELATIVE_STEPS)
+        one_of(hess, "hess, if it is no function or update strategy,", SCHEMES)
     definition = Definition(
         "fun",
         cost,
@@ -126,7 +166,31 @@ def read_objective(
     )
     if backend == "auto" and callable(gradient):
         backend = "differences"  # whoever writes a gradient does not expect the cost to be traced
-    return Objective(definition, backend, strategy, gradient_calls_cost=is_joint)
+    return Objective(
+        with_steps(definition, steps),
+        backend,
+        strategy,
+        gradient_calls_cost=is_joint,
+        may_economise=backend == "auto",
+    )
+
+
+def _in_either_kind(function: Callable[..., Any], backend: str) -> Callable[..., Any]:
+    """A cost that brings its own gradient may be written for NumPy's arrays or for the backend's."""
+    is_foreign: bool | None = None
+
+    def call(x: Array) -> Any:
+        nonlocal is_foreign
+        if is_foreign is None:
+            try:
+                result, is_foreign = function(x.copy()), False
+            except (TypeError, AttributeError):
+                is_foreign = True
+            else:
+                return result
+        return function(load_backend(backend)(function, x.shape).argument(x) if is_foreign else x)
+
+    return call
 
 
 def _cost_and_gradient(
@@ -139,7 +203,7 @@ def _cost_and_gradient(
         return fun, _with_args(jac, args)
     if jac is None or jac is False:
         return fun, None
-    return fun, one_of(jac, "jac, if it is no function or True,", RELATIVE_STEPS)
+    return fun, one_of(jac, "jac, if it is no function or True,", SCHEMES)
 
 
 def _with_args(function: Callable[..., Any], args: Arguments) -> Callable[..., Any]:
@@ -155,13 +219,13 @@ class _Joint:
         self._gradient: Any = None
 
     def cost(self, x: Array) -> Any:
-        point, result = x.copy(), self._function(x)
+        point, result = real_array(x, "x"), self._function(x)
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise InputError("With jac=True, fun must return the pair (cost, gradient).")
         self._point, self._gradient = point, result[1]
         return result[0]
 
     def gradient(self, x: Array) -> Any:
-        if self._point is None or not np.array_equal(x, self._point):
+        if self._point is None or not np.array_equal(real_array(x, "x", copy=False), self._point):
             self.cost(x)
         return self._gradient

@@ -1,124 +1,66 @@
-"""A cost on one of Pymanopt's own manifolds, through its public interface."""
+"""A cost on one of Pymanopt's own manifolds."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
-import numpy as np
-from pymanopt import Problem
-from pymanopt.manifolds.manifold import Manifold
-
-from implicit_manifolds.arrays import EPSILON, TINY, Array
-from implicit_manifolds.errors import InputError
-from implicit_manifolds.geometry.sampling import seeded_globally
+from implicit_manifolds.arrays import EPSILON, Array
+from implicit_manifolds.optimizer.builtin_model import BuiltinModel, builtin_ray
 from implicit_manifolds.optimizer.model import Model, Point, Progress, Space, Vector
-from implicit_manifolds.optimizer.status import not_finite
+from implicit_manifolds.optimizer.problem_cost import (
+    Neighbourhood,
+    ProblemCost,
+    ProblemParts,
+    coordinates,
+    require_gradient,
+)
+from implicit_manifolds.optimizer.status import STALL_ADVICE, Status, not_finite
 
-
-def coordinates(point: Any) -> Array:
-    """All real numbers of a point or a vector, which may be nested sequences of arrays."""
-    if isinstance(point, list | tuple):
-        return np.concatenate([coordinates(part) for part in point])
-    array = np.ravel(point)
-    return np.r_[array.real, array.imag] if np.iscomplexobj(array) else array.astype(float)
-
-
-class BuiltinModel(Model):
-    """`hessian` maps a tangent vector to the Riemannian Hessian's product with it."""
-
-    def __init__(
-        self,
-        manifold: Manifold,
-        point: Point,
-        gradient: Vector,
-        progress: Progress,
-        cost: float = 0.0,
-        hessian: Callable[[Vector], Vector] | None = None,
-    ) -> None:
-        self.manifold, self.point, self.gradient, self.cost = manifold, point, gradient, cost
-        self.progress, self._hessian = progress, hessian
-        self.own_preconditioner: Callable[[Point, Vector], Vector] | None = None
-        if not progress.gradient_floor:
-            progress.gradient_floor = min(1.0, self.gradient_norm)
-        self.kkt_error = self.gradient_norm / max(1.0, abs(cost))
-        scale = max(abs(cost), progress.gradient_floor, TINY)
-        self.error = max(self.kkt_error, self.gradient_norm / scale)
-
-    def inner(self, vector_a: Vector, vector_b: Vector) -> float:
-        return float(np.real(self.manifold.inner_product(self.point, vector_a, vector_b)))
-
-    def project(self, vector: Vector) -> Vector:
-        try:
-            return self.manifold.to_tangent_space(self.point, vector)
-        except NotImplementedError:
-            return vector
-
-    def unprojected_hessian(self, vector: Vector) -> Vector:
-        self.progress.counts.hessian_products += 1
-        return 0.0 * vector if self._hessian is None else self._hessian(vector)
-
-    def retract(self, step: Vector) -> Point | None:
-        try:
-            point = self.manifold.retraction(self.point, step)
-        except np.linalg.LinAlgError:
-            return None
-        return point if np.isfinite(coordinates(point)).all() else None
-
-    def random_vector(self, rng: np.random.Generator) -> Vector:
-        with seeded_globally(rng):
-            return self.manifold.random_tangent_vector(self.point)
-
-    @cached_property
-    def gradient_norm(self) -> float:
-        return self.norm(self.gradient)
-
-    @property
-    def preconditioner(self) -> Callable[[Vector], Vector] | None:
-        own = self.own_preconditioner
-        return None if own is None else lambda vector: own(self.point, vector)
-
-    @property
-    def dimension(self) -> int:
-        return int(self.manifold.dim)
-
-    @property
-    def noise(self) -> float:
-        return super().noise + 100 * EPSILON * abs(self.cost)  # a retraction rounds too
+_PLATEAU_LENGTHS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
 
 
 class BuiltinSpace(Space):
-    def __init__(
-        self,
-        problem: Problem,
-        preconditioner: Callable[..., Any] | None,
-        initial_point: Any,
-        progress: Progress,
-    ) -> None:
-        self._problem, self._manifold, self.progress = problem, problem.manifold, progress
-        self._preconditioner, self._initial_point = preconditioner, initial_point
-        self._has_hessian = True
+    def __init__(self, parts: ProblemParts, initial_point: Any, progress: Progress) -> None:
+        self._parts, self._manifold, self.progress = parts, parts.problem.manifold, progress
+        self._initial_point = initial_point
+        self._cost: ProblemCost
+        # A point of several arrays, as on FixedRankEmbedded, has no ambient vector like it.
+        self._has_hessian = parts.has_riemannian_hessian or self._manifold.point_layout == 1
 
-    def start(self, deadline: float) -> Model:
+    def start(self) -> Model:
         point = (
             self._manifold.random_point() if self._initial_point is None else self._initial_point
         )
-        return first_model(self, point)
+        near = Neighbourhood(functools.partial(builtin_ray, self._manifold))
+        self._cost = ProblemCost(self._parts, point, near, self.progress.counts)
+        return first_model(self, point, self._cost.first_value)
 
     def cost(self, point: Point) -> float:
-        self.progress.counts.costs += 1
-        return float(self._problem.cost(point))
+        return self._cost(point)
 
     def model(self, point: Point, cost: float) -> Model | None:
-        gradient = self._gradient(point)
+        euclidean, gradient = self._gradients(point)
+        ambient = functools.cache(lambda: self._cost.hessian(point))
 
         def hessian(vector: Vector) -> Vector:
-            return self._hessian(point, gradient, vector)
+            return self._hessian(model, euclidean, ambient, vector)
 
         model = BuiltinModel(self._manifold, point, gradient, self.progress, cost, hessian)
-        model.own_preconditioner = self._preconditioner
+        model.own_preconditioner = self._parts.preconditioner
         return model if math.isfinite(model.gradient_norm) else None
+
+    def review(self, model: Model, *, is_solution: bool) -> Model | None:
+        assert isinstance(model, BuiltinModel)
+        if self._parts.is_automatic and not self._parts.has_riemannian_gradient:
+            floor = self.progress.gradient_floor or 0.0
+            if not self._cost.verify(model.point, self._cost.gradient(model.point), floor):
+                return self.model(model.point, model.cost)
+        return leave_plateau(self, model, model.plateau_direction())
+
+    def explain(self, status: Status) -> str:
+        return explain(self._parts, status)
 
     def user_point(self, point: Point) -> Any:
         return copy.deepcopy(point)
@@ -127,44 +69,61 @@ class BuiltinSpace(Space):
         return coordinates(point)
 
     def derivatives(self) -> dict[str, str]:
-        return describe_problem(self._has_hessian)
+        return self._cost.describe(self._has_hessian)
 
-    def _gradient(self, point: Point) -> Vector:
-        self.progress.counts.gradients += 1
-        return require_gradient(lambda: self._problem.riemannian_gradient(point))
+    def _gradients(self, point: Point) -> tuple[Any, Vector]:
+        """The Euclidean one, if there is one, and the Riemannian one."""
+        if self._parts.has_riemannian_gradient:
+            self.progress.counts.gradients += 1
+            return None, require_gradient(lambda: self._parts.problem.riemannian_gradient(point))
+        euclidean = self._cost.gradient(point)
+        return euclidean, self._manifold.euclidean_to_riemannian_gradient(point, euclidean)
 
-    def _hessian(self, point: Point, gradient: Vector, vector: Vector) -> Vector:
+    def _hessian(
+        self, model: BuiltinModel, euclidean: Any, ambient: Callable[[], Any], vector: Vector
+    ) -> Vector:
+        manifold, point = self._manifold, model.point
         if self._has_hessian:
             try:
-                return self._problem.riemannian_hessian(point, vector)
+                if (
+                    euclidean is None
+                    or self._parts.has_riemannian_hessian
+                    or not self._cost.has_hessian
+                ):
+                    return self._parts.problem.riemannian_hessian(point, vector)
+                product = ambient()(manifold.embedding(point, vector))
+                return manifold.euclidean_to_riemannian_hessian(point, euclidean, product, vector)
             except NotImplementedError:
                 self._has_hessian = False
-        step = EPSILON**0.5 / (self._manifold.norm(point, vector) or 1.0)
-        moved = self._manifold.retraction(point, step * vector)
-        return (self._manifold.transport(moved, point, self._gradient(moved)) - gradient) * (
-            1 / step
-        )
+        step = EPSILON**0.5 / (model.norm(vector) or 1.0)
+        moved = manifold.retraction(point, vector * step)
+        return (model.transported(moved, self._gradients(moved)[1]) - model.gradient) * (1 / step)
 
 
-def first_model(space: Space, point: Point) -> Model:
-    cost = space.cost(point)
+def first_model(space: Space, point: Point, cost: float) -> Model:
     model = space.model(point, cost) if math.isfinite(cost) else None
     if model is None:
         raise not_finite(point, cost)
     return model
 
 
-def require_gradient(evaluate: Callable[[], Any]) -> Any:
-    try:
-        return evaluate()
-    except NotImplementedError as error:
-        raise InputError(
-            f"The cost has no gradient ({error}). Decorate it with pymanopt.function.autograd, "
-            "or give the Problem a euclidean_gradient."
-        ) from error
+def leave_plateau(space: Space, model: Model, direction: Vector | None) -> Model | None:
+    """The lowest of a few long steps, if it is clearly lower."""
+    if direction is None:
+        return None
+    points = [
+        y for length in _PLATEAU_LENGTHS if (y := model.retract(direction * length)) is not None
+    ]
+    costs = [space.cost(point) for point in points]
+    enough = model.cost - model.noise - 100 * model.progress.tolerance * max(1.0, abs(model.cost))
+    lower = [(cost, index) for index, cost in enumerate(costs) if -math.inf < cost < enough]
+    if not lower:
+        return None
+    cost, index = min(lower)
+    model.progress.step_bound = 1.0
+    return space.model(points[index], cost)
 
 
-def describe_problem(has_hessian: bool) -> dict[str, str]:
-    return {
-        "cost": f"first: Pymanopt, second: {'Pymanopt' if has_hessian else 'finite differences'}"
-    }
+def explain(parts: ProblemParts, status: Status) -> str:
+    is_given = parts.gradient or parts.hessian or parts.has_riemannian_gradient
+    return status.message + STALL_ADVICE * bool(is_given and status is Status.STALLED)

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from implicit_manifolds.arrays import EPSILON, TINY, Array, Indices, max_norm, norm
-from implicit_manifolds.geometry.factorization import inverse_lengths
+from implicit_manifolds.arrays import EPSILON, TINY, Array, Indices, inverse_lengths, max_norm, norm
 from implicit_manifolds.optimizer.implicit_model import ImplicitModel
 from implicit_manifolds.optimizer.projected_cg import is_symmetry
 

@@ -8,19 +8,12 @@ import numpy as np
 
 from implicit_manifolds.optimizer import dense_step
 from implicit_manifolds.optimizer.implicit_model import ImplicitModel
-from implicit_manifolds.optimizer.model import Model, Vector
+from implicit_manifolds.optimizer.model import Model, Step
 from implicit_manifolds.optimizer.projected_cg import CgLimits, projected_cg
+from implicit_manifolds.optimizer.quasi_newton.model import ProgramModel
 from implicit_manifolds.validation import at_least, number_in
 
 _MAX_RESOLVES = 5
-
-
-@dataclass(frozen=True)
-class Step:
-    """A tangent vector v, and ⟨v, H v⟩ if the direction knows it."""
-
-    vector: Vector
-    curvature: float = 0.0
 
 
 @runtime_checkable
@@ -61,6 +54,8 @@ class NewtonDirection:
             at_least(self.max_cg_iterations, "max_cg_iterations", 1)
 
     def step(self, model: Model) -> Step:
+        if model.own_step is not None:
+            return model.own_step
         if self.exact_when_small and (small := _if_small(model)) is not None:
             return Step(*dense_step.exact_step(small))
         step = self._solve(model)
@@ -113,9 +108,13 @@ def negative_curvature(model: Model, max_products: int) -> Step | None:
     CG cannot shrink its residual along such a vector without meeting it, so it runs from a random
     vector until little of that is left.
     """
+    if isinstance(model, ProgramModel):
+        return model.negative_curvature(max_products)
     if isinstance(model, ImplicitModel) and model.lagrangian_hessian.is_plainly_convex:
         return None
-    if (small := _if_small(model)) is not None:
+    if (small := _if_small(model)) is not None and (
+        max_products >= 10 or not model.is_by_differences
+    ):
         lowest = dense_step.lowest_curvature(small)
         return None if lowest is None else Step(*lowest)
     probe = model.random_vector(np.random.default_rng(0))

@@ -4,20 +4,22 @@ import contextlib
 import itertools
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, max_norm, norm
-from implicit_manifolds.constraints.system import CHECK_DISTANCES
-from implicit_manifolds.geometry.frame import Frame, unit_frame
-from implicit_manifolds.geometry.lagrangian import Lagrangian
+from implicit_manifolds.arrays import Array, max_norm
+from implicit_manifolds.geometry.frame import Frame
+from implicit_manifolds.geometry.lagrangian import Balance, Lagrangian
 from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.geometry.phase_one import search
-from implicit_manifolds.geometry.retractions import feasible_or_none, retract
+from implicit_manifolds.geometry.probing import Probes
+from implicit_manifolds.geometry.retractions import SecantRetraction, feasible_or_none, retract
 from implicit_manifolds.geometry.sampling import generator, sample_box
 from implicit_manifolds.geometry.units import natural_sizes
 from implicit_manifolds.implicit_set import ImplicitSet
+from implicit_manifolds.intervals import Box
 from implicit_manifolds.optimizer import release
 from implicit_manifolds.optimizer.metric_change import MetricChange
 from implicit_manifolds.optimizer.status import StartError, Status
@@ -30,6 +32,8 @@ class Factor:
     def __init__(self, manifold: ImplicitSet, initial_point: Any) -> None:
         self.manifold = manifold
         self._natural_sizes: Array | None = None
+        self._small_sizes: Array | None = None
+        self._probes: Probes | None = None
         self._multipliers: Array | None = None
         self._is_given = initial_point is not None
         if not self._is_given:
@@ -40,6 +44,8 @@ class Factor:
         self.feasible_set = self._atlas.feasible_set
         self.system = self.feasible_set.system
         self._has_own_retraction = type(manifold).retraction is not ImplicitSet.retraction
+        #: Whether the user chose or wrote a part that only steps along the curves go through.
+        self.has_own_steps = self._has_own_retraction or manifold._retraction != SecantRetraction()
 
     def starts(self, deadline: float) -> Iterator[Linearization]:
         """Feasible points to begin from, for as long as the cost is not finite at them.
@@ -56,7 +62,11 @@ class Factor:
                 with contextlib.suppress(StartError):
                     yield next(self._phase_one(deadline))
         else:
-            yield from itertools.islice(self._phase_one(deadline), _MAX_STARTS)
+            yield from self._phase_one(deadline)
+
+    def is_given(self, x: Array) -> bool:
+        """Whether this is the user's own start."""
+        return self._is_given and max_norm(x - self._x0) <= self.feasible_set.tolerance
 
     def _may_be_feasible(self, x: Array) -> bool:
         """A glance that spares the Jacobian at a start which is plainly infeasible."""
@@ -67,11 +77,31 @@ class Factor:
         if self._is_given and not np.isfinite(self.system.values(x)).all():
             detail = f"At the start, {self.system.worst_rows(x, np.inf)}."
             raise StartError(Status.NOT_FINITE, f"{Status.NOT_FINITE.message} {detail}", x)
-        for number, outcome in enumerate(search(self.feasible_set, self._x0, deadline)):
+        outcomes = search(self.feasible_set, self._x0, deadline)
+        for number, outcome in enumerate(itertools.islice(outcomes, _MAX_STARTS)):
             if outcome.is_feasible:
                 yield self._begin(self.linearize(outcome.x))
+                if (
+                    number == 0
+                    and (signed := self._with_signs_kept(outcome.x, deadline)) is not None
+                ):
+                    yield self._begin(self.linearize(signed))
             elif number == 0:
                 raise self._failure(outcome.x, deadline)
+
+    def _with_signs_kept(self, found: Array, deadline: float) -> Array | None:
+        """A logarithm or a root that is defined at the start mostly fails by a change of sign."""
+        x0, bounds = self._x0, self.system.bounds
+        if not ((found * x0 <= 0) & (x0 != 0)).any():
+            return None
+        inside = bounds.clip(x0)
+        orthant = Box(
+            np.where(inside > 0, np.maximum(bounds.lower, 0), bounds.lower),
+            np.where(inside < 0, np.minimum(bounds.upper, 0), bounds.upper),
+        )
+        narrowed = replace(self.feasible_set, system=self.system.within(orthant))
+        outcome = next(search(narrowed, x0, deadline, attempts=4))
+        return outcome.x if outcome.is_feasible else None
 
     def _failure(self, x: Array, deadline: float) -> StartError:
         detail = (
@@ -83,17 +113,50 @@ class Factor:
         return StartError(Status.INFEASIBLE, f"{Status.INFEASIBLE.message} {detail}", x)
 
     def linearize(self, x: Array) -> Linearization:
-        return self.feasible_set.linearize(x, self._sizes(x))
+        last = self._probes
+        if last is None or last.here.x is not x:
+            last = self._probes = Probes(self.feasible_set.linearize(x, self._sizes(x)))
+        return last.here
+
+    def probes(self, x: Array) -> Probes:
+        self.linearize(x)
+        assert self._probes is not None
+        return self._probes
+
+    def use_rough_jacobians(self, is_rough: bool) -> None:
+        if is_rough != self.feasible_set.is_rough:
+            self.feasible_set = replace(self.feasible_set, is_rough=is_rough)
+            if self._probes is not None and self.system.is_by_differences and not is_rough:
+                self._probes = None
+
+    def adopt_sizes(self, sizes: Array) -> None:
+        """Upper limits on the variables' sizes, for as long as they stay that small."""
+        if np.isfinite(sizes).any():
+            self._small_sizes, self._probes = sizes, None
 
     def settle(self, here: Linearization, gradient: Array, *, strictly: bool) -> Lagrangian:
         lagrangian = release.settle(here, gradient, self._multipliers, strictly=strictly)
         self._multipliers = lagrangian.multipliers
         return lagrangian
 
+    def verify(self, balance: Balance, scale: float, *, is_solution: bool) -> bool:
+        """Check the constraints' automatic derivatives. False if one was wrong, and is replaced.
+
+        A success rests on λ·g alone. At a stall any row may be at fault.
+        """
+        x, weights = balance.linearization.x, balance.multipliers
+        is_right = self.system.verify(x, weights, scale, balance.residual[: x.size])
+        if not is_solution:
+            is_right &= self.system.verify(x, generator(1).uniform(1, 2, weights.size))
+        if not is_right:
+            self._probes = None
+        return is_right
+
     def rescale(self, x: Array) -> bool:
         """Measure the variables' sizes anew. True if that changes one a good deal."""
         before, found = self._sizes(x), natural_sizes(self.feasible_set.linearize(x))
         self._natural_sizes = found if np.isfinite(found).any() else None
+        self._probes = None
         return max_norm(np.log10(self._sizes(x) / before)) > 1
 
     def retract(self, frame: Frame, step: Array) -> Array | None:
@@ -104,29 +167,18 @@ class Factor:
             return retract(self.manifold._retraction, frame, step)
         return feasible_or_none(frame.linearization, self.manifold.retraction(frame.point, vector))
 
-    def neighbours(self, x: Array) -> list[Array]:
-        """Feasible points close to x, at which a cost may be called."""
-        here = self.linearize(x)
-        frame = unit_frame(here)
-        noise = generator(0).normal(size=here.w.size) * ~self.system.box.fixed
-        direction = frame.factorization.split(noise)[0] / (norm(noise) or 1.0)
-        direction *= max(1.0, float(np.median(here.sizes)))
-        # A bound is left at second order, so on one the step must be longer to move as far.
-        lengths = [*CHECK_DISTANCES, CHECK_DISTANCES[0] ** 0.5]
-        points = (retract(self.manifold._retraction, frame, each * direction) for each in lengths)
-        moved = [y for y in points if y is not None and max_norm((y - x) / here.sizes) > 1e-9]
-        return moved[:2]
-
     def metric_change(self, frame: Frame) -> MetricChange:
         return MetricChange(frame, self._atlas.layout)
 
     def _sizes(self, x: Array) -> Array:
-        sizes, natural = self.feasible_set.sizes(x), self._natural_sizes
-        return sizes if natural is None else np.minimum(sizes, np.maximum(natural, np.abs(x)))
+        sizes = self.feasible_set.sizes(x)
+        for limit in (self._natural_sizes, self._small_sizes):
+            sizes = sizes if limit is None else np.minimum(sizes, np.maximum(limit, np.abs(x)))
+        return sizes
 
     def _begin(self, here: Linearization) -> Linearization:
         here = here.with_ceiling()
-        self.feasible_set = here.feasible_set
+        self.feasible_set, self._probes = here.feasible_set, Probes(here)
         return here
 
     def _random_start(self) -> Array:

@@ -7,22 +7,16 @@ from typing import cast
 
 import numpy as np
 
-from implicit_manifolds.arrays import EPSILON, TINY, Array, Indices, LinearMap, max_norm, norm
-from implicit_manifolds.constraints.multipliers import Multipliers
+from implicit_manifolds.arrays import Array, Indices, LinearMap, norm
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.lagrangian import Lagrangian
 from implicit_manifolds.geometry.scaled_curves import ScaledCurves
-from implicit_manifolds.optimizer import kkt_errors
+from implicit_manifolds.optimizer.constrained_model import IDLE, ConstrainedModel
 from implicit_manifolds.optimizer.kkt_matrix import KktSolver
-from implicit_manifolds.optimizer.model import Model, Progress
+from implicit_manifolds.optimizer.model import Progress
 from implicit_manifolds.optimizer.preconditioning import Preconditioning
 from implicit_manifolds.optimizer.release import frame_facing
-
-# A bound is idle if its multiplier is below this share of the gradient.
-_IDLE = 1e-6
-# Above this KKT error, the scaled one cannot change any decision.
-_NEAR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -40,19 +34,12 @@ class Services:
     own_preconditioner: Callable[[Frame], LinearMap] | None = None
 
 
-class ImplicitModel(Model):
+class ImplicitModel(ConstrainedModel):
     def __init__(self, lagrangian: Lagrangian, cost: float, services: Services) -> None:
         self.lagrangian, self.frame, self._services = lagrangian, lagrangian.frame, services
         self._here, self._curves = self.frame.linearization, cast(ScaledCurves, self.frame.curves)
-        self.point, self.cost, self.gradient = self._here.x, cost, lagrangian.gradient
-        self.progress, self.own_preconditioner = services.progress, services.own_preconditioner
-        if not self.progress.gradient_floor:
-            scaled_gradient = lagrangian.euclidean_gradient * self._here.variable_scale
-            self.progress.gradient_floor = min(1.0, max_norm(scaled_gradient))
-        self.kkt_error = self.error = kkt_errors.plain(lagrangian, self._curves.gaps)
-        if self.kkt_error <= max(_NEAR, self.progress.tolerance):
-            scaled = kkt_errors.scaled(lagrangian, self._curves.gaps) / self._gradient_size
-            self.error = max(self.kkt_error, scaled)
+        super().__init__(lagrangian, self._curves.gaps, cost, services.progress)
+        self.gradient, self.own_preconditioner = lagrangian.gradient, services.own_preconditioner
 
     def inner(self, vector_a: Array, vector_b: Array) -> float:
         return float(vector_a.dot(vector_b))
@@ -118,7 +105,7 @@ class ImplicitModel(Model):
     def for_curvature_test(self) -> "ImplicitModel":
         lagrangian, gaps = self.lagrangian, self._curves.gaps
         multiplier = np.abs(lagrangian.residual[gaps.index]) * gaps.own_scale
-        idle = multiplier <= _IDLE * self._gradient_size
+        idle = multiplier <= IDLE * self.gradient_size
         idle &= self._curves.facing_lower == gaps.nearer_lower
         idle &= gaps.ahead(gaps.nearer_lower) < 1e-3 * gaps.own_scale
         services = self._services
@@ -129,7 +116,9 @@ class ImplicitModel(Model):
             frame = frame_facing(self._here, gaps, self._curves.facing_lower ^ idle)
             lagrangian = replace(lagrangian, frame=frame)
         exact = replace(services, approximate_hessian=services.hessian)
-        return ImplicitModel(lagrangian, self.cost, exact)
+        model = ImplicitModel(lagrangian, self.cost, exact)
+        model.is_by_differences, model.measured_noise = self.is_by_differences, self.measured_noise
+        return model
 
     @cached_property
     def lagrangian_hessian(self) -> Hessian:
@@ -166,36 +155,5 @@ class ImplicitModel(Model):
         return int(np.count_nonzero(self._curves.speed))
 
     @cached_property
-    def noise(self) -> float:
-        """Rounding in the cost and in x, and the price of the constraints' residuals."""
-        here = self._here
-        residuals = here.system.limits.excess(here.values) + here.noise
-        in_x = norm(self.lagrangian.euclidean_gradient * here.x)
-        priced = float(np.abs(self.lagrangian.multipliers) @ residuals)
-        return super().noise + EPSILON * in_x + 2 * priced
-
-    @property
-    def initial_step_bound(self) -> float:
-        scale = self._here.variable_scale
-        return max(1.0, norm(np.minimum(np.abs(self.point), scale) / (scale + TINY)))
-
-    @property
-    def violation(self) -> float:
-        return max_norm(self._here.system.limits.excess(self._here.values))
-
-    @property
-    def multipliers(self) -> Multipliers:
-        lagrangian = self.lagrangian
-        return Multipliers.of(self._here.system, lagrangian.multipliers, lagrangian.residual)
-
-    @property
-    def euclidean_gradient(self) -> Array:
-        return self.lagrangian.euclidean_gradient.reshape(self._here.system.setting.shape)
-
-    @cached_property
     def _x_speed(self) -> Array:
         return self._curves.speed[: self.point.size]
-
-    @cached_property
-    def _gradient_size(self) -> float:
-        return kkt_errors.gradient_size(self.lagrangian, self.progress.gradient_floor or 0.0)

@@ -1,68 +1,154 @@
 """A cost on one ImplicitManifold."""
 
-import dataclasses
-import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+import time
 
 import numpy as np
-from scipy.optimize import SR1, HessianUpdateStrategy
 
-from implicit_manifolds.arrays import Array, dense
-from implicit_manifolds.derivatives.function import DIFFERENCES, Definition, Function
+from implicit_manifolds.arrays import Array, max_norm
 from implicit_manifolds.derivatives.hessian import Hessian
-from implicit_manifolds.errors import InputError
-from implicit_manifolds.geometry.lagrangian import Lagrangian
+from implicit_manifolds.geometry.lagrangian import Balance
 from implicit_manifolds.geometry.linearization import Linearization
+from implicit_manifolds.linalg.quadratic import Solution
+from implicit_manifolds.optimizer import obstacles
+from implicit_manifolds.optimizer.constrained_model import ConstrainedModel
+from implicit_manifolds.optimizer.cost import Cost, Objective
 from implicit_manifolds.optimizer.factor import Factor
 from implicit_manifolds.optimizer.implicit_model import ImplicitModel, Services
 from implicit_manifolds.optimizer.model import Model, Progress, Space
 from implicit_manifolds.optimizer.preconditioning import Preconditioning
-from implicit_manifolds.optimizer.secant import Secant
-from implicit_manifolds.optimizer.status import not_finite
-from implicit_manifolds.validation import require_dense_fits
+from implicit_manifolds.optimizer.quasi_newton.model import ProgramModel, solve_program
+from implicit_manifolds.optimizer.quasi_newton.secant import Secant, choose_secant, whole_secant
+from implicit_manifolds.optimizer.quasi_newton.trend import TrendSearch
+from implicit_manifolds.optimizer.quasi_newton.updates import DenseUpdate
+from implicit_manifolds.optimizer.status import NOISY, STALL_ADVICE, Status, not_finite
 
-_MAX_SECANT_SIZE = 1000
-_ONE = np.ones(1)
-
-
-@dataclass(frozen=True)
-class Objective:
-    """A cost, and how to get the derivatives that its definition lacks.
-
-    `gradient_calls_cost` says that the gradient may be called only where the cost may.
-    """
-
-    definition: Definition
-    backend: str = "auto"
-    strategy: HessianUpdateStrategy | None = None
-    preconditioner: Callable[..., Any] | None = None
-    gradient_calls_cost: bool = False
+# Forward differences do while each step gains this many times the noise, for each variable.
+_ROUGH_GAIN = 100
+# The slopes of variables that a bound holds are taken only this often, and at the end.
+_REFRESH = 5
+# A jump of this share of the cost makes false minima, even if the step at hand gets past it.
+_GROSS_JUMP = 1e-2
 
 
 class ImplicitSpace(Space):
     def __init__(self, factor: Factor, objective: Objective, progress: Progress) -> None:
         self._factor, self._objective, self.progress = factor, objective, progress
-        self._function: Function
-        self._services: Services
+        self._cost: Cost
+        self._preconditioning = Preconditioning(progress)
         self._secant: Secant | None = None
-        self._is_bound = False
+        self._last: ConstrainedModel | None = None
+        self._program: Solution | None = None
+        self._is_bound = self._is_rough = self._is_thrifty = False
+        self._obstacle: str | None = None
 
-    def start(self, deadline: float) -> Model:
+    def start(self) -> Model:
         failures = []
-        for here in self._factor.starts(deadline):
-            if (model := self._first_model(here)) is not None:
+        self._factor.use_rough_jacobians(True)
+        for here in self._factor.starts(self.progress.deadline):
+            self._cost = Cost(self._objective, self._factor, here.x, self.progress.counts)
+            if (model := self._first_model(here.x, self._cost.first_value)) is not None:
                 return model
-            failures.append(not_finite(here.x, self._function.first_value.item()))
+            failures.append(
+                not_finite(here.x, self._cost.first_value, self._factor.is_given(here.x))
+            )
         raise failures[0]
 
     def cost(self, point: Array) -> float:
-        return float(self._function.value(point)[0])
+        return self._cost(point)
 
     def model(self, point: Array, cost: float) -> Model | None:
-        return self._model(self._factor.linearize(point), cost)
+        last = self._last
+        gain = (
+            math.inf if last is None else (last.cost - cost) / (last.noise * point.size or 1e-300)
+        )
+        if isinstance(last, ProgramModel) and self.progress.counts.gradients % _REFRESH:
+            self._cost.skip(last.held)
+        return self._model(point, cost, is_rough=gain > _ROUGH_GAIN)
+
+    def meet_jump(self, height: float, gain: float) -> bool:
+        """One that is larger than the cost itself is a wall, such as a penalty for failure."""
+        last, first = self._last, self.progress.first_cost or 0.0
+        if not isinstance(last, ProgramModel) or height > abs(last.cost) + abs(first - last.cost):
+            return False
+        if height > min(gain, _GROSS_JUMP * abs(last.cost)):
+            self._cost.jump = height
+            self._cost.describe_noise(last)
+        return height > gain
+
+    def review(self, model: Model, *, is_solution: bool) -> Model | None:
+        assert isinstance(model, ConstrainedModel)
+        if self._is_rough:
+            return self._model(model.point, model.cost, is_rough=False)
+        if (stale := self._cost.stale) is not None:
+            self._cost.skip(~stale)
+            return self._model(model.point, model.cost, is_rough=False)
+        if (
+            isinstance(model, ProgramModel)
+            and time.time() < self.progress.deadline
+            and self._cost.needs_trend(model)
+        ):
+            return self._along_trend(model)
+        if not self._is_verified(model, is_solution):
+            return self._restarted(model)
+        if is_solution:
+            if self._cost.differences is not None:
+                self._obstacle = None if self._cost.jump else self._close_kink(model)
+            return None
+        had_obstacle = self._obstacle is not None
+        if (following := self.inspect(model)) is not None:
+            return following
+        if self._secant is not None and self._secant.lessons > 1 and not had_obstacle:
+            return self._restarted(model)
+        return None
+
+    def inspect(self, model: Model) -> Model | None:
+        assert isinstance(model, ConstrainedModel)
+        had_obstacle, balance = self._obstacle is not None, model.balance
+        lengths, at = 1e-6 * balance.linearization.variable_scale, (model.cost, model.noise)
+        self._obstacle = obstacles.constraint_obstacle(balance)
+        if self._obstacle is None and obstacles.has_kink(
+            self.cost, balance, at, lengths, obstacles.WIDE
+        ):
+            self._obstacle = obstacles.COST_KINK
+        if self._obstacle is None or had_obstacle or self._secant is not None:
+            return None
+        # Exact Hessians know nothing of a kink and jam at it. A secant learns to slide along it.
+        self._secant = whole_secant(
+            self._cost.function, balance.linearization, balance.euclidean_gradient
+        )
+        return self._model(model.point, model.cost, is_rough=False)
+
+    @property
+    def obstacle(self) -> str | None:
+        return self._obstacle
+
+    def explain(self, status: Status) -> str:
+        differences = self._cost.differences
+        if status is Status.CONVERGED and differences is not None and self._last is not None:
+            if self._cost.is_noisy or self._last.kkt_error > 1e-6:
+                return NOISY.format(self._cost.noise)
+        if status is not Status.STALLED:
+            return status.message
+        functions = (self._cost.function, *self._factor.system.functions)
+        if self._obstacle is not None:
+            return f"Stalled. {self._obstacle}"
+        if differences is not None and differences.is_step_too_short:
+            return f"{status.message} The step of the differences is too short for the noise: leave it unset."
+        return status.message + STALL_ADVICE * any(f.has_given_derivatives for f in functions)
+
+    def curvature_products(self, limit: int) -> int:
+        """Where a product costs as much as a gradient, the test gets a small share of the run.
+
+        A run that has hardly moved has learnt nothing of the curvature, and gets the whole test.
+        """
+        gradients, size = self.progress.counts.gradients, self._factor.system.variables
+        is_dear = self._cost.differences is not None or (
+            self._secant is not None and self._factor.system.is_by_differences
+        )
+        if not is_dear or gradients <= 3 or size <= 6:
+            return limit
+        return min(limit, max(2, gradients // 10))
 
     def rescale(self, point: Array) -> bool:
         return self._factor.rescale(point)
@@ -78,92 +164,159 @@ class ImplicitSpace(Space):
 
     def derivatives(self) -> dict[str, str]:
         if not self._is_bound:
-            return {}
-        secant, cost = self._secant, self._function
+            return {self._objective.definition.name: "not differentiated"}
+        secant, cost, system = self._secant, self._cost.function, self._factor.system
+        by_secant = secant is not None and secant.covers_constraints
+        sources = {function: function.describe(by_secant) for function in system.functions}
         described = {cost.name: cost.describe(secant is not None and secant.covers_cost)}
-        for function in self._factor.system.functions:
-            described[function.name] = function.describe(
-                secant is not None and secant.covers_constraints
-            )
-        return described
+        return described | {member.name: sources[member.function] for member in system.members}
 
-    def _first_model(self, here: Linearization) -> Model | None:
-        self._is_bound = False
-        self._function = self._bind_cost(here.x)
-        if self._function.size != 1:
-            raise InputError(
-                f"{self._function.name} must return one number, but its result has shape "
-                f"{self._function.shape}. Sum it, or pick an entry."
-            )
-        cost = float(self._function.first_value.item())
-        if not math.isfinite(cost):
+    def _first_model(self, x: Array, cost: float) -> Model | None:
+        self._is_bound = math.isfinite(cost)
+        if not self._is_bound or (gradient := self._cost.gradient(x, cost, is_rough=False)) is None:
             return None
-        self._services = self._make_services()
-        self._is_bound = True
-        return self._model(here, cost)
+        self._factor.adopt_sizes(self._cost.small_sizes(x, cost, gradient))
+        self._choose_secant(self._factor.linearize(x), gradient)
+        if not self._takes_programs:
+            self._factor.use_rough_jacobians(False)
+        return self._model_of(self._factor.linearize(x), cost, gradient)
 
-    def _model(self, here: Linearization, cost: float) -> Model | None:
-        if not here.is_finite:
-            return None
-        self.progress.counts.gradients += 1
-        gradient = dense(self._function.jacobian(here.x))[0]
-        if not np.isfinite(gradient).all():
-            return None
-        lagrangian = self._factor.settle(here, gradient, strictly=self.progress.was_cut_short)
-        model = ImplicitModel(lagrangian, cost, self._services)
-        return model if math.isfinite(model.gradient_norm) else None
-
-    def _bind_cost(self, x: Array) -> Function:
-        objective, system = self._objective, self._factor.system
-        domain, tolerance = system.setting.domain, self._factor.feasible_set.tolerance
-        if objective.gradient_calls_cost:
-            domain = dataclasses.replace(domain, admits=lambda y: system.violation(y) <= tolerance)
-        setting = dataclasses.replace(
-            system.setting,
-            domain=domain,
-            neighbours=self._factor.neighbours,
-            backend=objective.backend,
-            on_call=self.progress.counts.add_cost,
+    def _choose_secant(self, here: Linearization, gradient: Array) -> None:
+        objective, cost = self._objective, self._cost.function
+        self._secant = choose_secant(
+            cost, here, gradient, objective.strategy, objective.may_economise
         )
-        return Function(objective.definition, setting, x)
+        self._is_thrifty = (
+            objective.may_economise
+            and self._secant is not None
+            and choose_secant(cost, here, gradient, objective.strategy, False) is None
+        )
 
-    def _make_services(self) -> Services:
-        self._secant = self._make_secant()
+    def _along_trend(self, model: ProgramModel) -> Model | None:
+        def sample(y: Array) -> tuple[Array, float] | None:
+            point = model.retract(y - model.point)
+            return (
+                (point, cost)
+                if point is not None and math.isfinite(cost := self.cost(point))
+                else None
+            )
+
+        search = TrendSearch(
+            sample, (model.point, model.cost), lambda: time.time() > self.progress.deadline
+        )
+        trend = self._cost.adopt(search.run(model.axes, self._cost.noise))
+        return self._model(trend.point, trend.cost, is_rough=False) or self._restarted(model)
+
+    def _restarted(self, model: ConstrainedModel) -> Model | None:
+        """At the same point, with all that was learnt of the curvature forgotten."""
+        if (gradient := self._cost.gradient(model.point, model.cost, is_rough=False)) is None:
+            return None
+        here = self._factor.linearize(model.point)
+        was_thrifty = self._is_thrifty
+        self._choose_secant(here, gradient)
+        if was_thrifty and self._is_thrifty:
+            self._secant, self._is_thrifty = None, False
+        self.progress.step_bound = model.initial_step_bound
+        return self._model_of(here, model.cost, gradient)
+
+    def _model(self, x: Array, cost: float, *, is_rough: bool) -> Model | None:
+        if self._is_thrifty and self._secant is not None and self._secant.lessons > 30 + 3 * x.size:
+            self._secant, self._is_thrifty = None, False  # it has used up what it was to save
+        self._factor.use_rough_jacobians(is_rough and self._takes_programs)
+        here = self._factor.linearize(x)
+        if (
+            not here.is_finite
+            or (gradient := self._cost.gradient(x, cost, is_rough=is_rough)) is None
+        ):
+            return None
+        if self._secant is None and self._cost.differences is not None:
+            self._choose_secant(here, gradient)
+        return self._model_of(here, cost, gradient)
+
+    def _model_of(self, here: Linearization, cost: float, gradient: Array) -> Model | None:
+        model = self._program_model(here, cost, gradient) if self._takes_programs else None
+        model = model or self._curve_model(here, cost, gradient)
+        self._cost.describe_noise(model)
+        differences = self._cost.differences
+        self._is_rough = here.feasible_set.is_rough and here.system.is_by_differences
+        self._is_rough |= differences is not None and not differences.is_precise
+        if not math.isfinite(model.gradient_norm):
+            return None
+        self._last = model
+        return model
+
+    @property
+    def _takes_programs(self) -> bool:
+        is_own = self._objective.preconditioner is not None or self._factor.has_own_steps
+        has_matrix = self._secant is not None and isinstance(self._secant.update, DenseUpdate)
+        return has_matrix and self.progress.takes_own_steps and not is_own
+
+    def _program_model(
+        self, here: Linearization, cost: float, gradient: Array
+    ) -> ProgramModel | None:
+        assert self._secant is not None and isinstance(self._secant.update, DenseUpdate)
+        last, radius = self._last, 1.0
+        multipliers = np.zeros(here.values.size) if last is None else last.balance.multipliers
+        self._secant.learn(Balance(here, gradient, multipliers), self._cost.stale)
+        if last is not None:
+            radius = max(
+                radius, 4 * max_norm((here.x - last.point) / (here.variable_scale + 1e-300))
+            )
+        matrix = self._secant.update.matrix
+        self._program = solve_program(here, gradient, matrix, radius, self._program)
+        if self._program is None:
+            return None
+        balance = Balance(here, gradient, self._program.on_rows)
+        return ProgramModel(
+            balance, cost, self.progress, (matrix, self._program), self._rough_hessian
+        )
+
+    def _curve_model(self, here: Linearization, cost: float, gradient: Array) -> ImplicitModel:
         own, factor = self._objective.preconditioner, self._factor
-        exact = functools.partial(_lagrangian_hessian, self._function, None)
-        by_secant = functools.partial(_lagrangian_hessian, self._function, self._secant)
-        return Services(
+        services = Services(
             self.progress,
             factor.retract,
-            exact,
-            exact if self._secant is None else by_secant,
-            Preconditioning(self.progress),
+            self._exact_hessian,
+            self._exact_hessian if self._secant is None else self._secant_hessian,
+            self._preconditioning,
             None if own is None else lambda frame: factor.metric_change(frame).preconditioner(own),
         )
+        lagrangian = factor.settle(here, gradient, strictly=self.progress.was_cut_short)
+        return ImplicitModel(lagrangian, cost, services)
 
-    def _make_secant(self) -> Secant | None:
-        """Differences of differences would cost 2n calls a product, so a secant stands in."""
-        system, strategy = self._factor.system, self._objective.strategy
-        size = system.variables
-        if strategy is not None:
-            require_dense_fits(size, size, system.setting.dense_limit, "The Hessian update")
-        elif size > _MAX_SECANT_SIZE or 8 * size * size > system.setting.dense_limit:
-            return None
-        cost = strategy is not None or _is_rough(self._function)
-        constraints = any(map(_is_rough, system.functions))
-        if not (cost or constraints):
-            return None
-        return Secant(strategy or SR1(), size, cost=cost, constraints=constraints)
+    def _exact_hessian(self, balance: Balance) -> Hessian:
+        return self._cost.hessian(balance.linearization.x) + balance.constraint_hessian
 
+    def _rough_hessian(self, balance: Balance) -> Hessian:
+        here = balance.linearization
+        if isinstance(self._last, ProgramModel):
+            self._cost.skip(self._last.held)
+        return self._cost.hessian(here.x) + here.system.hessian(
+            here.x, balance.multipliers, is_rough=True
+        )
 
-def _is_rough(function: Function) -> bool:
-    return function.jacobian_source == function.hessian_source == DIFFERENCES
+    def _secant_hessian(self, balance: Balance) -> Hessian:
+        if (secant := self._secant) is None:
+            return self._exact_hessian(balance)
+        total = secant.hessian(balance)
+        if not secant.covers_cost:
+            total += self._cost.hessian(balance.linearization.x)
+        return total if secant.covers_constraints else total + balance.constraint_hessian
 
+    def _is_verified(self, model: ConstrainedModel, is_solution: bool) -> bool:
+        balance, x, scale = model.balance, model.point, model.gradient_size
+        residual = balance.residual[: x.size]
+        is_right = self._cost.verify(x, model.cost, balance.euclidean_gradient, scale, residual)
+        return self._factor.verify(balance, scale, is_solution=is_solution) and is_right
 
-def _lagrangian_hessian(cost: Function, secant: Secant | None, lagrangian: Lagrangian) -> Hessian:
-    total = Hessian() if secant is None else secant.hessian(lagrangian)
-    if secant is None or not secant.covers_cost:
-        total += cost.hessian(lagrangian.frame.linearization.x, _ONE)
-    if secant is None or not secant.covers_constraints:
-        total += lagrangian.constraint_hessian
-    return total
+    def _close_kink(self, model: ConstrainedModel) -> str | None:
+        """Central differences average the two slopes of a kink, or take it for noise."""
+        differences, here = self._cost.differences, model.balance.linearization
+        assert differences is not None
+        lengths, multiples = differences.steps, obstacles.CLOSE
+        if self._cost.is_noisy or model.kkt_error > 1e-6:
+            lengths, multiples = 1e-6 * here.variable_scale, obstacles.WIDE
+        found = obstacles.has_kink(
+            self.cost, model.balance, (model.cost, model.noise), lengths, multiples
+        )
+        return obstacles.COST_KINK if found else None

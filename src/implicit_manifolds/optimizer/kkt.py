@@ -104,6 +104,6 @@ class SparseKkt:
                 return None
             if (pattern := detect_pattern(pullback, (size, size), budget)) is None:
                 return None
-            self._tracker = PatternTracker(pattern, tolerance=1e-3)
-        recovered = self._tracker.matrix(pullback, lambda: product)
+            self._tracker = PatternTracker(pattern)
+        recovered = self._tracker.matrix(pullback, lambda: product, tolerance=1e-3)
         return None if recovered is None else [*terms, recovered]

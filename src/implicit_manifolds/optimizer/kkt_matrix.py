@@ -6,11 +6,12 @@ from implicit_manifolds.arrays import (
     Array,
     LinearMap,
     Sparse,
+    inverse_lengths,
     row_of_entries,
     same_pattern,
     sum_by_index,
 )
-from implicit_manifolds.geometry.factorization import Factorization, inverse_lengths
+from implicit_manifolds.geometry.factorization import Factorization
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.ldl import Ldl, SymmetricPattern
 from implicit_manifolds.optimizer.fill import factorization_cost

@@ -38,4 +38,5 @@ class LFPSQP(Solver, Optimizer):
     def run(self, problem: Problem, *, initial_point: Any = None) -> LFPSQPResult:
         """Minimise from `initial_point`, which need not be feasible, or from a random point."""
         fields = self._solve(lambda progress: choose_space(problem, initial_point, progress))
+        fields.pop("balance", None)
         return LFPSQPResult(**fields)

@@ -9,6 +9,10 @@ from implicit_manifolds.optimizer.model import Model, Point, Vector
 from implicit_manifolds.validation import at_least, number_in
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_PARABOLAS = 3
+_EXTENSION = 8.0
+_NEAR_ENOUGH = 0.1
+_BISECTIONS = 6
 
 
 class Arc:
@@ -23,13 +27,17 @@ class Arc:
     def __init__(self, model: Model, step: Vector, cost: Callable[[Point], float]) -> None:
         self._model, self._step, self._cost = model, step, cost
         self.initial_cost, self.noise = model.cost, model.noise
+        #: The rise that Armijo's test lets pass. Under gross noise that would be a random walk.
+        self.allowance = model.noise - 2 * model.measured_noise * model.is_noisy
+        #: The cost at each length that has been tried.
+        self.costs = {0.0: model.cost}
         self.slope = model.inner(model.gradient, step)
         self._lowest: tuple[float, Point, float] = (math.nan, None, math.inf)
         self._latest = self._lowest
         self.first_length: float | None = None
 
     def __call__(self, length: float) -> float:
-        return self.visit(length)[1]
+        return self.costs[length] if length in self.costs else self.visit(length)[1]
 
     def visit(self, length: float) -> tuple[Point | None, float]:
         """The point at this length, and its cost."""
@@ -40,6 +48,7 @@ class Arc:
         point = self._model.retract(self._step if length == 1 else length * self._step)
         cost = math.inf if point is None else self._cost(point)
         self._latest = (length, point, cost if math.isfinite(cost) else math.inf)
+        self.costs[length] = self._latest[2]
         if self._latest[2] < self._lowest[2]:
             self._lowest = self._latest
         return self._latest[1:]
@@ -70,7 +79,7 @@ class ArmijoSearch:
         length, failures = self.initial_step, 0
         while length >= self.min_step:
             wanted = self.sufficient_decrease * length * arc.slope
-            if arc(length) <= arc.initial_cost + wanted + arc.noise:
+            if arc(length) <= arc.initial_cost + wanted + arc.allowance:
                 return length
             if -length * arc.slope < arc.noise and math.isfinite(arc(length)):
                 break
@@ -78,6 +87,43 @@ class ArmijoSearch:
             failures += 1
             length *= self.contraction ** (1 + failures // 4)
         return None
+
+
+def find_jump(arc: Arc, length: float) -> float:
+    """The height of a discontinuity just past the `length` that a search kept; 0 if there is none.
+
+    A smooth excess over the slope is shared among the halves of an interval. A jump stays in one.
+    """
+
+    def excess(at: float) -> float:
+        return arc(at) - arc.initial_cost - arc.slope * at
+
+    low, high = length, min((each for each in arc.costs if each > length), default=math.nan)
+    height = excess(high) - excess(low) if high > low else 0.0
+    is_sudden = low == 0 or height > 10 * abs(excess(low)) * (high / low) ** 2
+    if not (is_sudden and 10 * arc.noise < height < math.inf):
+        return 0.0
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        is_early = 2 * excess(middle) > excess(low) + excess(high)
+        low, high = (low, middle) if is_early else (middle, high)
+        if not excess(high) - excess(low) > height / 3:
+            return 0.0
+    return excess(high) - excess(low)
+
+
+def refine_by_parabolas(arc: Arc, length: float) -> float:
+    """A few more calls, where a gradient takes many: a secant learns most from an exact search."""
+    lowest, tried = arc(length), length
+    for _ in range(_PARABOLAS):
+        bend = arc(tried) - arc.initial_cost - arc.slope * tried
+        if not 10 * arc.noise < -arc.slope * tried < math.inf or not math.isfinite(bend):
+            break
+        share = min(-arc.slope * tried / (2 * bend), _EXTENSION) if bend > 0 else _EXTENSION
+        if abs(share - 1) < _NEAR_ENOUGH or not (cost := arc(tried := share * tried)) < lowest:
+            break
+        length, lowest = tried, cost
+    return length
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from implicit_manifolds.arrays import EPSILON
+from implicit_manifolds.optimizer.status import Status
 
 Point = Any
 Vector = Any
@@ -15,6 +16,14 @@ Vector = Any
 TOLERANCE = 1e-8
 _SLOW_CG = 20
 _MAX_CANCELLATION = 1e-11
+
+
+@dataclass(frozen=True)
+class Step:
+    """A tangent vector v, and ⟨v, H v⟩ if the direction knows it."""
+
+    vector: Vector
+    curvature: float = 0.0
 
 
 @dataclass
@@ -32,13 +41,15 @@ class Progress:
     """What a run carries from one point to the next."""
 
     given_tolerance: float | None
+    #: Whether the direction is the default one, for which a model may bring a step of its own.
+    takes_own_steps: bool = False
     counts: Counts = field(default_factory=Counts)
     step_bound: float = 1.0
     previous_gradient_norm: float = np.inf
     #: The size of the first gradient, at most 1: small costs are converged to a smaller error.
     gradient_floor: float | None = None
     deadline: float = np.inf
-    first_cost: float = 0.0
+    first_cost: float | None = None
     most_cg_iterations: int = 0
     steps_since_cut: float = np.inf
 
@@ -48,6 +59,12 @@ class Progress:
         if self.given_tolerance is not None:
             return self.given_tolerance
         return 10 * TOLERANCE if self.most_cg_iterations > _SLOW_CG else TOLERANCE
+
+    def floor_at(self, cost: float) -> float:
+        """The first gradient overstates the cost's size if a variable is far smaller than assumed."""
+        floor = self.gradient_floor or 0.0
+        first = cost if self.first_cost is None else self.first_cost
+        return min(floor, 1e3 * max(abs(cost), abs(first))) or floor
 
     def record_cg(self, iterations: int) -> None:
         self.most_cg_iterations = max(self.most_cg_iterations, iterations)
@@ -72,6 +89,9 @@ class Model(ABC):
     kkt_error: float
     #: The larger of `kkt_error` and its counterpart in the problem's own scales.
     error: float
+    is_by_differences = is_noisy = False
+    #: The cost's noise as differences have measured it, and whether it hides every way down.
+    measured_noise, is_within_noise = 0.0, False
 
     @abstractmethod
     def inner(self, vector_a: Vector, vector_b: Vector) -> float: ...
@@ -118,8 +138,8 @@ class Model(ABC):
     def noise(self) -> float:
         """Changes in the cost below this mean nothing."""
         # A cost that has fallen to zero may still be a difference of terms as large as it began.
-        cancellation = min(10 * EPSILON * abs(self.progress.first_cost), _MAX_CANCELLATION)
-        return 10 * EPSILON * abs(self.cost) + cancellation
+        cancellation = min(10 * EPSILON * abs(self.progress.first_cost or 0.0), _MAX_CANCELLATION)
+        return 10 * EPSILON * abs(self.cost) + cancellation + 2 * self.measured_noise
 
     @property
     def initial_step_bound(self) -> float:
@@ -137,6 +157,16 @@ class Model(ABC):
     def euclidean_gradient(self) -> Any:
         return None
 
+    @property
+    def own_step(self) -> Step | None:
+        """The model's minimiser, if it has found that already. It needs no step bound."""
+        return None
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether it is known that the next step would gain less than the cost can show."""
+        return False
+
     def for_curvature_test(self) -> "Model":
         """The model with true second derivatives, and with idle bounds free to be left."""
         return self
@@ -148,7 +178,7 @@ class Space(ABC):
     progress: Progress
 
     @abstractmethod
-    def start(self, deadline: float) -> Model:
+    def start(self) -> Model:
         """The model at a feasible point. Raises StartError if there is none."""
 
     @abstractmethod
@@ -168,6 +198,29 @@ class Space(ABC):
 
     @abstractmethod
     def derivatives(self) -> dict[str, str]: ...
+
+    def review(self, model: Model, *, is_solution: bool) -> Model | None:
+        """Before a run ends: a better model of the same point, if this one cannot be trusted."""
+        return None
+
+    def inspect(self, model: Model) -> Model | None:
+        """When steps go badly: look for an `obstacle`, and give a model that copes with it."""
+        return None
+
+    @property
+    def obstacle(self) -> str | None:
+        """In words, what the last inspection found."""
+        return None
+
+    def explain(self, status: Status) -> str:
+        return status.message
+
+    def meet_jump(self, height: float, gain: float) -> bool:
+        """A line search met a discontinuity after this gain. True if that calls for a `review`."""
+        return False
+
+    def curvature_products(self, limit: int) -> int:
+        return limit
 
     def rescale(self, point: Point) -> bool:
         """Reconsider the variables' sizes. True if models must be built anew."""

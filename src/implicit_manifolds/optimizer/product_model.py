@@ -9,9 +9,7 @@ import numpy as np
 from pymanopt.manifolds.product import _ProductTangentVector
 
 from implicit_manifolds.arrays import EPSILON
-from implicit_manifolds.optimizer.builtin_space import (
-    BuiltinModel,
-)
+from implicit_manifolds.optimizer.builtin_model import BuiltinModel
 from implicit_manifolds.optimizer.factor import Factor
 from implicit_manifolds.optimizer.implicit_model import ImplicitModel
 from implicit_manifolds.optimizer.model import Model, Point, Progress, Vector
@@ -24,19 +22,21 @@ class ProductProblem(Protocol):
 
     progress: Progress
     factors: list[Factor | None]
-    ambient_hessian: Callable[..., Any] | None
+    has_hessian: bool
     preconditioner: Callable[..., Any] | None
 
     def user_point(self, point: Point) -> list[Any]: ...
 
     def euclidean_gradient(self, point: Point) -> list[Any]: ...
 
+    def euclidean_hessian(self, point: Point) -> Callable[[Any], Any]: ...
+
 
 class ProductModel(Model):
     def __init__(
         self, space: ProductProblem, parts: list[Part], cost: float, euclidean_gradient: list[Any]
     ) -> None:
-        self._space, self._parts, self._euclidean_gradient = space, parts, euclidean_gradient
+        self._space, self.parts, self._euclidean_gradient = space, parts, euclidean_gradient
         self.point, self.cost, self.progress = [part.point for part in parts], cost, space.progress
         self.gradient = _ProductTangentVector(part.gradient for part in parts)
         self.kkt_error = max(part.kkt_error for part in parts)
@@ -44,7 +44,7 @@ class ProductModel(Model):
 
     def inner(self, vector_a: Vector, vector_b: Vector) -> float:
         return sum(
-            part.inner(a, b) for part, a, b in zip(self._parts, vector_a, vector_b, strict=True)
+            part.inner(a, b) for part, a, b in zip(self.parts, vector_a, vector_b, strict=True)
         )
 
     def project(self, vector: Vector) -> Vector:
@@ -52,24 +52,33 @@ class ProductModel(Model):
 
     def unprojected_hessian(self, vector: Vector) -> Vector:
         self.progress.counts.hessian_products += 1
-        if self._space.ambient_hessian is None:
-            products = self._difference(vector)
-        else:
-            ambient = [_embed(part, own) for part, own in self._pairs(vector)]
-            products = self._space.ambient_hessian(self._user_point, ambient)
-        pieces = zip(self._parts, self._euclidean_gradient, products, vector, strict=True)
-        return _ProductTangentVector(_pull(*piece) for piece in pieces)
+        if self._space.has_hessian:
+            try:
+                products = self._ambient_hessian([_embed(*pair) for pair in self._pairs(vector)])
+                pieces = zip(self.parts, self._euclidean_gradient, products, vector, strict=True)
+                return _ProductTangentVector(_pull(*piece) for piece in pieces)
+            except NotImplementedError:
+                self._space.has_hessian = False
+        return self._difference(vector)
 
     def retract(self, step: Vector) -> Point | None:
         points = [part.retract(own) for part, own in self._pairs(step)]
         return None if any(point is None for point in points) else points
 
     def random_vector(self, rng: np.random.Generator) -> Vector:
-        return _ProductTangentVector(part.random_vector(rng) for part in self._parts)
+        return _ProductTangentVector(part.random_vector(rng) for part in self.parts)
 
     def for_curvature_test(self) -> Model:
-        parts = [p.for_curvature_test() if isinstance(p, ImplicitModel) else p for p in self._parts]
+        parts = [p.for_curvature_test() if isinstance(p, ImplicitModel) else p for p in self.parts]
         return ProductModel(self._space, parts, self.cost, self._euclidean_gradient)
+
+    def plateau_direction(self) -> Vector | None:
+        found = [p.plateau_direction() if isinstance(p, BuiltinModel) else None for p in self.parts]
+        if all(direction is None for direction in found):
+            return None
+        return _ProductTangentVector(
+            p.gradient * 0.0 if d is None else d for p, d in self._pairs(found)
+        )
 
     @cached_property
     def preconditioner(self) -> Callable[[Vector], Vector] | None:
@@ -78,7 +87,7 @@ class ProductModel(Model):
             return None
         changes = [
             factor.metric_change(part.frame) if factor and isinstance(part, ImplicitModel) else None
-            for factor, part in zip(self._space.factors, self._parts, strict=True)
+            for factor, part in zip(self._space.factors, self.parts, strict=True)
         ]
 
         def apply(residual: Vector) -> Vector:
@@ -91,23 +100,23 @@ class ProductModel(Model):
 
     @property
     def dimension(self) -> int:
-        return sum(part.dimension for part in self._parts)
+        return sum(part.dimension for part in self.parts)
 
     @property
     def noise(self) -> float:
-        return sum(part.noise for part in self._parts)
+        return sum(part.noise for part in self.parts)
 
     @property
     def initial_step_bound(self) -> float:
-        return math.hypot(*(part.initial_step_bound for part in self._parts))
+        return math.hypot(*(part.initial_step_bound for part in self.parts))
 
     @property
     def violation(self) -> float:
-        return max(part.violation for part in self._parts)
+        return max(part.violation for part in self.parts)
 
     @property
-    def multipliers(self) -> list[Any]:
-        return [part.multipliers for part in self._parts]
+    def multipliers(self) -> list[Any] | None:
+        return [part.multipliers for part in self.parts] if any(self._space.factors) else None
 
     @property
     def euclidean_gradient(self) -> list[Any]:
@@ -118,14 +127,36 @@ class ProductModel(Model):
         return self._space.user_point(self.point)
 
     def _pairs(self, vector: Vector) -> list[tuple[Part, Any]]:
-        return list(zip(self._parts, vector, strict=True))
+        return list(zip(self.parts, vector, strict=True))
 
-    def _difference(self, vector: Vector) -> list[Any]:
-        """The Euclidean Hessian's product, from the gradient at a feasible point close by."""
+    @cached_property
+    def _ambient_hessian(self) -> Callable[[Any], Any]:
+        return self._space.euclidean_hessian(self.point)
+
+    def _difference(self, vector: Vector) -> Vector:
+        """The Hessian's product, from the gradients at two feasible points close by."""
         step = 1e3 * EPSILON**0.5 / (self.norm(vector) or 1.0)
         ends = [self.retract(vector * (sign * step)) or self.point for sign in (1.0, -1.0)]
-        ahead, behind = map(self._space.euclidean_gradient, ends)
-        return [np.subtract(a, b) / (2 * step) for a, b in zip(ahead, behind, strict=True)]
+        ahead, behind = (
+            [
+                _comparable(*each)
+                for each in zip(self.parts, end, self._space.euclidean_gradient(end), strict=True)
+            ]
+            for end in ends
+        )
+        changes = ((a - b) * (0.5 / step) for a, b in zip(ahead, behind, strict=True))
+        return _ProductTangentVector(
+            _pull(part, None, change, own) if isinstance(part, ImplicitModel) else change
+            for part, change, own in zip(self.parts, changes, vector, strict=True)
+        )
+
+
+def _comparable(part: Part, point: Point, euclidean_gradient: Any) -> Any:
+    """A gradient at a point close by, in a form that can be subtracted from another."""
+    if isinstance(part, ImplicitModel):
+        return np.asarray(euclidean_gradient)
+    gradient = part.manifold.euclidean_to_riemannian_gradient(point, euclidean_gradient)
+    return part.transported(point, gradient)
 
 
 def _embed(part: Part, vector: Vector) -> Any:

@@ -6,45 +6,37 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
-from pymanopt import Problem
+import scipy.sparse as sp
 from pymanopt.manifolds.product import Product
 
 from implicit_manifolds.arrays import Array
+from implicit_manifolds.derivatives.differences.surroundings import Surroundings
 from implicit_manifolds.errors import InputError
+from implicit_manifolds.intervals import Box, join_boxes
 from implicit_manifolds.manifold import ImplicitManifold
-from implicit_manifolds.optimizer.builtin_space import (
-    BuiltinModel,
-    coordinates,
-    describe_problem,
-    first_model,
-    require_gradient,
-)
+from implicit_manifolds.optimizer.builtin_model import BuiltinModel, builtin_ray
+from implicit_manifolds.optimizer.builtin_space import explain, first_model, leave_plateau
 from implicit_manifolds.optimizer.factor import Factor
 from implicit_manifolds.optimizer.implicit_model import ImplicitModel, Services
 from implicit_manifolds.optimizer.model import Model, Point, Progress, Space
 from implicit_manifolds.optimizer.preconditioning import Preconditioning
+from implicit_manifolds.optimizer.problem_cost import (
+    Neighbourhood,
+    ProblemCost,
+    ProblemParts,
+    coordinates,
+)
 from implicit_manifolds.optimizer.product_model import Part, ProductModel
-from implicit_manifolds.optimizer.status import StartError
+from implicit_manifolds.optimizer.status import StartError, Status
 from implicit_manifolds.validation import real_vector
 
 
 class ProductSpace(Space):
     """Points are lists, in which the implicit factors' entries are flat."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        ambient_hessian: Callable[..., Any] | None,
-        preconditioner: Callable[..., Any] | None,
-        initial_point: Any,
-        progress: Progress,
-    ) -> None:
-        self._problem, self._manifolds, self.progress = (
-            problem,
-            cast(Product, problem.manifold).manifolds,
-            progress,
-        )
-        self.ambient_hessian, self.preconditioner = ambient_hessian, preconditioner
+    def __init__(self, parts: ProblemParts, initial_point: Any, progress: Progress) -> None:
+        self._parts, self.progress, self.preconditioner = parts, progress, parts.preconditioner
+        self._manifolds = cast(Product, parts.problem.manifold).manifolds
         count = len(self._manifolds)
         self._starts = [None] * count if initial_point is None else initial_point
         if not hasattr(self._starts, "__len__") or len(self._starts) != count:
@@ -55,30 +47,37 @@ class ProductSpace(Space):
             Factor(manifold, start) if isinstance(manifold, ImplicitManifold) else None
             for manifold, start in zip(self._manifolds, self._starts, strict=True)
         ]
+        self._cost: ProblemCost | None = None
+        # A point of several arrays, as on FixedRankEmbedded, has no ambient vector like it.
+        self.has_hessian = all(manifold.point_layout == 1 for manifold in self._manifolds)
 
-    def start(self, deadline: float) -> Model:
+    def start(self) -> Model:
         point, failure = [], None
         for manifold, factor, given in zip(
             self._manifolds, self.factors, self._starts, strict=True
         ):
             try:
-                own = given if factor is None else next(factor.starts(deadline)).x
+                own = given if factor is None else next(factor.starts(self.progress.deadline)).x
             except StartError as error:
                 own, failure = error.point, error
             point.append(manifold.random_point() if own is None else own)
         if failure is not None:
-            raise StartError(failure.status, failure.detail, point)
-        return first_model(self, point)
+            raise StartError(failure.status, str(failure), point)
+        pairs = zip(self.factors, point, strict=True)
+        bounds = join_boxes([_unbounded(x) if f is None else f.system.bounds for f, x in pairs])
+        near = Neighbourhood(self._ray, bounds, self._surroundings)
+        self._cost = ProblemCost(self._parts, self.user_point(point), near, self.progress.counts)
+        self.has_hessian &= self._cost.has_hessian
+        return first_model(self, point, self._cost.first_value)
 
     def cost(self, point: Point) -> float:
-        self.progress.counts.costs += 1
-        return float(self._problem.cost(self.user_point(point)))
+        return self._bound_cost(self.user_point(point))
 
     def euclidean_gradient(self, point: Point) -> list[Any]:
-        self.progress.counts.gradients += 1
-        return list(
-            require_gradient(lambda: self._problem.euclidean_gradient(self.user_point(point)))
-        )
+        return list(self._bound_cost.gradient(self.user_point(point)))
+
+    def euclidean_hessian(self, point: Point) -> Callable[[Any], Any]:
+        return self._bound_cost.hessian(self.user_point(point))
 
     def model(self, point: Point, cost: float) -> Model | None:
         gradient = self.euclidean_gradient(point)
@@ -88,6 +87,20 @@ class ProductSpace(Space):
         parts = [self._part(*piece, cost) for piece in pieces]
         found = [part for part in parts if part is not None]
         return ProductModel(self, found, cost, gradient) if len(found) == len(parts) else None
+
+    def review(self, model: Model, *, is_solution: bool) -> Model | None:
+        assert isinstance(model, ProductModel)
+        point, floor = self.user_point(model.point), self.progress.gradient_floor or 0.0
+        is_right = self._bound_cost.verify(point, model.euclidean_gradient, floor)
+        for factor, part in zip(self.factors, model.parts, strict=True):
+            if factor is not None and isinstance(part, ImplicitModel):
+                is_right &= factor.verify(part.balance, part.gradient_size, is_solution=is_solution)
+        if not is_right:
+            return self.model(model.point, model.cost)
+        return leave_plateau(self, model, model.plateau_direction())
+
+    def explain(self, status: Status) -> str:
+        return explain(self._parts, status)
 
     def rescale(self, point: Point) -> bool:
         changes = [f.rescale(x) for f, x in zip(self.factors, point, strict=True) if f]
@@ -101,22 +114,29 @@ class ProductSpace(Space):
         return coordinates(point)
 
     def violation(self, point: Point) -> float:
-        return max(f.system.violation(x) for f, x in zip(self.factors, point, strict=True) if f)
+        pairs = zip(self.factors, point, strict=True)
+        return max((f.system.violation(x) for f, x in pairs if f), default=0.0)
 
     def derivatives(self) -> dict[str, str]:
-        return describe_problem(self.ambient_hessian is not None) | {
+        return ({} if self._cost is None else self._cost.describe(self.has_hessian)) | {
             f"{function.name} of factor {index}": function.describe()
             for index, factor in enumerate(self.factors)
             if factor is not None
             for function in factor.system.functions
         }
 
+    @property
+    def _bound_cost(self) -> ProblemCost:
+        assert self._cost is not None
+        return self._cost
+
     def _part(
         self, manifold: Any, factor: Factor | None, point: Point, gradient: Any, cost: float
     ) -> Part | None:
         if factor is None:
             tangent = manifold.euclidean_to_riemannian_gradient(point, gradient)
-            return BuiltinModel(manifold, point, tangent, self.progress, cost)
+            model = BuiltinModel(manifold, point, tangent, self.progress, cost)
+            return model if np.isfinite(model.gradient_norm) else None
         here = factor.linearize(point)
         if not here.is_finite:
             return None
@@ -128,3 +148,46 @@ class ProductSpace(Space):
         return ImplicitModel(
             factor.settle(here, flat, strictly=self.progress.was_cut_short), cost, services
         )
+
+    def _ray(self, point: list[Any], seed: int) -> Callable[[float], Any]:
+        rays = [
+            builtin_ray(manifold, x, seed)
+            if factor is None
+            else factor.probes(np.ravel(x)).ray(seed)
+            for manifold, factor, x in zip(self._manifolds, self.factors, point, strict=True)
+        ]
+        return lambda length: [
+            x if (moved := ray(length)) is None else moved
+            for ray, x in zip(rays, point, strict=True)
+        ]
+
+    def _surroundings(self, point: list[Any]) -> Surroundings:
+        parts = [
+            Surroundings.of_bounds(coordinates(x), _unbounded(x))
+            if factor is None
+            else factor.probes(np.ravel(x)).surroundings
+            for factor, x in zip(self.factors, point, strict=True)
+        ]
+
+        def restore(flat: Array) -> Array | None:
+            pieces = np.split(flat, np.cumsum([part.x.size for part in parts[:-1]]))
+            found = [
+                y
+                for part, x in zip(parts, pieces, strict=True)
+                if (y := part.restore(x)) is not None
+            ]
+            return np.concatenate(found) if len(found) == len(parts) else None
+
+        return Surroundings(
+            np.concatenate([part.x for part in parts]),
+            join_boxes([part.bounds for part in parts]),
+            sp.csr_array(sp.block_diag([sp.csr_array(part.jacobian) for part in parts])),
+            join_boxes([part.room for part in parts]),
+            np.concatenate([part.kept for part in parts]),
+            restore,
+        )
+
+
+def _unbounded(point: Any) -> Box:
+    size = coordinates(point).size
+    return Box(np.full(size, -np.inf), np.full(size, np.inf))

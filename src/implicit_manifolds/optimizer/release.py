@@ -43,7 +43,7 @@ def settle(
         facing = gaps.pushed_at(residual)
         frame = frame_facing(here, gaps, facing)
         gradient, normal = frame.factorization.split(frame.curves.speed * residual)
-        found = Lagrangian(frame, euclidean_gradient, gradient, multipliers - normal)
+        found = Lagrangian(here, euclidean_gradient, multipliers - normal, frame, gradient)
         if _is_consistent(gaps, facing, found, patience):
             break
         length = _line_minimum(gaps, residual, found.residual - residual)

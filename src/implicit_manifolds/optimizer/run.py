@@ -12,6 +12,7 @@ from implicit_manifolds.optimizer.report import Iterate
 from implicit_manifolds.optimizer.status import StartError, Status
 from implicit_manifolds.optimizer.stepping import Stepper
 from implicit_manifolds.optimizer.stopping import StallWatch, StoppingRules
+from implicit_manifolds.optimizer.struggle import Struggle
 
 #: The fields of an LFPSQPResult.
 Fields = dict[str, Any]
@@ -30,7 +31,9 @@ class Run:
         stepper: Stepper,
         rules: StoppingRules,
         observe: Callable[[Iterate], bool] | None,
+        is_lenient: bool,
     ) -> None:
+        self._is_lenient = is_lenient
         self._space, self._stepper, self._rules, self._observe = space, stepper, rules, observe
         self._start_time = time.time()
         self._model: Model | None = None
@@ -38,37 +41,46 @@ class Run:
 
     def solve(self) -> Fields:
         try:
-            deadline = self._space.progress.deadline = self._start_time + self._rules.max_time
-            self._model = self._space.start(deadline)
+            self._space.progress.deadline = self._start_time + self._rules.max_time
+            self._model = self._space.start()
             status = self._iterate(self._model)
         except StartError as error:
-            return self._bare_result(error.point, np.nan, error.status, error.detail)
+            return self._bare_result(error.point, np.nan, error.status, str(error))
         except KeyboardInterrupt:
             if self._model is None:
                 raise
             status, (point, cost) = Status.INTERRUPTED, self._stepper.lowest
             if cost < self._model.cost:
                 return self._bare_result(point, cost, status, status.message)
-        return self._result(self._model, status)
+        is_risen = (
+            status is not Status.CONVERGED
+            and self._lowest.cost < self._model.cost - self._model.noise
+        )
+        return self._result(self._lowest if is_risen else self._model, status)
 
     def _iterate(self, model: Model) -> Status:
         self._space.progress.step_bound = model.initial_step_bound
         self._space.progress.first_cost = model.cost
-        watch, first_size = StallWatch(self._rules, model), self._size(model)
+        self._watch = StallWatch(self._rules, model, is_lenient=self._is_lenient)
+        first_size, struggle = self._size(model), Struggle(self._space, self._stepper, model)
         stall: Status | None = None
+        self._lowest = model
         while True:
             if self._observe is not None and self._observe(self._describe(model)):
                 return Status.CALLBACK
             if self._is_unbounded(model):
                 return Status.UNBOUNDED
-            following = self._advance(model, stall)
+            if (inspected := struggle.check(model, self._iteration)) is None:
+                return Status.STALLED
+            following = self._advance(inspected, stall)
             if isinstance(following, Status):
                 has_fled = following is Status.STALLED and self._size(model) > _FAR * first_size
                 return Status.UNBOUNDED if has_fled else following
             change = self._space.coordinates(following.point) - self._space.coordinates(model.point)
             self._step_size, self._iteration = norm(change), self._iteration + 1
-            stall = watch.verdict(model, following, self._step_size)
+            stall = self._watch.verdict(model, following, self._step_size)
             self._model = model = following
+            self._lowest = min(self._lowest, model, key=lambda each: each.cost)
 
     def _advance(self, model: Model, stall: Status | None) -> Model | Status:
         """The next iterate, or the reason why there is none."""
@@ -82,14 +94,24 @@ class Run:
         is_solution = rules.is_acceptable(model)
         if stall not in (None, Status.STALLED) and not is_solution:
             return stall
+        if limit is Status.MAX_TIME and not is_solution:
+            return limit
+        if (better := self._space.review(model, is_solution=is_solution)) is not None:
+            self._model = better
+            self._watch = StallWatch(rules, better, is_lenient=self._is_lenient)
+            return self._advance(
+                better,
+                stall if stall is not Status.STALLED and rules.is_acceptable(better) else None,
+            )
         if (following := self._stepper.escape(model)) is not None:
             return following if limit is None else limit
-        return Status.CONVERGED if is_solution else Status.STALLED
+        is_blocked = model.is_by_differences and self._space.obstacle is not None
+        return Status.CONVERGED if is_solution and not is_blocked else Status.STALLED
 
     def _is_unbounded(self, model: Model) -> bool:
         if self._rules.is_converged(model):
             return False
-        has_plunged = model.cost < -_HUGE * max(1.0, abs(model.progress.first_cost))
+        has_plunged = model.cost < -_HUGE * max(1.0, abs(model.progress.first_cost or 0.0))
         return has_plunged or (self._iteration > 0 and self._step_size > _HUGE)
 
     def _size(self, model: Model) -> float:
@@ -116,7 +138,8 @@ class Run:
             violation=model.violation,
             multipliers=model.multipliers,
             euclidean_gradient=model.euclidean_gradient,
-            **self._summary(status, status.message),
+            balance=getattr(model, "balance", None),
+            **self._summary(status, self._space.explain(status)),
         )
 
     def _bare_result(self, point: Point, cost: float, status: Status, message: str) -> Fields:

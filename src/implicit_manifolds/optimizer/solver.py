@@ -26,6 +26,9 @@ _LINE_SEARCHES = {"armijo": ArmijoSearch(), "golden": GoldenSectionSearch()}
 class Solver:
     """See LFPSQP for the arguments."""
 
+    #: Whether `min_step_size` and `min_cost_change` only ever end a success.
+    _is_lenient = False
+
     def __init__(
         self,
         *,
@@ -71,9 +74,11 @@ class Solver:
         observe = functools.partial(self._observe, log) if is_observed else None
         # Trial points may overflow or leave a function's domain; the line search deals with that.
         with limit_blas_threads(self._blas_threads), np.errstate(all="ignore"):
-            space = make_space(Progress(self._given_tolerance))
+            space = make_space(
+                Progress(self._given_tolerance, self._direction == NewtonDirection())
+            )
             stepper = Stepper(space, self._direction, self._line_search, self._curvature_products)
-            fields = Run(space, stepper, self._rules, observe).solve()
+            fields = Run(space, stepper, self._rules, observe, self._is_lenient).solve()
         if self._verbosity >= 1:
             print("{stopping_criterion} ({iterations} iterations, {time:.2f} s)".format(**fields))
         return fields | {"log": self._pymanopt_log(log)}

@@ -27,6 +27,16 @@ class Status(IntEnum):
 
 _RESUME = "The point is the best feasible one so far; restart from it"
 
+NOISY = (
+    "Converged: the KKT conditions hold to within the noise of the cost, about {:.0e}. That noise "
+    "set the accuracy."
+)
+_NOT_FINITE_ON_THE_SET = (
+    "A function gave NaN or inf at every feasible point that was found, such as the one returned. "
+    "Add bounds that keep x where it is defined, or give a feasible point to begin from."
+)
+STALL_ADVICE = " Test the derivatives that you gave with check_derivatives."
+
 _MESSAGES = {
     Status.CONVERGED: "Converged: the KKT conditions hold.",
     Status.MAX_ITERATIONS: f"Stopped at the iteration limit. {_RESUME} or raise the limit.",
@@ -42,9 +52,8 @@ _MESSAGES = {
         "Lower min_cost_change."
     ),
     Status.STALLED: (
-        "Stalled: no step lowers the cost, yet the KKT conditions do not hold. Test hand-written "
-        "derivatives with check_derivatives. Otherwise the problem may be noisy, not smooth, or "
-        "degenerate at this point."
+        "Stalled: no step lowers the cost, yet the KKT conditions do not hold. The problem may be "
+        "noisy, not smooth, or degenerate at this point."
     ),
     Status.INFEASIBLE: (
         "The constraints seem infeasible: no feasible point was found. Check them, or try another "
@@ -64,15 +73,17 @@ _MESSAGES = {
 
 
 class StartError(Exception):
-    """A run cannot begin. It ends with this status, at this point."""
+    """A run cannot begin. It ends with this status and message, at this point."""
 
-    def __init__(self, status: Status, detail: str, point: object) -> None:
-        super().__init__(detail)
-        self.status, self.detail, self.point = status, detail, point
+    def __init__(self, status: Status, message: str, point: object) -> None:
+        super().__init__(message)
+        self.status, self.point = status, point
 
 
-def not_finite(point: object, cost: float) -> StartError:
+def not_finite(point: object, cost: float, is_given: bool = True) -> StartError:
+    """`is_given` is false of a point that phase 1 found."""
     culprit = (
         "The gradient of the cost is not finite." if math.isfinite(cost) else f"The cost is {cost}."
     )
-    return StartError(Status.NOT_FINITE, f"{Status.NOT_FINITE.message} {culprit}", point)
+    message = Status.NOT_FINITE.message if is_given else _NOT_FINITE_ON_THE_SET
+    return StartError(Status.NOT_FINITE, f"{message} {culprit}", point)

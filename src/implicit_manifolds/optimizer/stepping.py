@@ -5,11 +5,15 @@ import math
 from implicit_manifolds.optimizer.directions import (
     Direction,
     GradientDirection,
-    Step,
     negative_curvature,
 )
-from implicit_manifolds.optimizer.line_searches import Arc, LineSearch
-from implicit_manifolds.optimizer.model import Model, Point, Space
+from implicit_manifolds.optimizer.line_searches import (
+    Arc,
+    LineSearch,
+    find_jump,
+    refine_by_parabolas,
+)
+from implicit_manifolds.optimizer.model import Model, Point, Space, Step
 
 _MAX_RETREATS = 10
 _ESCAPE_LENGTHS = [4.0**-power for power in range(20)]
@@ -25,6 +29,8 @@ class Stepper:
         self._direction, self._line_search = direction, line_search
         self._curvature_products = curvature_products
         self._steps_until_rescale = 0
+        #: How many steps fell short of what their models promised.
+        self.poor_steps = 0
         #: The best trial point so far and its cost, in case a step is interrupted.
         self.lowest: tuple[Point, float] = (None, math.inf)
 
@@ -32,7 +38,8 @@ class Stepper:
         """The next iterate, or None if neither the direction nor the gradient leads to one."""
         model = self._rescaled(model)
         following = self._follow(model, self._direction.step(model))
-        if following is None and not isinstance(self._direction, GradientDirection):
+        is_gradient = isinstance(self._direction, GradientDirection)
+        if following is None and not is_gradient and model.own_step is None:
             self._progress.step_bound = min(self._progress.step_bound, model.initial_step_bound)
             following = self._follow(model, GradientDirection().step(model))
         self._progress.previous_gradient_norm = model.gradient_norm
@@ -43,7 +50,7 @@ class Stepper:
         if not self._curvature_products:
             return None
         model = model.for_curvature_test()
-        step = negative_curvature(model, self._curvature_products)
+        step = negative_curvature(model, self._space.curvature_products(self._curvature_products))
         if step is None:
             return None
         for length in _ESCAPE_LENGTHS:
@@ -67,7 +74,8 @@ class Stepper:
     def _rescaled(self, model: Model) -> Model:
         """A step bound that has collapsed may mean that a variable's size is far off."""
         self._steps_until_rescale -= 1
-        if self._progress.step_bound > _COLLAPSED_BOUND or self._steps_until_rescale > 0:
+        is_collapsed = model.own_step is None and self._progress.step_bound <= _COLLAPSED_BOUND
+        if not is_collapsed or self._steps_until_rescale > 0:
             return model
         self._steps_until_rescale = _RESCALE_INTERVAL
         if not self._space.rescale(model.point):
@@ -79,8 +87,17 @@ class Stepper:
         for retreats in range(_MAX_RETREATS):
             share = 0.25**retreats
             arc = Arc(model, step.vector * share if retreats else step.vector, self._cost)
-            if not -math.inf < arc.slope < 0 or (length := self._line_search.search(arc)) is None:
+            if not -math.inf < arc.slope < 0:
                 return None
+            length = self._line_search.search(arc)
+            if model.is_by_differences and (length or 0.0) < 0.2:
+                height = find_jump(arc, length or 0.0)
+                if height and self._space.meet_jump(height, model.cost - arc(length or 0.0)):
+                    return None
+            if length is None:
+                return None
+            if model.own_step is not None:
+                length = refine_by_parabolas(arc, length)
             point, cost = arc.visit(length)
             if cost == math.inf:
                 continue
@@ -96,6 +113,7 @@ class Stepper:
         """`kept` is the share of its first trial that the line search settled on."""
         progress, taken = self._progress, kept * proposed
         progress.steps_since_cut = 0 if kept < 0.2 else progress.steps_since_cut + 1
+        self.poor_steps += kept < 1 or ratio < 0.25
         bound = progress.step_bound
         if ratio < 0.25:
             bound = 0.5 * taken

@@ -26,13 +26,16 @@ class StoppingRules:
             at_least(getattr(self, rule.name), rule.name, 0)
 
     def is_converged(self, model: Model) -> bool:
-        return model.error <= model.progress.tolerance
+        return model.error <= model.progress.tolerance or (
+            model.is_spent and self.is_acceptable(model)
+        )
 
     def is_acceptable(self, model: Model) -> bool:
         loosest = max(self.min_gradient_norm, min(_STALL_ALLOWANCE * self.min_gradient_norm, 1e-6))
         # A cost that is merely flat, or a point that is merely huge, must not pass for a solution.
         is_level = model.gradient_norm <= loosest * max(1.0, abs(model.cost))
-        return model.kkt_error <= loosest and (is_level or model.error <= 1e3 * loosest)
+        is_close = model.kkt_error <= loosest and (is_level or model.error <= 1e3 * loosest)
+        return is_close or model.is_within_noise
 
     def limit(self, iteration: int, start_time: float, cost_evaluations: int) -> Status | None:
         if iteration >= self.max_iterations:
@@ -45,16 +48,20 @@ class StoppingRules:
 
 
 class StallWatch:
-    """Tells when steps have stopped doing any good."""
+    """Tells when steps have stopped doing any good.
 
-    def __init__(self, rules: StoppingRules, model: Model) -> None:
-        self._rules = rules
+    If it `is_lenient`, the limits on the step and the change in cost only ever end a success.
+    """
+
+    def __init__(self, rules: StoppingRules, model: Model, *, is_lenient: bool) -> None:
+        self._rules, self._is_lenient = rules, is_lenient
         self._cost, self._error, self._idle = model.cost, model.error, 0
 
     def verdict(self, previous: Model, model: Model, step_size: float) -> Status | None:
-        if step_size < self._rules.min_step_size:
+        may_stop = not self._is_lenient or self._rules.is_acceptable(model)
+        if may_stop and step_size < self._rules.min_step_size:
             return Status.SMALL_STEP
-        if abs(previous.cost - model.cost) < self._rules.min_cost_change:
+        if may_stop and abs(previous.cost - model.cost) < self._rules.min_cost_change:
             return Status.SMALL_COST_CHANGE
         if model.cost < self._cost - 2 * model.noise or model.error < 0.7 * self._error:
             self._cost, self._error, self._idle = model.cost, min(self._error, model.error), 0

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.arrays import Array, Indices, Sparse, with_entries
+from implicit_manifolds.arrays import Array, Indices, Sparse, inverse_lengths, with_entries
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian, inverse_lengths
+from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
 from implicit_manifolds.manifold import ImplicitManifold
 from implicit_manifolds.validation import read_shape, real_vector
 

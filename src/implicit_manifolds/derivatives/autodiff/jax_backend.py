@@ -14,6 +14,8 @@ jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
 
 class JaxBackend:
     def __init__(self, function: Callable[..., Any], shape: Shape) -> None:
+        self._function, self._shape = function, shape
+
         def value(x: Any) -> Any:
             return jnp.asarray(function(x.reshape(shape)), dtype=float)
 
@@ -31,6 +33,12 @@ class JaxBackend:
 
         self._value, self._pull = _Compiled(value), _Compiled(pull)
         self._push, self._curve = _Compiled(push), _Compiled(curve)
+
+    def argument(self, x: Array) -> Any:
+        return jnp.array(x.reshape(self._shape))
+
+    def plain_value(self, x: Array) -> Any:
+        return self._function(self.argument(x))
 
     def value(self, x: Array) -> Any:
         return self._value(x)
@@ -55,6 +63,6 @@ class _Compiled:
     def __call__(self, *arguments: Array) -> Array:
         try:
             return np.array(self._run(*arguments))
-        except (jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError):
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
             self._run = lambda *arrays: self._plain(*map(jnp.asarray, arrays))
             return np.array(self._run(*arguments))

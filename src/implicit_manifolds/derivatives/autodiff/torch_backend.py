@@ -14,9 +14,14 @@ class TorchBackend:
         self._function = function
         self._shape = shape
 
-    def value(self, x: Array) -> Any:
+    def argument(self, x: Array) -> torch.Tensor:
+        return torch.tensor(x.reshape(self._shape))
+
+    def plain_value(self, x: Array) -> Any:
         with torch.no_grad():
-            return self._call(torch.tensor(x)).detach().numpy()
+            return self._function(self.argument(x))
+
+    value = plain_value
 
     def pullback(self, x: Array) -> LinearMap:
         point, value = self._tape(x)
@@ -41,8 +46,8 @@ class TorchBackend:
     def _call(self, point: torch.Tensor) -> torch.Tensor:
         result = self._function(point.reshape(self._shape))
         if isinstance(result, list | tuple):
-            return torch.stack([torch.as_tensor(entry) for entry in result])
-        return torch.as_tensor(result)
+            return torch.stack([torch.as_tensor(entry, dtype=torch.float64) for entry in result])
+        return torch.as_tensor(result, dtype=torch.float64)
 
 
 def _pull(

@@ -1,0 +1,34 @@
+"""Rows that have behaved as affine so far. Their values, which come free, keep them honest."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from implicit_manifolds.arrays import EPSILON, Array, Mask, Matrix, max_norm, times
+
+
+@dataclass(frozen=True, eq=False)
+class AffineGuess:
+    """`steps` are those of the differences that gave the matrix; inf if it is exact."""
+
+    x: Array
+    values: Array
+    matrix: Matrix
+    steps: Array
+
+    def holds(self, x: Array, values: Array) -> Mask:
+        change = x - self.x
+        terms = self._terms + times(self._magnitudes, np.abs(change))
+        rounding = 20 * EPSILON * terms * (1 + max_norm(change / self.steps) * np.sqrt(x.size))
+        is_close: Mask = np.abs(values - self.values - times(self.matrix, change)) <= rounding
+        return is_close
+
+    @cached_property
+    def _magnitudes(self) -> Matrix:
+        return abs(self.matrix)
+
+    @cached_property
+    def _terms(self) -> Array:
+        reach = np.abs(self.x) + np.where(np.isinf(self.steps), 0.0, self.steps)
+        return np.abs(self.values) + times(self._magnitudes, reach)

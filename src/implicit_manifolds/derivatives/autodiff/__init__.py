@@ -1,0 +1,1 @@
+"""Automatic derivatives: the three backends, their vetting, and Jacobians from their passes."""

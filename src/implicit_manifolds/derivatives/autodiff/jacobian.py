@@ -1,0 +1,52 @@
+"""Assemble a Jacobian from a backend's passes, sparse where that pays."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from implicit_manifolds.arrays import Array, LinearMap, Matrix
+from implicit_manifolds.derivatives.autodiff.backend import Backend
+from implicit_manifolds.derivatives.sparsity import PatternTracker, detect_pattern, is_sparse_enough
+
+_VERIFY_TOLERANCE = 1e-10
+_ROWS_PER_BATCH = 256
+
+
+class AutodiffJacobian:
+    """By one pass a row, or by one pass a colour of a pattern."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        rows: int,
+        require_dense_fits: Callable[[], None],
+        tracker: PatternTracker | None,
+    ) -> None:
+        self._backend, self._rows, self._require_dense_fits = backend, rows, require_dense_fits
+        self._tracker = tracker
+
+    def detect_sparsity(self, x: Array) -> None:
+        """Look for a pattern at `x`, which should have no special symmetry."""
+        pattern = detect_pattern(self._backend.pullback(x), (self._rows, x.size))
+        if pattern is not None and is_sparse_enough(pattern):
+            self._tracker = PatternTracker(pattern)
+
+    def __call__(self, x: Array) -> Matrix:
+        pullback = self._backend.pullback(x)
+        if self._tracker is not None:
+            matrix = self._tracker.matrix(
+                pullback, lambda: self._backend.pushforward(x), _VERIFY_TOLERANCE
+            )
+            if matrix is not None:
+                return matrix
+            self._tracker = None
+        return self._row_by_row(pullback, x.size)
+
+    def _row_by_row(self, pullback: LinearMap, columns: int) -> Array:
+        rows = self._rows
+        self._require_dense_fits()
+        matrix = np.empty((rows, columns))
+        for first in range(0, rows, _ROWS_PER_BATCH):
+            count = min(_ROWS_PER_BATCH, rows - first)
+            matrix[first : first + count] = pullback(np.eye(count, rows, first))
+        return matrix

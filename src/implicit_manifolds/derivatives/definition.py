@@ -1,0 +1,76 @@
+"""A function as the user gave it, and the setting in which it is differentiated."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from implicit_manifolds.arrays import Array, Shape
+from implicit_manifolds.derivatives.differences.surroundings import Surroundings
+from implicit_manifolds.intervals import Box
+
+#: From a length, relative to the variables' sizes, to a point that far out; None if there is none.
+Ray = Callable[[float], Array | None]
+
+
+@dataclass(frozen=True)
+class Definition:
+    """`jacobian` is a function, a difference scheme's name, or the matrix of a linear function.
+
+    `hessian(x, weights)` and `hessian_product(x, weights, vector)` describe `weights @ function`.
+    """
+
+    name: str
+    function: Callable[..., Any]
+    jacobian: Any = None
+    hessian: Callable[..., Any] | None = None
+    hessian_product: Callable[..., Any] | None = None
+    sparsity: Any = None
+    #: The user's step for differences, as a share of max(1, |x|) or as it is.
+    relative_step: Any = None
+    absolute_step: Any = None
+    #: Replaces the setting's.
+    backend: str | None = None
+
+    @property
+    def has_step(self) -> bool:
+        return self.relative_step is not None or self.absolute_step is not None
+
+    def steps(self, x: Array) -> Array:
+        if self.absolute_step is not None:
+            return np.broadcast_to(np.abs(self.absolute_step), x.shape).astype(float)
+        return np.asarray(np.abs(self.relative_step) * np.maximum(np.abs(x), 1.0))
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The variables, and the options that all functions of them share."""
+
+    shape: Shape
+    bounds: Box
+    backend: str
+    dense_limit: float
+    #: The work of a traced Jacobian, in small array operations, that is not worth weighing.
+    trifle: float = math.inf
+    #: Whether the user asked for tracing, which then goes on even if it is slow or has state.
+    insists_on_tracing: bool = False
+    #: For a cost, which may be called only on the set: a ray within it, from a point and a seed.
+    feasible_ray: Callable[[Array, int], Ray] | None = None
+    #: For a cost: the constraints around a point, which its differences respect.
+    surroundings: Callable[[Array], Surroundings] | None = None
+    #: Whether a gradient that the user gave may be called at a point.
+    admits: Callable[[Array], bool] = lambda _: True
+    #: Told of every call that is not traced.
+    on_call: Callable[[], None] = lambda: None
+
+    def sizes(self, x: Array) -> Array:
+        return np.minimum(np.maximum(np.abs(x), 1.0), self.bounds.width)
+
+    def ray(self, x: Array, seed: int = 0) -> Ray:
+        """A line in general position, on which the function may be called."""
+        if self.feasible_ray is not None:
+            return self.feasible_ray(x, seed)
+        direction = self.bounds.inward(x, self.sizes(x), seed)
+        return lambda length: self.bounds.clip(x + length * direction)

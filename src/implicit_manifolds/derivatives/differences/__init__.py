@@ -1,0 +1,13 @@
+"""Derivatives from function values.
+
+`gradient` serves the cost: its steps fit each variable and the measured `noise`, and keep to the
+`surroundings`. `jacobian` serves the constraints, which may be called anywhere within the bounds.
+Both are rough at n calls, or precise at up to 2n. `products` gives Hessian products from either.
+"""
+
+from implicit_manifolds.arrays import EPSILON
+
+SCHEMES = ("2-point", "3-point", "cs")
+#: The best steps for a function of unit scale that is computed to rounding.
+FORWARD_STEP = EPSILON ** (1 / 2)
+CENTRAL_STEP = EPSILON ** (1 / 3)

@@ -1,0 +1,206 @@
+"""The Jacobian of constraints by differences, which skip affine rows and zero entries."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from implicit_manifolds.arrays import (
+    EPSILON,
+    Array,
+    Mask,
+    Matrix,
+    Sparse,
+    dense,
+    scale_columns,
+    times,
+)
+from implicit_manifolds.derivatives.affine import AffineGuess
+from implicit_manifolds.derivatives.bundle import Bundle
+from implicit_manifolds.derivatives.definition import Definition, Setting
+from implicit_manifolds.derivatives.differences import CENTRAL_STEP, FORWARD_STEP
+from implicit_manifolds.derivatives.differences.axes import Axes
+from implicit_manifolds.derivatives.sparsity import (
+    PatternTracker,
+    detect_pattern,
+    is_sparse_enough,
+    is_worth_detecting,
+)
+
+# Affine rows are read with this step, which is long enough to leave little rounding.
+_LONG_STEP = 1e-3
+_VERIFY_TOLERANCE = 1e-6
+_SHRINK = 100.0
+_MAX_SHRINKS = 4
+# Up to this many columns, reading them all is the cheaper way to find the pattern.
+_FEW_COLUMNS = 150
+
+
+class DifferenceJacobian:
+    """`call` gives the function's flat values, also at a complex point."""
+
+    def __init__(
+        self,
+        call: Callable[[Any], Any],
+        definition: Definition,
+        setting: Setting,
+        require_dense_fits: Callable[[], None],
+        given: PatternTracker | None,
+    ) -> None:
+        self._call, self._definition, self._setting = call, definition, setting
+        self._require_dense_fits, self._is_given = require_dense_fits, given is not None
+        #: It follows the transpose of the rows that are not affine.
+        self._tracker = given
+        self._is_sparse, self._has_begun = self._is_given, False
+        self._affine: AffineGuess | None = None
+        self._is_affine: Mask = np.zeros(0, dtype=bool)
+        self._shares: Array | float = 1.0
+        self._noise: Array | float = 0.0
+
+    def __call__(self, x: Array, values: Array, *, is_rough: bool) -> Matrix:
+        is_first = not self._has_begun
+        if is_first:
+            self._begin(x, values)
+        if self.is_affine_at(x, values) and self._affine is not None:
+            return self._affine.matrix
+        scheme = self._definition.jacobian if self._definition.jacobian != "2-point" else None
+        scheme = scheme or ("2-point" if is_rough else "3-point")
+        matrix = self._matrix(self._axes(x, values, scheme))
+        self._noise = 10 * EPSILON * (np.abs(values) + times(abs(matrix), np.abs(x)))
+        if is_first or not is_rough:
+            matrix = self._fitted(x, values, scheme, matrix)
+        return self._with_affine_rows(matrix)
+
+    def is_affine_at(self, x: Array, values: Array) -> bool:
+        if self._affine is not None:
+            self._is_affine = self._is_affine & self._affine.holds(x, values)
+        return self._affine is not None and bool(self._is_affine.all())
+
+    def _begin(self, x: Array, values: Array) -> None:
+        self._has_begun, self._is_affine = True, np.zeros(values.size, dtype=bool)
+        self._noise = 10 * EPSILON * np.abs(values)
+        ray, sizes = self._setting.ray(x), self._setting.sizes(x)
+        try:
+            points = [
+                y for length in (_LONG_STEP, 2 * _LONG_STEP) if (y := ray(length)) is not None
+            ]
+            near, far = (self._call(point) for point in points)
+            terms = np.abs(values) + np.abs(far - values) / _LONG_STEP
+            is_straight = np.abs(far - 2 * near + values) <= 1e-12 * terms
+            is_straight &= not self._definition.has_step
+            if is_worth_detecting(values.size, x.size) and not self._is_given:
+                self._detect_sparsity(points[0], near)
+            if is_straight.any():
+                axes = self._axes(x, values, "2-point", _LONG_STEP * sizes)
+                self._read_affine_rows(axes, is_straight, (points[1], far))
+        except (ArithmeticError, ValueError) as error:
+            if type(error).__module__.startswith("implicit_manifolds"):
+                raise  # anything else may only say that the long step left the function's domain
+
+    def _detect_sparsity(self, x: Array, values: Array) -> None:
+        pattern = self._detected(self._axes(x, values, "2-point"))
+        if pattern is not None:
+            self._is_sparse = is_sparse_enough(pattern)
+            self._tracker = PatternTracker(pattern, has_forward=False)
+
+    def _read_affine_rows(self, axes: Axes, is_straight: Mask, far: tuple[Array, Array]) -> None:
+        """Rows that are curved would fail a pattern's verification at this step, so it is off."""
+        noise, self._noise = self._noise, np.where(is_straight, 1e3 * self._noise, np.inf)
+        matrix = self._matrix(axes, learns=False)
+        steps = np.where(axes.steps == 0, np.inf, np.abs(axes.steps))
+        self._affine, self._noise = AffineGuess(axes.x, axes.values, matrix, steps), noise
+        self._is_affine = is_straight & self._affine.holds(*far)
+        if not self._is_given and not self._is_affine.all():
+            known = sp.csr_array(matrix).T if self._tracker is None else self._tracker.pattern
+            self._track(sp.csr_array(scale_columns(sp.csr_array(known), 1.0 * ~self._is_affine)))
+
+    def _matrix(self, axes: Axes, *, learns: bool = True) -> Matrix:
+        """The Jacobian, but for the rows that are affine."""
+        unit = 1 / np.where(axes.steps == 0, np.inf, axes.steps)
+        if self._tracker is not None:
+            pullback = functools.partial(self._changes, axes)
+            noise = self._noise + 100 * EPSILON * (axes.scheme == "2-point")
+            found = self._tracker.matrix(
+                pullback, None, _VERIFY_TOLERANCE, noise, lambda: self._detected(axes)
+            )
+            if found is not None:
+                changes = sp.csr_array(found.T) if self._is_sparse else found.toarray().T
+                return scale_columns(changes, unit)
+            self._tracker, self._is_sparse = None, False
+        self._require_dense_fits()
+        matrix = axes.changes() * unit
+        if learns and axes.x.size > 2 and not matrix.all():
+            self._track(sp.csr_array(matrix.T * ~self._is_affine))
+        return matrix
+
+    def _track(self, pattern: Sparse) -> None:
+        """A pattern pays if it saves more calls than the one that verifies it."""
+        pattern.eliminate_zeros()
+        busiest = np.bincount(pattern.indices, minlength=1).max()
+        pays = self._is_sparse or busiest + 2 < pattern.shape[0]
+        self._tracker = PatternTracker(abs(pattern), has_forward=False) if pays else None
+
+    def _changes(self, axes: Axes, seeds: Array) -> Array:
+        (weights,), rows = seeds, None
+        if isinstance(self._definition.function, Bundle) and self._tracker and not weights.all():
+            rows = times(self._tracker.pattern.T, weights) != 0
+        return (axes.change(weights, rows) * ~self._is_affine)[None]
+
+    def _detected(self, axes: Axes) -> Sparse | None:
+        if axes.x.size <= _FEW_COLUMNS:
+            return abs(sp.csr_array(axes.changes().T * ~self._is_affine))
+        return detect_pattern(
+            lambda seeds: (axes.change(seeds[0] / 2) * ~self._is_affine)[None],
+            (axes.x.size, axes.values.size),
+        )
+
+    def _fitted(self, x: Array, values: Array, scheme: str, matrix: Matrix) -> Matrix:
+        """Shorten the steps of the variables that act on a far smaller scale than max(1, |x|).
+
+        They show where a much shorter step gives another slope, by more than its rounding.
+        """
+        if scheme == "cs" or self._definition.has_step:
+            return matrix
+        weights = np.random.default_rng(2).uniform(0.5, 1, x.size)
+        for _ in range(_MAX_SHRINKS):
+            short = self._axes(x, values, scheme, self._lengths(x, scheme) / _SHRINK)
+            steps = short.steps * weights
+            slack = 1e-5 * times(abs(matrix), np.abs(steps)) + 10 * self._noise + 1e-2 * EPSILON
+            is_right = np.abs(short.change(weights) - times(matrix, steps)) <= slack
+            if (is_right | self._is_affine).all():
+                break
+            finer = self._matrix(short, learns=False)
+            excess = dense(abs(finer - matrix)[~is_right]) * np.abs(short.steps)
+            is_long = ~(excess <= slack[~is_right, None] / 2).all(axis=0)
+            if not is_long.any():
+                break
+            self._shares = np.where(is_long, self._shares / _SHRINK, self._shares)
+            matrix = self._matrix(self._axes(x, values, scheme))
+        return matrix
+
+    def _with_affine_rows(self, matrix: Matrix) -> Matrix:
+        if self._affine is None or not self._is_affine.any():
+            return matrix
+        if isinstance(matrix, np.ndarray):
+            return np.where(self._is_affine[:, None], dense(self._affine.matrix), matrix)
+        chosen = sp.diags_array(1.0 * self._is_affine)
+        return sp.csr_array(matrix + chosen @ sp.csr_array(self._affine.matrix))
+
+    def _lengths(self, x: Array, scheme: str) -> Array:
+        if self._definition.has_step:
+            return self._definition.steps(x)
+        relative = {"2-point": FORWARD_STEP, "3-point": CENTRAL_STEP, "cs": 1e-20}[scheme]
+        lengths = relative * self._shares * self._setting.sizes(x)
+        return lengths if scheme == "cs" else np.maximum(lengths, 1e3 * EPSILON * np.abs(x))
+
+    def _axes(self, x: Array, values: Array, scheme: str, lengths: Array | None = None) -> Axes:
+        def evaluate(point: Any, rows: Mask | None) -> Any:
+            function = self._definition.function
+            if rows is not None and isinstance(function, Bundle):
+                return function.some_rows(point, rows, values)
+            return self._call(point)
+
+        lengths = self._lengths(x, scheme) if lengths is None else lengths
+        return Axes(evaluate, self._setting.bounds, (x, values), lengths, scheme)

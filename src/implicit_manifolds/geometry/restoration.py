@@ -1,0 +1,98 @@
+"""Move a point near a feasible one back onto the set, by Broyden's method on the rows that bind.
+
+Unlike a retraction it needs no tangent vector, so it serves straight steps and probes.
+"""
+
+import numpy as np
+
+from implicit_manifolds.arrays import Array, LinearMap, Mask, norm
+from implicit_manifolds.geometry.dense import factorize_dense
+from implicit_manifolds.geometry.factorization import ScaledJacobian
+from implicit_manifolds.geometry.linearization import Linearization
+from implicit_manifolds.geometry.retractions import broyden_update
+from implicit_manifolds.intervals import Box
+
+_GOAL = 1e-14
+_MAX_ITERATIONS = 30
+# The correction may use this share of the distance to a bound.
+_REACH = 0.9
+# The slack of a row that does not bind moves this much more freely than the variables.
+_LOOSE = 1e4
+
+
+class Restorer:
+    """Uses the Jacobian at `here`. Only the `enforced` rows are looked at; by default, all."""
+
+    def __init__(self, here: Linearization, enforced: Mask | None = None) -> None:
+        self._here, self._system = here, here.system
+        limits = self._limits = here.system.limits
+        if enforced is not None:
+            lower = np.where(enforced, limits.lower, -np.inf)
+            self._limits = Box(lower, np.where(enforced, limits.upper, np.inf))
+        self._unit = np.where(here.row_scale > 0, here.row_scale, 1.0)
+        self._goal = np.maximum(
+            np.minimum(_GOAL * here.row_scale, 0.1 * here.tolerance), here.noise
+        )
+        self._last: tuple[Mask, Array, LinearMap] | None = None
+
+    def __call__(self, x: Array, targets: Array | None = None) -> Array | None:
+        """`x` is within the bounds. A row with a target that is not NaN is brought to it."""
+        bounds, limits = self._system.bounds, self._limits
+        if not self._system.rows:
+            return x
+        box = Box(x + _REACH * (bounds.lower - x), x + _REACH * (bounds.upper - x))
+        pinned = limits.fixed if targets is None else limits.fixed | ~np.isnan(targets)
+        targets = limits.lower if targets is None else np.where(limits.fixed, limits.lower, targets)
+        scale = self._here.variable_scale
+        speed = np.sqrt(scale * np.minimum(4 * bounds.gap(x), scale))
+        updates: list[Array] = []
+        best, first, previous = None, np.inf, np.inf
+        for iteration in range(_MAX_ITERATIONS):
+            values = self._system.values(x)
+            excess = limits.excess(values)
+            if (broken := ~pinned & (excess > self._goal)).any():
+                targets, pinned = np.where(broken, limits.clip(values), targets), pinned | broken
+                updates, first, previous = [], np.inf, np.inf
+            residual = np.where(pinned, values - targets, 0.0)
+            error = norm(residual / self._unit)
+            if (excess <= self._here.tolerance).all() and error < np.inf:
+                best = x if best is None or error < previous else best
+                if (np.abs(residual) <= self._goal).all() or not error < 0.5 * previous:
+                    return best
+            first = error if first == np.inf else first
+            if (
+                not error <= first * min(1.0, 2.0 ** (2 - len(updates)))
+                or iteration == _MAX_ITERATIONS - 1
+            ):
+                break
+            updates.append(broyden_update(updates, residual / self._unit))
+            wanted = x - self._solver(pinned, speed)(updates[-1] * self._unit)
+            if not np.isfinite(wanted).all():
+                break
+            x, previous = bounds.clip(box.clip(wanted)), error
+            if (held := (x != wanted) & (speed > 0)).any():
+                speed, updates, first, previous = speed * ~held, [], np.inf, np.inf
+        return best
+
+    def _solver(self, pinned: Mask, speed: Array) -> LinearMap:
+        """The least change of x, weighted by `speed`, that changes the pinned rows as given."""
+        last = self._last
+        if (
+            last
+            and np.array_equal(pinned, last[0])
+            and (np.abs(speed - last[1]) <= 0.5 * speed).all()
+        ):
+            return last[2]
+        here, size = self._here, speed.size
+        if isinstance(here.jacobian, np.ndarray) and not here.feasible_set.has_own_factorization:
+            matrix = ScaledJacobian(here.jacobian[pinned], np.append(speed, np.zeros(pinned.sum())))
+            factorization, rows = factorize_dense(matrix, here.feasible_set.rank_tolerance), pinned
+        else:
+            factorization = here.factorize(np.append(speed, _LOOSE * self._unit * ~pinned))
+            rows = np.ones_like(pinned)
+        self._last = (
+            pinned,
+            speed,
+            lambda change: speed * factorization.min_norm(change[rows])[:size],
+        )
+        return self._last[2]

@@ -1,0 +1,1 @@
+"""Factorisations and solves: matrices only, with no word of manifolds."""

@@ -1,0 +1,115 @@
+"""Find the minimum of the trend in a noisy cost, by fitting quadratics to clouds of points.
+
+Differences along the axes cannot see down a narrow valley once noise is gross, and an adaptive
+solver's error makes false minima all along it. Each cloud is shaped by the last fit, so that the
+cost rises by a few times the noise in every direction.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from implicit_manifolds.arrays import Array, norm
+
+_ROUNDS = 12
+# The rise over a cloud's radius, in units of the noise.
+_RISE = 4.0
+# One fit may reshape a cloud by this factor, and move it by this many radii.
+_RESHAPE = 3.0
+# Where some direction stays flat, this many fits in a row must promise nothing.
+_PATIENCE = 4
+# Past this dimension a fit has no cross terms.
+_MAX_FULL = 20
+
+
+@dataclass(frozen=True)
+class Trend:
+    """The lowest point seen. If it `is_settled`, the trend goes no lower by more than `noise`."""
+
+    point: Array
+    cost: float
+    noise: float
+    is_settled: bool
+
+
+class TrendSearch:
+    """`sample(y)` gives a feasible point near y and its cost, or None."""
+
+    def __init__(
+        self,
+        sample: Callable[[Array], tuple[Array, float] | None],
+        start: tuple[Array, float],
+        is_late: Callable[[], bool],
+    ) -> None:
+        self._sample, self._is_late, self._rng = sample, is_late, np.random.default_rng(0)
+        self._points, self._costs, self._lowest = [start[0]], [start[1]], 0
+
+    def run(self, axes: Array, noise: float) -> Trend:
+        """Along each column of `axes`, the cost is thought to have unit curvature."""
+        centre, axes = self._points[0], axes * math.sqrt(2 * _RISE * noise)
+        count = _features(np.zeros((1, axes.shape[1]))).size * 3 // 2 + 4 if axes.size else 0
+        is_settled, calm = not count, 0
+        for _ in range(_ROUNDS):
+            if is_settled or self._is_late():
+                break
+            for _ in range(count):
+                self._draw(centre, axes)
+            fit = self._fit(centre, axes)
+            if fit is None or fit[2] > _RESHAPE * max(noise, abs(self._costs[0]) / 10):
+                centre, axes = self._points[self._lowest], axes / _RESHAPE  # no quadratic fits
+                continue
+            slope, hessian, noise = fit
+            values, vectors = np.linalg.eigh(hessian / (2 * _RISE * noise))
+            shaped = np.maximum(values, _RESHAPE**-2)
+            move = -(slope @ vectors) / (2 * _RISE * noise * shaped)
+            calm = calm + 1 if -(slope @ vectors @ move) / 2 <= noise else 0
+            # A cloud that is too short to show the curvature says nothing of the minimum.
+            is_shaped = values.min() > 1 / _RESHAPE and values.max() < _RESHAPE**2
+            is_settled = calm >= (1 if is_shaped else _PATIENCE)
+            centre = centre + axes @ vectors @ move / max(1.0, norm(move) / _RESHAPE)
+            axes = axes @ vectors / np.sqrt(np.minimum(shaped, _RESHAPE**4))
+        self._roam(axes, count)
+        point, cost = self._points[self._lowest], self._costs[self._lowest]
+        is_fruitless = cost >= self._costs[0] - noise and not self._is_late()
+        return Trend(point, cost, noise, is_settled or is_fruitless)
+
+    def _roam(self, axes: Array, count: int) -> None:
+        """Sample at three scales around the lowest point, until it stays the lowest."""
+        first = len(self._costs)
+        for number in range(_ROUNDS * count):
+            if first + number > max(self._lowest, first) + 2 * count or self._is_late():
+                break
+            self._draw(self._points[self._lowest], axes / _RESHAPE ** (number % 3))
+
+    def _draw(self, centre: Array, axes: Array) -> None:
+        offset = self._rng.normal(size=axes.shape[1]) / math.sqrt(axes.shape[1])
+        if (found := self._sample(centre + axes @ offset)) is not None:
+            self._lowest = (
+                len(self._costs) if found[1] < self._costs[self._lowest] else self._lowest
+            )
+            self._points.append(found[0])
+            self._costs.append(found[1])
+
+    def _fit(self, centre: Array, axes: Array) -> tuple[Array, Array, float] | None:
+        """The slope, the Hessian and the noise, from all points so far that lie in the cloud."""
+        offsets = np.linalg.lstsq(axes, (np.array(self._points) - centre).T)[0].T
+        is_near, size = np.linalg.norm(offsets, axis=1) < 2, axes.shape[1]
+        features, costs = _features(offsets[is_near]), np.array(self._costs)[is_near]
+        if (spare := len(costs) - features.shape[1]) < 3:
+            return None
+        terms = np.linalg.lstsq(features, costs - costs.min())[0]
+        noise = norm(features @ terms - costs + costs.min()) / math.sqrt(spare)
+        hessian = np.zeros((size, size))
+        hessian[_pairs(size)] = terms[size + 1 :]
+        return (terms[1 : size + 1], hessian + hessian.T, noise) if noise > 0 else None
+
+
+def _pairs(size: int) -> tuple[np.ndarray, ...]:
+    return np.triu_indices(size) if size <= _MAX_FULL else np.diag_indices(size)
+
+
+def _features(offsets: Array) -> Array:
+    first, second = _pairs(offsets.shape[1])
+    return np.column_stack([np.ones(len(offsets)), offsets, offsets[:, first] * offsets[:, second]])

@@ -1,0 +1,113 @@
+"""Matrices that learn curvature from steps s and the changes y of the gradient."""
+
+import warnings
+from collections import deque
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.optimize import HessianUpdateStrategy
+
+from implicit_manifolds.arrays import Array
+from implicit_manifolds.derivatives.hessian import Hessian
+
+_MEMORY = 20
+# Powell's: an update keeps at least this share of the curvature along its step.
+_DAMPING = 0.01
+# SR1 may lower a curvature this far. Past that it is too near to losing definiteness.
+_LEAST_RATIO = 0.01
+
+
+class Update(Protocol):
+    def learn(self, step: Array, change: Array) -> None: ...
+
+    def hessian(self) -> Hessian: ...
+
+
+class DenseUpdate:
+    """A positive definite matrix, by SR1 where that keeps it so and otherwise by damped BFGS.
+
+    `diagonal` is a first guess. Unless it `is_measured`, only its proportions count.
+    """
+
+    def __init__(self, diagonal: Array, *, is_measured: bool) -> None:
+        self.matrix: Array = np.diag(diagonal)
+        self._has_scale = is_measured
+
+    def learn(self, step: Array, change: Array) -> None:
+        if not self._has_scale and (found := float(step @ change)) > 0:
+            self.matrix, self._has_scale = self.matrix * (found / (step @ self.matrix @ step)), True
+        self.matrix = _updated(self.matrix, step, change)
+
+    def hessian(self) -> Hessian:
+        return Hessian(matrices=(self.matrix,))
+
+
+def _updated(matrix: Array, step: Array, change: Array) -> Array:
+    product, found = matrix @ step, float(step @ change)
+    if not (expected := float(step @ product)) > 0:
+        return matrix
+    miss, (factor, failure) = change - product, dpotrf(matrix)
+    if not failure and abs(found - expected) > 1e-8 * expected:
+        # The factor by which SR1 changes the curvature, in the one direction that it touches.
+        ratio = 1 + float(miss @ dpotrs(factor, miss)[0]) / (found - expected)
+        if _LEAST_RATIO < ratio < _LEAST_RATIO**-2:
+            return matrix + np.outer(miss, miss / (found - expected))
+    change, found = _damped(change, product, found, expected)
+    return matrix + np.outer(change, change / found) - np.outer(product, product / expected)
+
+
+class LimitedUpdate:
+    """Damped BFGS from the last few steps, known by its products."""
+
+    def __init__(self, diagonal: Array) -> None:
+        self._diagonal = diagonal
+        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+        self._added = self._removed = np.empty((0, diagonal.size))
+
+    def learn(self, step: Array, change: Array) -> None:
+        product = self._product(step)
+        if not (expected := float(step @ product)) > 0:
+            return
+        change, found = _damped(change, product, float(step @ change), expected)
+        self._pairs.append((step, change))
+        self._diagonal = self._diagonal * (change @ (change / self._diagonal) / found)
+        self._added = self._removed = self._added[:0]
+        for old_step, old_change in self._pairs:
+            product = self._product(old_step)
+            self._added = np.vstack([self._added, old_change / np.sqrt(old_step @ old_change)])
+            self._removed = np.vstack([self._removed, product / np.sqrt(old_step @ product)])
+
+    def hessian(self) -> Hessian:
+        added, removed = self._added, self._removed
+        return Hessian(self._diagonal, (), (lambda v: added @ v @ added - removed @ v @ removed,))
+
+    def _product(self, vector: Array) -> Array:
+        return self.hessian()(vector)
+
+
+class StrategyUpdate:
+    """One of SciPy's."""
+
+    def __init__(self, strategy: HessianUpdateStrategy, size: int) -> None:
+        self._strategy, self._has_learned = strategy, False
+        strategy.initialize(size, "hess")
+
+    def learn(self, step: Array, change: Array) -> None:
+        if change.any():
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                self._strategy.update(step, change)
+            self._has_learned = True
+
+    def hessian(self) -> Hessian:
+        if not self._has_learned:
+            return Hessian()  # a linear function never teaches anything
+        return Hessian(matrices=(np.asarray(self._strategy.get_matrix(), dtype=float),))
+
+
+def _damped(change: Array, product: Array, found: float, expected: float) -> tuple[Array, float]:
+    if found >= _DAMPING * expected:
+        return change, found
+    share = (1 - _DAMPING) * expected / (expected - found)
+    return share * change + (1 - share) * product, _DAMPING * expected
