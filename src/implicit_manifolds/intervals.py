@@ -77,6 +77,11 @@ class Box:
         margin = share * np.minimum(scale, self.width)
         return Box(self.lower + margin, self.upper - margin).clip(values)
 
+    def towards(self, values: Array, share: float) -> "Box":
+        """Each face moved by this share of the way to a point."""
+        inside = self.clip(values)
+        return Box(*(inside + (1 - share) * (side - inside) for side in (self.lower, self.upper)))
+
     def inward(self, values: Array, sizes: Array, seed: int) -> Array:
         """A random direction of about these sizes, which points away from any face that is near."""
         random = np.random.default_rng(seed).uniform(-1, 1, values.size)

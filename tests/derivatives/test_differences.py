@@ -80,7 +80,7 @@ def through_ode(x):
         (lambda x: np.round(bowl(x), 1), 0.5),
         (lambda x: bowl(x.astype(np.float32)), 1e-3),
         (lambda x: np.float32(5) + bowl(np.float32(x)), 3e-3),
-        (lambda x: bowl(x) + 1e-5 * np.random.normal(), 2e-2),
+        (lambda x: float(bowl(x)) + 1e-5 * np.random.normal(), 2e-2),
     ],
 )
 def test_noise_sets_the_accuracy_and_says_so(cost, accuracy, start):

@@ -68,7 +68,7 @@ np.linalg.cholesky(S(x)); np.linalg.eigvalsh(S(x)); np.linalg.eigvalsh(S(x), "U"
 np.linalg.svd(M(x), compute_uv=False); np.linalg.norm(M(x)); np.linalg.norm(M(x), 2); np.linalg.norm(x, 1)
 np.linalg.norm(M(x), "nuc"); np.linalg.norm(x, np.inf); np.linalg.norm(M(x), 3, -1, True); np.linalg.norm(Z(x))
 abs(Z(x)); np.angle(Z(x)); (Z(x) ** 2).imag; np.vdot(Z(x), A[0, :6] * Z(x) ** 2).imag; np.exp(1j * x).real
-(Z(x).conj() @ (A[0, 0] * 1j + Z(x))).real; x.astype(float); anp.concatenate([x, anp.sin(x)]); np.mean([x[0], x[1]])
+(Z(x).conj() @ (A[0, 0] * 1j + Z(x))).real; x.astype(float); anp.concatenate([x, anp.sin(x)])
 """
 CASES = [
     *(f"np.{name}(x)" for name in UNARY.split()),
@@ -102,6 +102,7 @@ def test_both_derivatives_agree_with_differences(call):
         "np.linalg.cholesky(S(x), upper=True)",
         "np.add.reduce(x) ** 2",
         "np.median(x)",
+        "np.mean([x[0], x[1]])",
         "np.interp(0.5, np.arange(12), x)",
         "np.convolve(x, x)",
         "np.einsum('ii', S(x))",
@@ -177,7 +178,7 @@ def test_what_a_cost_keeps_acts_as_numbers(what, options):
         number = kept[0] if what == "x" else kept
         assert f"{number:.3f}" == f"{float(number):.3f}"
         assert "Box" not in f"{kept!r} {kept} {2 * kept + 1!r} {np.exp(kept)!r} {kept.sum()!r}"
-    assert what == "x" or min(history) == pytest.approx(what == "total", abs=1e-9)
+    assert what == "x" or min(history) == pytest.approx(float(what == "total"), abs=1e-9)
 
 
 def test_other_traces_get_autograds_own_boxes():

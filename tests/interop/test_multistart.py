@@ -77,10 +77,9 @@ def test_a_bad_count_is_named():
         multistart(three_wells(), 0)
 
 
-def two_wells():
-    return problem_on(
-        ImplicitManifold(2, c=lambda x: x @ x - 1), lambda x: -(x[0] ** 2) + 0.3 * x[0]
-    )
+def two_wells(manifold=None):
+    manifold = manifold or ImplicitManifold(2, c=lambda x: x @ x - 1)
+    return problem_on(manifold, lambda x: -(x[0] ** 2) + 0.3 * x[0])
 
 
 @pytest.mark.parametrize(
@@ -88,10 +87,11 @@ def two_wells():
 )
 def test_each_of_pymanopts_optimizers_counts_only_finished_runs(name):
     kind, shared = getattr(optimizers, name), {"progress": False, "tolerance": 1e-2}
-    finished = multistart(two_wells(), 2, optimizer=kind(max_iterations=30, verbosity=0), **shared)
+    problem = two_wells(Sphere(2) if name == "NelderMead" else None)  # it asks for many logs
+    finished = multistart(problem, 2, optimizer=kind(max_iterations=30, verbosity=0), **shared)
     assert finished
     assert all(min(abs(r.cost + 1.3), abs(r.cost + 0.7)) < 1e-5 for r in finished)
-    cut = multistart(two_wells(), 2, optimizer=kind(max_iterations=1, verbosity=0), **shared)
+    cut = multistart(problem, 2, optimizer=kind(max_iterations=1, verbosity=0), **shared)
     assert (len(cut), len(cut.failures)) == (0, 2)
     assert "max iterations" in cut.failures[0].message
 

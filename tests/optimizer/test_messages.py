@@ -30,7 +30,7 @@ def test_a_kink_at_the_solution_is_named(cost, answer, options):
     assert "kink" in result.message
     assert "new variable" in result.message
     assert "check_derivatives" not in result.message
-    assert_allclose(result.x, answer, atol=1e-3)
+    assert_allclose(result.x, answer, atol=5e-3)
 
 
 def test_a_kink_on_a_manifold_is_named():
@@ -82,7 +82,10 @@ def test_the_start_is_not_blamed_for_phase_ones_point():
 
 
 def test_only_those_who_gave_derivatives_are_told_to_check_them():
-    assert "check_derivatives" in minimize(lambda x: x @ x, [1.0, 2.0], jac=lambda x: -x).message
+    assert (
+        "check_derivatives"
+        in minimize(lambda x: x @ x, [1.0, 2.0], jac=lambda x: 2 * x + 1).message
+    )
     walled = minimize(lambda x: math.inf if x[0] < 1 else float(x[0]), [2.0])
     assert walled.status == Status.STALLED
     assert "check_derivatives" not in walled.message

@@ -37,8 +37,7 @@ def test_an_affine_set_is_factorised_once_where_no_bound_interferes(form, bounds
         result.point, target - np.linalg.pinv(matrix) @ (matrix @ target - rhs), atol=1e-7
     )
     assert result.iterations > 1
-    # With bounds, the check of autograd's gradient takes one frame in the manifold's own metric.
-    assert len(calls) == (1 if bounds is None else 2)
+    assert len(calls) == 1
 
 
 def orthonormal(x):

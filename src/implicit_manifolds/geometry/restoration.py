@@ -10,12 +10,13 @@ from implicit_manifolds.geometry.dense import factorize_dense
 from implicit_manifolds.geometry.factorization import ScaledJacobian
 from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.geometry.retractions import broyden_update
+from implicit_manifolds.geometry.scaled_curves import KEPT_BY_SLACKS
 from implicit_manifolds.intervals import Box
 
 _GOAL = 1e-14
 _MAX_ITERATIONS = 30
-# The correction may use this share of the distance to a bound.
-_REACH = 0.9
+# The correction leaves this share of the distance to a bound.
+_KEPT = 0.1
 # The slack of a row that does not bind moves this much more freely than the variables.
 _LOOSE = 1e4
 
@@ -25,7 +26,7 @@ class Restorer:
 
     def __init__(self, here: Linearization, enforced: Mask | None = None) -> None:
         self._here, self._system = here, here.system
-        limits = self._limits = here.system.limits
+        limits = self._limits = here.system.limits.towards(here.values, KEPT_BY_SLACKS)
         if enforced is not None:
             lower = np.where(enforced, limits.lower, -np.inf)
             self._limits = Box(lower, np.where(enforced, limits.upper, np.inf))
@@ -40,9 +41,9 @@ class Restorer:
         bounds, limits = self._system.bounds, self._limits
         if not self._system.rows:
             return x
-        box = Box(x + _REACH * (bounds.lower - x), x + _REACH * (bounds.upper - x))
+        box = bounds.towards(x, _KEPT)
         pinned = limits.fixed if targets is None else limits.fixed | ~np.isnan(targets)
-        targets = limits.lower if targets is None else np.where(limits.fixed, limits.lower, targets)
+        targets = limits.lower if targets is None else np.where(limits.fixed, limits.lower, limits.clip(targets))
         scale = self._here.variable_scale
         speed = np.sqrt(scale * np.minimum(4 * bounds.gap(x), scale))
         updates: list[Array] = []

@@ -26,11 +26,13 @@ _RESULT_NAMES = {
     "fun": "cost",
     "x": "point",
     "nit": "iterations",
+    "niter": "iterations",
     "nfev": "cost_evaluations",
     "njev": "gradient_evaluations",
     "nhev": "hessian_products",
     "violation": "violation",
     "constr_violation": "violation",
+    "maxcv": "violation",
     "derivatives": "derivatives",
 }
 
@@ -93,6 +95,8 @@ def lfpsqp(
         lambda progress: ImplicitSpace(Factor(manifold, start), objective, progress)
     )
     found = _scipy_result(result, manifold._geometry().feasible_set.system, bounds is not None)
+    if found.status is Status.CALLBACK:
+        found.message = f"`callback` raised `StopIteration` or returned True. {found.message}"
     if chosen.returns_all:
         found.allvecs = (result["log"]["iterations"] or {}).get("point", [])
     return found
@@ -118,6 +122,7 @@ def _adapt_callback(callback: Callable[..., Any] | None) -> Callable[[Iterate], 
             x=iterate.point,
             fun=iterate.cost,
             nit=iterate.iteration,
+            niter=iterate.iteration,
             nfev=iterate.cost_evaluations,
             violation=iterate.violation,
             kkt_error=iterate.kkt_error,

@@ -16,7 +16,7 @@ from implicit_manifolds.derivatives.differences import SCHEMES
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.implicit_set import ImplicitSet
 from implicit_manifolds.optimizer.cost import Objective
-from implicit_manifolds.validation import one_of, real_array, real_matrix, require_callable
+from implicit_manifolds.validation import one_of, real_matrix, require_callable
 
 Arguments = tuple[Any, ...]
 #: The fields of a Definition that set the step of its differences.
@@ -147,13 +147,12 @@ def read_objective(
     require_callable(hessp, "hessp")
     # SciPy turns jac=True into a method of the cost before it calls a custom solver.
     is_joint = jac is True or getattr(jac, "__self__", None) is fun
-    cost, gradient = _cost_and_gradient(_with_args(fun, args), args, jac)
     if is_joint and backend in ("jax", "torch"):
-        cost, gradient, backend = (
-            _in_either_kind(cost, backend),
-            _in_either_kind(gradient, backend),
-            "differences",
-        )
+        pair = _with_args(fun if jac is True else getattr(fun, "fun", fun), args)
+        fun, args_of_fun, jac = _in_either_kind(pair, backend), (), True
+    else:
+        args_of_fun = args
+    cost, gradient = _cost_and_gradient(_with_args(fun, args_of_fun), args, jac)
     strategy = hess if hasattr(hess, "get_matrix") else None
     if not (hess is None or callable(hess) or strategy):
         one_of(hess, "hess, if it is no function or update strategy,", SCHEMES)
@@ -164,7 +163,7 @@ def read_objective(
         hessian=(lambda x, _: hess(x, *args)) if callable(hess) else None,
         hessian_product=(lambda x, _, vector: hessp(x, vector, *args)) if hessp else None,
     )
-    if backend == "auto" and callable(gradient):
+    if is_joint or (backend == "auto" and callable(gradient)):
         backend = "differences"  # whoever writes a gradient does not expect the cost to be traced
     return Objective(
         with_steps(definition, steps),
@@ -219,13 +218,13 @@ class _Joint:
         self._gradient: Any = None
 
     def cost(self, x: Array) -> Any:
-        point, result = real_array(x, "x"), self._function(x)
+        point, result = x.copy(), self._function(x)
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise InputError("With jac=True, fun must return the pair (cost, gradient).")
         self._point, self._gradient = point, result[1]
         return result[0]
 
     def gradient(self, x: Array) -> Any:
-        if self._point is None or not np.array_equal(real_array(x, "x", copy=False), self._point):
+        if self._point is None or not np.array_equal(x, self._point):
             self.cost(x)
         return self._gradient

@@ -11,6 +11,7 @@ from pymanopt.manifolds.manifold import Manifold
 from implicit_manifolds.arrays import EPSILON, TINY, norm
 from implicit_manifolds.geometry.sampling import seeded_globally
 from implicit_manifolds.optimizer.model import Model, Point, Progress, Vector
+from implicit_manifolds.optimizer.stand_ins import StraightBall
 from implicit_manifolds.optimizer.problem_cost import coordinates
 
 # A unit vector whose numbers are smaller than this shows a metric that is stretched.
@@ -34,7 +35,12 @@ class BuiltinModel(Model):
         self.own_preconditioner: Callable[[Point, Vector], Vector] | None = None
         if not progress.gradient_floor:
             progress.gradient_floor = min(1.0, self.gradient_norm)
-        self.kkt_error = self.gradient_norm / max(1.0, abs(cost))
+        slope = (
+            manifold.stationarity(point, gradient)
+            if isinstance(manifold, StraightBall)
+            else self.gradient_norm
+        )
+        self.kkt_error = slope / max(1.0, abs(cost))
         scale = max(abs(cost), progress.floor_at(cost), TINY)
         self.error = max(self.kkt_error, self.gradient_norm / scale)
 
@@ -68,7 +74,7 @@ class BuiltinModel(Model):
     def plateau_direction(self) -> Vector | None:
         """Steepest descent at unit length, if the gradient is small only because of the metric.
 
-        Near the edge of the Poincaré ball, or of the positive numbers, every gradient is small.
+        Near the edge of the positive numbers, or of the definite matrices, every gradient is small.
         """
         if not self.gradient_norm > 0:
             return None

@@ -9,6 +9,7 @@ from typing import Any
 from implicit_manifolds.arrays import EPSILON, Array
 from implicit_manifolds.optimizer.builtin_model import BuiltinModel, builtin_ray
 from implicit_manifolds.optimizer.model import Model, Point, Progress, Space, Vector
+from implicit_manifolds.optimizer.stand_ins import walkable
 from implicit_manifolds.optimizer.problem_cost import (
     Neighbourhood,
     ProblemCost,
@@ -23,7 +24,11 @@ _PLATEAU_LENGTHS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
 
 class BuiltinSpace(Space):
     def __init__(self, parts: ProblemParts, initial_point: Any, progress: Progress) -> None:
-        self._parts, self._manifold, self.progress = parts, parts.problem.manifold, progress
+        self._parts, self._manifold, self.progress = (
+            parts,
+            walkable(parts.problem.manifold),
+            progress,
+        )
         self._initial_point = initial_point
         self._cost: ProblemCost
         # A point of several arrays, as on FixedRankEmbedded, has no ambient vector like it.

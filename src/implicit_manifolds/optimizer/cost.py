@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
-from implicit_manifolds.arrays import TINY, Array, Mask, dense, unit_vector
+from implicit_manifolds.arrays import TINY, Array, Mask, dense, max_norm, unit_vector
 from implicit_manifolds.derivatives.definition import Definition
 from implicit_manifolds.derivatives.differences.gradient import SMALL_START, DifferenceGradient
 from implicit_manifolds.derivatives.function import DIFFERENCES, Function
@@ -92,7 +92,10 @@ class Cost:
 
     def small_sizes(self, x: Array, cost: float, gradient: Array) -> Array:
         """The size of each variable that starts tiny and truly acts on that scale; else inf."""
-        sizes, small = np.full(x.size, np.inf), np.flatnonzero((x != 0) & (np.abs(x) < SMALL_START))
+        sizes, small = (
+            np.full(x.size, np.inf),
+            np.flatnonzero(((x != 0) | (self.differences is not None)) & (np.abs(x) < SMALL_START)),
+        )
         if self.differences is not None:
             curvature = self.differences.curvature[small]
         elif 0 < small.size <= _FEW_SMALL:
@@ -102,7 +105,9 @@ class Cost:
             return sizes
         curvature = np.abs(curvature) + TINY
         reach = np.maximum(np.sqrt(abs(cost) / curvature), np.abs(gradient[small]) / curvature)
-        sizes[small] = np.where(reach < SMALL_START, np.maximum(reach, np.abs(x[small])), np.inf)
+        sizes[small] = np.where(
+            (reach > 0) & (reach < SMALL_START), np.maximum(reach, np.abs(x[small])), np.inf
+        )
         return sizes
 
     @property
@@ -141,8 +146,10 @@ class Cost:
         if self.trend is not None and self.trend.is_settled:
             model.is_within_noise = model.is_noisy = True
             model.measured_noise = max(differences.noise, 1e-3 * self.trend.noise)
-        elif differences.is_precise and not differences.is_step_too_short:
-            gain = _largest_gain(model, differences.curvature)
+        elif differences.is_step_too_short:
+            model.kkt_error = model.error = max(model.error, max_norm(differences.error))
+        elif differences.is_precise:
+            gain = _largest_gain(model, differences.curvature * differences.is_resolved)
             model.is_within_noise = gain <= 3 * self.noise
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from implicit_manifolds.arrays import Array, max_norm
+from implicit_manifolds.constraints.rooted import RootedSystem
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.lagrangian import Balance, Lagrangian
 from implicit_manifolds.geometry.linearization import Linearization
@@ -128,6 +129,16 @@ class Factor:
             self.feasible_set = replace(self.feasible_set, is_rough=is_rough)
             if self._probes is not None and self.system.is_by_differences and not is_rough:
                 self._probes = None
+
+    def take_roots(self, here: Linearization, levels: Array, deadline: float) -> Array | None:
+        """Go on with a RootedSystem, from the point returned. None if there is none close by."""
+        system = RootedSystem(self.system, self.system.limits.clip(here.values), levels)
+        rooted = replace(self.feasible_set, system=system, ceiling=np.inf)
+        outcome = next(search(rooted, here.x, deadline, attempts=4))
+        if not outcome.is_feasible:
+            return None
+        self.system, self.feasible_set, self._probes, self._multipliers = system, rooted, None, None
+        return outcome.x
 
     def adopt_sizes(self, sizes: Array) -> None:
         """Upper limits on the variables' sizes, for as long as they stay that small."""

@@ -16,6 +16,7 @@ from implicit_manifolds.optimizer.cost import Cost, Objective
 from implicit_manifolds.optimizer.factor import Factor
 from implicit_manifolds.optimizer.implicit_model import ImplicitModel, Services
 from implicit_manifolds.optimizer.model import Model, Progress, Space
+from implicit_manifolds.optimizer.obstacles import Obstacle
 from implicit_manifolds.optimizer.preconditioning import Preconditioning
 from implicit_manifolds.optimizer.quasi_newton.model import ProgramModel, solve_program
 from implicit_manifolds.optimizer.quasi_newton.secant import Secant, choose_secant, whole_secant
@@ -40,7 +41,8 @@ class ImplicitSpace(Space):
         self._last: ConstrainedModel | None = None
         self._program: Solution | None = None
         self._is_bound = self._is_rough = self._is_thrifty = False
-        self._obstacle: str | None = None
+        self._obstacle: Obstacle | None = None
+        self._is_rooted = False
 
     def start(self) -> Model:
         failures = []
@@ -92,8 +94,9 @@ class ImplicitSpace(Space):
         if not self._is_verified(model, is_solution):
             return self._restarted(model)
         if is_solution:
-            if self._cost.differences is not None:
-                self._obstacle = None if self._cost.jump else self._close_kink(model)
+            if not self._is_rooted:
+                is_averaged = self._cost.differences is not None and not self._cost.jump
+                self._obstacle = self._close_kink(model) if is_averaged else None
             return None
         had_obstacle = self._obstacle is not None
         if (following := self.inspect(model)) is not None:
@@ -104,6 +107,8 @@ class ImplicitSpace(Space):
 
     def inspect(self, model: Model) -> Model | None:
         assert isinstance(model, ConstrainedModel)
+        if self._is_rooted:
+            return None
         had_obstacle, balance = self._obstacle is not None, model.balance
         lengths, at = 1e-6 * balance.linearization.variable_scale, (model.cost, model.noise)
         self._obstacle = obstacles.constraint_obstacle(balance)
@@ -111,6 +116,8 @@ class ImplicitSpace(Space):
             self.cost, balance, at, lengths, obstacles.WIDE
         ):
             self._obstacle = obstacles.COST_KINK
+        if self._obstacle is not None and self._obstacle.levels is not None:
+            return self._rooted(model, self._obstacle.levels)
         if self._obstacle is None or had_obstacle or self._secant is not None:
             return None
         # Exact Hessians know nothing of a kink and jam at it. A secant learns to slide along it.
@@ -121,7 +128,7 @@ class ImplicitSpace(Space):
 
     @property
     def obstacle(self) -> str | None:
-        return self._obstacle
+        return None if self._obstacle is None else self._obstacle.message
 
     def explain(self, status: Status) -> str:
         differences = self._cost.differences
@@ -132,7 +139,7 @@ class ImplicitSpace(Space):
             return status.message
         functions = (self._cost.function, *self._factor.system.functions)
         if self._obstacle is not None:
-            return f"Stalled. {self._obstacle}"
+            return f"Stalled. {self._obstacle.message}"
         if differences is not None and differences.is_step_too_short:
             return f"{status.message} The step of the differences is too short for the noise: leave it unset."
         return status.message + STALL_ADVICE * any(f.has_given_derivatives for f in functions)
@@ -206,6 +213,14 @@ class ImplicitSpace(Space):
         )
         trend = self._cost.adopt(search.run(model.axes, self._cost.noise))
         return self._model(trend.point, trend.cost, is_rough=False) or self._restarted(model)
+
+    def _rooted(self, model: ConstrainedModel, levels: Array) -> Model | None:
+        point = self._factor.take_roots(model.balance.linearization, levels, self.progress.deadline)
+        if point is None:
+            return None
+        self._is_rooted, self._secant, self._last = True, None, None
+        self.progress.step_bound = model.initial_step_bound
+        return self._model(point, self.cost(point), is_rough=False)
 
     def _restarted(self, model: ConstrainedModel) -> Model | None:
         """At the same point, with all that was learnt of the curvature forgotten."""
@@ -309,7 +324,7 @@ class ImplicitSpace(Space):
         is_right = self._cost.verify(x, model.cost, balance.euclidean_gradient, scale, residual)
         return self._factor.verify(balance, scale, is_solution=is_solution) and is_right
 
-    def _close_kink(self, model: ConstrainedModel) -> str | None:
+    def _close_kink(self, model: ConstrainedModel) -> Obstacle | None:
         """Central differences average the two slopes of a kink, or take it for noise."""
         differences, here = self._cost.differences, model.balance.linearization
         assert differences is not None

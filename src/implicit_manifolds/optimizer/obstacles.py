@@ -5,6 +5,7 @@ itself at a kink, and not at all where it is noise.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,12 +18,25 @@ WIDE = (1.0, 10.0, 100.0, 1e3, 1e4)
 #: Multiples of the steps of differences.
 CLOSE = (1.0, 10.0, 100.0)
 
+# At a kink a run keeps slipping off a constraint, so one that is this near counts as binding.
+_NEAR = 1e-2
+
 _REFORMULATE = (
     "as abs, max, min or a norm at zero have, so the KKT conditions cannot be met. Reformulate it: "
     "replace abs(u) by a new variable t with -t <= u <= t, or max(u) by t with u <= t, or square "
     "the norm."
 )
-COST_KINK = f"The cost has a kink (it is not smooth) at this point, {_REFORMULATE}"
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    """`levels` are for a RootedSystem, if the obstacle is a vanishing gradient."""
+
+    message: str
+    levels: Array | None = None
+
+
+COST_KINK = Obstacle(f"The cost has a kink (it is not smooth) at this point, {_REFORMULATE}")
 
 
 def has_kink(
@@ -44,10 +58,10 @@ def has_kink(
     return bool(_grows_linearly(bend, multiples, np.array([noise])).any())
 
 
-def constraint_obstacle(balance: Balance) -> str | None:
-    """In words, if a constraint that binds has a kink or a vanishing gradient at the point."""
+def constraint_obstacle(balance: Balance) -> Obstacle | None:
+    """A constraint that binds, and has a kink or a vanishing gradient at the point."""
     here, system = balance.linearization, balance.linearization.system
-    binds = system.limits.gap(here.values) <= 1e-6 * np.maximum(here.row_scale, here.tolerance)
+    binds = system.limits.gap(here.values) <= _NEAR * np.maximum(here.row_scale, here.tolerance)
     if not binds.any():
         return None
     direction = Probes(here).free_direction(1e-6 * here.variable_scale, WIDE[-1])
@@ -58,15 +72,18 @@ def constraint_obstacle(balance: Balance) -> str | None:
 
     if (kinked := binds & _grows_linearly(bend, WIDE, here.noise)).any():
         name = system.row_name(int(np.argmax(kinked)))
-        return f"{name} has a kink (it is not smooth) at this point, {_REFORMULATE}"
-    slopes = times(abs(here.jacobian), np.abs(direction))
-    if (flat := binds & (np.abs(bend(WIDE[-2])) > 10 * WIDE[-2] * slopes + 100 * here.noise)).any():
-        return (
-            f"The gradient of {system.row_name(int(np.argmax(flat)))} vanishes on the set, so no "
-            "multipliers exist. Reformulate it without the square: write u = 0 for u**2 = 0, and "
-            "one equation for each term of a sum of squares."
-        )
-    return None
+        return Obstacle(f"{name} has a kink (it is not smooth) at this point, {_REFORMULATE}")
+    slopes, rise = times(abs(here.jacobian), np.abs(direction)), np.abs(bend(WIDE[-2]))
+    is_flat = (rise > 10 * WIDE[-2] * slopes + 100 * here.noise) & (balance.multipliers != 0)
+    is_flat |= (rise > 100 * here.noise) & (slopes == 0) & system.limits.fixed
+    if not (is_flat := is_flat & binds).any():
+        return None
+    message = (
+        f"The gradient of {system.row_name(int(np.argmax(is_flat)))} vanishes on the set, so no "
+        "multipliers exist. Reformulate it without the square: write u = 0 for u**2 = 0, and "
+        "one equation for each term of a sum of squares."
+    )
+    return Obstacle(message, is_flat * np.minimum(1e-4 * rise, here.feasible_set.tolerance / 10))
 
 
 def _grows_linearly(

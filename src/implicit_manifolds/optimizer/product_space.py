@@ -19,6 +19,7 @@ from implicit_manifolds.optimizer.builtin_space import explain, first_model, lea
 from implicit_manifolds.optimizer.factor import Factor
 from implicit_manifolds.optimizer.implicit_model import ImplicitModel, Services
 from implicit_manifolds.optimizer.model import Model, Point, Progress, Space
+from implicit_manifolds.optimizer.stand_ins import walkable
 from implicit_manifolds.optimizer.preconditioning import Preconditioning
 from implicit_manifolds.optimizer.problem_cost import (
     Neighbourhood,
@@ -36,7 +37,7 @@ class ProductSpace(Space):
 
     def __init__(self, parts: ProblemParts, initial_point: Any, progress: Progress) -> None:
         self._parts, self.progress, self.preconditioner = parts, progress, parts.preconditioner
-        self._manifolds = cast(Product, parts.problem.manifold).manifolds
+        self._manifolds = list(map(walkable, cast(Product, parts.problem.manifold).manifolds))
         count = len(self._manifolds)
         self._starts = [None] * count if initial_point is None else initial_point
         if not hasattr(self._starts, "__len__") or len(self._starts) != count:

@@ -105,7 +105,7 @@ class Run:
             )
         if (following := self._stepper.escape(model)) is not None:
             return following if limit is None else limit
-        is_blocked = model.is_by_differences and self._space.obstacle is not None
+        is_blocked = self._space.obstacle is not None
         return Status.CONVERGED if is_solution and not is_blocked else Status.STALLED
 
     def _is_unbounded(self, model: Model) -> bool:
@@ -135,7 +135,9 @@ class Run:
             cost=model.cost,
             gradient_norm=model.gradient_norm,
             kkt_error=model.kkt_error,
-            violation=model.violation,
+            violation=self._space.violation(model.point)
+            if self._space.obstacle
+            else model.violation,
             multipliers=model.multipliers,
             euclidean_gradient=model.euclidean_gradient,
             balance=getattr(model, "balance", None),

@@ -4,8 +4,10 @@ from implicit_manifolds.optimizer.model import Model, Space
 from implicit_manifolds.optimizer.stepping import Stepper
 
 _INTERVAL = 10
-# An obstacle that is still there after this many iterations lies at the solution.
-_PATIENCE = 70
+# A run this long is inspected however its steps go.
+_ROUTINE = (50, 80)
+# An obstacle that is still there at this iteration, and was there before, lies at the solution.
+_PATIENCE = 90
 _SLIGHT_GAIN = 1e-9
 
 
@@ -24,13 +26,13 @@ class Struggle:
             self._stepper.poor_steps,
         )
         gain, self._cost = self._cost - model.cost, model.cost
-        if 2 * poor < _INTERVAL and self._first_seen < 0:
+        if 2 * poor < _INTERVAL and self._first_seen < 0 and iteration not in _ROUTINE:
             return model
         better = self._space.inspect(model)
         if self._space.obstacle is None:
             return model
         self._first_seen = iteration if self._first_seen < 0 else self._first_seen
         is_slight = gain <= _SLIGHT_GAIN * (self._first_cost - model.cost)
-        if better is None and (is_slight or iteration >= self._first_seen + _PATIENCE):
+        if better is None and (is_slight or iteration >= max(_PATIENCE, self._first_seen + 1)):
             return None
         return better or model

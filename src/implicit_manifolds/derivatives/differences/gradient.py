@@ -27,6 +27,8 @@ _LONGEST_STEP = 0.05
 #: A start below this says that its variable is that small, until the curvature says otherwise.
 SMALL_START = 1e-2
 _NOISY = 1e4 * EPSILON
+# "Noise" that exceeds the cost by this factor is a wall close by, such as a penalty for failure.
+_WALL = 1e3
 _LINE_STEPS = 7
 _PRODUCT_STEPS = 10
 
@@ -90,6 +92,13 @@ class DifferenceGradient:
         return self._steps
 
     @property
+    def is_resolved(self) -> Mask:
+        """Where a step was found that is short enough for the curvature, as none is at a wall."""
+        return np.less_equal(
+            np.abs(self.curvature) * self._steps**2, _LEEWAY**2 * 10 * self._clearance * self.noise
+        )
+
+    @property
     def diagonal(self) -> Array:
         """The Hessian's, and zero where the curvature was measured along a leaning direction."""
         return self.curvature * (self._survey is not None and ~self._survey.stencil.leans)
@@ -147,6 +156,8 @@ class DifferenceGradient:
         x, self._steps = around.x, self._steps_at(around.x)
         if not (self._knows_noise and 2 * abs(cost) >= self.is_noisy * self._cost_at_noise):
             found, self._cost_at_noise = self._measured_noise(around, cost), abs(cost)
+            if found > _WALL * (abs(cost) + abs(self._first_cost or 0.0)):
+                found = EPSILON * abs(cost)
             self.noise, self._knows_noise = max(found, TINY), True
         slopes, bends = np.zeros(x.size + 1), np.zeros(x.size + 1)
         due, known = wanted, self.curvature

@@ -81,10 +81,11 @@ class ProgramModel(ConstrainedModel):
 
     def retract(self, step: Array) -> Array | None:
         here = self.balance.linearization
-        limits = here.system.limits
-        targets = limits.clip(limits.clip(here.values) + times(here.jacobian, step))
+        bounds, limits = here.system.bounds, here.system.limits
+        inner = bounds.towards(self.point, KEPT_AHEAD)
+        targets = limits.clip(here.values) + times(here.jacobian, step)
         targets[self.balance.multipliers == 0] = np.nan
-        return self._restore(here.system.bounds.clip(self.point + step), targets)
+        return self._restore(bounds.clip(inner.clip(self.point + step)), targets)
 
     @cached_property
     def own_step(self) -> Step:
