@@ -5,6 +5,7 @@ Rows are scaled to unit length first, so the rank does not depend on the constra
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from implicit_manifolds.arrays import Array, inverse_lengths
 from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
@@ -19,7 +20,17 @@ def factorize_dense(matrix: ScaledJacobian, rank_tolerance: float) -> Factorizat
     unit = inverse_lengths(gram.diagonal())
     if matrix.rows <= 1:
         return GramFactorization(matrix, np.diag(unit)[:, unit > 0], accurate=True)
-    values, vectors = np.linalg.eigh(gram * unit[:, None] * unit)
+    gram *= unit[:, None] * unit
+    factor, failure = dpotrf(gram, clean=True)
+    if not failure:
+        inverse = dtrtri(factor)[0]
+        # Bounds on the extreme eigenvalues, which spare most matrices their decomposition.
+        spread = np.abs(gram).sum(axis=0).max() * np.vdot(inverse, inverse)
+        if spread * max(_GRAM_SAFE, rank_tolerance**2) < 1:
+            return GramFactorization(
+                matrix, unit[:, None] * inverse, accurate=spread * _GRAM_ACCURATE < 1
+            )
+    values, vectors = np.linalg.eigh(gram)
     vectors *= unit[:, None]
     kept = values > max(_GRAM_SAFE, rank_tolerance**2) * values[-1]
     if not kept.all():
@@ -32,7 +43,7 @@ def factorize_dense(matrix: ScaledJacobian, rank_tolerance: float) -> Factorizat
 
 
 class GramFactorization(Factorization):
-    """Aᵀ = U Σ Vᵀ, of which only `root` = V Σ⁻¹ is stored."""
+    """Aᵀ = U Σ Vᵀ, of which only `root` = V Σ⁻¹ is stored, up to a rotation."""
 
     def __init__(self, matrix: ScaledJacobian, root: Array, *, accurate: bool) -> None:
         super().__init__(matrix)

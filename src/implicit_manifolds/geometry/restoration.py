@@ -43,7 +43,11 @@ class Restorer:
             return x
         box = bounds.towards(x, _KEPT)
         pinned = limits.fixed if targets is None else limits.fixed | ~np.isnan(targets)
-        targets = limits.lower if targets is None else np.where(limits.fixed, limits.lower, limits.clip(targets))
+        targets = (
+            limits.lower
+            if targets is None
+            else np.where(limits.fixed, limits.lower, limits.clip(targets))
+        )
         scale = self._here.variable_scale
         speed = np.sqrt(scale * np.minimum(4 * bounds.gap(x), scale))
         updates: list[Array] = []

@@ -150,12 +150,12 @@ class ImplicitSpace(Space):
         A run that has hardly moved has learnt nothing of the curvature, and gets the whole test.
         """
         gradients, size = self.progress.counts.gradients, self._factor.system.variables
-        is_dear = self._cost.differences is not None or (
-            self._secant is not None and self._factor.system.is_by_differences
-        )
-        if not is_dear or gradients <= 3 or size <= 6:
+        is_rough = self._cost.differences is not None or isinstance(self._last, ProgramModel)
+        if not is_rough or gradients <= 3 or size <= 6:
             return limit
-        return min(limit, max(2, gradients // 10))
+        return min(
+            limit, max(2, gradients // 10) if self._cost.differences else max(4, gradients // 4)
+        )
 
     def rescale(self, point: Array) -> bool:
         return self._factor.rescale(point)

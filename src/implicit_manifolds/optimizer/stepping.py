@@ -96,7 +96,8 @@ class Stepper:
                     return None
             if length is None:
                 return None
-            if model.own_step is not None:
+            # A step that the constraints have cut short cannot be extended.
+            if model.own_step is not None and (length < 1 or -arc.slope < 1.5 * step.curvature):
                 length = refine_by_parabolas(arc, length)
             point, cost = arc.visit(length)
             if cost == math.inf:

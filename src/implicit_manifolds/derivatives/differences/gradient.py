@@ -156,9 +156,9 @@ class DifferenceGradient:
         x, self._steps = around.x, self._steps_at(around.x)
         if not (self._knows_noise and 2 * abs(cost) >= self.is_noisy * self._cost_at_noise):
             found, self._cost_at_noise = self._measured_noise(around, cost), abs(cost)
-            if found > _WALL * (abs(cost) + abs(self._first_cost or 0.0)):
+            if found > _WALL * (abs(cost) + abs(self._first_cost or 0.0)) > 0:
                 found = EPSILON * abs(cost)
-            self.noise, self._knows_noise = max(found, TINY), True
+            self.noise, self._knows_noise = max(found, EPSILON * abs(cost) / 2, TINY), True
         slopes, bends = np.zeros(x.size + 1), np.zeros(x.size + 1)
         due, known = wanted, self.curvature
         for fit in range(_MAX_FITS):

@@ -39,7 +39,9 @@ def read_noise(along: Callable[[float], float]) -> Reading:
     level = max(norm(leftover) / 2, rounding)
     is_smooth = level > 10 * rounding and 10 * norm(leftover[1:]) < abs(leftover[0])
     return Reading(
-        math.nan if is_smooth else level, np.unique(values).size < 6, level < 1e3 * rounding
+        math.nan if is_smooth else level,
+        np.unique(values).size < 6,
+        level < 1e3 * rounding and not is_smooth,
     )
 
 

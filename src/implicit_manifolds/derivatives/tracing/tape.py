@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from autograd.core import VJPNode, backward_pass
+from autograd.core import VJPNode, add_outgrads
 from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.tracer import Box, getval, isbox, notrace_primitives
 
@@ -23,6 +23,7 @@ _ENTRY = 1e-3
 # Exact derivatives save iterations too, so a tape may cost this much more than differences.
 _WORTH_OF_EXACTNESS = 2.0
 
+_DENSE = (np.ndarray, np.float64, Traced)
 _tapes_so_far = itertools.count(2)
 
 
@@ -55,9 +56,25 @@ class Tape:
         self.has_state = bool(alive)
         #: The work of one pass, if there was a budget.
         self.work = ledger.work
+        self._nodes, ledger.nodes = ledger.nodes, []
 
     def pull(self, seed: Any) -> Any:
-        return np.zeros(self._shape) if self._end is None else backward_pass(seed, self._end)
+        """Autograd's backward pass, without its sorting: the nodes are in order already."""
+        if self._end is None:
+            return np.zeros(self._shape)
+        gradients = {self._end: (seed, False)}
+        for node in reversed(self._nodes):
+            if (gradient := gradients.pop(node, None)) is None:
+                continue
+            if not node.parents:
+                return gradient[0]
+            for parent, part in zip(node.parents, node.vjp(gradient[0]), strict=True):
+                known = gradients.get(parent)
+                if type(part) not in _DENSE:
+                    gradients[parent] = add_outgrads(known, part)
+                else:
+                    gradients[parent] = (part if known is None else known[0] + part, False)
+        raise UntraceableError("its result comes from another call")
 
 
 class _Ledger:
@@ -66,6 +83,7 @@ class _Ledger:
     def __init__(self, budget: Budget | None) -> None:
         self._budget, self._is_split = budget, False
         self.boxes: list[weakref.ref[Traced]] = []
+        self.nodes: list[VJPNode] = []
         self.work = self._plain_work = 0.0
 
     def split(self, entries: int) -> None:
@@ -110,10 +128,12 @@ class _Node(VJPNode):
         self.ledger: _Ledger = parents[0].ledger
         self.ledger.weigh(value, args, parent_argnums)
         super().__init__(value, fun, args, kwargs, parent_argnums, parents)
+        self.ledger.nodes.append(self)
 
     def initialize_root(self, *arguments: Any) -> None:
         (self.ledger,) = arguments
         super().initialize_root()
+        self.ledger.nodes.append(self)
 
 
 def _new_box(value: Any, level: float, node: Any) -> ArrayBox:

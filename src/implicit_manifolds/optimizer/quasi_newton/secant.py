@@ -19,8 +19,8 @@ from implicit_manifolds.validation import require_dense_fits
 
 LARGEST_DENSE = 500
 # Work, in small array operations: of an iteration without its functions, and of a short run.
-_ITERATION = 1000.0
-_SHORT_RUN = 20_000.0
+_ITERATION = 700.0
+_SHORT_RUN = 10_000.0
 
 
 class Secant:
@@ -107,9 +107,9 @@ def _is_dear(function: Function) -> bool:
 
 
 def _newton_work(size: int, tape: float) -> float:
-    """A dozen iterations, of up to 30 products that each take two passes."""
-    return 12 * min(size, 30) * 2 * tape
+    """A dozen iterations, of up to 40 products that each take three passes."""
+    return 12 * min(size, 40) * 3 * tape
 
 
 def _secant_work(size: int, tape: float) -> float:
-    return _SHORT_RUN + (10 + size / 2) * (2 * tape + _ITERATION)
+    return _SHORT_RUN + (10 + size / 2) * (2 * tape + _ITERATION + size**2 / 8)
