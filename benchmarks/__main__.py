@@ -9,6 +9,7 @@ from benchmarks.tools import DOCS
 NAMES = (
     "paper",
     "robustness",
+    "programs",
     "race",
     "builtin",
     "scaling",

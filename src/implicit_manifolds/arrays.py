@@ -107,3 +107,9 @@ def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return matrix * factors
     return with_entries(matrix, matrix.data * factors[matrix.indices])
+
+
+def magnitudes(matrix: Matrix) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return np.abs(matrix)
+    return with_entries(matrix, np.abs(matrix.data))

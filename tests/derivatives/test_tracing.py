@@ -43,31 +43,42 @@ np.sum(M(x), axis=-1); np.sum(M(x), 0, keepdims=True); np.sum(T(x), axis=(0, -1)
 np.sum(x**2, where=x > 0.5); M(x).sum(1); np.nansum(x); np.mean(M(x), axis=-2)
 np.mean(M(x), 1, where=M(x) > 0.3); np.average(M(x), 0, weights=x[:3]); np.average(x, weights=x)
 np.var(x, correction=1); np.var(M(x), axis=-1, ddof=1); M(x).std(0, keepdims=True); np.var(Z(x))
-np.max(M(x), axis=0); x.min(); np.ptp(M(x), -1); np.prod(M(x), axis=-1); np.prod(x - X[3] + x[3] * 0)
+np.max(M(x), axis=0); x.min(); np.ptp(M(x), -1); np.prod(M(x), axis=-1)
+np.prod(x - X[3] + x[3] * 0)
 np.cumsum(M(x), 0); np.cumsum(M(x)); np.cumsum(T(x), axis=-2); np.cumprod(M(x), -1); x.cumprod()
 np.repeat(M(x), 2, axis=-1); np.repeat(x[:3], [1, 2, 3]); M(x).repeat(2, -2); np.tile(x[:2], (2, 3))
 np.transpose(T(x), (-1, 0, 1)); T(x).transpose(1, -1, 0); T(x).T; T(x).mT; np.swapaxes(T(x), 0, -2)
 np.moveaxis(T(x), 0, -1); np.roll(M(x), (1, 2), (0, 1)); np.flip(M(x), -1); np.rot90(M(x))
-np.diag(x[:3], 1); np.diag(M(x), -1); np.diagonal(T(x), 0, 0, 2); np.trace(M(x), 1); np.triu(M(x), 1)
-np.take(M(x), [0, 0, 2], axis=1); np.delete(x, 3); np.insert(x, 2, x[0]); np.sort(M(x), 0); np.sort(x)
+np.diag(x[:3], 1); np.diag(M(x), -1); np.diagonal(T(x), 0, 0, 2); np.trace(M(x), 1)
+np.triu(M(x), 1)
+np.take(M(x), [0, 0, 2], axis=1); np.delete(x, 3); np.insert(x, 2, x[0]); np.sort(M(x), 0)
+np.sort(x)
 np.pad(x, 2); np.pad(M(x), 1, "edge"); np.broadcast_to(x[:4], (2, 4)); np.split(x, [2, 5])[1]
 x.reshape(3, 4, order="F"); M(x).ravel("F"); M(x).flatten(); np.expand_dims(x, -1); np.atleast_2d(x)
 M(x)[None].squeeze(); M(x)[[0, 0, 2], 1:]; x[x > 0.5]; M(x)[..., ::-2]; x.copy(); copy.deepcopy(x)
 np.concatenate([M(x), np.ones((3, 1))], axis=-1); np.concatenate([M(x), x], axis=None)
 np.stack([x, x**2], axis=-1); np.hstack([x[0], x, 1.0]); np.dstack([M(x), M(x)]); np.append(M(x), 1)
 np.array([x[0], x[1] ** 2]) * x[:2]; np.exp(np.array([x[0], x[1]])); sum(x**2); np.asarray(x) ** 2
-np.diff(M(x), 2, 1); np.diff(x, prepend=0); np.trapezoid(x**2, dx=0.5); np.trapezoid(M(x), x[:3], axis=0)
-np.where(M(x) > 0.5, x[:4], 1.0); np.where(x > 0.5, x[0], x); np.clip(x, 0.4, 0.6); x.clip(max=x[0] + 0.01)
+np.diff(M(x), 2, 1); np.diff(x, prepend=0); np.trapezoid(x**2, dx=0.5)
+np.trapezoid(M(x), x[:3], axis=0)
+np.where(M(x) > 0.5, x[:4], 1.0); np.where(x > 0.5, x[0], x); np.clip(x, 0.4, 0.6)
+x.clip(max=x[0] + 0.01)
 np.polyval(x[:3], x); np.polyval([1, 2, 3], x); np.nan_to_num(x); np.full_like(x, x[0]); 2**x; x**0
-x.dot(x); np.dot(A, x); x @ A.T; M(x) @ M(x).T; np.dot(x[0], x); T(x) @ x[:2]; np.dot(T(x), M(x)[:2])
+x.dot(x); np.dot(A, x); x @ A.T; M(x) @ M(x).T; np.dot(x[0], x); T(x) @ x[:2]
+np.dot(T(x), M(x)[:2])
 np.outer(M(x), x[:2]); np.inner(M(x), M(x)); np.kron(M(x), x[:2]); np.cross(x[:3], M(x).T)
 np.einsum("ij,kj->ik", M(x), M(x)); np.tensordot(T(x), M(x), (1, 0)); np.subtract.outer(x, x[:2])
 np.linalg.multi_dot([M(x), M(x).T, M(x)]); np.linalg.matrix_power(S(x), -2); np.linalg.det(S(x))
-np.linalg.slogdet(S(x))[1]; np.linalg.inv(S(x)); np.linalg.solve(S(x), x[9:]); np.linalg.solve(S(x), M(x))
-np.linalg.cholesky(S(x)); np.linalg.eigvalsh(S(x)); np.linalg.eigvalsh(S(x), "U"); np.linalg.eigh(S(x))[0]
-np.linalg.svd(M(x), compute_uv=False); np.linalg.norm(M(x)); np.linalg.norm(M(x), 2); np.linalg.norm(x, 1)
-np.linalg.norm(M(x), "nuc"); np.linalg.norm(x, np.inf); np.linalg.norm(M(x), 3, -1, True); np.linalg.norm(Z(x))
-abs(Z(x)); np.angle(Z(x)); (Z(x) ** 2).imag; np.vdot(Z(x), A[0, :6] * Z(x) ** 2).imag; np.exp(1j * x).real
+np.linalg.slogdet(S(x))[1]; np.linalg.inv(S(x)); np.linalg.solve(S(x), x[9:])
+np.linalg.solve(S(x), M(x))
+np.linalg.cholesky(S(x)); np.linalg.eigvalsh(S(x)); np.linalg.eigvalsh(S(x), "U")
+np.linalg.eigh(S(x))[0]
+np.linalg.svd(M(x), compute_uv=False); np.linalg.norm(M(x)); np.linalg.norm(M(x), 2)
+np.linalg.norm(x, 1)
+np.linalg.norm(M(x), "nuc"); np.linalg.norm(x, np.inf); np.linalg.norm(M(x), 3, -1, True)
+np.linalg.norm(Z(x))
+abs(Z(x)); np.angle(Z(x)); (Z(x) ** 2).imag; np.vdot(Z(x), A[0, :6] * Z(x) ** 2).imag
+np.exp(1j * x).real
 (Z(x).conj() @ (A[0, 0] * 1j + Z(x))).real; x.astype(float); anp.concatenate([x, anp.sin(x)])
 """
 CASES = [

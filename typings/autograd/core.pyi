@@ -1,6 +1,14 @@
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
 
-primitive_vjps: dict[Callable[..., Any], Callable[..., Any]]
+class VJPNode:
+    parents: Sequence[VJPNode]
+    vjp: Callable[[Any], Iterable[Any]]
+    def __init__(
+        self, value: Any, fun: Any, args: Any, kwargs: Any, parent_argnums: Any, parents: Any
+    ) -> None: ...
+    def initialize_root(self) -> None: ...
+    @classmethod
+    def new_root(cls, *args: Any) -> Self: ...
 
-def make_vjp(fun: Callable[[Any], Any], x: Any) -> tuple[Callable[[Any], Any], Any]: ...
+def add_outgrads(known: tuple[Any, bool] | None, part: Any) -> tuple[Any, bool]: ...

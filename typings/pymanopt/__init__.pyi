@@ -11,6 +11,7 @@ class Problem:
     _euclidean_gradient: Callable[[Any], Any] | None
     _euclidean_hessian: Callable[[Any, Any], Any] | None
     _riemannian_gradient: Callable[[Any], Any] | None
+    _riemannian_hessian: Callable[[Any, Any], Any] | None
     def __init__(
         self,
         manifold: Manifold,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, Shape
+from implicit_manifolds.arrays import Array, Mask, Shape
 from implicit_manifolds.derivatives.bundle import Bundle
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.function import Function
@@ -23,7 +23,7 @@ class Constraint:
     limits: tuple[Array, Array] | None = None
     limits_name: str = "d_bounds"
     #: For all rows or for each: whether the differences of a cost must keep to it as an equality.
-    keep_feasible: Array | bool = False
+    keep_feasible: Mask | bool = False
 
 
 @dataclass(frozen=True)

@@ -125,7 +125,9 @@ def _row_limits(member: Member) -> Box:
 
 
 def _is_kept(member: Member) -> Array:
-    return np.ravel(member.constraint.keep_feasible) * np.ones(member.rows.stop - member.rows.start)
+    return np.asarray(
+        np.ravel(member.constraint.keep_feasible) * np.ones(member.rows.stop - member.rows.start)
+    )
 
 
 def _joined(parts: list[Array]) -> Array:

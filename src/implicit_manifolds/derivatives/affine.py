@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from implicit_manifolds.arrays import EPSILON, Array, Mask, Matrix, max_norm, times
+from implicit_manifolds.arrays import EPSILON, Array, Mask, Matrix, magnitudes, max_norm, times
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class AffineGuess:
 
     @cached_property
     def _magnitudes(self) -> Matrix:
-        return abs(self.matrix)
+        return magnitudes(self.matrix)
 
     @cached_property
     def _terms(self) -> Array:

@@ -91,9 +91,9 @@ class Function:
             return Hessian.of(lambda v: real_vector(multiply(*at, self._shaped(v)), name, v.size))
         if not weights.any() or self.seems_linear(x):
             return Hessian()
-        if (autodiff := self._working_autodiff) is not None and autodiff.has_hessian:
-            if (product := autodiff.hessian(x, weights)) is not None:
-                return Hessian.of(product)
+        autodiff = self._working_autodiff
+        if autodiff is not None and (product := autodiff.hessian(x, weights)) is not None:
+            return Hessian.of(product)
         if (gradient := self.difference_gradient) is not None:
             along = gradient.hessian(x)
             return Hessian.of(lambda vector: weights[0] * along(vector))

@@ -1,4 +1,4 @@
-"""Feasible points around a feasible one, at which a cost may be called to test or to difference it."""
+"""Feasible points around a feasible one, at which a cost may be tested or differenced."""
 
 from functools import cached_property
 

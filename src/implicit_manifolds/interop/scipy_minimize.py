@@ -96,9 +96,9 @@ def lfpsqp(
     )
     found = _scipy_result(result, manifold._geometry().feasible_set.system, bounds is not None)
     if found.status is Status.CALLBACK:
-        found.message = f"`callback` raised `StopIteration` or returned True. {found.message}"
+        found["message"] = f"`callback` raised `StopIteration` or returned True. {found['message']}"
     if chosen.returns_all:
-        found.allvecs = (result["log"]["iterations"] or {}).get("point", [])
+        found["allvecs"] = (result["log"]["iterations"] or {}).get("point", [])
     return found
 
 

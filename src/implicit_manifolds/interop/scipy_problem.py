@@ -37,7 +37,7 @@ class ScipySet(ImplicitSet):
             replace(
                 each,
                 definition=with_steps(each.definition, steps),
-                keep_feasible=each.keep_feasible | self._keep_feasible,
+                keep_feasible=np.logical_or(each.keep_feasible, self._keep_feasible),
             )
             for each in read_constraints(constraints, size)
         ]
@@ -175,7 +175,7 @@ def read_objective(
 
 
 def _in_either_kind(function: Callable[..., Any], backend: str) -> Callable[..., Any]:
-    """A cost that brings its own gradient may be written for NumPy's arrays or for the backend's."""
+    """A cost that brings its own gradient may be written for NumPy or for the backend."""
     is_foreign: bool | None = None
 
     def call(x: Array) -> Any:

@@ -8,7 +8,15 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import lsqr
 
-from implicit_manifolds.arrays import Array, Indices, Matrix, dense, inverse_lengths, times
+from implicit_manifolds.arrays import (
+    Array,
+    Indices,
+    Matrix,
+    dense,
+    inverse_lengths,
+    magnitudes,
+    times,
+)
 from implicit_manifolds.intervals import Box
 
 _EQUALITY = 5
@@ -100,7 +108,7 @@ def shortest_within(box: Box, rows: Matrix, limits: Box) -> Array | None:
     if size <= _LARGEST_DENSE:
         found = solve_quadratic(np.eye(size), np.zeros(size), box, dense(rows), limits, 1e-7)
         return None if found is None else found.x
-    x, lengths = box.clip(np.zeros(size)), times(abs(rows), np.ones(size))
+    x, lengths = box.clip(np.zeros(size)), times(magnitudes(rows), np.ones(size))
     pinned = np.array(limits.fixed)
     for _ in range(_ROUNDS):
         miss = limits.clip(times(rows, x)) - times(rows, x)

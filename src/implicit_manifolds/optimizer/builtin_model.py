@@ -11,8 +11,8 @@ from pymanopt.manifolds.manifold import Manifold
 from implicit_manifolds.arrays import EPSILON, TINY, norm
 from implicit_manifolds.geometry.sampling import seeded_globally
 from implicit_manifolds.optimizer.model import Model, Point, Progress, Vector
-from implicit_manifolds.optimizer.stand_ins import StraightBall
 from implicit_manifolds.optimizer.problem_cost import coordinates
+from implicit_manifolds.optimizer.stand_ins import StraightBall
 
 # A unit vector whose numbers are smaller than this shows a metric that is stretched.
 _STRETCHED = 1e-2

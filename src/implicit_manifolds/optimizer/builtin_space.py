@@ -9,7 +9,6 @@ from typing import Any
 from implicit_manifolds.arrays import EPSILON, Array
 from implicit_manifolds.optimizer.builtin_model import BuiltinModel, builtin_ray
 from implicit_manifolds.optimizer.model import Model, Point, Progress, Space, Vector
-from implicit_manifolds.optimizer.stand_ins import walkable
 from implicit_manifolds.optimizer.problem_cost import (
     Neighbourhood,
     ProblemCost,
@@ -17,6 +16,7 @@ from implicit_manifolds.optimizer.problem_cost import (
     coordinates,
     require_gradient,
 )
+from implicit_manifolds.optimizer.stand_ins import walkable
 from implicit_manifolds.optimizer.status import STALL_ADVICE, Status, not_finite
 
 _PLATEAU_LENGTHS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)

@@ -22,7 +22,7 @@ from implicit_manifolds.optimizer.quasi_newton.model import ProgramModel, solve_
 from implicit_manifolds.optimizer.quasi_newton.secant import Secant, choose_secant, whole_secant
 from implicit_manifolds.optimizer.quasi_newton.trend import TrendSearch
 from implicit_manifolds.optimizer.quasi_newton.updates import DenseUpdate
-from implicit_manifolds.optimizer.status import NOISY, STALL_ADVICE, Status, not_finite
+from implicit_manifolds.optimizer.status import NOISY, SHORT_STEP, STALL_ADVICE, Status, not_finite
 
 # Forward differences do while each step gains this many times the noise, for each variable.
 _ROUGH_GAIN = 100
@@ -132,16 +132,16 @@ class ImplicitSpace(Space):
 
     def explain(self, status: Status) -> str:
         differences = self._cost.differences
-        if status is Status.CONVERGED and differences is not None and self._last is not None:
-            if self._cost.is_noisy or self._last.kkt_error > 1e-6:
-                return NOISY.format(self._cost.noise)
+        is_blurred = self._cost.is_noisy or (self._last is not None and self._last.kkt_error > 1e-6)
+        if status is Status.CONVERGED and differences is not None and is_blurred:
+            return NOISY.format(self._cost.noise)
         if status is not Status.STALLED:
             return status.message
         functions = (self._cost.function, *self._factor.system.functions)
         if self._obstacle is not None:
             return f"Stalled. {self._obstacle.message}"
         if differences is not None and differences.is_step_too_short:
-            return f"{status.message} The step of the differences is too short for the noise: leave it unset."
+            return f"{status.message} {SHORT_STEP}"
         return status.message + STALL_ADVICE * any(f.has_given_derivatives for f in functions)
 
     def curvature_products(self, limit: int) -> int:
@@ -249,8 +249,8 @@ class ImplicitSpace(Space):
         return self._model_of(here, cost, gradient)
 
     def _model_of(self, here: Linearization, cost: float, gradient: Array) -> Model | None:
-        model = self._program_model(here, cost, gradient) if self._takes_programs else None
-        model = model or self._curve_model(here, cost, gradient)
+        program = self._program_model(here, cost, gradient) if self._takes_programs else None
+        model = program or self._curve_model(here, cost, gradient)
         self._cost.describe_noise(model)
         differences = self._cost.differences
         self._is_rough = here.feasible_set.is_rough and here.system.is_by_differences
@@ -269,7 +269,8 @@ class ImplicitSpace(Space):
     def _program_model(
         self, here: Linearization, cost: float, gradient: Array
     ) -> ProgramModel | None:
-        assert self._secant is not None and isinstance(self._secant.update, DenseUpdate)
+        assert self._secant is not None
+        assert isinstance(self._secant.update, DenseUpdate)
         last, radius = self._last, 1.0
         multipliers = np.zeros(here.values.size) if last is None else last.balance.multipliers
         self._secant.learn(Balance(here, gradient, multipliers), self._cost.stale)
@@ -328,9 +329,9 @@ class ImplicitSpace(Space):
         """Central differences average the two slopes of a kink, or take it for noise."""
         differences, here = self._cost.differences, model.balance.linearization
         assert differences is not None
-        lengths, multiples = differences.steps, obstacles.CLOSE
+        lengths, multiples = differences.steps, list(obstacles.CLOSE)
         if self._cost.is_noisy or model.kkt_error > 1e-6:
-            lengths, multiples = 1e-6 * here.variable_scale, obstacles.WIDE
+            lengths, multiples = 1e-6 * here.variable_scale, list(obstacles.WIDE)
         found = obstacles.has_kink(
             self.cost, model.balance, (model.cost, model.noise), lengths, multiples
         )

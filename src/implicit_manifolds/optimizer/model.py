@@ -61,7 +61,7 @@ class Progress:
         return 10 * TOLERANCE if self.most_cg_iterations > _SLOW_CG else TOLERANCE
 
     def floor_at(self, cost: float) -> float:
-        """The first gradient overstates the cost's size if a variable is far smaller than assumed."""
+        """The first gradient overstates the cost's size if a variable is smaller than assumed."""
         floor = self.gradient_floor or 0.0
         first = cost if self.first_cost is None else self.first_cost
         return min(floor, 1e3 * max(abs(cost), abs(first))) or floor

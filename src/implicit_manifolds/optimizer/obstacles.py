@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, Mask, times
+from implicit_manifolds.arrays import Array, Mask, magnitudes, times
 from implicit_manifolds.geometry.lagrangian import Balance
 from implicit_manifolds.geometry.probing import Probes
 
@@ -73,7 +73,7 @@ def constraint_obstacle(balance: Balance) -> Obstacle | None:
     if (kinked := binds & _grows_linearly(bend, WIDE, here.noise)).any():
         name = system.row_name(int(np.argmax(kinked)))
         return Obstacle(f"{name} has a kink (it is not smooth) at this point, {_REFORMULATE}")
-    slopes, rise = times(abs(here.jacobian), np.abs(direction)), np.abs(bend(WIDE[-2]))
+    slopes, rise = times(magnitudes(here.jacobian), np.abs(direction)), np.abs(bend(WIDE[-2]))
     is_flat = (rise > 10 * WIDE[-2] * slopes + 100 * here.noise) & (balance.multipliers != 0)
     is_flat |= (rise > 100 * here.noise) & (slopes == 0) & system.limits.fixed
     if not (is_flat := is_flat & binds).any():

@@ -17,7 +17,7 @@ from pymanopt.autodiff import Function as Decorated
 from implicit_manifolds.arrays import Array, dense, max_norm
 from implicit_manifolds.derivatives.definition import Definition, Ray, Setting
 from implicit_manifolds.derivatives.differences.surroundings import Surroundings
-from implicit_manifolds.derivatives.function import Function
+from implicit_manifolds.derivatives.function import DIFFERENCES, Function
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.intervals import Box
 from implicit_manifolds.optimizer.cost import Objective, scalar_cost
@@ -152,9 +152,7 @@ class ProblemCost:
     def describe(self, has_hessian: bool) -> dict[str, str]:
         if self._function is not None:
             return {"cost": self._function.describe()}
-        return {
-            "cost": f"first: Pymanopt, second: {'Pymanopt' if has_hessian else 'finite differences'}"
-        }
+        return {"cost": f"first: Pymanopt, second: {'Pymanopt' if has_hessian else DIFFERENCES}"}
 
     def _bind(self, near: Neighbourhood) -> Function:
         x, function = self._flat(self._template), self._parts.function

@@ -19,7 +19,6 @@ from implicit_manifolds.optimizer.builtin_space import explain, first_model, lea
 from implicit_manifolds.optimizer.factor import Factor
 from implicit_manifolds.optimizer.implicit_model import ImplicitModel, Services
 from implicit_manifolds.optimizer.model import Model, Point, Progress, Space
-from implicit_manifolds.optimizer.stand_ins import walkable
 from implicit_manifolds.optimizer.preconditioning import Preconditioning
 from implicit_manifolds.optimizer.problem_cost import (
     Neighbourhood,
@@ -28,6 +27,7 @@ from implicit_manifolds.optimizer.problem_cost import (
     coordinates,
 )
 from implicit_manifolds.optimizer.product_model import Part, ProductModel
+from implicit_manifolds.optimizer.stand_ins import walkable
 from implicit_manifolds.optimizer.status import StartError, Status
 from implicit_manifolds.validation import real_vector
 

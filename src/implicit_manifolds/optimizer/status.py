@@ -35,6 +35,7 @@ _NOT_FINITE_ON_THE_SET = (
     "A function gave NaN or inf at every feasible point that was found, such as the one returned. "
     "Add bounds that keep x where it is defined, or give a feasible point to begin from."
 )
+SHORT_STEP = "The step of the differences is too short for the noise: leave it unset."
 STALL_ADVICE = " Test the derivatives that you gave with check_derivatives."
 
 _MESSAGES = {

@@ -1,5 +1,7 @@
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
-class ArrayBox:
-    __array_function__: ClassVar[Callable[..., Any]]  # absent until numpy_dispatch sets it
+from autograd.tracer import Box
+
+class ArrayBox(Box):
+    def __getitem__(self, index: Any) -> Any: ...
+    def __len__(self) -> int: ...

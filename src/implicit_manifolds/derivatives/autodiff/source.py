@@ -83,6 +83,8 @@ class Autodiff:
 
     def hessian(self, x: Array, weights: Array) -> LinearMap | None:
         """None, from now on, if an operation has no second derivative."""
+        if not self.has_hessian:
+            return None
         try:
             with _tracing():
                 product = self._backend.hessian(x, weights)

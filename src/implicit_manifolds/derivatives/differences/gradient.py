@@ -44,7 +44,7 @@ class _Survey:
 
 
 class DifferenceGradient:
-    """After each call, `error` bounds the error of each entry, and `curvature` is the diagonal's."""
+    """After each call, `error` bounds each entry's error, and `curvature` is the diagonal's."""
 
     def __init__(
         self, value: Callable[[Array], float], definition: Definition, setting: Setting, x: Array
@@ -89,13 +89,16 @@ class DifferenceGradient:
 
     @property
     def steps(self) -> Array:
-        return self._steps
+        return np.asarray(self._steps)
 
     @property
     def is_resolved(self) -> Mask:
         """Where a step was found that is short enough for the curvature, as none is at a wall."""
-        return np.less_equal(
-            np.abs(self.curvature) * self._steps**2, _LEEWAY**2 * 10 * self._clearance * self.noise
+        return np.asarray(
+            np.less_equal(
+                np.abs(self.curvature) * self._steps**2,
+                _LEEWAY**2 * 10 * self._clearance * self.noise,
+            )
         )
 
     @property
@@ -200,16 +203,16 @@ class DifferenceGradient:
         self._clearance = float(np.clip(np.cbrt(spread / self.noise), *_CLEARANCE))
         best = np.minimum(np.sqrt(self._clearance * self.noise / (curvature + TINY)), longest)
         best = np.where(is_known, best, self._steps / (10 * _LEEWAY))
-        return np.minimum(np.maximum(best, _shortest(x)), sizes)
+        return np.asarray(np.minimum(np.maximum(best, _shortest(x)), sizes))
 
     def _steps_at(self, x: Array) -> Array:
         """The last survey's best steps, grown with any variable that has outgrown its scale."""
         if self._definition.has_step:
             return self._definition.steps(x)
         if self._survey is None:
-            return self._steps
+            return np.asarray(self._steps)
         scale = np.maximum(np.abs(self._survey.x), self._best / CENTRAL_STEP)
-        return self._best * np.maximum(np.abs(x) / (scale + TINY), 1.0)
+        return np.asarray(self._best * np.maximum(np.abs(x) / (scale + TINY), 1.0))
 
     def _rises(
         self,

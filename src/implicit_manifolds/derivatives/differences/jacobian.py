@@ -14,6 +14,7 @@ from implicit_manifolds.arrays import (
     Matrix,
     Sparse,
     dense,
+    magnitudes,
     scale_columns,
     times,
 )
@@ -68,7 +69,7 @@ class DifferenceJacobian:
         scheme = self._definition.jacobian if self._definition.jacobian != "2-point" else None
         scheme = scheme or ("2-point" if is_rough else "3-point")
         matrix = self._matrix(self._axes(x, values, scheme))
-        self._noise = 10 * EPSILON * (np.abs(values) + times(abs(matrix), np.abs(x)))
+        self._noise = 10 * EPSILON * (np.abs(values) + times(magnitudes(matrix), np.abs(x)))
         if is_first or not is_rough:
             matrix = self._fitted(x, values, scheme, matrix)
         return self._with_affine_rows(matrix)
@@ -114,7 +115,9 @@ class DifferenceJacobian:
         self._is_affine = is_straight & self._affine.holds(*far)
         if not self._is_given and not self._is_affine.all():
             known = sp.csr_array(matrix).T if self._tracker is None else self._tracker.pattern
-            self._track(sp.csr_array(scale_columns(sp.csr_array(known), 1.0 * ~self._is_affine)))
+            self._track(
+                sp.csr_array(scale_columns(sp.csr_array(known), (~self._is_affine).astype(float)))
+            )
 
     def _matrix(self, axes: Axes, *, learns: bool = True) -> Matrix:
         """The Jacobian, but for the rows that are affine."""
@@ -167,12 +170,14 @@ class DifferenceJacobian:
         for _ in range(_MAX_SHRINKS):
             short = self._axes(x, values, scheme, self._lengths(x, scheme) / _SHRINK)
             steps = short.steps * weights
-            slack = 1e-5 * times(abs(matrix), np.abs(steps)) + 10 * self._noise + 1e-2 * EPSILON
+            slack = (
+                1e-5 * times(magnitudes(matrix), np.abs(steps)) + 10 * self._noise + 1e-2 * EPSILON
+            )
             is_right = np.abs(short.change(weights) - times(matrix, steps)) <= slack
             if (is_right | self._is_affine).all():
                 break
-            finer = self._matrix(short, learns=False)
-            excess = dense(abs(finer - matrix)[~is_right]) * np.abs(short.steps)
+            finer: Any = self._matrix(short, learns=False)
+            excess = dense(magnitudes(finer - matrix)[~is_right]) * np.abs(short.steps)
             is_long = ~(excess <= slack[~is_right, None] / 2).all(axis=0)
             if not is_long.any():
                 break
@@ -193,7 +198,9 @@ class DifferenceJacobian:
             return self._definition.steps(x)
         relative = {"2-point": FORWARD_STEP, "3-point": CENTRAL_STEP, "cs": 1e-20}[scheme]
         lengths = relative * self._shares * self._setting.sizes(x)
-        return lengths if scheme == "cs" else np.maximum(lengths, 1e3 * EPSILON * np.abs(x))
+        return np.asarray(
+            lengths if scheme == "cs" else np.maximum(lengths, 1e3 * EPSILON * np.abs(x))
+        )
 
     def _axes(self, x: Array, values: Array, scheme: str, lengths: Array | None = None) -> Axes:
         def evaluate(point: Any, rows: Mask | None) -> Any:

@@ -14,6 +14,7 @@ from implicit_manifolds.arrays import (
     Matrix,
     dense,
     inverse_lengths,
+    magnitudes,
     max_norm,
     scale_columns,
     times,
@@ -143,7 +144,7 @@ class Surroundings:
         return offset if lean is None else offset + lean
 
     def inside(self, lengths: Array) -> Array:
-        """An offset from which any step of at most these lengths, and of unit norm in them, fits."""
+        """An offset from which there is room for any step of unit norm in these lengths."""
         reach = self._row_lengths(lengths)
         lean = self._lean(lengths, Box(-reach, reach), Box(-lengths, lengths))
         if lean is None:
@@ -154,7 +155,7 @@ class Surroundings:
         """Differences along the kept equalities say nothing of the normal part, so it is zero."""
         if not self._keeps_equalities:
             return gradient
-        normals = self._normals(1.0 * ~self.bounds.fixed)
+        normals = self._normals((~self.bounds.fixed).astype(float))
         return gradient - normals @ (gradient @ normals)
 
     def _tangent_stencil(self, lengths: Array) -> Stencil:
@@ -177,7 +178,7 @@ class Surroundings:
         box = Box(np.maximum(own.lower * unit, -longest), np.minimum(own.upper * unit, longest))
         limits, matrix = wanted(self.room, changes), scale_columns(self.jacobian, lengths)
         limits = Box(*(np.where(self.kept, 0.0, side) for side in (limits.lower, limits.upper)))
-        matters = limits.gap(np.zeros(self.kept.size)) < times(abs(matrix), longest)
+        matters = limits.gap(np.zeros(self.kept.size)) < times(magnitudes(matrix), longest)
         found = shortest_within(box, matrix[matters], limits[matters])
         return None if found is None else found * lengths
 
@@ -188,8 +189,8 @@ class Surroundings:
         if isinstance(changes, np.ndarray):
             rows, columns = np.nonzero(changes)
             return np.flatnonzero(near)[rows], columns, changes[rows, columns]
-        rows, columns, entries = sp.find(changes)
-        return np.flatnonzero(near)[rows], columns, entries
+        found = sp.find(changes)
+        return np.flatnonzero(near)[found[0]], found[1], found[2]
 
     def _normals(self, lengths: Array) -> Array:
         rows = dense(self.jacobian[self.kept]) * lengths
@@ -204,7 +205,7 @@ class Surroundings:
 
     @cached_property
     def _magnitudes(self) -> Matrix:
-        return abs(self.jacobian)
+        return magnitudes(self.jacobian)
 
     @cached_property
     def _sizes(self) -> Array:

@@ -86,7 +86,7 @@ for _chooser in (np.maximum, np.minimum, np.fmax, np.fmin):
         _chooser, lambda g, y, a, b: g * _share(a, b, y), lambda g, y, a, b: g * _share(b, a, y)
     )
 
-_zeta = RULES.pop(special.zeta)
+_zeta: Callable[..., Any] = RULES.pop(special.zeta)
 _UNARY: dict[Any, Partial] = {
     np.positive: lambda g, y, x: g,
     np.negative: lambda g, y, x: -g,
@@ -139,8 +139,8 @@ for _function, _partial in _UNARY.items():
 _select = _define(
     np.where,
     None,
-    lambda g, y, condition, a, b: where(condition, g, 0.0),
-    lambda g, y, condition, a, b: where(condition, 0.0, g),
+    lambda g, y, condition, a, b: np.where(condition, g, 0.0),
+    lambda g, y, condition, a, b: np.where(condition, 0.0, g),
 )
 
 

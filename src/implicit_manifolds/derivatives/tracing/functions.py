@@ -25,8 +25,8 @@ from implicit_manifolds.derivatives.tracing.primitives import (
     transpose,
 )
 
-_REARRANGING = """repeat tile roll flip fliplr flipud rot90 take take_along_axis delete compress diag
-    diagonal diagflat triu tril broadcast_to resize split array_split hsplit vsplit rollaxis"""
+_REARRANGING = """repeat tile roll flip fliplr flipud rot90 take take_along_axis delete compress
+    diag diagonal diagflat triu tril broadcast_to resize split array_split hsplit vsplit rollaxis"""
 for _name in _REARRANGING.split():
     RULES[getattr(np, _name)] = functools.partial(rearranged, getattr(np, _name))
 

@@ -103,7 +103,7 @@ class Traced(Watched):
 
     def astype(self, dtype: Any, copy: bool = True) -> Any:
         if np.dtype(dtype) == np.complex128:
-            return self + 0j
+            return np.add(self, 0j)
         if np.dtype(dtype) != np.float64 or is_complex(self):
             raise UntraceableError(f"it converts to {np.dtype(dtype)}")
         return self
@@ -150,12 +150,17 @@ _UFUNC_METHODS = """sqrt cbrt exp exp2 expm1 log log2 log10 log1p sin cos tan ar
     sinh cosh tanh arcsinh arccosh arctanh hypot arctan2 fabs deg2rad radians"""
 for _name in (*_METHODS.split(), *_UFUNC_METHODS.split()):
     setattr(Traced, _name, _method(getattr(np, _name)))
-_OPERATORS = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide}
+_OPERATORS: dict[str, Any] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "truediv": np.divide,
+}
 _OPERATORS |= {"pow": np.power, "mod": np.remainder, "matmul": np.matmul}
 for _name, _ufunc in _OPERATORS.items():
     setattr(Traced, f"__{_name}__", _binary(_ufunc))
     setattr(Traced, f"__r{_name}__", _reflected(_ufunc))
-_OTHERS = {"flatten": np.ravel, "__neg__": np.negative, "__abs__": np.absolute}
+_OTHERS: dict[str, Any] = {"flatten": np.ravel, "__neg__": np.negative, "__abs__": np.absolute}
 for _name, _ufunc in _OTHERS.items():
     setattr(Traced, _name, _method(_ufunc))
 Traced.round = lambda *arguments: np.round(*arguments)  # type: ignore[attr-defined]

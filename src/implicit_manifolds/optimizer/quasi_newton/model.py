@@ -112,7 +112,7 @@ class ProgramModel(ConstrainedModel):
         axes, scale = self.axes, self.balance.linearization.variable_scale
         hessian, rng = self._true_hessian(self.balance), np.random.default_rng(0)
         basis = products = np.empty((0, axes.shape[1]))
-        vector = rng.normal(size=axes.shape[1])
+        vector: Array = rng.normal(size=int(axes.shape[1]))
         for _ in range(min(max_products, axes.shape[1])):
             vector = vector + 1e-6 * (norm(vector) or 1.0) * rng.normal(size=axes.shape[1])
             for _ in range(2):
@@ -133,7 +133,9 @@ class ProgramModel(ConstrainedModel):
         """Conjugate tangent directions, along each of which the model has unit curvature."""
         tangents = self._tangents
         values, vectors = np.linalg.eigh(tangents.T @ self._matrix @ tangents)
-        return tangents @ (vectors / np.sqrt(np.maximum(values, 1e-12 * values.max(initial=0.0))))
+        return np.asarray(
+            tangents @ (vectors / np.sqrt(np.maximum(values, 1e-12 * values.max(initial=0.0))))
+        )
 
     @cached_property
     def gradient_norm(self) -> float:
@@ -142,7 +144,7 @@ class ProgramModel(ConstrainedModel):
 
     @property
     def dimension(self) -> int:
-        return self.point.size
+        return int(self.point.size)
 
     @cached_property
     def _is_on_bound(self) -> Mask:

@@ -37,7 +37,7 @@ class Secant:
         return self.update.hessian()
 
     def learn(self, new: Balance, stale: Mask | None = None) -> None:
-        """Both gradients are taken with the multipliers of `new`. Its `stale` entries teach nothing."""
+        """Both gradients take the multipliers of `new`. Its `stale` entries teach nothing."""
         old, self._last, was_stale, self._stale = self._last, new, self._stale, stale
         if old is None or not (step := new.linearization.x - old.linearization.x).any():
             return
