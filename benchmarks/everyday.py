@@ -1,6 +1,6 @@
 """Programs as SciPy users type them: no derivatives, and no thought of being traced.
 
-Each function returns the arguments of `minimize`. OPTIMA holds the least cost known from that start.
+Each function returns the arguments of `minimize`. OPTIMA has the least cost known from its start.
 """
 
 import numpy as np
@@ -24,12 +24,12 @@ def markowitz(n=100):
     R = _returns(n)
     S, mu = R.cov(), R.mean()
     target = mu.quantile(0.7)  # daily units
-    return dict(
-        fun=lambda w: w.dot(S).dot(w),
-        x0=np.ones(n) / n,
-        bounds=[(0, 0.1)] * n,
-        constraints=[BUDGET, {"type": "ineq", "fun": lambda w: w.dot(mu) - target}],
-    )
+    return {
+        "fun": lambda w: w.dot(S).dot(w),
+        "x0": np.ones(n) / n,
+        "bounds": [(0, 0.1)] * n,
+        "constraints": [BUDGET, {"type": "ineq", "fun": lambda w: w.dot(mu) - target}],
+    }
 
 
 def risk_parity(n=30):
@@ -39,7 +39,7 @@ def risk_parity(n=30):
         rc = w * (S @ w) / (w @ S @ w)
         return ((rc - rc.mean()) ** 2).sum()
 
-    return dict(fun=f, x0=np.ones(n) / n, bounds=[(0, 1)] * n, constraints=BUDGET)
+    return {"fun": f, "x0": np.ones(n) / n, "bounds": [(0, 1)] * n, "constraints": BUDGET}
 
 
 def garch():
@@ -60,12 +60,12 @@ def garch():
             s2[t] = omega + a * e[t - 1] ** 2 + b * s2[t - 1]
         return -np.sum(stats.norm.logpdf(e, scale=np.sqrt(s2)))
 
-    return dict(
-        fun=nll,
-        x0=[0, 1e-5, 0.1, 0.8],
-        bounds=[(None, None), (1e-12, None), (0, 1), (0, 1)],
-        constraints={"type": "ineq", "fun": lambda p: 0.9999 - p[2] - p[3]},
-    )
+    return {
+        "fun": nll,
+        "x0": [0, 1e-5, 0.1, 0.8],
+        "bounds": [(None, None), (1e-12, None), (0, 1), (0, 1)],
+        "constraints": {"type": "ineq", "fun": lambda p: 0.9999 - p[2] - p[3]},
+    }
 
 
 def negbin(k=15):
@@ -85,9 +85,11 @@ def negbin(k=15):
             + y * np.log(mu / (th + mu))
         )
 
-    return dict(
-        fun=nll, x0=np.r_[np.zeros(k + 1), 1], bounds=[(None, None)] * (k + 1) + [(1e-3, None)]
-    )
+    return {
+        "fun": nll,
+        "x0": np.r_[np.zeros(k + 1), 1],
+        "bounds": [(None, None)] * (k + 1) + [(1e-3, None)],
+    }
 
 
 def ode_fit():
@@ -104,11 +106,11 @@ def ode_fit():
     data = sim(np.array([1, 0.1, 1.5, 0.075, 10, 5])) + np.random.default_rng(4).normal(
         0, 0.5, (2, 40)
     )
-    return dict(
-        fun=lambda p: np.sum((sim(p) - data) ** 2),
-        x0=[0.9, 0.12, 1.4, 0.08, 9, 6],
-        bounds=[(1e-3, 20)] * 6,
-    )
+    return {
+        "fun": lambda p: np.sum((sim(p) - data) ** 2),
+        "x0": [0.9, 0.12, 1.4, 0.08, 9, 6],
+        "bounds": [(1e-3, 20)] * 6,
+    }
 
 
 def mpc(z0=(0.0, 1.0, 0.3, 2.0), N=20, u0=None):
@@ -130,12 +132,12 @@ def mpc(z0=(0.0, 1.0, 0.3, 2.0), N=20, u0=None):
         Z = roll(u)
         return np.sum(Z[:, 1] ** 2 + Z[:, 2] ** 2 + 0.5 * (Z[:, 3] - 5) ** 2) + 0.1 * np.sum(u**2)
 
-    return dict(
-        fun=cost,
-        x0=np.zeros(2 * N) if u0 is None else u0,
-        bounds=[(-3, 3), (-0.5, 0.5)] * N,
-        constraints={"type": "ineq", "fun": lambda u: 4.5 - roll(u)[1:, 3]},
-    )
+    return {
+        "fun": cost,
+        "x0": np.zeros(2 * N) if u0 is None else u0,
+        "bounds": [(-3, 3), (-0.5, 0.5)] * N,
+        "constraints": {"type": "ineq", "fun": lambda u: 4.5 - roll(u)[1:, 3]},
+    }
 
 
 def mpc_warm():  # start: the previous answer, with the initial state moved by 0.01
@@ -146,17 +148,18 @@ def mpc_warm():  # start: the previous answer, with the initial state moved by 0
 
 def cartpole(N=25):
     h = 2 / (N - 1)
-    m1, m2, l, g = 1, 0.3, 0.5, 9.81
+    m1, m2, pole, g = 1, 0.3, 0.5, 9.81
 
     def dyn(X, u):
-        q, th, dq, dth = X
+        _, th, dq, dth = X
         s, c = np.sin(th), np.cos(th)
         return np.array(
             [
                 dq,
                 dth,
-                (l * m2 * s * dth**2 + u + m2 * g * c * s) / (m1 + m2 * s**2),
-                -(l * m2 * c * s * dth**2 + u * c + (m1 + m2) * g * s) / (l * (m1 + m2 * s**2)),
+                (pole * m2 * s * dth**2 + u + m2 * g * c * s) / (m1 + m2 * s**2),
+                -(pole * m2 * c * s * dth**2 + u * c + (m1 + m2) * g * s)
+                / (pole * (m1 + m2 * s**2)),
             ]
         )
 
@@ -167,12 +170,12 @@ def cartpole(N=25):
         return np.concatenate([d.flatten(), X[:, 0], X[:, -1] - [1, np.pi, 0, 0]])
 
     x0 = np.r_[np.outer([1, np.pi, 0, 0], np.linspace(0, 1, N)).ravel(), np.zeros(N)]
-    return dict(
-        fun=lambda z: np.trapezoid(z[4 * N :] ** 2, dx=h),
-        x0=x0,
-        constraints={"type": "eq", "fun": defects},
-        bounds=[(-2, 2)] * N + [(None, None)] * (3 * N) + [(-20, 20)] * N,
-    )
+    return {
+        "fun": lambda z: np.trapezoid(z[4 * N :] ** 2, dx=h),
+        "x0": x0,
+        "constraints": {"type": "eq", "fun": defects},
+        "bounds": [(-2, 2)] * N + [(None, None)] * (3 * N) + [(-20, 20)] * N,
+    }
 
 
 def inverse_kinematics():
@@ -189,12 +192,12 @@ def inverse_kinematics():
         return T
 
     goal = fk(np.array([0.5, 0.6, -0.3, -1.1, 0.4, 0.8, 0.2]))
-    return dict(
-        fun=lambda q: np.sum(q**2),
-        x0=np.full(7, 0.1),
-        bounds=[(-2.9, 2.9)] * 7,
-        constraints={"type": "eq", "fun": lambda q: (fk(q) - goal)[:3].ravel()},
-    )
+    return {
+        "fun": lambda q: np.sum(q**2),
+        "x0": np.full(7, 0.1),
+        "bounds": [(-2.9, 2.9)] * 7,
+        "constraints": {"type": "eq", "fun": lambda q: (fk(q) - goal)[:3].ravel()},
+    }
 
 
 def gibbs():  # steam cracking of ethane at 1000 K: CH4 C2H4 C2H2 CO2 CO O2 H2 H2O C2H6
@@ -202,12 +205,12 @@ def gibbs():  # steam cracking of ethane at 1000 K: CH4 C2H4 C2H2 CO2 CO O2 H2 H
     A = np.array(
         [[0, 0, 0, 2, 1, 2, 0, 1, 0], [4, 4, 2, 0, 0, 0, 2, 2, 6], [1, 2, 2, 1, 1, 0, 0, 0, 2]]
     )
-    return dict(
-        fun=lambda n: np.sum(n * (G + np.log(n / np.sum(n)))),
-        x0=np.full(9, 0.5),
-        bounds=[(1e-30, None)] * 9,
-        constraints={"type": "eq", "fun": lambda n: A @ n - [4, 14, 2]},
-    )
+    return {
+        "fun": lambda n: np.sum(n * (G + np.log(n / np.sum(n)))),
+        "x0": np.full(9, 0.5),
+        "bounds": [(1e-30, None)] * 9,
+        "constraints": {"type": "eq", "fun": lambda n: A @ n - [4, 14, 2]},
+    }
 
 
 def svm_dual(n=200):
@@ -215,12 +218,12 @@ def svm_dual(n=200):
     X = r.normal(size=(n, 5))
     y = np.sign(X[:, 0] * X[:, 1] + 0.3 * r.normal(size=n))
     Q = np.outer(y, y) * np.exp(-0.3 * ((X[:, None] - X) ** 2).sum(-1))
-    return dict(
-        fun=lambda a: 0.5 * np.dot(a, np.dot(Q, a)) - a.sum(),
-        x0=np.zeros(n),
-        bounds=[(0, 10)] * n,
-        constraints={"type": "eq", "fun": lambda a: np.dot(a, y)},
-    )
+    return {
+        "fun": lambda a: 0.5 * np.dot(a, np.dot(Q, a)) - a.sum(),
+        "x0": np.zeros(n),
+        "bounds": [(0, 10)] * n,
+        "constraints": {"type": "eq", "fun": lambda a: np.dot(a, y)},
+    }
 
 
 def circles(n=20):  # 190 + 80 separate dict lambdas
@@ -239,11 +242,11 @@ def circles(n=20):  # 190 + 80 separate dict lambdas
             {"type": "ineq", "fun": lambda z, k=k: z[k] - z[-1]},
             {"type": "ineq", "fun": lambda z, k=k: 1 - z[k] - z[-1]},
         ]
-    return dict(
-        fun=lambda z: -z[-1],
-        x0=np.r_[np.random.default_rng(7).uniform(0.1, 0.9, 2 * n), 0.01],
-        constraints=cons,
-    )
+    return {
+        "fun": lambda z: -z[-1],
+        "x0": np.r_[np.random.default_rng(7).uniform(0.1, 0.9, 2 * n), 0.01],
+        "constraints": cons,
+    }
 
 
 def monotone_spline(m=30):
@@ -252,11 +255,11 @@ def monotone_spline(m=30):
     y = np.tanh(12 * (x - 0.5)) + r.normal(0, 0.15, 400)
     t = np.r_[[0] * 3, np.linspace(0, 1, m - 2), [1] * 3]
     grid = np.linspace(0, 1, 200)
-    return dict(
-        fun=lambda c: np.sum((BSpline(t, c, 3)(x) - y) ** 2),
-        x0=np.zeros(m),
-        constraints={"type": "ineq", "fun": lambda c: BSpline(t, c, 3).derivative()(grid)},
-    )
+    return {
+        "fun": lambda c: np.sum((BSpline(t, c, 3)(x) - y) ** 2),
+        "x0": np.zeros(m),
+        "constraints": {"type": "ineq", "fun": lambda c: BSpline(t, c, 3).derivative()(grid)},
+    }
 
 
 def quantum_state(n=16):
@@ -268,15 +271,15 @@ def quantum_state(n=16):
         psi = x[:n] + 1j * x[n:]
         return np.real(np.vdot(psi, H @ psi))
 
-    return dict(
-        fun=energy,
-        x0=np.ones(2 * n),
-        constraints={"type": "eq", "fun": lambda x: np.linalg.norm(x[:n] + 1j * x[n:]) - 1},
-    )
+    return {
+        "fun": energy,
+        "x0": np.ones(2 * n),
+        "constraints": {"type": "eq", "fun": lambda x: np.linalg.norm(x[:n] + 1j * x[n:]) - 1},
+    }
 
 
 def rosenbrock(n=100):
-    return dict(fun=rosen, x0=np.zeros(n))
+    return {"fun": rosen, "x0": np.zeros(n)}
 
 
 OPTIMA = {

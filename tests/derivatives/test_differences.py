@@ -224,3 +224,12 @@ def test_a_constraint_that_was_linear_may_bend():
     result = minimize(lambda x: -x[0] - x[1], [0.0, 0.0], constraints=wall)
     assert result.success
     assert_allclose(result.x, [1.5, 2.75], atol=1e-6)
+
+
+def test_jumps_along_a_narrow_valley_do_not_end_the_run_far_up_it():
+    def cost(x):
+        jump = np.sin(np.floor(40 * x).dot([12.9, 78.2, 37.7]))
+        return float(1e4 * (x[0] - x[1]) ** 2 + 1e4 * (x[1] - x[2]) ** 2 + 30 * x[2] ** 2 + jump)
+
+    for start in ([2.0, 2.1, 1.9], [-3.0, -2.0, -2.5]):
+        assert minimize(cost, start).fun < 1.5

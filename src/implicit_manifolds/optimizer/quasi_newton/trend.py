@@ -14,12 +14,10 @@ import numpy as np
 from implicit_manifolds.arrays import Array, norm
 
 _ROUNDS = 12
-# The rise over a cloud's radius, in units of the noise.
-_RISE = 4.0
+# The rise over a cloud's radius, in units of the noise: at first, to find the valley, and at last.
+_WIDE, _RISE = 16.0, 4.0
 # One fit may reshape a cloud by this factor, and move it by this many radii.
 _RESHAPE = 3.0
-# Where some direction stays flat, this many fits in a row must promise nothing.
-_PATIENCE = 4
 # Past this dimension a fit has no cross terms.
 _MAX_FULL = 20
 
@@ -48,9 +46,12 @@ class TrendSearch:
 
     def run(self, axes: Array, noise: float) -> Trend:
         """Along each column of `axes`, the cost is thought to have unit curvature."""
-        centre, axes = self._points[0], axes * math.sqrt(2 * _RISE * noise)
+        centre, rise = self._points[0], _WIDE
+        axes = axes * math.sqrt(2 * rise * noise)
+        for axis in axes.T:
+            axis *= self._stretch(axis, rise * noise)
         count = _features(np.zeros((1, axes.shape[1]))).size * 3 // 2 + 4 if axes.size else 0
-        is_settled, calm = not count, 0
+        is_settled = not count
         for _ in range(_ROUNDS):
             if is_settled or self._is_late():
                 break
@@ -61,19 +62,30 @@ class TrendSearch:
                 centre, axes = self._points[self._lowest], axes / _RESHAPE  # no quadratic fits
                 continue
             slope, hessian, noise = fit
-            values, vectors = np.linalg.eigh(hessian / (2 * _RISE * noise))
+            values, vectors = np.linalg.eigh(hessian / (2 * rise * noise))
             shaped = np.maximum(values, _RESHAPE**-2)
-            move = -(slope @ vectors) / (2 * _RISE * noise * shaped)
-            calm = calm + 1 if -(slope @ vectors @ move) / 2 <= noise else 0
+            move = -(slope @ vectors) / (2 * rise * noise * shaped)
+            is_calm = -(slope @ vectors @ move) / 2 <= noise
             # A cloud that is too short to show the curvature says nothing of the minimum.
             is_shaped = values.min() > 1 / _RESHAPE and values.max() < _RESHAPE**2
-            is_settled = calm >= (1 if is_shaped else _PATIENCE)
+            is_settled = bool(is_calm and is_shaped and rise == _RISE)
             centre = centre + axes @ vectors @ move / max(1.0, norm(move) / _RESHAPE)
             axes = axes @ vectors / np.sqrt(np.minimum(shaped, _RESHAPE**4))
+            if is_calm:
+                rise, axes = _RISE, axes * math.sqrt(_RISE / rise)
         self._roam(axes, count)
         point, cost = self._points[self._lowest], self._costs[self._lowest]
         is_fruitless = cost >= self._costs[0] - noise and not self._is_late()
         return Trend(point, cost, noise, is_settled or is_fruitless)
+
+    def _stretch(self, axis: Array, rise: float) -> float:
+        """The factor at which the cost rises this much. Noise makes a secant far too stiff."""
+        for power in range(_ROUNDS):
+            step = _RESHAPE**power * axis
+            ends = [self._visit(self._points[0] + sign * step) for sign in (1, -1)]
+            if not (found := sum(ends) / 2 - self._costs[0]) < rise / 2:
+                return _RESHAPE**power * max(math.sqrt(rise / found), 1 / _RESHAPE)
+        return 1.0
 
     def _roam(self, axes: Array, count: int) -> None:
         """Sample at three scales around the lowest point, until it stays the lowest."""
@@ -84,13 +96,16 @@ class TrendSearch:
             self._draw(self._points[self._lowest], axes / _RESHAPE ** (number % 3))
 
     def _draw(self, centre: Array, axes: Array) -> None:
-        offset = self._rng.normal(size=axes.shape[1]) / math.sqrt(axes.shape[1])
-        if (found := self._sample(centre + axes @ offset)) is not None:
-            self._lowest = (
-                len(self._costs) if found[1] < self._costs[self._lowest] else self._lowest
-            )
-            self._points.append(found[0])
-            self._costs.append(found[1])
+        self._visit(centre + axes @ self._rng.normal(size=axes.shape[1]) / math.sqrt(axes.shape[1]))
+
+    def _visit(self, target: Array) -> float:
+        if (found := self._sample(target)) is None:
+            return math.inf
+        if found[1] < self._costs[self._lowest]:
+            self._lowest = len(self._costs)
+        self._points.append(found[0])
+        self._costs.append(found[1])
+        return found[1]
 
     def _fit(self, centre: Array, axes: Array) -> tuple[Array, Array, float] | None:
         """The slope, the Hessian and the noise, from all points so far that lie in the cloud."""
