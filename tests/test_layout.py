@@ -18,6 +18,8 @@ LAYERS = [
     "derivatives",
     "constraints",
     "geometry",
+    "interior",
+    "feasibility",
     "implicit_set",
     "product",
     "manifold",

@@ -1,5 +1,6 @@
 """A symmetric operator that remembers whatever structure it was given."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from implicit_manifolds.arrays import (
     Shape,
     Sparse,
     is_sparse,
+    norm,
     times,
     with_entries,
 )
@@ -70,10 +72,22 @@ class Hessian:
         total = np.zeros(size) if self.diagonal is None else self.diagonal
         return sum((matrix.diagonal() for matrix in self.matrices), total)
 
+    def typical_diagonal(self, size: int) -> Array | float:
+        """The diagonal where it describes the operator, and otherwise one typical curvature."""
+        if not (self.products or self.matrices):
+            return np.abs(self.explicit_diagonal(size))
+        if not self.products and (diagonal := self.explicit_diagonal(size)).min() > 0:
+            return diagonal
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], size=(2, size))
+        first, second = (sign * self(sign) for sign in signs)
+        if np.mean(np.abs(first - second) <= 0.5 * np.abs(first + second)) > 0.95:
+            return np.asarray((np.abs(first) + np.abs(second)) / 2)
+        return norm(first) / math.sqrt(size)
+
 
 def as_hessian(value: Any, name: str, shape: Shape) -> Hessian:
     """Read a dense matrix, a sparse matrix or a LinearOperator."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     if isinstance(value, LinearOperator):
         _require_square(value.shape, name, size)
         return Hessian.of(lambda vector: real_vector(value @ vector, name, size))

@@ -1,4 +1,4 @@
-"""Choose between the dense and the sparse factorisation."""
+"""Choose among the dense, the sparse and the iterative factorisation."""
 
 from collections.abc import Callable
 from typing import cast
@@ -7,13 +7,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from implicit_manifolds.arrays import Array, Sparse, same_pattern
+from implicit_manifolds.errors import DenseLimitError
 from implicit_manifolds.geometry.dense import factorize_dense
 from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
+from implicit_manifolds.geometry.iterative import IterativeFactorization
 from implicit_manifolds.geometry.sparse import GramPattern, SparseFactorization
 from implicit_manifolds.validation import require_dense_fits
 
 _SMALL_MATRIX = 10_000
 _MANY_ROWS = 200
+# A sparse factor is formed without further thought up to this work, or this much for each entry.
+_QUICK = 5e8
+_QUICK_AN_ENTRY = 2e3
 
 
 class Factorizer:
@@ -22,6 +27,7 @@ class Factorizer:
     def __init__(self, rank_tolerance: Callable[[], float], dense_limit: float) -> None:
         self._rank_tolerance, self._dense_limit = rank_tolerance, dense_limit
         self._pattern: GramPattern | None = None
+        self._is_iterative = False
 
     def __call__(self, matrix: ScaledJacobian) -> Factorization:
         jacobian = matrix.jacobian
@@ -44,8 +50,27 @@ class Factorizer:
     def _sparse(self, matrix: ScaledJacobian) -> Factorization:
         jacobian = cast(Sparse, matrix.jacobian)
         if self._pattern is None or not same_pattern(self._pattern.jacobian, jacobian):
-            self._pattern = GramPattern(jacobian)
+            pattern = GramPattern(jacobian)
+            self._pattern, self._is_iterative = pattern, self._needs_iterations(matrix, pattern)
+        if self._is_iterative:
+            return IterativeFactorization(matrix)
         return SparseFactorization(matrix, self._pattern)
+
+    def _needs_iterations(self, matrix: ScaledJacobian, pattern: GramPattern) -> bool:
+        quick = max(_QUICK, _QUICK_AN_ENTRY * pattern.jacobian.nnz)
+        fill = pattern.fill(quick)
+        if fill.work <= quick:
+            return False
+        if IterativeFactorization(matrix).converges():
+            return True
+        if not fill.fits(self._dense_limit):
+            raise DenseLimitError(
+                f"The sparse factor of the constraints' Jacobian would fill in, to about "
+                f"{16 * fill.entries:.1g} bytes and {fill.work:.1g} operations, and the Jacobian "
+                "is too ill-conditioned for iterations. Reformulate the constraints, or raise "
+                f"dense_limit to {2 * max(16 * fill.entries, fill.work / 20):.1g} and wait."
+            )
+        return False
 
 
 def _is_tall(matrix: ScaledJacobian) -> bool:

@@ -27,15 +27,13 @@ class Gaps:
         self.below: Array = w[self.index] - box.lower[self.index]
         self.above: Array = box.upper[self.index] - w[self.index]
         self.nearer_lower: Mask = self.below <= self.above
-        self.speed_down = self._speed(self.below)
-        self.speed_up = self._speed(self.above)
 
     def speed(self, facing_lower: Mask) -> Array:
         """The speed of every entry, given the bound that each bounded one faces."""
         if not self.box.has_curves:
             return self.scale
         speed = self.scale.copy()
-        speed[self.index] = np.where(facing_lower, self.speed_down, self.speed_up)
+        speed[self.index] = self.own_speed(self.ahead(facing_lower))
         return speed
 
     def pushed_at(self, gradient: Array) -> Mask:
@@ -46,7 +44,7 @@ class Gaps:
     def ahead(self, facing_lower: Mask) -> Array:
         return np.where(facing_lower, self.below, self.above)
 
-    def _speed(self, gap: Array) -> Array:
+    def own_speed(self, gap: Array) -> Array:
         return np.sqrt(self.own_scale * np.minimum(4 * gap, self.own_scale))
 
 

@@ -4,6 +4,8 @@ A column with many entries would fill the Gram matrix, so such columns C form a 
 the Schur complement of [[G, C], [Cᵀ, -I]] is G + C Cᵀ.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from implicit_manifolds.arrays import (
@@ -16,12 +18,15 @@ from implicit_manifolds.arrays import (
     sum_by_index,
 )
 from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
-from implicit_manifolds.geometry.ldl import SymmetricPattern
+from implicit_manifolds.linalg.fill import Fill, predict_fill
+from implicit_manifolds.linalg.ldl import SymmetricPattern
 
 # Added to the unit diagonal, so that redundant rows leave small pivots and not zeros.
 _REGULARIZATION = 1e-13
 _BORDERED_REGULARIZATION = 1e-10
 _SMALL_PIVOT = 1e-7
+# The rows of a column form a full block of the Gram matrix, and large blocks that overlap fill it.
+_LARGEST_CLIQUE = 100
 
 
 class GramPattern:
@@ -36,11 +41,18 @@ class GramPattern:
         self.border = np.flatnonzero(crowded[jacobian.indices])
         self.first, self.second = _pairs(np.flatnonzero(~crowded[jacobian.indices]), jacobian)
         border_columns = height + np.cumsum(crowded)[jacobian.indices[self.border]] - 1
-        self.symmetric = SymmetricPattern(
+        self._entries = (
             np.r_[self.rows[self.first], self.rows[self.border]],
             np.r_[self.rows[self.second], border_columns],
             height + self.border_size,
         )
+
+    def fill(self, enough: float) -> Fill:
+        return predict_fill(*self._entries, enough)
+
+    @cached_property
+    def symmetric(self) -> SymmetricPattern:
+        return SymmetricPattern(*self._entries)
 
 
 def _crowded_columns(counts: Indices) -> Mask:
@@ -48,7 +60,7 @@ def _crowded_columns(counts: Indices) -> Mask:
     order = np.argsort(counts, kind="stable")
     crowded = np.empty(counts.size, dtype=bool)
     crowded[order] = np.cumsum(counts[order] ** 2.0 / 2) > 20 * counts.sum() + 1e4
-    return crowded
+    return crowded | (counts > _LARGEST_CLIQUE)
 
 
 def _pairs(entries: Indices, jacobian: Sparse) -> tuple[Indices, Indices]:

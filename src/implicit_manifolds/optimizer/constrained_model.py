@@ -30,6 +30,18 @@ class ConstrainedModel(Model):
         if self.kkt_error <= max(_NEAR, progress.tolerance):
             self.error = max(self.kkt_error, kkt_errors.scaled(balance, gaps, self.gradient_size))
 
+    def inner(self, vector_a: Array, vector_b: Array) -> float:
+        return float(vector_a.dot(vector_b))
+
+    @cached_property
+    def gradient_norm(self) -> float:
+        residual = self.balance.residual
+        return norm(self.gaps.speed(self.gaps.pushed_at(residual)) * residual)
+
+    @property
+    def dimension(self) -> int:
+        return int(self.point.size)
+
     @cached_property
     def gradient_size(self) -> float:
         return kkt_errors.gradient_size(self.balance, self.progress.floor_at(self.cost))

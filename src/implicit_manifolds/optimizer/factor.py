@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -11,10 +10,12 @@ import numpy as np
 
 from implicit_manifolds.arrays import Array, max_norm
 from implicit_manifolds.constraints.rooted import RootedSystem
+from implicit_manifolds.feasibility.primal_dual import enter
+from implicit_manifolds.feasibility.watch import Watch
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.lagrangian import Balance, Lagrangian
 from implicit_manifolds.geometry.linearization import Linearization
-from implicit_manifolds.geometry.phase_one import search
+from implicit_manifolds.feasibility.phase_one import search
 from implicit_manifolds.geometry.probing import Probes
 from implicit_manifolds.geometry.retractions import SecantRetraction, feasible_or_none, retract
 from implicit_manifolds.geometry.sampling import generator, sample_box
@@ -23,10 +24,13 @@ from implicit_manifolds.implicit_set import ImplicitSet
 from implicit_manifolds.intervals import Box
 from implicit_manifolds.optimizer import release
 from implicit_manifolds.optimizer.metric_change import MetricChange
+from implicit_manifolds.optimizer.model import Progress
 from implicit_manifolds.optimizer.status import StartError, Status
 
 _MAX_STARTS = 4
 _PLAINLY_INFEASIBLE = 1e-2
+# The least gap, for its scale, from which the barrier begins. Phase 1 has done what it can.
+_WELL_INSIDE = 1e-4
 
 
 class Factor:
@@ -36,6 +40,7 @@ class Factor:
         self._small_sizes: Array | None = None
         self._probes: Probes | None = None
         self._multipliers: Array | None = None
+        self._found: Array | None = None
         self._is_given = initial_point is not None
         if not self._is_given:
             self._x0 = self._random_start()
@@ -48,12 +53,13 @@ class Factor:
         #: Whether the user chose or wrote a part that only steps along the curves go through.
         self.has_own_steps = self._has_own_retraction or manifold._retraction != SecantRetraction()
 
-    def starts(self, deadline: float) -> Iterator[Linearization]:
+    def starts(self, progress: Progress) -> Iterator[Linearization]:
         """Feasible points to begin from, for as long as the cost is not finite at them.
 
         A feasible start is used as it is. Only if it lies on a bound, where costs such as x log x
         are undefined, is another one sought.
         """
+        watch = Watch(progress.deadline, is_shown=progress.is_shown)
         x, box = self.system.bounds.clip(self._x0), self.system.box
         is_inside = max_norm(x - self._x0) <= self.feasible_set.tolerance
         here = self.linearize(x) if is_inside and self._may_be_feasible(x) else None
@@ -61,9 +67,22 @@ class Factor:
             yield self._begin(here)
             if (box.gap(here.w) <= 0)[box.bounded].any():
                 with contextlib.suppress(StartError):
-                    yield next(self._phase_one(deadline))
+                    yield next(self._phase_one(watch))
         else:
-            yield from self._phase_one(deadline)
+            yield from self._phase_one(watch)
+
+    def is_well_inside(self, here: Linearization) -> bool:
+        """Whether the barrier can begin here."""
+        box = self.system.box
+        room = (box.gap(here.w) / here.scale)[box.bounded_index].min(initial=1.0)
+        return bool(room > (0.0 if here.x is self._found else _WELL_INSIDE))
+
+    def inside(self, x: Array, deadline: float) -> Linearization | None:
+        """A feasible point off the bounds, near a feasible x. None if the set has no room."""
+        outcome = enter(self.feasible_set, x, Watch(deadline))
+        self._found = outcome.x
+        here = self.linearize(outcome.x) if outcome.is_feasible else None
+        return here if here is not None and here.is_finite and self.is_well_inside(here) else None
 
     def is_given(self, x: Array) -> bool:
         """Whether this is the user's own start."""
@@ -73,24 +92,25 @@ class Factor:
         """A glance that spares the Jacobian at a start which is plainly infeasible."""
         return self.system.violation(x) <= _PLAINLY_INFEASIBLE
 
-    def _phase_one(self, deadline: float) -> Iterator[Linearization]:
+    def _phase_one(self, watch: Watch) -> Iterator[Linearization]:
         x = self.system.bounds.push_inside(self._x0)
         if self._is_given and not np.isfinite(self.system.values(x)).all():
             detail = f"At the start, {self.system.worst_rows(x, np.inf)}."
             raise StartError(Status.NOT_FINITE, f"{Status.NOT_FINITE.message} {detail}", x)
-        outcomes = search(self.feasible_set, self._x0, deadline)
+        outcomes = search(self.feasible_set, self._x0, watch)
         for number, outcome in enumerate(itertools.islice(outcomes, _MAX_STARTS)):
             if outcome.is_feasible:
+                self._found = outcome.x
                 yield self._begin(self.linearize(outcome.x))
                 if (
                     number == 0
-                    and (signed := self._with_signs_kept(outcome.x, deadline)) is not None
+                    and (signed := self._with_signs_kept(outcome.x, watch)) is not None
                 ):
                     yield self._begin(self.linearize(signed))
             elif number == 0:
-                raise self._failure(outcome.x, deadline)
+                raise self._failure(outcome.x, watch)
 
-    def _with_signs_kept(self, found: Array, deadline: float) -> Array | None:
+    def _with_signs_kept(self, found: Array, watch: Watch) -> Array | None:
         """A logarithm or a root that is defined at the start mostly fails by a change of sign."""
         x0, bounds = self._x0, self.system.bounds
         if not ((found * x0 <= 0) & (x0 != 0)).any():
@@ -101,14 +121,14 @@ class Factor:
             np.where(inside < 0, np.minimum(bounds.upper, 0), bounds.upper),
         )
         narrowed = replace(self.feasible_set, system=self.system.within(orthant))
-        outcome = next(search(narrowed, x0, deadline, attempts=4))
+        outcome = next(search(narrowed, x0, watch, attempts=4))
         return outcome.x if outcome.is_feasible else None
 
-    def _failure(self, x: Array, deadline: float) -> StartError:
+    def _failure(self, x: Array, watch: Watch) -> StartError:
         detail = (
             f"At the best point found, {self.system.worst_rows(x, self.feasible_set.tolerance)}."
         )
-        if time.time() > deadline:
+        if watch.is_late:
             message = "Stopped at the time limit before a feasible point was found."
             return StartError(Status.MAX_TIME, f"{message} {detail}", x)
         return StartError(Status.INFEASIBLE, f"{Status.INFEASIBLE.message} {detail}", x)
@@ -134,7 +154,7 @@ class Factor:
         """Go on with a RootedSystem, from the point returned. None if there is none close by."""
         system = RootedSystem(self.system, self.system.limits.clip(here.values), levels)
         rooted = replace(self.feasible_set, system=system, ceiling=np.inf)
-        outcome = next(search(rooted, here.x, deadline, attempts=4))
+        outcome = next(search(rooted, here.x, Watch(deadline), attempts=4))
         if not outcome.is_feasible:
             return None
         self.system, self.feasible_set, self._probes, self._multipliers = system, rooted, None, None
@@ -145,8 +165,8 @@ class Factor:
         if np.isfinite(sizes).any():
             self._small_sizes, self._probes = sizes, None
 
-    def settle(self, here: Linearization, gradient: Array, *, strictly: bool) -> Lagrangian:
-        lagrangian = release.settle(here, gradient, self._multipliers, strictly=strictly)
+    def settle(self, here: Linearization, gradient: Array, progress: Progress) -> Lagrangian:
+        lagrangian = release.settle(here, gradient, self._multipliers, progress)
         self._multipliers = lagrangian.multipliers
         return lagrangian
 

@@ -41,9 +41,6 @@ class ImplicitModel(ConstrainedModel):
         super().__init__(lagrangian, self._curves.gaps, cost, services.progress)
         self.gradient, self.own_preconditioner = lagrangian.gradient, services.own_preconditioner
 
-    def inner(self, vector_a: Array, vector_b: Array) -> float:
-        return float(vector_a.dot(vector_b))
-
     def project(self, vector: Array) -> Array:
         return self.frame.factorization.project(vector)
 

@@ -11,6 +11,7 @@ from implicit_manifolds.geometry.lagrangian import Balance
 from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.linalg.quadratic import Solution
 from implicit_manifolds.optimizer import obstacles
+from implicit_manifolds.optimizer.barrier.model import BarrierModel
 from implicit_manifolds.optimizer.constrained_model import ConstrainedModel
 from implicit_manifolds.optimizer.cost import Cost, Objective
 from implicit_manifolds.optimizer.factor import Factor
@@ -22,6 +23,7 @@ from implicit_manifolds.optimizer.quasi_newton.model import ProgramModel, solve_
 from implicit_manifolds.optimizer.quasi_newton.secant import Secant, choose_secant, whole_secant
 from implicit_manifolds.optimizer.quasi_newton.trend import TrendSearch
 from implicit_manifolds.optimizer.quasi_newton.updates import DenseUpdate
+from implicit_manifolds.optimizer.relay import Relay
 from implicit_manifolds.optimizer.status import NOISY, SHORT_STEP, STALL_ADVICE, Status, not_finite
 
 # Forward differences do while each step gains this many times the noise, for each variable.
@@ -36,6 +38,7 @@ class ImplicitSpace(Space):
     def __init__(self, factor: Factor, objective: Objective, progress: Progress) -> None:
         self._factor, self._objective, self.progress = factor, objective, progress
         self._cost: Cost
+        self._relay: Relay
         self._preconditioning = Preconditioning(progress)
         self._secant: Secant | None = None
         self._last: ConstrainedModel | None = None
@@ -47,7 +50,7 @@ class ImplicitSpace(Space):
     def start(self) -> Model:
         failures = []
         self._factor.use_rough_jacobians(True)
-        for here in self._factor.starts(self.progress.deadline):
+        for here in self._factor.starts(self.progress):
             self._cost = Cost(self._objective, self._factor, here.x, self.progress.counts)
             if (model := self._first_model(here.x, self._cost.first_value)) is not None:
                 return model
@@ -98,12 +101,28 @@ class ImplicitSpace(Space):
                 is_averaged = self._cost.differences is not None and not self._cost.jump
                 self._obstacle = self._close_kink(model) if is_averaged else None
             return None
+        if self._relay.is_on_barrier:
+            return self._handed_over(model, is_stalled=True)
         had_obstacle = self._obstacle is not None
         if (following := self.inspect(model)) is not None:
             return following
         if self._secant is not None and self._secant.lessons > 1 and not had_obstacle:
             return self._restarted(model)
-        return None
+        return self._handed_over(model, is_stalled=True)
+
+    def reconsider(self, model: Model) -> Model:
+        assert isinstance(model, ConstrainedModel)
+        is_crawling = self._relay.is_crawling(model)
+        return (self._handed_over(model, is_stalled=False) if is_crawling else None) or model
+
+    def for_curvature_test(self, model: Model) -> Model | None:
+        if isinstance(model, BarrierModel):
+            if self._secant is None and model.is_convex:
+                return None
+            balance = model.balance
+            model = self._curve_model(balance.linearization, model.cost, balance.euclidean_gradient)
+            self._cost.describe_noise(model)
+        return model.for_curvature_test()
 
     def inspect(self, model: Model) -> Model | None:
         assert isinstance(model, ConstrainedModel)
@@ -186,7 +205,11 @@ class ImplicitSpace(Space):
         self._choose_secant(self._factor.linearize(x), gradient)
         if not self._takes_programs:
             self._factor.use_rough_jacobians(False)
-        return self._model_of(self._factor.linearize(x), cost, gradient)
+        here = self._factor.linearize(x)
+        self._relay = Relay(self._factor, self.progress, self._secant_hessian)
+        has_hook = self._has_own_steps or here.feasible_set.has_own_factorization
+        self._relay.open(here, gradient, is_plain=not has_hook and self._secant is None)
+        return self._model_of(here, cost, gradient)
 
     def _choose_secant(self, here: Linearization, gradient: Array) -> None:
         objective, cost = self._objective, self._cost.function
@@ -198,6 +221,29 @@ class ImplicitSpace(Space):
             and self._secant is not None
             and choose_secant(cost, here, gradient, objective.strategy, False) is None
         )
+
+    def _handed_over(self, model: ConstrainedModel, *, is_stalled: bool) -> Model | None:
+        """The model for the other kind of step, at this point or at one further inside."""
+        relay, here = self._relay, model.balance.linearization
+        cost, gradient = model.cost, model.balance.euclidean_gradient
+        if relay.is_on_barrier:
+            relay.take_curves()
+            return self._model_of(here, cost, gradient)
+        is_rough = self._secant is not None and self.progress.steps != "barrier"
+        if is_rough or self._obstacle or not relay.may_enter(model, is_stalled=is_stalled):
+            return None
+        if not self._factor.is_well_inside(here):
+            inside = self._factor.inside(here.x, self.progress.deadline)
+            if (
+                inside is None
+                or not math.isfinite(cost := self.cost(inside.x))
+                or (found := self._cost.gradient(inside.x, cost, is_rough=False)) is None
+            ):
+                relay.count_round()
+                return None
+            here, gradient = inside, found
+        relay.take_barrier(here, gradient)
+        return self._model_of(here, cost, gradient)
 
     def _along_trend(self, model: ProgramModel) -> Model | None:
         def sample(y: Array) -> tuple[Array, float] | None:
@@ -249,8 +295,10 @@ class ImplicitSpace(Space):
         return self._model_of(here, cost, gradient)
 
     def _model_of(self, here: Linearization, cost: float, gradient: Array) -> Model | None:
-        program = self._program_model(here, cost, gradient) if self._takes_programs else None
-        model = program or self._curve_model(here, cost, gradient)
+        model: ConstrainedModel | None = self._relay.barrier_model(here, cost, gradient)
+        if model is None and self._takes_programs:
+            model = self._program_model(here, cost, gradient)
+        model = model or self._curve_model(here, cost, gradient)
         self._cost.describe_noise(model)
         differences = self._cost.differences
         self._is_rough = here.feasible_set.is_rough and here.system.is_by_differences
@@ -262,9 +310,12 @@ class ImplicitSpace(Space):
 
     @property
     def _takes_programs(self) -> bool:
-        is_own = self._objective.preconditioner is not None or self._factor.has_own_steps
         has_matrix = self._secant is not None and isinstance(self._secant.update, DenseUpdate)
-        return has_matrix and self.progress.takes_own_steps and not is_own
+        return has_matrix and self.progress.takes_own_steps and not self._has_own_steps
+
+    @property
+    def _has_own_steps(self) -> bool:
+        return self._objective.preconditioner is not None or self._factor.has_own_steps
 
     def _program_model(
         self, here: Linearization, cost: float, gradient: Array
@@ -297,7 +348,7 @@ class ImplicitSpace(Space):
             self._preconditioning,
             None if own is None else lambda frame: factor.metric_change(frame).preconditioner(own),
         )
-        lagrangian = factor.settle(here, gradient, strictly=self.progress.was_cut_short)
+        lagrangian = factor.settle(here, gradient, self.progress)
         return ImplicitModel(lagrangian, cost, services)
 
     def _exact_hessian(self, balance: Balance) -> Hessian:

@@ -11,10 +11,9 @@ from implicit_manifolds.arrays import (
     Array,
     LinearMap,
     Sparse,
-    unit_vector,
 )
 from implicit_manifolds.derivatives.hessian import Hessian
-from implicit_manifolds.derivatives.sparsity import PatternTracker, detect_pattern
+from implicit_manifolds.derivatives.recovery import HessianRecovery
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.optimizer.fill import least_cost
 from implicit_manifolds.optimizer.kkt_matrix import KktStructure
@@ -41,7 +40,7 @@ class SparseKkt:
         self._progress = progress
         self._least_cost = 0.0
         self._structure: KktStructure | None = None
-        self._tracker: PatternTracker | None = None
+        self._recovery: HessianRecovery | None = None
         self._next_look = 0
 
     def preconditioner(
@@ -51,7 +50,7 @@ class SparseKkt:
             return None
         matrices = self._sparse_terms(hessian, frame.linearization.x.size)
         if matrices is None:
-            self._tracker, self._next_look = None, 4 * self._slowest
+            self._recovery, self._next_look = None, 4 * self._slowest
             return None
         if self._slowest > _PATIENCE and self._structure is None:
             self._least_cost = self._least_cost or max(map(least_cost, matrices))
@@ -83,27 +82,9 @@ class SparseKkt:
 
     def _sparse_terms(self, hessian: Hessian, size: int) -> list[Sparse] | None:
         """The Hessian's matrices, with its products turned into one more by colouring."""
-        terms = [matrix for matrix in hessian.matrices if not isinstance(matrix, np.ndarray)]
-        if not hessian.products:
-            return terms
-
-        def product(vector: Array) -> Array:
-            self._progress.counts.hessian_products += 1
-            return Hessian(products=hessian.products)(vector)
-
-        def pullback(seeds: Array) -> Array:
-            return product(seeds[0])[None]
-
-        if self._tracker is None:
-            # Detection takes some 20 products for each entry of a typical row.
-            budget, entries = (
-                2 * self._slowest,
-                np.count_nonzero(product(unit_vector(size, size // 2))),
-            )
-            if 20 * entries > budget:
-                return None
-            if (pattern := detect_pattern(pullback, (size, size), budget)) is None:
-                return None
-            self._tracker = PatternTracker(pattern)
-        recovered = self._tracker.matrix(pullback, lambda: product, tolerance=1e-3)
-        return None if recovered is None else [*terms, recovered]
+        if self._recovery is None or not hessian.products:
+            count = self._progress.counts.add_product
+            self._recovery = HessianRecovery(size, count, 0, 2 * self._slowest)
+        found = self._recovery(hessian)
+        terms = [matrix for matrix in found.matrices if not isinstance(matrix, np.ndarray)]
+        return None if found.products else terms

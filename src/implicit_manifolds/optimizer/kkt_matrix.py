@@ -13,7 +13,7 @@ from implicit_manifolds.arrays import (
 )
 from implicit_manifolds.geometry.factorization import Factorization
 from implicit_manifolds.geometry.frame import Frame
-from implicit_manifolds.geometry.ldl import Ldl, SymmetricPattern
+from implicit_manifolds.linalg.ldl import Ldl, SymmetricPattern
 from implicit_manifolds.optimizer.fill import factorization_cost
 
 _DUAL_SHIFT = 1e-10

@@ -18,6 +18,8 @@ _BISECTIONS = 6
 class Arc:
     """The cost along α ↦ R(α step). It is inf where the retraction fails or the cost is not finite.
 
+    In a barrier step, the cost includes the barrier.
+
     Attributes:
         initial_cost: The cost at α = 0.
         slope: Its derivative there.
@@ -31,6 +33,7 @@ class Arc:
         self.allowance = model.noise - 2 * model.measured_noise * model.is_noisy
         #: The cost at each length that has been tried.
         self.costs = {0.0: model.cost}
+        self._plain_costs: dict[float, float] = {}
         self.slope = model.inner(model.gradient, step)
         self._lowest: tuple[float, Point, float] = (math.nan, None, math.inf)
         self._latest = self._lowest
@@ -47,11 +50,17 @@ class Arc:
         self.first_length = self.first_length or length
         point = self._model.retract(self._step if length == 1 else length * self._step)
         cost = math.inf if point is None else self._cost(point)
-        self._latest = (length, point, cost if math.isfinite(cost) else math.inf)
+        self._plain_costs[length] = cost
+        merit = self._model.merit(point, cost) if math.isfinite(cost) else math.inf
+        self._latest = (length, point, merit)
         self.costs[length] = self._latest[2]
         if self._latest[2] < self._lowest[2]:
             self._lowest = self._latest
         return self._latest[1:]
+
+    def plain_cost(self, length: float) -> float:
+        """At a length that was visited: the user's cost, without any barrier."""
+        return self._plain_costs[length]
 
 
 @runtime_checkable

@@ -14,7 +14,6 @@ Point = Any
 Vector = Any
 
 TOLERANCE = 1e-8
-_SLOW_CG = 20
 _MAX_CANCELLATION = 1e-11
 
 
@@ -35,6 +34,9 @@ class Counts:
     def add_cost(self) -> None:
         self.costs += 1
 
+    def add_product(self) -> None:
+        self.hessian_products += 1
+
 
 @dataclass
 class Progress:
@@ -43,6 +45,9 @@ class Progress:
     given_tolerance: float | None
     #: Whether the direction is the default one, for which a model may bring a step of its own.
     takes_own_steps: bool = False
+    #: The kind of steps that the user allows.
+    steps: str = "auto"
+    is_shown: bool = False
     counts: Counts = field(default_factory=Counts)
     step_bound: float = 1.0
     previous_gradient_norm: float = np.inf
@@ -55,10 +60,11 @@ class Progress:
 
     @property
     def tolerance(self) -> float:
-        """The KKT error to reach. Where CG is slow, the last digit is not worth its price."""
-        if self.given_tolerance is not None:
-            return self.given_tolerance
-        return 10 * TOLERANCE if self.most_cg_iterations > _SLOW_CG else TOLERANCE
+        """The KKT error to reach."""
+        return TOLERANCE if self.given_tolerance is None else self.given_tolerance
+
+    def restart_steps(self) -> None:
+        self.step_bound, self.previous_gradient_norm, self.steps_since_cut = 1.0, np.inf, np.inf
 
     def floor_at(self, cost: float) -> float:
         """The first gradient overstates the cost's size if a variable is smaller than assumed."""
@@ -92,23 +98,29 @@ class Model(ABC):
     is_by_differences = is_noisy = False
     #: The cost's noise as differences have measured it, and whether it hides every way down.
     measured_noise, is_within_noise = 0.0, False
+    #: Whether steps lower the cost itself, and whether they gain by a search that is near exact.
+    is_monotone, wants_exact_search = True, False
 
     @abstractmethod
     def inner(self, vector_a: Vector, vector_b: Vector) -> float: ...
 
-    @abstractmethod
-    def project(self, vector: Vector) -> Vector: ...
+    def project(self, vector: Vector) -> Vector:
+        raise NotImplementedError
 
-    @abstractmethod
     def unprojected_hessian(self, vector: Vector) -> Vector:
         """`hessian`, up to a normal component."""
+        raise NotImplementedError
 
     @abstractmethod
     def retract(self, step: Vector) -> Point | None:
         """The feasible point that a step leads to, or None if the step is too long."""
 
-    @abstractmethod
-    def random_vector(self, rng: np.random.Generator) -> Vector: ...
+    def random_vector(self, rng: np.random.Generator) -> Vector:
+        raise NotImplementedError
+
+    def merit(self, point: Point, cost: float) -> float:
+        """What a line search lowers, at a point that `retract` gave. Here it equals `cost`."""
+        return cost
 
     def hessian(self, vector: Vector) -> Vector:
         return self.project(self.unprojected_hessian(vector))
@@ -202,6 +214,14 @@ class Space(ABC):
     def review(self, model: Model, *, is_solution: bool) -> Model | None:
         """Before a run ends: a better model of the same point, if this one cannot be trusted."""
         return None
+
+    def reconsider(self, model: Model) -> Model:
+        """Told of each iterate before its step: the model to step from, perhaps of another kind."""
+        return model
+
+    def for_curvature_test(self, model: Model) -> Model | None:
+        """A model of the same point to test for a saddle; None if it is known to be none."""
+        return model.for_curvature_test()
 
     def inspect(self, model: Model) -> Model | None:
         """When steps go badly: look for an `obstacle`, and give a model that copes with it."""

@@ -1,10 +1,8 @@
 """Preconditioners for projected CG, from the bounds' curvature and what is known of the Hessian."""
 
-import math
-
 import numpy as np
 
-from implicit_manifolds.arrays import TINY, Array, LinearMap, norm
+from implicit_manifolds.arrays import TINY, Array, LinearMap
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.optimizer.kkt import SparseKkt, own_diagonal
@@ -38,25 +36,11 @@ class Preconditioning:
         self.kind = "none"
         if self._progress.most_cg_iterations <= _SLOW_CG and bend.size <= _FEW:
             return None
-        diagonal = own_diagonal(
-            frame, self._hessian_diagonal(hessian, frame.linearization.x.size), bend
-        )
+        self._progress.counts.hessian_products += 2 * bool(hessian.products)
+        diagonal = own_diagonal(frame, hessian.typical_diagonal(frame.linearization.x.size), bend)
         if (solve := _diagonal_preconditioner(frame, diagonal + floor)) is not None:
             self.kind = "diagonal"
         return solve
-
-    def _hessian_diagonal(self, hessian: Hessian, size: int) -> Array | float:
-        """The diagonal where it describes the Hessian, and otherwise one typical curvature."""
-        if not (hessian.products or hessian.matrices):
-            return np.abs(hessian.explicit_diagonal(size))
-        if not hessian.products and (diagonal := hessian.explicit_diagonal(size)).min() > 0:
-            return diagonal
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], size=(2, size))
-        first, second = (sign * hessian(sign) for sign in signs)
-        self._progress.counts.hessian_products += 2
-        if np.mean(np.abs(first - second) <= 0.5 * np.abs(first + second)) > 0.95:
-            return np.asarray((np.abs(first) + np.abs(second)) / 2)
-        return norm(first) / math.sqrt(size)
 
 
 def _diagonal_preconditioner(frame: Frame, diagonal: Array) -> LinearMap | None:

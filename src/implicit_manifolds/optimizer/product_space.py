@@ -58,7 +58,7 @@ class ProductSpace(Space):
             self._manifolds, self.factors, self._starts, strict=True
         ):
             try:
-                own = given if factor is None else next(factor.starts(self.progress.deadline)).x
+                own = given if factor is None else next(factor.starts(self.progress)).x
             except StartError as error:
                 own, failure = error.point, error
             point.append(manifold.random_point() if own is None else own)
@@ -147,7 +147,7 @@ class ProductSpace(Space):
         )
         flat = real_vector(gradient, "The gradient", point.size)
         return ImplicitModel(
-            factor.settle(here, flat, strictly=self.progress.was_cut_short), cost, services
+            factor.settle(here, flat, self.progress), cost, services
         )
 
     def _ray(self, point: list[Any], seed: int) -> Callable[[float], Any]:

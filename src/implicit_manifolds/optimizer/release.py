@@ -8,6 +8,7 @@ quadratic, so Newton's method with a line search solves it, at one factorisation
 number of bounds.
 """
 
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.lagrangian import Lagrangian
 from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.geometry.scaled_curves import Gaps, ScaledCurves
+from implicit_manifolds.optimizer.model import Progress
 
 _MAX_ROUNDS = 30
 _BISECTIONS = 30
@@ -25,14 +27,15 @@ _PATIENCE = 0.5
 
 
 def settle(
-    here: Linearization, euclidean_gradient: Array, previous: Array | None, *, strictly: bool
+    here: Linearization, euclidean_gradient: Array, previous: Array | None, progress: Progress
 ) -> Lagrangian:
     """The gradient and the multipliers, on curves that face the right bounds, or nearly so.
 
     At a degenerate point the multipliers are not unique. Starting from the `previous` point's keeps
     the signs that were found there.
     """
-    gaps, patience = Gaps(here.system.box, here.w, here.scale), 1e-6 if strictly else _PATIENCE
+    gaps = Gaps(here.system.box, here.w, here.scale)
+    patience = 1e-6 if progress.was_cut_short else _PATIENCE
     found = Lagrangian.of(frame_facing(here, gaps, gaps.nearer_lower), euclidean_gradient)
     if not here.system.box.has_curves or _is_consistent(gaps, gaps.nearer_lower, found, patience):
         return found
@@ -44,7 +47,7 @@ def settle(
         frame = frame_facing(here, gaps, facing)
         gradient, normal = frame.factorization.split(frame.curves.speed * residual)
         found = Lagrangian(here, euclidean_gradient, multipliers - normal, frame, gradient)
-        if _is_consistent(gaps, facing, found, patience):
+        if _is_consistent(gaps, facing, found, patience) or time.time() > progress.deadline:
             break
         length = _line_minimum(gaps, residual, found.residual - residual)
         multipliers = multipliers - length * normal
@@ -64,7 +67,7 @@ def _merit(gaps: Gaps, residual: Array) -> float:
 def _is_consistent(gaps: Gaps, facing_lower: Mask, lagrangian: Lagrangian, patience: float) -> bool:
     own = lagrangian.residual[gaps.index]
     wrong = (own > 0) != facing_lower
-    mismatch = norm((gaps.speed_down - gaps.speed_up) * own * wrong)
+    mismatch = norm((gaps.own_speed(gaps.below) - gaps.own_speed(gaps.above)) * own * wrong)
     noise = 1e-13 * norm(
         gaps.scale[: lagrangian.euclidean_gradient.size] * lagrangian.euclidean_gradient
     )

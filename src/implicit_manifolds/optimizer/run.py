@@ -20,6 +20,8 @@ Fields = dict[str, Any]
 _HUGE = 1e20
 # Rounding in the constraints stops a point that has grown by this factor, long before _HUGE.
 _FAR = 1e8
+# A barrier's last weight leaves the cost less than this share above its minimum.
+_ABOVE = 1e-5
 
 
 class Run:
@@ -37,26 +39,22 @@ class Run:
         self._space, self._stepper, self._rules, self._observe = space, stepper, rules, observe
         self._start_time = time.time()
         self._model: Model | None = None
-        self._iteration, self._step_size = 0, 0.0
+        self._iteration, self._step_size, self._has_gone_back = 0, 0.0, False
 
     def solve(self) -> Fields:
         try:
             self._space.progress.deadline = self._start_time + self._rules.max_time
-            self._model = self._space.start()
+            self._model = self._lowest = self._space.start()
             status = self._iterate(self._model)
         except StartError as error:
             return self._bare_result(error.point, np.nan, error.status, str(error))
         except KeyboardInterrupt:
             if self._model is None:
                 raise
-            status, (point, cost) = Status.INTERRUPTED, self._stepper.lowest
-            if cost < self._model.cost:
-                return self._bare_result(point, cost, status, status.message)
-        is_risen = (
-            status is not Status.CONVERGED
-            and self._lowest.cost < self._model.cost - self._model.noise
-        )
-        return self._result(self._lowest if is_risen else self._model, status)
+            status = Status.INTERRUPTED
+        if status is Status.CONVERGED:
+            return self._result(self._model, status)
+        return self._lowest_result(self._model, status)
 
     def _iterate(self, model: Model) -> Status:
         self._space.progress.step_bound = model.initial_step_bound
@@ -64,7 +62,6 @@ class Run:
         self._watch = StallWatch(self._rules, model, is_lenient=self._is_lenient)
         first_size, struggle = self._size(model), Struggle(self._space, self._stepper, model)
         stall: Status | None = None
-        self._lowest = model
         while True:
             if self._observe is not None and self._observe(self._describe(model)):
                 return Status.CALLBACK
@@ -79,8 +76,17 @@ class Run:
             change = self._space.coordinates(following.point) - self._space.coordinates(model.point)
             self._step_size, self._iteration = norm(change), self._iteration + 1
             stall = self._watch.verdict(model, following, self._step_size)
-            self._model = model = following
-            self._lowest = min(self._lowest, model, key=lambda each: each.cost)
+            model = self._adopt(following)
+
+    def _adopt(self, model: Model) -> Model:
+        self._model = model
+        self._lowest = min(model, self._lowest, key=lambda each: each.cost)
+        return model
+
+    def _replace(self, model: Model) -> Model:
+        """Go on from a model that no step led to."""
+        self._watch = StallWatch(self._rules, model, is_lenient=self._is_lenient)
+        return self._adopt(model)
 
     def _advance(self, model: Model, stall: Status | None) -> Model | Status:
         """The next iterate, or the reason why there is none."""
@@ -89,24 +95,45 @@ class Run:
         if stall is None and not rules.is_converged(model):
             if limit is not None:
                 return limit
+            if (other := self._space.reconsider(model)) is not model:
+                model = self._replace(other)
             if (following := self._stepper.descend(model)) is not None:
                 return following
+            limit = rules.limit(self._iteration, self._start_time, 0)
         is_solution = rules.is_acceptable(model)
         if stall not in (None, Status.STALLED) and not is_solution:
             return stall
         if limit is Status.MAX_TIME and not is_solution:
             return limit
         if (better := self._space.review(model, is_solution=is_solution)) is not None:
-            self._model = better
-            self._watch = StallWatch(rules, better, is_lenient=self._is_lenient)
             return self._advance(
-                better,
+                self._replace(better),
                 stall if stall is not Status.STALLED and rules.is_acceptable(better) else None,
             )
         if (following := self._stepper.escape(model)) is not None:
             return following if limit is None else limit
+        if limit is None and (lower := self._passed_over(model)) is not None:
+            return self._advance(self._replace(lower), None)
         is_blocked = self._space.obstacle is not None
         return Status.CONVERGED if is_solution and not is_blocked else Status.STALLED
+
+    def _passed_over(self, model: Model) -> Model | None:
+        """The barrier may climb out of a valley and end above it. The run goes back, once."""
+        lowest = self._lowest
+        if self._has_gone_back or lowest.cost >= model.cost - _ABOVE * max(1.0, abs(model.cost)):
+            return None
+        self._has_gone_back = True
+        return self._space.model(lowest.point, lowest.cost)
+
+    def _lowest_result(self, last: Model, status: Status) -> Fields:
+        model = self._lowest if self._lowest.cost < last.cost - last.noise else last
+        point, cost = self._stepper.lowest
+        if cost < model.cost - model.noise:
+            is_urgent = status in (Status.INTERRUPTED, Status.MAX_TIME)
+            if is_urgent or (found := self._space.model(point, cost)) is None:
+                return self._bare_result(point, cost, status, self._space.explain(status))
+            model = found
+        return self._result(model, status)
 
     def _is_unbounded(self, model: Model) -> bool:
         if self._rules.is_converged(model):

@@ -12,12 +12,13 @@ from implicit_manifolds.errors import InputError
 from implicit_manifolds.optimizer.directions import Direction, GradientDirection, NewtonDirection
 from implicit_manifolds.optimizer.line_searches import ArmijoSearch, GoldenSectionSearch, LineSearch
 from implicit_manifolds.optimizer.model import TOLERANCE, Progress, Space
+from implicit_manifolds.optimizer.relay import STEPS
 from implicit_manifolds.optimizer.report import Iterate, add_to_log, print_row
 from implicit_manifolds.optimizer.run import Fields, Run
 from implicit_manifolds.optimizer.stepping import Stepper
 from implicit_manifolds.optimizer.stopping import StoppingRules
 from implicit_manifolds.threads import limit_blas_threads
-from implicit_manifolds.validation import at_least, require_callable
+from implicit_manifolds.validation import at_least, one_of, require_callable
 
 _DIRECTIONS = {"newton": NewtonDirection(), "gradient": GradientDirection()}
 _LINE_SEARCHES = {"armijo": ArmijoSearch(), "golden": GoldenSectionSearch()}
@@ -28,12 +29,14 @@ class Solver:
 
     #: Whether `min_step_size` and `min_cost_change` only ever end a success.
     _is_lenient = False
+    _steps = "auto"  # for pickles that lack it
 
     def __init__(
         self,
         *,
         direction: str | Direction = "newton",
         line_searcher: str | LineSearch = "armijo",
+        steps: str = "auto",
         min_gradient_norm: float | None = None,
         min_step_size: float = 0.0,
         min_cost_change: float = 0.0,
@@ -61,6 +64,12 @@ class Solver:
         self._line_search: LineSearch = _choose(
             line_searcher, "line_searcher", _LINE_SEARCHES, LineSearch
         )
+        self._steps = one_of(steps, "steps", STEPS)
+        if steps == "barrier" and not isinstance(self._direction, NewtonDirection):
+            raise InputError(
+                "steps='barrier' takes Newton steps of its own, so it cannot follow this "
+                "direction. Leave out one of steps and direction."
+            )
         require_callable(callback, "callback")
         self._callback = callback
         self._curvature_products = int(at_least(curvature_products, "curvature_products", 0))
@@ -74,14 +83,17 @@ class Solver:
         observe = functools.partial(self._observe, log) if is_observed else None
         # Trial points may overflow or leave a function's domain; the line search deals with that.
         with limit_blas_threads(self._blas_threads), np.errstate(all="ignore"):
-            space = make_space(
-                Progress(self._given_tolerance, self._direction == NewtonDirection())
-            )
+            space = make_space(self._progress())
             stepper = Stepper(space, self._direction, self._line_search, self._curvature_products)
             fields = Run(space, stepper, self._rules, observe, self._is_lenient).solve()
         if self._verbosity >= 1:
             print("{stopping_criterion} ({iterations} iterations, {time:.2f} s)".format(**fields))
         return fields | {"log": self._pymanopt_log(log)}
+
+    def _progress(self) -> Progress:
+        is_default = self._direction == NewtonDirection()
+        steps = self._steps if is_default or self._steps == "barrier" else "curves"
+        return Progress(self._given_tolerance, is_default, steps, is_shown=self._verbosity >= 2)
 
     def _pymanopt_log(self, iterations: dict[str, list[Any]] | None) -> dict[str, Any]:
         parameters = {"direction": repr(self._direction), "line_searcher": repr(self._line_search)}

@@ -47,9 +47,9 @@ class Stepper:
 
     def escape(self, model: Model) -> Model | None:
         """A lower point along negative curvature, if the point is a saddle or a maximum."""
-        if not self._curvature_products:
+        if not self._curvature_products or not (tested := self._space.for_curvature_test(model)):
             return None
-        model = model.for_curvature_test()
+        model = tested
         step = negative_curvature(model, self._space.curvature_products(self._curvature_products))
         if step is None:
             return None
@@ -97,7 +97,7 @@ class Stepper:
             if length is None:
                 return None
             # A step that the constraints have cut short cannot be extended.
-            if model.own_step is not None and (length < 1 or -arc.slope < 1.5 * step.curvature):
+            if model.wants_exact_search and (length < 1 or -arc.slope < 1.5 * step.curvature):
                 length = refine_by_parabolas(arc, length)
             point, cost = arc.visit(length)
             if cost == math.inf:
@@ -106,7 +106,7 @@ class Stepper:
             self._update_bound(
                 model.norm(step.vector), share * length / (arc.first_length or 1.0), ratio
             )
-            if (following := self._space.model(point, cost)) is not None:
+            if (following := self._space.model(point, arc.plain_cost(length))) is not None:
                 return following
         return None
 

@@ -32,10 +32,11 @@ class StoppingRules:
 
     def is_acceptable(self, model: Model) -> bool:
         loosest = max(self.min_gradient_norm, min(_STALL_ALLOWANCE * self.min_gradient_norm, 1e-6))
+        if model.kkt_error > loosest:
+            return model.is_within_noise
         # A cost that is merely flat, or a point that is merely huge, must not pass for a solution.
         is_level = model.gradient_norm <= loosest * max(1.0, abs(model.cost))
-        is_close = model.kkt_error <= loosest and (is_level or model.error <= 1e3 * loosest)
-        return is_close or model.is_within_noise
+        return is_level or model.error <= 1e3 * loosest or model.is_within_noise
 
     def limit(self, iteration: int, start_time: float, cost_evaluations: int) -> Status | None:
         if iteration >= self.max_iterations:
@@ -58,12 +59,14 @@ class StallWatch:
         self._cost, self._error, self._idle = model.cost, model.error, 0
 
     def verdict(self, previous: Model, model: Model, step_size: float) -> Status | None:
-        may_stop = not self._is_lenient or self._rules.is_acceptable(model)
+        is_strict = model.is_monotone and not self._is_lenient
+        may_stop = is_strict or self._rules.is_acceptable(model)
         if may_stop and step_size < self._rules.min_step_size:
             return Status.SMALL_STEP
         if may_stop and abs(previous.cost - model.cost) < self._rules.min_cost_change:
             return Status.SMALL_COST_CHANGE
-        if model.cost < self._cost - 2 * model.noise or model.error < 0.7 * self._error:
+        gain = self._cost - model.cost if model.is_monotone else abs(previous.cost - model.cost)
+        if model.error < 0.7 * self._error or gain > 2 * model.noise:
             self._cost, self._error, self._idle = model.cost, min(self._error, model.error), 0
             return None
         self._idle += 1

@@ -19,7 +19,7 @@ class Struggle:
 
     def check(self, model: Model, iteration: int) -> Model | None:
         """The model to go on from, or None to give up."""
-        if iteration == 0 or iteration % _INTERVAL:
+        if not model.is_monotone or iteration == 0 or iteration % _INTERVAL:
             return model
         poor, self._poor_steps = (
             self._stepper.poor_steps - self._poor_steps,

@@ -52,6 +52,8 @@ def solve_program(
 class ProgramModel(ConstrainedModel):
     """Vectors are changes of x. `true_hessian` is the Lagrangian's, for the test of curvature."""
 
+    wants_exact_search = True
+
     def __init__(
         self,
         balance: Balance,
@@ -66,9 +68,6 @@ class ProgramModel(ConstrainedModel):
         # The same slope along a step as the cost's own gradient has, with less rounding.
         forces = times(balance.multipliers * here.system.limits.fixed, here.jacobian)
         self.gradient = balance.euclidean_gradient + forces
-
-    def inner(self, vector_a: Array, vector_b: Array) -> float:
-        return float(vector_a.dot(vector_b))
 
     def project(self, vector: Array) -> Array:
         return self._tangents @ np.linalg.lstsq(self._tangents, vector)[0]
@@ -136,15 +135,6 @@ class ProgramModel(ConstrainedModel):
         return np.asarray(
             tangents @ (vectors / np.sqrt(np.maximum(values, 1e-12 * values.max(initial=0.0))))
         )
-
-    @cached_property
-    def gradient_norm(self) -> float:
-        residual = self.balance.residual
-        return norm(self.gaps.speed(self.gaps.pushed_at(residual)) * residual)
-
-    @property
-    def dimension(self) -> int:
-        return int(self.point.size)
 
     @cached_property
     def _is_on_bound(self) -> Mask:

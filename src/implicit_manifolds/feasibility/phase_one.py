@@ -4,13 +4,15 @@ An attempt that stalls is followed by one with another strategy, and later from 
 """
 
 import math
-import time
 from collections.abc import Iterator
 
 import numpy as np
 
 from implicit_manifolds.arrays import Array
-from implicit_manifolds.geometry.levenberg_marquardt import Attempt, Outcome, Strategy
+from implicit_manifolds.feasibility.levenberg_marquardt import Attempt, Strategy
+from implicit_manifolds.feasibility.primal_dual import enter
+from implicit_manifolds.feasibility.watch import Outcome, Watch
+from implicit_manifolds.constraints.system import System
 from implicit_manifolds.geometry.linearization import FeasibleSet
 from implicit_manifolds.intervals import Box
 
@@ -23,38 +25,45 @@ _STRATEGIES = (
     Strategy(push=0.01, kept_gap=0.01, is_relative=False),
 )
 _ATTEMPTS = 16
+# With more rows than this, primal-dual steps go first: here, and with the cost.
+_FEW_ROWS = 24
+
+
+def has_many_rows(system: System) -> bool:
+    return system.rows > _FEW_ROWS
 
 
 def find_feasible(feasible_set: FeasibleSet, x: Array, attempts: int = _ATTEMPTS) -> Outcome:
-    return next(search(feasible_set, x, math.inf, attempts))
+    return next(search(feasible_set, x, Watch(), attempts))
 
 
 def search(
-    feasible_set: FeasibleSet, x: Array, deadline: float, attempts: int = _ATTEMPTS
+    feasible_set: FeasibleSet, x: Array, watch: Watch, attempts: int = _ATTEMPTS
 ) -> Iterator[Outcome]:
-    """Every feasible point that the attempts reach, and last the least infeasible one.
-
-    `deadline` is on the clock of `time.time`.
-    """
+    """Every feasible point that the attempts reach, and last the least infeasible one."""
     system, rng = feasible_set.system, np.random.default_rng(0)
     origin = closest = start = system.bounds.clip(x)
-    least = math.inf
-    for number in range(attempts):
+    least, primal_dual_turn = math.inf, 0 if has_many_rows(system) else 1
+    for turn in range(attempts + 1):
+        number = turn - (turn > primal_dual_turn)
         with np.errstate(all="ignore"):
-            outcome = Attempt(feasible_set, start, _STRATEGIES[number % len(_STRATEGIES)]).run(
-                deadline
-            )
+            if turn == primal_dual_turn:
+                outcome = enter(feasible_set, origin, watch)
+            else:
+                strategy = _STRATEGIES[number % len(_STRATEGIES)]
+                outcome = Attempt(feasible_set, start, watch, strategy).run()
             violation = system.violation(outcome.x)
-            if not outcome.is_feasible and number == 0:  # a wrong trace would fail every attempt
+            if not outcome.is_feasible and turn == 0:  # a wrong trace would fail every attempt
                 system.verify(outcome.x, np.random.default_rng(1).uniform(1, 2, system.rows))
         if outcome.is_feasible:
             yield outcome
         elif violation < least:
             closest, least = outcome.x, violation
-        if time.time() > deadline:
+        if watch.is_late:
             break
-        spread = 1e-2 * 2.0**number
-        start = _perturbed(system.bounds, closest if number % 3 == 2 else origin, spread, rng)
+        if turn != primal_dual_turn:
+            centre = closest if number % 3 == 2 else origin
+            start = _perturbed(system.bounds, centre, 1e-2 * 2.0**number, rng)
     yield Outcome(closest, is_feasible=False)
 
 

@@ -1,12 +1,10 @@
 """Sparse LDLᵀ factorisations on a fixed pattern, by qdldl."""
 
-import copy
-
 import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from implicit_manifolds.arrays import Array, Indices, sum_by_index
+from implicit_manifolds.arrays import Array, Indices, sum_by_index, with_entries
 
 
 class SymmetricPattern:
@@ -16,19 +14,33 @@ class SymmetricPattern:
     """
 
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
+        self.size = size
         diagonal = np.arange(size, dtype=np.int64) * (size + 1)
-        keys = np.maximum(rows, columns).astype(np.int64) * size + np.minimum(rows, columns)
-        positions, slots = _distinct(np.concatenate([diagonal, keys]))
-        self._diagonal_slots, self._slots = slots[:size], slots[size:]
-        starts = np.searchsorted(positions, np.arange(size + 1, dtype=np.int64) * size)
-        identity = sum_by_index(self._diagonal_slots, np.ones(size), positions.size)
-        self.identity = sp.csc_array((identity, positions % size, starts), shape=(size, size))
+        self._keys, slots = _distinct(np.concatenate([diagonal, self._keys_of(rows, columns)]))
+        self.diagonal_slots, self._slots = slots[:size], slots[size:]
+        starts = np.searchsorted(self._keys, np.arange(size + 1, dtype=np.int64) * size)
+        identity = sum_by_index(self.diagonal_slots, np.ones(size), self._keys.size)
+        self.identity = sp.csc_array((identity, self._keys % size, starts), shape=(size, size))
         self.idle_solvers: list[qdldl.Solver] = []
 
     def factorize(self, terms: Array, diagonal: Array) -> "Ldl":
         data = sum_by_index(self._slots, terms, self.identity.nnz)
-        data[self._diagonal_slots] += diagonal
+        data[self.diagonal_slots] += diagonal
         return Ldl(self, data)
+
+    def find(self, rows: Indices, columns: Indices) -> Indices | None:
+        """The slots of these positions in `identity.data`, or None if one is missing."""
+        keys = self._keys_of(rows, columns)
+        slots = np.searchsorted(self._keys, keys)
+        return slots if np.array_equal(self._keys[slots], keys) else None
+
+    def widened(self, rows: Indices, columns: Indices) -> "SymmetricPattern":
+        old_rows, old_columns = np.divmod(self._keys, self.size)
+        return SymmetricPattern(np.append(old_rows, rows), np.append(old_columns, columns), self.size)
+
+    def _keys_of(self, rows: Indices, columns: Indices) -> Indices:
+        later = np.maximum(rows, columns).astype(np.int64)
+        return np.asarray(later * self.size + np.minimum(rows, columns))
 
 
 def _distinct(keys: Indices) -> tuple[Indices, Indices]:
@@ -46,9 +58,7 @@ class Ldl:
     def __init__(self, pattern: SymmetricPattern, data: Array) -> None:
         self._idle = pattern.idle_solvers
         self._solver = self._idle.pop() if self._idle else qdldl.Solver(pattern.identity, True)
-        upper = copy.copy(pattern.identity)
-        upper.data = data
-        self._solver.update(upper, True)
+        self._solver.update(with_entries(pattern.identity, data), True)
 
     def __del__(self) -> None:
         if hasattr(self, "_solver"):

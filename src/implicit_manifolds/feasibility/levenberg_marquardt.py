@@ -1,13 +1,13 @@
 """One attempt of phase 1: Levenberg-Marquardt on g(x) - s, with w strictly inside its box."""
 
 import math
-import time
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from implicit_manifolds.arrays import TINY, Array, max_norm, norm, times
+from implicit_manifolds.feasibility.watch import Outcome, Watch
 from implicit_manifolds.geometry.linearization import FeasibleSet, Linearization
 from implicit_manifolds.geometry.scaled_curves import Gaps
 from implicit_manifolds.intervals import Box
@@ -30,17 +30,9 @@ class Strategy:
     is_relative: bool
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """A feasible point, or else the least infeasible one that was reached."""
-
-    x: Array
-    is_feasible: bool
-
-
 class Attempt:
-    def __init__(self, feasible_set: FeasibleSet, x: Array, strategy: Strategy) -> None:
-        self._set, self._strategy = feasible_set, strategy
+    def __init__(self, feasible_set: FeasibleSet, x: Array, watch: Watch, strategy: Strategy) -> None:
+        self._set, self._watch, self._strategy = feasible_set, watch, strategy
         self._limits = feasible_set.system.limits
         self._trust = np.ones_like(x)
         x = feasible_set.system.bounds.push_inside(x, np.maximum(np.abs(x), 1.0), strategy.push)
@@ -49,7 +41,7 @@ class Attempt:
         self._slack = self._limits.push_inside(self._here.values, self._unit)
         self._damping = 1e-4
 
-    def run(self, deadline: float) -> Outcome:
+    def run(self) -> Outcome:
         feasible: Array | None = None
         gains: list[float] = []
         while self._here.is_finite and len(gains) < _MAX_ITERATIONS:
@@ -57,9 +49,10 @@ class Attempt:
                 feasible = self._here.x
                 if self._is_settled() or (gains and gains[-1] > 0.5):
                     break
-            if _is_stuck(gains) or time.time() > deadline or (gain := self._advance()) is None:
+            if _is_stuck(gains) or (gain := self._advance()) is None:
                 break
             gains.append(gain)
+            self._watch.record(self._here)
         return Outcome(self._here.x if feasible is None else feasible, feasible is not None)
 
     def _is_settled(self) -> bool:
@@ -80,7 +73,7 @@ class Attempt:
         """Take one step. Returns the factor by which the residual fell, or None at a dead end."""
         here, n = self._here, self._here.x.size
         error = norm((here.values - self._slack) / self._unit)
-        while self._damping < _MAX_DAMPING and error > 0:
+        while self._damping < _MAX_DAMPING and error > 0 and not self._watch.is_late:
             w, predicted = self._trial()
             if predicted < error:
                 x = w[:n]
@@ -149,7 +142,7 @@ class Attempt:
             change = room.clip(wanted)
             if (expected := norm((residual + here.push_forward(change)) / self._unit)) < least:
                 best, least = change, expected
-            if not (clipped := change != wanted).any():
+            if not (clipped := change != wanted).any() or self._watch.is_late:
                 break
             held[clipped], speed[clipped] = change[clipped], 0.0
         return box.clip(w + best), least

@@ -1,0 +1,52 @@
+"""Choose the solver of the saddle-point matrix, by the work that its pattern predicts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from implicit_manifolds.derivatives.hessian import Hessian
+from implicit_manifolds.geometry.linearization import Linearization
+from implicit_manifolds.interior.projected import ProjectedSaddle
+from implicit_manifolds.linalg.fill import predict_fill
+from implicit_manifolds.linalg.saddle.dense import DenseSaddle, dense_work
+from implicit_manifolds.linalg.saddle.solver import SaddleSolver
+from implicit_manifolds.linalg.saddle.sparse import SparseSaddle, as_sparse, triangle_entries
+
+# Work is in nanoseconds, roughly. Sparse assembly takes this much, and this much an entry.
+_SPARSE_OVERHEAD = 1e5
+_AN_ENTRY = 40.0
+# A factorisation is cheap below the larger of this, and of some hundred products with the matrix.
+_CHEAP = 1e8
+_CHEAP_AN_ENTRY = 1000.0
+# Up to this many times as much, it is still a better bet than CG.
+_BEARABLE = 20
+
+
+@dataclass(frozen=True)
+class Route:
+    solver: SaddleSolver
+    #: Whether the solver factorises the whole matrix, at little cost for its number of entries.
+    is_cheap: bool
+
+
+def choose_route(here: Linearization, hessian: Hessian, deadline: float) -> Route:
+    projected = Route(ProjectedSaddle(here.feasible_set, deadline), is_cheap=False)
+    if hessian.products or here.feasible_set.has_own_factorization:
+        return projected
+    system, jacobian, limit = here.system, here.jacobian, here.system.setting.dense_limit
+    entries = sum(matrix.size for matrix in (jacobian, *hessian.matrices))
+    assembly = _SPARSE_OVERHEAD + _AN_ENTRY * (entries + system.variables + system.rows)
+    cheap = max(_CHEAP, _CHEAP_AN_ENTRY * entries)
+    dense = dense_work(jacobian, int(system.limits.fixed.sum()), limit)
+    if dense <= 3 * assembly:
+        return Route(DenseSaddle(), dense <= cheap)
+    if isinstance(jacobian, np.ndarray) and system.rows and not hessian.matrices:
+        return projected  # its preconditioner is exact, and runs on BLAS
+    rows, columns = triangle_entries(list(map(as_sparse, hessian.matrices)), as_sparse(jacobian))
+    lower, size = rows > columns, system.variables + system.rows
+    fill = predict_fill(rows[lower], columns[lower], size, min(cheap, max(dense, _CHEAP / 10)))
+    sparse = fill.work if fill.fits(limit) else np.inf
+    if min(dense, sparse) > _BEARABLE * cheap:
+        return projected
+    is_dense = dense < sparse and sparse > _CHEAP / 10
+    return Route(DenseSaddle() if is_dense else SparseSaddle(), min(dense, sparse) <= cheap)

@@ -1,0 +1,110 @@
+"""The saddle-point matrix by LAPACK's pivoted LDLᵀ, after most rows are folded into H.
+
+With m rows on n variables that takes O(m n² + n³).
+"""
+
+import numpy as np
+from scipy.linalg.lapack import dsytrf, dsytrs
+
+from implicit_manifolds.arrays import Array, Matrix, dense, times, with_entries
+from implicit_manifolds.linalg.saddle.solver import Blocks, DirectSaddle
+
+# Folding in a row that is this much stiffer than H would cost H half of its digits.
+_STIFF = 1e8
+_SHIFT = 1e-13
+# Sparse products take about this many times as long for each operation as BLAS does.
+_SPARSE_PENALTY = 50
+_BLAS_GAIN = 15
+
+
+class DenseSaddle(DirectSaddle):
+    def __init__(self) -> None:
+        self._given: Matrix | None = None
+
+    def load(self, blocks: Blocks) -> None:
+        if blocks.jacobian is not self._given:
+            self._given, self._jacobian = blocks.jacobian, _in_quicker_form(blocks.jacobian)
+            jacobian = self._jacobian
+            self._transposed = jacobian.T
+            self._squares = (
+                np.square(jacobian)
+                if isinstance(jacobian, np.ndarray)
+                else with_entries(jacobian, np.square(jacobian.data))
+            )
+        hessian, n = np.diag(blocks.primal), blocks.primal.size
+        for matrix in blocks.matrices:
+            hessian += dense(matrix)
+        curvature = np.maximum(np.abs(hessian.diagonal()), blocks.floor)
+        reach = times(self._squares, 1 / curvature)
+        reach[reach == 0] = 1.0
+        kept = np.flatnonzero(reach > _STIFF * blocks.dual)
+        if kept.size > (most := 2 * n + np.count_nonzero(blocks.dual == 0)):
+            kept = kept[np.argpartition(blocks.dual[kept] / reach[kept], most)[:most]]
+        self._hessian, self._dual, self._kept = hessian, blocks.dual, kept
+        self._stiffness = 1 / blocks.dual
+        self._stiffness[kept] = 0.0
+        self.weights = 1 / np.sqrt(np.concatenate([curvature, reach + blocks.dual]))
+        folded = self._folded_rows()
+        self._matrix = np.zeros((n + kept.size, n + kept.size))
+        self._matrix[:n, :n] = hessian + folded
+        self._matrix[n:, :n] = dense(self._jacobian[kept])
+        self._matrix[n:, n:] = np.diag(-blocks.dual[kept])
+        self._unit = np.append(1 / np.sqrt(curvature + folded.diagonal()), self.weights[n + kept])
+        self._matrix *= self._unit
+        self._matrix *= self._unit[:, None]
+        self._regularization = _SHIFT * np.append(np.ones(n), -np.ones(kept.size))
+
+    def factorize(self, shift: Array) -> bool:
+        self._shift, n, matrix = shift, shift.size, self._matrix.copy()
+        diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
+        diagonal += self._regularization
+        diagonal[:n] += shift * self._unit[:n] ** 2
+        self._factors, self._order, _ = dsytrf(matrix.T, lwork=64 * len(matrix), overwrite_a=True)
+        # A block of two rows, which `order` marks as negative, has one eigenvalue of each sign.
+        pivots, is_single = self._factors.diagonal(), self._order > 0
+        positive = np.count_nonzero(is_single & (pivots > 0)) + np.count_nonzero(~is_single) // 2
+        return bool(positive == n and np.isfinite(pivots).all())
+
+    def estimate(self, rhs: Array) -> Array:
+        n = self._shift.size
+        forces = rhs[:n] + self._transposed @ (self._stiffness * rhs[n:])
+        folded = self._unit * np.concatenate([forces, rhs[n:][self._kept]])
+        found = self._unit * dsytrs(self._factors, self._order, folded)[0]
+        multipliers = self._stiffness * (self._jacobian @ found[:n] - rhs[n:])
+        multipliers[self._kept] = found[n:]
+        return np.concatenate([found[:n], multipliers])
+
+    def times(self, vector: Array) -> Array:
+        step, multipliers = vector[: self._shift.size], vector[self._shift.size :]
+        forces = self._hessian @ step + self._shift * step + self._transposed @ multipliers
+        return np.concatenate([forces, self._jacobian @ step - self._dual * multipliers])
+
+    def _folded_rows(self) -> Array:
+        jacobian, root = self._jacobian, np.sqrt(self._stiffness)
+        if isinstance(jacobian, np.ndarray):
+            scaled = jacobian * root[:, None]
+            return times(scaled.T, scaled)
+        rows = with_entries(jacobian, jacobian.data * np.repeat(root, np.diff(jacobian.indptr)))
+        return dense(rows.T @ rows)
+
+
+def dense_work(jacobian: Matrix, equalities: int, dense_limit: float) -> float:
+    """Of one factorisation, in the units of a sparse one; inf if the matrix is too large."""
+    size = jacobian.shape[1] + equalities
+    if 8 * size * size > dense_limit:
+        return np.inf
+    return 10 * size**2 + (size**3 / 3 + min(_folding_work(jacobian))) / _BLAS_GAIN
+
+
+def _folding_work(jacobian: Matrix) -> tuple[float, float]:
+    """With BLAS, and with sparse products."""
+    height, width = jacobian.shape
+    if isinstance(jacobian, np.ndarray):
+        return height * width * width, np.inf
+    products = np.square(np.diff(jacobian.indptr), dtype=float).sum()
+    return height * width * width, _SPARSE_PENALTY * (products + 1e5)
+
+
+def _in_quicker_form(jacobian: Matrix) -> Matrix:
+    with_blas, with_products = _folding_work(jacobian)
+    return dense(jacobian) if with_blas < with_products else jacobian
