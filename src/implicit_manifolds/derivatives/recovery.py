@@ -18,7 +18,9 @@ class HessianRecovery:
     Up to `few` variables get a product each. Finding a pattern may take `budget` products.
     """
 
-    def __init__(self, size: int, count: Callable[[], None], few: int, budget: int) -> None:
+    def __init__(
+        self, size: int, count: Callable[[], None] = lambda: None, few: int = 100, budget: int = 1000
+    ) -> None:
         self._size, self._count, self._few, self._budget = size, count, few, budget
         self._tracker: PatternTracker | None = None
         self._has_failed = False

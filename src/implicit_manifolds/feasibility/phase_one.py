@@ -43,7 +43,7 @@ def search(
     """Every feasible point that the attempts reach, and last the least infeasible one."""
     system, rng = feasible_set.system, np.random.default_rng(0)
     origin = closest = start = system.bounds.clip(x)
-    least, primal_dual_turn = math.inf, 0 if has_many_rows(system) else 1
+    least, primal_dual_turn = math.inf, int(not (has_many_rows(system) and system.box.has_curves))
     for turn in range(attempts + 1):
         number = turn - (turn > primal_dual_turn)
         with np.errstate(all="ignore"):

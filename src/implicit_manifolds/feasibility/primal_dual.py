@@ -1,103 +1,150 @@
-"""Phase 1 by primal-dual steps: towards g(x) = s, held off the bounds by a barrier."""
+"""One attempt of phase 1 by primal-dual steps: towards g(x) = s, held off the bounds by a barrier.
+
+Each step lowers penalty |g - s|² / 2 + Σ log(1 + cap / gap), with the penalty raised as the miss
+falls. The barrier levels off past a gap of `cap`, so it drives no entry away without end.
+"""
+
+import math
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, norm
+from implicit_manifolds.arrays import TINY, Array, norm
 from implicit_manifolds.derivatives.hessian import Hessian
+from implicit_manifolds.derivatives.recovery import HessianRecovery
 from implicit_manifolds.feasibility.watch import Outcome, Watch
 from implicit_manifolds.geometry.linearization import FeasibleSet, Linearization
 from implicit_manifolds.interior.correction import correct
-from implicit_manifolds.interior.faces import Faces, InteriorPoint, longest_step
-from implicit_manifolds.interior.newton import NewtonSystem
+from implicit_manifolds.interior.faces import TO_BOUNDARY, Faces, InteriorPoint, longest_step
+from implicit_manifolds.interior.newton import Change, NewtonSystem
 from implicit_manifolds.interior.routing import choose_route
 
 _MAX_ITERATIONS = 200
+# An attempt is stuck once this many steps have gained less than a tenth.
+_WINDOW = 10
+# The miss begins this many times as heavy as the barrier, and moving as this many faces.
+_URGENCY = 100.0
+_INERTIA = 10.0
+# The rows' own curvature is used once the line search has cut this many steps.
+_CUTS = 2
+# A step that a few bounds block is first tried this many times as far, and clipped.
+_REACH = 100
 _PUSH = 0.01
-_TO_BOUNDARY = 0.99
-_DAMPING = 1e-4
-LEAST = 1e-4
-FORGET = 0.3
-KEEP = 0.1
-REACH = 1
-POW = 1
-_RESET = 0.5
-DEBUG = 0
-Q = 100
-CAP = 0.1
-UP = 10
-DOWN = 0.3
-GROW = 3
-SHRINK = 0.3
 
 
 def enter(feasible_set: FeasibleSet, x: Array, watch: Watch) -> Outcome:
-    system = feasible_set.system
-    faces, n = Faces(system.box), x.size
-    x = system.bounds.push_inside(x, np.maximum(np.abs(x), 1.0), _PUSH)
+    x = feasible_set.system.bounds.push_inside(x, np.maximum(np.abs(x), 1.0), _PUSH)
     here = feasible_set.linearize(x)
-    if not here.is_finite:
-        return Outcome(x, False)
-    newton = NewtonSystem(faces, n, choose_route(here, Hessian(), watch.deadline).solver)
-    unit = np.maximum(here.row_scale, 1e-8 * system.limits.excess(here.values))
-    unit = np.where(unit > 0, unit, 1.0)
-    w = np.concatenate([x, system.limits.push_inside(here.values, unit, _PUSH)])
-    gaps = faces.gaps(w)
-    cap = CAP * np.concatenate([here.variable_scale, np.minimum(unit, system.limits.width)])[faces.index]
-    point = InteriorPoint(here, w, gaps, cap / (gaps + cap) / gaps, np.zeros(system.rows))
-    errors: list[float] = []
-    damping, urgency = _DAMPING, Q
-    total = 0.0
-    for _ in range(_MAX_ITERATIONS):
-        here = point.here
-        if (system.limits.towards(point.w[n:], _RESET).excess(here.values) <= 0.1 * here.tolerance).all():
-            return Outcome(here.x, True)
-        unit = np.maximum(here.row_scale, FORGET * unit)
-        error = norm(point.miss / unit)
-        errors.append(total)
-        if watch.is_late or (len(errors) > 10 and total > errors[-11] - 0.1):
-            break
-        penalty = urgency * (faces.count + system.rows) / error**2
-        targets = cap / (point.gaps + cap)
-        prox = min(1.0, penalty) + damping * penalty * min(np.abs(point.miss / unit).max(), 1.0) ** POW
-        newton.load(point, Hessian(), prox, unit**2 / penalty)
-        newton.factorize(prox)
-        change = newton.step(np.zeros(w.size), targets)
-        length = longest_step(point.gaps, change.gaps, _TO_BOUNDARY)
-        predicted = norm(change.multipliers * unit) / penalty
-        if length == 1 and predicted < 0.01 * error and error < 1 and (found := correct(system, newton, point.w + change.w, 0.1 * here.tolerance, here.tolerance)):
-            return Outcome(found[0], True)
-        first = length
-        inner = system.box.towards(point.w, KEEP)
-        length = min(1.0, length * REACH)
-        while length > 1e-6 * first:
-            w = (inner if length > first else system.box).clip(point.w + length * change.w)
-            x = w[:n].copy()
-            values = system.values(x)
-            inside = system.limits.towards(w[n:], _RESET).excess(values) == 0
-            w[n:] = np.where(inside, values, w[n:])
-            reached = norm((values - w[n:]) / unit)
-            gaps = faces.gaps(w)
-            if penalty * (reached**2 - error**2) / 2 + np.log((1 + cap / gaps) / (1 + cap / point.gaps)).sum() < 0:
+    return _Attempt(here, watch).run() if here.is_finite else Outcome(x, is_feasible=False)
+
+
+class _Attempt:
+    def __init__(self, here: Linearization, watch: Watch) -> None:
+        self._set, self._system, self._watch = here.feasible_set, here.system, watch
+        self._faces, limits = Faces(here.system.box), here.system.limits
+        unit = np.maximum(here.row_scale, 1e-8 * limits.excess(here.values))
+        self._unit = np.where(unit > 0, unit, 1.0)
+        w = np.concatenate([here.x, limits.push_inside(here.values, self._unit)])
+        scale = np.concatenate([here.variable_scale, np.minimum(self._unit, limits.width)])
+        gaps, self._cap = self._faces.gaps(w), scale[self._faces.index]
+        self._forces = np.zeros(here.values.size)
+        self._point = InteriorPoint(here, w, gaps, self._weights(gaps) / gaps, self._forces)
+        self._newton: NewtonSystem | None = None
+        self._recovery: HessianRecovery | None = None
+        self._urgency, self._caution, self._convexity, self._cuts = _URGENCY, 1.0, 0.0, 0
+
+    def run(self) -> Outcome:
+        gains: list[float] = []
+        while not self._has_arrived() and len(gains) < _MAX_ITERATIONS and not self._watch.is_late:
+            if len(gains) >= _WINDOW and math.prod(gains[-_WINDOW:]) > 0.9:
                 break
-            length = max(length / 2, first) if length > first else length / 2
+            self._unit = np.maximum(self._point.here.row_scale, 0.1 * self._unit)
+            error = norm(self._point.miss / self._unit)
+            penalty = self._urgency * (self._faces.count + self._system.rows) / (error**2 + TINY)
+            if (change := self._step(penalty)) is None:
+                break
+            length = longest_step(self._point.gaps, change.gaps, TO_BOUNDARY)
+            is_close = norm(change.multipliers * self._unit) / penalty < 0.01 * error < 0.01
+            if length == 1 and is_close and (x := self._landing(change)) is not None:
+                return Outcome(x, is_feasible=True)
+            if not self._advance(change, length, penalty):
+                break
+            gains.append(norm(self._point.miss / self._unit) / error)
+            self._watch.record(self._point.here)
+        here = self._point.here
+        return Outcome(here.x, here.admits(here.values))
+
+    def _has_arrived(self) -> bool:
+        here = self._point.here
+        room = self._system.limits.towards(self._point.w[here.x.size :], 0.5)
+        return bool((room.excess(here.values) <= 0.1 * here.tolerance).all())
+
+    def _weights(self, gaps: Array) -> Array:
+        return self._cap / (gaps + self._cap)
+
+    def _step(self, penalty: float) -> Change | None:
+        point, hessian = self._point, self._hessian()
+        if self._newton is None:
+            solver = choose_route(point.here, hessian, self._watch.deadline).solver
+            self._newton = NewtonSystem(self._faces, point.here.x.size, solver)
+        damping = least = _INERTIA * min(1.0, penalty) * self._caution
+        self._newton.load(point, hessian, damping, self._unit**2 / penalty)
+        while damping < 1e30 * least and not self._watch.is_late:
+            # Without curvature the matrix is convex, whatever rounding makes of its pivots.
+            if self._newton.factorize(damping) or self._recovery is None:
+                change = self._newton.step(np.zeros(point.w.size), self._weights(point.gaps))
+                if change is not None:
+                    return change
+            damping = self._convexity = max(8 * damping, self._convexity / 3)
+        return None
+
+    def _hessian(self) -> Hessian:
+        """Gauss-Newton's steps zigzag along a narrow tube, of whose walls they know nothing."""
+        here = self._point.here
+        if self._cuts < _CUTS or self._system.is_by_differences:
+            return Hessian()
+        if self._recovery is None:
+            self._recovery, self._newton = HessianRecovery(here.x.size), None
+        return self._recovery(self._system.hessian(here.x, self._forces))
+
+    def _landing(self, change: Change) -> Array | None:
+        assert self._newton is not None
+        tolerance, w = self._point.here.tolerance, self._point.w + change.w
+        found = correct(self._system, self._newton, w, 0.1 * tolerance, tolerance)
+        return None if found is None else found[0]
+
+    def _advance(self, change: Change, longest: float, penalty: float) -> bool:
+        point, box = self._point, self._system.box
+        length, inner = min(1.0, _REACH * longest), box.towards(point.w, 0.1)
+        merit = self._merit(point.miss, point.gaps, penalty)
+        while length > 1e-6 * longest:
+            w = (inner if length > longest else box).clip(point.w + length * change.w)
+            x, slack = w[: point.here.x.size].copy(), w[point.here.x.size :]
+            values = self._system.values(x)
+            # A slack follows its row wherever that keeps it well inside.
+            np.copyto(slack, values, where=self._system.limits.towards(slack, 0.5).excess(values) == 0)
+            if self._merit(values - slack, gaps := self._faces.gaps(w), penalty) < merit:
+                break
+            length = max(length / 2, longest) if length > longest else length / 2
         else:
-            break
-        total += np.log(reached / error + 1e-300)
-        here = feasible_set.linearize(x)
-        if not here.is_finite:
-            break
-        watch.record(here)
-        dual_length = longest_step(point.duals, change.duals, _TO_BOUNDARY)
-        if DEBUG:
-            print(f"P1 {len(errors):3} err {error:.2e} pred {predicted/error:.1e} max {first:.2e} a {length:.2e} az {dual_length:.2e} gap {point.gaps.min(initial=9):.1e} |x| {abs(x).max():.1e} damp {damping:.0e} urg {urgency:.0e}")
-        linear = norm((point.miss + point.here.push_forward(w - point.w)) / unit)
-        ratio = (error - reached) / (error - linear) if linear < error else 1.0
-        if length < first or ratio < 0.25:
-            damping = max(UP * damping, LEAST)
-        elif ratio > 0.75:
-            damping *= DOWN if abs(ratio - 1) > 1e-6 else 1e-3
-        if length >= first:
-            urgency = urgency * GROW if first == 1 else max(urgency * SHRINK, 1) if first < 0.1 else urgency
-        point = InteriorPoint(here, w, gaps, point.duals + dual_length * change.duals, point.multipliers)
-    if DEBUG: print("P1 gave up")
-    return Outcome(point.here.x, point.here.admits(point.here.values))
+            return False
+        if not (there := self._set.linearize(x)).is_finite:
+            return False
+        self._learn(length, longest)
+        self._forces = self._forces + length * (change.multipliers - self._forces)
+        duals = point.duals + longest_step(point.duals, change.duals, TO_BOUNDARY) * change.duals
+        self._point = InteriorPoint(there, w, gaps, duals, point.multipliers)
+        return True
+
+    def _merit(self, miss: Array, gaps: Array, penalty: float) -> float:
+        return penalty * norm(miss / self._unit) ** 2 / 2 + float(np.log1p(self._cap / gaps).sum())
+
+    def _learn(self, length: float, longest: float) -> None:
+        """Curvature that cuts a step calls for damping, and bounds that cut it for centring."""
+        if length < longest:
+            self._caution, self._cuts = 10 * self._caution, self._cuts + 1
+            return
+        self._caution = max(0.3 * self._caution, 1.0)
+        if longest == 1:
+            self._urgency *= 3
+        elif longest < 0.1:
+            self._urgency = max(0.3 * self._urgency, 1.0)

@@ -25,6 +25,8 @@ from implicit_manifolds.linalg.ldl import SymmetricPattern
 _REGULARIZATION = 1e-13
 _BORDERED_REGULARIZATION = 1e-10
 _SMALL_PIVOT = 1e-7
+#: With this many rows for each column, the Gram matrix is a diagonal and a thin border.
+TALL = 4
 # The rows of a column form a full block of the Gram matrix, and large blocks that overlap fill it.
 _LARGEST_CLIQUE = 100
 
@@ -37,6 +39,7 @@ class GramPattern:
         self.rows = row_of_entries(jacobian)
         height, width = jacobian.shape
         crowded = _crowded_columns(np.bincount(jacobian.indices, minlength=width))
+        crowded |= height > TALL * width
         self.border_size = int(crowded.sum())
         self.border = np.flatnonzero(crowded[jacobian.indices])
         self.first, self.second = _pairs(np.flatnonzero(~crowded[jacobian.indices]), jacobian)

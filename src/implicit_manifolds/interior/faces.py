@@ -8,6 +8,9 @@ from implicit_manifolds.arrays import EPSILON, Array, sum_by_index
 from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.intervals import Box
 
+#: A step takes at most this share of any gap or dual.
+TO_BOUNDARY = 0.99
+
 
 class Faces:
     """Face k keeps sign[k] * (w[index[k]] - limit[k]) positive."""

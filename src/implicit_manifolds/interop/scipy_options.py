@@ -52,6 +52,8 @@ def sort_options(options: dict[str, Any], size: int) -> Options:
     verbosity = 2 if detail is None else min(max(detail, 0), 2)
     optimizer: dict[str, Any] = {"verbosity": verbosity if options.pop("disp", False) else 0}
     optimizer["log_verbosity"] = int(returns_all)
+    # A change may have to pass along a chain of variables, one or two iterations for each.
+    optimizer["max_iterations"] = max(1000, 5 * size)
     for theirs, ours in _SCIPY_NAMES.items():
         if (value := options.pop(theirs, None)) is not None:
             optimizer[ours] = value

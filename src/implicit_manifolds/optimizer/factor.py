@@ -102,27 +102,22 @@ class Factor:
             if outcome.is_feasible:
                 self._found = outcome.x
                 yield self._begin(self.linearize(outcome.x))
-                if (
-                    number == 0
-                    and (signed := self._with_signs_kept(outcome.x, watch)) is not None
-                ):
-                    yield self._begin(self.linearize(signed))
+                for bounds in self._safer_bounds(outcome.x) if number == 0 else ():
+                    narrowed = replace(self.feasible_set, system=self.system.within(bounds))
+                    if (found := next(search(narrowed, self._x0, watch, attempts=4))).is_feasible:
+                        self._found = found.x
+                        yield self._begin(self.linearize(found.x))
             elif number == 0:
                 raise self._failure(outcome.x, watch)
 
-    def _with_signs_kept(self, found: Array, watch: Watch) -> Array | None:
-        """A logarithm or a root that is defined at the start mostly fails by a change of sign."""
-        x0, bounds = self._x0, self.system.bounds
-        if not ((found * x0 <= 0) & (x0 != 0)).any():
-            return None
-        inside = bounds.clip(x0)
-        orthant = Box(
-            np.where(inside > 0, np.maximum(bounds.lower, 0), bounds.lower),
-            np.where(inside < 0, np.minimum(bounds.upper, 0), bounds.upper),
-        )
-        narrowed = replace(self.feasible_set, system=self.system.within(orthant))
-        outcome = next(search(narrowed, x0, watch, attempts=4))
-        return outcome.x if outcome.is_feasible else None
+    def _safer_bounds(self, found: Array) -> Iterator[Box]:
+        """A cost that is finite at the start mostly fails by a change of sign, or by overflow."""
+        bounds, x0 = self.system.bounds, self.system.bounds.clip(self._x0)
+        if ((found * x0 <= 0) & (x0 != 0)).any():
+            lower = np.where(x0 > 0, np.maximum(bounds.lower, 0), bounds.lower)
+            yield Box(lower, np.where(x0 < 0, np.minimum(bounds.upper, 0), bounds.upper))
+        if max_norm(found) > (reach := max(1.0, max_norm(x0))):
+            yield Box(np.maximum(bounds.lower, -reach), np.minimum(bounds.upper, reach))
 
     def _failure(self, x: Array, watch: Watch) -> StartError:
         detail = (

@@ -30,10 +30,8 @@ _BARRIER_PATIENCE = 40
 _MOST_ROUNDS = 4
 # From a start with a KKT error below this, the barrier would only lead away.
 _NEARLY_SOLVED = 1e-5
-# A Hessian's products are worth turning into a matrix: one by one, or by finding its pattern.
-_FEW_VARIABLES = 100
-_DETECTION_PRODUCTS = 1000
 DEBUG = 0
+TIMID = 4
 
 
 class Relay:
@@ -43,9 +41,7 @@ class Relay:
         self, factor: Factor, progress: Progress, hessian: Callable[[Balance], Hessian]
     ) -> None:
         self._factor, self._progress, self._given_hessian = factor, progress, hessian
-        self._recovery = HessianRecovery(
-            factor.system.variables, progress.counts.add_product, _FEW_VARIABLES, _DETECTION_PRODUCTS
-        )
+        self._recovery = HessianRecovery(factor.system.variables, progress.counts.add_product)
         self._route: Route | None = None
         self._path: CentralPath | None = None
         self._last: BarrierModel | None = None
@@ -85,7 +81,8 @@ class Relay:
             self._error, self._idle = model.error, 0
         if self.is_on_barrier:
             is_free = self._progress.steps == "auto" and self._rounds < _MOST_ROUNDS
-            return is_free and self._idle >= _BARRIER_PATIENCE * 2 ** (self._rounds - 1)
+            k = 2 ** (self._rounds - 1)
+            return is_free and (self._idle >= _BARRIER_PATIENCE * k or self._path.timid >= TIMID * k)
         if self._is_due and model.kkt_error > _NEARLY_SOLVED:
             return True
         return self._idle >= _CURVES_PATIENCE * 2**self._rounds

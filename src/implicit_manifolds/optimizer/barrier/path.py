@@ -27,6 +27,11 @@ CUT = 0.3
 DECAY = 4
 SPREAD = 1e10
 SOC = 1
+EXT = 1
+GROWD = 8
+RECENTRE = 0
+FIRST = 0.1
+MEAN = 1
 
 
 @dataclass(frozen=True)
@@ -60,13 +65,14 @@ class CentralPath:
         self._easy = 2
         self._easy_steps = 0
         self.used = np.inf
+        self.timid, self._short = 0, 1
 
     def begin(self, here: Linearization, gradient: Array) -> InteriorPoint:
         """Centred duals, and the equalities' multipliers by least squares."""
         slopes, gaps = np.abs(gradient) * here.variable_scale, self.faces.gaps(here.w)
         self._size = max_norm(slopes) or 1.0
         typical = slopes.sum() / max(gaps.size, 1) or 1.0
-        self._first = self._weight = _FIRST_WEIGHT * min(typical, self._size)
+        self._first = self._weight = FIRST * min(typical, self._size) ** MEAN * self._size ** (1 - MEAN)
         point = self.point(here, here.w, gaps, self._weight / gaps, np.zeros(here.values.size))
         if not self._is_equality.any() or all(f.is_linear for f in here.system.functions):
             return point
@@ -112,6 +118,7 @@ class CentralPath:
         self._newton.load(point, self._hessian(balance), size)
         damping = self._caution if self._easy >= 2 else max(self._caution, self._damping / 3)
         for attempt in range(40):
+            self.is_concave, self._trying = damping > self._caution, damping
             if self._newton.factorize(damping) and (plan := self._plan(point, balance)) is not None:
                 self._easy = self._easy + 1 if attempt == 0 else 0
                 self._damping = damping or self._damping
@@ -120,13 +127,15 @@ class CentralPath:
                 return plan
             if time.time() > self.progress.deadline:
                 break
-            damping = max(8 * damping, self._damping / 3) if self._damping or damping else 1e-4 * size
+            damping = max(GROWD * damping, self._damping / 3) if self._damping or damping else 1e-4 * size
         return None
 
     def learn(self, point: InteriorPoint, plan: Plan, kept: float) -> None:
         """A line search kept this share of the step. Damping would have shortened it better."""
         if DEBUG:
             print(f" mu {self._weight:.1e} avg {point.complementarity:.1e} dinf {self.dinf:.1e} d {self.used:.1e} ({self.tries}) max {plan.length:.1e} kept {kept:.1e} az {plan.dual_length:.1e} |dx| {max_norm(plan.change.w[:point.here.x.size]):.1e} lam {max_norm(point.multipliers):.1e}")
+        self.timid = (self.timid + 1) * (self.is_concave and kept >= 1 and plan.length >= 1)
+        self._short = plan.length * kept
         if kept > CUT:
             self._caution = self._caution / (DECAY if kept >= 1 else 1)
             self._easy_steps += kept >= 1
@@ -153,6 +162,7 @@ class CentralPath:
             reached = (point.gaps + primal * probe.gaps).dot(point.duals + dual * probe.duals) / faces.count
             share = min(max((reached / average) ** 3, SIGMIN), 1.0)
             self._weight = max(share * average, min(self._weight, GUARD * unbalanced.sum() / faces.count))
+            if RECENTRE and max(primal, self._short) < 0.1: self._weight = RECENTRE * average
             if SOC:
                 second_order = probe.gaps * probe.duals * min(primal, dual)
         noise = np.concatenate([np.zeros(n), here.noise])[faces.index]
@@ -166,5 +176,10 @@ class CentralPath:
             change = self._newton.step(residual, weights)
         if change is None:
             return None
+        stretch = 1.0
+        if self.is_concave and EXT > 1:
+            slope = -gradient.dot(change.w)
+            bend = slope - (self._trying - self._caution) * norm(change.w[:n] / (here.variable_scale + TINY)) ** 2
+            stretch = min(EXT, slope / max(bend, TINY)) if slope > 0 else 1.0
         share = max(TAU, 1 - max(self._weight / self._first, 1e-4))
-        return Plan(change, longest_step(point.gaps, change.gaps, share), longest_step(point.duals, change.duals, share), weights, gradient)
+        return Plan(change, stretch * longest_step(point.gaps, stretch * change.gaps, share), longest_step(point.duals, change.duals, share), weights, gradient)
