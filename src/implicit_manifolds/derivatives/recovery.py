@@ -19,7 +19,11 @@ class HessianRecovery:
     """
 
     def __init__(
-        self, size: int, count: Callable[[], None] = lambda: None, few: int = 100, budget: int = 1000
+        self,
+        size: int,
+        count: Callable[[], None] = lambda: None,
+        few: int = 100,
+        budget: int = 1000,
     ) -> None:
         self._size, self._count, self._few, self._budget = size, count, few, budget
         self._tracker: PatternTracker | None = None

@@ -31,7 +31,9 @@ class Strategy:
 
 
 class Attempt:
-    def __init__(self, feasible_set: FeasibleSet, x: Array, watch: Watch, strategy: Strategy) -> None:
+    def __init__(
+        self, feasible_set: FeasibleSet, x: Array, watch: Watch, strategy: Strategy
+    ) -> None:
         self._set, self._watch, self._strategy = feasible_set, watch, strategy
         self._limits = feasible_set.system.limits
         self._trust = np.ones_like(x)

@@ -121,7 +121,9 @@ class _Attempt:
             x, slack = w[: point.here.x.size].copy(), w[point.here.x.size :]
             values = self._system.values(x)
             # A slack follows its row wherever that keeps it well inside.
-            np.copyto(slack, values, where=self._system.limits.towards(slack, 0.5).excess(values) == 0)
+            np.copyto(
+                slack, values, where=self._system.limits.towards(slack, 0.5).excess(values) == 0
+            )
             if self._merit(values - slack, gaps := self._faces.gaps(w), penalty) < merit:
                 break
             length = max(length / 2, longest) if length > longest else length / 2

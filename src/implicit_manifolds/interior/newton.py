@@ -61,7 +61,9 @@ class NewtonSystem:
     def row_weights(self) -> Array:
         return self._solver.weights[self._n :]
 
-    def step(self, residual: Array, targets: Array | float, *, is_rough: bool = False) -> Change | None:
+    def step(
+        self, residual: Array, targets: Array | float, *, is_rough: bool = False
+    ) -> Change | None:
         """Towards ∇f + Jᵀλ = force of the duals, g = s and gap * dual = targets.
 
         `residual` is ∇f + Jᵀλ. None if more damping is needed.

@@ -88,4 +88,6 @@ def _eliminate(graph: Sparse) -> tuple[Sparse, Indices]:
     is_chosen &= degree <= np.median(degree)
     rest = graph[np.flatnonzero(~is_chosen)]
     links = rest[:, np.flatnonzero(is_chosen)]
-    return sp.csr_array(rest[:, np.flatnonzero(~is_chosen)] + links @ links.T), degree[is_chosen] - 1
+    return sp.csr_array(rest[:, np.flatnonzero(~is_chosen)] + links @ links.T), degree[
+        is_chosen
+    ] - 1

@@ -36,7 +36,9 @@ class SymmetricPattern:
 
     def widened(self, rows: Indices, columns: Indices) -> "SymmetricPattern":
         old_rows, old_columns = np.divmod(self._keys, self.size)
-        return SymmetricPattern(np.append(old_rows, rows), np.append(old_columns, columns), self.size)
+        return SymmetricPattern(
+            np.append(old_rows, rows), np.append(old_columns, columns), self.size
+        )
 
     def _keys_of(self, rows: Indices, columns: Indices) -> Indices:
         later = np.maximum(rows, columns).astype(np.int64)

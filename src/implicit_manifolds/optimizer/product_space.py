@@ -146,9 +146,7 @@ class ProductSpace(Space):
             self.progress, factor.retract, curvature, curvature, Preconditioning(self.progress)
         )
         flat = real_vector(gradient, "The gradient", point.size)
-        return ImplicitModel(
-            factor.settle(here, flat, self.progress), cost, services
-        )
+        return ImplicitModel(factor.settle(here, flat, self.progress), cost, services)
 
     def _ray(self, point: list[Any], seed: int) -> Callable[[float], Any]:
         rays = [

@@ -30,8 +30,8 @@ _BARRIER_PATIENCE = 40
 _MOST_ROUNDS = 4
 # From a start with a KKT error below this, the barrier would only lead away.
 _NEARLY_SOLVED = 1e-5
-DEBUG = 0
-TIMID = 4
+# Damped steps leave a saddle slowly, where the curves follow its negative curvature.
+_TIMID_STEPS = 4
 
 
 class Relay:
@@ -71,7 +71,9 @@ class Relay:
         if point is None:
             self.take_curves()
             return None
-        self._last = BarrierModel(self._path, Balance(here, gradient, point.multipliers), point, cost)
+        self._last = BarrierModel(
+            self._path, Balance(here, gradient, point.multipliers), point, cost
+        )
         return self._last
 
     def is_crawling(self, model: ConstrainedModel) -> bool:
@@ -79,10 +81,10 @@ class Relay:
         self._idle += 1
         if model.error < self._error / 10:
             self._error, self._idle = model.error, 0
-        if self.is_on_barrier:
+        if self._path is not None:
             is_free = self._progress.steps == "auto" and self._rounds < _MOST_ROUNDS
-            k = 2 ** (self._rounds - 1)
-            return is_free and (self._idle >= _BARRIER_PATIENCE * k or self._path.timid >= TIMID * k)
+            crawl = max(self._idle / _BARRIER_PATIENCE, self._path.timid_steps / _TIMID_STEPS)
+            return is_free and crawl >= 2 ** (self._rounds - 1)
         if self._is_due and model.kkt_error > _NEARLY_SOLVED:
             return True
         return self._idle >= _CURVES_PATIENCE * 2**self._rounds
@@ -97,11 +99,12 @@ class Relay:
         self._idle = 0
         if not (system.box.has_curves or has_many_rows(system)):
             return False
-        return is_stalled or self._survey(balance.linearization, balance.euclidean_gradient).is_cheap
+        return (
+            is_stalled or self._survey(balance.linearization, balance.euclidean_gradient).is_cheap
+        )
 
     def take_barrier(self, here: Linearization, gradient: Array) -> None:
         solver = self._survey(here, gradient).solver
-        if DEBUG: print("-> barrier", type(solver).__name__)
         self._path = CentralPath(self._factor, solver, self._hessian, self._progress)
         self.count_round()
 
@@ -111,7 +114,6 @@ class Relay:
         self._begin_stint()
 
     def take_curves(self) -> None:
-        if DEBUG: print("-> curves")
         self._path = self._last = None
         self._progress.restart_steps()
         self._begin_stint()

@@ -119,8 +119,12 @@ class Run:
 
     def _passed_over(self, model: Model) -> Model | None:
         """The barrier may climb out of a valley and end above it. The run goes back, once."""
-        lowest = self._lowest
-        if self._has_gone_back or lowest.cost >= model.cost - _ABOVE * max(1.0, abs(model.cost)):
+        lowest, rise = self._lowest, model.cost - self._lowest.cost
+        if (
+            self._has_gone_back
+            or rise <= _ABOVE * max(1.0, abs(model.cost))
+            or rise <= lowest.noise
+        ):
             return None
         self._has_gone_back = True
         return self._space.model(lowest.point, lowest.cost)

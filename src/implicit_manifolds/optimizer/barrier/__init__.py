@@ -1,4 +1,5 @@
 """Steps for many inequalities: a primal-dual barrier that stays on the manifold.
 
-`path` chooses the barrier's weight and the step, and `model` shows one iterate to the loop.
+`path` plans each step, with μ from `weight` and δ from `damping`. `model` shows one iterate to the
+loop.
 """

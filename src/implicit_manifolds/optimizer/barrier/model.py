@@ -10,7 +10,6 @@ from implicit_manifolds.geometry.lagrangian import Balance
 from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.geometry.scaled_curves import Gaps
 from implicit_manifolds.interior.faces import InteriorPoint
-from implicit_manifolds.optimizer.barrier import path as P
 from implicit_manifolds.optimizer.barrier.path import CentralPath, Plan
 from implicit_manifolds.optimizer.constrained_model import ConstrainedModel
 from implicit_manifolds.optimizer.model import Step
@@ -38,8 +37,6 @@ class BarrierModel(ConstrainedModel):
         super().__init__(balance, Gaps(here.system.box, here.w, here.scale), cost, path.progress)
         self._path, self._interior = path, interior
         self._trials: list[_Trial] = []
-        if P.DEBUG:
-            print(f"{path.progress.counts.gradients:3} f {cost:.10e} err {self.error:.1e} viol {self.violation:.0e}", end="")
 
     @cached_property
     def gradient(self) -> Array:

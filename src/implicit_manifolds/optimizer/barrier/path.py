@@ -1,4 +1,4 @@
-"""Follow the central path: choose the damping δ, the barrier's weight μ and the step."""
+"""Follow the central path: from one primal-dual point, plan the step to the next."""
 
 import time
 from collections.abc import Callable
@@ -12,26 +12,16 @@ from implicit_manifolds.geometry.frame import unit_frame
 from implicit_manifolds.geometry.lagrangian import Balance
 from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.interior.correction import correct
-from implicit_manifolds.interior.faces import Faces, InteriorPoint, longest_step
+from implicit_manifolds.interior.faces import TO_BOUNDARY, Faces, InteriorPoint, longest_step
 from implicit_manifolds.interior.newton import Change, NewtonSystem
 from implicit_manifolds.linalg.saddle.solver import SaddleSolver
+from implicit_manifolds.optimizer.barrier.damping import Damping
+from implicit_manifolds.optimizer.barrier.weight import Weight
 from implicit_manifolds.optimizer.factor import Factor
 from implicit_manifolds.optimizer.model import Progress
 
-_FIRST_WEIGHT = 0.1
-DEBUG = 0
-GUARD = 0.01
-SIGMIN = 1e-3
-TAU = 0.99
-CUT = 0.3
-DECAY = 4
-SPREAD = 1e10
-SOC = 1
-EXT = 1
-GROWD = 8
-RECENTRE = 0
-FIRST = 0.1
-MEAN = 1
+# No dual falls below this share of μ / gap, or the step would no longer feel its face.
+_LEAST_DUAL = 1e-10
 
 
 @dataclass(frozen=True)
@@ -61,125 +51,111 @@ class CentralPath:
         self._factor, self._hessian = factor, hessian
         self._newton = NewtonSystem(self.faces, system.variables, solver)
         self._is_equality = system.limits.fixed
-        self._weight = self._size = self._damping = self._caution = 0.0
-        self._easy = 2
-        self._easy_steps = 0
-        self.used = np.inf
-        self.timid, self._short = 0, 1
+        self._damping = Damping()
+        self._weight: Weight
+        self._first_size, self._has_stepped = 1.0, False
+        #: Steps for which damping was a poor stand-in for a step bound: in a row, if faces exist.
+        self.timid_steps = 0
 
     def begin(self, here: Linearization, gradient: Array) -> InteriorPoint:
         """Centred duals, and the equalities' multipliers by least squares."""
         slopes, gaps = np.abs(gradient) * here.variable_scale, self.faces.gaps(here.w)
-        self._size = max_norm(slopes) or 1.0
-        typical = slopes.sum() / max(gaps.size, 1) or 1.0
-        self._first = self._weight = FIRST * min(typical, self._size) ** MEAN * self._size ** (1 - MEAN)
-        point = self.point(here, here.w, gaps, self._weight / gaps, np.zeros(here.values.size))
+        size = self._first_size = max_norm(slopes) or 1.0
+        self._weight = Weight(min(slopes.sum() / max(gaps.size, 1) or 1.0, size))
+        duals = self._weight.value / gaps
+        point = self.point(here, here.w, gaps, duals, np.zeros(here.values.size))
         if not self._is_equality.any() or all(f.is_linear for f in here.system.functions):
             return point
         balance = Balance(here, gradient, point.multipliers)
-        self._newton.load(point, self._hessian(balance), self._size)
-        if self._newton.factorize(self._size) and (change := self._newton.step(balance.residual, self._weight)):
-            return self.point(here, here.w, gaps, point.duals, point.multipliers + change.multipliers)
+        self._newton.load(point, self._hessian(balance), size)
+        if self._newton.factorize(size) and (
+            change := self._newton.step(balance.residual, self._weight.value)
+        ):
+            return self.point(here, here.w, gaps, duals, point.multipliers + change.multipliers)
         return point
 
-    def point(self, here: Linearization, w: Array, gaps: Array, duals: Array, multipliers: Array) -> InteriorPoint:
+    def point(
+        self, here: Linearization, w: Array, gaps: Array, duals: Array, multipliers: Array
+    ) -> InteriorPoint:
         """An inequality's multiplier is the force of its faces, and so has the right sign."""
-        duals = np.maximum(duals, self._weight / SPREAD / gaps)
-        on_rows = -self.faces.force(duals)[here.x.size :]
-        return InteriorPoint(here, w, gaps, duals, np.where(self._is_equality, multipliers, on_rows))
+        if gaps.size:
+            duals = np.maximum(duals, _LEAST_DUAL * self._weight.value / gaps)
+            on_rows = -self.faces.force(duals)[here.x.size :]
+            multipliers = np.where(self._is_equality, multipliers, on_rows)
+        return InteriorPoint(here, w, gaps, duals, multipliers)
+
+    def plan(self, point: InteriorPoint, balance: Balance) -> Plan | None:
+        size = self._size(balance)
+        self._newton.load(point, self._hessian(balance), size)
+        for damping in self._damping.trials(size):
+            if self._newton.factorize(damping) and (plan := self._plan(point, balance.residual)):
+                return plan
+            if time.time() > self.progress.deadline:
+                break
+        return None
 
     def retract(self, point: InteriorPoint, step: Array, goal: Array) -> tuple[Array, Array] | None:
         """x and its slacks, strictly inside the box."""
         here, system = point.here, point.here.system
         if not self._factor.has_own_steps:
             return correct(system, self._newton, point.w + step, goal, here.tolerance)
-        frame = unit_frame(here)
-        tangent = frame.factorization.project(step / np.maximum(frame.curves.speed, TINY) * ~system.box.fixed)
-        if (x := self._factor.retract(frame, tangent)) is None:
+        frame, box = unit_frame(here), system.box
+        tangent = step / np.where(frame.curves.speed > 0, frame.curves.speed, np.inf)
+        if (x := self._factor.retract(frame, frame.factorization.project(tangent))) is None:
             return None
         slack = system.limits.clip(system.values(x))
-        is_inside = (system.box.gap(np.concatenate([x, slack]))[system.box.bounded_index] > 0).all()
+        is_inside = (box.gap(np.concatenate([x, slack]))[box.bounded_index] > 0).all()
         return (x, slack) if is_inside else None
+
+    def learn(self, point: InteriorPoint, plan: Plan, kept: float) -> None:
+        """The line search `kept` this share of the plan's step."""
+        damping, change, scale = self._damping, plan.change.w, point.here.variable_scale
+        if self.faces.count:
+            is_timid = damping.is_forced and min(kept, plan.length) >= 1
+            self.timid_steps = (self.timid_steps + 1) * is_timid
+        else:
+            self.timid_steps += damping.value > 0 or kept < 1
+        self._weight.last_length = kept * plan.length
+        size = 1.0 if kept >= 1 else norm(change[: scale.size] / (scale + TINY))
+        damping.learn(kept, -plan.gradient.dot(change) / (size**2 + TINY))
 
     def is_convex(self, point: InteriorPoint, balance: Balance) -> bool:
         """Whether the inertia of the barrier's matrix shows that the point is no saddle."""
         if not self._newton.knows_inertia:
             return False
-        if self.used > (slight := 1e-8 * self._load_size(balance)):
-            self._newton.load(point, self._hessian(balance), self._load_size(balance))
-            return self._newton.factorize(slight)
-        return True
-
-    def _load_size(self, balance):
-        return max(max_norm(balance.euclidean_gradient * balance.linearization.variable_scale), 1e-3 * self._size)
-
-    def plan(self, point: InteriorPoint, balance: Balance) -> Plan | None:
-        size = self._load_size(balance)
+        size = self._size(balance)
+        if self._has_stepped and self._damping.value <= 1e-8 * size:
+            return True
         self._newton.load(point, self._hessian(balance), size)
-        damping = self._caution if self._easy >= 2 else max(self._caution, self._damping / 3)
-        for attempt in range(40):
-            self.is_concave, self._trying = damping > self._caution, damping
-            if self._newton.factorize(damping) and (plan := self._plan(point, balance)) is not None:
-                self._easy = self._easy + 1 if attempt == 0 else 0
-                self._damping = damping or self._damping
-                self.used = damping
-                self.tries = attempt + 1
-                return plan
-            if time.time() > self.progress.deadline:
-                break
-            damping = max(GROWD * damping, self._damping / 3) if self._damping or damping else 1e-4 * size
-        return None
+        return self._newton.factorize(1e-8 * size)
 
-    def learn(self, point: InteriorPoint, plan: Plan, kept: float) -> None:
-        """A line search kept this share of the step. Damping would have shortened it better."""
-        if DEBUG:
-            print(f" mu {self._weight:.1e} avg {point.complementarity:.1e} dinf {self.dinf:.1e} d {self.used:.1e} ({self.tries}) max {plan.length:.1e} kept {kept:.1e} az {plan.dual_length:.1e} |dx| {max_norm(plan.change.w[:point.here.x.size]):.1e} lam {max_norm(point.multipliers):.1e}")
-        self.timid = (self.timid + 1) * (self.is_concave and kept >= 1 and plan.length >= 1)
-        self._short = plan.length * kept
-        if kept > CUT:
-            self._caution = self._caution / (DECAY if kept >= 1 else 1)
-            self._easy_steps += kept >= 1
-            if kept >= 1:
-                self._caution /= DECAY ** min(self._easy_steps - 1, 20)
-            return
-        self._easy_steps = 0
-        n = point.here.x.size
-        size = norm(plan.change.w[:n] / (point.here.variable_scale + 1e-300))
-        curvature = -plan.gradient.dot(plan.change.w) / (size**2 + TINY)
-        self._caution = self.used + curvature * min(1 / kept - 1, 100) * 0.5
+    def _size(self, balance: Balance) -> float:
+        """Of the cost's terms, which do not vanish just because the gradient does."""
+        slopes = balance.euclidean_gradient * balance.linearization.variable_scale
+        return max(max_norm(slopes), 1e-3 * self._first_size)
 
-    def _plan(self, point: InteriorPoint, balance: Balance) -> Plan | None:
-        faces, residual, here = self.faces, balance.residual, point.here
-        n = here.x.size
-        unbalanced = np.abs(residual - faces.force(point.duals))[:n] * here.variable_scale
-        self.dinf = max_norm(unbalanced)
-        second_order = None
-        average = point.complementarity
+    def _plan(self, point: InteriorPoint, residual: Array) -> Plan | None:
+        faces, here, weight, n = self.faces, point.here, self._weight, point.here.x.size
+        self._has_stepped, second_order = True, None
         if faces.count:
             if (probe := self._newton.step(residual, 0.0, is_rough=True)) is None:
                 return None
-            primal, dual = longest_step(point.gaps, probe.gaps, 1.0), longest_step(point.duals, probe.duals, 1.0)
-            reached = (point.gaps + primal * probe.gaps).dot(point.duals + dual * probe.duals) / faces.count
-            share = min(max((reached / average) ** 3, SIGMIN), 1.0)
-            self._weight = max(share * average, min(self._weight, GUARD * unbalanced.sum() / faces.count))
-            if RECENTRE and max(primal, self._short) < 0.1: self._weight = RECENTRE * average
-            if SOC:
-                second_order = probe.gaps * probe.duals * min(primal, dual)
-        noise = np.concatenate([np.zeros(n), here.noise])[faces.index]
-        weights = np.maximum(self._weight, 4 * point.duals * (faces.resolution + noise))
+            imbalance = (residual - faces.force(point.duals))[:n] * here.variable_scale
+            second_order = weight.update(point, probe, imbalance)
+        # No face is asked for a gap that rounding would hide.
+        noise = np.concatenate([np.zeros(n), here.noise])[faces.index] + faces.resolution
+        weights = np.maximum(weight.value, 4 * point.duals * noise)
         gradient = residual - faces.force(weights / point.gaps)
         gradient[faces.box.fixed] = 0.0
-        change = None
-        if second_order is not None:
-            change = self._newton.step(residual, weights - second_order)
+        change = (
+            None if second_order is None else self._newton.step(residual, weights - second_order)
+        )
         if change is None or not gradient.dot(change.w) < 0:
             change = self._newton.step(residual, weights)
         if change is None:
             return None
-        stretch = 1.0
-        if self.is_concave and EXT > 1:
-            slope = -gradient.dot(change.w)
-            bend = slope - (self._trying - self._caution) * norm(change.w[:n] / (here.variable_scale + TINY)) ** 2
-            stretch = min(EXT, slope / max(bend, TINY)) if slope > 0 else 1.0
-        share = max(TAU, 1 - max(self._weight / self._first, 1e-4))
-        return Plan(change, stretch * longest_step(point.gaps, stretch * change.gaps, share), longest_step(point.duals, change.duals, share), weights, gradient)
+        share = max(TO_BOUNDARY, 1 - max(weight.value / weight.first, 1e-4))
+        length = longest_step(point.gaps, change.gaps, share)
+        return Plan(
+            change, length, longest_step(point.duals, change.duals, share), weights, gradient
+        )
