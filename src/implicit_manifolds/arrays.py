@@ -1,9 +1,8 @@
 """Array types, and the few array helpers that every layer shares."""
 
-import copy
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, SupportsIndex, TypeAlias
+from typing import TYPE_CHECKING, Any, SupportsIndex, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
 else:
     Sparse = sp.csr_array  # not subscriptable before SciPy 1.16
 Matrix: TypeAlias = Array | Sparse
+Compressed = TypeVar("Compressed", bound="Sparse | sp.csc_array[np.float64]")
 LinearMap: TypeAlias = Callable[[Array], Array]
 Shape: TypeAlias = tuple[int, ...]
 
@@ -30,7 +30,7 @@ def norm(vector: Array) -> float:
 
 
 def max_norm(vector: Array) -> float:
-    return max(float(vector.max()), -float(vector.min())) if vector.size else 0.0
+    return float(np.abs(vector).max()) if vector.size else 0.0
 
 
 def times(left: Any, right: Any) -> Array:
@@ -53,11 +53,11 @@ def dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def with_entries(pattern: Sparse, data: Array) -> Sparse:
+def with_entries(pattern: Compressed, data: Array) -> Compressed:
     """A matrix that shares the index arrays of `pattern`."""
     # The constructor checks the indices again, which costs more than most products.
-    matrix = copy.copy(pattern)
-    matrix.data = data
+    matrix = object.__new__(type(pattern))
+    vars(matrix).update(vars(pattern), data=data)
     return matrix
 
 
@@ -67,9 +67,12 @@ def row_of_entries(matrix: Sparse) -> Indices:
 
 def same_pattern(first: Sparse, second: Sparse) -> bool:
     return first.indices is second.indices or (
-        np.array_equal(first.indptr, second.indptr)
-        and np.array_equal(first.indices, second.indices)
+        _is_equal(first.indptr, second.indptr) and _is_equal(first.indices, second.indices)
     )
+
+
+def _is_equal(first: Indices, second: Indices) -> bool:
+    return first.size == second.size and bool((first == second).all())
 
 
 def column_blocks(matrix: Array) -> list[slice]:
@@ -107,6 +110,12 @@ def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return matrix * factors
     return with_entries(matrix, matrix.data * factors[matrix.indices])
+
+
+def squares(matrix: Matrix) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return np.square(matrix)
+    return with_entries(matrix, np.square(matrix.data))
 
 
 def magnitudes(matrix: Matrix) -> Matrix:

@@ -24,13 +24,13 @@ from implicit_manifolds.constraints.system import System
 from implicit_manifolds.derivatives.autodiff.backend import BACKENDS
 from implicit_manifolds.derivatives.definition import Setting
 from implicit_manifolds.errors import InfeasibleError
+from implicit_manifolds.feasibility.phase_one import find_feasible
 from implicit_manifolds.geometry.atlas import Atlas
 from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
 from implicit_manifolds.geometry.factorizer import Factorizer
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.lagrangian import Lagrangian
 from implicit_manifolds.geometry.linearization import FeasibleSet
-from implicit_manifolds.feasibility.phase_one import find_feasible
 from implicit_manifolds.geometry.retractions import Retraction, choose_retraction, retract
 from implicit_manifolds.geometry.sampling import generator, sample_box
 from implicit_manifolds.geometry.units import typical_sizes

@@ -10,9 +10,9 @@ from pymanopt.manifolds.manifold import Manifold
 
 from implicit_manifolds.arrays import Array, norm
 from implicit_manifolds.errors import ImplicitManifoldError
+from implicit_manifolds.feasibility.phase_one import find_feasible
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.lagrangian import Lagrangian
-from implicit_manifolds.feasibility.phase_one import find_feasible
 from implicit_manifolds.geometry.sampling import generator, sample_box
 from implicit_manifolds.implicit_set import ImplicitSet, Seed
 from implicit_manifolds.product import forward_embedding

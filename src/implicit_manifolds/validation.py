@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.arrays import Array, Matrix, Shape, entry_name
+from implicit_manifolds.arrays import Array, Matrix, Shape, Sparse, entry_name, same_pattern
 from implicit_manifolds.errors import DenseLimitError, InputError
 
 
@@ -77,6 +77,12 @@ def real_matrix(value: Any, name: str, rows: Shape, columns: Shape, *, copy: boo
     if isinstance(matrix, np.ndarray):
         return matrix.reshape(flat)
     return matrix if matrix.shape == flat else sp.csr_array(matrix.reshape(flat))
+
+
+def is_alike(value: Any, known: Sparse) -> bool:
+    """Whether a matrix differs from one that has been checked in its numbers alone."""
+    is_same_kind = getattr(value, "format", None) == "csr" and value.dtype == np.float64
+    return bool(is_same_kind and value.shape == known.shape and same_pattern(value, known))
 
 
 class BufferWatch:

@@ -2,10 +2,20 @@
 
 import copy
 import operator
+from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, Mask, Matrix, entry_name, max_norm, stack_rows, times
+from implicit_manifolds.arrays import (
+    Array,
+    Mask,
+    Matrix,
+    entry_name,
+    max_norm,
+    stack_rows,
+    times,
+    with_entries,
+)
 from implicit_manifolds.constraints.grouping import Constraint, Member, bind
 from implicit_manifolds.constraints.limits import broadcast_limits
 from implicit_manifolds.derivatives.definition import Setting
@@ -36,6 +46,7 @@ class System:
             for f, end in zip(self.functions, ends, strict=True)
             if f.size
         ]
+        self._transposed: tuple[Any, Any] | None = None
         self._blocks: list[Matrix] = []
         self._jacobian: Matrix = np.empty((0, x.size))
         self._jacobian_key: tuple[Array, bool] | None = None
@@ -68,10 +79,18 @@ class System:
             self._jacobian_key = (x, is_rough and self.is_by_differences)
         return self._jacobian
 
+    def transposed(self, jacobian: Matrix) -> Any:
+        """SciPy checks a sparse transpose anew each time, which costs more than its products."""
+        if isinstance(jacobian, np.ndarray):
+            return jacobian.T
+        if self._transposed is None or self._transposed[0] is not jacobian.indices:
+            self._transposed = jacobian.indices, jacobian.T
+        return with_entries(self._transposed[1], jacobian.data)
+
     def hessian(self, x: Array, multipliers: Array, *, is_rough: bool = False) -> Hessian:
         """The Hessian of `multipliers @ g`."""
         terms = (f.hessian(x, multipliers[span], is_rough=is_rough) for f, span in self.parts)
-        return sum(terms, Hessian())
+        return next(terms) if len(self.parts) == 1 else sum(terms, Hessian())
 
     @property
     def is_by_differences(self) -> bool:

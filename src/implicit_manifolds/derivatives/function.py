@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.arrays import Array, Matrix, Shape, times
+from implicit_manifolds.arrays import Array, Matrix, Shape, Sparse, times, with_entries
 from implicit_manifolds.derivatives.autodiff.backend import is_jax_array, load_backend, watched_call
 from implicit_manifolds.derivatives.autodiff.source import Autodiff, AutodiffError
 from implicit_manifolds.derivatives.definition import Definition, Setting
@@ -21,6 +21,7 @@ from implicit_manifolds.errors import InputError
 from implicit_manifolds.validation import (
     BufferWatch,
     function_result,
+    is_alike,
     real_matrix,
     real_vector,
     require_dense_fits,
@@ -52,6 +53,7 @@ class Function:
         #: Whether the user declared it so.
         self.is_linear = not (given is None or callable(given) or isinstance(given, str))
         self._reuse = BufferWatch()
+        self._last_sparse: Sparse | None = None
         self._fault: str | None = None
 
     def value(self, x: Array) -> Array:
@@ -268,11 +270,16 @@ class Function:
             require_dense_fits(self.size, width, limit, f"The Jacobian of {self.name}")
 
     def _as_jacobian(self, value: Any) -> Matrix:
+        last = self._last_sparse
+        if last is not None and is_alike(value, last):
+            return with_entries(last, value.data.copy())
         if not sp.issparse(value):
             self._require_dense_fits()
         copy = self.is_linear or self._reuse.needs_copy(value)
         name = f"The Jacobian of {self.name}"
-        return real_matrix(value, name, self.shape, self._setting.shape, copy=copy)
+        matrix = real_matrix(value, name, self.shape, self._setting.shape, copy=copy)
+        self._last_sparse = None if isinstance(matrix, np.ndarray) else matrix
+        return matrix
 
     def _call(self, x: Array) -> Any:
         self._setting.on_call()

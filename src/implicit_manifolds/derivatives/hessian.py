@@ -102,7 +102,7 @@ def as_hessian(value: Any, name: str, shape: Shape) -> Hessian:
 
 def _compact(matrix: Any) -> Sparse:
     """With 32-bit indices. CG's products are bound by memory, and this saves a quarter of it."""
-    compact = with_entries(matrix, matrix.data)
+    compact: Sparse = with_entries(matrix, matrix.data)
     if max(matrix.nnz, *matrix.shape) < 2**31:
         compact.indices = matrix.indices.astype(np.int32, copy=False)
         compact.indptr = matrix.indptr.astype(np.int32, copy=False)

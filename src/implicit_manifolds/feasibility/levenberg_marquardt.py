@@ -60,9 +60,8 @@ class Attempt:
     def _is_settled(self) -> bool:
         """Whether the equalities hold to rounding, and the inequalities with room to spare."""
         here = self._here
-        rounding = np.maximum(here.noise, 1e-4 * here.tolerance)
         room = 0.5 * self._limits.gap(self._slack)
-        return bool((np.abs(here.values - self._slack) <= room + rounding).all())
+        return bool((np.abs(here.values - self._slack) <= room + here.rounding).all())
 
     def _sizes(self, x: Array) -> Array:
         return self._trust * (self._set.sizes(x) if self._strategy.is_relative else 1.0)

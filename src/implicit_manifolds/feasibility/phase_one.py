@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from implicit_manifolds.arrays import Array
+from implicit_manifolds.constraints.system import System
 from implicit_manifolds.feasibility.levenberg_marquardt import Attempt, Strategy
 from implicit_manifolds.feasibility.primal_dual import enter
 from implicit_manifolds.feasibility.watch import Outcome, Watch
-from implicit_manifolds.constraints.system import System
 from implicit_manifolds.geometry.linearization import FeasibleSet
 from implicit_manifolds.intervals import Box
 

@@ -76,10 +76,10 @@ class _Attempt:
     def _has_arrived(self) -> bool:
         here = self._point.here
         room = self._system.limits.towards(self._point.w[here.x.size :], 0.5)
-        return bool((room.excess(here.values) <= 0.1 * here.tolerance).all())
+        return bool((room.excess(here.values) <= here.rounding).all())
 
     def _weights(self, gaps: Array) -> Array:
-        return self._cap / (gaps + self._cap)
+        return np.asarray(self._cap / (gaps + self._cap))
 
     def _step(self, penalty: float) -> Change | None:
         point, hessian = self._point, self._hessian()
@@ -108,8 +108,8 @@ class _Attempt:
 
     def _landing(self, change: Change) -> Array | None:
         assert self._newton is not None
-        tolerance, w = self._point.here.tolerance, self._point.w + change.w
-        found = correct(self._system, self._newton, w, 0.1 * tolerance, tolerance)
+        here, w = self._point.here, self._point.w + change.w
+        found = correct(self._system, self._newton, w, here.rounding, here.tolerance)
         return None if found is None else found[0]
 
     def _advance(self, change: Change, longest: float, penalty: float) -> bool:

@@ -22,7 +22,10 @@ class Geodesics:
 
     def exp(self, frame: Frame, velocity: Array) -> Array | None:
         """The flat x at the end of the geodesic, or None if it runs into a singular point."""
-        position = self._coordinates.from_w(frame.linearization.w)
+        here = frame.linearization
+        # A miss that is within the tolerance would still show as a jolt at the start.
+        drift = frame.factorization.min_norm(here.values - here.w[here.x.size :])
+        position = self._coordinates.from_w(here.w) - drift
         remaining = duration = 1.0
         for _ in range(_MAX_PIECES):
             duration = min(duration, remaining)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from implicit_manifolds.arrays import Array, inverse_lengths, times, with_entries
+from implicit_manifolds.arrays import Array, inverse_lengths, squares, times
 from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
 
 _ACCURACY = 1e-12
@@ -16,9 +16,8 @@ class IterativeFactorization(Factorization):
     def __init__(self, matrix: ScaledJacobian) -> None:
         super().__init__(matrix)
         scaled = matrix.scaled
-        assert not isinstance(scaled, np.ndarray)
-        squares = times(with_entries(scaled, scaled.data**2), np.ones(matrix.variables))
-        self._unit = unit = inverse_lengths(squares + matrix.shift)
+        lengths = times(squares(scaled), np.ones(matrix.variables))
+        self._unit = unit = inverse_lengths(lengths + matrix.shift)
         transposed, shift = scaled.T, matrix.shift * unit**2 + _ACCURACY
         self._gram = LinearOperator(
             (matrix.rows, matrix.rows),

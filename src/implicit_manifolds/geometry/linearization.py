@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import EPSILON, Array, Matrix, column_blocks, with_entries
+from implicit_manifolds.arrays import EPSILON, Array, Matrix, column_blocks, squares
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
 
@@ -95,9 +95,14 @@ class Linearization:
     @cached_property
     def tolerance(self) -> Array:
         """The violation that each row is allowed: less if it is flat, more if it is noisy."""
-        flatness = np.clip(self.row_scale, 1e-6, 1.0)
+        flatness = np.minimum(np.maximum(self.row_scale, 1e-6), 1.0)
         excused = np.minimum(self.noise, self.feasible_set.ceiling)
         return np.maximum(self.feasible_set.tolerance * flatness, excused)
+
+    @property
+    def rounding(self) -> Array:
+        """The violation at which a row is not worth polishing further."""
+        return np.maximum(self.noise, 1e-4 * self.tolerance)
 
     def with_ceiling(self) -> "Linearization":
         """Hold the rows that are precise here to that, however large x grows from here on."""
@@ -138,14 +143,14 @@ class Linearization:
 
     @cached_property
     def _transposed(self) -> Any:
-        return self.jacobian.T
+        return self.system.transposed(self.jacobian)
 
 
 def _row_lengths(jacobian: Matrix, *column_scales: Array) -> list[Array]:
     """The rows' lengths as they are and under each scale, in one pass over the matrix."""
     if not isinstance(jacobian, np.ndarray):
-        squares, ones = with_entries(jacobian, np.square(jacobian.data)), np.ones(jacobian.shape[1])
-        return [np.sqrt(squares @ np.square(scale)) for scale in (ones, *column_scales)]
+        squared, ones = squares(jacobian), np.ones(jacobian.shape[1])
+        return [np.sqrt(squared @ np.square(scale)) for scale in (ones, *column_scales)]
     totals = np.zeros((len(jacobian), 1 + len(column_scales)))
     for columns in column_blocks(jacobian):
         block = np.square(jacobian[:, columns])

@@ -10,7 +10,6 @@ from scipy.linalg.lapack import dposv
 from implicit_manifolds.arrays import Array, norm
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.interior.newton import NewtonSystem
-from implicit_manifolds.intervals import Box
 
 _MAX_ITERATIONS = 30
 _MEMORY = 6

@@ -26,7 +26,8 @@ class Faces:
         self.resolution: Array = EPSILON * np.abs(self._limit) + 1e-100
 
     def gaps(self, w: Array) -> Array:
-        return np.maximum(self.sign * (w[self.index] - self._limit), self.resolution)
+        gaps: Array = np.maximum(self.sign * (w[self.index] - self._limit), self.resolution)
+        return gaps
 
     def opening(self, change: Array) -> Array:
         """How a change of w changes each gap."""

@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, norm, times, with_entries
+from implicit_manifolds.arrays import Array, norm, squares, times
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.geometry.factorization import ScaledJacobian
 from implicit_manifolds.geometry.linearization import FeasibleSet
@@ -35,9 +35,7 @@ class ProjectedSaddle(SaddleSolver):
         self._diagonal = blocks.primal + shift
         self._speed = np.sqrt(np.concatenate([1 / curvature, blocks.dual]))
         self._factors = self._factorize(ScaledJacobian(jacobian, self._speed))
-        is_dense = isinstance(jacobian, np.ndarray)
-        squares = jacobian**2 if is_dense else with_entries(jacobian, jacobian.data**2)
-        reach = times(squares, 1 / np.maximum(curvature, blocks.floor)) + blocks.dual
+        reach = times(squares(jacobian), 1 / np.maximum(curvature, blocks.floor)) + blocks.dual
         self.weights = 1 / np.sqrt(np.concatenate([curvature, np.where(reach > 0, reach, 1.0)]))
         return True
 

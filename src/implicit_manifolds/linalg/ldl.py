@@ -20,7 +20,9 @@ class SymmetricPattern:
         self.diagonal_slots, self._slots = slots[:size], slots[size:]
         starts = np.searchsorted(self._keys, np.arange(size + 1, dtype=np.int64) * size)
         identity = sum_by_index(self.diagonal_slots, np.ones(size), self._keys.size)
-        self.identity = sp.csc_array((identity, self._keys % size, starts), shape=(size, size))
+        self.identity: sp.csc_array[np.float64] = sp.csc_array(
+            (identity, self._keys % size, starts), shape=(size, size)
+        )
         self.idle_solvers: list[qdldl.Solver] = []
 
     def factorize(self, terms: Array, diagonal: Array) -> "Ldl":

@@ -10,12 +10,12 @@ import numpy as np
 
 from implicit_manifolds.arrays import Array, max_norm
 from implicit_manifolds.constraints.rooted import RootedSystem
+from implicit_manifolds.feasibility.phase_one import search
 from implicit_manifolds.feasibility.primal_dual import enter
 from implicit_manifolds.feasibility.watch import Watch
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.lagrangian import Balance, Lagrangian
 from implicit_manifolds.geometry.linearization import Linearization
-from implicit_manifolds.feasibility.phase_one import search
 from implicit_manifolds.geometry.probing import Probes
 from implicit_manifolds.geometry.retractions import SecantRetraction, feasible_or_none, retract
 from implicit_manifolds.geometry.sampling import generator, sample_box

@@ -324,6 +324,7 @@ class ImplicitSpace(Space):
         assert isinstance(self._secant.update, DenseUpdate)
         last, radius = self._last, 1.0
         multipliers = np.zeros(here.values.size) if last is None else last.balance.multipliers
+        self._secant.update.is_smooth = self._obstacle is None
         self._secant.learn(Balance(here, gradient, multipliers), self._cost.stale)
         if last is not None:
             radius = max(

@@ -135,6 +135,17 @@ def refine_by_parabolas(arc: Arc, length: float) -> float:
     return length
 
 
+def cross_kink(arc: Arc, length: float) -> float:
+    """A length at which the slope has eased. A secant learns nothing of a kink that lies ahead."""
+    high = min((each for each in arc.costs if each > length), default=math.inf)
+    for _ in range(_BISECTIONS):
+        if arc(length) - arc.initial_cost > 0.9 * length * arc.slope:
+            break
+        trial = min((length + high) / 2, 4 * length)
+        length, high = (trial, high) if arc(trial) < arc.initial_cost else (length, trial)
+    return length
+
+
 @dataclass(frozen=True)
 class GoldenSectionSearch:
     """Bracket a minimum along the arc, then narrow the bracket to `tolerance` of its length."""

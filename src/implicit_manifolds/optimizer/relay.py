@@ -46,7 +46,7 @@ class Relay:
         self._path: CentralPath | None = None
         self._last: BarrierModel | None = None
         self._rounds, self._is_due = 0, False
-        self._begin_stint()
+        self._error, self._idle = math.inf, 0
 
     @property
     def is_on_barrier(self) -> bool:
@@ -84,10 +84,10 @@ class Relay:
         if self._path is not None:
             is_free = self._progress.steps == "auto" and self._rounds < _MOST_ROUNDS
             crawl = max(self._idle / _BARRIER_PATIENCE, self._path.timid_steps / _TIMID_STEPS)
-            return is_free and crawl >= 2 ** (self._rounds - 1)
+            return is_free and crawl >= 2.0 ** (self._rounds - 1)
         if self._is_due and model.kkt_error > _NEARLY_SOLVED:
             return True
-        return self._idle >= _CURVES_PATIENCE * 2**self._rounds
+        return self._idle >= _CURVES_PATIENCE * 2.0**self._rounds
 
     def may_enter(self, model: ConstrainedModel, *, is_stalled: bool) -> bool:
         """Whether the barrier can be expected to do better than the curves are doing."""

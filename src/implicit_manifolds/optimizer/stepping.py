@@ -10,6 +10,7 @@ from implicit_manifolds.optimizer.directions import (
 from implicit_manifolds.optimizer.line_searches import (
     Arc,
     LineSearch,
+    cross_kink,
     find_jump,
     refine_by_parabolas,
 )
@@ -97,7 +98,9 @@ class Stepper:
             if length is None:
                 return None
             # A step that the constraints have cut short cannot be extended.
-            if model.wants_exact_search and (length < 1 or -arc.slope < 1.5 * step.curvature):
+            if model.wants_exact_search and self._space.obstacle:
+                length = cross_kink(arc, length)
+            elif model.wants_exact_search and (length < 1 or -arc.slope < 1.5 * step.curvature):
                 length = refine_by_parabolas(arc, length)
             point, cost = arc.visit(length)
             if cost == math.inf:

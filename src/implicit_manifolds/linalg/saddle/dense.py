@@ -6,7 +6,7 @@ With m rows on n variables that takes O(m n² + n³).
 import numpy as np
 from scipy.linalg.lapack import dsytrf, dsytrs
 
-from implicit_manifolds.arrays import Array, Matrix, dense, times, with_entries
+from implicit_manifolds.arrays import Array, Matrix, dense, squares, times, with_entries
 from implicit_manifolds.linalg.saddle.solver import Blocks, DirectSaddle
 
 # Folding in a row that is this much stiffer than H would cost H half of its digits.
@@ -24,13 +24,7 @@ class DenseSaddle(DirectSaddle):
     def load(self, blocks: Blocks) -> None:
         if blocks.jacobian is not self._given:
             self._given, self._jacobian = blocks.jacobian, _in_quicker_form(blocks.jacobian)
-            jacobian = self._jacobian
-            self._transposed = jacobian.T
-            self._squares = (
-                np.square(jacobian)
-                if isinstance(jacobian, np.ndarray)
-                else with_entries(jacobian, np.square(jacobian.data))
-            )
+            self._transposed, self._squares = self._jacobian.T, squares(self._jacobian)
         hessian, n = np.diag(blocks.primal), blocks.primal.size
         for matrix in blocks.matrices:
             hessian += dense(matrix)
@@ -85,7 +79,7 @@ class DenseSaddle(DirectSaddle):
             scaled = jacobian * root[:, None]
             return times(scaled.T, scaled)
         rows = with_entries(jacobian, jacobian.data * np.repeat(root, np.diff(jacobian.indptr)))
-        return dense(rows.T @ rows)
+        return np.asarray((rows.T @ rows).toarray())
 
 
 def dense_work(jacobian: Matrix, equalities: int, dense_limit: float) -> float:
@@ -93,7 +87,7 @@ def dense_work(jacobian: Matrix, equalities: int, dense_limit: float) -> float:
     size = jacobian.shape[1] + equalities
     if 8 * size * size > dense_limit:
         return np.inf
-    return 10 * size**2 + (size**3 / 3 + min(_folding_work(jacobian))) / _BLAS_GAIN
+    return float(10 * size**2 + (size**3 / 3 + min(_folding_work(jacobian))) / _BLAS_GAIN)
 
 
 def _folding_work(jacobian: Matrix) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from implicit_manifolds.arrays import (
     row_of_entries,
     same_pattern,
     sum_by_index,
+    times,
 )
 from implicit_manifolds.linalg.ldl import Ldl, SymmetricPattern
 from implicit_manifolds.linalg.saddle.solver import Blocks, DirectSaddle
@@ -73,8 +74,8 @@ class SparseSaddle(DirectSaddle):
         return self._ldl.solve(rhs)
 
     def times(self, vector: Array) -> Array:
-        product: Array = self._triangle @ vector
-        product += self._mirror @ vector
+        product = times(self._triangle, vector)
+        product += times(self._mirror, vector)
         product += self._shifted * vector
         return product
 

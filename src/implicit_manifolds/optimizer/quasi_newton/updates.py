@@ -33,22 +33,24 @@ class DenseUpdate:
     def __init__(self, diagonal: Array, *, is_measured: bool) -> None:
         self.matrix: Array = np.diag(diagonal)
         self._has_scale = is_measured
+        #: Across a kink SR1 learns nonsense, where BFGS learns to slide along it.
+        self.is_smooth = True
 
     def learn(self, step: Array, change: Array) -> None:
         if not self._has_scale and (found := float(step @ change)) > 0:
             self.matrix, self._has_scale = self.matrix * (found / (step @ self.matrix @ step)), True
-        self.matrix = _updated(self.matrix, step, change)
+        self.matrix = _updated(self.matrix, step, change, is_smooth=self.is_smooth)
 
     def hessian(self) -> Hessian:
         return Hessian(matrices=(self.matrix,))
 
 
-def _updated(matrix: Array, step: Array, change: Array) -> Array:
+def _updated(matrix: Array, step: Array, change: Array, *, is_smooth: bool) -> Array:
     product, found = matrix @ step, float(step @ change)
     if not (expected := float(step @ product)) > 0:
         return matrix
     miss, (factor, failure) = change - product, dpotrf(matrix)
-    if not failure and abs(found - expected) > 1e-8 * expected:
+    if is_smooth and not failure and abs(found - expected) > 1e-8 * expected:
         # The factor by which SR1 changes the curvature, in the one direction that it touches.
         ratio = 1 + float(miss @ dpotrs(factor, miss)[0]) / (found - expected)
         if _LEAST_RATIO < ratio < _LEAST_RATIO**-2:
