@@ -12,6 +12,7 @@ from implicit_manifolds.arrays import (
     Matrix,
     entry_name,
     max_norm,
+    squares,
     stack_rows,
     times,
     with_entries,
@@ -47,6 +48,8 @@ class System:
             if f.size
         ]
         self._transposed: tuple[Any, Any] | None = None
+        self._squares: tuple[Matrix, Array] | None = None
+        self._is_constant = False
         self._blocks: list[Matrix] = []
         self._jacobian: Matrix = np.empty((0, x.size))
         self._jacobian_key: tuple[Array, bool] | None = None
@@ -74,8 +77,9 @@ class System:
         key = self._jacobian_key
         if key is None or x is not key[0] or (key[1] and not is_rough):
             blocks = [function.jacobian(x, is_rough=is_rough) for function, _ in self.parts]
-            if blocks and not (self._blocks and all(map(operator.is_, blocks, self._blocks))):
-                self._blocks, self._jacobian = blocks, stack_rows(blocks)
+            self._is_constant = bool(self._blocks) and all(map(operator.is_, blocks, self._blocks))
+            if blocks and not self._is_constant:
+                self._blocks, self._jacobian, self._squares = blocks, stack_rows(blocks), None
             self._jacobian_key = (x, is_rough and self.is_by_differences)
         return self._jacobian
 
@@ -86,6 +90,15 @@ class System:
         if self._transposed is None or self._transposed[0] is not jacobian.indices:
             self._transposed = jacobian.indices, jacobian.T
         return with_entries(self._transposed[1], jacobian.data)
+
+    def constant_squares(self, jacobian: Matrix) -> tuple[Matrix, Array] | None:
+        """The squared entries and the rows' lengths, if the Jacobian is the same at each point."""
+        if jacobian is not self._jacobian or not self._is_constant:
+            return None
+        if self._squares is None:
+            squared = squares(jacobian)
+            self._squares = squared, np.sqrt(times(squared, np.ones(self.variables)))
+        return self._squares
 
     def hessian(self, x: Array, multipliers: Array, *, is_rough: bool = False) -> Hessian:
         """The Hessian of `multipliers @ g`."""

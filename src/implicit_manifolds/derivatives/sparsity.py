@@ -30,13 +30,13 @@ _MAX_CROWDED_COLUMNS = 32
 _SPLIT = 4
 # A matrix that is still full when cut into this many groups of rows is taken to be dense.
 _TELLING_GROUPS = 15
-# Below these sizes a pass for each row is cheap, and the SVD is the safer factorisation.
+# Below these sizes a pass for each row or column is cheap, and the SVD is the safer factorisation.
 _MIN_SPARSE_ROWS = 32
 _MIN_SPARSE_ENTRIES = 10_000
 
 
 def is_worth_detecting(rows: int, columns: int) -> bool:
-    return rows >= _MIN_SPARSE_ROWS and rows * columns >= _MIN_SPARSE_ENTRIES
+    return min(rows, columns) >= _MIN_SPARSE_ROWS and rows * columns >= _MIN_SPARSE_ENTRIES
 
 
 def is_sparse_enough(pattern: Sparse) -> bool:

@@ -13,6 +13,8 @@ _MAX_ITERATIONS = 500
 class IterativeFactorization(Factorization):
     """It cannot tell redundant rows, which do no harm but count towards `rank`."""
 
+    is_accurate = True  # a second run would do no better than the first
+
     def __init__(self, matrix: ScaledJacobian) -> None:
         super().__init__(matrix)
         scaled = matrix.scaled

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import EPSILON, Array, Matrix, column_blocks, squares
+from implicit_manifolds.arrays import EPSILON, Array, Matrix, column_blocks, squares, times
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
 
@@ -139,6 +139,9 @@ class Linearization:
 
     @cached_property
     def _lengths(self) -> list[Array]:
+        if (known := self.system.constant_squares(self.jacobian)) is not None:
+            squared, plain = known
+            return [plain, *(np.sqrt(times(squared, s**2)) for s in (self.variable_scale, self.x))]
         return _row_lengths(self.jacobian, self.variable_scale, self.x)
 
     @cached_property

@@ -4,16 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, LinearMap, Matrix
+from implicit_manifolds.arrays import Array, LinearMap, Matrix, unit_vector
 from implicit_manifolds.derivatives.autodiff.backend import Backend
 from implicit_manifolds.derivatives.sparsity import PatternTracker, detect_pattern, is_sparse_enough
 
 _VERIFY_TOLERANCE = 1e-10
 _ROWS_PER_BATCH = 256
+# A pass for a column costs about this many passes for a row.
+_FORWARD_PASS = 2
 
 
 class AutodiffJacobian:
-    """By one pass a row, or by one pass a colour of a pattern."""
+    """By one pass a colour of a pattern; or else a row or a column, whichever are fewer."""
 
     def __init__(
         self,
@@ -23,7 +25,7 @@ class AutodiffJacobian:
         tracker: PatternTracker | None,
     ) -> None:
         self._backend, self._rows, self._require_dense_fits = backend, rows, require_dense_fits
-        self._tracker = tracker
+        self._tracker, self._has_forward = tracker, True
 
     def detect_sparsity(self, x: Array) -> None:
         """Look for a pattern at `x`, which should have no special symmetry."""
@@ -40,11 +42,17 @@ class AutodiffJacobian:
             if matrix is not None:
                 return matrix
             self._tracker = None
+        self._require_dense_fits()
+        if self._has_forward and self._rows > _FORWARD_PASS * (x.size + _FORWARD_PASS):
+            try:
+                push = self._backend.pushforward(x)
+                return np.column_stack([push(unit_vector(x.size, i)) for i in range(x.size)])
+            except Exception:  # it may need a second derivative that an operation lacks
+                self._has_forward = False
         return self._row_by_row(pullback, x.size)
 
     def _row_by_row(self, pullback: LinearMap, columns: int) -> Array:
         rows = self._rows
-        self._require_dense_fits()
         matrix = np.empty((rows, columns))
         for first in range(0, rows, _ROWS_PER_BATCH):
             count = min(_ROWS_PER_BATCH, rows - first)

@@ -55,11 +55,12 @@ def vet(backend: Backend, setting: Setting, x: Array, values: Array, has_state: 
 def _budget(setting: Setting, rows: int, columns: int) -> Budget:
     if setting.backend == "autograd":
         return Budget()
+    passes = min(rows, 2 * columns)
     if setting.insists_on_tracing:
-        return Budget(setting.trifle, rows, math.inf)
+        return Budget(setting.trifle, passes, math.inf)
     if is_worth_detecting(rows, columns):
         return Budget(setting.trifle, _TYPICAL_COLOURS, 2 * _TYPICAL_COLOURS)
-    return Budget(setting.trifle, rows, columns)
+    return Budget(setting.trifle, passes, columns)
 
 
 def describe_failure(error: Exception) -> str:

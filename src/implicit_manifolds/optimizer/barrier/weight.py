@@ -29,7 +29,7 @@ class Weight:
         reached = (point.gaps + primal * probe.gaps).dot(point.duals + dual * probe.duals) / count
         share = max(min(reached / average, 1.0) ** 3, _LEAST)
         if max(primal, self.last_length) < _SCRAPING:
-            share = _LIFT
+            share = _LIFT * max(1.0, min(self.value, self.first * count) / average)
         guard = _GUARD * float(np.abs(imbalance).sum()) / count
         self.value = max(share * average, min(self.value, guard))
         return np.asarray(probe.gaps * probe.duals * min(primal, dual))
