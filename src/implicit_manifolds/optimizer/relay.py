@@ -28,6 +28,7 @@ STEPS = ("auto", "curves", "barrier")
 _CURVES_PATIENCE = 20
 _BARRIER_PATIENCE = 40
 _MOST_ROUNDS = 4
+_SLIGHT = 1e-6
 # From a start with a KKT error below this, the barrier would only lead away.
 _NEARLY_SOLVED = 1e-5
 # Damped steps leave a saddle slowly, where the curves follow its negative curvature.
@@ -45,7 +46,7 @@ class Relay:
         self._route: Route | None = None
         self._path: CentralPath | None = None
         self._last: BarrierModel | None = None
-        self._rounds, self._is_due = 0, False
+        self._rounds, self._is_due, self._entry_cost = 0, False, math.inf
         self._error, self._idle = math.inf, 0
 
     @property
@@ -99,9 +100,10 @@ class Relay:
         self._idle = 0
         if not (system.box.has_curves or has_many_rows(system)):
             return False
-        return (
-            is_stalled or self._survey(balance.linearization, balance.euclidean_gradient).is_cheap
-        )
+        if self._entry_cost - model.cost <= _SLIGHT * max(1.0, abs(model.cost)):
+            return False  # it would only do again what it did last time
+        self._entry_cost, here = model.cost, balance.linearization
+        return is_stalled or self._survey(here, balance.euclidean_gradient).is_cheap
 
     def take_barrier(self, here: Linearization, gradient: Array) -> None:
         solver = self._survey(here, gradient).solver
