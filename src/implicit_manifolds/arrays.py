@@ -118,6 +118,12 @@ def squares(matrix: Matrix) -> Matrix:
     return with_entries(matrix, np.square(matrix.data))
 
 
+def zeros_like(matrix: Matrix) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return np.zeros_like(matrix)
+    return with_entries(matrix, np.zeros(matrix.nnz))
+
+
 def magnitudes(matrix: Matrix) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return np.abs(matrix)

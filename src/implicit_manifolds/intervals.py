@@ -38,6 +38,10 @@ class Box:
         return slice(index[0], index[-1] + 1) if index[-1] - index[0] < index.size else index
 
     @cached_property
+    def bounded_part(self) -> "Box":
+        return self[self.bounded_index]
+
+    @cached_property
     def two_sided(self) -> Indices:
         """The `bounded` entries with a bound on each side."""
         return np.flatnonzero(self.bounded & np.isfinite(self.width))

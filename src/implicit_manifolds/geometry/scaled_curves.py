@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from implicit_manifolds.arrays import TINY, Array, Indices, Mask
+from implicit_manifolds.arrays import TINY, Array, Mask
 from implicit_manifolds.intervals import Box
 
 # A step keeps at least these shares of its distance from a bound, where a cost may be undefined.
@@ -24,8 +24,8 @@ class Gaps:
         self.box, self.w, self.scale = box, w, scale
         self.index = box.bounded_index
         self.own_scale = scale[self.index]
-        self.below: Array = w[self.index] - box.lower[self.index]
-        self.above: Array = box.upper[self.index] - w[self.index]
+        self.below: Array = w[self.index] - box.bounded_part.lower
+        self.above: Array = box.bounded_part.upper - w[self.index]
         self.nearer_lower: Mask = self.below <= self.above
 
     def speed(self, facing_lower: Mask) -> Array:
@@ -39,7 +39,7 @@ class Gaps:
     def pushed_at(self, gradient: Array) -> Mask:
         """Whether descent moves each bounded entry towards its lower bound."""
         own: Array = gradient[self.index]
-        return np.where(own == 0, self.nearer_lower, own > 0)
+        return (own > 0) | ((own == 0) & self.nearer_lower)
 
     def ahead(self, facing_lower: Mask) -> Array:
         return np.where(facing_lower, self.below, self.above)
@@ -61,7 +61,7 @@ class ScaledCurves:
         self._bounded_variables = bounded_variables
         self.speed = gaps.speed(facing_lower)
         self._ahead = gaps.ahead(facing_lower)
-        self._inward: Array = np.where(facing_lower, 1.0, -1.0)
+        self._inward: Array = 2.0 * facing_lower - 1.0
 
     @cached_property
     def curvature(self) -> Array:
@@ -73,30 +73,31 @@ class ScaledCurves:
         w = self.speed * step
         if not self._ahead.size:
             return np.add(w, self.gaps.w, out=w)
-        index, box = self.gaps.index, self.gaps.box
-        w[index] = self._inward * self._rise(self._inward * w[index])[0]
+        index, straight = self.gaps.index, self._inward * w[self.gaps.index]
+        left = self._left(straight)
+        # The cubic lies above the straight line from where they meet.
+        cubic = self._ahead * (np.maximum(0.5 * left * left * left, self._kept) - 1)
+        w[index] = self._inward * np.minimum(np.maximum(straight, cubic), self._room_behind)
         w += self.gaps.w
-        w[index] = box[index].clip(w[index])
+        w[index] = self.gaps.box.bounded_part.clip(w[index])
         return w
 
     def velocity(self, step: Array) -> Array:
         velocity, index = self.speed.copy(), self.gaps.index
         straight = self._inward * (velocity * step)[index]
-        _, bent, left = self._rise(straight)
-        slope = np.where(straight > self._room_behind, 0.0, 1.0)
-        slope[bent] = left**2
-        velocity[index] *= slope
+        velocity[index] *= self._left(straight) ** 2 * (straight <= self._room_behind)
         return velocity
 
-    def _rise(self, straight: Array) -> tuple[Array, Indices, Array]:
-        """The change of each gap, the entries that are on the cubic, and how much of it is left."""
-        rise = np.minimum(straight, self._room_behind)
-        bent = np.flatnonzero(straight < -0.5 * self._ahead)
-        gap = self._ahead[bent]
-        left = np.maximum(2 + straight[bent] / (gap + TINY), 0.0) / 1.5
-        kept = np.where(bent < self._bounded_variables, KEPT_AHEAD, KEPT_BY_SLACKS)
-        rise[bent] = gap * (np.maximum(0.5 * left * left * left, kept) - 1)
-        return rise, bent, left
+    def _left(self, straight: Array) -> Array:
+        """How much of the cubic is left: all of it on the straight part, and none at the bound."""
+        share = (2 + straight / (self._ahead + TINY)) / 1.5
+        return np.minimum(np.maximum(share, 0.0), 1.0)
+
+    @cached_property
+    def _kept(self) -> Array:
+        kept = np.full(self._ahead.size, KEPT_BY_SLACKS)
+        kept[: self._bounded_variables] = KEPT_AHEAD
+        return kept
 
     @cached_property
     def _room_behind(self) -> Array:

@@ -15,6 +15,7 @@ _MAX_SPREAD = 1e12
 _SLOW_CG = 15
 # An entry that stands out costs CG about one iteration, so this many are left alone.
 _FEW = 3
+_LIFETIME = 5
 
 
 class Preconditioning:
@@ -25,6 +26,8 @@ class Preconditioning:
         self._kkt = SparseKkt(progress)
         #: What the last choice was: "none", "diagonal" or "kkt".
         self.kind = "none"
+        self._typical: Array | float | None = None
+        self._age = 0
 
     def at(self, frame: Frame, hessian: Hessian, bend: Array, slope: float) -> LinearMap | None:
         """`bend` is |k r| on the bounded entries, and `slope` the gradient's norm."""
@@ -36,8 +39,12 @@ class Preconditioning:
         self.kind = "none"
         if self._progress.most_cg_iterations <= _SLOW_CG and bend.size <= _FEW:
             return None
-        self._progress.counts.hessian_products += 2 * bool(hessian.products)
-        diagonal = own_diagonal(frame, hessian.typical_diagonal(frame.linearization.x.size), bend)
+        # One number for all entries is so rough that it need not be fresh.
+        self._age = (self._age + 1) % _LIFETIME if isinstance(self._typical, float) else 0
+        if not self._age:
+            self._progress.counts.hessian_products += 2 * bool(hessian.products)
+            self._typical = hessian.typical_diagonal(frame.linearization.x.size)
+        diagonal = own_diagonal(frame, self._typical, bend)
         if (solve := _diagonal_preconditioner(frame, diagonal + floor)) is not None:
             self.kind = "diagonal"
         return solve

@@ -44,6 +44,7 @@ class Relay:
         self._factor, self._progress, self._given_hessian = factor, progress, hessian
         self._recovery = HessianRecovery(factor.system.variables, progress.counts.add_product)
         self._route: Route | None = None
+        self._sample = Hessian()
         self._path: CentralPath | None = None
         self._last: BarrierModel | None = None
         self._rounds, self._is_due, self._entry_cost = 0, False, math.inf
@@ -68,7 +69,7 @@ class Relay:
         """None on the curves. A point that the barrier did not lead to goes to them."""
         if self._path is None:
             return None
-        point = self._path.begin(here, gradient) if self._last is None else self._last.follow(here)
+        point = self._path.begin(here, gradient, self._sample) if self._last is None else self._last.follow(here)
         if point is None:
             self.take_curves()
             return None
@@ -127,8 +128,8 @@ class Relay:
         if self._route is None:
             # With multipliers in general position, no entry of the Hessian vanishes.
             generic = 1 + np.sin(np.arange(here.values.size)) / 2
-            hessian = self._hessian(Balance(here, gradient, generic))
-            self._route = choose_route(here, hessian, self._progress.deadline)
+            self._sample = self._hessian(Balance(here, gradient, generic))
+            self._route = choose_route(here, self._sample, self._progress.deadline)
         return self._route
 
     def _hessian(self, balance: Balance) -> Hessian:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from implicit_manifolds.arrays import TINY, Array, max_norm, norm
+from implicit_manifolds.arrays import TINY, Array, max_norm, norm, zeros_like
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.geometry.frame import unit_frame
 from implicit_manifolds.geometry.lagrangian import Balance
@@ -57,8 +57,8 @@ class CentralPath:
         #: Steps for which damping was a poor stand-in for a step bound: in a row, if faces exist.
         self.timid_steps = 0
 
-    def begin(self, here: Linearization, gradient: Array) -> InteriorPoint:
-        """Centred duals, and the equalities' multipliers by least squares."""
+    def begin(self, here: Linearization, gradient: Array, sample: Hessian) -> InteriorPoint:
+        """Centred duals, and least-squares multipliers. `sample` has the Hessian's pattern."""
         slopes, gaps = np.abs(gradient) * here.variable_scale, self.faces.gaps(here.w)
         size = self._first_size = max_norm(slopes) or 1.0
         self._weight = Weight(min(slopes.sum() / max(gaps.size, 1) or 1.0, size))
@@ -67,7 +67,7 @@ class CentralPath:
         if not self._is_equality.any() or all(f.is_linear for f in here.system.functions):
             return point
         balance = Balance(here, gradient, point.multipliers)
-        self._newton.load(point, self._hessian(balance), size)
+        self._newton.load(point, Hessian(None, tuple(map(zeros_like, sample.matrices))), size)
         if self._newton.factorize(size) and (
             change := self._newton.step(balance.residual, self._weight.value)
         ):
