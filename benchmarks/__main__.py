@@ -10,6 +10,8 @@ NAMES = (
     "paper",
     "robustness",
     "programs",
+    "sparse",
+    "tall",
     "race",
     "builtin",
     "scaling",

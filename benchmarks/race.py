@@ -1,4 +1,4 @@
-"""Time LFPSQP beside IPOPT and trust-constr on the large problems."""
+"""Time LFPSQP beside IPOPT, POUNCE and trust-constr on the large problems."""
 
 from functools import partial
 
@@ -14,6 +14,8 @@ SOLVERS = {
     "lfpsqp": "LFPSQP",
     "ipopt": "IPOPT",
     "ipopt-lbfgs": "IPOPT, L-BFGS",
+    "pounce": "POUNCE",
+    "pounce-lbfgs": "POUNCE, L-BFGS",
     "trust-constr": "trust-constr",
 }
 SECONDS = 12
@@ -40,9 +42,14 @@ def race(name):
 def draw(times):
     figure, ax = plt.subplots(figsize=(8, 3.6), layout="constrained")
     for index, label in enumerate(SOLVERS.values()):
-        ax.bar(np.arange(len(SIZES)) + 0.2 * index - 0.3, times[:, index], 0.2, label=label)
+        places, style = np.arange(len(SIZES)) + 0.14 * (index - 2.5), {"color": f"C{index}"}
+        ax.bar(places, times[:, index], 0.14, label=label, **style)
+        for place in places[np.isnan(times[:, index])]:
+            style |= {"transform": ax.get_xaxis_transform(), "rotation": 90, "ha": "center"}
+            ax.text(place, 0.02, "missed", **style)
     ax.set(yscale="log", ylabel="seconds", xticks=range(len(SIZES)), xticklabels=list(SIZES))
-    figure.legend(loc="outside upper center", ncols=4)
+    ax.set_xlim(-0.5, len(SIZES) - 0.5)
+    figure.legend(loc="outside upper center", ncols=3)
     figure.savefig(DOCS / "race.png", dpi=100)
 
 

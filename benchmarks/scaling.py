@@ -5,21 +5,33 @@ import tracemalloc
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 
 from benchmarks import large
 from benchmarks.race import SIZES
 from benchmarks.tools import DOCS, best_time, in_new_process, seconds, table
-from implicit_manifolds import minimize
+from examples.path_constraints import turn_round
+from examples.power_flow import power_flow
+from implicit_manifolds import LFPSQP, minimize
+
+
+def solver(name, size):
+    if name == "control":
+        problem, start = turn_round(size // 3), np.zeros((size // 3, 3))
+        return lambda: LFPSQP(verbosity=0).run(problem, initial_point=start)
+    problem = power_flow(size // 4) if name == "grid" else getattr(large, name)(size)
+    return lambda: minimize(**problem)
 
 
 def measure(name, size):
     """Seconds an iteration, and the most memory that the solver allocates."""
-    problem = getattr(large, name)(size)
-    time, result = best_time(lambda: minimize(**problem), budget=6)
+    solve = solver(name, size)
+    time, result = best_time(solve, budget=6)
     assert result.success
     tracemalloc.start()
-    minimize(**problem)
-    return time / result.nit, tracemalloc.get_traced_memory()[1]
+    solve()
+    iterations = result.iterations if name == "control" else result.nit
+    return time / iterations, tracemalloc.get_traced_memory()[1]
 
 
 def whole_process(name, arguments):
@@ -34,7 +46,7 @@ def whole_process(name, arguments):
 def run():
     figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
     rows = []
-    for name, size in SIZES.items():
+    for name, size in (SIZES | {"grid": 1200, "control": 4500}).items():
         (time, memory), (more_time, more_memory) = (
             in_new_process(measure, name, n) for n in (size, 10 * size)
         )

@@ -1,15 +1,20 @@
 """Turn a Hessian that is known by its products into a matrix, where few products suffice."""
 
+import time
 from collections.abc import Callable
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, LinearMap, Matrix, unit_vector
+from implicit_manifolds.arrays import Array, LinearMap, Matrix, max_norm, unit_vector
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.derivatives.sparsity import PatternTracker, detect_pattern
 
 # Detection takes about this many products for each entry of a typical row.
 _PRODUCTS_AN_ENTRY = 20
+
+
+class _LateError(Exception):
+    pass
 
 
 class HessianRecovery:
@@ -21,11 +26,13 @@ class HessianRecovery:
     def __init__(
         self,
         size: int,
+        deadline: float,
         count: Callable[[], None] = lambda: None,
         few: int = 100,
         budget: int = 1000,
     ) -> None:
-        self._size, self._count, self._few, self._budget = size, count, few, budget
+        self._size, self._deadline, self._count = size, deadline, count
+        self._few, self._budget = few, budget
         self._tracker: PatternTracker | None = None
         self._has_failed = False
 
@@ -39,7 +46,15 @@ class HessianRecovery:
             self._count()
             return implicit(vector)
 
-        matrix = None if self._has_failed else self._matrix(product)
+        def timed_product(vector: Array) -> Array:
+            if time.time() > self._deadline:
+                raise _LateError
+            return product(vector)
+
+        try:
+            matrix = None if self._has_failed else self._matrix(timed_product)
+        except _LateError:
+            matrix = None
         self._has_failed = matrix is None
         if matrix is None:
             return Hessian(hessian.diagonal, hessian.matrices, (product,))
@@ -61,4 +76,6 @@ class HessianRecovery:
             if (pattern := detect_pattern(pullback, (size, size), self._budget)) is None:
                 return None
             self._tracker = PatternTracker(pattern)
-        return self._tracker.matrix(pullback, lambda: product, tolerance=1e-3)
+        # Products may be differences, and a Newton step needs only a few digits of them.
+        noise = 1e-6 * max_norm(product(np.cos(np.arange(size, dtype=float))))
+        return self._tracker.matrix(pullback, lambda: product, 1e-3, noise)

@@ -103,7 +103,7 @@ class _Attempt:
         if self._cuts < _CUTS or self._system.is_by_differences:
             return Hessian()
         if self._recovery is None:
-            self._recovery, self._newton = HessianRecovery(here.x.size), None
+            self._recovery, self._newton = HessianRecovery(here.x.size, self._watch.deadline), None
         return self._recovery(self._system.hessian(here.x, self._forces))
 
     def _landing(self, change: Change) -> Array | None:

@@ -1,5 +1,6 @@
 """The constraints to first order at one point, with the scales that judge their residuals."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,6 +30,12 @@ class FeasibleSet:
     is_rough: bool = False
     given_rank_tolerance: float | None = None
     has_own_factorization: bool = False
+    #: On the clock of `time.time`. Past it, loops that factorise give up.
+    deadline: float = np.inf
+
+    @property
+    def is_late(self) -> bool:
+        return self.deadline < np.inf and time.time() > self.deadline
 
     @property
     def rank_tolerance(self) -> float:

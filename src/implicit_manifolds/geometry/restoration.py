@@ -19,6 +19,8 @@ _MAX_ITERATIONS = 30
 _KEPT = 0.1
 # The slack of a row that does not bind moves this much more freely than the variables.
 _LOOSE = 1e4
+# Along a sparse chain each pinned row breaks the next. After this, the near ones are pinned too.
+_ROUNDS = 2
 
 
 class Restorer:
@@ -51,11 +53,16 @@ class Restorer:
         scale = self._here.variable_scale
         speed = np.sqrt(scale * np.minimum(4 * bounds.gap(x), scale))
         updates: list[Array] = []
-        best, first, previous = None, np.inf, np.inf
+        best, first, previous, rounds = None, np.inf, np.inf, 0
         for iteration in range(_MAX_ITERATIONS):
             values = self._system.values(x)
             excess = limits.excess(values)
             if (broken := ~pinned & (excess > self._goal)).any():
+                if (rounds := rounds + 1) > _ROUNDS and not isinstance(
+                    self._here.jacobian, np.ndarray
+                ):
+                    reach = self._unit * np.max(excess / self._unit)
+                    broken |= ~pinned & (limits.gap(values) < reach)
                 targets, pinned = np.where(broken, limits.clip(values), targets), pinned | broken
                 updates, first, previous = [], np.inf, np.inf
             residual = np.where(pinned, values - targets, 0.0)
@@ -68,6 +75,7 @@ class Restorer:
             if (
                 not error <= first * min(1.0, 2.0 ** (2 - len(updates)))
                 or iteration == _MAX_ITERATIONS - 1
+                or self._here.feasible_set.is_late
             ):
                 break
             updates.append(broyden_update(updates, residual / self._unit))

@@ -50,6 +50,8 @@ class ProjectionRetraction:
         for _ in range(self.max_iterations):
             if state.is_done or not np.isfinite(state.error) or slow_steps > _MAX_SLOW_STEPS:
                 break
+            if frame.linearization.feasible_set.is_late:
+                break
             before = state.error
             if not self._improve(frame, state, anchor) and anchor is None:
                 break

@@ -39,7 +39,7 @@ class Gaps:
     def pushed_at(self, gradient: Array) -> Mask:
         """Whether descent moves each bounded entry towards its lower bound."""
         own: Array = gradient[self.index]
-        return (own > 0) | ((own == 0) & self.nearer_lower)
+        return np.logical_or(own > 0, (own == 0) & self.nearer_lower)
 
     def ahead(self, facing_lower: Mask) -> Array:
         return np.where(facing_lower, self.below, self.above)

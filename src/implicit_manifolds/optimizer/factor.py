@@ -60,6 +60,7 @@ class Factor:
         are undefined, is another one sought.
         """
         watch = Watch(progress.deadline, is_shown=progress.is_shown)
+        self.feasible_set = replace(self.feasible_set, deadline=progress.deadline)
         x, box = self.system.bounds.clip(self._x0), self.system.box
         is_inside = max_norm(x - self._x0) <= self.feasible_set.tolerance
         here = self.linearize(x) if is_inside and self._may_be_feasible(x) else None

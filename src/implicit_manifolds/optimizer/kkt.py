@@ -84,7 +84,9 @@ class SparseKkt:
         """The Hessian's matrices, with its products turned into one more by colouring."""
         if self._recovery is None or not hessian.products:
             count = self._progress.counts.add_product
-            self._recovery = HessianRecovery(size, count, 0, 2 * self._slowest)
+            self._recovery = HessianRecovery(
+                size, self._progress.deadline, count, 0, 2 * self._slowest
+            )
         found = self._recovery(hessian)
         terms = [matrix for matrix in found.matrices if not isinstance(matrix, np.ndarray)]
         return None if found.products else terms

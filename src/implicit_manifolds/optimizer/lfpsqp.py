@@ -19,9 +19,12 @@ class LFPSQP(Solver, Optimizer):
     Args:
         direction: "newton", "gradient", or a Direction object.
         line_searcher: "armijo", "golden", or a LineSearch object.
+        steps: "curves" for steps along the paper's curves, or "barrier" for primal-dual barrier
+            steps wherever the set has an interior. "auto" chooses by the problem's structure, and
+            changes over if the run crawls. Barrier steps need not lower the cost each time.
         min_gradient_norm: The KKT error at which the run has converged. With equalities alone, that
             is the largest entry of the projected gradient, relative to the gradient. The default is
-            1e-8, or 1e-7 once a Newton step has taken more than 20 CG iterations.
+            1e-8.
         min_step_size: Stop when two iterates are closer than this.
         min_cost_change: Stop when the cost changes by less than this.
         max_iterations, max_time, max_cost_evaluations: Limits, checked once an iteration.

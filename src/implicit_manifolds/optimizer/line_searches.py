@@ -1,6 +1,7 @@
 """Step lengths along a retraction (Silmore and Swan, section 3.2)."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
@@ -48,7 +49,9 @@ class Arc:
             if known == length:
                 return point, cost
         self.first_length = self.first_length or length
-        point = self._model.retract(self._step if length == 1 else length * self._step)
+        is_late = len(self.costs) > 1 and time.time() > self._model.progress.deadline
+        step = self._step if length == 1 else length * self._step
+        point = None if is_late else self._model.retract(step)
         cost = math.inf if point is None else self._cost(point)
         self._plain_costs[length] = cost
         merit = self._model.merit(point, cost) if math.isfinite(cost) else math.inf

@@ -35,6 +35,11 @@ def choose_space(problem: Problem, initial_point: Any, progress: Progress) -> Sp
         )
     if isinstance(manifold, ImplicitManifold):
         return ImplicitSpace(Factor(manifold, initial_point), parts.objective(), progress)
+    if progress.steps == "barrier":
+        raise InputError(
+            "steps='barrier' needs a problem on one ImplicitManifold. Leave it out, or write all "
+            "factors of the product as constraints of one manifold."
+        )
     is_riemannian = parts.has_riemannian_gradient or parts.has_riemannian_hessian
     if is_implicit or (isinstance(manifold, Product) and not is_riemannian):
         return ProductSpace(parts, initial_point, progress)

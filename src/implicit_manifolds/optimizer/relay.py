@@ -42,7 +42,9 @@ class Relay:
         self, factor: Factor, progress: Progress, hessian: Callable[[Balance], Hessian]
     ) -> None:
         self._factor, self._progress, self._given_hessian = factor, progress, hessian
-        self._recovery = HessianRecovery(factor.system.variables, progress.counts.add_product)
+        self._recovery = HessianRecovery(
+            factor.system.variables, progress.deadline, progress.counts.add_product
+        )
         self._route: Route | None = None
         self._sample = Hessian()
         self._path: CentralPath | None = None
@@ -69,7 +71,11 @@ class Relay:
         """None on the curves. A point that the barrier did not lead to goes to them."""
         if self._path is None:
             return None
-        point = self._path.begin(here, gradient, self._sample) if self._last is None else self._last.follow(here)
+        point = (
+            self._path.begin(here, gradient, self._sample)
+            if self._last is None
+            else self._last.follow(here)
+        )
         if point is None:
             self.take_curves()
             return None

@@ -97,6 +97,7 @@ class Solver:
 
     def _pymanopt_log(self, iterations: dict[str, list[Any]] | None) -> dict[str, Any]:
         parameters = {"direction": repr(self._direction), "line_searcher": repr(self._line_search)}
+        parameters["steps"] = self._steps
         return {
             "optimizer": "LFPSQP",
             "stopping_criteria": dataclasses.asdict(self._rules),

@@ -15,6 +15,8 @@ from implicit_manifolds.derivatives.tracing.tape import Budget
 
 # Past this many variables, differences are too dear to be preferred over a trace that works.
 FEW_VARIABLES = 1000
+#: Up to this many variables, a dense quasi-Newton matrix can stand in for Hessians.
+LARGEST_DENSE = 500
 # What a sparse Jacobian takes, by passes or by differences.
 _TYPICAL_COLOURS = 10
 
@@ -59,7 +61,9 @@ def _budget(setting: Setting, rows: int, columns: int) -> Budget:
     if setting.insists_on_tracing:
         return Budget(setting.trifle, passes, math.inf)
     if is_worth_detecting(rows, columns):
-        return Budget(setting.trifle, _TYPICAL_COLOURS, 2 * _TYPICAL_COLOURS)
+        # Without a secant, each product with the Hessian would take two more Jacobians.
+        jacobians = _TYPICAL_COLOURS if columns > LARGEST_DENSE else 1
+        return Budget(setting.trifle, _TYPICAL_COLOURS, 2 * _TYPICAL_COLOURS * jacobians)
     return Budget(setting.trifle, passes, columns)
 
 

@@ -6,7 +6,7 @@ With m rows on n variables that takes O(m n² + n³).
 import numpy as np
 from scipy.linalg.lapack import dsytrf, dsytrs
 
-from implicit_manifolds.arrays import Array, Matrix, dense, squares, times, with_entries
+from implicit_manifolds.arrays import TINY, Array, Matrix, dense, squares, times, with_entries
 from implicit_manifolds.linalg.saddle.solver import Blocks, DirectSaddle
 
 # Folding in a row that is this much stiffer than H would cost H half of its digits.
@@ -35,7 +35,7 @@ class DenseSaddle(DirectSaddle):
         if kept.size > (most := 2 * n + np.count_nonzero(blocks.dual == 0)):
             kept = kept[np.argpartition(blocks.dual[kept] / reach[kept], most)[:most]]
         self._hessian, self._dual, self._kept = hessian, blocks.dual, kept
-        self._stiffness = 1 / blocks.dual
+        self._stiffness = 1 / np.maximum(blocks.dual, TINY)
         self._stiffness[kept] = 0.0
         self.weights = 1 / np.sqrt(np.concatenate([curvature, reach + blocks.dual]))
         folded = self._folded_rows()

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import SR1, HessianUpdateStrategy
 
 from implicit_manifolds.arrays import TINY, Array, Mask, max_norm
+from implicit_manifolds.derivatives.autodiff.vetting import LARGEST_DENSE
 from implicit_manifolds.derivatives.bundle import Bundle
 from implicit_manifolds.derivatives.function import DIFFERENCES, Function
 from implicit_manifolds.derivatives.hessian import Hessian
@@ -17,7 +18,6 @@ from implicit_manifolds.optimizer.quasi_newton.updates import (
 )
 from implicit_manifolds.validation import require_dense_fits
 
-LARGEST_DENSE = 500
 # Work, in small array operations: of an iteration without its functions, and of a short run.
 _ITERATION = 700.0
 _SHORT_RUN = 10_000.0
