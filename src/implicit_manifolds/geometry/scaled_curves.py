@@ -39,7 +39,8 @@ class Gaps:
     def pushed_at(self, gradient: Array) -> Mask:
         """Whether descent moves each bounded entry towards its lower bound."""
         own: Array = gradient[self.index]
-        return np.logical_or(own > 0, (own == 0) & self.nearer_lower)
+        is_down: Mask = (own > 0) | ((own == 0) & self.nearer_lower)
+        return is_down
 
     def ahead(self, facing_lower: Mask) -> Array:
         return np.where(facing_lower, self.below, self.above)

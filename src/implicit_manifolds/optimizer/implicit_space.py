@@ -137,9 +137,9 @@ class ImplicitSpace(Space):
             self._obstacle = obstacles.COST_KINK
         if self._obstacle is not None and self._obstacle.levels is not None:
             return self._rooted(model, self._obstacle.levels)
-        if self._obstacle is None or had_obstacle or self._secant is not None:
+        if self._obstacle is None or had_obstacle:
             return None
-        # Exact Hessians know nothing of a kink and jam at it. A secant learns to slide along it.
+        # Exact Hessians jam at a kink, of which they know nothing. A new secant slides along it.
         self._secant = whole_secant(
             self._cost.function, balance.linearization, balance.euclidean_gradient
         )
