@@ -9,10 +9,8 @@ from implicit_manifolds import extend
 PACKAGE = Path(implicit_manifolds.__file__).parent
 LAYERS = [
     "errors",
-    "arrays",
-    "validation",
-    "threads",
-    "intervals",
+    "moved",
+    "common",
     "variables",
     "linalg",
     "derivatives",
@@ -20,6 +18,8 @@ LAYERS = [
     "geometry",
     "interior",
     "feasibility",
+    "geodesics",
+    "atlas",
     "implicit_set",
     "product",
     "manifold",
@@ -43,7 +43,7 @@ def test_imports_point_down():
 def test_minimize_does_not_import_pymanopt():
     script = "import sys, implicit_manifolds as m; m.minimize(abs, 1); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert "implicit_manifolds.optimizer.run" in loaded
+    assert "implicit_manifolds.optimizer.loop" in loaded
     assert not {"pymanopt", "jax", "torch"} & set(loaded)
 
 

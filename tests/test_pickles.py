@@ -1,11 +1,29 @@
+"""The files in stored/ were written by the first release. Never write them anew."""
+
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from problems import HS71_COST, HS71_START, hs71, hs71_cost, solve, unit_norm, unit_rows
+from numpy.testing import assert_allclose
+from problems import (
+    HS71_COST,
+    HS71_START,
+    hs71,
+    hs71_cost,
+    problem_on,
+    solve,
+    sphere,
+    unit_norm,
+    unit_rows,
+)
 
-from implicit_manifolds import AffineManifold, BlockManifold, minimize
+import implicit_manifolds
+from implicit_manifolds import AffineManifold, BlockManifold, Status, extend, minimize
+
+STORED = Path(__file__).with_name("stored")
 
 
 def test_used_manifolds_and_results_survive_a_round_trip():
@@ -22,11 +40,63 @@ def test_used_manifolds_and_results_survive_a_round_trip():
 
 
 def test_pickles_of_format_1_still_open():
-    """Never regenerate this file: a change that breaks it needs a migration."""
-    with Path(__file__).with_name("format_1.pickle").open("rb") as file:
+    with (STORED / "format_1.pickle").open("rb") as file:
         manifold, result, simplex, blocks, minima = pickle.load(file)
     assert result.success
     assert result.multipliers.d == pytest.approx(-0.5522937)
     assert solve(manifold, hs71_cost, HS71_START).cost == pytest.approx(HS71_COST)
     assert (simplex.dim, blocks.dim) == (3, 4)
     assert minima.counts == [2]
+
+
+@pytest.fixture
+def stored():
+    return pickle.loads((STORED / "everything.pickle").read_bytes())
+
+
+def test_stored_manifolds_solve(stored):
+    for manifold in stored["manifolds"]:
+        assert solve(manifold, hs71_cost, HS71_START).cost == pytest.approx(HS71_COST)
+    assert solve(stored["product"], lambda x, y: x[0] + y[0]).cost == pytest.approx(-2)
+    assert solve(stored["affine"], lambda x: x @ x).cost == pytest.approx(1 / 3)
+    assert solve(stored["blocks"], np.sum).cost == pytest.approx(-4 * np.sqrt(2))
+
+
+def test_a_stored_subclass_keeps_its_attributes(stored):
+    own = stored["subclass"]
+    rows = own.last.matrix.full
+    assert_allclose(rows @ rows.T @ own.last.solve(np.ones(1)), 1)
+    assert solve(own, np.sum, np.ones(3)).cost == pytest.approx(-2 * np.sqrt(3))
+
+
+def test_stored_optimizers_run_with_their_parts(stored):
+    problem = problem_on(sphere(3), lambda x: x @ [1, 2, 2])
+    results = [each.run(problem, initial_point=[0.0, 0.0, -1.0]) for each in stored["optimizers"]]
+    assert_allclose([result.cost for result in results], -3)
+    assert results[0].log["stopping_criteria"]["max_iterations"] == 77
+    assert "forcing=0.3" in results[0].log["optimizer_parameters"]["direction"]
+
+
+def test_stored_results_are_whole(stored):
+    result, scipy = stored["result"], stored["scipy"]
+    assert result.status is scipy.status is Status.CONVERGED
+    assert "CONVERGED" in repr(result)
+    assert result.log["iterations"]["cost"][-1] == stored["iterate"].cost == result.cost
+    assert scipy.multipliers[1] == pytest.approx(result.multipliers.d)
+    assert stored["minima"].counts == [3]
+    assert stored["failures"].failures[0].result.status is Status.MAX_ITERATIONS
+    assert stored["report"].ok
+    assert stored["step"].curvature == 3
+    assert_allclose(stored["operator"] @ np.ones(2), 3)
+    assert isinstance(stored["error"], implicit_manifolds.errors.InputError)
+
+
+def test_every_public_name_of_the_release_is_found(stored):
+    for name, value in stored["names"].items():
+        assert value is getattr(extend if name in extend.__all__ else implicit_manifolds, name)
+
+
+def test_a_moved_class_opens_in_a_new_process():
+    written = b"cimplicit_manifolds.optimizer.status\nStatus\n(I6\ntR."
+    script = f"import pickle; print(pickle.loads({written!r}).name)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "STALLED"

@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from implicit_manifolds.moved import keep_old_names
+
 if TYPE_CHECKING:
     from implicit_manifolds.checks.derivatives import check_derivatives
     from implicit_manifolds.checks.manifold import check_manifold
@@ -12,9 +14,11 @@ if TYPE_CHECKING:
     from implicit_manifolds.interop.scipy_minimize import lfpsqp, minimize
     from implicit_manifolds.manifold import ImplicitManifold
     from implicit_manifolds.optimizer.lfpsqp import LFPSQP
-    from implicit_manifolds.optimizer.status import Status
+    from implicit_manifolds.optimizer.outcome.status import Status
     from implicit_manifolds.structured.affine import AffineManifold
     from implicit_manifolds.structured.blocks import BlockManifold
+
+keep_old_names()
 
 __all__ = [
     "LFPSQP",
@@ -44,7 +48,7 @@ _HOMES = {
     "minimize": "interop.scipy_minimize",
     "ImplicitManifold": "manifold",
     "LFPSQP": "optimizer.lfpsqp",
-    "Status": "optimizer.status",
+    "Status": "optimizer.outcome.status",
     "AffineManifold": "structured.affine",
     "BlockManifold": "structured.blocks",
 }

@@ -5,7 +5,6 @@ Import them from here: the modules that define them may move.
 
 from implicit_manifolds.checks.report import Report
 from implicit_manifolds.constraints.multipliers import Multipliers
-from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.retractions import (
     OrthographicRetraction,
@@ -13,6 +12,7 @@ from implicit_manifolds.geometry.retractions import (
     Retraction,
     SecantRetraction,
 )
+from implicit_manifolds.linalg.gram.interface import Factorization, ScaledJacobian
 from implicit_manifolds.optimizer.directions import (
     Direction,
     GradientDirection,
@@ -25,8 +25,8 @@ from implicit_manifolds.optimizer.line_searches import (
     LineSearch,
 )
 from implicit_manifolds.optimizer.model import Model, Step
-from implicit_manifolds.optimizer.report import Iterate
-from implicit_manifolds.optimizer.result import LFPSQPResult
+from implicit_manifolds.optimizer.outcome.iterates import Iterate
+from implicit_manifolds.optimizer.outcome.result import LFPSQPResult
 
 __all__ = [
     "Arc",

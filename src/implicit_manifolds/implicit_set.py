@@ -11,7 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array
+from implicit_manifolds.atlas import Atlas
+from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.threads import limit_blas_threads
+from implicit_manifolds.common.validation import (
+    at_least,
+    finite_array,
+    number_in,
+    one_of,
+    read_shape,
+    real_vector,
+)
 from implicit_manifolds.constraints.grouping import Constraint
 from implicit_manifolds.constraints.hooks import ConstraintHooks
 from implicit_manifolds.constraints.limits import (
@@ -25,30 +35,19 @@ from implicit_manifolds.derivatives.autodiff.backend import BACKENDS
 from implicit_manifolds.derivatives.definition import Setting
 from implicit_manifolds.errors import InfeasibleError
 from implicit_manifolds.feasibility.phase_one import find_feasible
-from implicit_manifolds.geometry.atlas import Atlas
-from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
-from implicit_manifolds.geometry.factorizer import Factorizer
+from implicit_manifolds.feasibility.sampling import generator, sample_box
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.lagrangian import Lagrangian
 from implicit_manifolds.geometry.linearization import FeasibleSet
 from implicit_manifolds.geometry.retractions import Retraction, choose_retraction, retract
-from implicit_manifolds.geometry.sampling import generator, sample_box
-from implicit_manifolds.geometry.units import typical_sizes
-from implicit_manifolds.threads import limit_blas_threads
-from implicit_manifolds.validation import (
-    at_least,
-    finite_array,
-    number_in,
-    one_of,
-    read_shape,
-    real_vector,
-)
+from implicit_manifolds.linalg.gram.choice import FactorizationChoice
+from implicit_manifolds.linalg.gram.interface import Factorization, ScaledJacobian
 
 Seed = np.random.Generator | int | None
 
 _MAX_HALVINGS = 60
 _RANDOM_STARTS = 3
-_CACHES = ("_atlas", "_bounds", "_factorizer", "_setting", "_defaults", "_generic_frame")
+_CACHES = ("_atlas", "_bounds", "_default_factorize", "_setting", "_defaults", "_generic_frame")
 
 
 class ImplicitSet(ConstraintHooks):
@@ -142,14 +141,14 @@ class ImplicitSet(ConstraintHooks):
 
     def factorize(self, matrix: ScaledJacobian) -> Factorization:
         """Factorise the Jacobian along the bound curves. Override it to exploit structure."""
-        return self._factorizer(matrix)
+        return self._default_factorize(matrix)
 
     def variable_sizes(self, point: Array) -> Array:
         """How far each variable may be expected to move: positive numbers in the point's shape.
 
         LFPSQP and phase 1 scale their steps by it. The manifold's metric does not depend on it.
         """
-        return typical_sizes(point)
+        return np.maximum(np.abs(point), 1.0)
 
     def random_point(self, rng: Seed = None) -> Array:
         """A random point of the bounds, moved onto the set. It is not uniformly distributed."""
@@ -215,8 +214,10 @@ class ImplicitSet(ConstraintHooks):
         return self._atlas
 
     @cached_property
-    def _factorizer(self) -> Factorizer:
-        return Factorizer(lambda: self._geometry().feasible_set.rank_tolerance, self._dense_limit)
+    def _default_factorize(self) -> FactorizationChoice:
+        return FactorizationChoice(
+            lambda: self._geometry().feasible_set.rank_tolerance, self._dense_limit
+        )
 
     def _flat_sizes(self, x: Array) -> Array:
         return np.asarray(self.variable_sizes(x.reshape(self.shape)), dtype=float).reshape(x.shape)
@@ -235,3 +236,26 @@ class ImplicitSet(ConstraintHooks):
 
     def _shaped(self, x: Array) -> Array:
         return x.reshape(self.shape).copy()
+
+
+class Insides:
+    """All that the rest of the package may ask of a set, beyond its public methods.
+
+    They are not methods of the set, where they could clash with the names in a user's subclass.
+    """
+
+    def __init__(self, manifold: ImplicitSet) -> None:
+        self.manifold = manifold
+        self.flat, self.shaped = manifold._flat, manifold._shaped
+        self.atlas, self.frame = manifold._geometry, manifold._frame
+        self.bounds, self.backend = manifold._bounds, manifold._backend
+        self.retraction, self.default_factorize = manifold._retraction, manifold._default_factorize
+
+    def overrides(self, method: str) -> bool:
+        return getattr(type(self.manifold), method) is not getattr(ImplicitSet, method)
+
+    def random_start(self, rng: np.random.Generator) -> Array:
+        """A subclass's own random point, or else one in the bounds that is left to phase 1."""
+        if self.overrides("random_point"):
+            return self.flat(self.manifold.random_point(), "random_point()")
+        return sample_box(self.bounds, rng)

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from implicit_manifolds.arrays import Array, norm
-from implicit_manifolds.errors import ImplicitManifoldError
-from implicit_manifolds.feasibility.phase_one import find_feasible
-from implicit_manifolds.geometry.frame import Frame
-from implicit_manifolds.geometry.lagrangian import Lagrangian
-from implicit_manifolds.geometry.sampling import generator, sample_box
-from implicit_manifolds.implicit_set import ImplicitSet, Seed
-from implicit_manifolds.product import forward_embedding
-from implicit_manifolds.threads import limit_blas_threads
-from implicit_manifolds.validation import (
+from implicit_manifolds.common.arrays import Array, norm
+from implicit_manifolds.common.threads import limit_blas_threads
+from implicit_manifolds.common.validation import (
     real_vector,
 )
+from implicit_manifolds.errors import ImplicitManifoldError
+from implicit_manifolds.feasibility.phase_one import find_feasible
+from implicit_manifolds.feasibility.sampling import generator, sample_box
+from implicit_manifolds.geometry.frame import Frame
+from implicit_manifolds.geometry.lagrangian import Lagrangian
+from implicit_manifolds.implicit_set import ImplicitSet, Seed
+from implicit_manifolds.product import forward_embedding
 
 forward_embedding()
 

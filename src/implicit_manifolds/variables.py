@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, Shape
+from implicit_manifolds.common.arrays import Array, Shape
 
 
 @dataclass(frozen=True)

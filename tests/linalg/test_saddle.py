@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from problems import symmetric
 
 from implicit_manifolds.linalg.saddle.dense import DenseSaddle
-from implicit_manifolds.linalg.saddle.solver import Blocks
+from implicit_manifolds.linalg.saddle.interface import Blocks
 from implicit_manifolds.linalg.saddle.sparse import SparseSaddle
 
 

@@ -6,8 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import EPSILON, Array, Indices, LinearMap, Mask, entry_name, times
 from implicit_manifolds.checks.report import Report
+from implicit_manifolds.common.arrays import (
+    EPSILON,
+    Array,
+    Indices,
+    LinearMap,
+    Mask,
+    entry_name,
+    times,
+)
+from implicit_manifolds.common.intervals import Box
+from implicit_manifolds.common.validation import finite_array, require_callable
 from implicit_manifolds.constraints.limits import (
     broadcast_limits,
     read_limits,
@@ -16,8 +26,6 @@ from implicit_manifolds.constraints.limits import (
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.intervals import Box
-from implicit_manifolds.validation import finite_array, require_callable
 
 _GROUPS = 200
 _STEP = 1e-5

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, norm
 from implicit_manifolds.checks.derivatives import derivative_faults
 from implicit_manifolds.checks.report import Report
+from implicit_manifolds.common.arrays import Array, norm
 from implicit_manifolds.errors import ImplicitManifoldError, InputError
-from implicit_manifolds.geometry.factorization import ScaledJacobian
-from implicit_manifolds.geometry.sampling import generator, sample_box
+from implicit_manifolds.feasibility.sampling import generator, sample_box
+from implicit_manifolds.implicit_set import Insides
+from implicit_manifolds.linalg.gram.interface import ScaledJacobian
 from implicit_manifolds.manifold import ImplicitManifold
 
 _STEPS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
@@ -41,12 +42,13 @@ def check_manifold(manifold: ImplicitManifold, point: Any = None, *, seed: int =
 class _Checker:
     def __init__(self, manifold: ImplicitManifold, point: Any, rng: np.random.Generator) -> None:
         self._manifold, self._rng, self._is_given = manifold, rng, point is not None
-        x = manifold._flat(point) if self._is_given else sample_box(manifold._bounds, rng)
-        self._point = manifold._shaped(x)
+        insides = self._insides = Insides(manifold)
+        x = insides.flat(point) if self._is_given else sample_box(insides.bounds, rng)
+        self._point = insides.shaped(x)
 
     def derivatives(self) -> Iterator[str]:
         x = self._point.ravel()
-        system = self._manifold._geometry(x).feasible_set.system
+        system = self._insides.atlas(x).feasible_set.system
         for function in system.functions:
             yield from derivative_faults(function, system.bounds.clip(x), system.bounds)
 
@@ -57,7 +59,7 @@ class _Checker:
             if faults := list(self._factorization()):
                 yield from faults
                 return
-            is_own = type(manifold).random_point is not ImplicitManifold.random_point
+            is_own = self._insides.overrides("random_point")
             self._point = manifold.random_point() if is_own else manifold.random_point(self._rng)
         if not self._is_feasible(self._point):
             source = "the given point" if self._is_given else "random_point()"
@@ -66,9 +68,9 @@ class _Checker:
     def projection(self) -> Iterator[str]:
         manifold, point = self._manifold, self._point
         yield from self._factorization()
-        frame, layout = manifold._frame(point), manifold._geometry().layout
+        frame, layout = self._insides.frame(point), self._insides.atlas().layout
         vector = self._rng.normal(size=layout.shape)
-        reference = manifold._factorizer(
+        reference = self._insides.default_factorize(
             ScaledJacobian(frame.linearization.jacobian, frame.curves.speed)
         )
         true = layout.compress(reference.split(layout.expand(vector))[0])
@@ -113,7 +115,7 @@ class _Checker:
 
     def _factorization(self) -> Iterator[str]:
         """Uneven speeds and a shift, as LFPSQP and phase 1 use them."""
-        here = self._manifold._geometry().feasible_set.linearize(self._point.ravel())
+        here = self._insides.atlas().feasible_set.linearize(self._point.ravel())
         matrix = ScaledJacobian(here.jacobian, self._rng.uniform(0.5, 2, here.w.size))
         rhs = matrix.times(self._rng.normal(size=here.w.size))
         solution = self._manifold.factorize(matrix).solve(rhs)
@@ -153,6 +155,6 @@ class _Checker:
         return ImplicitManifold.random_tangent_vector(self._manifold, self._point, self._rng)
 
     def _is_feasible(self, point: Array) -> bool:
-        here = self._manifold._frame(self._point).linearization
-        x = self._manifold._flat(point, "The returned point")
+        here = self._insides.frame(self._point).linearization
+        x = self._insides.flat(point, "The returned point")
         return here.system.bounds.excess(x).max() <= 1e-8 and here.admits(here.system.values(x))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, Mask, Shape
+from implicit_manifolds.common.arrays import Array, Mask, Shape
 from implicit_manifolds.derivatives.bundle import Bundle
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.function import Function

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array
+from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.validation import real_array, require_callable
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.validation import real_array, require_callable
 
 _DERIVATIVES = ("jacobian", "hessian", "hessian_product")
 

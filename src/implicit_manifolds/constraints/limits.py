@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from implicit_manifolds.arrays import Array, Shape, entry_name
+from implicit_manifolds.common.arrays import Array, Shape, entry_name
+from implicit_manifolds.common.intervals import Box
+from implicit_manifolds.common.validation import real_array
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.intervals import Box
-from implicit_manifolds.validation import real_array
 
 INFINITE = 1e19
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array
+from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.constraints.system import System
 
 

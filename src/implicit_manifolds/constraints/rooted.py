@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.arrays import Array, Mask, Matrix
+from implicit_manifolds.common.arrays import Array, Mask, Matrix
+from implicit_manifolds.common.intervals import Box, join_boxes
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.derivatives.hessian import Hessian
-from implicit_manifolds.intervals import Box, join_boxes
 
 
 class RootedSystem(System):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import (
+from implicit_manifolds.common.arrays import (
     Array,
     Mask,
     Matrix,
@@ -17,12 +17,12 @@ from implicit_manifolds.arrays import (
     times,
     with_entries,
 )
+from implicit_manifolds.common.intervals import Box, join_boxes
 from implicit_manifolds.constraints.grouping import Constraint, Member, bind
 from implicit_manifolds.constraints.limits import broadcast_limits
 from implicit_manifolds.derivatives.definition import Setting
 from implicit_manifolds.derivatives.function import DIFFERENCES, Function
 from implicit_manifolds.derivatives.hessian import Hessian
-from implicit_manifolds.intervals import Box, join_boxes
 
 
 class System:

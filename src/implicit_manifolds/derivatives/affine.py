@@ -5,7 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from implicit_manifolds.arrays import EPSILON, Array, Mask, Matrix, magnitudes, max_norm, times
+from implicit_manifolds.common.arrays import (
+    EPSILON,
+    Array,
+    Mask,
+    Matrix,
+    magnitudes,
+    max_norm,
+    times,
+)
 
 
 @dataclass(frozen=True, eq=False)

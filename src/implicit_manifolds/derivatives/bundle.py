@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.arrays import Array, Mask, Matrix, Shape, stack_rows
+from implicit_manifolds.common.arrays import Array, Mask, Matrix, Shape, stack_rows
+from implicit_manifolds.common.validation import function_result, real_matrix, real_vector
 from implicit_manifolds.derivatives.definition import Definition
-from implicit_manifolds.validation import function_result, real_matrix, real_vector
 
 
 class Bundle:

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.arrays import Array, Matrix, Shape, Sparse, times, with_entries
+from implicit_manifolds.common.arrays import Array, Matrix, Shape, Sparse, times, with_entries
+from implicit_manifolds.common.validation import (
+    BufferWatch,
+    function_result,
+    is_alike,
+    real_matrix,
+    real_vector,
+    require_dense_fits,
+)
 from implicit_manifolds.derivatives.autodiff.backend import is_jax_array, load_backend, watched_call
 from implicit_manifolds.derivatives.autodiff.source import Autodiff, AutodiffError
 from implicit_manifolds.derivatives.definition import Definition, Setting
@@ -16,16 +24,8 @@ from implicit_manifolds.derivatives.differences.gradient import DifferenceGradie
 from implicit_manifolds.derivatives.differences.jacobian import DifferenceJacobian
 from implicit_manifolds.derivatives.differences.products import difference_product
 from implicit_manifolds.derivatives.hessian import Hessian, as_hessian
-from implicit_manifolds.derivatives.sparsity import PatternTracker
+from implicit_manifolds.derivatives.sparsity.patterns import PatternTracker
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.validation import (
-    BufferWatch,
-    function_result,
-    is_alike,
-    real_matrix,
-    real_vector,
-    require_dense_fits,
-)
 
 DIFFERENCES = "finite differences"
 # For differences of a Jacobian that is itself by rough differences.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from implicit_manifolds.arrays import (
+from implicit_manifolds.common.arrays import (
     Array,
     LinearMap,
     Matrix,
@@ -18,8 +18,8 @@ from implicit_manifolds.arrays import (
     times,
     with_entries,
 )
+from implicit_manifolds.common.validation import real_matrix, real_vector
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.validation import real_matrix, real_vector
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from autograd.extend import defjvp, defvjp, primitive
 from scipy.sparse.linalg import LinearOperator
 
-from implicit_manifolds.arrays import is_sparse
+from implicit_manifolds.common.arrays import is_sparse
 from implicit_manifolds.errors import InputError
 
 

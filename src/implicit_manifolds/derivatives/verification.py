@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from implicit_manifolds.arrays import EPSILON, Array, LinearMap, max_norm
+from implicit_manifolds.common.arrays import EPSILON, Array, LinearMap, max_norm
 from implicit_manifolds.derivatives.definition import Ray
 
 _LENGTHS = (1e-4, 1e-5, 1e-6, 1e-7)

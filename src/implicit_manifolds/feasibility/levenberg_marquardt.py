@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import TINY, Array, max_norm, norm, times
+from implicit_manifolds.common.arrays import TINY, Array, max_norm, norm, times
+from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.feasibility.watch import Outcome, Watch
 from implicit_manifolds.geometry.linearization import FeasibleSet, Linearization
 from implicit_manifolds.geometry.scaled_curves import Gaps
-from implicit_manifolds.intervals import Box
 
 _MAX_ITERATIONS = 200
 _MAX_CLIPPING_ROUNDS = 6

@@ -8,21 +8,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array
+from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.feasibility.levenberg_marquardt import Attempt, Strategy
 from implicit_manifolds.feasibility.primal_dual import enter
 from implicit_manifolds.feasibility.watch import Outcome, Watch
 from implicit_manifolds.geometry.linearization import FeasibleSet
-from implicit_manifolds.intervals import Box
 
-# The first stays closest to the start. The cautious ones keep away from the bounds, where products
+# The first stays closest to the start. The second keeps away from the bounds, where products
 # of variables have their local minima.
 _STRATEGIES = (
     Strategy(push=0.01, kept_gap=0.2, is_relative=True),
     Strategy(push=0.4, kept_gap=0.5, is_relative=False),
-    Strategy(push=0.4, kept_gap=0.5, is_relative=True),
-    Strategy(push=0.01, kept_gap=0.01, is_relative=False),
 )
 _ATTEMPTS = 16
 # With more rows than this, primal-dual steps go first: here, and with the cost.

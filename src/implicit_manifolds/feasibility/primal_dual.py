@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from implicit_manifolds.arrays import TINY, Array, norm
+from implicit_manifolds.common.arrays import TINY, Array, norm
 from implicit_manifolds.derivatives.hessian import Hessian
-from implicit_manifolds.derivatives.recovery import HessianRecovery
+from implicit_manifolds.derivatives.sparsity.hessians import HessianRecovery
 from implicit_manifolds.feasibility.watch import Outcome, Watch
 from implicit_manifolds.geometry.linearization import FeasibleSet, Linearization
-from implicit_manifolds.interior.correction import correct
 from implicit_manifolds.interior.faces import TO_BOUNDARY, Faces, InteriorPoint, longest_step
 from implicit_manifolds.interior.newton import Change, NewtonSystem
+from implicit_manifolds.interior.retraction import correct
 from implicit_manifolds.interior.routing import choose_route
 
 _MAX_ITERATIONS = 200

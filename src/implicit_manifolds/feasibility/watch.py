@@ -4,7 +4,7 @@ import math
 import time
 from dataclasses import dataclass
 
-from implicit_manifolds.arrays import Array, max_norm
+from implicit_manifolds.common.arrays import Array, max_norm
 from implicit_manifolds.geometry.linearization import Linearization
 
 _SECONDS_A_LINE = 1.0

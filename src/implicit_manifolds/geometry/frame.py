@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from implicit_manifolds.arrays import Array
-from implicit_manifolds.geometry.curves import Curves, UnitCurves
-from implicit_manifolds.geometry.factorization import Factorization
+from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.geometry.linearization import Linearization
+from implicit_manifolds.geometry.unit_curves import Curves, UnitCurves
+from implicit_manifolds.linalg.gram.interface import Factorization
 
 
 @dataclass(frozen=True, eq=False)

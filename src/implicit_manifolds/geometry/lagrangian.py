@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array
+from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.linearization import Linearization

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import EPSILON, Array, Matrix, column_blocks, squares, times
+from implicit_manifolds.common.arrays import EPSILON, Array, Matrix, column_blocks, squares, times
 from implicit_manifolds.constraints.system import System
-from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
+from implicit_manifolds.linalg.gram.interface import Factorization, ScaledJacobian
 
 _CEILING = 50
 

@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, Mask, max_norm
+from implicit_manifolds.common.arrays import Array, Mask, max_norm
+from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.derivatives.definition import Ray
 from implicit_manifolds.derivatives.differences.surroundings import Surroundings
 from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.geometry.restoration import Restorer
-from implicit_manifolds.intervals import Box
 
 
 class Probes:

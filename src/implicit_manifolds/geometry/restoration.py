@@ -5,13 +5,13 @@ Unlike a retraction it needs no tangent vector, so it serves straight steps and 
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, LinearMap, Mask, norm
-from implicit_manifolds.geometry.dense import factorize_dense
-from implicit_manifolds.geometry.factorization import ScaledJacobian
+from implicit_manifolds.common.arrays import Array, LinearMap, Mask, norm
+from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.geometry.retractions import broyden_update
 from implicit_manifolds.geometry.scaled_curves import KEPT_BY_SLACKS
-from implicit_manifolds.intervals import Box
+from implicit_manifolds.linalg.gram.interface import ScaledJacobian
+from implicit_manifolds.linalg.gram.svd import factorize_dense
 
 _GOAL = 1e-14
 _MAX_ITERATIONS = 30

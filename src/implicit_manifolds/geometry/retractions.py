@@ -10,12 +10,12 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from scipy.linalg.blas import daxpy
 
-from implicit_manifolds.arrays import TINY, Array, LinearMap, max_norm, norm
+from implicit_manifolds.common.arrays import TINY, Array, LinearMap, max_norm, norm
+from implicit_manifolds.common.validation import at_least, number_in, real_vector
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.geometry.correction import Correction
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.linearization import Linearization
-from implicit_manifolds.validation import at_least, number_in, real_vector
+from implicit_manifolds.geometry.trials import Trials
 
 _MAX_HALVINGS = 4
 _MAX_SLOW_STEPS = 2
@@ -44,7 +44,7 @@ class ProjectionRetraction:
         at_least(self.max_iterations, "max_iterations", 1)
 
     def retract(self, frame: Frame, step: Array) -> Array | None:
-        state = Correction(frame, step)
+        state = Trials(frame, step)
         anchor = step if frame.is_exact else None
         slow_steps = 0
         for _ in range(self.max_iterations):
@@ -60,7 +60,7 @@ class ProjectionRetraction:
                 slow_steps += 1
         return state.best
 
-    def _improve(self, frame: Frame, state: Correction, anchor: Array | None) -> bool:
+    def _improve(self, frame: Frame, state: Trials, anchor: Array | None) -> bool:
         """One damped Gauss-Newton step with backtracking. False if the residual did not fall."""
         here = frame.linearization.feasible_set.linearize(state.x, frame.linearization.sizes)
         if not here.is_finite:
@@ -95,7 +95,7 @@ class OrthographicRetraction:
         at_least(self.max_iterations, "max_iterations", 1)
 
     def retract(self, frame: Frame, step: Array) -> Array | None:
-        state = Correction(frame, step)
+        state = Trials(frame, step)
         if state.is_done:
             return state.best
         first_error, correct = state.error, self._corrector(frame, step, state.residual)

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from implicit_manifolds.arrays import TINY, Array, Mask
-from implicit_manifolds.intervals import Box
+from implicit_manifolds.common.arrays import TINY, Array, Mask
+from implicit_manifolds.common.intervals import Box
 
 # A step keeps at least these shares of its distance from a bound, where a cost may be undefined.
 _KEPT_BEHIND = 0.01

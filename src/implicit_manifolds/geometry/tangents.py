@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, Shape
+from implicit_manifolds.common.arrays import Array, Shape
+from implicit_manifolds.common.validation import real_array
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.validation import real_array
 
 
 class TangentLayout:

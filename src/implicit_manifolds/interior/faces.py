@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from implicit_manifolds.arrays import EPSILON, Array, sum_by_index
+from implicit_manifolds.common.arrays import EPSILON, Array, sum_by_index
+from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.geometry.linearization import Linearization
-from implicit_manifolds.intervals import Box
 
 #: A step takes at most this share of any gap or dual.
 TO_BOUNDARY = 0.99

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array
+from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.interior.faces import Faces, InteriorPoint
-from implicit_manifolds.linalg.saddle.solver import RIGID, Blocks, DirectSaddle, SaddleSolver
+from implicit_manifolds.linalg.saddle.interface import RIGID, Blocks, DirectSaddle, SaddleSolver
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Run an optimizer from many starts through joblib, and keep the distinct minima."""
 
 import contextlib
+import copy
 import numbers
 import pickle
 import traceback
@@ -13,18 +14,19 @@ from pymanopt import Problem
 from pymanopt.manifolds import Product
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
-from implicit_manifolds.arrays import max_norm
+from implicit_manifolds.common.arrays import max_norm
+from implicit_manifolds.common.threads import limit_blas_threads
+from implicit_manifolds.common.validation import at_least, one_of
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.geometry.sampling import sample_box, seeded_globally
+from implicit_manifolds.feasibility.sampling import seeded_globally
+from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.interop.extras import import_extra
 from implicit_manifolds.interop.foreign_runs import run_foreign
 from implicit_manifolds.manifold import ImplicitManifold
 from implicit_manifolds.optimizer.lfpsqp import LFPSQP
-from implicit_manifolds.optimizer.problem_cost import coordinates
-from implicit_manifolds.optimizer.problems import require_problem
-from implicit_manifolds.optimizer.status import Status
-from implicit_manifolds.threads import limit_blas_threads
-from implicit_manifolds.validation import at_least, one_of
+from implicit_manifolds.optimizer.outcome.status import Status
+from implicit_manifolds.optimizer.spaces.choice import require_problem
+from implicit_manifolds.optimizer.spaces.problem_cost import coordinates
 
 
 @dataclass(frozen=True)
@@ -115,10 +117,11 @@ def _draw(manifold: Any, rng: np.random.Generator) -> Any:
     """Phase 1 is left to the workers, where it is parallel and its failure costs one start."""
     if isinstance(manifold, Product):
         return [_draw(factor, rng) for factor in manifold.manifolds]
-    if type(manifold).random_point is ImplicitManifold.random_point:
-        return manifold._shaped(sample_box(manifold._bounds, rng))
-    with seeded_globally(rng):
-        return manifold.random_point()
+    with seeded_globally(copy.deepcopy(rng) if isinstance(manifold, ImplicitManifold) else rng):
+        if not isinstance(manifold, ImplicitManifold):
+            return manifold.random_point()
+        insides = Insides(manifold)
+        return insides.shaped(insides.random_start(rng))
 
 
 def _attempt(task: bytes, index: int, start: Any, seed: int) -> OptimizerResult | Failure:

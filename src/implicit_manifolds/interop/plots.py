@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array
+from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.validation import finite_array
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.interop.extras import import_extra
-from implicit_manifolds.interop.set_drawing import draw_cost, draw_set
+from implicit_manifolds.interop.set_drawing import draw_set
 from implicit_manifolds.manifold import ImplicitManifold
-from implicit_manifolds.validation import finite_array
 
 _CURVES = {"kkt_error": "KKT error", "gradient_norm": "gradient norm", "violation": "violation"}
 _COLOURS = ("#c0392b", "#1f3a93", "#d68910", "#6c3483")
@@ -62,9 +62,7 @@ def plot_path(
     if ax is None:
         figure = import_extra("matplotlib.pyplot", "plot").figure(layout="constrained")
         ax = figure.add_subplot(projection="3d" if size == 3 else None)
-    draw_set(ax, manifold, window)
-    if cost is not None and size == 2:
-        draw_cost(ax, manifold, window, cost)
+    draw_set(ax, manifold, window, cost)
     for number, (label, path) in enumerate(paths.items()):
         colour = _COLOURS[number % len(_COLOURS)]
         ax.plot(*path.T, "o-", color=colour, markersize=4, linewidth=1.2, label=label, zorder=5)

@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from implicit_manifolds.common.validation import finite_array, require_callable
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.errors import InputError
+from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.interop.scipy_options import sort_options
 from implicit_manifolds.interop.scipy_problem import ScipySet, read_objective
-from implicit_manifolds.optimizer.factor import Factor
-from implicit_manifolds.optimizer.implicit_space import ImplicitSpace
-from implicit_manifolds.optimizer.report import Iterate
-from implicit_manifolds.optimizer.run import Fields
+from implicit_manifolds.optimizer.constrained.model import ConstrainedModel
+from implicit_manifolds.optimizer.constrained.terrain import Terrain
+from implicit_manifolds.optimizer.outcome.history import Ending
+from implicit_manifolds.optimizer.outcome.iterates import Iterate
+from implicit_manifolds.optimizer.outcome.status import Status
 from implicit_manifolds.optimizer.solver import Solver
-from implicit_manifolds.optimizer.status import Status
-from implicit_manifolds.validation import finite_array, require_callable
+from implicit_manifolds.optimizer.spaces.implicit.space import ImplicitSpace
 
 _RESULT_NAMES = {
     "message": "stopping_criterion",
@@ -87,18 +89,18 @@ def lfpsqp(
             "Flatten it, or use ImplicitManifold, which takes any shape."
         )
     chosen = sort_options(options, start.size)
-    manifold = ScipySet(start.size, bounds, constraints, chosen.steps, **chosen.manifold)
+    insides = Insides(ScipySet(start.size, bounds, constraints, chosen.steps, **chosen.manifold))
     args = args if isinstance(args, tuple) else (args,)
-    objective = read_objective(fun, args, jac, hess, hessp, manifold._backend, chosen.steps)
+    objective = read_objective(fun, args, jac, hess, hessp, insides.backend, chosen.steps)
     optimizer = _LenientSolver(callback=_adapt_callback(callback), **chosen.optimizer)
-    result = optimizer._solve(
-        lambda progress: ImplicitSpace(Factor(manifold, start), objective, progress)
+    ending = optimizer.run_on(
+        lambda context: ImplicitSpace(Terrain(insides, start, context), objective)
     )
-    found = _scipy_result(result, manifold._geometry().feasible_set.system, bounds is not None)
+    found = _scipy_result(ending, insides.atlas().feasible_set.system, bounds is not None)
     if found.status is Status.CALLBACK:
         found["message"] = f"`callback` raised `StopIteration` or returned True. {found['message']}"
     if chosen.returns_all:
-        found["allvecs"] = (result["log"]["iterations"] or {}).get("point", [])
+        found["allvecs"] = (ending.fields["log"]["iterations"] or {}).get("point", [])
     return found
 
 
@@ -158,8 +160,9 @@ def _bunch(**fields: Any) -> OptimizeResult:
     return result
 
 
-def _scipy_result(fields: Fields, system: System, has_bounds: bool) -> OptimizeResult:
-    unknown, balance = np.full(system.variables, np.nan), fields.get("balance")
+def _scipy_result(ending: Ending, system: System, has_bounds: bool) -> OptimizeResult:
+    fields, unknown = ending.fields, np.full(system.variables, np.nan)
+    balance = ending.model.balance if isinstance(ending.model, ConstrainedModel) else None
     rows = system.split(np.full(system.rows, np.nan) if balance is None else balance.multipliers)
     on_bounds = [unknown if balance is None else fields["multipliers"].bounds] if has_bounds else []
     return _bunch(

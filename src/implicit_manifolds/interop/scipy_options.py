@@ -7,9 +7,9 @@ from typing import Any
 
 from scipy.optimize import OptimizeWarning
 
+from implicit_manifolds.common.validation import finite_array
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.optimizer.solver import Solver
-from implicit_manifolds.validation import finite_array
 
 _MANIFOLD = (
     "retraction",

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array
+from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.errors import InfeasibleError
+from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.interop.extras import import_extra
 from implicit_manifolds.manifold import ImplicitManifold
 
@@ -16,36 +17,33 @@ _FILL, _EDGE = "#d6e9f5", "#34495e"
 _PLANE_POINTS, _SLICE_POINTS, _SLICES, _CURVE_POINTS = 201, 41, 15, 400
 
 
-def draw_set(ax: Any, manifold: ImplicitManifold, window: Array) -> None:
-    system = manifold._geometry().feasible_set.system
+def draw_set(
+    ax: Any, manifold: ImplicitManifold, window: Array, cost: Callable[[Array], Any] | None
+) -> None:
+    """In the plane, the set is shaded by the `cost`."""
+    insides = Insides(manifold)
+    system = insides.atlas().feasible_set.system
     if len(window) == 2:
-        _draw_plane(ax, system, window)
+        _draw_plane(ax, system, window, cost and (lambda x: cost(insides.shaped(x))))
     elif system.limits.fixed.sum() <= 1:
         _draw_slices(ax, system, window)
     else:
         _draw_samples(ax, manifold, window)
 
 
-def draw_cost(
-    ax: Any, manifold: ImplicitManifold, window: Array, cost: Callable[[Array], Any]
+def _draw_plane(
+    ax: Any, system: System, window: Array, cost: Callable[[Array], Any] | None
 ) -> None:
-    system = manifold._geometry().feasible_set.system
-    grid = _grid(system, window, _PLANE_POINTS)
-    level, excess = _fields(system, grid)
-    inside = (excess <= 0) & (level is None)
-    if inside.any():
-        values = np.full(excess.shape, np.nan)
-        values[inside] = [float(cost(point.reshape(manifold.shape))) for point in grid[inside]]
-        ax.contourf(grid[..., 0], grid[..., 1], values, levels=14, cmap="GnBu_r", alpha=0.6)
-
-
-def _draw_plane(ax: Any, system: System, window: Array) -> None:
     grid = _grid(system, window, _PLANE_POINTS)
     x, y = grid[..., 0], grid[..., 1]
     level, excess = _fields(system, grid)
     if (excess <= 0).any():
         colour = _FILL if level is None else "#f4f6f7"
         ax.contourf(x, y, excess, levels=[excess.min() - 1, 0], colors=[colour])
+        if cost is not None and level is None:
+            values = np.full(excess.shape, np.nan)
+            values[excess <= 0] = [float(cost(point)) for point in grid[excess <= 0]]
+            ax.contourf(x, y, values, levels=14, cmap="GnBu_r", alpha=0.6)
     for line in _outline(level, excess):
         ax.plot(*_on_grid(grid, line).T, color=_EDGE, linewidth=1.2 if level is None else 2)
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from implicit_manifolds.arrays import Indices, Sparse
+from implicit_manifolds.common.arrays import Indices, Sparse
 
 # On a mesh, minimum degree takes about this many times the cube of the band's width.
 _MESH = 10.0

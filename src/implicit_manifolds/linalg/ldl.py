@@ -4,7 +4,7 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from implicit_manifolds.arrays import Array, Indices, sum_by_index, with_entries
+from implicit_manifolds.common.arrays import Array, Indices, sum_by_index, with_entries
 
 
 class SymmetricPattern:

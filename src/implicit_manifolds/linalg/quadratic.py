@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import lsqr
 
-from implicit_manifolds.arrays import (
+from implicit_manifolds.common.arrays import (
     Array,
     Indices,
     Matrix,
@@ -17,7 +17,7 @@ from implicit_manifolds.arrays import (
     magnitudes,
     times,
 )
-from implicit_manifolds.intervals import Box
+from implicit_manifolds.common.intervals import Box
 
 _EQUALITY = 5
 _INFINITY = 1e30

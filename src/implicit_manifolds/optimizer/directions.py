@@ -6,14 +6,9 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from implicit_manifolds.optimizer import dense_step
-from implicit_manifolds.optimizer.implicit_model import ImplicitModel
+from implicit_manifolds.common.validation import at_least, number_in
 from implicit_manifolds.optimizer.model import Model, Step
 from implicit_manifolds.optimizer.projected_cg import CgLimits, projected_cg
-from implicit_manifolds.optimizer.quasi_newton.model import ProgramModel
-from implicit_manifolds.validation import at_least, number_in
-
-_MAX_RESOLVES = 5
 
 
 @runtime_checkable
@@ -24,7 +19,7 @@ class Direction(Protocol):
 
 @dataclass(frozen=True)
 class GradientDirection:
-    """Steepest descent, at the length of the step bound."""
+    """Steepest descent (algorithm 3.1), at the length of the step bound."""
 
     def step(self, model: Model) -> Step:
         return Step(model.gradient * (-model.progress.step_bound / (model.gradient_norm or 1.0)))
@@ -32,7 +27,7 @@ class GradientDirection:
 
 @dataclass(frozen=True)
 class NewtonDirection:
-    """The inexact Newton step within the step bound, by projected CG.
+    """The inexact Newton step (algorithm 3.2) within the step bound, by projected CG.
 
     Args:
         forcing: The paper's κ. CG stops at the residual κ min(1, |g| / |g_previous|) |g|.
@@ -56,39 +51,13 @@ class NewtonDirection:
     def step(self, model: Model) -> Step:
         if model.own_step is not None:
             return model.own_step
-        if self.exact_when_small and (small := _if_small(model)) is not None:
-            return Step(*dense_step.exact_step(small))
-        step = self._solve(model)
-        if isinstance(model, ImplicitModel) and model.progress.was_cut_short:
-            return self._unblocked(model, step)
-        return step
-
-    def _unblocked(self, model: ImplicitModel, step: Step) -> Step:
-        """Solve again without the releases that the step takes back.
-
-        Clipping those is cheaper, and is enough unless the retraction cannot make up for it.
-        """
-        if not model.blocked(step.vector).size:
-            return step
-        held, found = model, step
-        for _ in range(_MAX_RESOLVES):
-            if not (blocked := held.blocked(found.vector)).size:
-                break
-            held = held.turned(blocked)
-            found = self._solve(held)
-        speed = model.frame.curves.speed
-        vector = found.vector * held.frame.curves.speed / np.where(speed > 0, speed, 1.0)
-        is_descent = model.inner(model.gradient, vector) < -model.noise
-        if is_descent and not held.blocked(found.vector).size:
-            return Step(vector, found.curvature)
-        return GradientDirection().step(model)
-
-    def _solve(self, model: Model) -> Step:
+        if self.exact_when_small and (exact := model.exact_step()) is not None:
+            return exact
         size, limit = model.gradient_norm, self.max_cg_iterations or 2 * model.dimension + 20
         early, late = self._reductions(model)
         stop = CgLimits(early * size, late * size, self.min_cg_iterations, limit)
         found = projected_cg(model, model.gradient, model.progress.step_bound, stop)
-        model.progress.record_cg(found.iterations)
+        model.record_cg(found.iterations)
         has_drifted = found.iterations > 2
         return Step(model.project(found.step) if has_drifted else found.step, found.curvature)
 
@@ -97,7 +66,7 @@ class NewtonDirection:
         previous, size = model.progress.previous_gradient_norm, model.gradient_norm
         forced = self.forcing * (size / previous if size < previous < math.inf else 1.0)
         # Solving past the run's tolerance is wasted, and stopping just short of it costs a step.
-        enough = min(self.forcing, 0.5 * model.progress.tolerance / (model.error or 1.0))
+        enough = min(self.forcing, 0.5 * model.context.tolerance / (model.error or 1.0))
         late = enough if forced < 300 * enough else forced
         return min(late, max(enough, 1e-4)), late
 
@@ -108,15 +77,8 @@ def negative_curvature(model: Model, max_products: int) -> Step | None:
     CG cannot shrink its residual along such a vector without meeting it, so it runs from a random
     vector until little of that is left.
     """
-    if isinstance(model, ProgramModel):
+    if model.tests_curvature(max_products):
         return model.negative_curvature(max_products)
-    if isinstance(model, ImplicitModel) and model.lagrangian_hessian.is_plainly_convex:
-        return None
-    if (small := _if_small(model)) is not None and (
-        max_products >= 10 or not model.is_by_differences
-    ):
-        lowest = dense_step.lowest_curvature(small)
-        return None if lowest is None else Step(*lowest)
     probe = model.random_vector(np.random.default_rng(0))
     tolerance = 0.01 * model.norm(probe) / math.sqrt(max(model.dimension, 1))
     direction = projected_cg(
@@ -127,9 +89,3 @@ def negative_curvature(model: Model, max_products: int) -> Step | None:
     direction = model.project(direction * (1 / model.norm(direction)))
     curvature = model.inner(direction, model.unprojected_hessian(direction))
     return Step(direction, curvature) if curvature < 0 else None
-
-
-def _if_small(model: Model) -> ImplicitModel | None:
-    if isinstance(model, ImplicitModel) and model.own_preconditioner is None:
-        return model if dense_step.is_small(model) else None
-    return None

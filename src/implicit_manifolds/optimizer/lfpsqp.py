@@ -5,9 +5,9 @@ from typing import Any
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer
 
-from implicit_manifolds.optimizer.problems import choose_space
-from implicit_manifolds.optimizer.result import LFPSQPResult
+from implicit_manifolds.optimizer.outcome.result import LFPSQPResult
 from implicit_manifolds.optimizer.solver import Solver
+from implicit_manifolds.optimizer.spaces.choice import choose_space
 
 
 class LFPSQP(Solver, Optimizer):
@@ -40,6 +40,5 @@ class LFPSQP(Solver, Optimizer):
 
     def run(self, problem: Problem, *, initial_point: Any = None) -> LFPSQPResult:
         """Minimise from `initial_point`, which need not be feasible, or from a random point."""
-        fields = self._solve(lambda progress: choose_space(problem, initial_point, progress))
-        fields.pop("balance", None)
-        return LFPSQPResult(**fields)
+        ending = self.run_on(lambda context: choose_space(problem, initial_point, context))
+        return LFPSQPResult(**ending.fields)

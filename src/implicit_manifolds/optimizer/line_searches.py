@@ -1,19 +1,14 @@
 """Step lengths along a retraction (Silmore and Swan, section 3.2)."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
+from implicit_manifolds.common.validation import at_least, number_in
 from implicit_manifolds.optimizer.model import Model, Point, Vector
-from implicit_manifolds.validation import at_least, number_in
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_PARABOLAS = 3
-_EXTENSION = 8.0
-_NEAR_ENOUGH = 0.1
-_BISECTIONS = 6
 
 
 class Arc:
@@ -49,7 +44,7 @@ class Arc:
             if known == length:
                 return point, cost
         self.first_length = self.first_length or length
-        is_late = len(self.costs) > 1 and time.time() > self._model.progress.deadline
+        is_late = len(self.costs) > 1 and self._model.context.is_late
         step = self._step if length == 1 else length * self._step
         point = None if is_late else self._model.retract(step)
         cost = math.inf if point is None else self._cost(point)
@@ -88,65 +83,15 @@ class ArmijoSearch:
         number_in(self.min_step, "min_step", 0, self.initial_step)
 
     def search(self, arc: Arc) -> float | None:
-        length, failures = self.initial_step, 0
+        length = self.initial_step
         while length >= self.min_step:
             wanted = self.sufficient_decrease * length * arc.slope
             if arc(length) <= arc.initial_cost + wanted + arc.allowance:
                 return length
             if -length * arc.slope < arc.noise and math.isfinite(arc(length)):
                 break
-            # A step that is wrong by orders of magnitude is cut faster and faster.
-            failures += 1
-            length *= self.contraction ** (1 + failures // 4)
+            length *= self.contraction
         return None
-
-
-def find_jump(arc: Arc, length: float) -> float:
-    """The height of a discontinuity just past the `length` that a search kept; 0 if there is none.
-
-    A smooth excess over the slope is shared among the halves of an interval. A jump stays in one.
-    """
-
-    def excess(at: float) -> float:
-        return arc(at) - arc.initial_cost - arc.slope * at
-
-    low, high = length, min((each for each in arc.costs if each > length), default=math.nan)
-    height = excess(high) - excess(low) if high > low else 0.0
-    is_sudden = low == 0 or height > 10 * abs(excess(low)) * (high / low) ** 2
-    if not (is_sudden and 10 * arc.noise < height < math.inf):
-        return 0.0
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        is_early = 2 * excess(middle) > excess(low) + excess(high)
-        low, high = (low, middle) if is_early else (middle, high)
-        if not excess(high) - excess(low) > height / 3:
-            return 0.0
-    return excess(high) - excess(low)
-
-
-def refine_by_parabolas(arc: Arc, length: float) -> float:
-    """A few more calls, where a gradient takes many: a secant learns most from an exact search."""
-    lowest, tried = arc(length), length
-    for _ in range(_PARABOLAS):
-        bend = arc(tried) - arc.initial_cost - arc.slope * tried
-        if not 10 * arc.noise < -arc.slope * tried < math.inf or not math.isfinite(bend):
-            break
-        share = min(-arc.slope * tried / (2 * bend), _EXTENSION) if bend > 0 else _EXTENSION
-        if abs(share - 1) < _NEAR_ENOUGH or not (cost := arc(tried := share * tried)) < lowest:
-            break
-        length, lowest = tried, cost
-    return length
-
-
-def cross_kink(arc: Arc, length: float) -> float:
-    """A length at which the slope has eased. A secant learns nothing of a kink that lies ahead."""
-    high = min((each for each in arc.costs if each > length), default=math.inf)
-    for _ in range(_BISECTIONS):
-        if arc(length) - arc.initial_cost > 0.9 * length * arc.slope:
-            break
-        trial = min((length + high) / 2, 4 * length)
-        length, high = (trial, high) if arc(trial) < arc.initial_cost else (length, trial)
-    return length
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,19 @@
-"""What the loop, the directions and the line searches know of a problem."""
+"""What the directions and the line searches know of a problem at one point."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import EPSILON
-from implicit_manifolds.optimizer.status import Status
+from implicit_manifolds.common.arrays import EPSILON
+from implicit_manifolds.optimizer.context import Context, Progress
 
 Point = Any
 Vector = Any
 
-TOLERANCE = 1e-8
+# The most noise that is put down to terms which cancel.
 _MAX_CANCELLATION = 1e-11
 
 
@@ -25,62 +25,6 @@ class Step:
     curvature: float = 0.0
 
 
-@dataclass
-class Counts:
-    costs: int = 0
-    gradients: int = 0
-    hessian_products: int = 0
-
-    def add_cost(self) -> None:
-        self.costs += 1
-
-    def add_product(self) -> None:
-        self.hessian_products += 1
-
-
-@dataclass
-class Progress:
-    """What a run carries from one point to the next."""
-
-    given_tolerance: float | None
-    #: Whether the direction is the default one, for which a model may bring a step of its own.
-    takes_own_steps: bool = False
-    #: The kind of steps that the user allows.
-    steps: str = "auto"
-    is_shown: bool = False
-    counts: Counts = field(default_factory=Counts)
-    step_bound: float = 1.0
-    previous_gradient_norm: float = np.inf
-    #: The size of the first gradient, at most 1: small costs are converged to a smaller error.
-    gradient_floor: float | None = None
-    deadline: float = np.inf
-    first_cost: float | None = None
-    most_cg_iterations: int = 0
-    steps_since_cut: float = np.inf
-
-    @property
-    def tolerance(self) -> float:
-        """The KKT error to reach."""
-        return TOLERANCE if self.given_tolerance is None else self.given_tolerance
-
-    def restart_steps(self) -> None:
-        self.step_bound, self.previous_gradient_norm, self.steps_since_cut = 1.0, np.inf, np.inf
-
-    def floor_at(self, cost: float) -> float:
-        """The first gradient overstates the cost's size if a variable is smaller than assumed."""
-        floor = self.gradient_floor or 0.0
-        first = cost if self.first_cost is None else self.first_cost
-        return min(floor, 1e3 * max(abs(cost), abs(first))) or floor
-
-    def record_cg(self, iterations: int) -> None:
-        self.most_cg_iterations = max(self.most_cg_iterations, iterations)
-
-    @property
-    def was_cut_short(self) -> bool:
-        """Whether a line search has lately kept only a sliver of its step."""
-        return self.steps_since_cut < 3
-
-
 class Model(ABC):
     """The cost to second order on the tangent space at one feasible point.
 
@@ -90,7 +34,7 @@ class Model(ABC):
     point: Point
     cost: float
     gradient: Vector
-    progress: Progress
+    context: Context
     #: The error in the KKT conditions, in the user's variables.
     kkt_error: float
     #: The larger of `kkt_error` and its counterpart in the problem's own scales.
@@ -118,6 +62,10 @@ class Model(ABC):
     def random_vector(self, rng: np.random.Generator) -> Vector:
         raise NotImplementedError
 
+    @property
+    def progress(self) -> Progress:
+        return self.context.progress
+
     def merit(self, point: Point, cost: float) -> float:
         """What a line search lowers, at a point that `retract` gave. Here it equals `cost`."""
         return cost
@@ -137,9 +85,20 @@ class Model(ABC):
         """An approximate inverse of the Hessian, from tangent vectors to tangent vectors."""
         return None
 
-    def review_preconditioner(self, cg_iterations: int) -> bool:
-        """Look for a better one, now that CG has run this long. True if it has changed."""
+    def record_cg(self, iterations: int) -> None:  # noqa: B027
+        """Told how long CG took, in case a dearer preconditioner would pay at the next point."""
+
+    def exact_step(self) -> Step | None:
+        """The minimiser within the step bound, if the problem is small enough to find it."""
+        return None
+
+    def tests_curvature(self, max_products: int) -> bool:
+        """Whether it has a `negative_curvature` that is better than a search by CG."""
         return False
+
+    def negative_curvature(self, max_products: int) -> Step | None:
+        """A unit vector along which the cost curves down, if there is one."""
+        raise NotImplementedError
 
     @property
     @abstractmethod
@@ -150,7 +109,7 @@ class Model(ABC):
     def noise(self) -> float:
         """Changes in the cost below this mean nothing."""
         # A cost that has fallen to zero may still be a difference of terms as large as it began.
-        cancellation = min(10 * EPSILON * abs(self.progress.first_cost or 0.0), _MAX_CANCELLATION)
+        cancellation = min(10 * EPSILON * abs(self.context.scale.first_cost), _MAX_CANCELLATION)
         return 10 * EPSILON * abs(self.cost) + cancellation + 2 * self.measured_noise
 
     @property
@@ -182,69 +141,3 @@ class Model(ABC):
     def for_curvature_test(self) -> "Model":
         """The model with true second derivatives, and with idle bounds free to be left."""
         return self
-
-
-class Space(ABC):
-    """One problem, for the length of one run."""
-
-    progress: Progress
-
-    @abstractmethod
-    def start(self) -> Model:
-        """The model at a feasible point. Raises StartError if there is none."""
-
-    @abstractmethod
-    def cost(self, point: Point) -> float: ...
-
-    @abstractmethod
-    def model(self, point: Point, cost: float) -> Model | None:
-        """None if a derivative is not finite there."""
-
-    @abstractmethod
-    def user_point(self, point: Point) -> Any:
-        """A copy of the point, in the user's form."""
-
-    @abstractmethod
-    def coordinates(self, point: Point) -> np.ndarray:
-        """All numbers of the point, flat."""
-
-    @abstractmethod
-    def derivatives(self) -> dict[str, str]: ...
-
-    def review(self, model: Model, *, is_solution: bool) -> Model | None:
-        """Before a run ends: a better model of the same point, if this one cannot be trusted."""
-        return None
-
-    def reconsider(self, model: Model) -> Model:
-        """Told of each iterate before its step: the model to step from, perhaps of another kind."""
-        return model
-
-    def for_curvature_test(self, model: Model) -> Model | None:
-        """A model of the same point to test for a saddle; None if it is known to be none."""
-        return model.for_curvature_test()
-
-    def inspect(self, model: Model) -> Model | None:
-        """When steps go badly: look for an `obstacle`, and give a model that copes with it."""
-        return None
-
-    @property
-    def obstacle(self) -> str | None:
-        """In words, what the last inspection found."""
-        return None
-
-    def explain(self, status: Status) -> str:
-        return status.message
-
-    def meet_jump(self, height: float, gain: float) -> bool:
-        """A line search met a discontinuity after this gain. True if that calls for a `review`."""
-        return False
-
-    def curvature_products(self, limit: int) -> int:
-        return limit
-
-    def rescale(self, point: Point) -> bool:
-        """Reconsider the variables' sizes. True if models must be built anew."""
-        return False
-
-    def violation(self, point: Point) -> float:
-        return 0.0

@@ -1,14 +1,10 @@
 """Projected conjugate gradients (Silmore and Swan, algorithm 3.3), within a step bound."""
 
 import math
-import time
 from dataclasses import dataclass
 from typing import Any
 
 from implicit_manifolds.optimizer.model import Model, Vector
-
-# Iterations at which CG has become slow enough for a dearer preconditioner to pay.
-_REVIEWS = frozenset(128 * 4**power for power in range(8))
 
 
 @dataclass(frozen=True)
@@ -39,7 +35,7 @@ def projected_cg(model: Model, gradient: Vector, bound: float, limits: CgLimits)
     A step that would cross `bound`, or that meets negative curvature, ends on the bound.
     """
     inner, step, residual = model.inner, 0.0 * gradient, gradient
-    precondition, direction, energy = _restart(model, residual)
+    precondition, direction, energy = _begin(model, residual)
     iteration, negative = 0, None
     while iteration < limits.max_iterations and energy > 0:
         iteration += 1
@@ -49,23 +45,20 @@ def projected_cg(model: Model, gradient: Vector, bound: float, limits: CgLimits)
         advanced = step + (energy / curvature) * direction if curvature > 0 else None
         if advanced is None or inner(advanced, advanced) > bound * bound:
             negative = direction if curvature <= 0 else None
-            length = _last_length(model, step, residual - gradient, direction, curvature, bound)
+            length = _to_bound(model, step, direction, bound)
             step, residual = step + length * direction, residual + length * product
             break
         step, residual = advanced, model.project(residual + (energy / curvature) * product)
         squared_norm = inner(residual, residual)
-        if limits.is_met(iteration, squared_norm) or time.time() > model.progress.deadline:
+        if limits.is_met(iteration, squared_norm) or model.context.is_late:
             break
-        if iteration in _REVIEWS and model.review_preconditioner(iteration):
-            precondition, direction, energy = _restart(model, residual)
-            continue
         descent = residual if precondition is None else precondition(residual)
         previous, energy = energy, squared_norm if descent is residual else inner(residual, descent)
         direction = (energy / previous) * direction - descent
     return CgResult(step, inner(step, residual) - inner(step, gradient), iteration, negative)
 
 
-def _restart(model: Model, residual: Vector) -> tuple[Any, Vector, float]:
+def _begin(model: Model, residual: Vector) -> tuple[Any, Vector, float]:
     """The preconditioner, the first direction, and its inner product with the residual."""
     if (precondition := model.preconditioner) is not None:
         descent = precondition(residual)
@@ -75,25 +68,10 @@ def _restart(model: Model, residual: Vector) -> tuple[Any, Vector, float]:
     return None, -residual, model.inner(residual, residual)
 
 
-def _last_length(
-    model: Model, step: Vector, product: Vector, direction: Vector, curvature: float, bound: float
-) -> float:
-    """How far to follow the last direction from `step`, whose Hessian product is `product`."""
+def _to_bound(model: Model, step: Vector, direction: Vector, bound: float) -> float:
+    """How far the last direction leads from `step` before it meets the bound."""
     squared, so_far = model.inner(direction, direction), model.inner(step, step)
     if bound == math.inf or squared == 0:
         return 0.0
-    if curvature <= 0 < so_far:
-        typical = model.inner(step, product) / so_far
-        if is_symmetry(curvature / squared, typical, model.gradient_norm):
-            return 0.0
     along = model.inner(step, direction) / squared
     return math.sqrt(along * along + max(bound * bound - so_far, 0) / squared) - along
-
-
-def is_symmetry(lowest: float, typical: float, gradient_norm: float) -> bool:
-    """Whether a negative curvature is just that of a direction in which the cost is constant.
-
-    Near a minimum that is not isolated, such curvature is of the order of the gradient. Following
-    it to the step bound gains nothing, and ends the quadratic convergence.
-    """
-    return -lowest < 10 * gradient_norm < 0.1 * typical

@@ -1,25 +1,31 @@
-"""LFPSQP's options, log and printing: all of it that needs no Pymanopt."""
+"""From the user's options to the parts of a run: all of LFPSQP that needs no Pymanopt."""
 
 import dataclasses
 import functools
 import math
+import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from implicit_manifolds.common.threads import limit_blas_threads
+from implicit_manifolds.common.validation import at_least, one_of, require_callable
 from implicit_manifolds.errors import InputError
+from implicit_manifolds.optimizer.context import Context
 from implicit_manifolds.optimizer.directions import Direction, GradientDirection, NewtonDirection
 from implicit_manifolds.optimizer.line_searches import ArmijoSearch, GoldenSectionSearch, LineSearch
-from implicit_manifolds.optimizer.model import TOLERANCE, Progress, Space
-from implicit_manifolds.optimizer.relay import STEPS
-from implicit_manifolds.optimizer.report import Iterate, add_to_log, print_row
-from implicit_manifolds.optimizer.run import Fields, Run
+from implicit_manifolds.optimizer.loop import iterate
+from implicit_manifolds.optimizer.outcome.history import Ending, History
+from implicit_manifolds.optimizer.outcome.iterates import Iterate, add_to_log, print_row
+from implicit_manifolds.optimizer.outcome.status import StartError, Status
+from implicit_manifolds.optimizer.referee import Referee
+from implicit_manifolds.optimizer.spaces.interface import Space
 from implicit_manifolds.optimizer.stepping import Stepper
-from implicit_manifolds.optimizer.stopping import StoppingRules
-from implicit_manifolds.threads import limit_blas_threads
-from implicit_manifolds.validation import at_least, one_of, require_callable
+from implicit_manifolds.optimizer.stopping import StallWatch, StoppingRules
 
+_TOLERANCE = 1e-8
+_STEPS = ("auto", "curves", "barrier")
 _DIRECTIONS = {"newton": NewtonDirection(), "gradient": GradientDirection()}
 _LINE_SEARCHES = {"armijo": ArmijoSearch(), "golden": GoldenSectionSearch()}
 
@@ -49,8 +55,7 @@ class Solver:
         verbosity: int = 2,
         log_verbosity: int = 0,
     ) -> None:
-        self._given_tolerance = min_gradient_norm
-        min_gradient_norm = TOLERANCE if min_gradient_norm is None else min_gradient_norm
+        min_gradient_norm = _TOLERANCE if min_gradient_norm is None else min_gradient_norm
         self._verbosity, self._log_verbosity = verbosity, log_verbosity
         self._rules = StoppingRules(
             max_time,
@@ -64,7 +69,7 @@ class Solver:
         self._line_search: LineSearch = _choose(
             line_searcher, "line_searcher", _LINE_SEARCHES, LineSearch
         )
-        self._steps = one_of(steps, "steps", STEPS)
+        self._steps = one_of(steps, "steps", _STEPS)
         if steps == "barrier" and not isinstance(self._direction, NewtonDirection):
             raise InputError(
                 "steps='barrier' takes Newton steps of its own, so it cannot follow this "
@@ -77,23 +82,41 @@ class Solver:
             None if blas_threads is None else int(at_least(blas_threads, "blas_threads", 1))
         )
 
-    def _solve(self, make_space: Callable[[Progress], Space]) -> Fields:
+    def run_on(self, make_space: Callable[[Context], Space]) -> Ending:
         log: dict[str, list[Any]] | None = {} if self._log_verbosity >= 1 else None
         is_observed = self._callback is not None or self._verbosity >= 2 or log is not None
         observe = functools.partial(self._observe, log) if is_observed else None
         # Trial points may overflow or leave a function's domain; the line search deals with that.
         with limit_blas_threads(self._blas_threads), np.errstate(all="ignore"):
-            space = make_space(self._progress())
-            stepper = Stepper(space, self._direction, self._line_search, self._curvature_products)
-            fields = Run(space, stepper, self._rules, observe, self._is_lenient).solve()
+            ending = self._run(make_space(self._context()), observe)
+        fields = ending.fields
         if self._verbosity >= 1:
             print("{stopping_criterion} ({iterations} iterations, {time:.2f} s)".format(**fields))
-        return fields | {"log": self._pymanopt_log(log)}
+        return Ending(fields | {"log": self._pymanopt_log(log)}, ending.model)
 
-    def _progress(self) -> Progress:
+    def _run(self, space: Space, observe: Callable[[Iterate], bool] | None) -> Ending:
+        history, watch = History(space), StallWatch(self._rules, is_lenient=self._is_lenient)
+        stepper = Stepper(space, history.trial_cost, self._line_search, self._curvature_products)
+        referee = Referee(space, stepper, history, watch, observe)
+        try:
+            status = iterate(space, self._direction, stepper, referee)
+        except StartError as error:
+            return history.failure(error)
+        except KeyboardInterrupt:
+            if not history.has_begun:
+                raise
+            status = Status.INTERRUPTED
+        return history.ending(status)
+
+    def _context(self) -> Context:
         is_default = self._direction == NewtonDirection()
-        steps = self._steps if is_default or self._steps == "barrier" else "curves"
-        return Progress(self._given_tolerance, is_default, steps, is_shown=self._verbosity >= 2)
+        return Context(
+            tolerance=self._rules.min_gradient_norm,
+            deadline=time.time() + self._rules.max_time,
+            steps=self._steps if is_default or self._steps == "barrier" else "curves",
+            takes_own_steps=is_default,
+            is_shown=self._verbosity >= 2,
+        )
 
     def _pymanopt_log(self, iterations: dict[str, list[Any]] | None) -> dict[str, Any]:
         parameters = {"direction": repr(self._direction), "line_searcher": repr(self._line_search)}
@@ -105,13 +128,13 @@ class Solver:
             "iterations": iterations,
         }
 
-    def _observe(self, log: dict[str, list[Any]] | None, iterate: Iterate) -> bool:
+    def _observe(self, log: dict[str, list[Any]] | None, row: Iterate) -> bool:
         if log is not None:
-            add_to_log(log, iterate)
+            add_to_log(log, row)
         if self._verbosity >= 2:
-            print_row(iterate)
+            print_row(row)
         try:
-            answer = None if self._callback is None else self._callback(iterate)
+            answer = None if self._callback is None else self._callback(row)
         except StopIteration:
             return True
         return isinstance(answer, bool | np.bool_) and bool(answer)

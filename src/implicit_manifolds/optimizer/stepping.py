@@ -1,46 +1,51 @@
-"""From one model to the next: a direction, a line search and the step bound."""
+"""From a model and a step to the next model: the line search, and the bound on the next step."""
 
 import math
+from collections.abc import Callable
 
-from implicit_manifolds.optimizer.directions import (
-    Direction,
-    GradientDirection,
-    negative_curvature,
-)
-from implicit_manifolds.optimizer.line_searches import (
-    Arc,
-    LineSearch,
+from implicit_manifolds.optimizer.directions import GradientDirection, negative_curvature
+from implicit_manifolds.optimizer.line_searches import Arc, LineSearch
+from implicit_manifolds.optimizer.model import Model, Point, Step
+from implicit_manifolds.optimizer.quasi_newton.searches import (
     cross_kink,
     find_jump,
     refine_by_parabolas,
 )
-from implicit_manifolds.optimizer.model import Model, Point, Space, Step
+from implicit_manifolds.optimizer.spaces.interface import Space
 
+# A step is shortened this often if a derivative is not finite at its end.
 _MAX_RETREATS = 10
 _ESCAPE_LENGTHS = [4.0**-power for power in range(20)]
+# Below this step bound the variables' sizes are measured anew, but at most once in so many steps.
 _COLLAPSED_BOUND = 1e-3
 _RESCALE_INTERVAL = 10
 
 
 class Stepper:
-    def __init__(
-        self, space: Space, direction: Direction, line_search: LineSearch, curvature_products: int
-    ) -> None:
-        self._space, self._progress = space, space.progress
-        self._direction, self._line_search = direction, line_search
-        self._curvature_products = curvature_products
-        self._steps_until_rescale = 0
-        #: How many steps fell short of what their models promised.
-        self.poor_steps = 0
-        #: The best trial point so far and its cost, in case a step is interrupted.
-        self.lowest: tuple[Point, float] = (None, math.inf)
+    """It owns the run's Progress. `cost` is called at its trial points."""
 
-    def descend(self, model: Model) -> Model | None:
-        """The next iterate, or None if neither the direction nor the gradient leads to one."""
-        model = self._rescaled(model)
-        following = self._follow(model, self._direction.step(model))
-        is_gradient = isinstance(self._direction, GradientDirection)
-        if following is None and not is_gradient and model.own_step is None:
+    def __init__(
+        self,
+        space: Space,
+        cost: Callable[[Point], float],
+        line_search: LineSearch,
+        curvature_products: int,
+    ) -> None:
+        self._space, self._cost, self._progress = space, cost, space.context.progress
+        self._line_search, self._curvature_products = line_search, curvature_products
+        self._steps_until_rescale = 0
+
+    def restart(self, model: Model) -> None:
+        """Forget the last steps, which did not lead to this model."""
+        progress = self._progress
+        progress.step_bound = model.initial_step_bound
+        progress.previous_gradient_norm = progress.steps_since_cut = math.inf
+
+    def search(self, model: Model, step: Step) -> Model | None:
+        """The next iterate, or None if neither the step nor the gradient leads to one."""
+        following = self._follow(model, step)
+        if following is None and model.own_step is None:
+            # A user's direction or preconditioner may fail where the gradient does not.
             self._progress.step_bound = min(self._progress.step_bound, model.initial_step_bound)
             following = self._follow(model, GradientDirection().step(model))
         self._progress.previous_gradient_norm = model.gradient_norm
@@ -48,15 +53,15 @@ class Stepper:
 
     def escape(self, model: Model) -> Model | None:
         """A lower point along negative curvature, if the point is a saddle or a maximum."""
-        if not self._curvature_products or not (tested := self._space.for_curvature_test(model)):
+        products = self._curvature_products
+        if not products or (test := self._space.curvature_test(model, products)) is None:
             return None
-        model = tested
-        step = negative_curvature(model, self._space.curvature_products(self._curvature_products))
-        if step is None:
+        model = test[0]
+        if (step := negative_curvature(*test)) is None:
             return None
         for length in _ESCAPE_LENGTHS:
             expected = -0.5 * step.curvature * length**2
-            if expected < max(100 * model.noise, self._progress.tolerance**2 * abs(model.cost)):
+            if expected < max(100 * model.noise, model.context.tolerance**2 * abs(model.cost)):
                 break
             for sign in (1.0, -1.0):
                 point, cost = Arc(model, step.vector, self._cost).visit(sign * length)
@@ -66,16 +71,10 @@ class Stepper:
                     return following
         return None
 
-    def _cost(self, point: Point) -> float:
-        cost = self._space.cost(point)
-        if -math.inf < cost < self.lowest[1]:
-            self.lowest = (point, cost)
-        return cost
-
-    def _rescaled(self, model: Model) -> Model:
+    def rescaled(self, model: Model) -> Model:
         """A step bound that has collapsed may mean that a variable's size is far off."""
         self._steps_until_rescale -= 1
-        is_collapsed = model.own_step is None and self._progress.step_bound <= _COLLAPSED_BOUND
+        is_collapsed = self._progress.step_bound <= _COLLAPSED_BOUND and model.own_step is None
         if not is_collapsed or self._steps_until_rescale > 0:
             return model
         self._steps_until_rescale = _RESCALE_INTERVAL
@@ -98,7 +97,7 @@ class Stepper:
             if length is None:
                 return None
             # A step that the constraints have cut short cannot be extended.
-            if model.wants_exact_search and self._space.obstacle:
+            if model.wants_exact_search and self._space.has_obstacle:
                 length = cross_kink(arc, length)
             elif model.wants_exact_search and (length < 1 or -arc.slope < 1.5 * step.curvature):
                 length = refine_by_parabolas(arc, length)
@@ -117,7 +116,7 @@ class Stepper:
         """`kept` is the share of its first trial that the line search settled on."""
         progress, taken = self._progress, kept * proposed
         progress.steps_since_cut = 0 if kept < 0.2 else progress.steps_since_cut + 1
-        self.poor_steps += kept < 1 or ratio < 0.25
+        progress.poor_steps += kept < 1 or ratio < 0.25
         bound = progress.step_bound
         if ratio < 0.25:
             bound = 0.5 * taken

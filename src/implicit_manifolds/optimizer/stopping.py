@@ -1,14 +1,16 @@
-"""The rules that end a run."""
+"""The rules that end a run (Silmore and Swan, section 2)."""
 
-import time
+import math
 from dataclasses import dataclass, fields
 
+from implicit_manifolds.common.validation import at_least
+from implicit_manifolds.optimizer.context import Context
 from implicit_manifolds.optimizer.model import Model
-from implicit_manifolds.optimizer.status import Status
-from implicit_manifolds.validation import at_least
+from implicit_manifolds.optimizer.outcome.status import Status
 
 # Where rounding stops the run short of its tolerance, this multiple of it is still a success.
 _STALL_ALLOWANCE = 100
+# Steps in a row that lower neither the cost nor the error, before a run counts as stalled.
 _IDLE_ITERATIONS = 12
 
 
@@ -26,7 +28,7 @@ class StoppingRules:
             at_least(getattr(self, rule.name), rule.name, 0)
 
     def is_converged(self, model: Model) -> bool:
-        return model.error <= model.progress.tolerance or (
+        return model.error <= model.context.tolerance or (
             model.is_spent and self.is_acceptable(model)
         )
 
@@ -38,12 +40,12 @@ class StoppingRules:
         is_level = model.gradient_norm <= loosest * max(1.0, abs(model.cost))
         return is_level or model.error <= 1e3 * loosest or model.is_within_noise
 
-    def limit(self, iteration: int, start_time: float, cost_evaluations: int) -> Status | None:
+    def limit(self, iteration: int, context: Context) -> Status | None:
         if iteration >= self.max_iterations:
             return Status.MAX_ITERATIONS
-        if time.time() - start_time >= self.max_time:
+        if context.is_late:
             return Status.MAX_TIME
-        if cost_evaluations >= self.max_cost_evaluations:
+        if context.counts.costs >= self.max_cost_evaluations:
             return Status.MAX_COST_EVALUATIONS
         return None
 
@@ -54,21 +56,24 @@ class StallWatch:
     If it `is_lenient`, the limits on the step and the change in cost only ever end a success.
     """
 
-    def __init__(self, rules: StoppingRules, model: Model, *, is_lenient: bool) -> None:
-        self._rules, self._is_lenient = rules, is_lenient
+    def __init__(self, rules: StoppingRules, *, is_lenient: bool) -> None:
+        self.rules, self._is_lenient = rules, is_lenient
+        self._cost, self._error, self._idle = math.inf, math.inf, 0
+
+    def restart(self, model: Model) -> None:
         self._cost, self._error, self._idle = model.cost, model.error, 0
 
     def verdict(self, previous: Model, model: Model, step_size: float) -> Status | None:
         is_strict = model.is_monotone and not self._is_lenient
-        may_stop = is_strict or self._rules.is_acceptable(model)
-        if may_stop and step_size < self._rules.min_step_size:
+        may_stop = is_strict or self.rules.is_acceptable(model)
+        if may_stop and step_size < self.rules.min_step_size:
             return Status.SMALL_STEP
-        if may_stop and abs(previous.cost - model.cost) < self._rules.min_cost_change:
+        if may_stop and abs(previous.cost - model.cost) < self.rules.min_cost_change:
             return Status.SMALL_COST_CHANGE
         gain = self._cost - model.cost if model.is_monotone else abs(previous.cost - model.cost)
         if model.error < 0.7 * self._error or gain > 2 * model.noise:
             self._cost, self._error, self._idle = model.cost, min(self._error, model.error), 0
             return None
         self._idle += 1
-        patience = 2 if self._rules.is_acceptable(model) else _IDLE_ITERATIONS
+        patience = 2 if self.rules.is_acceptable(model) else _IDLE_ITERATIONS
         return Status.STALLED if self._idle >= patience else None

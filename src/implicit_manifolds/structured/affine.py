@@ -7,17 +7,17 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.arrays import Array
-from implicit_manifolds.errors import InputError
-from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
-from implicit_manifolds.manifold import ImplicitManifold
-from implicit_manifolds.validation import (
+from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.validation import (
     finite_array,
     number_in,
     read_shape,
     real_array,
     real_matrix,
 )
+from implicit_manifolds.errors import InputError
+from implicit_manifolds.linalg.gram.interface import Factorization, ScaledJacobian
+from implicit_manifolds.manifold import ImplicitManifold
 
 
 class AffineManifold(ImplicitManifold):

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.arrays import Array, Indices, Sparse, inverse_lengths, with_entries
+from implicit_manifolds.common.arrays import Array, Indices, Sparse, inverse_lengths, with_entries
+from implicit_manifolds.common.validation import read_shape, real_vector
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.geometry.factorization import Factorization, ScaledJacobian
+from implicit_manifolds.implicit_set import Insides
+from implicit_manifolds.linalg.gram.interface import Factorization, ScaledJacobian
 from implicit_manifolds.manifold import ImplicitManifold
-from implicit_manifolds.validation import read_shape, real_vector
 
 _SMALL_PIVOT = 1e-12
 
@@ -118,7 +119,7 @@ def _rows_per_block(
     plain = ImplicitManifold(
         shape, c=function, bounds=options.get("bounds"), backend=options.get("backend", "auto")
     )
-    found = plain._geometry().feasible_set.system.functions[0].shape
+    found = Insides(plain).atlas().feasible_set.system.functions[0].shape
     if found[:1] != shape[:1]:
         raise InputError(
             f"{name} returns shape {found}, but its first axis must run over the {shape[0]} blocks."

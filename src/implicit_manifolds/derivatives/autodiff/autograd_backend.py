@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from autograd.tracer import getval
 
-from implicit_manifolds.arrays import Array, LinearMap, Shape
+from implicit_manifolds.common.arrays import Array, LinearMap, Shape
 from implicit_manifolds.derivatives.tracing.tape import Budget, Tape
 
 

@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from implicit_manifolds.arrays import Array, LinearMap, Shape
+from implicit_manifolds.common.arrays import Array, LinearMap, Shape
 from implicit_manifolds.errors import InputError
 
 BACKENDS = ("auto", "autograd", "jax", "torch", "differences")

@@ -4,9 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, LinearMap, Matrix, unit_vector
+from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, unit_vector
 from implicit_manifolds.derivatives.autodiff.backend import Backend
-from implicit_manifolds.derivatives.sparsity import PatternTracker, detect_pattern, is_sparse_enough
+from implicit_manifolds.derivatives.sparsity.patterns import (
+    PatternTracker,
+    detect_pattern,
+    is_sparse_enough,
+)
 
 _VERIFY_TOLERANCE = 1e-10
 _ROWS_PER_BATCH = 256

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from implicit_manifolds.arrays import Array, LinearMap, Shape
+from implicit_manifolds.common.arrays import Array, LinearMap, Shape
 
 jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
 

@@ -5,13 +5,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, LinearMap, Matrix, max_norm
+from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, max_norm
 from implicit_manifolds.derivatives.affine import AffineGuess
 from implicit_manifolds.derivatives.autodiff.backend import Backend
 from implicit_manifolds.derivatives.autodiff.jacobian import AutodiffJacobian
 from implicit_manifolds.derivatives.autodiff.vetting import describe_failure, vet
 from implicit_manifolds.derivatives.definition import Setting
-from implicit_manifolds.derivatives.sparsity import PatternTracker, is_worth_detecting
+from implicit_manifolds.derivatives.sparsity.patterns import PatternTracker, is_worth_detecting
 from implicit_manifolds.derivatives.verification import Claim, is_refuted
 from implicit_manifolds.errors import ImplicitManifoldError
 

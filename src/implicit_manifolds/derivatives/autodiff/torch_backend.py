@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from implicit_manifolds.arrays import Array, LinearMap, Shape
+from implicit_manifolds.common.arrays import Array, LinearMap, Shape
 
 
 class TorchBackend:

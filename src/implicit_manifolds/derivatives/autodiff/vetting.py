@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array
+from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.derivatives.autodiff.autograd_backend import AutogradBackend
 from implicit_manifolds.derivatives.autodiff.backend import Backend
 from implicit_manifolds.derivatives.definition import Setting
-from implicit_manifolds.derivatives.sparsity import is_worth_detecting
+from implicit_manifolds.derivatives.sparsity.patterns import is_worth_detecting
 from implicit_manifolds.derivatives.tracing.primitives import UntraceableError
 from implicit_manifolds.derivatives.tracing.tape import Budget
 

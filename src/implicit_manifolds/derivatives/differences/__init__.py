@@ -5,7 +5,7 @@
 Both are rough at n calls, or precise at up to 2n. `products` gives Hessian products from either.
 """
 
-from implicit_manifolds.arrays import EPSILON
+from implicit_manifolds.common.arrays import EPSILON
 
 SCHEMES = ("2-point", "3-point", "cs")
 #: The best steps for a function of unit scale that is computed to rounding.

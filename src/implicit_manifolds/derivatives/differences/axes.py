@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, Mask, unit_vector
-from implicit_manifolds.intervals import Box
+from implicit_manifolds.common.arrays import Array, Mask, unit_vector
+from implicit_manifolds.common.intervals import Box
 
 #: From a point, and the rows that are needed or None for all, to the function's values.
 Evaluate = Callable[[Any, Mask | None], Any]

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from implicit_manifolds.arrays import EPSILON, TINY, Array, LinearMap, Mask, max_norm, norm
+from implicit_manifolds.common.arrays import EPSILON, TINY, Array, LinearMap, Mask, max_norm, norm
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.differences import CENTRAL_STEP
 from implicit_manifolds.derivatives.differences.noise import measure_noise

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.arrays import (
+from implicit_manifolds.common.arrays import (
     EPSILON,
     Array,
     Mask,
@@ -23,7 +23,7 @@ from implicit_manifolds.derivatives.bundle import Bundle
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.differences import CENTRAL_STEP, FORWARD_STEP
 from implicit_manifolds.derivatives.differences.axes import Axes
-from implicit_manifolds.derivatives.sparsity import (
+from implicit_manifolds.derivatives.sparsity.patterns import (
     PatternTracker,
     detect_pattern,
     is_sparse_enough,

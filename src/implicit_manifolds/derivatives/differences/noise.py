@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from implicit_manifolds.arrays import EPSILON, Array, max_norm, norm
+from implicit_manifolds.common.arrays import EPSILON, Array, max_norm, norm
 
 # Uneven, so that a staircase cannot fall in step with them.
 _POSITIONS = np.array([0.0, 0.11, 0.27, 0.38, 0.57, 0.69, 0.88, 1.0])

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, LinearMap, max_norm
-from implicit_manifolds.intervals import Box
+from implicit_manifolds.common.arrays import Array, LinearMap, max_norm
+from implicit_manifolds.common.intervals import Box
 
 _MAX_SHRINKS = 4
 

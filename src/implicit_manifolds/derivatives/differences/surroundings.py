@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from implicit_manifolds.arrays import (
+from implicit_manifolds.common.arrays import (
     Array,
     Mask,
     Matrix,
@@ -19,7 +19,7 @@ from implicit_manifolds.arrays import (
     scale_columns,
     times,
 )
-from implicit_manifolds.intervals import Box
+from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.linalg.quadratic import shortest_within
 
 # A way inside that is longer than this many steps counts as no room.

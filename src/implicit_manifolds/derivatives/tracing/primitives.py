@@ -9,7 +9,7 @@ import numpy as np
 from autograd.extend import defvjp, primitive
 from autograd.tracer import getval, isbox
 
-from implicit_manifolds.arrays import Indices, Shape
+from implicit_manifolds.common.arrays import Indices, Shape
 
 Rule = TypeVar("Rule", bound=Callable[..., Any])
 

@@ -6,8 +6,16 @@ With m rows on n variables that takes O(m n² + n³).
 import numpy as np
 from scipy.linalg.lapack import dsytrf, dsytrs
 
-from implicit_manifolds.arrays import TINY, Array, Matrix, dense, squares, times, with_entries
-from implicit_manifolds.linalg.saddle.solver import Blocks, DirectSaddle
+from implicit_manifolds.common.arrays import (
+    TINY,
+    Array,
+    Matrix,
+    dense,
+    squares,
+    times,
+    with_entries,
+)
+from implicit_manifolds.linalg.saddle.interface import Blocks, DirectSaddle
 
 # Folding in a row that is this much stiffer than H would cost H half of its digits.
 _STIFF = 1e8

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from implicit_manifolds.arrays import (
+from implicit_manifolds.common.arrays import (
     Array,
     Indices,
     Sparse,
@@ -14,7 +14,7 @@ from implicit_manifolds.arrays import (
     times,
 )
 from implicit_manifolds.linalg.ldl import Ldl, SymmetricPattern
-from implicit_manifolds.linalg.saddle.solver import Blocks, DirectSaddle
+from implicit_manifolds.linalg.saddle.interface import Blocks, DirectSaddle
 
 # The factorisation does not pivot. These shares of the diagonal keep it stable in any order.
 _PRIMAL_SHIFT = 1e-10

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from implicit_manifolds.arrays import TINY, Array
+from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.geometry.lagrangian import Balance
 from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.geometry.scaled_curves import Gaps
 from implicit_manifolds.interior.faces import InteriorPoint
 from implicit_manifolds.optimizer.barrier.path import CentralPath, Plan
-from implicit_manifolds.optimizer.constrained_model import ConstrainedModel
+from implicit_manifolds.optimizer.constrained.model import ConstrainedModel
 from implicit_manifolds.optimizer.model import Step
 
 
@@ -34,7 +34,7 @@ class BarrierModel(ConstrainedModel):
         self, path: CentralPath, balance: Balance, interior: InteriorPoint, cost: float
     ) -> None:
         here = interior.here
-        super().__init__(balance, Gaps(here.system.box, here.w, here.scale), cost, path.progress)
+        super().__init__(balance, Gaps(here.system.box, here.w, here.scale), cost, path.context)
         self._path, self._interior = path, interior
         self._trials: list[_Trial] = []
 
@@ -52,7 +52,7 @@ class BarrierModel(ConstrainedModel):
         share = 1.0 if step is whole else step.dot(whole) / whole.dot(whole)
         if share > 1 and here.system.box.excess(self._interior.w + step).any():
             return None
-        if (found := self._path.retract(self._interior, step, self._goal)) is None:
+        if (found := self._path.retract(self._interior, step)) is None:
             return None
         w = np.concatenate(found)
         self._trials.append(_Trial(found[0], w, self._path.faces.gaps(w), share))
@@ -74,7 +74,7 @@ class BarrierModel(ConstrainedModel):
         trial = next((each for each in self._trials if each.x is there.x), None)
         if trial is None or (plan := self._plan) is None:
             return None
-        self._path.learn(old, plan, trial.share)
+        self._path.learn(plan, trial.share)
         duals = old.duals + plan.dual_length * plan.change.duals
         multipliers = old.multipliers + plan.dual_length * plan.change.multipliers
         return self._path.point(there, trial.w, trial.gaps, duals, multipliers)
@@ -86,10 +86,3 @@ class BarrierModel(ConstrainedModel):
     @cached_property
     def _plan(self) -> Plan | None:
         return self._path.plan(self._interior, self.balance)
-
-    @cached_property
-    def _goal(self) -> Array:
-        """A row may miss by what its multiplier makes harmless."""
-        here, force = self._interior.here, np.abs(self._interior.multipliers) + TINY
-        price = 1e-2 * self.error * self.gradient_size / force
-        return np.maximum(np.minimum(0.1 * here.tolerance, price), here.noise)

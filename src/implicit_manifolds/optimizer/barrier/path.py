@@ -1,27 +1,22 @@
 """Follow the central path: from one primal-dual point, plan the step to the next."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from implicit_manifolds.arrays import TINY, Array, max_norm, norm, zeros_like
+from implicit_manifolds.common.arrays import Array, max_norm, zeros_like
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.geometry.frame import unit_frame
 from implicit_manifolds.geometry.lagrangian import Balance
 from implicit_manifolds.geometry.linearization import Linearization
-from implicit_manifolds.interior.correction import correct
 from implicit_manifolds.interior.faces import TO_BOUNDARY, Faces, InteriorPoint, longest_step
 from implicit_manifolds.interior.newton import Change, NewtonSystem
-from implicit_manifolds.linalg.saddle.solver import SaddleSolver
+from implicit_manifolds.interior.retraction import correct
+from implicit_manifolds.linalg.saddle.interface import SaddleSolver
 from implicit_manifolds.optimizer.barrier.damping import Damping
 from implicit_manifolds.optimizer.barrier.weight import Weight
-from implicit_manifolds.optimizer.factor import Factor
-from implicit_manifolds.optimizer.model import Progress
-
-# No dual falls below this share of μ / gap, or the step would no longer feel its face.
-_LEAST_DUAL = 1e-10
+from implicit_manifolds.optimizer.constrained.terrain import Terrain
 
 
 @dataclass(frozen=True)
@@ -41,14 +36,13 @@ class CentralPath:
 
     def __init__(
         self,
-        factor: Factor,
+        terrain: Terrain,
         solver: SaddleSolver,
         hessian: Callable[[Balance], Hessian],
-        progress: Progress,
     ) -> None:
-        system = factor.system
-        self.faces, self.progress = Faces(system.box), progress
-        self._factor, self._hessian = factor, hessian
+        system = terrain.system
+        self.faces, self.context = Faces(system.box), terrain.context
+        self._terrain, self._hessian = terrain, hessian
         self._newton = NewtonSystem(self.faces, system.variables, solver)
         self._is_equality = system.limits.fixed
         self._damping = Damping()
@@ -79,7 +73,6 @@ class CentralPath:
     ) -> InteriorPoint:
         """An inequality's multiplier is the force of its faces, and so has the right sign."""
         if gaps.size:
-            duals = np.maximum(duals, _LEAST_DUAL * self._weight.value / gaps)
             on_rows = -self.faces.force(duals)[here.x.size :]
             multipliers = np.where(self._is_equality, multipliers, on_rows)
         return InteriorPoint(here, w, gaps, duals, multipliers)
@@ -90,34 +83,31 @@ class CentralPath:
         for damping in self._damping.trials(size):
             if self._newton.factorize(damping) and (plan := self._plan(point, balance.residual)):
                 return plan
-            if time.time() > self.progress.deadline:
+            if self.context.is_late:
                 break
         return None
 
-    def retract(self, point: InteriorPoint, step: Array, goal: Array) -> tuple[Array, Array] | None:
+    def retract(self, point: InteriorPoint, step: Array) -> tuple[Array, Array] | None:
         """x and its slacks, strictly inside the box."""
         here, system = point.here, point.here.system
-        if not self._factor.has_own_steps:
+        if not self._terrain.has_own_retraction:
+            goal = np.maximum(0.1 * here.tolerance, here.noise)
             return correct(system, self._newton, point.w + step, goal, here.tolerance)
         frame, box = unit_frame(here), system.box
         tangent = step / np.where(frame.curves.speed > 0, frame.curves.speed, np.inf)
-        if (x := self._factor.retract(frame, frame.factorization.project(tangent))) is None:
+        if (x := self._terrain.retract(frame, frame.factorization.project(tangent))) is None:
             return None
         slack = system.limits.clip(system.values(x))
         is_inside = (box.gap(np.concatenate([x, slack]))[box.bounded_index] > 0).all()
         return (x, slack) if is_inside else None
 
-    def learn(self, point: InteriorPoint, plan: Plan, kept: float) -> None:
+    def learn(self, plan: Plan, kept: float) -> None:
         """The line search `kept` this share of the plan's step."""
-        damping, change, scale = self._damping, plan.change.w, point.here.variable_scale
+        is_damped, self._weight.last_length = self._damping.value > 0, kept * plan.length
         if self.faces.count:
-            is_timid = damping.is_forced and min(kept, plan.length) >= 1
-            self.timid_steps = (self.timid_steps + 1) * is_timid
+            self.timid_steps = (self.timid_steps + 1) * (is_damped and kept * plan.length >= 1)
         else:
-            self.timid_steps += damping.value > 0 or kept < 1
-        self._weight.last_length = kept * plan.length
-        size = 1.0 if kept >= 1 else norm(change[: scale.size] / (scale + TINY))
-        damping.learn(kept, -plan.gradient.dot(change) / (size**2 + TINY))
+            self.timid_steps += is_damped or kept < 1
 
     def is_convex(self, point: InteriorPoint, balance: Balance) -> bool:
         """Whether the inertia of the barrier's matrix shows that the point is no saddle."""
@@ -140,8 +130,7 @@ class CentralPath:
         if faces.count:
             if (probe := self._newton.step(residual, 0.0, is_rough=True)) is None:
                 return None
-            imbalance = (residual - faces.force(point.duals))[:n] * here.variable_scale
-            second_order = weight.update(point, probe, imbalance)
+            second_order = weight.update(point, probe)
         # No face is asked for a gap that rounding would hide.
         noise = np.concatenate([np.zeros(n), here.noise])[faces.index] + faces.resolution
         weights = np.maximum(weight.value, 4 * point.duals * noise)

@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array
+from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.interior.faces import InteriorPoint, longest_step
 from implicit_manifolds.interior.newton import Change
 
 # Shares of the cost's typical term at the start, and of the average gap * dual at each step.
 _FIRST = 0.1
 _LEAST = 1e-3
-# μ waits at this share of the mean dual residual: bounds that close too early are slow to reopen.
-_GUARD = 0.01
 # Steps shorter than this scrape along the boundary, and μ rises to lift them off it.
 _SCRAPING = 0.1
 _LIFT = 3
@@ -21,7 +19,7 @@ class Weight:
         self.first = self.value = _FIRST * typical
         self.last_length = 1.0
 
-    def update(self, point: InteriorPoint, probe: Change, imbalance: Array) -> Array:
+    def update(self, point: InteriorPoint, probe: Change) -> Array:
         """Returns the probe's second-order term in gap * dual, for the step to make up for."""
         count, average = point.gaps.size, point.complementarity
         primal = longest_step(point.gaps, probe.gaps, 1.0)
@@ -30,6 +28,5 @@ class Weight:
         share = max(min(reached / average, 1.0) ** 3, _LEAST)
         if max(primal, self.last_length) < _SCRAPING:
             share = _LIFT * max(1.0, min(self.value, self.first * count) / average)
-        guard = _GUARD * float(np.abs(imbalance).sum()) / count
-        self.value = max(share * average, min(self.value, guard))
+        self.value = share * average
         return np.asarray(probe.gaps * probe.duals * min(primal, dual))

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from implicit_manifolds.arrays import (
+from implicit_manifolds.common.arrays import (
     EPSILON,
     Array,
     Mask,
@@ -20,15 +20,16 @@ from implicit_manifolds.arrays import (
     norm,
     times,
 )
+from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.geometry.lagrangian import Balance
 from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.geometry.restoration import Restorer
 from implicit_manifolds.geometry.scaled_curves import KEPT_AHEAD, KEPT_BY_SLACKS, Gaps
-from implicit_manifolds.intervals import Box
 from implicit_manifolds.linalg.quadratic import Solution, solve_quadratic
-from implicit_manifolds.optimizer.constrained_model import IDLE, ConstrainedModel
-from implicit_manifolds.optimizer.model import Progress, Step
+from implicit_manifolds.optimizer.constrained.model import IDLE, ConstrainedModel
+from implicit_manifolds.optimizer.context import Context
+from implicit_manifolds.optimizer.model import Step
 
 # Differences give the Hessian to about this share of the secant's.
 _CURVATURE_NOISE = 1e-3
@@ -58,12 +59,12 @@ class ProgramModel(ConstrainedModel):
         self,
         balance: Balance,
         cost: float,
-        progress: Progress,
+        context: Context,
         program: tuple[Array, Solution],
         true_hessian: Callable[[Balance], Hessian],
     ) -> None:
         here = balance.linearization
-        super().__init__(balance, Gaps(here.system.box, here.w, here.scale), cost, progress)
+        super().__init__(balance, Gaps(here.system.box, here.w, here.scale), cost, context)
         (self._matrix, self._solution), self._true_hessian = program, true_hessian
         # The same slope along a step as the cost's own gradient has, with less rounding.
         forces = times(balance.multipliers * here.system.limits.fixed, here.jacobian)
@@ -103,6 +104,9 @@ class ProgramModel(ConstrainedModel):
         gain = -self.inner(self.gradient, self.own_step.vector) - self.own_step.curvature / 2
         return gain <= max(EPSILON * abs(self.cost), self.measured_noise)
 
+    def tests_curvature(self, max_products: int) -> bool:
+        return True
+
     def negative_curvature(self, max_products: int) -> Step | None:
         """Lanczos on the true Hessian relative to the secant's.
 
@@ -117,7 +121,7 @@ class ProgramModel(ConstrainedModel):
             for _ in range(2):
                 vector = vector - basis @ vector @ basis
             basis = np.vstack([basis, vector / norm(vector)])
-            self.progress.counts.hessian_products += 1
+            self.context.counts.hessian_products += 1
             vector = np.nan_to_num(hessian(axes @ basis[-1])) @ axes
             products = np.vstack([products, vector])
             found, mixes = np.linalg.eigh((basis @ products.T + products @ basis.T) / 2)

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.optimize import SR1, HessianUpdateStrategy
 
-from implicit_manifolds.arrays import TINY, Array, Mask, max_norm
+from implicit_manifolds.common.arrays import TINY, Array, Mask, max_norm
+from implicit_manifolds.common.validation import require_dense_fits
 from implicit_manifolds.derivatives.autodiff.vetting import LARGEST_DENSE
 from implicit_manifolds.derivatives.bundle import Bundle
 from implicit_manifolds.derivatives.function import DIFFERENCES, Function
@@ -16,7 +17,6 @@ from implicit_manifolds.optimizer.quasi_newton.updates import (
     StrategyUpdate,
     Update,
 )
-from implicit_manifolds.validation import require_dense_fits
 
 # Work, in small array operations: of an iteration without its functions, and of a short run.
 _ITERATION = 700.0
@@ -62,6 +62,7 @@ def choose_secant(
     here: Linearization,
     gradient: Array,
     strategy: HessianUpdateStrategy | None,
+    *,
     may_economise: bool,
 ) -> Secant | None:
     """With `may_economise`, it also stands in for automatic Hessians that would cost more."""
@@ -84,7 +85,9 @@ def choose_secant(
     return Secant(StrategyUpdate(SR1(), size), cost=_is_dear(cost), constraints=constraints)
 
 
-def whole_secant(cost: Function, here: Linearization, gradient: Array) -> Secant:
+def whole_secant(
+    cost: Function, here: Linearization, gradient: Array, *, is_smooth: bool = True
+) -> Secant:
     """For the whole Lagrangian. It starts from the curvature that differences have measured."""
     scale = np.where(here.variable_scale > 0, here.variable_scale, 1.0)
     slopes, differences = np.abs(gradient) * scale, cost.difference_gradient
@@ -94,7 +97,7 @@ def whole_secant(cost: Function, here: Linearization, gradient: Array) -> Secant
     diagonal = np.where(is_known, np.maximum(measured, slopes), typical if typical > TINY else 1.0)
     if scale.size > LARGEST_DENSE or 8 * scale.size**2 > here.system.setting.dense_limit:
         return Secant(LimitedUpdate(diagonal / scale**2), cost=True, constraints=True)
-    update = DenseUpdate(diagonal / scale**2, is_measured=bool(is_known.any()))
+    update = DenseUpdate(diagonal / scale**2, is_measured=bool(is_known.any()), is_smooth=is_smooth)
     return Secant(update, cost=True, constraints=True)
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from implicit_manifolds.arrays import Array, norm
+from implicit_manifolds.common.arrays import Array, norm
 
 _ROUNDS = 12
 # The rise over a cloud's radius, in units of the noise: at first, to find the valley, and at last.

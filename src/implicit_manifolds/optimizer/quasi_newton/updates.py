@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 from scipy.optimize import HessianUpdateStrategy
 
-from implicit_manifolds.arrays import Array
+from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.derivatives.hessian import Hessian
 
 _MEMORY = 20
@@ -27,19 +27,18 @@ class Update(Protocol):
 class DenseUpdate:
     """A positive definite matrix, by SR1 where that keeps it so and otherwise by damped BFGS.
 
-    `diagonal` is a first guess. Unless it `is_measured`, only its proportions count.
+    `diagonal` is a first guess. Unless it `is_measured`, only its proportions count. Unless the
+    problem `is_smooth` there is no SR1, which learns nonsense across a kink.
     """
 
-    def __init__(self, diagonal: Array, *, is_measured: bool) -> None:
+    def __init__(self, diagonal: Array, *, is_measured: bool, is_smooth: bool) -> None:
         self.matrix: Array = np.diag(diagonal)
-        self._has_scale = is_measured
-        #: Across a kink SR1 learns nonsense, where BFGS learns to slide along it.
-        self.is_smooth = True
+        self._has_scale, self._is_smooth = is_measured, is_smooth
 
     def learn(self, step: Array, change: Array) -> None:
         if not self._has_scale and (found := float(step @ change)) > 0:
             self.matrix, self._has_scale = self.matrix * (found / (step @ self.matrix @ step)), True
-        self.matrix = _updated(self.matrix, step, change, is_smooth=self.is_smooth)
+        self.matrix = _updated(self.matrix, step, change, is_smooth=self._is_smooth)
 
     def hessian(self) -> Hessian:
         return Hessian(matrices=(self.matrix,))

@@ -1,0 +1,1 @@
+"""Helpers that every layer shares: array types, boxes, input checks and BLAS threads."""

@@ -1,0 +1,1 @@
+"""Sparse matrices from few products: detect a pattern, colour it, fill it and verify it."""

@@ -1,0 +1,1 @@
+"""The exponential and the logarithm, which Pymanopt asks for and LFPSQP does not need."""

@@ -1,0 +1,127 @@
+"""One polynomial piece of a geodesic, by Gauss collocation.
+
+In arc-length coordinates a geodesic z(t) satisfies z'' = Aᵀλ and the constraints. Both are asked of
+a polynomial at the Gauss nodes of [0, 1], which takes Jacobians but no second derivatives.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.polynomial import legendre
+from scipy.sparse.linalg import splu
+
+from implicit_manifolds.common.arrays import (
+    Array,
+    Indices,
+    Matrix,
+    inverse_lengths,
+    max_norm,
+    stack_rows,
+    times,
+    with_entries,
+)
+from implicit_manifolds.constraints.system import System
+from implicit_manifolds.geodesics.arc_length import ArcLength
+
+_MAX_ITERATIONS = 40
+_ANDERSON_DEPTH = 5
+_REGULARIZATION = 1e-13
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Linear maps from the accelerations at the nodes, for a path that starts at rest at zero."""
+
+    times: Array
+    positions: Array
+    end_position: Array
+    end_velocity: Array
+    tail: Array  # the last two Legendre coefficients of the position
+
+    @property
+    def pinned_positions(self) -> Array:
+        """The positions of the path that also ends at zero."""
+        return self.positions - np.outer(self.times, self.end_position)
+
+
+@functools.cache
+def gauss_rule(count: int) -> Rule:
+    nodes, weights = legendre.leggauss(count)
+    series = np.linalg.inv(legendre.legvander(nodes, count - 1))
+    integrated = legendre.legint(series, m=2, lbnd=-1, scl=0.5)
+    positions = times(legendre.legvander(nodes, count + 1), integrated)
+    return Rule((nodes + 1) / 2, positions, integrated.sum(axis=0), weights / 2, integrated[-2:])
+
+
+class Collocation:
+    def __init__(self, system: System) -> None:
+        self.system, self.coordinates = system, ArcLength(system.box)
+
+    def accelerations(
+        self, line: Array, kernel: Array, path: Array, tolerance: float
+    ) -> Array | None:
+        """z'' at the nodes, where z = line + kernel @ z''. `path` is a first guess of z."""
+        updates: list[Array] = []
+        changes: list[Array] = []
+        for _ in range(_MAX_ITERATIONS):
+            acceleration = self._linearized(line, kernel, path)
+            if acceleration is None:
+                return None
+            update = line + kernel @ acceleration
+            if max_norm(update - path) <= tolerance:
+                return acceleration
+            updates = [*updates[-_ANDERSON_DEPTH:], update.ravel()]
+            changes = [*changes[-_ANDERSON_DEPTH:], (update - path).ravel()]
+            path = _anderson(np.array(updates), np.array(changes)).reshape(path.shape)
+        return None
+
+    def constraints(self, path: Array) -> tuple[Array, Matrix]:
+        """The residuals and the Jacobians at the nodes, stacked, with rows of unit length."""
+        system, n = self.system, self.system.variables
+        w, speed = self.coordinates.to_w(path)
+        residual = np.concatenate([system.values(point[:n]) - point[n:] for point in w])
+        jacobians = stack_rows([system.jacobian(point[:n]) for point in w])
+        node = np.repeat(np.arange(len(path)), system.rows)
+        if isinstance(jacobians, np.ndarray):
+            full = (
+                np.hstack([jacobians, -np.tile(np.eye(system.rows), (len(path), 1))]) * speed[node]
+            )
+            unit = inverse_lengths((full**2).sum(axis=1))
+            return residual * unit, full * unit[:, None]
+        slacks = sp.vstack([-sp.eye_array(system.rows)] * len(path))
+        matrix = sp.csr_array(sp.hstack([jacobians, slacks]))
+        counts = np.diff(matrix.indptr)
+        matrix.data *= speed[np.repeat(node, counts), matrix.indices]
+        unit = inverse_lengths(matrix.power(2).sum(axis=1))
+        return residual * unit, with_entries(matrix, matrix.data * np.repeat(unit, counts))
+
+    def _linearized(self, line: Array, kernel: Array, path: Array) -> Array | None:
+        """The accelerations that satisfy the constraints as linearised along `path`."""
+        residual, normals = self.constraints(path)
+        node = np.repeat(np.arange(len(path)), self.system.rows)
+        rhs = -residual - times(normals, (line - path).T)[np.arange(node.size), node]
+        if not np.isfinite(rhs).all():
+            return None
+        multipliers = np.zeros((node.size, len(path)))
+        multipliers[np.arange(node.size), node] = _solve_coupled(normals, kernel, node, rhs)
+        return np.asarray((normals.T @ multipliers).T)
+
+
+def _solve_coupled(normals: Matrix, kernel: Array, node: Indices, rhs: Array) -> Array:
+    shift = _REGULARIZATION * kernel.diagonal()[node]
+    if isinstance(normals, np.ndarray):
+        coupled = (normals @ normals.T) * kernel[node[:, None], node] + np.diag(shift)
+        return np.linalg.solve(coupled, rhs).astype(float)
+    gram = sp.coo_array(normals @ normals.T)
+    gram.data *= kernel[node[gram.row], node[gram.col]]
+    return splu(sp.csc_array(gram + sp.diags_array(shift))).solve(rhs)
+
+
+def _anderson(updates: Array, changes: Array) -> Array:
+    """The mix of past iterates whose change is least."""
+    if len(updates) == 1:
+        return np.asarray(updates[0])
+    mix = np.linalg.lstsq((changes[:-1] - changes[-1]).T, -changes[-1], rcond=1e-10)[0]
+    return np.asarray(updates[-1] + mix @ (updates[:-1] - updates[-1]))

@@ -1,0 +1,125 @@
+"""One interface over the dense, sparse and user-written factorisations."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import (
+    CACHED_ENTRIES,
+    Array,
+    Matrix,
+    column_blocks,
+    dense,
+    norm,
+    with_entries,
+)
+
+_MAX_REFINEMENTS = 4
+
+
+class ScaledJacobian:
+    """A = [J diag(a), -diag(b)], the Jacobian of g(x) - s along the curves of x and s.
+
+    A Aᵀ = J diag(weights) Jᵀ + diag(shift). Without bounds or inequalities, `shift` is zero
+    except where a solver asks for damping.
+    """
+
+    def __init__(self, jacobian: Matrix, speed: Array) -> None:
+        self.jacobian, self.speed = jacobian, speed
+        self.rows, self.variables = map(int, jacobian.shape)
+        self.slack_speed = speed[self.variables :]
+        is_small = self.rows <= 2 or jacobian.size <= CACHED_ENTRIES
+        self._is_worth_forming = is_small and isinstance(jacobian, np.ndarray)
+
+    @property
+    def weights(self) -> Array:
+        return self.speed[: self.variables] ** 2
+
+    @property
+    def shift(self) -> Array:
+        return self.slack_speed**2
+
+    @cached_property
+    def scaled(self) -> Matrix:
+        """J diag(a), dense or sparse as J is."""
+        if isinstance(self.jacobian, np.ndarray):
+            return self.full[:, : self.variables]
+        return with_entries(self.jacobian, self.jacobian.data * self.speed[self.jacobian.indices])
+
+    @cached_property
+    def full(self) -> Array:
+        """A itself, as a dense array."""
+        n = self.variables
+        matrix = np.empty((self.rows, self.speed.size))
+        np.multiply(dense(self.jacobian), self.speed[:n], out=matrix[:, :n])
+        matrix[:, n:] = np.diag(-self.slack_speed)
+        return matrix
+
+    def gram(self) -> Array:
+        """A Aᵀ, as a dense array."""
+        if self._is_worth_forming:
+            return self.full @ self.full.T
+        gram, jacobian, weights = np.diag(self.shift), dense(self.jacobian), self.weights
+        for columns in column_blocks(jacobian):
+            gram += (jacobian[:, columns] * weights[columns]) @ jacobian[:, columns].T
+        return gram
+
+    def times(self, vector: Array) -> Array:
+        if self._is_worth_forming:
+            return self.full @ vector
+        scaled = self.speed * vector
+        return self.jacobian @ scaled[: self.variables] - scaled[self.variables :]
+
+    def transpose_times(self, rows: Array) -> Array:
+        if self._is_worth_forming:
+            # matmul is slow on a single row
+            product: Array = rows[0] * self.full[0] if self.rows == 1 else rows @ self.full
+            return product
+        product = np.concatenate([self._transposed @ rows, -rows])
+        product *= self.speed
+        return product
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.jacobian.T
+
+
+class Factorization(ABC):
+    """Solves with A Aᵀ. A subclass writes `solve`; the rest follows from it."""
+
+    #: Whether one projection is good to rounding, so that `split` need not refine it.
+    is_accurate = False
+
+    def __init__(self, matrix: ScaledJacobian) -> None:
+        self.matrix = matrix
+
+    @abstractmethod
+    def solve(self, rhs: Array) -> Array:
+        """A solution y of A Aᵀ y = rhs. Where rows are redundant, any solution will do."""
+
+    @property
+    def rank(self) -> int:
+        """The rank of A. Override it if rows can be redundant."""
+        return self.matrix.rows
+
+    def min_norm(self, rhs: Array) -> Array:
+        """The shortest v with A v = rhs."""
+        return self.matrix.transpose_times(self.solve(rhs))
+
+    def project(self, vector: Array) -> Array:
+        """The part of `vector` in the null space of A, without refinement."""
+        normal = self.min_norm(self.matrix.times(vector))
+        return np.subtract(vector, normal, out=normal)
+
+    def split(self, vector: Array) -> tuple[Array, Array]:
+        """(v, y) with vector = v + Aᵀ y and A v = 0."""
+        coefficients, length = np.zeros(self.matrix.rows), 0.0 if self.is_accurate else norm(vector)
+        for _ in range(_MAX_REFINEMENTS):
+            correction = self.solve(self.matrix.times(vector))
+            normal = self.matrix.transpose_times(correction)
+            vector, coefficients = vector - normal, coefficients + correction
+            if self.is_accurate or norm(normal) <= 1e-8 * length:
+                break
+        return vector, coefficients

@@ -1,0 +1,1 @@
+"""How Newton's equation on the curves is solved, apart from plain projected CG."""

@@ -1,0 +1,55 @@
+"""The Hessian of the Lagrangian in one run: exact, or from a secant where that is cheaper."""
+
+from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.derivatives.hessian import Hessian
+from implicit_manifolds.geometry.lagrangian import Balance
+from implicit_manifolds.geometry.linearization import Linearization
+from implicit_manifolds.optimizer.constrained.cost import Cost, Objective
+from implicit_manifolds.optimizer.quasi_newton.secant import Secant, choose_secant, whole_secant
+
+
+class Curvature:
+    def __init__(self, objective: Objective, cost: Cost) -> None:
+        self._objective, self._cost = objective, cost
+        self.secant: Secant | None = None
+        #: Whether the secant only stands in for exact Hessians that would be a little dearer.
+        self._is_thrifty = False
+
+    def choose(self, here: Linearization, gradient: Array) -> None:
+        """Also to forget all that was learnt. A thrifty secant gets no second chance."""
+        objective, was_thrifty = self._objective, self._is_thrifty
+        arguments = (self._cost.function, here, gradient, objective.strategy)
+        self.secant, self._is_thrifty = choose_secant(*arguments, may_economise=False), False
+        if self.secant is None and objective.may_economise and not was_thrifty:
+            self.secant = choose_secant(*arguments, may_economise=True)
+            self._is_thrifty = self.secant is not None
+
+    def renew(self, here: Linearization, gradient: Array) -> None:
+        """At each point: a thrifty secant uses up what it was to save, and a trace may fail."""
+        is_spent = self._is_thrifty and self.lessons > 30 + 3 * here.x.size
+        if is_spent or (self.secant is None and self._cost.differences is not None):
+            self.choose(here, gradient)
+
+    def meet_kink(self, balance: Balance) -> None:
+        """Exact Hessians jam at a kink, of which they know nothing. A new secant slides along."""
+        here, gradient = balance.linearization, balance.euclidean_gradient
+        self.secant = whole_secant(self._cost.function, here, gradient, is_smooth=False)
+        self._is_thrifty = False
+
+    def drop_secant(self) -> None:
+        self.secant, self._is_thrifty = None, False
+
+    @property
+    def lessons(self) -> int:
+        return 0 if self.secant is None else self.secant.lessons
+
+    def exact(self, balance: Balance) -> Hessian:
+        return self._cost.hessian(balance.linearization.x) + balance.constraint_hessian
+
+    def for_steps(self, balance: Balance) -> Hessian:
+        if (secant := self.secant) is None:
+            return self.exact(balance)
+        total = secant.hessian(balance)
+        if not secant.covers_cost:
+            total += self._cost.hessian(balance.linearization.x)
+        return total if secant.covers_constraints else total + balance.constraint_hessian

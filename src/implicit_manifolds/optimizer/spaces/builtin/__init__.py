@@ -1,0 +1,1 @@
+"""A cost on one of Pymanopt's own manifolds."""

@@ -1,0 +1,112 @@
+"""A cost on one ImplicitManifold."""
+
+import math
+from typing import Any, cast
+
+from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.optimizer.barrier.model import BarrierModel
+from implicit_manifolds.optimizer.constrained.cost import Cost, Objective
+from implicit_manifolds.optimizer.constrained.model import ConstrainedModel
+from implicit_manifolds.optimizer.constrained.terrain import Terrain
+from implicit_manifolds.optimizer.model import Model
+from implicit_manifolds.optimizer.outcome.status import Status, not_finite
+from implicit_manifolds.optimizer.quasi_newton.model import ProgramModel
+from implicit_manifolds.optimizer.spaces.implicit.models import Models
+from implicit_manifolds.optimizer.spaces.implicit.review import Reviewer
+from implicit_manifolds.optimizer.spaces.interface import Space
+
+# A jump of this share of the cost makes false minima, even if the step at hand gets past it.
+_GROSS_JUMP = 1e-2
+
+
+class ImplicitSpace(Space):
+    _cost: Cost
+    _models: Models
+    _reviewer: Reviewer
+
+    def __init__(self, terrain: Terrain, objective: Objective) -> None:
+        self._terrain, self._objective, self.context = terrain, objective, terrain.context
+        self._is_differentiated = False
+
+    def start(self) -> Model:
+        terrain, failures = self._terrain, []
+        terrain.use_rough_jacobians(True)
+        for x in terrain.starts():
+            cost = self._cost = Cost(self._objective, terrain, x)
+            self._models = Models(terrain, self._objective, cost)
+            self._reviewer = Reviewer(terrain, cost, self._models)
+            self._is_differentiated = math.isfinite(cost.first_value)
+            if self._is_differentiated and (model := self._models.first(x, cost.first_value)):
+                return model
+            failures.append(not_finite(x, cost.first_value, terrain.is_given(x)))
+        raise failures[0]
+
+    def cost(self, point: Array) -> float:
+        return self._cost(point)
+
+    def model(self, point: Array, cost: float) -> Model | None:
+        return self._models.following(point, cost)
+
+    def reconsider(self, model: Model) -> Model | None:
+        if (kept := self._reviewer.before_step(cast(ConstrainedModel, model))) is None:
+            return None
+        if self._models.relay.is_crawling(kept) and not self.has_obstacle:
+            return self._models.handed_over(kept, is_stalled=False) or kept
+        return kept
+
+    def review(self, model: Model, *, is_solution: bool) -> Model | None:
+        return self._reviewer.before_end(cast(ConstrainedModel, model), is_solution=is_solution)
+
+    def curvature_test(self, model: Model, max_products: int) -> tuple[Model, int] | None:
+        """Where a product costs as much as a gradient, the test gets a small share of the run.
+
+        A run that has hardly moved has learnt nothing of the curvature, and gets the whole test.
+        """
+        if isinstance(model, BarrierModel):
+            if self._models.curvature.secant is None and model.is_convex:
+                return None
+            here, gradient = model.balance.linearization, model.balance.euclidean_gradient
+            model = self._models.on_curves(here, model.cost, gradient)
+        gradients, is_by_differences = self.context.counts.gradients, self._cost.differences
+        if (is_by_differences or isinstance(model, ProgramModel)) and gradients > 3:
+            share = max(2, gradients // 10) if is_by_differences else max(4, gradients // 4)
+            max_products = min(max_products, share) if model.point.size > 6 else max_products
+        return model.for_curvature_test(), max_products
+
+    def meet_jump(self, height: float, gain: float) -> bool:
+        """One that is larger than the cost itself is a wall, such as a penalty for failure."""
+        last, first = self._models.last, self.context.scale.first_cost
+        if not isinstance(last, ProgramModel) or height > abs(last.cost) + abs(first - last.cost):
+            return False
+        if height > min(gain, _GROSS_JUMP * abs(last.cost)):
+            self._cost.jump = height
+            self._cost.describe_noise(last)
+        return height > gain
+
+    @property
+    def has_obstacle(self) -> bool:
+        return self._reviewer.obstacle is not None
+
+    def explain(self, status: Status) -> str:
+        return self._reviewer.explain(status)
+
+    def rescale(self, point: Array) -> bool:
+        return self._terrain.rescale(point)
+
+    def user_point(self, point: Array) -> Any:
+        return self._terrain.insides.shaped(point)
+
+    def coordinates(self, point: Array) -> Array:
+        return point
+
+    def violation(self, point: Array) -> float:
+        return self._terrain.system.violation(point)
+
+    def derivatives(self) -> dict[str, str]:
+        if not self._is_differentiated:
+            return {self._objective.definition.name: "not differentiated"}
+        secant, system = self._models.curvature.secant, self._terrain.system
+        by_secant, cost = secant is not None and secant.covers_constraints, self._cost.function
+        sources = {function: function.describe(by_secant) for function in system.functions}
+        described = {cost.name: cost.describe(secant is not None and secant.covers_cost)}
+        return described | {member.name: sources[member.function] for member in system.members}

@@ -1,0 +1,1 @@
+"""A cost on a product of implicit and built-in manifolds."""
