@@ -82,7 +82,7 @@ def test_stored_results_are_whole(stored):
     assert result.status is scipy.status is Status.CONVERGED
     assert "CONVERGED" in repr(result)
     assert result.log["iterations"]["cost"][-1] == stored["iterate"].cost == result.cost
-    assert scipy.multipliers[1] == pytest.approx(result.multipliers.d)
+    assert scipy.multipliers[1][0] == pytest.approx(result.multipliers.d)
     assert stored["minima"].counts == [3]
     assert stored["failures"].failures[0].result.status is Status.MAX_ITERATIONS
     assert stored["report"].ok

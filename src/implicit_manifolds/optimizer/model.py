@@ -44,6 +44,7 @@ class Model(ABC):
     measured_noise, is_within_noise = 0.0, False
     #: Whether steps lower the cost itself, and whether they gain by a search that is near exact.
     is_monotone, wants_exact_search = True, False
+    is_near_kink = False
 
     @abstractmethod
     def inner(self, vector_a: Vector, vector_b: Vector) -> float: ...

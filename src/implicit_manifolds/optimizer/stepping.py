@@ -97,7 +97,7 @@ class Stepper:
             if length is None:
                 return None
             # A step that the constraints have cut short cannot be extended.
-            if model.wants_exact_search and self._space.has_obstacle:
+            if model.is_near_kink:
                 length = cross_kink(arc, length)
             elif model.wants_exact_search and (length < 1 or -arc.slope < 1.5 * step.curvature):
                 length = refine_by_parabolas(arc, length)

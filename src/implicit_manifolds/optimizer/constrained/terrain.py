@@ -69,6 +69,10 @@ class Terrain:
         else:
             yield from self._phase_one()
 
+    @property
+    def is_rooted(self) -> bool:
+        return isinstance(self.system, RootedSystem)
+
     def is_given(self, x: Array) -> bool:
         """Whether this is the user's own start."""
         return self._is_given and max_norm(x - self._x0) <= self.feasible_set.tolerance

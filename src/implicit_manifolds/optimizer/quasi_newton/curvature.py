@@ -14,12 +14,14 @@ class Curvature:
         self.secant: Secant | None = None
         #: Whether the secant only stands in for exact Hessians that would be a little dearer.
         self._is_thrifty = False
+        self.has_met_kink = False
 
     def choose(self, here: Linearization, gradient: Array) -> None:
         """Also to forget all that was learnt. A thrifty secant gets no second chance."""
         objective, was_thrifty = self._objective, self._is_thrifty
         arguments = (self._cost.function, here, gradient, objective.strategy)
-        self.secant, self._is_thrifty = choose_secant(*arguments, may_economise=False), False
+        self.secant = choose_secant(*arguments, may_economise=False)
+        self._is_thrifty = self.has_met_kink = False
         if self.secant is None and objective.may_economise and not was_thrifty:
             self.secant = choose_secant(*arguments, may_economise=True)
             self._is_thrifty = self.secant is not None
@@ -34,7 +36,7 @@ class Curvature:
         """Exact Hessians jam at a kink, of which they know nothing. A new secant slides along."""
         here, gradient = balance.linearization, balance.euclidean_gradient
         self.secant = whole_secant(self._cost.function, here, gradient, is_smooth=False)
-        self._is_thrifty = False
+        self._is_thrifty, self.has_met_kink = False, True
 
     def drop_secant(self) -> None:
         self.secant, self._is_thrifty = None, False

@@ -38,16 +38,19 @@ _CURVATURE_NOISE = 1e-3
 def solve_program(
     here: Linearization, gradient: Array, matrix: Array, radius: float, guess: Solution | None
 ) -> Solution | None:
-    """No variable moves by more than `radius` times its scale, or all the way to a bound."""
+    (box, room), rank_tolerance = step_limits(here, radius), here.feasible_set.rank_tolerance
+    return solve_quadratic(matrix, gradient, box, dense(here.jacobian), room, rank_tolerance, guess)
+
+
+def step_limits(here: Linearization, radius: float) -> tuple[Box, Box]:
+    """Of x and of the rows. No variable moves `radius` times its scale, or right onto a bound."""
     bounds, limits, reach = here.system.bounds, here.system.limits, radius * here.variable_scale
     box = Box(
         np.maximum((1 - KEPT_AHEAD) * (bounds.lower - here.x), -reach),
         np.minimum((1 - KEPT_AHEAD) * (bounds.upper - here.x), reach),
     )
     inside, share = limits.clip(here.values), 1 - KEPT_BY_SLACKS
-    room = Box(share * (limits.lower - inside), share * (limits.upper - inside))
-    rank_tolerance = here.feasible_set.rank_tolerance
-    return solve_quadratic(matrix, gradient, box, dense(here.jacobian), room, rank_tolerance, guess)
+    return box, Box(share * (limits.lower - inside), share * (limits.upper - inside))
 
 
 class ProgramModel(ConstrainedModel):

@@ -1,6 +1,7 @@
 """Build the model at each point: for a barrier step, a quadratic program or the curves."""
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -131,7 +132,9 @@ class Models:
         secant = self.curvature.secant
         if secant is None or self._has_own_steps or not self._context.takes_own_steps:
             return None
-        return secant.update if isinstance(secant.update, DenseUpdate) else None
+        # A root has two sheets, and only the curves' retractions can cross from one to the other.
+        is_dense = isinstance(secant.update, DenseUpdate) and not self._terrain.is_rooted
+        return cast(DenseUpdate, secant.update) if is_dense else None
 
     def _program_model(
         self, here: Linearization, cost: float, gradient: Array
@@ -148,7 +151,9 @@ class Models:
             return None
         balance = Balance(here, gradient, self._program.on_rows)
         program = (update.matrix, self._program)
-        return ProgramModel(balance, cost, self._context, program, self._rough_hessian)
+        model = ProgramModel(balance, cost, self._context, program, self._rough_hessian)
+        model.is_near_kink = self.curvature.has_met_kink
+        return model
 
     def _rough_hessian(self, balance: Balance) -> Hessian:
         here = balance.linearization

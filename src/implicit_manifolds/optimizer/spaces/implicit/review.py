@@ -3,12 +3,14 @@
 import math
 
 from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.derivatives.autodiff.vetting import LARGEST_DENSE
 from implicit_manifolds.optimizer.constrained import obstacles
 from implicit_manifolds.optimizer.constrained.cost import Cost
 from implicit_manifolds.optimizer.constrained.model import ConstrainedModel
 from implicit_manifolds.optimizer.constrained.obstacles import Obstacle
 from implicit_manifolds.optimizer.constrained.terrain import Terrain
 from implicit_manifolds.optimizer.outcome.status import NOISY, SHORT_STEP, STALL_ADVICE, Status
+from implicit_manifolds.optimizer.quasi_newton.cutting_planes import slide
 from implicit_manifolds.optimizer.quasi_newton.model import ProgramModel
 from implicit_manifolds.optimizer.quasi_newton.trend import TrendSearch
 from implicit_manifolds.optimizer.spaces.implicit.models import Models
@@ -19,6 +21,7 @@ _ROUTINE = (50, 80)
 # An obstacle that is still there at this step, and was there before, lies at the solution.
 _PATIENCE = 90
 _SLIGHT_GAIN = 1e-9
+_MAX_SLIDES = 3
 
 
 class Reviewer:
@@ -27,7 +30,7 @@ class Reviewer:
         self._context = terrain.context
         #: What the last inspection found.
         self.obstacle: Obstacle | None = None
-        self._is_rooted = False
+        self._slides = 0
         self._steps, self._poor_steps, self._first_seen, self._last_cost = -1, 0, 0, math.inf
 
     def before_step(self, model: ConstrainedModel) -> ConstrainedModel | None:
@@ -45,7 +48,8 @@ class Reviewer:
             return model
         self._first_seen = self._first_seen or self._steps
         is_slight = gain <= _SLIGHT_GAIN * (self._context.scale.first_cost - model.cost)
-        if better is None and (is_slight or self._steps >= max(_PATIENCE, self._first_seen + 1)):
+        is_overdue = self._steps >= max(_PATIENCE, self._first_seen + 1)
+        if better is None and (is_slight or is_overdue or self._slides):
             return None
         return better or model
 
@@ -67,9 +71,9 @@ class Reviewer:
             return models.restarted(model)
         if not is_solution:
             return self._after_stall(model)
-        if not self._is_rooted:
+        if not self._terrain.is_rooted:
             is_averaged = cost.differences is not None and not cost.jump
-            self.obstacle = self._close_kink(model) if is_averaged else None
+            self.obstacle = self._close_kink(model) if is_averaged or self._slides else None
         return None
 
     def explain(self, status: Status) -> str:
@@ -98,16 +102,27 @@ class Reviewer:
 
     def _inspect(self, model: ConstrainedModel) -> ConstrainedModel | None:
         """Look for an obstacle. If it is new, give a model that copes with it."""
-        if self._is_rooted:
+        if self._terrain.is_rooted:
             return None
-        had_obstacle, balance = self.obstacle is not None, model.balance
-        self.obstacle = obstacles.constraint_obstacle(balance) or self._kink(model)
-        if self.obstacle is not None and self.obstacle.levels is not None:
-            return self._rooted(model, self.obstacle.levels)
-        if self.obstacle is None or had_obstacle:
+        models, of_rows = self._models, obstacles.constraint_obstacle(model.balance)
+        self.obstacle = of_rows or self._kink(model)
+        if of_rows is not None and of_rows.levels is not None:
+            return self._rooted(model, of_rows.levels)
+        if self.obstacle is None:
             return None
-        self._models.curvature.meet_kink(balance)
-        return self._models.precise(model.point, model.cost)
+        if of_rows is None and model.point.size <= LARGEST_DENSE:
+            return self._slid(model)
+        if models.curvature.has_met_kink:
+            return None
+        models.curvature.meet_kink(model.balance)
+        return models.precise(model.point, model.cost)
+
+    def _slid(self, model: ConstrainedModel) -> ConstrainedModel | None:
+        if self._slides >= _MAX_SLIDES:
+            return None
+        self._slides += 1
+        point, cost = slide(self._terrain, self._cost, model)
+        return self._models.precise(point, cost) if cost < model.cost - model.noise else None
 
     def _kink(self, model: ConstrainedModel) -> Obstacle | None:
         lengths = 1e-6 * model.balance.linearization.variable_scale
@@ -123,7 +138,6 @@ class Reviewer:
     def _rooted(self, model: ConstrainedModel, levels: Array) -> ConstrainedModel | None:
         if (point := self._terrain.take_roots(model.balance.linearization, levels)) is None:
             return None
-        self._is_rooted = True
         self._models.curvature.drop_secant()
         return self._models.precise(point, self._cost(point))
 
