@@ -17,6 +17,7 @@ from implicit_manifolds.geometry.lagrangian import Lagrangian
 from implicit_manifolds.geometry.linearization import FeasibleSet
 from implicit_manifolds.geometry.tangents import TangentLayout
 
+# Traces are verified once the gradient is this small, as an optimizer may be about to stop.
 _SMALL = 1e-5
 
 

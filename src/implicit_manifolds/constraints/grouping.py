@@ -10,6 +10,7 @@ from implicit_manifolds.derivatives.bundle import Bundle
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.function import Function
 
+# Up to this many constraints are not worth a bundle.
 _FEW = 8
 # With more variables than this for each constraint, tracing them one by one is still quicker.
 _VARIABLES_EACH = 10

@@ -22,6 +22,7 @@ _STRATEGIES = (
     Strategy(push=0.01, kept_gap=0.2, is_relative=True),
     Strategy(push=0.4, kept_gap=0.5, is_relative=False),
 )
+# Trusses and other bilinear sets can take ten.
 _ATTEMPTS = 16
 # With more rows than this, primal-dual steps go first: here, and with the cost.
 _FEW_ROWS = 24

@@ -12,6 +12,7 @@ from implicit_manifolds.common.arrays import EPSILON, Array, Matrix, column_bloc
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.linalg.gram.interface import Factorization, ScaledJacobian
 
+# Rounding may excuse this many times the tolerance in a row that was precise at the start.
 _CEILING = 50
 
 

@@ -19,6 +19,7 @@ from implicit_manifolds.geometry.trials import Trials
 
 _MAX_HALVINGS = 4
 _MAX_SLOW_STEPS = 2
+# With few rows, a longer step that diverges is halved sooner than given more Jacobians.
 _LONG_STEP = 0.01
 _FEW_ROWS = 10
 
@@ -31,7 +32,7 @@ class Retraction(Protocol):
 
 @dataclass(frozen=True)
 class ProjectionRetraction:
-    """The nearest feasible point, by Gauss-Newton steps on a vanishing quadratic penalty.
+    """The nearest feasible point, by Gauss-Newton steps on a vanishing penalty (section 3.3.2).
 
     `initial_penalty` is the paper's μ⁰, which here also caps μ, and `max_iterations` its k_max.
     """
@@ -82,7 +83,7 @@ class ProjectionRetraction:
 
 @dataclass(frozen=True)
 class OrthographicRetraction:
-    """Move along the normal space of the base point, by Broyden's method. It needs no Jacobian.
+    """Move along the base point's normal space, by Broyden's method (section 3.3.1).
 
     Where the iteration diverges or crawls, as when the Jacobian has lost rank and its normal space
     cannot remove the residual, `fallback` takes over.

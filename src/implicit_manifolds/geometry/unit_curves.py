@@ -1,4 +1,4 @@
-"""The paper's line, parabola and circle, on which each entry of w cannot leave its bounds."""
+"""The line, parabola and circle that keep each entry of w in bounds (the paper's section 4)."""
 
 from typing import Any, Protocol
 
@@ -25,7 +25,7 @@ class Curves(Protocol):
 
 
 class UnitCurves:
-    """The curves at unit speed in the plane of w and y, with the paper's retractions onto them."""
+    """The curves at unit speed in the plane of w and y, with the paper's retractions (4.2.1)."""
 
     def __init__(self, box: Box, w: Array) -> None:
         self._box, self._w = box, w

@@ -96,7 +96,7 @@ class ArmijoSearch:
 
 @dataclass(frozen=True)
 class GoldenSectionSearch:
-    """Bracket a minimum along the arc, then narrow the bracket to `tolerance` of its length."""
+    """Bracket a minimum along the arc, and narrow it to `tolerance` of its length (McCormick)."""
 
     initial_step: float = 1.0
     tolerance: float = 1e-6

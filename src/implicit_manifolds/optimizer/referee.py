@@ -10,6 +10,7 @@ from implicit_manifolds.optimizer.spaces.interface import Space
 from implicit_manifolds.optimizer.stepping import Stepper
 from implicit_manifolds.optimizer.stopping import StallWatch, StoppingRules
 
+# A cost or a step beyond this is taken to be unbounded.
 _HUGE = 1e20
 # Rounding in the constraints stops a point that has grown by this factor, long before _HUGE.
 _FAR = 1e8

@@ -16,6 +16,7 @@ from implicit_manifolds.derivatives.verification import Claim, is_refuted
 from implicit_manifolds.errors import ImplicitManifoldError
 
 _DISAGREES = "its gradient disagrees with differences"
+# A start often has zeros or symmetry, which a point this far off it lacks.
 _GENERIC_DISTANCE = 1e-4
 _RAYS = 2
 

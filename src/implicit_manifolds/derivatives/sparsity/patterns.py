@@ -25,6 +25,7 @@ from implicit_manifolds.derivatives.sparsity.colouring import colour_rows
 
 Forward = Callable[[], LinearMap]
 
+# A column with this many entries would need as many colours, so a few such are read apart.
 _CROWDED_COLUMN = 64
 _MAX_CROWDED_COLUMNS = 32
 _SPLIT = 4

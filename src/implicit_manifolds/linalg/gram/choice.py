@@ -14,6 +14,7 @@ from implicit_manifolds.linalg.gram.iterative import IterativeFactorization
 from implicit_manifolds.linalg.gram.sparse import GramPattern, SparseFactorization
 from implicit_manifolds.linalg.gram.svd import factorize_dense
 
+# The SVD takes a sparse matrix of up to this many entries, and a tall one of up to so many rows.
 _SMALL_MATRIX = 10_000
 _MANY_ROWS = 200
 # A sparse factor is formed without further thought up to this work, or this much for each entry.

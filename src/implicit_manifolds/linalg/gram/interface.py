@@ -1,4 +1,8 @@
-"""One interface over the dense, sparse and user-written factorisations."""
+"""One interface over the dense, sparse and user-written factorisations.
+
+The block QR of Silmore and Swan's section 4.1 is diagonal on the curves, and so reduces to scaling
+the Jacobian's columns by their speeds. `ScaledJacobian` is what is left for the SVD.
+"""
 
 from abc import ABC, abstractmethod
 from functools import cached_property

@@ -1,6 +1,7 @@
-"""The rank-revealing SVD of a dense Jacobian, from its Gram matrix where that is safe.
+"""The rank-revealing SVD of a dense Jacobian (Silmore and Swan, section 3.2).
 
-Rows are scaled to unit length first, so the rank does not depend on the constraints' units.
+It comes from the Gram matrix where that is safe. Rows are scaled to unit length first,
+so the rank does not depend on the constraints' units.
 """
 
 import numpy as np

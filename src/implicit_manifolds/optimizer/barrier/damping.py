@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+# Each trial costs a factorisation, so they are far apart.
 _GROWTH = 8
 _MAX_TRIALS = 40
 

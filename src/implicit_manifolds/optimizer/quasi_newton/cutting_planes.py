@@ -18,6 +18,7 @@ from implicit_manifolds.optimizer.constrained.model import ConstrainedModel
 from implicit_manifolds.optimizer.constrained.terrain import Terrain
 from implicit_manifolds.optimizer.quasi_newton.model import step_limits
 
+# Each is a row of a dense quadratic program.
 _MAX_PLANES = 100
 
 #: A point, the cost there and its gradient.

@@ -26,6 +26,7 @@ from implicit_manifolds.variables import Packing
 
 _BACKENDS = {"Autograd": "auto", "NumPy": "auto", "Jax": "jax", "PyTorch": "torch"}
 _ONE = np.ones(1)
+# The work of a traced gradient that is not weighed against differences.
 _TRIFLE = 5000.0
 
 

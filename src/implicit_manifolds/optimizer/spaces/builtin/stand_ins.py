@@ -7,6 +7,7 @@ import numpy as np
 from pymanopt.manifolds import PoincareBall, UnitaryGroup
 from pymanopt.manifolds.manifold import Manifold
 
+# Past this conformal factor, a small gradient says only that the edge is near.
 _LARGEST_FACTOR = 1e3
 
 
