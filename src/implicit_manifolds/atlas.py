@@ -22,7 +22,9 @@ _SMALL = 1e-5
 
 
 class Atlas:
-    def __init__(self, feasible_set: FeasibleSet) -> None:
+    """`x` is the first point in use."""
+
+    def __init__(self, feasible_set: FeasibleSet, x: Array) -> None:
         self.feasible_set = feasible_set
         system = feasible_set.system
         self.layout = TangentLayout(system)
@@ -31,8 +33,30 @@ class Atlas:
         self._frames: OrderedDict[bytes, Frame] = OrderedDict()
         self._logs: OrderedDict[tuple[Frame, Frame], tuple[Array, bool]] = OrderedDict()
         self._lagrangian: Lagrangian | None = None
+        self._trusted: Frame | None = None
         self._is_small = False
         self.last_retracted: Array | None = None
+        self.generic_frame: Frame | None = None
+        # In general position, where any change of the data shows.
+        self._witness = system.bounds.clip(x + 1e-4 * system.bounds.inward(x, np.abs(x) + 1, 0))
+        if (seen := self._values_at(self._witness)) is None:
+            self._witness, seen = x, self._values_at(x)
+        self._seen = seen
+
+    def is_stale(self, x: Array) -> bool:
+        """Whether the data in the constraints have changed since anything here was computed."""
+        now, frame = self._values_at(self._witness), self._frames.get(x.tobytes())
+        if now is None or self._seen is None or not np.array_equal(now, self._seen, equal_nan=True):
+            return now is not self._seen
+        if frame is None or frame is self._trusted:
+            return False
+        self._trusted, here = frame, frame.linearization
+        now = self._values_at(here.x)
+        return now is None or bool((np.abs(now - here.values) > here.rounding).any())
+
+    def distrust(self) -> None:
+        """A run may be beginning, so even the latest frame is to be checked once more."""
+        self._trusted = None
 
     def frame(self, x: Array) -> Frame:
         key = x.tobytes()
@@ -90,6 +114,13 @@ class Atlas:
     @cached_property
     def geodesics(self) -> Geodesics:
         return Geodesics(Collocation(self.feasible_set.system))
+
+    def _values_at(self, x: Array) -> Array | None:
+        try:
+            with np.errstate(all="ignore"):
+                return self.feasible_set.system.plain_values(x)
+        except (ArithmeticError, ValueError):  # outside its domain, or now of another size
+            return None
 
     def _new_frame(self, x: Array) -> Frame:
         here = self.feasible_set.linearize(self.feasible_set.system.bounds.clip(x))

@@ -16,19 +16,11 @@ from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.threads import limit_blas_threads
 from implicit_manifolds.common.validation import (
     at_least,
-    finite_array,
     number_in,
     one_of,
-    read_shape,
-    real_vector,
 )
 from implicit_manifolds.constraints.grouping import Constraint
 from implicit_manifolds.constraints.hooks import ConstraintHooks
-from implicit_manifolds.constraints.limits import (
-    broadcast_limits,
-    read_limits,
-    refuse_ambiguous_pairs,
-)
 from implicit_manifolds.constraints.multipliers import Multipliers
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.derivatives.autodiff.backend import BACKENDS
@@ -42,12 +34,25 @@ from implicit_manifolds.geometry.linearization import FeasibleSet
 from implicit_manifolds.geometry.retractions import Retraction, choose_retraction, retract
 from implicit_manifolds.linalg.gram.choice import FactorizationChoice
 from implicit_manifolds.linalg.gram.interface import Factorization, ScaledJacobian
+from implicit_manifolds.variables.limits import (
+    broadcast_limits,
+    read_limits,
+)
+from implicit_manifolds.variables.packed import choose_form, read_shapes
 
 Seed = np.random.Generator | int | None
 
 _MAX_HALVINGS = 60
 _RANDOM_STARTS = 3
-_CACHES = ("_atlas", "_bounds", "_default_factorize", "_setting", "_defaults", "_generic_frame")
+_CACHES = (
+    "_atlas",
+    "_bounds",
+    "_default_factorize",
+    "_defaults",
+    "_form",
+    "_latest_set",
+    "_setting",
+)
 
 
 class ImplicitSet(ConstraintHooks):
@@ -55,11 +60,13 @@ class ImplicitSet(ConstraintHooks):
 
     #: The work of a traced Jacobian that is not weighed against differences: some milliseconds.
     _trifle = 5000.0
-    _keep_feasible = False  # for pickles that lack it
+    # For pickles that lack them
+    _keep_feasible = False
+    _dtype: Any = float
 
     def __init__(
         self,
-        shape: int | Sequence[int],
+        shape: int | Sequence[int] | Sequence[Sequence[int]],
         *,
         c: Callable[..., Any] | None = None,
         d: Callable[..., Any] | None = None,
@@ -79,8 +86,11 @@ class ImplicitSet(ConstraintHooks):
         rank_tolerance: float | None = None,
         dense_limit: float = 1e9,
         keep_feasible: bool = False,
+        dtype: Any = float,
     ) -> None:
-        self.shape = read_shape(shape)
+        self.shape: Any = read_shapes(shape)
+        self._dtype = dtype
+        self._form = choose_form(self.shape, dtype)
         self._given = {
             "c": c,
             "c_jacobian": c_jacobian,
@@ -97,8 +107,7 @@ class ImplicitSet(ConstraintHooks):
         self._check_given("c")
         self._check_given("d")
         self._d_limits = read_limits((None, 0) if d_bounds is None else d_bounds, "d_bounds")
-        refuse_ambiguous_pairs(bounds, "bounds", self.shape)
-        self._limits = read_limits((None, None) if bounds is None else bounds, "bounds")
+        self._limits = self._form.limits(bounds)
         self._retraction = choose_retraction(retraction)
         self._backend = one_of("torch" if backend == "pytorch" else backend, "backend", BACKENDS)
         self._tolerance = number_in(constraint_tolerance, "constraint_tolerance", 0)
@@ -109,7 +118,7 @@ class ImplicitSet(ConstraintHooks):
         self._keep_feasible = bool(keep_feasible)
         self._clear_caches()
 
-    def feasible_point(self, x0: Any = None) -> Array:
+    def feasible_point(self, x0: Any = None) -> Any:
         """A feasible point found from `x0`, off the bounds where the set has room.
 
         Raises InfeasibleError, naming the worst constraints, if none is found.
@@ -143,14 +152,16 @@ class ImplicitSet(ConstraintHooks):
         """Factorise the Jacobian along the bound curves. Override it to exploit structure."""
         return self._default_factorize(matrix)
 
-    def variable_sizes(self, point: Array) -> Array:
+    def variable_sizes(self, point: Any) -> Any:
         """How far each variable may be expected to move: positive numbers in the point's shape.
 
         LFPSQP and phase 1 scale their steps by it. The manifold's metric does not depend on it.
         """
+        if self._form.is_list:
+            return [np.maximum(np.abs(array), 1.0) for array in point]
         return np.maximum(np.abs(point), 1.0)
 
-    def random_point(self, rng: Seed = None) -> Array:
+    def random_point(self, rng: Seed = None) -> Any:
         """A random point of the bounds, moved onto the set. It is not uniformly distributed."""
         rng = generator(rng)
         for _ in range(_RANDOM_STARTS - 1):
@@ -158,7 +169,7 @@ class ImplicitSet(ConstraintHooks):
                 return self.feasible_point(self._shaped(sample_box(self._bounds, rng)))
         return self.feasible_point(self._shaped(sample_box(self._bounds, rng)))
 
-    def retraction(self, point: Any, tangent_vector: Any) -> Array:
+    def retraction(self, point: Any, tangent_vector: Any) -> Any:
         """Always feasible: the step is halved until the retraction converges."""
         frame, atlas = self._frame(point), self._geometry()
         step = atlas.layout.expand(tangent_vector)
@@ -175,16 +186,17 @@ class ImplicitSet(ConstraintHooks):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        self._form = choose_form(self.shape, self._dtype)
         self._clear_caches()
 
     # What the rest of the package builds on
 
     def _clear_caches(self) -> None:
-        self._bounds = broadcast_limits(self._limits, "bounds", self.shape)
-        self._setting = Setting(
-            self.shape, self._bounds, self._backend, self._dense_limit, self._trifle
-        )
+        shape = self._form.inner_shape
+        self._bounds = broadcast_limits(self._limits, "bounds", shape)
+        self._setting = Setting(shape, self._bounds, self._backend, self._dense_limit, self._trifle)
         self._atlas: Atlas | None = None
+        self._latest_set: FeasibleSet | None = None
         self._defaults = {}
 
     def _constraints(self) -> list[Constraint]:
@@ -195,47 +207,56 @@ class ImplicitSet(ConstraintHooks):
             for name in names
         ]
 
+    def _new_feasible_set(self, x: Array) -> FeasibleSet:
+        """With nothing kept of the functions but the setting's memory, which is checked in use."""
+        self._defaults = {}
+        with np.errstate(all="ignore"):
+            system = System(self._constraints(), self._setting, self._form, self._bounds.clip(x))
+        self._latest_set = FeasibleSet(
+            system,
+            self.factorize,
+            self._flat_sizes,
+            self._tolerance,
+            given_rank_tolerance=self._rank_tolerance,
+            has_own_factorization=type(self).factorize is not ImplicitSet.factorize,
+        )
+        return self._latest_set
+
     def _geometry(self, x: Array | None = None) -> Atlas:
-        """Built at the first point in use: the constraints may be undefined at one we pick."""
-        if self._atlas is None:
+        """Built at the first point in use: the constraints may be undefined at one we pick.
+
+        Given a point, it is built anew if the data in the constraints have changed.
+        """
+        if self._atlas is None or (x is not None and self._atlas.is_stale(x)):
             x = sample_box(self._bounds, generator(0)) if x is None else self._bounds.clip(x)
-            with np.errstate(all="ignore"):
-                system = System(self._constraints(), self._setting, x)
-            self._atlas = Atlas(
-                FeasibleSet(
-                    system,
-                    self.factorize,
-                    self._flat_sizes,
-                    self._tolerance,
-                    given_rank_tolerance=self._rank_tolerance,
-                    has_own_factorization=type(self).factorize is not ImplicitSet.factorize,
-                )
-            )
+            self._atlas = Atlas(self._new_feasible_set(x), x)
         return self._atlas
 
     @cached_property
     def _default_factorize(self) -> FactorizationChoice:
-        return FactorizationChoice(
-            lambda: self._geometry().feasible_set.rank_tolerance, self._dense_limit
-        )
+        def rank_tolerance() -> float:
+            return (self._latest_set or self._geometry().feasible_set).rank_tolerance
+
+        return FactorizationChoice(rank_tolerance, self._dense_limit)
 
     def _flat_sizes(self, x: Array) -> Array:
-        return np.asarray(self.variable_sizes(x.reshape(self.shape)), dtype=float).reshape(x.shape)
+        return self._form.sizes(self.variable_sizes(self._form.viewed(x)))
 
     def _frame(self, point: Any) -> Frame:
         x = self._flat(point)
         return self._geometry(x).frame(x)
 
     def _lagrangian(self, point: Any, euclidean_gradient: Any) -> Lagrangian:
-        x = self._flat(point)
-        gradient = real_vector(euclidean_gradient, "euclidean_gradient", x.size)
+        x, gradient = self._flat(point), self._form.vector(euclidean_gradient, "euclidean_gradient")
+        if self._atlas is not None:
+            self._atlas.distrust()
         return self._geometry(x).lagrangian(x, gradient)
 
     def _flat(self, point: Any, name: str = "point") -> Array:
-        return finite_array(point, name, self.shape).ravel()
+        return self._form.flat(point, name)
 
-    def _shaped(self, x: Array) -> Array:
-        return x.reshape(self.shape).copy()
+    def _shaped(self, x: Array) -> Any:
+        return self._form.shaped(x)
 
 
 class Insides:
@@ -248,6 +269,8 @@ class Insides:
         self.manifold = manifold
         self.flat, self.shaped = manifold._flat, manifold._shaped
         self.atlas, self.frame = manifold._geometry, manifold._frame
+        self.form, self.new_feasible_set = manifold._form, manifold._new_feasible_set
+        self.memory = manifold._setting.memory
         self.bounds, self.backend = manifold._bounds, manifold._backend
         self.retraction, self.default_factorize = manifold._retraction, manifold._default_factorize
 

@@ -2,17 +2,13 @@
 
 import math
 import warnings
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from implicit_manifolds.common.arrays import Array, norm
+from implicit_manifolds.common.arrays import norm
 from implicit_manifolds.common.threads import limit_blas_threads
-from implicit_manifolds.common.validation import (
-    real_vector,
-)
 from implicit_manifolds.errors import ImplicitManifoldError
 from implicit_manifolds.feasibility.phase_one import find_feasible
 from implicit_manifolds.feasibility.sampling import generator, sample_box
@@ -24,6 +20,15 @@ from implicit_manifolds.product import forward_embedding
 forward_embedding()
 
 
+class _ListOfOne(int):
+    """Pymanopt spreads a list over a function's arguments only if the layout differs from 1."""
+
+    __hash__ = int.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ListOfOne)
+
+
 class ImplicitManifold(ImplicitSet, Manifold):
     """The set of arrays x with c(x) = 0, d(x) within `d_bounds` and x within `bounds`.
 
@@ -31,11 +36,13 @@ class ImplicitManifold(ImplicitSet, Manifold):
     vector has one entry for each variable and each inequality, and `embedding` gives its dx.
 
     Args:
-        shape: The shape of a point: an int or a tuple.
+        shape: The shape of a point: an int or a tuple. With a list of shapes, a point is a list of
+            arrays, and every function takes one argument for each.
         c: The equalities; returns a scalar or any array.
         d: The inequalities; returns a scalar or any array.
         d_bounds: `(lower, upper)` on d(x), broadcast. The default is d(x) <= 0.
-        bounds: `(lower, upper)` on x, broadcast, or a `scipy.optimize.Bounds`.
+        bounds: `(lower, upper)` on x, broadcast, or a `scipy.optimize.Bounds`. With several
+            arrays, a list with that or None for each.
         retraction: "secant", "orthographic", "projection", or a Retraction object.
         c_jacobian, d_jacobian: `f(x)` giving a dense or sparse matrix, or the matrix itself if the
             constraint is linear.
@@ -51,6 +58,8 @@ class ImplicitManifold(ImplicitSet, Manifold):
         dense_limit: The size in bytes of the largest dense array that may be formed.
         keep_feasible: Whether differences of a cost must keep to the equalities too. Its gradient
             is then only the part along them.
+        dtype: float or complex, or a list with one for each array. With complex variables c may be
+            complex too, and the metric is Re vdot(u, v).
     """
 
     def __str__(self) -> str:
@@ -58,7 +67,8 @@ class ImplicitManifold(ImplicitSet, Manifold):
 
     @property
     def point_layout(self) -> int:
-        return 1
+        count = self._form.count
+        return _ListOfOne(1) if self._form.is_list and count == 1 else count
 
     @property
     def dim(self) -> int:
@@ -70,43 +80,48 @@ class ImplicitManifold(ImplicitSet, Manifold):
         return math.pi * max(1.0, norm(self._generic_frame.linearization.x))
 
     def inner_product(self, point: Any, tangent_vector_a: Any, tangent_vector_b: Any) -> Any:
-        return np.vdot(tangent_vector_a, tangent_vector_b)
+        return self._form.inner(tangent_vector_a, tangent_vector_b)
 
     def norm(self, point: Any, tangent_vector: Any) -> Any:
-        return np.linalg.norm(np.ravel(tangent_vector))
+        return np.sqrt(self._form.inner(tangent_vector, tangent_vector))
 
-    def projection(self, point: Any, vector: Any) -> Array:
+    def projection(self, point: Any, vector: Any) -> Any:
         """Project an array shaped like a tangent vector, or with inequalities like a point."""
         frame, layout = self._frame(point), self._geometry().layout
-        if np.shape(vector) == self.shape != layout.shape:
+        if layout.is_only_like_point(vector):
             return layout.compress(Lagrangian.of(frame, self._flat(vector, "vector")).gradient)
         return layout.compress(frame.factorization.split(layout.expand(vector, "vector"))[0])
 
-    def to_tangent_space(self, point: Any, vector: Any) -> Array:
+    def to_tangent_space(self, point: Any, vector: Any) -> Any:
         return self.projection(point, vector)
 
-    def embedding(self, point: Any, tangent_vector: Any) -> Array:
+    def embedding(self, point: Any, tangent_vector: Any) -> Any:
         """The velocity dx of the point along a tangent vector."""
-        frame = self._frame(point)
-        velocity = frame.curves.speed * self._geometry().layout.expand(tangent_vector)
-        return velocity[: frame.linearization.x.size].reshape(self.shape)
+        x = self._flat(point)
+        atlas = self._atlas or self._geometry(x)
+        velocity = atlas.frame(x).curves.speed * atlas.layout.expand(tangent_vector)
+        return self._form.viewed(velocity[: x.size])
 
-    def euclidean_to_riemannian_gradient(self, point: Any, euclidean_gradient: Any) -> Array:
+    def euclidean_to_riemannian_gradient(self, point: Any, euclidean_gradient: Any) -> Any:
         lagrangian = self._lagrangian(point, euclidean_gradient)
         self._warn_of_bad_start(point, lagrangian)
         return self._geometry().layout.compress(lagrangian.gradient.copy())
 
     def euclidean_to_riemannian_hessian(
         self, point: Any, euclidean_gradient: Any, euclidean_hessian: Any, tangent_vector: Any
-    ) -> Array:
-        lagrangian, layout = self._lagrangian(point, euclidean_gradient), self._geometry().layout
-        product = real_vector(euclidean_hessian, "euclidean_hessian", math.prod(self.shape))
-        return layout.compress(lagrangian.hessian(product, layout.expand(tangent_vector)))
+    ) -> Any:
+        x, gradient = self._flat(point), self._form.vector(euclidean_gradient, "euclidean_gradient")
+        atlas, product = (
+            self._geometry(x),
+            self._form.vector(euclidean_hessian, "euclidean_hessian"),
+        )
+        vector = atlas.layout.expand(tangent_vector)
+        return atlas.layout.compress(atlas.lagrangian(x, gradient).hessian(product, vector))
 
-    def transport(self, point_a: Any, point_b: Any, tangent_vector_a: Any) -> Array:
+    def transport(self, point_a: Any, point_b: Any, tangent_vector_a: Any) -> Any:
         return self.projection(point_b, tangent_vector_a)
 
-    def exp(self, point: Any, tangent_vector: Any) -> Array:
+    def exp(self, point: Any, tangent_vector: Any) -> Any:
         frame, atlas = self._frame(point), self._geometry()
         with np.errstate(all="ignore"):
             x = atlas.geodesics.exp(frame, atlas.layout.expand(tangent_vector))
@@ -117,7 +132,7 @@ class ImplicitManifold(ImplicitSet, Manifold):
             )
         return self._shaped(x)
 
-    def log(self, point_a: Any, point_b: Any) -> Array:
+    def log(self, point_a: Any, point_b: Any) -> Any:
         """Warns, and returns the projected chord, if it finds no geodesic between the points."""
         start, end = self._flat(point_a, "point_a"), self._flat(point_b, "point_b")
         velocity, is_geodesic = self._geometry(start).log(start, end)
@@ -129,19 +144,20 @@ class ImplicitManifold(ImplicitSet, Manifold):
     def dist(self, point_a: Any, point_b: Any) -> Any:
         return self.norm(point_a, self.log(point_a, point_b))
 
-    def pair_mean(self, point_a: Any, point_b: Any) -> Array:
+    def pair_mean(self, point_a: Any, point_b: Any) -> Any:
         return self.exp(point_a, self.log(point_a, point_b) / 2)
 
-    def random_tangent_vector(self, point: Any, rng: Seed = None) -> Array:
-        noise = generator(rng).normal(size=self.zero_vector(point).shape)
+    def random_tangent_vector(self, point: Any, rng: Seed = None) -> Any:
+        noise = self._geometry(self._flat(point)).layout.noise(generator(rng))
         vector = self.projection(point, noise)
         length = self.norm(point, vector)
         return vector / length if length > 1e-10 * self.norm(point, noise) else 0 * vector
 
-    def zero_vector(self, point: Any) -> Array:
-        return np.zeros(self._geometry(self._flat(point)).layout.shape)
+    def zero_vector(self, point: Any) -> Any:
+        x = self._flat(point)
+        return self._form.tangent(np.zeros((self._atlas or self._geometry(x)).layout.size))
 
-    @cached_property
+    @property
     def _generic_frame(self) -> Frame:
         """A frame off the bounds and, almost surely, off any singular point.
 
@@ -149,8 +165,10 @@ class ImplicitManifold(ImplicitSet, Manifold):
         """
         x = sample_box(self._bounds, generator(0))
         atlas = self._geometry(x)
-        with limit_blas_threads(1):
-            return atlas.frame(find_feasible(atlas.feasible_set, x, attempts=2).x)
+        if atlas.generic_frame is None:
+            with limit_blas_threads(1):
+                atlas.generic_frame = atlas.frame(find_feasible(atlas.feasible_set, x, 2).x)
+        return atlas.generic_frame
 
     def _warn_of_bad_start(self, point: Any, lagrangian: Lagrangian) -> None:
         if (fault := self._geometry().start_fault(self._flat(point), lagrangian)) is not None:

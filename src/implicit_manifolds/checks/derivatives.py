@@ -18,14 +18,14 @@ from implicit_manifolds.common.arrays import (
 )
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.common.validation import finite_array, require_callable
-from implicit_manifolds.constraints.limits import (
+from implicit_manifolds.derivatives.definition import Definition, Setting
+from implicit_manifolds.derivatives.function import Function
+from implicit_manifolds.errors import InputError
+from implicit_manifolds.variables.limits import (
     broadcast_limits,
     read_limits,
     refuse_ambiguous_pairs,
 )
-from implicit_manifolds.derivatives.definition import Definition, Setting
-from implicit_manifolds.derivatives.function import Function
-from implicit_manifolds.errors import InputError
 
 _GROUPS = 200
 _STEP = 1e-5

@@ -47,7 +47,7 @@ class _Checker:
         self._point = insides.shaped(x)
 
     def derivatives(self) -> Iterator[str]:
-        x = self._point.ravel()
+        x = self._flat(self._point)
         system = self._insides.atlas(x).feasible_set.system
         for function in system.functions:
             yield from derivative_faults(function, system.bounds.clip(x), system.bounds)
@@ -69,12 +69,14 @@ class _Checker:
         manifold, point = self._manifold, self._point
         yield from self._factorization()
         frame, layout = self._insides.frame(point), self._insides.atlas().layout
-        vector = self._rng.normal(size=layout.shape)
+        vector = layout.noise(self._rng)
         reference = self._insides.default_factorize(
             ScaledJacobian(frame.linearization.jacobian, frame.curves.speed)
         )
         true = layout.compress(reference.split(layout.expand(vector))[0])
-        error = norm(np.ravel(manifold.projection(point, vector) - true)) / norm(vector.ravel())
+        error = manifold.norm(point, manifold.projection(point, vector) - true) / manifold.norm(
+            point, vector
+        )
         if not error <= _ROUNDING:
             yield f"projection() misses the orthogonal projection by {error:.3g}."
 
@@ -85,8 +87,8 @@ class _Checker:
         if not all(map(self._is_feasible, ends)):
             yield f"retraction() leaves the set by up to {max(map(manifold.violation, ends)):.3g}."
             return
-        velocity = manifold.embedding(point, vector)
-        error = min(norm(np.ravel((a - b) / (2 * t) - velocity)) for t, (a, b) in arcs.items())
+        velocity, flat = self._flat(manifold.embedding(point, vector)), self._flat
+        error = min(norm((flat(a) - flat(b)) / (2 * t) - velocity) for t, (a, b) in arcs.items())
         if not error <= _TRUNCATION * np.linalg.norm(velocity) + _ROUNDING:
             yield f"retraction() is not of first order: its velocity is off by {error:.3g}."
         elif not (error := self._curvature_error(vector, arcs, ImplicitManifold)) <= _TRUNCATION:
@@ -99,13 +101,14 @@ class _Checker:
         first, second, gradient = (
             self._tangent(),
             self._tangent(),
-            self._rng.normal(size=self._point.shape),
+            self._rng.normal(size=self._insides.form.size),
         )
         along_first, along_second = (
             self._hessian(type(self._manifold), gradient, v) for v in (first, second)
         )
-        error = abs(np.vdot(along_first, second) - np.vdot(first, along_second))
-        if not error <= 1e-4 * np.linalg.norm(along_first) + _ROUNDING:
+        inner = self._insides.form.inner
+        error = abs(inner(along_first, second) - inner(first, along_second))
+        if not error <= 1e-4 * inner(along_first, along_first) ** 0.5 + _ROUNDING:
             yield f"the Riemannian Hessian is not symmetric (by {error:.3g})."
         if (
             not (error := self._curvature_error(first, self._arcs(first), type(self._manifold)))
@@ -115,7 +118,7 @@ class _Checker:
 
     def _factorization(self) -> Iterator[str]:
         """Uneven speeds and a shift, as LFPSQP and phase 1 use them."""
-        here = self._insides.atlas().feasible_set.linearize(self._point.ravel())
+        here = self._insides.atlas().feasible_set.linearize(self._flat(self._point))
         matrix = ScaledJacobian(here.jacobian, self._rng.uniform(0.5, 2, here.w.size))
         rhs = matrix.times(self._rng.normal(size=here.w.size))
         solution = self._manifold.factorize(matrix).solve(rhs)
@@ -130,28 +133,32 @@ class _Checker:
         self, vector: Array, arcs: dict[float, tuple[Array, Array]], owner: type
     ) -> float:
         """How far a linear cost's second derivative along the retraction is from its Hessian's."""
-        errors = []
+        errors, form, flat = [], self._insides.form, self._flat
         for _ in range(3):
-            gradient = self._rng.normal(size=self._point.shape)
+            gradient = self._rng.normal(size=form.size)
             product = self._hessian(owner, gradient, vector)
             measured = [
-                np.vdot(gradient, a + b - 2 * self._point) / t**2 for t, (a, b) in arcs.items()
+                gradient @ (flat(a) + flat(b) - 2 * flat(self._point)) / t**2
+                for t, (a, b) in arcs.items()
             ]
-            miss = np.abs(np.array(measured) - np.vdot(vector, product)).min()
-            errors.append(float(miss / (np.linalg.norm(product) + 1e-3)))
+            miss = np.abs(np.array(measured) - form.inner(vector, product)).min()
+            errors.append(float(miss / (form.inner(product, product) ** 0.5 + 1e-3)))
         return max(errors)
 
     def _hessian(self, owner: Any, gradient: Array, vector: Array) -> Any:
-        zero = np.zeros_like(gradient)
+        shaped, zero = self._insides.shaped(gradient), self._insides.shaped(0 * gradient)
         return owner.euclidean_to_riemannian_hessian(
-            self._manifold, self._point, gradient, zero, vector
+            self._manifold, self._point, shaped, zero, vector
         )
 
     def _arcs(self, vector: Array) -> dict[float, tuple[Array, Array]]:
         retraction, point = self._manifold.retraction, self._point
         return {t: (retraction(point, t * vector), retraction(point, -t * vector)) for t in _STEPS}
 
-    def _tangent(self) -> Array:
+    def _flat(self, point: Any) -> Array:
+        return self._insides.form.vector(point, "The returned point")
+
+    def _tangent(self) -> Any:
         return ImplicitManifold.random_tangent_vector(self._manifold, self._point, self._rng)
 
     def _is_feasible(self, point: Array) -> bool:

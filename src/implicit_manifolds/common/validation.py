@@ -21,7 +21,10 @@ def real_array(value: Any, name: str, *, copy: bool = True) -> Array:
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a number or an array of numbers: {error}") from None
     if array.dtype.kind == "c":
-        raise InputError(f"{name} is complex. Use real and imaginary parts as separate entries.")
+        raise InputError(
+            f"{name} is complex, but it must be real. Take np.real of a result. For complex "
+            "variables or equalities, use ImplicitManifold with dtype=complex."
+        )
     raise InputError(f"{name} must be a number or an array of numbers, not {value!r}.")
 
 
@@ -146,6 +149,11 @@ def one_of(value: str, name: str, choices: Collection[str]) -> str:
 def require_callable(value: Any, name: str) -> None:
     if value is not None and not callable(value):
         raise InputError(f"{name} must be a function, not {type(value).__name__}.")
+
+
+def require_real(options: dict[str, Any], owner: str) -> None:
+    if options.get("dtype", float) not in (float, np.float64):
+        raise InputError(f"{owner} takes no other dtype than float. Use ImplicitManifold.")
 
 
 def require_dense_fits(rows: int, columns: int, limit: float, purpose: str) -> None:

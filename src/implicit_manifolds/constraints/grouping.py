@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Mask, Shape
+from implicit_manifolds.common.arrays import Array, Mask, Shape, entry_name
 from implicit_manifolds.derivatives.bundle import Bundle
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.function import Function
@@ -39,6 +40,17 @@ class Member:
     @property
     def name(self) -> str:
         return self.constraint.definition.name
+
+    def shaped(self, rows: Array) -> Any:
+        """Its share of a vector with an entry for each row, in the form of its result."""
+        own = rows[self.rows].reshape(self.shape)
+        return np.asarray(own[0] + 1j * own[1]) if self.constraint.definition.is_complex else own
+
+    def row_name(self, row: int) -> str:
+        if not self.constraint.definition.is_complex:
+            return entry_name(self.name, row - self.rows.start, self.shape)
+        half, index = divmod(row - self.rows.start, math.prod(self.shape[1:]))
+        return f"{'Im' if half else 'Re'} {entry_name(self.name, index, self.shape[1:])}"
 
 
 def bind(constraints: list[Constraint], setting: Setting, x: Array) -> list[Member]:

@@ -10,40 +10,45 @@ from implicit_manifolds.common.validation import real_array, require_callable
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.errors import InputError
+from implicit_manifolds.variables.form import Form
 
 _DERIVATIVES = ("jacobian", "hessian", "hessian_product")
 
 
 class ConstraintHooks:
-    """Each method defaults to the constructor argument of its name, and then to autodiff."""
+    """Each method defaults to the constructor argument of its name, and then to autodiff.
+
+    With several arrays, a point and a vector each take one argument for each array.
+    """
 
     _given: dict[str, Any]
     _setting: Setting
+    _form: Form
     _defaults: dict[str, Function]
 
-    def c(self, point: Array) -> Any:
+    def c(self, point: Any, *others: Any) -> Any:
         """The equality constraints, c(x) = 0: a scalar or an array of any shape."""
-        return np.empty(0) if self._given["c"] is None else self._given["c"](point)
+        return np.empty(0) if self._given["c"] is None else self._given["c"](point, *others)
 
-    def d(self, point: Array) -> Any:
+    def d(self, point: Any, *others: Any) -> Any:
         """The functions that `d_bounds` confines: a scalar or an array of any shape."""
-        return np.empty(0) if self._given["d"] is None else self._given["d"](point)
+        return np.empty(0) if self._given["d"] is None else self._given["d"](point, *others)
 
-    def c_jacobian(self, point: Array) -> Any:
+    def c_jacobian(self, point: Any, *others: Any) -> Any:
         """The Jacobian of c, dense or scipy.sparse, with a row for each entry of c."""
-        return self._default("c", point).jacobian(_flat(point))
+        return self._default_jacobian("c", (point, *others))
 
-    def d_jacobian(self, point: Array) -> Any:
+    def d_jacobian(self, point: Any, *others: Any) -> Any:
         """As `c_jacobian`, for d."""
-        return self._default("d", point).jacobian(_flat(point))
+        return self._default_jacobian("d", (point, *others))
 
-    def c_hessian_product(self, point: Array, weights: Array, vector: Array) -> Array:
+    def c_hessian_product(self, point: Any, weights: Any, vector: Any, *others: Any) -> Any:
         """The Hessian of sum(weights * c(x)), times a vector in the point's shape."""
-        return self._default_product("c", point, weights, vector)
+        return self._default_product("c", (point, weights, vector, *others))
 
-    def d_hessian_product(self, point: Array, weights: Array, vector: Array) -> Array:
+    def d_hessian_product(self, point: Any, weights: Any, vector: Any, *others: Any) -> Any:
         """As `c_hessian_product`, for d."""
-        return self._default_product("d", point, weights, vector)
+        return self._default_product("d", (point, weights, vector, *others))
 
     def _is_overridden(self, name: str) -> bool:
         return getattr(type(self), name, None) is not getattr(ConstraintHooks, name, None)
@@ -81,17 +86,25 @@ class ConstraintHooks:
             ):
                 raise InputError(f"{argument} was given without {name}. Pass {name} too.")
 
-    def _default(self, name: str, point: Array) -> Function:
+    def _default(self, name: str, x: Array) -> Function:
         if name not in self._defaults:
-            self._defaults[name] = Function(
-                self._plain_definition(name), self._setting, _flat(point)
-            )
+            definition = self._form.constraint(self._plain_definition(name), self._setting, x)
+            self._defaults[name] = Function(definition, self._setting, x)
         return self._defaults[name]
 
-    def _default_product(self, name: str, point: Array, weights: Array, vector: Array) -> Array:
-        hessian = self._default(name, point).hessian(_flat(point), _flat(weights))
-        return hessian(_flat(vector)).reshape(self._setting.shape)
+    def _default_jacobian(self, name: str, arrays: tuple[Any, ...]) -> Any:
+        x = self._from_arguments(arrays)
+        return self._form.user_jacobian(self._default(name, x).jacobian(x))
 
+    def _default_product(self, name: str, arguments: tuple[Any, ...]) -> Any:
+        count = self._form.count
+        x, vector = map(self._from_arguments, (arguments[:count], arguments[count + 1 :]))
+        function, weights = self._default(name, x), arguments[count]
+        if function.definition.is_complex:
+            weights = [np.real(weights), np.imag(weights)]
+        return self._form.shaped(
+            function.hessian(x, real_array(weights, "weights").ravel())(vector)
+        )
 
-def _flat(array: Array) -> Array:
-    return real_array(array, "point").ravel()
+    def _from_arguments(self, arrays: tuple[Any, ...]) -> Array:
+        return self._form.vector(arrays if self._form.is_list else arrays[0], "point")

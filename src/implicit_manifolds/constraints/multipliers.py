@@ -1,6 +1,7 @@
 """Lagrange multipliers in the user's shapes."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +15,12 @@ class Multipliers:
 
     Entries of `d` and `bounds` are ≥ 0 at an upper bound, ≤ 0 at a lower one and 0 in between.
     Each has the shape of what it belongs to, and is empty where there is no such constraint.
+    For a complex c, the Lagrangian's term is Re(vdot(multipliers.c, c)).
     """
 
-    c: Array
+    c: Any
     d: Array
-    bounds: Array
+    bounds: Any
 
     @classmethod
     def of(cls, system: System, rows: Array, residual: Array) -> "Multipliers":
@@ -27,4 +29,4 @@ class Multipliers:
         has_bound = system.bounds.bounded | system.bounds.fixed
         bounds = np.where(has_bound, -residual[: system.variables], 0.0)
         none = np.empty(0)
-        return cls(parts.get("c", none), parts.get("d", none), bounds.reshape(system.setting.shape))
+        return cls(parts.get("c", none), parts.get("d", none), system.form.shaped(bounds))

@@ -2,6 +2,7 @@
 
 import copy
 import operator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from implicit_manifolds.common.arrays import (
     Array,
     Mask,
     Matrix,
-    entry_name,
     max_norm,
     squares,
     stack_rows,
@@ -19,10 +19,11 @@ from implicit_manifolds.common.arrays import (
 )
 from implicit_manifolds.common.intervals import Box, join_boxes
 from implicit_manifolds.constraints.grouping import Constraint, Member, bind
-from implicit_manifolds.constraints.limits import broadcast_limits
 from implicit_manifolds.derivatives.definition import Setting
 from implicit_manifolds.derivatives.function import DIFFERENCES, Function
 from implicit_manifolds.derivatives.hessian import Hessian
+from implicit_manifolds.variables.form import Form
+from implicit_manifolds.variables.limits import broadcast_limits
 
 
 class System:
@@ -31,8 +32,14 @@ class System:
     The constraints are first called at `x`, to learn their sizes.
     """
 
-    def __init__(self, constraints: list[Constraint], setting: Setting, x: Array) -> None:
-        self.setting, self.bounds = setting, setting.bounds
+    def __init__(
+        self, constraints: list[Constraint], setting: Setting, form: Form, x: Array
+    ) -> None:
+        self.setting, self.bounds, self.form = setting, setting.bounds, form
+        constraints = [
+            replace(each, definition=form.constraint(each.definition, setting, x))
+            for each in constraints
+        ]
         self.members = bind(constraints, setting, x)
         stacked = sorted(self.members, key=lambda member: member.rows.start)
         self.limits = join_boxes(list(map(_row_limits, stacked)))
@@ -68,6 +75,10 @@ class System:
             values = _joined([function.value(x) for function, _ in self.parts])
             self._last = (x, values)
         return values
+
+    def plain_values(self, x: Array) -> Array:
+        """g(x) by new calls that are not compiled, and so see any change in the user's data."""
+        return _joined([function.plain_value(x) for function, _ in self.parts])
 
     def was_just_evaluated(self, x: Array) -> bool:
         return x is self._last[0]
@@ -127,13 +138,13 @@ class System:
         excess = np.append(self.limits.excess(self.values(x)), max_norm(self.bounds.excess(x)))
         return float(excess.max()) if np.isfinite(excess).all() else np.inf
 
-    def split(self, rows: Array) -> list[Array]:
+    def split(self, rows: Array) -> list[Any]:
         """A vector with an entry for each row, as one array for each constraint."""
-        return [rows[member.rows].reshape(member.shape) for member in self.members]
+        return [member.shaped(rows) for member in self.members]
 
     def row_name(self, row: int) -> str:
         member = next(each for each in self.members if each.rows.start <= row < each.rows.stop)
-        return entry_name(member.name, row - member.rows.start, member.shape)
+        return member.row_name(row)
 
     def worst_rows(self, x: Array, tolerance: float) -> str:
         """The most violated constraints, in words."""

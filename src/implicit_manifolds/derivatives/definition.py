@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,8 @@ class Definition:
     absolute_step: Any = None
     #: Replaces the setting's.
     backend: str | None = None
+    #: Whether the result's first axis runs over the real and imaginary parts of the user's.
+    is_complex: bool = False
 
     @property
     def has_step(self) -> bool:
@@ -62,6 +64,8 @@ class Setting:
     surroundings: Callable[[Array], Surroundings] | None = None
     #: Whether a gradient that the user gave may be called at a point.
     admits: Callable[[Array], bool] = lambda _: True
+    #: What was found out about each function in earlier runs. It is checked wherever it is used.
+    memory: dict[Any, Any] = field(default_factory=dict)
     #: Told of every call that is not traced.
     on_call: Callable[[], None] = lambda: None
 

@@ -62,6 +62,9 @@ class Function:
             self._last = (x, self._flat_value(x))
         return self._last[1]
 
+    def plain_value(self, x: Array) -> Array:
+        return self._flat(self._backend.plain_value(x))
+
     def remember(self, x: Array, values: Array) -> None:
         self._last = (x, values)
 

@@ -1,6 +1,7 @@
 """All that is known of the geometry at one point."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.geometry.linearization import Linearization
@@ -22,22 +23,21 @@ class Frame:
     is_exact: bool
 
     @property
-    def point(self) -> Array:
+    def point(self) -> Any:
         """The point, in the user's shape."""
-        return self._shaped(self.linearization.x.copy())
+        return self.linearization.system.form.shaped(self.linearization.x)
 
-    def trial_point(self, step: Array) -> Array:
+    def trial_point(self, step: Array) -> Any:
         """Where a step leads before any correction: inside the bounds, but off the constraints."""
-        return self._shaped(self.curves.move(step)[: self.linearization.x.size])
+        return self.linearization.system.form.shaped(
+            self.curves.move(step)[: self.linearization.x.size]
+        )
 
     def residual(self, step: Array) -> tuple[Array, Array, Array]:
         """x, s and g(x) - s after a step."""
         w = self.curves.move(step)
         x, slack = w[: self.linearization.x.size], w[self.linearization.x.size :]
         return x, slack, self.linearization.system.values(x) - slack
-
-    def _shaped(self, x: Array) -> Array:
-        return x.reshape(self.linearization.system.setting.shape)
 
 
 def unit_frame(linearization: Linearization) -> Frame:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from implicit_manifolds.common.arrays import TINY, Array, LinearMap, max_norm, norm
-from implicit_manifolds.common.validation import at_least, number_in, real_vector
+from implicit_manifolds.common.validation import at_least, number_in
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.linearization import Linearization
@@ -194,7 +194,7 @@ def feasible_or_none(base: Linearization, point: Array | None) -> Array | None:
         return None
     system = base.system
     if not system.was_just_evaluated(point):
-        point = real_vector(point, "The retraction's result", base.x.size)
+        point = system.form.vector(point, "The retraction's result")
         if not max_norm(system.bounds.excess(point)) <= base.feasible_set.tolerance:
             return None
         point = system.bounds.clip(point)

@@ -1,6 +1,5 @@
 """Pictures of a run: its convergence, and its path over the feasible set."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.validation import finite_array
 from implicit_manifolds.errors import InputError
+from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.interop.extras import import_extra
 from implicit_manifolds.interop.set_drawing import draw_set
 from implicit_manifolds.manifold import ImplicitManifold
@@ -51,12 +51,14 @@ def plot_path(
         limits: A (low, high) pair for each axis. The default is a margin around the paths.
         ax: The axes to draw on; in three dimensions, with `projection="3d"`.
     """
-    size = math.prod(manifold.shape)
+    form = Insides(manifold).form
+    size = form.size
     if size not in (2, 3):
         raise InputError(f"manifold has {size} variables, and plot_path draws only 2 or 3.")
     labelled = results if isinstance(results, Mapping) and "x" not in results else {"path": results}
     paths = {
-        label: np.reshape(_iterations(r)["point"], (-1, size)) for label, r in labelled.items()
+        label: np.array([form.vector(x, "A point") for x in _iterations(r)["point"]])
+        for label, r in labelled.items()
     }
     window = _window(paths) if limits is None else finite_array(limits, "limits", (size, 2))
     if ax is None:

@@ -16,6 +16,7 @@ from implicit_manifolds.interop.scipy_options import sort_options
 from implicit_manifolds.interop.scipy_problem import ScipySet, read_objective
 from implicit_manifolds.optimizer.constrained.model import ConstrainedModel
 from implicit_manifolds.optimizer.constrained.terrain import Terrain
+from implicit_manifolds.optimizer.context import Context
 from implicit_manifolds.optimizer.outcome.history import Ending
 from implicit_manifolds.optimizer.outcome.iterates import Iterate
 from implicit_manifolds.optimizer.outcome.status import Status
@@ -93,10 +94,14 @@ def lfpsqp(
     args = args if isinstance(args, tuple) else (args,)
     objective = read_objective(fun, args, jac, hess, hessp, insides.backend, chosen.steps)
     optimizer = _LenientSolver(callback=_adapt_callback(callback), **chosen.optimizer)
-    ending = optimizer.run_on(
-        lambda context: ImplicitSpace(Terrain(insides, start, context), objective)
-    )
-    found = _scipy_result(ending, insides.atlas().feasible_set.system, bounds is not None)
+    terrains: list[Terrain] = []
+
+    def make_space(context: Context) -> ImplicitSpace:
+        terrains.append(Terrain(insides, start, context))
+        return ImplicitSpace(terrains[0], objective)
+
+    ending = optimizer.run_on(make_space)
+    found = _scipy_result(ending, terrains[0].system, bounds is not None)
     if found.status is Status.CALLBACK:
         found["message"] = f"`callback` raised `StopIteration` or returned True. {found['message']}"
     if chosen.returns_all:

@@ -10,13 +10,13 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.validation import one_of, real_matrix, require_callable
 from implicit_manifolds.constraints.grouping import Constraint
-from implicit_manifolds.constraints.limits import read_limits
 from implicit_manifolds.derivatives.autodiff.backend import load_backend
 from implicit_manifolds.derivatives.definition import Definition
 from implicit_manifolds.derivatives.differences import SCHEMES
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.implicit_set import ImplicitSet
 from implicit_manifolds.optimizer.constrained.cost import Objective
+from implicit_manifolds.variables.limits import read_limits
 
 Arguments = tuple[Any, ...]
 #: The fields of a Definition that set the step of its differences.

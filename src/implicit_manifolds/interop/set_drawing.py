@@ -22,7 +22,7 @@ def draw_set(
 ) -> None:
     """In the plane, the set is shaded by the `cost`."""
     insides = Insides(manifold)
-    system = insides.atlas().feasible_set.system
+    system = insides.new_feasible_set(window.mean(axis=1)).system
     if len(window) == 2:
         _draw_plane(ax, system, window, cost and (lambda x: cost(insides.shaped(x))))
     elif system.limits.fixed.sum() <= 1:
@@ -62,12 +62,12 @@ def _draw_slices(ax: Any, system: System, window: Array) -> None:
 
 def _draw_samples(ax: Any, manifold: ImplicitManifold, window: Array) -> None:
     """Several equalities leave a curve, which slices would only dot."""
-    points = []
+    points, form = [], Insides(manifold).form
     for start in np.random.default_rng(0).uniform(
         window[:, 0], window[:, 1], size=(_CURVE_POINTS, 3)
     ):
         with contextlib.suppress(InfeasibleError):
-            points.append(manifold.feasible_point(start.reshape(manifold.shape)).ravel())
+            points.append(form.flat(manifold.feasible_point(form.shaped(start))))
     ax.plot(*np.reshape(points, (-1, 3)).T, ".", color=_EDGE, markersize=2, alpha=0.6)
 
 

@@ -14,6 +14,7 @@ from implicit_manifolds.common.validation import (
     read_shape,
     real_array,
     real_matrix,
+    require_real,
 )
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.linalg.gram.interface import Factorization, ScaledJacobian
@@ -30,6 +31,8 @@ class AffineManifold(ImplicitManifold):
         **options: `bounds`, and the tolerances and limits of ImplicitManifold.
     """
 
+    _factorized: Any = None
+
     def __init__(
         self, matrix: Any, rhs: Any, *, shape: int | Sequence[int] | None = None, **options: Any
     ) -> None:
@@ -44,6 +47,7 @@ class AffineManifold(ImplicitManifold):
             )
         if options.get("d") is not None:
             raise InputError("AffineManifold takes no d. Use ImplicitManifold for inequalities.")
+        require_real(options, "AffineManifold")
         self._free: Factorization | None = None
         super().__init__(point_shape, c_jacobian=self.matrix, **options)
 
@@ -53,7 +57,7 @@ class AffineManifold(ImplicitManifold):
         ones = np.ones((1, math.prod(read_shape(shape))))
         return cls(ones, number_in(total, "total", 0), shape=shape, bounds=(0, None))
 
-    def c(self, point: Array) -> Any:
+    def c(self, point: Any, *others: Any) -> Any:
         return self.matrix @ point.ravel() - self.rhs
 
     def variable_sizes(self, point: Array) -> Array:
@@ -64,11 +68,12 @@ class AffineManifold(ImplicitManifold):
         speed = matrix.speed[: matrix.variables]
         if not np.array_equal(speed, np.minimum(self._bounds.width, 1.0)):
             return super().factorize(matrix)
-        if self._free is None:
+        # Each run takes its own copy of the matrix, which may have been changed since the last.
+        if self._free is None or self._factorized is not matrix.jacobian:
             # Any damping that phase 1 asks for is dropped: an exact linear step needs none.
             undamped = ScaledJacobian(matrix.jacobian, np.r_[speed, np.zeros(matrix.rows)])
-            self._free = super().factorize(undamped)
+            self._free, self._factorized = super().factorize(undamped), matrix.jacobian
         return self._free
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_free": None}
+        return super().__getstate__() | {"_free": None, "_factorized": None}

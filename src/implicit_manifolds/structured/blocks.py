@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from implicit_manifolds.common.arrays import Array, Indices, Sparse, inverse_lengths, with_entries
-from implicit_manifolds.common.validation import read_shape, real_vector
+from implicit_manifolds.common.validation import read_shape, real_vector, require_real
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.linalg.gram.interface import Factorization, ScaledJacobian
@@ -34,6 +34,7 @@ class BlockManifold(ImplicitManifold):
         **options: Any,
     ) -> None:
         point_shape = read_shape(shape)
+        require_real(options, "BlockManifold")
         blocks, width = point_shape[0], math.prod(point_shape[1:])
         rows, first = [np.empty((blocks, 0), dtype=np.intp)], 0
         for name, function in (("c", c), ("d", d)):

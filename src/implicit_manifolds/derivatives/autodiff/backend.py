@@ -65,4 +65,6 @@ def watched_call(function: Callable[..., Any], argument: Callable[[], Any]) -> t
 
 
 def is_jax_array(value: Any) -> bool:
+    if isinstance(value, list):
+        return any(map(is_jax_array, value[:2]))
     return "jax" in sys.modules and isinstance(value, sys.modules["jax"].Array)

@@ -44,10 +44,13 @@ class TorchBackend:
             return point, self._call(point).reshape(-1)
 
     def _call(self, point: torch.Tensor) -> torch.Tensor:
-        result = self._function(point.reshape(self._shape))
-        if isinstance(result, list | tuple):
-            return torch.stack([torch.as_tensor(entry, dtype=torch.float64) for entry in result])
-        return torch.as_tensor(result, dtype=torch.float64)
+        return _stacked(self._function(point.reshape(self._shape)))
+
+
+def _stacked(result: Any) -> torch.Tensor:
+    if isinstance(result, list | tuple):
+        return torch.stack(list(map(_stacked, result)))
+    return torch.as_tensor(result, dtype=torch.float64)
 
 
 def _pull(

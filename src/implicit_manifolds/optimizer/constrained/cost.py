@@ -52,7 +52,8 @@ class Cost:
             admits=lambda y: not objective.gradient_calls_cost or system.violation(y) <= tolerance,
             on_call=counts.add_cost,
         )
-        self.function, self._counts = Function(objective.definition, setting, x), counts
+        self.function = Function(system.form.cost(objective.definition), setting, x)
+        self._counts = counts
         self.first_value = scalar_cost(self.function)
         #: The height of the last discontinuity that a line search met.
         self.jump = 0.0

@@ -25,13 +25,13 @@ class MetricChange:
         # The manifold's tangent vectors cannot move an entry that sits on a bound.
         self._released = (speed > 0) & (self._ratio * np.maximum(here.scale, 1.0) < 1e-3)
 
-    def tangent_vector(self, step: Array) -> Array | None:
+    def tangent_vector(self, step: Array) -> Any:
         """The manifold's tangent vector with the same dx, or None if the step leaves a bound."""
         if self._released.any():
             return None
         return self._layout.compress(step / np.where(self._ratio > 0, self._ratio, np.inf))
 
-    def to_manifold(self, residual: Array) -> Array:
+    def to_manifold(self, residual: Array) -> Any:
         return self._layout.compress(self._own.project(self._ratio * residual))
 
     def back(self, result: Any, residual: Array) -> Array:

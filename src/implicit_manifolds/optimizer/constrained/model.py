@@ -1,6 +1,7 @@
 """What all models on an implicit set share: the verdict on their point."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from implicit_manifolds.geometry.scaled_curves import Gaps
 from implicit_manifolds.optimizer.constrained import optimality
 from implicit_manifolds.optimizer.context import Context
 from implicit_manifolds.optimizer.model import Model
+from implicit_manifolds.variables.form import Form
 
 #: A bound is idle if its multiplier is below this share of the gradient.
 IDLE = 1e-6
@@ -27,6 +29,10 @@ class ConstrainedModel(Model):
         self.kkt_error = self.error = optimality.plain(balance, gaps)
         if self.kkt_error <= max(_NEAR, context.tolerance):
             self.error = max(self.kkt_error, optimality.scaled(balance, gaps, self.gradient_size))
+
+    @property
+    def form(self) -> Form:
+        return self.balance.linearization.system.form
 
     def inner(self, vector_a: Array, vector_b: Array) -> float:
         return float(vector_a.dot(vector_b))
@@ -75,10 +81,8 @@ class ConstrainedModel(Model):
         return Multipliers.of(system, balance.multipliers, residual)
 
     @property
-    def euclidean_gradient(self) -> Array:
+    def euclidean_gradient(self) -> Any:
         """Differences cannot tell the slope in a variable that is fixed."""
         system = self.balance.linearization.system
         is_unknown = system.bounds.fixed & self.is_by_differences
-        return np.where(is_unknown, np.nan, self.balance.euclidean_gradient).reshape(
-            system.setting.shape
-        )
+        return system.form.shaped(np.where(is_unknown, np.nan, self.balance.euclidean_gradient))

@@ -19,6 +19,7 @@ from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.geometry.probing import Probes
 from implicit_manifolds.geometry.retractions import SecantRetraction, feasible_or_none, retract
 from implicit_manifolds.geometry.sizes import natural_sizes
+from implicit_manifolds.geometry.tangents import TangentLayout
 from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.optimizer.constrained.metric_change import MetricChange
 from implicit_manifolds.optimizer.constrained.starts import found_starts, require_finite
@@ -43,8 +44,7 @@ class Terrain:
             self._x0 = insides.flat(initial_point, "initial_point")
         else:
             self._x0 = insides.random_start(generator(None))
-        self._atlas = insides.atlas(self._x0)
-        self.feasible_set = replace(self._atlas.feasible_set, deadline=context.deadline)
+        self.feasible_set = replace(insides.new_feasible_set(self._x0), deadline=context.deadline)
         self.system = self.feasible_set.system
         self._overrides_retraction = insides.overrides("retraction")
         #: Whether the user chose or wrote the retraction.
@@ -151,7 +151,7 @@ class Terrain:
         return retract(self.insides.retraction, frame, step)
 
     def metric_change(self, frame: Frame) -> MetricChange:
-        return MetricChange(frame, self._atlas.layout)
+        return MetricChange(frame, TangentLayout(self.system))
 
     def _sizes(self, x: Array) -> Array:
         sizes = self.feasible_set.sizes(x)

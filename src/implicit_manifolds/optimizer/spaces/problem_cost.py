@@ -22,7 +22,7 @@ from implicit_manifolds.derivatives.function import DIFFERENCES, Function
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.optimizer.constrained.cost import Objective, scalar_cost
 from implicit_manifolds.optimizer.context import Counts
-from implicit_manifolds.variables import Packing
+from implicit_manifolds.variables.packing import Packing
 
 _BACKENDS = {"Autograd": "auto", "NumPy": "auto", "Jax": "jax", "PyTorch": "torch"}
 _ONE = np.ones(1)
@@ -74,7 +74,8 @@ class ProblemParts:
         if backend is None:  # one that only Pymanopt knows
             function, gradient = cost, gradient or cost.get_gradient_operator()
             hessian = hessian or cost.get_hessian_operator()
-        product = None if hessian is None else lambda x, _, vector: hessian(x, vector)
+        count = self.problem.manifold.num_values  # the weights, which a cost lacks, come next
+        product = None if hessian is None else lambda *at: hessian(*at[:count], *at[count + 1 :])
         is_plain = self.backend == "NumPy"
         return Objective(
             Definition("cost", function, gradient, hessian_product=product),

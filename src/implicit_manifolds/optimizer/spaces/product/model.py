@@ -155,20 +155,21 @@ class ProductModel(Model):
 def _comparable(part: Part, point: Point, euclidean_gradient: Any) -> Any:
     """A gradient at a point close by, in a form that can be subtracted from another."""
     if isinstance(part, CurveModel):
-        return np.asarray(euclidean_gradient)
+        return part.form.vector(euclidean_gradient, "The gradient")
     gradient = part.manifold.euclidean_to_riemannian_gradient(point, euclidean_gradient)
     return part.transported(point, gradient)
 
 
 def _embed(part: Part, vector: Vector) -> Any:
     if isinstance(part, CurveModel):
-        return part.embed(vector).reshape(part.euclidean_gradient.shape)
+        return part.form.shaped(part.embed(vector))
     return part.manifold.embedding(part.point, vector)
 
 
 def _pull(part: Part, euclidean_gradient: Any, product: Any, vector: Vector) -> Vector:
     if isinstance(part, CurveModel):
-        return part.pull(np.ravel(product) + part.lagrangian_hessian(part.embed(vector)), vector)
+        flat = part.form.vector(product, "The Hessian's product")
+        return part.pull(flat + part.lagrangian_hessian(part.embed(vector)), vector)
     return part.manifold.euclidean_to_riemannian_hessian(
         part.point, euclidean_gradient, product, vector
     )

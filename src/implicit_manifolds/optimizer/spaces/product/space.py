@@ -11,7 +11,6 @@ from pymanopt.manifolds.product import Product
 
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.intervals import Box, join_boxes
-from implicit_manifolds.common.validation import real_vector
 from implicit_manifolds.derivatives.differences.surroundings import Surroundings
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.implicit_set import Insides
@@ -55,7 +54,9 @@ class ProductSpace(Space):
         ]
         self._cost: ProblemCost | None = None
         # A point of several arrays, as on FixedRankEmbedded, has no ambient vector like it.
-        self.has_hessian = all(manifold.point_layout == 1 for manifold in self._manifolds)
+        self.has_hessian = all(
+            m.point_layout == 1 or isinstance(m, ImplicitManifold) for m in self._manifolds
+        )
 
     def start(self) -> Model:
         point, failure = [], None
@@ -149,14 +150,12 @@ class ProductSpace(Space):
         if not here.is_finite:
             return None
         curvature = operator.attrgetter("constraint_hessian")
-        flat = real_vector(gradient, "The gradient", point.size)
+        flat = terrain.system.form.vector(gradient, "The gradient")
         return CurveBuilder(terrain).model(here, cost, flat, curvature, curvature)
 
     def _ray(self, point: list[Any], seed: int) -> Callable[[float], Any]:
         rays = [
-            builtin_ray(manifold, x, seed)
-            if terrain is None
-            else terrain.probes(np.ravel(x)).ray(seed)
+            builtin_ray(manifold, x, seed) if terrain is None else _implicit_ray(terrain, x, seed)
             for manifold, terrain, x in zip(self._manifolds, self.terrains, point, strict=True)
         ]
         return lambda length: [
@@ -168,7 +167,7 @@ class ProductSpace(Space):
         parts = [
             Surroundings.of_bounds(coordinates(x), _unbounded(x))
             if terrain is None
-            else terrain.probes(np.ravel(x)).surroundings
+            else terrain.probes(terrain.insides.flat(x)).surroundings
             for terrain, x in zip(self.terrains, point, strict=True)
         ]
 
@@ -189,6 +188,11 @@ class ProductSpace(Space):
             np.concatenate([part.kept for part in parts]),
             restore,
         )
+
+
+def _implicit_ray(terrain: Terrain, point: Any, seed: int) -> Callable[[float], Any]:
+    ray = terrain.probes(terrain.insides.flat(point)).ray(seed)
+    return lambda length: None if (x := ray(length)) is None else terrain.insides.shaped(x)
 
 
 def _unbounded(point: Any) -> Box:

@@ -1,0 +1,154 @@
+"""A function of complex or several arrays, with its derivatives, as one of the flat real vector.
+
+Gradients follow Pymanopt: that of a real f is ∂f/∂Re + i ∂f/∂Im. With E the matrix that takes the
+flat vector to the user's entries, rows of gradients G are the Jacobian Re(conj(G) E).
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from implicit_manifolds.common.arrays import Array, Matrix, max_norm, stack_rows, times
+from implicit_manifolds.derivatives.definition import Definition, Setting
+from implicit_manifolds.errors import InputError
+from implicit_manifolds.variables.complex_results import ComplexResult
+from implicit_manifolds.variables.packing import Packing
+
+
+class Adapter:
+    """`vector` flattens what has an entry for each variable."""
+
+    def __init__(
+        self, given: Definition, packing: Packing, vector: Callable[[Any, str], Array]
+    ) -> None:
+        self._given, self._packing, self._vector = given, packing, vector
+        self._entries = sum(map(math.prod, packing.shapes))
+
+    def real(self) -> Definition:
+        return self._adapted(self._call, self._from_gradients, lambda weights: weights, 1)
+
+    def real_or_complex(self, setting: Setting, x: Array) -> Definition:
+        """A complex result becomes its real parts, and then its imaginary ones."""
+        if (result := ComplexResult.detect(self._call, setting, x)) is None:
+            return self.real()
+        readings: list[Callable[[Any], Matrix]] = []
+
+        def read(rows: Any) -> Matrix:
+            if rows.shape[0] != result.size:
+                return self._from_gradients(rows)
+            if not readings:
+                readings.append(self._right_reading(result, setting, x))
+            return readings[0](rows)
+
+        adapted = self._adapted(result, read, lambda weights: weights[0] + 1j * weights[1], 2)
+        return replace(adapted, is_complex=True)
+
+    def _call(self, x: Any) -> Any:
+        return self._given.function(*self._packing.unpack(x))
+
+    def _adapted(
+        self,
+        function: Callable[[Any], Any],
+        read: Callable[[Any], Matrix],
+        as_given: Callable[[Array], Any],
+        halves: int,
+    ) -> Definition:
+        given, unpack, parts = self._given, self._packing.unpack, dict[str, Any]()
+        if callable(jacobian := given.jacobian):
+            parts["jacobian"] = lambda x: read(self._joined(jacobian(*unpack(x))))
+        elif jacobian is not None:
+            parts["jacobian"] = read(self._joined(jacobian))
+        if (hessian := given.hessian) is not None:
+            parts["hessian"] = lambda x, w: self._hessian(hessian(*unpack(x), as_given(w)))
+        if (product := given.hessian_product) is not None:
+            name = f"The Hessian of {given.name}"
+            parts["hessian_product"] = lambda x, w, v: self._vector(
+                product(*unpack(x), as_given(w), *unpack(v)), name
+            )
+        if given.sparsity is not None:
+            pattern = sp.csr_array(abs(self._joined(given.sparsity))) @ abs(self._embedding)
+            parts["sparsity"] = sp.vstack([pattern] * halves)
+        return replace(given, function=function, **parts)
+
+    @cached_property
+    def _embedding(self) -> Any:
+        return _embedding(self._packing)
+
+    def _joined(self, value: Any) -> Any:
+        """One matrix with a column for each of the user's entries, from it or from its blocks."""
+        sizes = list(map(math.prod, self._packing.shapes))
+        is_blocks = isinstance(value, list | tuple) and len(value) == len(sizes) > 1
+        pairs = zip(value, sizes, strict=True) if is_blocks else [(value, self._entries)]
+        try:
+            blocks: Any = [b if sp.issparse(b) else np.reshape(b, (-1, size)) for b, size in pairs]
+            whole: Any = sp.hstack(blocks) if any(map(sp.issparse, blocks)) else np.hstack(blocks)
+            if whole.shape[1] == self._entries:
+                return whole
+        except ValueError:
+            pass
+        raise InputError(
+            f"The Jacobian or pattern of {self._given.name} must have a row for each constraint, "
+            f"and a column for each entry of each array: {sizes} of them. Give one matrix, or a "
+            "list with a block for each array."
+        )
+
+    def _from_gradients(self, rows: Any) -> Matrix:
+        return _as_matrix((rows.conj() @ self._embedding).real)
+
+    def _from_holomorphic(self, rows: Any) -> Matrix:
+        whole = rows @ self._embedding
+        return stack_rows([_as_matrix(whole.real), _as_matrix(whole.imag)])
+
+    def _from_real_parts(self, rows: Any) -> Matrix:
+        return stack_rows([matrix := self._from_gradients(rows), 0 * matrix])
+
+    def _right_reading(
+        self, result: ComplexResult, setting: Setting, x: Array
+    ) -> Callable[[Any], Matrix]:
+        """One row for each complex entry can mean two things. A difference tells which."""
+        here, there = (result.probe(x, length) for length in (1e-2, 1e-2 + 1e-6))
+        given, middle = self._given.jacobian, (here + there) / 2
+        rows = self._joined(given(*self._packing.unpack(middle)) if callable(given) else given)
+        change = result.values(there) - result.values(here)
+        for reading in (self._from_holomorphic, self._from_real_parts):
+            if not max_norm(times(reading(rows), there - here) - change) > 1e-3 * max_norm(change):
+                return reading
+        raise InputError(
+            f"The Jacobian of {self._given.name} has a row for each complex entry, but is not its "
+            "holomorphic derivative. Give the gradients of the real parts, and then those of the "
+            "imaginary parts."
+        )
+
+    def _hessian(self, value: Any) -> Any:
+        """On the flat vector already, or on the user's entries."""
+        if not any(self._packing.is_complex) or np.shape(value) != (self._entries,) * 2:
+            return value
+        embedding = self._embedding
+        if not isinstance(value, LinearOperator):
+            return _as_matrix((embedding.conj().T @ value @ embedding).real)
+        whole = aslinearoperator(embedding).H @ value @ aslinearoperator(embedding)
+        return LinearOperator(whole.shape, matvec=lambda v: (whole @ v).real, dtype=float)
+
+
+def user_jacobian(matrix: Matrix, packing: Packing) -> list[Any]:
+    """Rows of gradients, with a block for each array."""
+    rows = matrix @ _embedding(packing).T
+    ends = np.cumsum([0, *map(math.prod, packing.shapes)])
+    return [rows[:, span] for span in map(slice, ends, ends[1:])]
+
+
+def _embedding(packing: Packing) -> Any:
+    pairs = zip(map(math.prod, packing.shapes), packing.is_complex, strict=True)
+    blocks: Any = [sp.kron(np.array([[1, 1j] if z else [1.0]]), sp.eye_array(n)) for n, z in pairs]
+    return sp.csr_array(sp.block_diag(blocks))
+
+
+def _as_matrix(value: Any) -> Matrix:
+    matrix: Any = value
+    return sp.csr_array(matrix, copy=True) if sp.issparse(value) else np.asarray(value)
