@@ -177,13 +177,13 @@ def test_products_multistart_and_pickles(rng):
 
 
 def test_slips_are_named():
-    with pytest.raises(InputError, match="bounds cannot apply to complex.*Use d"):
+    with pytest.raises(InputError, match=r"bounds cannot apply to complex.*Use d"):
         stiefel(3, 1, bounds=(0, 1))
     with pytest.raises(InputError, match="dtype must be float or complex"):
         stiefel(3, 1).__class__(3, dtype=int)
     with pytest.raises(InputError, match="dtype"):
         BlockManifold((3, 2), c=lambda x: x[:, 0], dtype=complex)
-    with pytest.raises(InputError, match="cost is complex.*np.real"):
+    with pytest.raises(InputError, match=r"cost is complex.*np.real"):
         solve(stiefel(3, 1), np.sum)
     with pytest.raises(InputError, match="result of d is complex"):
         ImplicitManifold(2, dtype=complex, d=np.sum).random_point()

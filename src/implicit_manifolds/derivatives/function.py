@@ -193,7 +193,9 @@ class Function:
         if self._backend_name == "differences" or isinstance(given.jacobian, str) or given.has_step:
             return None
         tools = (self._flat_value, self.value, self._require_dense_fits)
-        source = Autodiff(self._backend, self._setting, *tools, self._given_pattern(True))
+        source = Autodiff(
+            self.name, self._backend, self._setting, *tools, self._given_pattern(True)
+        )
         try:
             source.begin(self._first_point, self.first_value.ravel(), self._has_state)
         except AutodiffError as error:

@@ -30,6 +30,21 @@ class Route:
 
 
 def choose_route(here: Linearization, hessian: Hessian, deadline: float) -> Route:
+    """A sparse matrix that fits an ordering in the setting's memory needs no second look."""
+    memory, key = (
+        here.system.setting.memory,
+        ("saddle", here.jacobian.shape, bool(hessian.matrices)),
+    )
+    is_plain = not (hessian.products or here.feasible_set.has_own_factorization)
+    if is_plain and (known := memory.get(key)) and known[0].fits(hessian.matrices, here.jacobian):
+        return Route(SparseSaddle(known[0]), known[1])
+    route = _new_route(here, hessian, deadline)
+    if isinstance(route.solver, SparseSaddle):
+        memory[key] = route.solver.analysis, route.is_cheap
+    return route
+
+
+def _new_route(here: Linearization, hessian: Hessian, deadline: float) -> Route:
     projected = Route(ProjectedSaddle(here.feasible_set, deadline), is_cheap=False)
     if hessian.products or here.feasible_set.has_own_factorization:
         return projected

@@ -15,13 +15,13 @@ from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.interop.scipy_options import sort_options
 from implicit_manifolds.interop.scipy_problem import ScipySet, read_objective
 from implicit_manifolds.optimizer.constrained.model import ConstrainedModel
-from implicit_manifolds.optimizer.constrained.terrain import Terrain
 from implicit_manifolds.optimizer.context import Context
 from implicit_manifolds.optimizer.outcome.history import Ending
 from implicit_manifolds.optimizer.outcome.iterates import Iterate
 from implicit_manifolds.optimizer.outcome.status import Status
 from implicit_manifolds.optimizer.solver import Solver
 from implicit_manifolds.optimizer.spaces.implicit.space import ImplicitSpace
+from implicit_manifolds.optimizer.warm.earlier import Earlier
 
 _RESULT_NAMES = {
     "message": "stopping_criterion",
@@ -37,6 +37,7 @@ _RESULT_NAMES = {
     "constr_violation": "violation",
     "maxcv": "violation",
     "derivatives": "derivatives",
+    "warm_state": "warm_state",
 }
 
 
@@ -58,7 +59,7 @@ def minimize(
 
     `options` takes those of SLSQP, trust-constr and L-BFGS-B, the arguments of LFPSQP, and
     retraction, backend, constraint_tolerance, rank_tolerance, dense_limit and keep_feasible of
-    ImplicitManifold.
+    ImplicitManifold. `warm_start` is an earlier result, whose point replaces `x0`.
 
     The result adds `violation`, `kkt_error`, `derivatives` and `multipliers`: an array for each
     constraint and then, if there are bounds, one for them, with jac + Σ Jᵀ multipliers = 0.
@@ -94,14 +95,15 @@ def lfpsqp(
     args = args if isinstance(args, tuple) else (args,)
     objective = read_objective(fun, args, jac, hess, hessp, insides.backend, chosen.steps)
     optimizer = _LenientSolver(callback=_adapt_callback(callback), **chosen.optimizer)
-    terrains: list[Terrain] = []
+    begin = start if chosen.warm_start is None else Earlier(chosen.warm_start)
+    spaces: list[ImplicitSpace] = []
 
     def make_space(context: Context) -> ImplicitSpace:
-        terrains.append(Terrain(insides, start, context))
-        return ImplicitSpace(terrains[0], objective)
+        spaces.append(ImplicitSpace(insides, objective, begin, context))
+        return spaces[0]
 
     ending = optimizer.run_on(make_space)
-    found = _scipy_result(ending, terrains[0].system, bounds is not None)
+    found = _scipy_result(ending, spaces[0].terrain.system, bounds is not None)
     if found.status is Status.CALLBACK:
         found["message"] = f"`callback` raised `StopIteration` or returned True. {found['message']}"
     if chosen.returns_all:

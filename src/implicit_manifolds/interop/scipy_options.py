@@ -43,6 +43,7 @@ class Options:
     optimizer: dict[str, Any]
     steps: dict[str, Any]
     returns_all: bool
+    warm_start: Any
 
 
 def sort_options(options: dict[str, Any], size: int) -> Options:
@@ -63,10 +64,11 @@ def sort_options(options: dict[str, Any], size: int) -> Options:
         for theirs, ours in _STEPS.items()
         if (value := options.pop(theirs, None)) is not None
     }
+    warm_start = options.pop("warm_start", None)
     if unknown := [name for name in options if name not in _WITHOUT_EFFECT.split()]:
         message = f"Unknown solver options: {', '.join(unknown)}"
         warnings.warn(message, OptimizeWarning, stacklevel=4)
-    return Options(manifold, optimizer, steps, returns_all)
+    return Options(manifold, optimizer, steps, returns_all, warm_start)
 
 
 def _read_step(value: Any, name: str, size: int) -> Any:

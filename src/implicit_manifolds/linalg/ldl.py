@@ -1,10 +1,12 @@
 """Sparse LDLᵀ factorisations on a fixed pattern, by qdldl."""
 
+from functools import cached_property
+
 import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from implicit_manifolds.common.arrays import Array, Indices, sum_by_index, with_entries
+from implicit_manifolds.common.arrays import Array, Indices, Sparse, sum_by_index, with_entries
 
 
 class SymmetricPattern:
@@ -17,7 +19,7 @@ class SymmetricPattern:
         self.size = size
         diagonal = np.arange(size, dtype=np.int64) * (size + 1)
         self._keys, slots = _distinct(np.concatenate([diagonal, self._keys_of(rows, columns)]))
-        self.diagonal_slots, self._slots = slots[:size], slots[size:]
+        self.diagonal_slots, self.slots = slots[:size], slots[size:]
         starts = np.searchsorted(self._keys, np.arange(size + 1, dtype=np.int64) * size)
         identity = sum_by_index(self.diagonal_slots, np.ones(size), self._keys.size)
         self.identity: sp.csc_array[np.float64] = sp.csc_array(
@@ -25,8 +27,13 @@ class SymmetricPattern:
         )
         self.idle_solvers: list[qdldl.Solver] = []
 
+    @cached_property
+    def mirror(self) -> Sparse:
+        """The transpose of `identity`, with its entries in the same order."""
+        return sp.csr_array(self.identity.T)
+
     def factorize(self, terms: Array, diagonal: Array) -> "Ldl":
-        data = sum_by_index(self._slots, terms, self.identity.nnz)
+        data = sum_by_index(self.slots, terms, self.identity.nnz)
         data[self.diagonal_slots] += diagonal
         return Ldl(self, data)
 

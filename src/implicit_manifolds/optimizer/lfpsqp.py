@@ -8,6 +8,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from implicit_manifolds.optimizer.outcome.result import LFPSQPResult
 from implicit_manifolds.optimizer.solver import Solver
 from implicit_manifolds.optimizer.spaces.choice import choose_space
+from implicit_manifolds.optimizer.warm.earlier import Earlier
 
 
 class LFPSQP(Solver, Optimizer):
@@ -38,7 +39,14 @@ class LFPSQP(Solver, Optimizer):
         log_verbosity: From 1, the result's `log` holds every iterate.
     """
 
-    def run(self, problem: Problem, *, initial_point: Any = None) -> LFPSQPResult:
-        """Minimise from `initial_point`, which need not be feasible, or from a random point."""
-        ending = self.run_on(lambda context: choose_space(problem, initial_point, context))
+    def run(
+        self, problem: Problem, *, initial_point: Any = None, warm_start: Any = None
+    ) -> LFPSQPResult:
+        """Minimise from `initial_point`, which need not be feasible, or from a random point.
+
+        `warm_start` is the result of an earlier run, on data that may since have changed. Its point
+        replaces `initial_point`, and its multipliers, active bounds and curvature are guesses.
+        """
+        start = initial_point if warm_start is None else Earlier(warm_start)
+        ending = self.run_on(lambda context: choose_space(problem, start, context))
         return LFPSQPResult(**ending.fields)

@@ -18,6 +18,12 @@ _ROWS_PER_BATCH = 256
 _FORWARD_PASS = 2
 
 
+def detect_tracker(backend: Backend, x: Array, rows: int) -> PatternTracker | None:
+    """Look for a pattern at `x`, which should have no special symmetry."""
+    pattern = detect_pattern(backend.pullback(x), (rows, x.size))
+    return PatternTracker(pattern) if pattern is not None and is_sparse_enough(pattern) else None
+
+
 class AutodiffJacobian:
     """By one pass a colour of a pattern; or else a row or a column, whichever are fewer."""
 
@@ -30,12 +36,6 @@ class AutodiffJacobian:
     ) -> None:
         self._backend, self._rows, self._require_dense_fits = backend, rows, require_dense_fits
         self._tracker, self._has_forward = tracker, True
-
-    def detect_sparsity(self, x: Array) -> None:
-        """Look for a pattern at `x`, which should have no special symmetry."""
-        pattern = detect_pattern(self._backend.pullback(x), (self._rows, x.size))
-        if pattern is not None and is_sparse_enough(pattern):
-            self._tracker = PatternTracker(pattern)
 
     def __call__(self, x: Array) -> Matrix:
         pullback = self._backend.pullback(x)

@@ -8,7 +8,7 @@ import numpy as np
 from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, max_norm
 from implicit_manifolds.derivatives.affine import AffineGuess
 from implicit_manifolds.derivatives.autodiff.backend import Backend
-from implicit_manifolds.derivatives.autodiff.jacobian import AutodiffJacobian
+from implicit_manifolds.derivatives.autodiff.jacobian import AutodiffJacobian, detect_tracker
 from implicit_manifolds.derivatives.autodiff.vetting import describe_failure, vet
 from implicit_manifolds.derivatives.definition import Setting
 from implicit_manifolds.derivatives.sparsity.patterns import PatternTracker, is_worth_detecting
@@ -30,6 +30,7 @@ class Autodiff:
 
     def __init__(
         self,
+        name: str,
         backend: Backend,
         setting: Setting,
         call: LinearMap,
@@ -38,7 +39,7 @@ class Autodiff:
         pattern: PatternTracker | None,
     ) -> None:
         self._backend, self._setting, self._call, self._value = backend, setting, call, value
-        self._require_dense_fits, self._pattern = require_dense_fits, pattern
+        self._name, self._require_dense_fits, self._pattern = name, require_dense_fits, pattern
         self._jacobian: AutodiffJacobian
         self._affine: AffineGuess | None = None
         self._may_be_affine, self._is_hessian_untried = False, True
@@ -57,12 +58,15 @@ class Autodiff:
         claims = ((x, here, 0), (generic, there, 1))
         if all(self._is_refuted(y, weights, slope, seed, 0.0, None) for y, slope, seed in claims):
             raise AutodiffError(_DISAGREES)
+        tracker, key = self._pattern, ("traced", self._name, values.size, x.size)
+        if tracker is None and is_worth_detecting(values.size, x.size):
+            if key not in self._setting.memory:
+                with _tracing():
+                    self._setting.memory[key] = detect_tracker(self._backend, generic, values.size)
+            tracker = self._setting.memory[key]
         self._jacobian = AutodiffJacobian(
-            self._backend, values.size, self._require_dense_fits, self._pattern
+            self._backend, values.size, self._require_dense_fits, tracker
         )
-        if self._pattern is None and is_worth_detecting(values.size, x.size):
-            with _tracing():
-                self._jacobian.detect_sparsity(generic)
 
     def jacobian(self, x: Array) -> Matrix:
         if self._affine is not None and self.is_affine_at(x):

@@ -54,7 +54,7 @@ class DifferenceGradient:
         self._first_cost: float | None = None
         self._clearance = _CLEARANCE[1]
         self.noise = self._cost_at_noise = 0.0
-        self._knows_noise = False
+        self._knows_noise = self._has_steps = False
         is_small = (x != 0) & (np.abs(x) < SMALL_START)
         sizes = setting.sizes(x)
         self._steps = CENTRAL_STEP * np.where(is_small, np.minimum(np.abs(x), sizes), sizes)
@@ -75,7 +75,7 @@ class DifferenceGradient:
         wanted = np.append(~self.skipped | around.kept.any(), True)
         is_rough &= self._definition.jacobian != "3-point"
         gradient = None
-        if survey is not None and is_rough:
+        if (survey is not None or self._has_steps) and is_rough:
             self._knows_noise = False
             gradient = self._forward(around, cost, wanted)
         elif survey is not None and (survey.is_measured | ~wanted).all():
@@ -86,6 +86,11 @@ class DifferenceGradient:
         self._gradient = around.tangent_part(np.where(wanted[:-1], gradient, self._gradient))
         self.skipped = np.zeros(x.size, dtype=bool)
         return self._gradient
+
+    def resume(self, steps: Array) -> None:
+        """Steps from an earlier run spare rough gradients the first survey."""
+        self._steps = self._best = steps
+        self._has_steps = True
 
     @property
     def steps(self) -> Array:

@@ -101,10 +101,15 @@ class DifferenceJacobian:
                 raise  # anything else may only say that the long step left the function's domain
 
     def _detect_sparsity(self, x: Array, values: Array) -> None:
-        pattern = self._detected(self._axes(x, values, "2-point"))
-        if pattern is not None:
-            self._is_sparse = is_sparse_enough(pattern)
-            self._tracker = PatternTracker(pattern, has_forward=False)
+        memory, key = (
+            self._setting.memory,
+            ("differenced", self._definition.name, values.size, x.size),
+        )
+        if key not in memory:
+            pattern = self._detected(self._axes(x, values, "2-point"))
+            memory[key] = None if pattern is None else PatternTracker(pattern, has_forward=False)
+        self._tracker = memory[key]
+        self._is_sparse = self._tracker is not None and is_sparse_enough(self._tracker.pattern)
 
     def _read_affine_rows(self, axes: Axes, is_straight: Mask, far: tuple[Array, Array]) -> None:
         """Rows that are curved would fail a pattern's verification at this step, so it is off."""

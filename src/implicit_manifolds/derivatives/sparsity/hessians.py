@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,8 @@ class _LateError(Exception):
 class HessianRecovery:
     """For the Hessians of one run. `count` is told of every product.
 
-    Up to `few` variables get a product each. Finding a pattern may take `budget` products.
+    Up to `few` variables get a product each. Finding a pattern may take `budget` products, unless
+    there is one in the `memory`.
     """
 
     def __init__(
@@ -30,10 +32,11 @@ class HessianRecovery:
         count: Callable[[], None] = lambda: None,
         few: int = 100,
         budget: int = 1000,
+        memory: dict[Any, Any] | None = None,
     ) -> None:
         self._size, self._deadline, self._count = size, deadline, count
         self._few, self._budget = few, budget
-        self._tracker: PatternTracker | None = None
+        self._memory, self._key = {} if memory is None else memory, ("Hessian", size)
         self._has_failed = False
 
     def __call__(self, hessian: Hessian) -> Hessian:
@@ -69,13 +72,14 @@ class HessianRecovery:
         def pullback(seeds: Array) -> Array:
             return product(seeds[0])[None]
 
-        if self._tracker is None:
+        if self._key not in self._memory:
             entries = np.count_nonzero(product(unit_vector(size, size // 2)))
             if _PRODUCTS_AN_ENTRY * entries > self._budget:
                 return None
             if (pattern := detect_pattern(pullback, (size, size), self._budget)) is None:
                 return None
-            self._tracker = PatternTracker(pattern)
+            self._memory[self._key] = PatternTracker(pattern)
+        tracker: PatternTracker = self._memory[self._key]
         # Products may be differences, and a Newton step needs only a few digits of them.
         noise = 1e-6 * max_norm(product(np.cos(np.arange(size, dtype=float))))
-        return self._tracker.matrix(pullback, lambda: product, 1e-3, noise)
+        return tracker.matrix(pullback, lambda: product, 1e-3, noise)

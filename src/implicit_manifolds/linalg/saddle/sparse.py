@@ -1,5 +1,7 @@
 """The saddle-point matrix by one sparse LDLᵀ, which never forms J Jᵀ."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
@@ -7,11 +9,14 @@ from scipy.sparse.linalg import SuperLU, splu
 from implicit_manifolds.common.arrays import (
     Array,
     Indices,
+    Matrix,
     Sparse,
     row_of_entries,
     same_pattern,
+    squares,
     sum_by_index,
     times,
+    with_entries,
 )
 from implicit_manifolds.linalg.ldl import Ldl, SymmetricPattern
 from implicit_manifolds.linalg.saddle.interface import Blocks, DirectSaddle
@@ -22,34 +27,81 @@ _DUAL_SHIFT = 1e-10
 _PIVOTED_SHIFT = 1e-16
 
 
-class SparseSaddle(DirectSaddle):
-    """The ordering is kept for as long as the entries fall within all that were seen before."""
+@dataclass(frozen=True)
+class _Placing:
+    """Where the entries of these parts go. Only those at `upper` count, as H is symmetric."""
+
+    parts: list[Sparse]
+    upper: Indices
+    slots: Indices
+    pattern: SymmetricPattern
+
+
+class Analysis:
+    """A pattern with its ordering, which widens to hold all entries that it has been shown."""
 
     def __init__(self) -> None:
-        self._parts: list[Sparse] = []
-        self._pattern: SymmetricPattern | None = None
+        self._last: _Placing | None = None
+
+    def fits(self, hessians: tuple[Matrix, ...], jacobian: Matrix) -> bool:
+        """Whether these matrices need no wider pattern."""
+        return (
+            self._within(list(map(as_sparse, (*hessians, jacobian))), may_widen=False) is not None
+        )
+
+    def place(self, parts: list[Sparse]) -> _Placing:
+        placing = self._within(parts, may_widen=True)
+        assert placing is not None
+        return placing
+
+    def _within(self, parts: list[Sparse], *, may_widen: bool) -> _Placing | None:
+        last = self._last
+        if last and len(parts) == len(last.parts) and all(map(same_pattern, parts, last.parts)):
+            return last
+        rows, columns = triangle_entries(parts[:-1], parts[-1])
+        upper = np.flatnonzero(rows >= columns)
+        rows, columns = rows[upper], columns[upper]
+        if last is not None and (slots := last.pattern.find(rows, columns)) is not None:
+            self._last = _Placing(parts, upper, slots, last.pattern)
+        elif may_widen:
+            size = sum(parts[-1].shape)
+            pattern = (
+                last.pattern.widened(rows, columns)
+                if last
+                else SymmetricPattern(rows, columns, size)
+            )
+            self._last = _Placing(
+                parts, upper, pattern.slots[-rows.size or pattern.slots.size :], pattern
+            )
+        else:
+            return None
+        return self._last
+
+
+class SparseSaddle(DirectSaddle):
+    def __init__(self, analysis: Analysis | None = None) -> None:
+        self.analysis = analysis or Analysis()
         self._ldl: Ldl | None = None
         self._lu: SuperLU | None = None
         self._is_pivoting = False
 
     def load(self, blocks: Blocks) -> None:
         parts = [*map(as_sparse, blocks.matrices), as_sparse(blocks.jacobian)]
-        if len(parts) != len(self._parts) or not all(map(same_pattern, parts, self._parts)):
-            self._locate(parts)
-        assert self._pattern is not None
-        jacobian, diagonal, n = parts[-1], self._pattern.diagonal_slots, blocks.primal.size
-        terms = np.concatenate([part.data for part in parts])[self._upper]
-        self._data = sum_by_index(self._slots, terms, self._pattern.identity.nnz)
+        placing = self.analysis.place(parts)
+        self._pattern = pattern = placing.pattern
+        diagonal, n = pattern.diagonal_slots, blocks.primal.size
+        terms = np.concatenate([part.data for part in parts])[placing.upper]
+        self._data = sum_by_index(placing.slots, terms, pattern.identity.nnz)
         self._diagonal = self._data[diagonal] + np.concatenate([blocks.primal, -blocks.dual])
         self._data[diagonal] = 0.0
-        self._triangle.data = self._mirror.data = self._data
+        self._triangle = with_entries(pattern.identity, self._data)
+        self._mirror = with_entries(pattern.mirror, self._data)
         self._curvature = np.maximum(np.abs(self._diagonal[:n]), blocks.floor)
-        self._squares.data, self._dual = np.square(jacobian.data), blocks.dual
+        self._squares, self._dual = squares(parts[-1]), blocks.dual
 
     def factorize(self, shift: Array) -> bool:
-        assert self._pattern is not None
         n, curvature = shift.size, self._curvature + shift
-        reach = self._squares @ (1 / curvature)
+        reach = times(self._squares, 1 / curvature)
         reach[reach == 0] = 1.0
         self.weights = 1 / np.sqrt(np.concatenate([curvature, reach + self._dual]))
         self._shifted = self._diagonal.copy()
@@ -89,22 +141,6 @@ class SparseSaddle(DirectSaddle):
         signs = np.where(np.arange(self.weights.size) < self._curvature.size, 1.0, -1.0)
         diagonal = sp.diags_array(self._shifted * self.weights**2 + _PIVOTED_SHIFT * signs)
         return splu(sp.csc_array(scale @ (self._triangle + self._mirror) @ scale + diagonal))
-
-    def _locate(self, parts: list[Sparse]) -> None:
-        *hessians, jacobian = parts
-        rows, columns = triangle_entries(hessians, jacobian)
-        upper = np.flatnonzero(rows >= columns)
-        self._parts, self._upper = parts, upper
-        rows, columns, size = rows[upper], columns[upper], sum(jacobian.shape)
-        if self._pattern is None:
-            self._pattern = SymmetricPattern(rows, columns, size)
-        elif self._pattern.find(rows, columns) is None:
-            self._pattern = self._pattern.widened(rows, columns)
-        slots = self._pattern.find(rows, columns)
-        assert slots is not None
-        self._slots, self._squares = slots, jacobian.copy()
-        self._triangle = self._pattern.identity.copy()
-        self._mirror = self._triangle.T
 
 
 def triangle_entries(hessians: list[Sparse], jacobian: Sparse) -> tuple[Indices, Indices]:

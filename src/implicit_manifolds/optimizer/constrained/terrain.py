@@ -41,10 +41,10 @@ class Terrain:
         self._found: Array | None = None
         self._is_given = initial_point is not None
         if self._is_given:
-            self._x0 = insides.flat(initial_point, "initial_point")
+            self.x0 = insides.flat(initial_point, "initial_point")
         else:
-            self._x0 = insides.random_start(generator(None))
-        self.feasible_set = replace(insides.new_feasible_set(self._x0), deadline=context.deadline)
+            self.x0 = insides.random_start(generator(None))
+        self.feasible_set = replace(insides.new_feasible_set(self.x0), deadline=context.deadline)
         self.system = self.feasible_set.system
         self._overrides_retraction = insides.overrides("retraction")
         #: Whether the user chose or wrote the retraction.
@@ -58,11 +58,11 @@ class Terrain:
         A feasible start is used as it is. Only if it lies on a bound, where costs such as x log x
         are undefined, is another one sought.
         """
-        x, box = self.system.bounds.clip(self._x0), self.system.box
-        is_near = max_norm(x - self._x0) <= self.feasible_set.tolerance
+        x, box = self.system.bounds.clip(self.x0), self.system.box
+        is_near = max_norm(x - self.x0) <= self.feasible_set.tolerance
         is_near = is_near and self.system.violation(x) <= _PLAINLY_INFEASIBLE
         if is_near and (here := self.linearize(x)).is_finite and here.admits(here.values):
-            yield self._begin(x)
+            yield self.begin_at(x)
             if (box.gap(here.w) <= 0)[box.bounded].any():
                 with contextlib.suppress(StartError):
                     yield next(self._phase_one())
@@ -73,9 +73,15 @@ class Terrain:
     def is_rooted(self) -> bool:
         return isinstance(self.system, RootedSystem)
 
+    def begin_at(self, x: Array) -> Array:
+        """A feasible point from which the run begins."""
+        here = self.linearize(x).with_ceiling()
+        self.feasible_set, self._probes = here.feasible_set, Probes(here)
+        return x
+
     def is_given(self, x: Array) -> bool:
         """Whether this is the user's own start."""
-        return self._is_given and max_norm(x - self._x0) <= self.feasible_set.tolerance
+        return self._is_given and max_norm(x - self.x0) <= self.feasible_set.tolerance
 
     def is_well_inside(self, here: Linearization) -> bool:
         """Whether the barrier can begin here."""
@@ -161,13 +167,8 @@ class Terrain:
 
     def _phase_one(self) -> Iterator[Array]:
         if self._is_given:
-            require_finite(self.feasible_set, self._x0)
+            require_finite(self.feasible_set, self.x0)
         watch = Watch(self.context.deadline, is_shown=self.context.is_shown)
-        for x in found_starts(self.feasible_set, self._x0, watch):
+        for x in found_starts(self.feasible_set, self.x0, watch):
             self._found = x
-            yield self._begin(x)
-
-    def _begin(self, x: Array) -> Array:
-        here = self.linearize(x).with_ceiling()
-        self.feasible_set, self._probes = here.feasible_set, Probes(here)
-        return x
+            yield self.begin_at(x)

@@ -106,4 +106,5 @@ class History:
             "gradient_evaluations": counts.gradients,
             "hessian_products": counts.hessian_products,
             "derivatives": space.derivatives(),
+            "warm_state": space.legacy(),
         }

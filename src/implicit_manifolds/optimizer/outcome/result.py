@@ -15,6 +15,7 @@ class LFPSQPResult(OptimizerResult):
 
     `multipliers` is a Multipliers, or for a product a list with one for each implicit factor and
     None for the others. `derivatives` names the source of each function's derivatives.
+    `warm_state` is for `warm_start` alone.
     """
 
     status: Status
@@ -25,6 +26,7 @@ class LFPSQPResult(OptimizerResult):
     gradient_evaluations: int = 0
     hessian_products: int = 0
     derivatives: dict[str, str] = field(default_factory=dict)
+    warm_state: Any = None
 
     @property
     def success(self) -> bool:

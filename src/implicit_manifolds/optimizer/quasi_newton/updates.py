@@ -2,11 +2,11 @@
 
 import warnings
 from collections import deque
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
-from scipy.optimize import HessianUpdateStrategy
+from scipy.optimize import BFGS, SR1, HessianUpdateStrategy
 
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.derivatives.hessian import Hessian
@@ -34,6 +34,11 @@ class DenseUpdate:
     def __init__(self, diagonal: Array, *, is_measured: bool, is_smooth: bool) -> None:
         self.matrix: Array = np.diag(diagonal)
         self._has_scale, self._is_smooth = is_measured, is_smooth
+
+    def resume(self, matrix: Array) -> None:
+        """One of SciPy's updates may have left it, and that need not be definite."""
+        if not dpotrf(matrix)[1]:
+            self.matrix, self._has_scale = matrix, True
 
     def learn(self, step: Array, change: Array) -> None:
         if not self._has_scale and (found := float(step @ change)) > 0:
@@ -63,7 +68,7 @@ class LimitedUpdate:
 
     def __init__(self, diagonal: Array) -> None:
         self._diagonal = diagonal
-        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+        self.pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
         self._added = self._removed = np.empty((0, diagonal.size))
 
     def learn(self, step: Array, change: Array) -> None:
@@ -71,10 +76,10 @@ class LimitedUpdate:
         if not (expected := float(step @ product)) > 0:
             return
         change, found = _damped(change, product, float(step @ change), expected)
-        self._pairs.append((step, change))
+        self.pairs.append((step, change))
         self._diagonal = self._diagonal * (change @ (change / self._diagonal) / found)
         self._added = self._removed = self._added[:0]
-        for old_step, old_change in self._pairs:
+        for old_step, old_change in self.pairs:
             product = self._product(old_step)
             self._added = np.vstack([self._added, old_change / np.sqrt(old_step @ old_change)])
             self._removed = np.vstack([self._removed, product / np.sqrt(old_step @ product)])
@@ -93,6 +98,12 @@ class StrategyUpdate:
     def __init__(self, strategy: HessianUpdateStrategy, size: int) -> None:
         self._strategy, self._has_learned = strategy, False
         strategy.initialize(size, "hess")
+
+    def resume(self, matrix: Array) -> None:
+        strategy: Any = self._strategy
+        if isinstance(strategy, BFGS | SR1):
+            vars(strategy).update(B=matrix.copy(), first_iteration=False)
+            self._has_learned = True
 
     def learn(self, step: Array, change: Array) -> None:
         if change.any():

@@ -2,19 +2,21 @@
 
 from typing import Any
 
+import numpy as np
 from pymanopt import Problem
 from pymanopt.manifolds import Product
 
 from implicit_manifolds.errors import InputError
+from implicit_manifolds.feasibility.sampling import seeded_globally
 from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.manifold import ImplicitManifold
-from implicit_manifolds.optimizer.constrained.terrain import Terrain
 from implicit_manifolds.optimizer.context import Context
 from implicit_manifolds.optimizer.spaces.builtin.space import BuiltinSpace
 from implicit_manifolds.optimizer.spaces.implicit.space import ImplicitSpace
 from implicit_manifolds.optimizer.spaces.interface import Space
-from implicit_manifolds.optimizer.spaces.problem_cost import ProblemParts
+from implicit_manifolds.optimizer.spaces.problem_cost import ProblemParts, leaves
 from implicit_manifolds.optimizer.spaces.product.space import ProductSpace
+from implicit_manifolds.optimizer.warm.earlier import Earlier
 
 
 def require_problem(problem: Any) -> None:
@@ -25,7 +27,8 @@ def require_problem(problem: Any) -> None:
         )
 
 
-def choose_space(problem: Problem, initial_point: Any, context: Context) -> Space:
+def choose_space(problem: Problem, start: Any, context: Context) -> Space:
+    """`start` is a point, an Earlier or None."""
     require_problem(problem)
     manifold, parts = problem.manifold, ProblemParts(problem)
     factors = manifold.manifolds if isinstance(manifold, Product) else (manifold,)
@@ -36,13 +39,31 @@ def choose_space(problem: Problem, initial_point: Any, context: Context) -> Spac
             "riemannian_gradient: the multipliers come from its normal part."
         )
     if isinstance(manifold, ImplicitManifold):
-        return ImplicitSpace(Terrain(Insides(manifold), initial_point, context), parts.objective())
+        return ImplicitSpace(Insides(manifold), parts.objective(), start, context)
     if context.steps == "barrier":
         raise InputError(
             "steps='barrier' needs a problem on one ImplicitManifold. Leave it out, or write all "
             "factors of the product as constraints of one manifold."
         )
+    initial_point = _point_of(start, manifold) if isinstance(start, Earlier) else start
     is_riemannian = parts.has_riemannian_gradient or parts.has_riemannian_hessian
     if is_implicit or (isinstance(manifold, Product) and not is_riemannian):
         return ProductSpace(parts, initial_point, context)
     return BuiltinSpace(parts, initial_point, context)
+
+
+def _point_of(earlier: Earlier, manifold: Any) -> Any:
+    """All that these spaces take of a warm start."""
+    theirs, ours = [np.shape(array) for array in leaves(earlier.point)], _shapes(manifold)
+    if theirs != ours:
+        raise earlier.mismatch(f"its point has arrays of shapes {theirs}, and not {ours}.")
+    return earlier.point
+
+
+def _shapes(manifold: Any) -> list[tuple[int, ...]]:
+    if isinstance(manifold, Product):
+        return [shape for factor in manifold.manifolds for shape in _shapes(factor)]
+    if isinstance(manifold, ImplicitManifold):
+        return manifold.shape if isinstance(manifold.shape, list) else [manifold.shape]
+    with seeded_globally(np.random.default_rng(0)):
+        return [np.shape(array) for array in leaves(manifold.random_point())]

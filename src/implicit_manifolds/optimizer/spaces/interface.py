@@ -7,6 +7,7 @@ from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.optimizer.context import Context
 from implicit_manifolds.optimizer.model import Model, Point
 from implicit_manifolds.optimizer.outcome.status import Status
+from implicit_manifolds.optimizer.warm.legacy import Legacy
 
 
 class Space(ABC):
@@ -35,6 +36,10 @@ class Space(ABC):
 
     @abstractmethod
     def derivatives(self) -> dict[str, str]: ...
+
+    def legacy(self) -> Legacy | None:
+        """What a warm start may use, beyond the point and the multipliers."""
+        return None
 
     def reconsider(self, model: Model) -> Model | None:
         """Before each step: the model to take it from, perhaps a new one; or None to give up."""

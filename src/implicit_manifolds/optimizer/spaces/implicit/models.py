@@ -19,6 +19,8 @@ from implicit_manifolds.optimizer.quasi_newton.curvature import Curvature
 from implicit_manifolds.optimizer.quasi_newton.model import ProgramModel, solve_program
 from implicit_manifolds.optimizer.quasi_newton.updates import DenseUpdate
 from implicit_manifolds.optimizer.spaces.implicit.relay import Relay
+from implicit_manifolds.optimizer.warm.legacy import Legacy
+from implicit_manifolds.optimizer.warm.predictor import Guess
 
 # Forward differences do while each step gains this many times the noise, for each variable.
 _ROUGH_GAIN = 100
@@ -36,21 +38,42 @@ class Models:
         self._curves = CurveBuilder(terrain, objective.preconditioner)
         self._has_own_steps = objective.preconditioner is not None or terrain.has_own_retraction
         self._program: Solution | None = None
+        self._legacy = Legacy()
         self.last: ConstrainedModel | None = None
         #: Whether the last model rests on differences that are good to only half the digits.
         self.is_rough = False
 
+    def resume(self, legacy: Legacy, guess: Guess | None) -> None:
+        """Before the first model of a warm run."""
+        self._legacy = legacy
+        if guess is not None:
+            self.relay.resume(guess)
+            sides, n = guess.sides, self._terrain.system.variables
+            self._program = Solution(np.zeros(n), sides[:n], sides[n:])
+
+    def legacy(self) -> Legacy:
+        differences, memory = self._cost.differences, self._terrain.system.setting.memory
+        steps = None if differences is None else differences.steps
+        hessian = self.relay.latest_hessian or self.curvature.latest
+        return Legacy(*self.curvature.learnt(), steps, hessian, dict(memory))
+
     def first(self, x: Array, cost: float) -> ConstrainedModel | None:
         terrain = self._terrain
-        if (gradient := self._cost.gradient(x, cost, is_rough=False)) is None:
+        legacy, differences = self._legacy, self._cost.differences
+        if differences is not None and legacy.difference_steps is not None:
+            differences.resume(legacy.difference_steps)
+        if (gradient := self._cost.gradient(x, cost, is_rough=legacy.secant is not None)) is None:
             return None
-        terrain.adopt_sizes(self._cost.small_sizes(x, cost, gradient))
+        if not self.relay.is_warm:
+            terrain.adopt_sizes(self._cost.small_sizes(x, cost, gradient))
         self.curvature.choose(terrain.linearize(x), gradient)
+        self.curvature.inherit(legacy.secant, legacy.lessons)
         if self._dense_secant is None:
             terrain.use_rough_jacobians(False)
         here = terrain.linearize(x)
         has_hook = self._has_own_steps or here.feasible_set.has_own_factorization
-        self.relay.open(here, gradient, is_plain=not has_hook and self.curvature.secant is None)
+        is_plain = not has_hook and self.curvature.secant is None
+        self.relay.open(here, gradient, is_plain=is_plain)
         return self._build(here, cost, gradient)
 
     def following(self, x: Array, cost: float) -> ConstrainedModel | None:
@@ -77,7 +100,7 @@ class Models:
         """For the other kind of step, at this point or further inside. None if it has no hope."""
         relay, here = self.relay, model.balance.linearization
         cost, gradient = model.cost, model.balance.euclidean_gradient
-        if relay.is_on_barrier:
+        if not relay.is_on_curves:
             relay.take_curves()
             return self._build(here, cost, gradient)
         is_inexact = self.curvature.secant is not None and self._context.steps != "barrier"
@@ -113,7 +136,7 @@ class Models:
         return self._build(here, cost, gradient)
 
     def _build(self, here: Linearization, cost: float, gradient: Array) -> ConstrainedModel | None:
-        model: ConstrainedModel | None = self.relay.barrier_model(here, cost, gradient)
+        model: ConstrainedModel | None = self.relay.model(here, cost, gradient)
         if (model := model or self._program_model(here, cost, gradient)) is not None:
             self._cost.describe_noise(model)
         else:

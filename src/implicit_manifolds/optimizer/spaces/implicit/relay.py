@@ -1,7 +1,8 @@
 """Choose between steps along the curves and barrier steps, and hand a run from one to the other.
 
 The barrier goes first where there are many rows and its matrix is cheap to factorise. The curves
-go first everywhere else. Whichever crawls or stalls gives way to the other.
+go first everywhere else. Whichever crawls or stalls gives way to the other. A warm run begins
+with active-set steps, for as long as those settle.
 """
 
 import math
@@ -9,21 +10,25 @@ from collections.abc import Callable
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.arrays import Array, max_norm
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.derivatives.sparsity.hessians import HessianRecovery
 from implicit_manifolds.feasibility.phase_one import has_many_rows
 from implicit_manifolds.geometry.lagrangian import Balance
 from implicit_manifolds.geometry.linearization import Linearization
+from implicit_manifolds.interior.active_set import ActiveSet
 from implicit_manifolds.interior.routing import Route, choose_route
 from implicit_manifolds.optimizer.barrier.model import BarrierModel
 from implicit_manifolds.optimizer.barrier.path import CentralPath
 from implicit_manifolds.optimizer.constrained.model import ConstrainedModel
 from implicit_manifolds.optimizer.constrained.terrain import Terrain
+from implicit_manifolds.optimizer.warm.model import ActiveSetModel
+from implicit_manifolds.optimizer.warm.predictor import Guess
 
 # A stint crawls if its error has not fallen tenfold in this many steps. Each round doubles them.
 _CURVES_PATIENCE = 20
 _BARRIER_PATIENCE = 40
+_WARM_PATIENCE = 5
 _MOST_ROUNDS = 4
 # A gain below this share of the cost earns the barrier no further round.
 _SLIGHT = 1e-6
@@ -40,31 +45,46 @@ class Relay:
         self._terrain, self._given_hessian = terrain, hessian
         context = self._context = terrain.context
         count = context.counts.add_product
-        self._recovery = HessianRecovery(terrain.system.variables, context.deadline, count)
+        size, memory = terrain.system.variables, terrain.system.setting.memory
+        self._recovery = HessianRecovery(size, context.deadline, count, memory=memory)
         self._route: Route | None = None
         self._sample = Hessian()
+        self._guess: Guess | None = None
+        #: The last Hessian that was all matrices.
+        self.latest_hessian: Hessian | None = None
         self._path: CentralPath | None = None
         self._last: BarrierModel | None = None
         self._rounds, self._is_due, self._entry_cost = 0, False, math.inf
         self._error, self._idle = math.inf, 0
 
     @property
-    def is_on_barrier(self) -> bool:
-        return self._path is not None
+    def is_on_curves(self) -> bool:
+        return self._path is None and self._guess is None
+
+    @property
+    def is_warm(self) -> bool:
+        return self._guess is not None
+
+    def resume(self, guess: Guess) -> None:
+        self._guess = guess
 
     def open(self, here: Linearization, gradient: Array, *, is_plain: bool) -> None:
         """Choose the first steps. A problem `is_plain` if it has no hook and no secant."""
         steps = self._context.steps
+        if not is_plain or steps == "curves":
+            self._guess = None
         is_suited = steps == "auto" and is_plain and has_many_rows(here.system)
-        if steps == "barrier" or (is_suited and self._survey(here, gradient).is_cheap):
-            self._is_due = True
-            if self._terrain.is_well_inside(here):
-                self.take_barrier(here, gradient)
+        self._is_due = steps == "barrier" or is_suited
+        if self._guess is not None or not self._is_due:
+            return
+        self._is_due = steps == "barrier" or self._survey(here, gradient).is_cheap
+        if self._is_due and self._terrain.is_well_inside(here):
+            self.take_barrier(here, gradient)
 
-    def barrier_model(
-        self, here: Linearization, cost: float, gradient: Array
-    ) -> BarrierModel | None:
+    def model(self, here: Linearization, cost: float, gradient: Array) -> ConstrainedModel | None:
         """None on the curves. A point that the barrier did not lead to goes to them."""
+        if self._guess is not None:
+            return self._active_set_model(Balance(here, gradient, self._guess.multipliers), cost)
         if self._path is None:
             return None
         point = (
@@ -85,6 +105,8 @@ class Relay:
         self._idle += 1
         if model.error < self._error / 10:
             self._error, self._idle = model.error, 0
+        if self._guess is not None:
+            return self._idle >= _WARM_PATIENCE
         if self._path is not None:
             is_free = self._context.steps == "auto" and self._rounds < _MOST_ROUNDS
             crawl = max(self._idle / _BARRIER_PATIENCE, self._path.timid_steps / _TIMID_STEPS)
@@ -99,14 +121,15 @@ class Relay:
         if self._context.steps == "curves" or self._rounds >= _MOST_ROUNDS:
             return False
         if self._is_due:
-            return True
+            self._is_due = self._context.steps == "barrier" or self._is_cheap(balance)
+            return self._is_due
         self._idle = 0
         if not (system.box.has_curves or has_many_rows(system)):
             return False
         if self._entry_cost - model.cost <= _SLIGHT * max(1.0, abs(model.cost)):
             return False  # it would only do again what it did last time
-        self._entry_cost, here = model.cost, balance.linearization
-        return is_stalled or self._survey(here, balance.euclidean_gradient).is_cheap
+        self._entry_cost = model.cost
+        return is_stalled or self._is_cheap(balance)
 
     def take_barrier(self, here: Linearization, gradient: Array) -> None:
         solver = self._survey(here, gradient).solver
@@ -119,8 +142,26 @@ class Relay:
         self._begin_stint()
 
     def take_curves(self) -> None:
-        self._path = self._last = None
+        self._path = self._last = self._guess = None
         self._begin_stint()
+
+    def _active_set_model(self, balance: Balance, cost: float) -> ActiveSetModel | None:
+        assert self._guess is not None
+        here, gradient = balance.linearization, balance.euclidean_gradient
+        hessian = self._hessian(balance)
+        route = choose_route(here, hessian, self._context.deadline)
+        size = max(max_norm(gradient * here.variable_scale), self._context.scale.slope) or 1.0
+        program = ActiveSet(here, route.solver, size)
+        binding = program.solve(hessian, gradient, self._guess.sides) if route.is_cheap else None
+        if binding is None:
+            self.take_curves()
+            return None
+        self._guess = Guess(binding.multipliers, binding.sides)
+        balance = Balance(here, gradient, binding.multipliers)
+        return ActiveSetModel(balance, cost, self._context, program, binding)
+
+    def _is_cheap(self, balance: Balance) -> bool:
+        return self._survey(balance.linearization, balance.euclidean_gradient).is_cheap
 
     def _begin_stint(self) -> None:
         self._error, self._idle = math.inf, 0
@@ -134,4 +175,6 @@ class Relay:
         return self._route
 
     def _hessian(self, balance: Balance) -> Hessian:
-        return self._recovery(self._given_hessian(balance))
+        hessian = self._recovery(self._given_hessian(balance))
+        self.latest_hessian = None if hessian.products else hessian
+        return hessian

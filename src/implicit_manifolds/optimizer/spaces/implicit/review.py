@@ -36,7 +36,7 @@ class Reviewer:
     def before_step(self, model: ConstrainedModel) -> ConstrainedModel | None:
         """The model to go on from, or None if an obstacle makes that pointless."""
         self._steps += 1
-        if not self._steps or self._steps % _INTERVAL or self._models.relay.is_on_barrier:
+        if not self._steps or self._steps % _INTERVAL or not self._models.relay.is_on_curves:
             return model
         before, self._poor_steps = self._poor_steps, self._context.progress.poor_steps
         gain, self._last_cost = self._last_cost - model.cost, model.cost
@@ -92,7 +92,7 @@ class Reviewer:
 
     def _after_stall(self, model: ConstrainedModel) -> ConstrainedModel | None:
         models, had_obstacle = self._models, self.obstacle is not None
-        if models.relay.is_on_barrier:
+        if not models.relay.is_on_curves:
             return models.handed_over(model, is_stalled=True)
         if (following := self._inspect(model)) is not None:
             return following

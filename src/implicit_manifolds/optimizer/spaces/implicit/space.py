@@ -4,16 +4,22 @@ import math
 from typing import Any, cast
 
 from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.optimizer.barrier.model import BarrierModel
 from implicit_manifolds.optimizer.constrained.cost import Cost, Objective
 from implicit_manifolds.optimizer.constrained.model import ConstrainedModel
 from implicit_manifolds.optimizer.constrained.terrain import Terrain
+from implicit_manifolds.optimizer.context import Context
 from implicit_manifolds.optimizer.model import Model
 from implicit_manifolds.optimizer.outcome.status import Status, not_finite
 from implicit_manifolds.optimizer.quasi_newton.model import ProgramModel
 from implicit_manifolds.optimizer.spaces.implicit.models import Models
 from implicit_manifolds.optimizer.spaces.implicit.review import Reviewer
 from implicit_manifolds.optimizer.spaces.interface import Space
+from implicit_manifolds.optimizer.warm.earlier import Earlier
+from implicit_manifolds.optimizer.warm.legacy import Legacy
+from implicit_manifolds.optimizer.warm.model import ActiveSetModel
+from implicit_manifolds.optimizer.warm.predictor import warm_starts
 
 # A jump of this share of the cost makes false minima, even if the step at hand gets past it.
 _GROSS_JUMP = 1e-2
@@ -24,17 +30,27 @@ class ImplicitSpace(Space):
     _models: Models
     _reviewer: Reviewer
 
-    def __init__(self, terrain: Terrain, objective: Objective) -> None:
-        self._terrain, self._objective, self.context = terrain, objective, terrain.context
+    def __init__(
+        self, insides: Insides, objective: Objective, start: Any, context: Context
+    ) -> None:
+        """`start` is a point, an Earlier or None."""
+        self._earlier = start if isinstance(start, Earlier) else None
+        if self._earlier is not None:
+            start = insides.shaped(self._earlier.flat_point(insides.form))
+            insides.memory.update(self._earlier.legacy.memory | insides.memory)
+        self.terrain = Terrain(insides, start, context)
+        self._objective, self.context = objective, context
         self._is_differentiated = False
 
     def start(self) -> Model:
-        terrain, failures = self._terrain, []
+        terrain, failures, earlier = self.terrain, [], self._earlier
         terrain.use_rough_jacobians(True)
-        for x in terrain.starts():
+        for x, guess in warm_starts(terrain, earlier):
             cost = self._cost = Cost(self._objective, terrain, x)
             self._models = Models(terrain, self._objective, cost)
             self._reviewer = Reviewer(terrain, cost, self._models)
+            if earlier is not None:
+                self._models.resume(earlier.legacy, guess)
             self._is_differentiated = math.isfinite(cost.first_value)
             if self._is_differentiated and (model := self._models.first(x, cost.first_value)):
                 return model
@@ -62,13 +78,14 @@ class ImplicitSpace(Space):
 
         A run that has hardly moved has learnt nothing of the curvature, and gets the whole test.
         """
-        if isinstance(model, BarrierModel):
+        if isinstance(model, BarrierModel | ActiveSetModel):
             if self._models.curvature.secant is None and model.is_convex:
                 return None
             here, gradient = model.balance.linearization, model.balance.euclidean_gradient
             model = self._models.on_curves(here, model.cost, gradient)
         gradients, is_by_differences = self.context.counts.gradients, self._cost.differences
-        if (is_by_differences or isinstance(model, ProgramModel)) and gradients > 3:
+        has_learnt = gradients > 3 or self._models.curvature.is_inherited
+        if (is_by_differences or isinstance(model, ProgramModel)) and has_learnt:
             share = max(2, gradients // 10) if is_by_differences else max(4, gradients // 4)
             max_products = min(max_products, share) if model.point.size > 6 else max_products
         return model.for_curvature_test(), max_products
@@ -91,21 +108,24 @@ class ImplicitSpace(Space):
         return self._reviewer.explain(status)
 
     def rescale(self, point: Array) -> bool:
-        return self._terrain.rescale(point)
+        return self.terrain.rescale(point)
 
     def user_point(self, point: Array) -> Any:
-        return self._terrain.insides.shaped(point)
+        return self.terrain.insides.shaped(point)
 
     def coordinates(self, point: Array) -> Array:
         return point
 
     def violation(self, point: Array) -> float:
-        return self._terrain.system.violation(point)
+        return self.terrain.system.violation(point)
+
+    def legacy(self) -> Legacy | None:
+        return self._models.legacy() if self._is_differentiated else None
 
     def derivatives(self) -> dict[str, str]:
         if not self._is_differentiated:
             return {self._objective.definition.name: "not differentiated"}
-        secant, system = self._models.curvature.secant, self._terrain.system
+        secant, system = self._models.curvature.secant, self.terrain.system
         by_secant, cost = secant is not None and secant.covers_constraints, self._cost.function
         sources = {function: function.describe(by_secant) for function in system.functions}
         described = {cost.name: cost.describe(secant is not None and secant.covers_cost)}
