@@ -12,17 +12,19 @@ HORIZON, TICK = 30, 0.1
 
 
 def mpc(has_derivatives):
-    """Steer a disturbed Van der Pol oscillator to rest, with limits on the force and the speed.
+    """A disturbed Van der Pol oscillator follows a wave, within limits on its force and speed.
 
     The variables are the positions, the speeds and the forces over the horizon.
     """
-    rng, state = np.random.default_rng(0), np.array([1.5, 0.8])
-    weights = np.repeat([1.0, 1.0, 0.1], HORIZON)
-    lower = np.repeat([-np.inf, -0.4, -1.2], HORIZON)
+    rng, state = np.random.default_rng(0), np.zeros(2)
+    weights, goal = np.repeat([10.0, 0.1, 0.1], HORIZON), np.zeros(3 * HORIZON)
+    lower = np.repeat([-np.inf, -0.6, -1.2], HORIZON)
     upper = np.repeat([np.inf, np.inf, 1.2], HORIZON)
 
     def advance(position, speed, force):
-        return position + TICK * speed, speed + TICK * ((1 - position**2) * speed - position + force)
+        return position + TICK * speed, speed + TICK * (
+            (1 - position**2) * speed - position + force
+        )
 
     def before(x):
         position, speed, force = np.reshape(x, (3, -1))
@@ -32,7 +34,9 @@ def mpc(has_derivatives):
         return x[: 2 * HORIZON] - np.concatenate(advance(*before(x)))
 
     now, past = np.arange(HORIZON), np.arange(HORIZON - 1)
-    rows = np.r_[now, now + HORIZON, now + HORIZON, past + 1, past + 1, np.tile(past + HORIZON + 1, 2)]
+    rows = np.r_[
+        now, now + HORIZON, now + HORIZON, past + 1, past + 1, np.tile(past + HORIZON + 1, 2)
+    ]
     columns = np.r_[now, now + HORIZON, now + 2 * HORIZON, np.tile(np.r_[past, past + HORIZON], 2)]
     constant = np.repeat([1, 1, -TICK, -1, -TICK], [HORIZON] * 3 + [HORIZON - 1] * 2)
     curved = np.r_[past, past, past + HORIZON], np.r_[past, past + HORIZON, past]
@@ -47,13 +51,14 @@ def mpc(has_derivatives):
         entries = np.concatenate([factor * x[past + HORIZON], factor * x[past], factor * x[past]])
         return sp.csr_array((entries, curved), shape=(x.size, x.size))
 
-    problem = {"fun": lambda x: weights @ x**2, "x0": np.zeros(3 * HORIZON)}
+    problem = {"fun": lambda x: weights @ (x - goal) ** 2, "x0": np.zeros(3 * HORIZON)}
     problem |= {"bounds": Bounds(lower, upper), "constraints": NonlinearConstraint(dynamics, 0, 0)}
     if has_derivatives:
         curvature = sp.diags_array(2 * weights, format="csr")
-        problem |= {"jac": lambda x: 2 * weights * x, "hess": lambda x: curvature}
+        problem |= {"jac": lambda x: 2 * weights * (x - goal), "hess": lambda x: curvature}
         problem["constraints"] = NonlinearConstraint(dynamics, 0, 0, jac=jacobian, hess=hessian)
-    for _ in range(SOLVES):
+    for step in range(SOLVES):
+        goal[:HORIZON] = 0.6 * np.sin(1.5 * TICK * (step + np.arange(HORIZON)))
         plan = yield problem
         state[:] = advance(*state, plan[2 * HORIZON]) + 0.002 * rng.normal(size=2)
 

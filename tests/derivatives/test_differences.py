@@ -233,3 +233,14 @@ def test_jumps_along_a_narrow_valley_do_not_end_the_run_far_up_it():
 
     for start in ([2.0, 2.1, 1.9], [-3.0, -2.0, -2.5]):
         assert minimize(cost, start).fun < 1.5
+
+
+def test_rows_that_cancel_large_terms_at_the_origin():
+    """The speeds are at their limit and the accelerations are zero, so nothing shows the terms."""
+    limit = {
+        "type": "ineq",
+        "fun": lambda u: 4.5 - (4.5 + np.cumsum(np.asarray(u)) / 10) - 1e-4 * np.sin(u[0]) ** 2,
+    }
+    result = minimize(lambda u: np.sum((u - 1) ** 2), np.full(6, -1e-9), constraints=limit)
+    assert result.success
+    assert_allclose(result.x, 0, atol=1e-4)

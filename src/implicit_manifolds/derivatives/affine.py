@@ -38,5 +38,5 @@ class AffineGuess:
 
     @cached_property
     def _terms(self) -> Array:
-        reach = np.abs(self.x) + np.where(np.isinf(self.steps), 0.0, self.steps)
+        reach = np.abs(self.x) + np.where(np.isinf(self.steps), 0.0, 1.0)
         return np.abs(self.values) + times(self._magnitudes, reach)

@@ -56,8 +56,12 @@ class Autodiff:
         self._may_be_affine = generic is not x and bool(np.array_equal(here, there))
         # The start may lie on a kink, so a failure there counts only if it recurs close by.
         claims = ((x, here, 0), (generic, there, 1))
-        if all(self._is_refuted(y, weights, slope, seed, 0.0, None) for y, slope, seed in claims):
+        # This check only spares a run that the one at its end would void, so one pass will do.
+        if not self._setting.memory.get(passed := ("passed", self._name)) and all(
+            self._is_refuted(y, weights, slope, seed, 0.0, None) for y, slope, seed in claims
+        ):
             raise AutodiffError(_DISAGREES)
+        self._setting.memory[passed] = True
         tracker, key = self._pattern, ("traced", self._name, values.size, x.size)
         if tracker is None and is_worth_detecting(values.size, x.size):
             if key not in self._setting.memory:

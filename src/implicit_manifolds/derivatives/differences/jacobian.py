@@ -57,6 +57,7 @@ class DifferenceJacobian:
         self._is_sparse, self._has_begun = self._is_given, False
         self._affine: AffineGuess | None = None
         self._is_affine: Mask = np.zeros(0, dtype=bool)
+        self._key: Any = None
         self._shares: Array | float = 1.0
         self._noise: Array | float = 0.0
 
@@ -69,7 +70,7 @@ class DifferenceJacobian:
         scheme = self._definition.jacobian if self._definition.jacobian != "2-point" else None
         scheme = scheme or ("2-point" if is_rough else "3-point")
         matrix = self._matrix(self._axes(x, values, scheme))
-        self._noise = 10 * EPSILON * (np.abs(values) + times(magnitudes(matrix), np.abs(x)))
+        self._noise = self._rounding(x, values, matrix)
         if is_first or not is_rough:
             matrix = self._fitted(x, values, scheme, matrix)
         return self._with_affine_rows(matrix)
@@ -91,8 +92,8 @@ class DifferenceJacobian:
             terms = np.abs(values) + np.abs(far - values) / _LONG_STEP
             is_straight = np.abs(far - 2 * near + values) <= 1e-12 * terms
             is_straight &= not self._definition.has_step
-            if is_worth_detecting(values.size, x.size) and not self._is_given:
-                self._detect_sparsity(points[0], near)
+            if not self._is_given:
+                self._find_pattern(points[0], near)
             if is_straight.any():
                 axes = self._axes(x, values, "2-point", _LONG_STEP * sizes)
                 self._read_affine_rows(axes, is_straight, (points[1], far))
@@ -100,16 +101,16 @@ class DifferenceJacobian:
             if type(error).__module__.startswith("implicit_manifolds"):
                 raise  # anything else may only say that the long step left the function's domain
 
-    def _detect_sparsity(self, x: Array, values: Array) -> None:
-        memory, key = (
-            self._setting.memory,
-            ("differenced", self._definition.name, values.size, x.size),
-        )
-        if key not in memory:
+    def _find_pattern(self, x: Array, values: Array) -> None:
+        memory, is_large = self._setting.memory, is_worth_detecting(values.size, x.size)
+        self._key = ("differenced", self._definition.name, values.size, x.size)
+        if is_large and self._key not in memory:
             pattern = self._detected(self._axes(x, values, "2-point"))
-            memory[key] = None if pattern is None else PatternTracker(pattern, has_forward=False)
-        self._tracker = memory[key]
-        self._is_sparse = self._tracker is not None and is_sparse_enough(self._tracker.pattern)
+            memory[self._key] = (
+                None if pattern is None else PatternTracker(pattern, has_forward=False)
+            )
+        self._tracker = tracker = memory.get(self._key)
+        self._is_sparse = is_large and tracker is not None and is_sparse_enough(tracker.pattern)
 
     def _read_affine_rows(self, axes: Axes, is_straight: Mask, far: tuple[Array, Array]) -> None:
         """Rows that are curved would fail a pattern's verification at this step, so it is off."""
@@ -120,7 +121,7 @@ class DifferenceJacobian:
         self._is_affine = is_straight & self._affine.holds(*far)
         if not self._is_given and not self._is_affine.all():
             known = sp.csr_array(matrix).T if self._tracker is None else self._tracker.pattern
-            self._track(
+            self._tracker = self._tracker_of(
                 sp.csr_array(scale_columns(sp.csr_array(known), (~self._is_affine).astype(float)))
             )
 
@@ -139,16 +140,20 @@ class DifferenceJacobian:
             self._tracker, self._is_sparse = None, False
         self._require_dense_fits()
         matrix = axes.changes() * unit
-        if learns and axes.x.size > 2 and not matrix.all():
-            self._track(sp.csr_array(matrix.T * ~self._is_affine))
+        if axes.x.size > 2 and not matrix.all():
+            if self._key and self._key not in self._setting.memory:
+                self._setting.memory[self._key] = self._tracker_of(sp.csr_array(matrix.T))
+            if learns:
+                self._tracker = self._tracker_of(sp.csr_array(matrix.T * ~self._is_affine))
         return matrix
 
-    def _track(self, pattern: Sparse) -> None:
+    def _tracker_of(self, pattern: Sparse) -> PatternTracker | None:
         """A pattern pays if it saves more calls than the one that verifies it."""
+        pattern = pattern.copy()  # its indices may be another pattern's
         pattern.eliminate_zeros()
         busiest = np.bincount(pattern.indices, minlength=1).max()
         pays = self._is_sparse or busiest + 2 < pattern.shape[0]
-        self._tracker = PatternTracker(abs(pattern), has_forward=False) if pays else None
+        return PatternTracker(abs(pattern), has_forward=False) if pays else None
 
     def _changes(self, axes: Axes, seeds: Array) -> Array:
         (weights,), rows = seeds, None
@@ -176,7 +181,7 @@ class DifferenceJacobian:
             short = self._axes(x, values, scheme, self._lengths(x, scheme) / _SHRINK)
             steps = short.steps * weights
             slack = (
-                1e-5 * times(magnitudes(matrix), np.abs(steps)) + 10 * self._noise + 1e-2 * EPSILON
+                1e-5 * times(magnitudes(matrix), np.abs(steps)) + 100 * self._noise + 1e-2 * EPSILON
             )
             is_right = np.abs(short.change(weights) - times(matrix, steps)) <= slack
             if (is_right | self._is_affine).all():
@@ -188,7 +193,13 @@ class DifferenceJacobian:
                 break
             self._shares = np.where(is_long, self._shares / _SHRINK, self._shares)
             matrix = self._matrix(self._axes(x, values, scheme))
+            self._noise = self._rounding(x, values, matrix)
         return matrix
+
+    def _rounding(self, x: Array, values: Array, matrix: Matrix) -> Array:
+        """A row that is zero at x = 0 may still be the difference of two large terms."""
+        reach = np.maximum(np.abs(x), self._shares * self._setting.sizes(x))
+        return np.asarray(10 * EPSILON * (np.abs(values) + times(magnitudes(matrix), reach)))
 
     def _with_affine_rows(self, matrix: Matrix) -> Matrix:
         if self._affine is None or not self._is_affine.any():

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, max_norm, unit_vector
+from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, max_norm, times, unit_vector
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.derivatives.sparsity.patterns import PatternTracker, detect_pattern
 
@@ -64,6 +64,15 @@ class HessianRecovery:
         return Hessian(hessian.diagonal, (*hessian.matrices, matrix))
 
     def _matrix(self, product: LinearMap) -> Matrix | None:
+        """The last one, if one product shows that it has not changed."""
+        probe, key = np.cos(np.arange(self._size, dtype=float)), (*self._key, "last")
+        image, last = product(probe), self._memory.get(key)
+        if last is None or not max_norm(times(last, probe) - image) <= 1e-12 * max_norm(image):
+            # Products may be differences, and a Newton step needs only a few digits of them.
+            last = self._memory[key] = self._new_matrix(product, 1e-6 * max_norm(image))
+        return last
+
+    def _new_matrix(self, product: LinearMap, noise: float) -> Matrix | None:
         size = self._size
         if size <= self._few:
             columns = np.array([product(unit_vector(size, index)) for index in range(size)])
@@ -80,6 +89,4 @@ class HessianRecovery:
                 return None
             self._memory[self._key] = PatternTracker(pattern)
         tracker: PatternTracker = self._memory[self._key]
-        # Products may be differences, and a Newton step needs only a few digits of them.
-        noise = 1e-6 * max_norm(product(np.cos(np.arange(size, dtype=float))))
         return tracker.matrix(pullback, lambda: product, 1e-3, noise)

@@ -6,6 +6,7 @@ forward product instead.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -153,12 +154,11 @@ class PatternTracker:
         *,
         has_forward: bool = True,
     ) -> None:
-        self._refuse, self._has_forward = refuse, has_forward
-        self._coloured = ColouredPattern(pattern, has_forward=has_forward)
+        self._refuse, self._has_forward, self.pattern = refuse, has_forward, pattern
 
-    @property
-    def pattern(self) -> Sparse:
-        return self._coloured.pattern
+    @cached_property
+    def _coloured(self) -> ColouredPattern:
+        return ColouredPattern(self.pattern, has_forward=self._has_forward)
 
     def matrix(
         self,
@@ -185,7 +185,8 @@ class PatternTracker:
         if self._refuse is not None:
             rows, columns = (widened.sign() - self.pattern.sign()).nonzero()
             self._refuse(int(rows[0]), int(columns[0]))
-        self._coloured = ColouredPattern(widened, has_forward=self._has_forward)
+        self.pattern = widened
+        del self._coloured
         return self._coloured.fill(pullback, pushforward)
 
 

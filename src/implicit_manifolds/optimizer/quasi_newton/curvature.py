@@ -1,6 +1,8 @@
 """The Hessian of the Lagrangian in one run: exact, or from a secant where that is cheaper."""
 
-from implicit_manifolds.common.arrays import Array, dense
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, Mask, dense
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.geometry.lagrangian import Balance
 from implicit_manifolds.geometry.linearization import Linearization
@@ -10,6 +12,7 @@ from implicit_manifolds.optimizer.quasi_newton.updates import (
     DenseUpdate,
     LimitedUpdate,
     StrategyUpdate,
+    made_convex,
 )
 
 
@@ -44,6 +47,21 @@ class Curvature:
                 update.learn(step, change)
         elif isinstance(update, StrategyUpdate) and matrix is not None:
             update.resume(matrix)
+
+    def stand_in(self, balance: Balance, is_held: Mask, matrix: Array | None) -> None:
+        """In a warm run, a matrix that is nearly right saves many products with the Hessian.
+
+        Without the `matrix` of an earlier run, one is made to agree with the Hessian along the
+        entries of w that are not held.
+        """
+        here, n = balance.linearization, balance.euclidean_gradient.size
+        if matrix is None:
+            normals = np.vstack([np.eye(n)[is_held[:n]], dense(here.jacobian[is_held[n:]])])
+            matrix = made_convex(self.exact(balance).times_columns(np.eye(n)), normals)
+        if matrix is not None:
+            self.secant = whole_secant(self._cost.function, here, balance.euclidean_gradient)
+            self._is_thrifty = True
+            self.inherit(matrix, [])
 
     def learnt(self) -> tuple[Array | None, list[tuple[Array, Array]]]:
         if self.secant is None or self.has_met_kink:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 from scipy.optimize import BFGS, SR1, HessianUpdateStrategy
 
-from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.arrays import Array, inverse_lengths
 from implicit_manifolds.derivatives.hessian import Hessian
 
 _MEMORY = 20
@@ -61,6 +61,18 @@ def _updated(matrix: Array, step: Array, change: Array, *, is_smooth: bool) -> A
             return matrix + np.outer(miss, miss / (found - expected))
     change, found = _damped(change, product, found, expected)
     return matrix + np.outer(change, change / found) - np.outer(product, product / expected)
+
+
+def made_convex(hessian: Array, normals: Array) -> Array | None:
+    """A positive definite matrix that agrees with it where `normals` vanish, if it is convex there."""
+    if not (np.isfinite(hessian).all() and hessian.any()):
+        return None
+    matrix = (hessian + hessian.T) / 2
+    if not dpotrf(matrix)[1]:
+        return matrix
+    units = normals * inverse_lengths((normals**2).sum(axis=1))[:, None]
+    values, vectors = np.linalg.eigh(matrix + np.abs(matrix).max() * (units.T @ units))
+    return np.asarray((vectors * np.maximum(np.abs(values), 1e-8 * values[-1])) @ vectors.T)
 
 
 class LimitedUpdate:

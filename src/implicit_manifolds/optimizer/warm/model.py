@@ -1,5 +1,7 @@
 """One iterate of a warm run: a Newton step that holds the bounds which are known to bind."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, times
@@ -23,6 +25,11 @@ class ActiveSetModel(ConstrainedModel):
         # The same slope along a step as the cost's own gradient has, with less rounding.
         forces = times(balance.multipliers * here.system.limits.fixed, here.jacobian)
         self.gradient = balance.euclidean_gradient + forces
+
+    def moved_to(self, balance: Balance, cost: float) -> "ActiveSetModel":
+        """At the end of the step, with no further step of its own."""
+        binding = replace(self._binding, step=0 * self.point, curvature=0.0)
+        return ActiveSetModel(balance, cost, self.context, self._program, binding)
 
     @property
     def own_step(self) -> Step:

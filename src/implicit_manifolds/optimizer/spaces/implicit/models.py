@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from implicit_manifolds.common.arrays import TINY, Array, max_norm
+from implicit_manifolds.derivatives.autodiff.vetting import LARGEST_DENSE
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.geometry.lagrangian import Balance
 from implicit_manifolds.geometry.linearization import Linearization
@@ -26,6 +27,8 @@ from implicit_manifolds.optimizer.warm.predictor import Guess
 _ROUGH_GAIN = 100
 # The slopes of variables that a bound holds are taken only this often, and at the end.
 _REFRESH = 5
+# A quadratic program with this many entries in its rows takes about as long as a sparse step.
+_SMALL = 30_000
 
 
 class Models:
@@ -39,13 +42,14 @@ class Models:
         self._has_own_steps = objective.preconditioner is not None or terrain.has_own_retraction
         self._program: Solution | None = None
         self._legacy = Legacy()
+        self._guess: Guess | None = None
         self.last: ConstrainedModel | None = None
         #: Whether the last model rests on differences that are good to only half the digits.
         self.is_rough = False
 
     def resume(self, legacy: Legacy, guess: Guess | None) -> None:
         """Before the first model of a warm run."""
-        self._legacy = legacy
+        self._legacy, self._guess = legacy, guess
         if guess is not None:
             self.relay.resume(guess)
             sides, n = guess.sides, self._terrain.system.variables
@@ -64,10 +68,13 @@ class Models:
             differences.resume(legacy.difference_steps)
         if (gradient := self._cost.gradient(x, cost, is_rough=legacy.secant is not None)) is None:
             return None
-        if not self.relay.is_warm:
+        if self._guess is None:
             terrain.adopt_sizes(self._cost.small_sizes(x, cost, gradient))
         self.curvature.choose(terrain.linearize(x), gradient)
         self.curvature.inherit(legacy.secant, legacy.lessons)
+        if (guess := self._guess) is not None and self._wants_stand_in():
+            balance = Balance(terrain.linearize(x), gradient, guess.multipliers)
+            self.curvature.stand_in(balance, guess.sides != 0, legacy.secant)
         if self._dense_secant is None:
             terrain.use_rough_jacobians(False)
         here = terrain.linearize(x)
@@ -148,6 +155,15 @@ class Models:
             return None
         self.last = model
         return model
+
+    def _wants_stand_in(self) -> bool:
+        """Whether a small run would otherwise take a product for each variable at each step."""
+        system, context = self._terrain.system, self._context
+        if self.curvature.secant is not None or self._has_own_steps or context.steps != "auto":
+            return False
+        functions = (self._cost.function, *(f for f in system.functions if not f.is_linear))
+        is_small = system.variables <= LARGEST_DENSE and system.variables * system.rows <= _SMALL
+        return is_small and any(f.definition.hessian is None for f in functions)
 
     @property
     def _dense_secant(self) -> DenseUpdate | None:

@@ -50,6 +50,7 @@ class Relay:
         self._route: Route | None = None
         self._sample = Hessian()
         self._guess: Guess | None = None
+        self._warm: ActiveSetModel | None = None
         #: The last Hessian that was all matrices.
         self.latest_hessian: Hessian | None = None
         self._path: CentralPath | None = None
@@ -60,10 +61,6 @@ class Relay:
     @property
     def is_on_curves(self) -> bool:
         return self._path is None and self._guess is None
-
-    @property
-    def is_warm(self) -> bool:
-        return self._guess is not None
 
     def resume(self, guess: Guess) -> None:
         self._guess = guess
@@ -148,6 +145,10 @@ class Relay:
     def _active_set_model(self, balance: Balance, cost: float) -> ActiveSetModel | None:
         assert self._guess is not None
         here, gradient = balance.linearization, balance.euclidean_gradient
+        if (last := self._warm) is not None:
+            # The last step's multipliers may already prove the point, which spares a Hessian.
+            if (model := last.moved_to(balance, cost)).error <= self._context.tolerance:
+                return model
         hessian = self._hessian(balance)
         route = choose_route(here, hessian, self._context.deadline)
         size = max(max_norm(gradient * here.variable_scale), self._context.scale.slope) or 1.0
@@ -158,7 +159,8 @@ class Relay:
             return None
         self._guess = Guess(binding.multipliers, binding.sides)
         balance = Balance(here, gradient, binding.multipliers)
-        return ActiveSetModel(balance, cost, self._context, program, binding)
+        self._warm = ActiveSetModel(balance, cost, self._context, program, binding)
+        return self._warm
 
     def _is_cheap(self, balance: Balance) -> bool:
         return self._survey(balance.linearization, balance.euclidean_gradient).is_cheap

@@ -84,9 +84,11 @@ class ImplicitSpace(Space):
             here, gradient = model.balance.linearization, model.balance.euclidean_gradient
             model = self._models.on_curves(here, model.cost, gradient)
         gradients, is_by_differences = self.context.counts.gradients, self._cost.differences
-        has_learnt = gradients > 3 or self._models.curvature.is_inherited
+        is_inherited = self._models.curvature.is_inherited
+        has_learnt = gradients > 3 or (is_inherited and not self.terrain.is_given(model.point))
         if (is_by_differences or isinstance(model, ProgramModel)) and has_learnt:
-            share = max(2, gradients // 10) if is_by_differences else max(4, gradients // 4)
+            is_dear = is_by_differences or is_inherited
+            share = max(2, gradients // 10) if is_dear else max(4, gradients // 4)
             max_products = min(max_products, share) if model.point.size > 6 else max_products
         return model.for_curvature_test(), max_products
 
