@@ -8,57 +8,54 @@ import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 SOLVES = 50
-HORIZON, TICK = 30, 0.1
+HORIZON, TICK = 60, 0.05
 
 
 def mpc(has_derivatives):
-    """A disturbed Van der Pol oscillator follows a wave, within limits on its force and speed.
+    """Swing up a disturbed pendulum whose motor is too weak to lift it at once.
 
-    The variables are the positions, the speeds and the forces over the horizon.
+    The variables are the angles from upright, the speeds and the torques over the horizon.
     """
-    rng, state = np.random.default_rng(0), np.zeros(2)
-    weights, goal = np.repeat([10.0, 0.1, 0.1], HORIZON), np.zeros(3 * HORIZON)
-    lower = np.repeat([-np.inf, -0.6, -1.2], HORIZON)
-    upper = np.repeat([np.inf, np.inf, 1.2], HORIZON)
+    rng, state = np.random.default_rng(0), np.array([2.8, 0.0])
+    weights = np.repeat([1.0, 0.1, 0.05], HORIZON)
+    upper = np.repeat([np.inf, 5.0, 4.0], HORIZON)
 
-    def advance(position, speed, force):
-        return position + TICK * speed, speed + TICK * (
-            (1 - position**2) * speed - position + force
-        )
-
-    def before(x):
-        position, speed, force = np.reshape(x, (3, -1))
-        return np.append(state[0], position[:-1]), np.append(state[1], speed[:-1]), force
+    def advance(angle, speed, torque):
+        return angle + TICK * speed, speed + TICK * (9.81 * np.sin(angle) - 0.5 * speed + torque)
 
     def dynamics(x):
-        return x[: 2 * HORIZON] - np.concatenate(advance(*before(x)))
+        angle, speed, torque = np.reshape(x, (3, -1))
+        before = np.append(state[0], angle[:-1]), np.append(state[1], speed[:-1])
+        return x[: 2 * HORIZON] - np.concatenate(advance(*before, torque))
 
-    now, past = np.arange(HORIZON), np.arange(HORIZON - 1)
-    rows = np.r_[
-        now, now + HORIZON, now + HORIZON, past + 1, past + 1, np.tile(past + HORIZON + 1, 2)
+    eye, earlier = sp.eye_array(HORIZON), sp.eye_array(HORIZON, k=-1)
+    blocks = [
+        [eye - earlier, -TICK * earlier, None],
+        [earlier, eye - (1 - TICK / 2) * earlier, -TICK * eye],
     ]
-    columns = np.r_[now, now + HORIZON, now + 2 * HORIZON, np.tile(np.r_[past, past + HORIZON], 2)]
-    constant = np.repeat([1, 1, -TICK, -1, -TICK], [HORIZON] * 3 + [HORIZON - 1] * 2)
-    curved = np.r_[past, past, past + HORIZON], np.r_[past, past + HORIZON, past]
+    pattern = sp.csr_array(sp.block_array(blocks))
+    by_angle = pattern.indptr[HORIZON + 1 : -1]  # the first entry of each later row of speeds
 
     def jacobian(x):
-        position, speed = x[past], x[past + HORIZON]
-        slopes = TICK * (2 * position * speed + 1), -1 - TICK * (1 - position**2)
-        return sp.csr_array((np.concatenate([constant, *slopes]), (rows, columns)))
+        matrix = pattern.copy()
+        matrix.data[by_angle] = -TICK * 9.81 * np.cos(x[: HORIZON - 1])
+        return matrix
 
     def hessian(x, multipliers):
-        factor = 2 * TICK * multipliers[HORIZON + 1 :]
-        entries = np.concatenate([factor * x[past + HORIZON], factor * x[past], factor * x[past]])
-        return sp.csr_array((entries, curved), shape=(x.size, x.size))
+        bends = TICK * 9.81 * np.sin(x[: HORIZON - 1]) * multipliers[HORIZON + 1 :]
+        return sp.diags_array(np.append(bends, np.zeros(2 * HORIZON + 1)))
 
-    problem = {"fun": lambda x: weights @ (x - goal) ** 2, "x0": np.zeros(3 * HORIZON)}
-    problem |= {"bounds": Bounds(lower, upper), "constraints": NonlinearConstraint(dynamics, 0, 0)}
+    problem = {
+        "fun": lambda x: weights @ x**2,
+        "bounds": Bounds(-upper, upper),
+        "x0": np.zeros(upper.size),
+    }
+    problem["constraints"] = NonlinearConstraint(dynamics, 0, 0)
     if has_derivatives:
-        curvature = sp.diags_array(2 * weights, format="csr")
-        problem |= {"jac": lambda x: 2 * weights * (x - goal), "hess": lambda x: curvature}
+        curvature = sp.diags_array(2 * weights)
+        problem |= {"jac": lambda x: 2 * weights * x, "hess": lambda x: curvature}
         problem["constraints"] = NonlinearConstraint(dynamics, 0, 0, jac=jacobian, hess=hessian)
-    for step in range(SOLVES):
-        goal[:HORIZON] = 0.6 * np.sin(1.5 * TICK * (step + np.arange(HORIZON)))
+    for _ in range(SOLVES):
         plan = yield problem
         state[:] = advance(*state, plan[2 * HORIZON]) + 0.002 * rng.normal(size=2)
 

@@ -48,10 +48,18 @@ class Probes:
     def _curve(self, direction: Array, targets: Array | None) -> Ray:
         x, scale = self.here.x, np.where(direction != 0, np.abs(direction), np.inf)
 
+        known: dict[float, Array] = {}
+
         def point(length: float) -> Array | None:
-            found = self._restore(self._bounds.clip(x + length * direction), targets)
+            # Towards a point found further out, there is little left to restore.
+            further = next((each for each in known if 0 < length / each <= 1), None)
+            heading = direction if further is None else (known[further] - x) / further
+            found = self._restore(self._bounds.clip(x + length * heading), targets)
             has_moved = found is not None and max_norm((found - x) / scale) > 1e-3 * abs(length)
-            return found if has_moved else None
+            if found is None or not has_moved:
+                return None
+            known[length] = found
+            return found
 
         return point
 

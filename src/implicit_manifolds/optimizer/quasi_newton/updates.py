@@ -64,7 +64,7 @@ def _updated(matrix: Array, step: Array, change: Array, *, is_smooth: bool) -> A
 
 
 def made_convex(hessian: Array, normals: Array) -> Array | None:
-    """A positive definite matrix that agrees with it where `normals` vanish, if it is convex there."""
+    """Positive definite, and the same where `normals` vanish if it is convex there."""
     if not (np.isfinite(hessian).all() and hessian.any()):
         return None
     matrix = (hessian + hessian.T) / 2

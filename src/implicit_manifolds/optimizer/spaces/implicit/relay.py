@@ -145,10 +145,10 @@ class Relay:
     def _active_set_model(self, balance: Balance, cost: float) -> ActiveSetModel | None:
         assert self._guess is not None
         here, gradient = balance.linearization, balance.euclidean_gradient
-        if (last := self._warm) is not None:
-            # The last step's multipliers may already prove the point, which spares a Hessian.
-            if (model := last.moved_to(balance, cost)).error <= self._context.tolerance:
-                return model
+        # The last step's multipliers may already prove the point, which spares a Hessian.
+        model = self._warm and self._warm.moved_to(balance, cost)
+        if model is not None and model.error <= self._context.tolerance:
+            return model
         hessian = self._hessian(balance)
         route = choose_route(here, hessian, self._context.deadline)
         size = max(max_norm(gradient * here.variable_scale), self._context.scale.slope) or 1.0
