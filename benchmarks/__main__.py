@@ -12,6 +12,7 @@ NAMES = (
     "programs",
     "sparse",
     "tall",
+    "warm",
     "race",
     "builtin",
     "scaling",

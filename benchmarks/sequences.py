@@ -5,7 +5,7 @@ Each is a generator of SciPy's arguments, which is sent the solution of the last
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, NonlinearConstraint
 
 SOLVES = 50
 HORIZON, TICK = 60, 0.05
@@ -70,9 +70,9 @@ def frontier(has_derivatives):
     if has_derivatives:
         problem |= {"jac": lambda x: covariance @ x, "hess": lambda x: covariance}
     rows = np.vstack([np.ones(100), returns])
+    given = {"jac": lambda x: rows, "hess": lambda x, _: sp.csr_array((100, 100))}
     for target in np.linspace(0.55, 0.9, SOLVES):
-        levels = np.array([1, target])
-        if has_derivatives:
-            yield problem | {"constraints": LinearConstraint(rows, levels, levels)}
-        else:
-            yield problem | {"constraints": NonlinearConstraint(lambda x: rows @ x, levels, levels)}
+        levels, derivatives = np.array([1, target]), given if has_derivatives else {}
+        yield problem | {
+            "constraints": NonlinearConstraint(lambda x: rows @ x, levels, levels, **derivatives)
+        }

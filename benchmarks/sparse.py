@@ -40,7 +40,8 @@ def solve(solver, p, cost):
         hessianstructure=lambda: p.lagrangian(p.x0, np.zeros(p.gl.size), 1).tocoo().coords,
     )
     options = {"constr_viol_tol": 1e-7, "max_cpu_time": float(SECONDS)}
-    return interior_point(solver, callbacks, p.x0, (p.xl, p.xu, p.gl, p.gu), options)
+    x, info, success = interior_point(solver, callbacks, p.x0, (p.xl, p.xu, p.gl, p.gu), options)
+    return x, info["mult_g"], success
 
 
 def violation(p, x):

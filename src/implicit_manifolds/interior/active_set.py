@@ -1,8 +1,9 @@
-"""A quadratic program by the primal-dual active-set method, from a good guess of what binds.
+"""A quadratic program by active-set methods, from a good guess of what binds.
 
-Each round holds the guessed entries of w on their bounds and solves one saddle-point system. Then
-all that pull away are released, and all that overshoot are held. That is Newton's method on the
-complementarity conditions: quick from a good guess, but not sure to end.
+Each round holds the guessed entries of w on their bounds and solves one saddle-point system. At
+first, all that pull away are then released and all that overshoot are held. That is quick, but can
+hold more than is possible at once. If it does not settle, one entry is changed a round, in the
+order in which they give way on a straight path from the guess (Best's parametric method).
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,9 @@ from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.interior.retraction import Anderson
 from implicit_manifolds.linalg.saddle.interface import RIGID, Blocks, SaddleSolver
 
-_MAX_ROUNDS = 15
+# A cold start takes about as many factorisations.
+_MAX_ROUNDS = 30
+_MOST_DAMPING = 1e3
 _MAX_CORRECTIONS = 12
 # A held variable stays this share of its scale inside, where a cost is more likely to be defined.
 _KEPT = 1e-12
@@ -28,6 +31,8 @@ class Binding:
     """`sides` is -1 for an entry of w that is held at its lower bound, 1 at its upper, else 0."""
 
     step: Array
+    #: w after the step, by the linear model.
+    reached: Array
     multipliers: Array
     sides: Array
     #: On each entry of w, positive at an upper bound.
@@ -45,28 +50,30 @@ class ActiveSet:
         self._scale = np.concatenate([here.variable_scale, here.row_scale]) + TINY
         kept = np.append(_KEPT * here.variable_scale, np.zeros(here.values.size))
         self._lower, self._upper = box.lower + kept, box.upper - kept
+        self._damping = _SLIGHT
         self._floor = size / np.where(box.fixed[:n], 1.0, here.variable_scale) ** 2
 
-    def solve(self, hessian: Hessian, gradient: Array, sides: Array) -> Binding | None:
-        """None if the rounds do not settle, or meet negative curvature."""
-        box, seen = self._box, set()
-        is_open = np.where(sides > 0, np.isinf(box.upper), np.isinf(box.lower))
-        sides = np.where(box.fixed, 1.0, sides * ~is_open)
-        for _ in range(_MAX_ROUNDS):
-            if (found := self._held(hessian, gradient, sides)) is None:
-                return None
-            step, here = found.step, self._here
-            reached = self._w + np.concatenate([step, times(here.jacobian, step)])
-            over = np.maximum(reached - box.upper, 0.0) - np.maximum(box.lower - reached, 0.0)
-            is_wrong = sides * found.forces * self._scale < -_SLIGHT * self._size
-            is_over = (sides == 0) & (np.abs(over) > _SLIGHT * np.minimum(self._scale, 1.0))
-            if not ((is_wrong := is_wrong & ~box.fixed).any() or is_over.any()):
+    def solve(self, hessian: Hessian, gradient: Array, guess: Array) -> Binding | None:
+        """`guess` is of the forces, and zero where nothing binds. None if no method settles."""
+        box = self._box
+        is_open = np.where(guess > 0, np.isinf(box.upper), np.isinf(box.lower))
+        sides = np.where(box.fixed, 1.0, np.sign(guess) * ~is_open)
+        found = first = self._held(hessian, gradient, sides)
+        previous = np.inf
+        while found is not None and not self._here.feasible_set.is_late:
+            is_wrong, over = self._faults(found)
+            if not (count := np.count_nonzero(is_wrong) + np.count_nonzero(over)):
                 return found
-            seen.add(sides.tobytes())
-            sides = np.where(is_over, np.sign(over), sides * ~is_wrong) + 0.0
-            if sides.tobytes() in seen or here.feasible_set.is_late:
+            if count >= previous:
                 break
-        return None
+            sides, previous = found.sides * ~is_wrong + np.sign(over), float(count)
+            found = self._held(hessian, gradient, sides)
+        return None if first is None else self._one_by_one(hessian, gradient, guess, first)
+
+    @property
+    def is_damped(self) -> bool:
+        """Whether the Hessian was not convex on some set of free entries."""
+        return self._damping > _SLIGHT
 
     def land(self, step: Array, sides: Array) -> Array | None:
         """A feasible point near x + step, with the held rows where the linear model has them."""
@@ -86,6 +93,35 @@ class ActiveSet:
             x, previous = system.bounds.clip(mixed + change[:n] * (sides[:n] == 0)), error
         return best
 
+    def _one_by_one(
+        self, hessian: Hessian, gradient: Array, forces: Array, found: Binding | None
+    ) -> Binding | None:
+        w, box = self._w, self._box
+        for _ in range(_MAX_ROUNDS):
+            if found is None or self._here.feasible_set.is_late:
+                break
+            is_wrong, over = self._faults(found)
+            if not (is_wrong.any() or over.any()):
+                return found
+            # The share of the way to `found` at which each force vanishes or each gap closes.
+            ahead = np.where(over > 0, box.upper - w, w - box.lower)
+            ahead = np.maximum(np.where(is_wrong, found.sides * forces, ahead), 0.0)
+            beyond = np.abs(np.where(is_wrong, found.forces, over))
+            shares = np.where(beyond > 0, ahead / (ahead + beyond), np.inf)
+            entry, sides = int(np.argmin(shares)), found.sides.copy()
+            w = w + shares[entry] * (found.reached - w)
+            forces = forces + shares[entry] * (found.forces - forces)
+            sides[entry] = np.sign(over[entry])
+            found = self._held(hessian, gradient, sides)
+        return None
+
+    def _faults(self, found: Binding) -> tuple[Mask, Array]:
+        """The held entries that pull away, and how far the free ones overshoot."""
+        is_wrong = found.sides * found.forces * self._scale < -_SLIGHT * self._size
+        over = found.reached - self._box.clip(found.reached)
+        is_over = (found.sides == 0) & (np.abs(over) > _SLIGHT * np.minimum(self._scale, 1.0))
+        return is_wrong & ~self._box.fixed, over * is_over
+
     def _held(self, hessian: Hessian, gradient: Array, sides: Array) -> Binding | None:
         here, n, is_held = self._here, self._here.x.size, sides != 0
         moves = np.where(is_held, np.where(sides > 0, self._upper, self._lower) - self._w, 0.0)
@@ -94,8 +130,10 @@ class ActiveSet:
         self._solver.load(
             Blocks(hessian.matrices, hessian.products, primal, here.jacobian, dual, self._floor)
         )
-        if not self._solver.factorize(_SLIGHT * self._floor):
-            return None
+        while not self._solver.factorize(self._damping * self._floor):
+            if self._damping > _MOST_DAMPING:
+                return None
+            self._damping = max(10 * self._damping, 1e-3)
         rhs = np.concatenate(
             [-gradient - hessian(moves[:n]), moves[n:] - times(here.jacobian, moves[:n])]
         )
@@ -107,4 +145,5 @@ class ActiveSet:
         forces[:n] -= gradient + product
         if not np.isfinite(forces).all():
             return None
-        return Binding(step, multipliers, sides, forces * is_held, float(step @ product))
+        reached = self._w + np.concatenate([step, times(here.jacobian, step)])
+        return Binding(step, reached, multipliers, sides, forces * is_held, float(step @ product))

@@ -44,4 +44,5 @@ class ActiveSetModel(ConstrainedModel):
         here, binding = self.balance.linearization, self._binding
         scale = np.concatenate([here.variable_scale, here.row_scale])
         is_idle = np.abs(binding.forces) * scale <= IDLE * self.gradient_size
-        return not (is_idle & (binding.sides != 0) & ~here.system.box.fixed).any()
+        is_idle &= (binding.sides != 0) & ~here.system.box.fixed
+        return not (is_idle.any() or self._program.is_damped)

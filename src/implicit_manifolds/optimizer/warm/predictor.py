@@ -22,10 +22,10 @@ _MAX_LINEARIZATIONS = 5
 
 @dataclass(frozen=True)
 class Guess:
-    """The rows' multipliers, and the side on which each entry of w is held, as in a Binding."""
+    """The rows' multipliers, and the force on each entry of w: zero where no bound holds it."""
 
     multipliers: Array
-    sides: Array
+    forces: Array
 
 
 def warm_starts(terrain: Terrain, earlier: Earlier | None) -> Iterator[tuple[Array, Guess | None]]:
@@ -43,7 +43,8 @@ def warm_starts(terrain: Terrain, earlier: Earlier | None) -> Iterator[tuple[Arr
 
 def _first_guess(here: Linearization, forces: Forces) -> Guess:
     pushes = np.concatenate([forces.bounds, forces.rows * here.plain_row_lengths])
-    return Guess(forces.rows, np.sign(pushes) * (np.abs(pushes) > IDLE * forces.size))
+    is_held = np.abs(pushes) > IDLE * forces.size
+    return Guess(forces.rows, np.concatenate([forces.bounds, forces.rows]) * is_held)
 
 
 def _predict(
@@ -62,11 +63,11 @@ def _predict(
             program = ActiveSet(
                 here, choose_route(here, metrics[0], feasible_set.deadline).solver, size
             )
-            if (found := program.solve(metrics[0], gradient, guess.sides)) is not None:
+            if (found := program.solve(metrics[0], gradient, guess.forces)) is not None:
                 break
             if not (metrics := metrics[1:]):
                 return None
-        guess, on_bounds = Guess(found.multipliers, found.sides), found.forces[:n]
+        guess, on_bounds = Guess(found.multipliers, found.forces), found.forces[:n]
         if (x := program.land(found.step, found.sides)) is not None:
             return x, guess
         here = feasible_set.linearize(here.system.bounds.clip(here.x + found.step))

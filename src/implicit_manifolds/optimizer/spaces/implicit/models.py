@@ -52,14 +52,16 @@ class Models:
         self._legacy, self._guess = legacy, guess
         if guess is not None:
             self.relay.resume(guess)
-            sides, n = guess.sides, self._terrain.system.variables
+            sides, n = np.sign(guess.forces), self._terrain.system.variables
             self._program = Solution(np.zeros(n), sides[:n], sides[n:])
 
     def legacy(self) -> Legacy:
-        differences, memory = self._cost.differences, self._terrain.system.setting.memory
-        steps = None if differences is None else differences.steps
-        hessian = self.relay.latest_hessian or self.curvature.latest
-        return Legacy(*self.curvature.learnt(), steps, hessian, dict(memory))
+        legacy, differences = Legacy(), self._cost.differences
+        legacy.secant, legacy.lessons = self.curvature.learnt()
+        legacy.difference_steps = None if differences is None else differences.steps
+        legacy.hessian = self.relay.latest_hessian or self.curvature.latest
+        legacy.memory = dict(self._terrain.system.setting.memory)
+        return legacy
 
     def first(self, x: Array, cost: float) -> ConstrainedModel | None:
         terrain = self._terrain
@@ -74,7 +76,7 @@ class Models:
         self.curvature.inherit(legacy.secant, legacy.lessons)
         if (guess := self._guess) is not None and self._wants_stand_in():
             balance = Balance(terrain.linearize(x), gradient, guess.multipliers)
-            self.curvature.stand_in(balance, guess.sides != 0, legacy.secant)
+            self.curvature.stand_in(balance, guess.forces != 0, legacy.secant)
         if self._dense_secant is None:
             terrain.use_rough_jacobians(False)
         here = terrain.linearize(x)

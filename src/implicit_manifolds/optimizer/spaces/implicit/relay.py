@@ -153,11 +153,11 @@ class Relay:
         route = choose_route(here, hessian, self._context.deadline)
         size = max(max_norm(gradient * here.variable_scale), self._context.scale.slope) or 1.0
         program = ActiveSet(here, route.solver, size)
-        binding = program.solve(hessian, gradient, self._guess.sides) if route.is_cheap else None
+        binding = program.solve(hessian, gradient, self._guess.forces) if route.is_cheap else None
         if binding is None:
             self.take_curves()
             return None
-        self._guess = Guess(binding.multipliers, binding.sides)
+        self._guess = Guess(binding.multipliers, binding.forces)
         balance = Balance(here, gradient, binding.multipliers)
         self._warm = ActiveSetModel(balance, cost, self._context, program, binding)
         return self._warm
