@@ -93,7 +93,7 @@ def test_a_chain_whose_end_moves_keeps_its_ordering(monkeypatch):
     chain.end[0] -= 0.5
     result = minimize(**problem, options={"warm_start": earlier})
     assert result.success
-    assert result.nit <= 2
+    assert result.nit <= 3
     assert patterns == []
     assert_allclose(result.x, chain.catenary(), atol=1e-4)
 

@@ -1,5 +1,6 @@
 """Automatic derivatives of one function, for as long as they work and prove right."""
 
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -49,25 +50,18 @@ class Autodiff:
         vetting = vet(self._backend, self._setting, x, values, has_state)
         if vetting.fault is not None:
             raise AutodiffError(vetting.fault)
-        self.work, weights = vetting.work, np.random.default_rng(0).uniform(1, 2, values.size)
-        generic = self._setting.ray(x)(_GENERIC_DISTANCE)
-        generic = x if generic is None else generic
-        here, there = (self._gradient(point, weights) for point in (x, generic))
-        self._may_be_affine = generic is not x and bool(np.array_equal(here, there))
-        # The start may lie on a kink, so a failure there counts only if it recurs close by.
-        claims = ((x, here, 0), (generic, there, 1))
-        # This check only spares a run that the one at its end would void, so one pass will do.
-        if not self._setting.memory.get(passed := ("passed", self._name)) and all(
-            self._is_refuted(y, weights, slope, seed, 0.0, None) for y, slope, seed in claims
-        ):
-            raise AutodiffError(_DISAGREES)
-        self._setting.memory[passed] = True
-        tracker, key = self._pattern, ("traced", self._name, values.size, x.size)
+        self.work, memory = vetting.work, self._setting.memory
+        generic = functools.cache(lambda: self._generic_point(x))
+        # A function that has passed before, and was curved, is not looked at again until the end.
+        if (was_affine := memory.get(key := ("affine", self._name))) is not False:
+            self._look_at(x, generic(), values.size, is_checked=was_affine is None)
+        memory[key] = self._may_be_affine
+        tracker, key = self._pattern, ("traced", f"{self._name} {values.size} {x.size}")
         if tracker is None and is_worth_detecting(values.size, x.size):
-            if key not in self._setting.memory:
+            if key not in memory:
                 with _tracing():
-                    self._setting.memory[key] = detect_tracker(self._backend, generic, values.size)
-            tracker = self._setting.memory[key]
+                    memory[key] = detect_tracker(self._backend, generic(), values.size)
+            tracker = memory[key]
         self._jacobian = AutodiffJacobian(
             self._backend, values.size, self._require_dense_fits, tracker
         )
@@ -111,6 +105,21 @@ class Autodiff:
         for seed in range(_RAYS):
             if self._is_refuted(x, weights, claimed, seed + 1, scale, residual):
                 raise AutodiffError(_DISAGREES)
+
+    def _generic_point(self, x: Array) -> Array:
+        found = self._setting.ray(x)(_GENERIC_DISTANCE)
+        return x if found is None else found
+
+    def _look_at(self, x: Array, generic: Array, rows: int, *, is_checked: bool) -> None:
+        weights = np.random.default_rng(0).uniform(1, 2, rows)
+        here, there = (self._gradient(point, weights) for point in (x, generic))
+        self._may_be_affine = generic is not x and bool(np.array_equal(here, there))
+        # The start may lie on a kink, so a failure there counts only if it recurs close by.
+        claims = ((x, here, 0), (generic, there, 1))
+        if is_checked and all(
+            self._is_refuted(y, weights, slope, seed, 0.0, None) for y, slope, seed in claims
+        ):
+            raise AutodiffError(_DISAGREES)
 
     def _is_refuted(
         self,

@@ -16,11 +16,15 @@ from implicit_manifolds.variables.form import Form
 
 @dataclass(frozen=True)
 class Forces:
-    """The multipliers of the rows and of the variables' bounds, and the size of the gradient."""
+    """The multipliers of the rows and of the variables' bounds, and the gradient they balance."""
 
     rows: Array
     bounds: Array
-    size: float
+    gradient: Array
+
+    @property
+    def size(self) -> float:
+        return max_norm(self.gradient)
 
 
 class Earlier:
@@ -73,6 +77,4 @@ class Earlier:
             rows[span] = values
         if np.isnan(gradient := system.form.vector(self._gradient, "warm_start's gradient")).all():
             return None
-        return Forces(
-            np.nan_to_num(rows), np.nan_to_num(on_bounds), max_norm(np.nan_to_num(gradient))
-        )
+        return Forces(*map(np.nan_to_num, (rows, on_bounds, gradient)))

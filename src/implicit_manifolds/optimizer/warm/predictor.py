@@ -54,11 +54,9 @@ def _predict(
     feasible_set = here.feasible_set
     size, n = max(forces.size, TINY**0.25), here.x.size
     plain = Hessian(size / (here.variable_scale**2 + TINY**0.25))
-    guess, on_bounds = _first_guess(here, forces), forces.bounds
+    guess, gradient = _first_guess(here, forces), forces.gradient
     metrics = [plain] if hessian is None else [hessian, plain]
     for _ in range(_MAX_LINEARIZATIONS):
-        # The cost may not be called here. This gradient is the one that the forces would balance.
-        gradient = -here.pull_back(guess.multipliers)[:n] - on_bounds
         while True:
             program = ActiveSet(
                 here, choose_route(here, metrics[0], feasible_set.deadline).solver, size
@@ -67,10 +65,12 @@ def _predict(
                 break
             if not (metrics := metrics[1:]):
                 return None
-        guess, on_bounds = Guess(found.multipliers, found.forces), found.forces[:n]
+        guess = Guess(found.multipliers, found.forces)
         if (x := program.land(found.step, found.sides)) is not None:
             return x, guess
         here = feasible_set.linearize(here.system.bounds.clip(here.x + found.step))
         if not here.is_finite:
             break
+        # The cost may not be called here. This gradient is the one that the forces would balance.
+        gradient = -here.pull_back(guess.multipliers)[:n] - found.forces[:n]
     return None
