@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, norm
+from implicit_manifolds.common.arrays import TINY, Array, norm
 
 _ROUNDS = 12
 # The rise over a cloud's radius, in units of the noise: at first, to find the valley, and at last.
@@ -79,13 +79,20 @@ class TrendSearch:
         return Trend(point, cost, noise, is_settled or is_fruitless)
 
     def _stretch(self, axis: Array, rise: float) -> float:
-        """The factor at which the cost rises this much. Noise makes a secant far too stiff."""
-        for power in range(_ROUNDS):
-            step = _RESHAPE**power * axis
-            ends = [self._visit(self._points[0] + sign * step) for sign in (1, -1)]
-            if not (found := sum(ends) / 2 - self._costs[0]) < rise / 2:
-                return _RESHAPE**power * max(math.sqrt(rise / found), 1 / _RESHAPE)
-        return 1.0
+        """The factor at which the cost rises this much. A noisy secant errs either way."""
+        factor, has_grown, has_shrunk = 1.0, False, False
+        for _ in range(_ROUNDS):
+            ends = [self._visit(self._points[0] + sign * factor * axis) for sign in (1, -1)]
+            found = sum(ends) / 2 - self._costs[0]
+            if found < rise / 2 and not has_shrunk:
+                factor, has_grown = factor * _RESHAPE, True
+            elif found > _RESHAPE**2 * rise and not has_grown:
+                factor, has_shrunk = factor / _RESHAPE**2, True
+            else:
+                return factor * float(
+                    np.clip(math.sqrt(rise / max(found, TINY)), 1 / _RESHAPE, _RESHAPE)
+                )
+        return factor if has_shrunk else 1.0
 
     def _roam(self, axes: Array, count: int) -> None:
         """Sample at three scales around the lowest point, until it stays the lowest."""
