@@ -10,13 +10,15 @@ import numpy as np
 from benchmarks import large
 from benchmarks.race import SIZES
 from benchmarks.tools import DOCS, best_time, in_new_process, seconds, table
-from examples.path_constraints import turn_round
 from examples.power_flow import power_flow
-from implicit_manifolds import LFPSQP, minimize
+from implicit_manifolds import minimize
 
 
 def solver(name, size):
     if name == "control":
+        # Not at the top, where Pymanopt would count towards the peak of every process.
+        from examples.path_constraints import LFPSQP, turn_round
+
         problem, start = turn_round(size // 3), np.zeros((size // 3, 3))
         return lambda: LFPSQP(verbosity=0).run(problem, initial_point=start)
     problem = power_flow(size // 4) if name == "grid" else getattr(large, name)(size)

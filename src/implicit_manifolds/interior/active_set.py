@@ -55,7 +55,7 @@ class ActiveSet:
 
     def solve(self, hessian: Hessian, gradient: Array, guess: Array) -> Binding | None:
         """`guess` is of the forces, and zero where nothing binds. None if no method settles."""
-        box = self._box
+        box, self._multipliers = self._box, guess[self._here.x.size :]
         is_open = np.where(guess > 0, np.isinf(box.upper), np.isinf(box.lower))
         sides = np.where(box.fixed, 1.0, np.sign(guess) * ~is_open)
         found = first = self._held(hessian, gradient, sides)
@@ -134,12 +134,14 @@ class ActiveSet:
             if self._damping > _MOST_DAMPING:
                 return None
             self._damping = max(10 * self._damping, 1e-3)
-        rhs = np.concatenate(
-            [-gradient - hessian(moves[:n]), moves[n:] - times(here.jacobian, moves[:n])]
-        )
+        # Only the multipliers' change is solved for, so the solve's error shrinks with the step.
+        known = self._multipliers * is_held[n:]
+        imbalance = gradient + hessian(moves[:n]) + here.pull_back(known)[:n]
+        rhs = np.concatenate([-imbalance, moves[n:] - times(here.jacobian, moves[:n])])
         if (found := self._solver.solve(rhs * np.append(~is_held[:n], is_held[n:]))) is None:
             return None
-        step, multipliers = np.where(is_held[:n], moves[:n], found[:n]), found[n:] * is_held[n:]
+        step = np.where(is_held[:n], moves[:n], found[:n])
+        multipliers = (known + found[n:]) * is_held[n:]
         product = hessian(step)
         forces = -here.pull_back(multipliers)
         forces[:n] -= gradient + product

@@ -64,8 +64,8 @@ class DirectSaddle(SaddleSolver):
         if is_rough:
             return self.estimate(rhs)
         solution, error = self._refined(rhs)
-        if error > _POOR and self.sharpen():
-            solution, _ = self._refined(rhs)
+        while error > _POOR and self.sharpen():
+            solution, error = self._refined(rhs)
         return solution
 
     def sharpen(self) -> bool:

@@ -24,6 +24,7 @@ from implicit_manifolds.linalg.saddle.interface import Blocks, DirectSaddle
 # The factorisation does not pivot. These shares of the diagonal keep it stable in any order.
 _PRIMAL_SHIFT = 1e-10
 _DUAL_SHIFT = 1e-10
+_FINE_DUAL_SHIFT = 1e-14
 _PIVOTED_SHIFT = 1e-16
 
 
@@ -83,7 +84,7 @@ class SparseSaddle(DirectSaddle):
         self.analysis = analysis or Analysis()
         self._ldl: Ldl | None = None
         self._lu: SuperLU | None = None
-        self._is_pivoting = False
+        self._is_pivoting, self._dual_shift = False, _DUAL_SHIFT
 
     def load(self, blocks: Blocks) -> None:
         parts = [*map(as_sparse, blocks.matrices), as_sparse(blocks.jacobian)]
@@ -104,13 +105,13 @@ class SparseSaddle(DirectSaddle):
         reach = times(self._squares, 1 / curvature)
         reach[reach == 0] = 1.0
         self.weights = 1 / np.sqrt(np.concatenate([curvature, reach + self._dual]))
-        self._shifted = self._diagonal.copy()
+        self._shift, self._shifted = shift, self._diagonal.copy()
         self._shifted[:n] += shift
         data = self._data.copy()
         data[self._pattern.diagonal_slots] = np.concatenate(
             [
                 self._shifted[:n] + _PRIMAL_SHIFT * curvature,
-                -np.maximum(self._dual, _DUAL_SHIFT * reach),
+                -np.maximum(self._dual, self._dual_shift * reach),
             ]
         )
         self._ldl = self._lu = None  # frees the solver, which holds the ordering
@@ -132,15 +133,23 @@ class SparseSaddle(DirectSaddle):
         return product
 
     def sharpen(self) -> bool:
-        """From now on the LDLᵀ gives only the inertia, and SuperLU, which pivots, solves."""
-        was_pivoting, self._is_pivoting = self._is_pivoting, True
-        return not was_pivoting
+        """First with less regularisation. Then SuperLU solves, and LDLᵀ gives the inertia."""
+        if self._is_pivoting:
+            return False
+        if self._dual_shift == _DUAL_SHIFT:
+            self._dual_shift = _FINE_DUAL_SHIFT
+        else:
+            self._dual_shift, self._is_pivoting = _DUAL_SHIFT, True
+        self.factorize(self._shift)
+        return True
 
     def _pivoted(self) -> SuperLU:
         scale = sp.diags_array(self.weights)
         signs = np.where(np.arange(self.weights.size) < self._curvature.size, 1.0, -1.0)
         diagonal = sp.diags_array(self._shifted * self.weights**2 + _PIVOTED_SHIFT * signs)
-        return splu(sp.csc_array(scale @ (self._triangle + self._mirror) @ scale + diagonal))
+        return splu(
+            sp.csc_array(scale @ (self._triangle + self._mirror) @ scale + diagonal), panel_size=2
+        )
 
 
 def triangle_entries(hessians: list[Sparse], jacobian: Sparse) -> tuple[Indices, Indices]:
