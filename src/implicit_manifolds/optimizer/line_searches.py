@@ -45,8 +45,7 @@ class Arc:
                 return point, cost
         self.first_length = self.first_length or length
         is_late = len(self.costs) > 1 and self._model.context.is_late
-        step = self._step if length == 1 else length * self._step
-        point = None if is_late else self._model.retract(step)
+        point = None if is_late else self.point(length)
         cost = math.inf if point is None else self._cost(point)
         self._plain_costs[length] = cost
         merit = self._model.merit(point, cost) if math.isfinite(cost) else math.inf
@@ -55,6 +54,10 @@ class Arc:
         if self._latest[2] < self._lowest[2]:
             self._lowest = self._latest
         return self._latest[1:]
+
+    def point(self, length: float) -> Point | None:
+        """Without a call of the cost."""
+        return self._model.retract(self._step if length == 1 else length * self._step)
 
     def plain_cost(self, length: float) -> float:
         """At a length that was visited: the user's cost, without any barrier."""

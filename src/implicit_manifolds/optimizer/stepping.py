@@ -6,11 +6,7 @@ from collections.abc import Callable
 from implicit_manifolds.optimizer.directions import GradientDirection, negative_curvature
 from implicit_manifolds.optimizer.line_searches import Arc, LineSearch
 from implicit_manifolds.optimizer.model import Model, Point, Step
-from implicit_manifolds.optimizer.quasi_newton.searches import (
-    cross_kink,
-    find_jump,
-    refine_by_parabolas,
-)
+from implicit_manifolds.optimizer.quasi_newton.searches import cross_kink, refine_by_parabolas
 from implicit_manifolds.optimizer.spaces.interface import Space
 
 # A step is shortened this often if a derivative is not finite at its end.
@@ -90,11 +86,8 @@ class Stepper:
             if not -math.inf < arc.slope < 0:
                 return None
             length = self._line_search.search(arc)
-            if model.is_by_differences and (length or 0.0) < 0.2:
-                height = find_jump(arc, length or 0.0)
-                if height and self._space.meet_jump(height, model.cost - arc(length or 0.0)):
-                    return None
-            if length is None:
+            is_blocked = (length or 0.0) < 0.2 and self._space.meets_jump(arc, length or 0.0)
+            if is_blocked or length is None:
                 return None
             # A step that the constraints have cut short cannot be extended.
             if model.is_near_kink:

@@ -1,6 +1,7 @@
 """The cost of one run on an implicit set, which is called only on that set."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -61,6 +62,13 @@ class Cost:
 
     def __call__(self, x: Array) -> float:
         return float(self.function.value(x)[0])
+
+    def probe(self, x: Array) -> float:
+        """At a point off the run's path, where the cost need not be defined. NaN if it is not."""
+        try:
+            return self(x)
+        except (ArithmeticError, ValueError):
+            return math.nan
 
     @property
     def differences(self) -> DifferenceGradient | None:

@@ -11,29 +11,6 @@ _NEAR_ENOUGH = 0.1
 _BISECTIONS = 6
 
 
-def find_jump(arc: Arc, length: float) -> float:
-    """The height of a discontinuity just past the `length` that a search kept; 0 if there is none.
-
-    A smooth excess over the slope is shared among the halves of an interval. A jump stays in one.
-    """
-
-    def excess(at: float) -> float:
-        return arc(at) - arc.initial_cost - arc.slope * at
-
-    low, high = length, min((each for each in arc.costs if each > length), default=math.nan)
-    height = excess(high) - excess(low) if high > low else 0.0
-    is_sudden = low == 0 or height > 10 * abs(excess(low)) * (high / low) ** 2
-    if not (is_sudden and 10 * arc.noise < height < math.inf):
-        return 0.0
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        is_early = 2 * excess(middle) > excess(low) + excess(high)
-        low, high = (low, middle) if is_early else (middle, high)
-        if not excess(high) - excess(low) > height / 3:
-            return 0.0
-    return excess(high) - excess(low)
-
-
 def refine_by_parabolas(arc: Arc, length: float) -> float:
     """A few more calls, where a gradient takes many: a secant learns most from an exact search."""
     lowest, tried = arc(length), length

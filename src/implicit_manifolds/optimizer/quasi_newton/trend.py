@@ -46,7 +46,7 @@ class TrendSearch:
 
     def run(self, axes: Array, noise: float) -> Trend:
         """Along each column of `axes`, the cost is thought to have unit curvature."""
-        centre, rise = self._points[0], _WIDE
+        centre, rise, first_noise = self._points[0], _WIDE, noise
         axes = axes * math.sqrt(2 * rise * noise)
         for axis in axes.T:
             axis *= self._stretch(axis, rise * noise)
@@ -61,7 +61,9 @@ class TrendSearch:
             if fit is None or fit[2] > _RESHAPE * max(noise, abs(self._costs[0]) / 10):
                 centre, axes = self._points[self._lowest], axes / _RESHAPE  # no quadratic fits
                 continue
+            # What no quadratic fits passes for noise, which would widen the cloud without end.
             slope, hessian, noise = fit
+            noise = min(noise, max(first_noise, abs(self._costs[self._lowest]) / 10))
             values, vectors = np.linalg.eigh(hessian / (2 * rise * noise))
             shaped = np.maximum(values, _RESHAPE**-2)
             move = -(slope @ vectors) / (2 * rise * noise * shaped)

@@ -5,6 +5,7 @@ from typing import Any
 
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.optimizer.context import Context
+from implicit_manifolds.optimizer.line_searches import Arc
 from implicit_manifolds.optimizer.model import Model, Point
 from implicit_manifolds.optimizer.outcome.status import Status
 from implicit_manifolds.optimizer.warm.legacy import Legacy
@@ -61,8 +62,8 @@ class Space(ABC):
     def explain(self, status: Status) -> str:
         return status.message
 
-    def meet_jump(self, height: float, gain: float) -> bool:
-        """A line search met a discontinuity after this gain. True if that calls for a `review`."""
+    def meets_jump(self, arc: Arc, length: float) -> bool:
+        """Whether a discontinuity cut a line search to this length, and calls for a `review`."""
         return False
 
     def rescale(self, point: Point) -> bool:

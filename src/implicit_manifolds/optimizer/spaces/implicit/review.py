@@ -1,11 +1,13 @@
 """Question a run that struggles or is about to end: are its derivatives right, and is it smooth?"""
 
 import math
+from typing import TypeGuard
 
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.derivatives.autodiff.vetting import LARGEST_DENSE
 from implicit_manifolds.optimizer.constrained import obstacles
 from implicit_manifolds.optimizer.constrained.cost import Cost
+from implicit_manifolds.optimizer.constrained.jumps import SLIGHT_JUMP, jump_nearby
 from implicit_manifolds.optimizer.constrained.model import ConstrainedModel
 from implicit_manifolds.optimizer.constrained.obstacles import Obstacle
 from implicit_manifolds.optimizer.constrained.terrain import Terrain
@@ -30,7 +32,7 @@ class Reviewer:
         self._context = terrain.context
         #: What the last inspection found.
         self.obstacle: Obstacle | None = None
-        self._slides = 0
+        self._slides, self._cost_when_probed = 0, math.inf
         self._steps, self._poor_steps, self._first_seen, self._last_cost = -1, 0, 0, math.inf
 
     def before_step(self, model: ConstrainedModel) -> ConstrainedModel | None:
@@ -43,6 +45,8 @@ class Reviewer:
         is_going_well = 2 * (self._poor_steps - before) < _INTERVAL
         if is_going_well and not self._first_seen and self._steps not in _ROUTINE:
             return model
+        if self._is_rugged(model):
+            return self._along_trend(model) or model
         better = self._inspect(model)
         if self.obstacle is None:
             return model
@@ -61,11 +65,7 @@ class Reviewer:
         if (stale := cost.stale) is not None:
             cost.skip(~stale)
             return models.precise(model.point, model.cost)
-        if (
-            isinstance(model, ProgramModel)
-            and not self._context.is_late
-            and cost.needs_trend(model)
-        ):
+        if self._is_rugged(model):
             return self._along_trend(model)
         if not self._is_verified(model, is_solution):
             return models.restarted(model)
@@ -89,6 +89,17 @@ class Reviewer:
             return f"{status.message} {SHORT_STEP}"
         functions = (self._cost.function, *self._terrain.system.functions)
         return status.message + STALL_ADVICE * any(f.has_given_derivatives for f in functions)
+
+    def _is_rugged(self, model: ConstrainedModel) -> TypeGuard[ProgramModel]:
+        """Whether noise or jumps may hide a lower point from differences."""
+        cost = self._cost
+        if not isinstance(model, ProgramModel) or cost.differences is None or self._context.is_late:
+            return False
+        has_moved = self._cost_when_probed - model.cost > SLIGHT_JUMP * abs(model.cost)
+        is_spent = abs(model.cost) <= _SLIGHT_GAIN * (self._context.scale.first_cost - model.cost)
+        if has_moved and not is_spent and not cost.jump:
+            cost.jump, self._cost_when_probed = jump_nearby(cost.probe, model), model.cost
+        return cost.needs_trend(model)
 
     def _after_stall(self, model: ConstrainedModel) -> ConstrainedModel | None:
         models, had_obstacle = self._models, self.obstacle is not None
@@ -126,14 +137,14 @@ class Reviewer:
 
     def _kink(self, model: ConstrainedModel) -> Obstacle | None:
         lengths = 1e-6 * model.balance.linearization.variable_scale
-        return obstacles.cost_kink(self._cost, model, lengths, obstacles.WIDE)
+        return obstacles.cost_kink(self._cost.probe, model, lengths, obstacles.WIDE)
 
     def _close_kink(self, model: ConstrainedModel) -> Obstacle | None:
         """Central differences average the two slopes of a kink, or take it for noise."""
         differences = self._cost.differences
         if differences is None or self._cost.is_noisy or model.kkt_error > 1e-6:
             return self._kink(model)
-        return obstacles.cost_kink(self._cost, model, differences.steps, obstacles.CLOSE)
+        return obstacles.cost_kink(self._cost.probe, model, differences.steps, obstacles.CLOSE)
 
     def _rooted(self, model: ConstrainedModel, levels: Array) -> ConstrainedModel | None:
         if (point := self._terrain.take_roots(model.balance.linearization, levels)) is None:
@@ -145,7 +156,7 @@ class Reviewer:
         def sample(y: Array) -> tuple[Array, float] | None:
             if (point := model.retract(y - model.point)) is None:
                 return None
-            return (point, cost) if math.isfinite(cost := self._cost(point)) else None
+            return (point, cost) if math.isfinite(cost := self._cost.probe(point)) else None
 
         search = TrendSearch(sample, (model.point, model.cost), lambda: self._context.is_late)
         trend = self._cost.adopt(search.run(model.axes, self._cost.noise))

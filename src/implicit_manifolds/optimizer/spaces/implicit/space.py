@@ -7,9 +7,11 @@ from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.optimizer.barrier.model import BarrierModel
 from implicit_manifolds.optimizer.constrained.cost import Cost, Objective
+from implicit_manifolds.optimizer.constrained.jumps import jump_ahead
 from implicit_manifolds.optimizer.constrained.model import ConstrainedModel
 from implicit_manifolds.optimizer.constrained.terrain import Terrain
 from implicit_manifolds.optimizer.context import Context
+from implicit_manifolds.optimizer.line_searches import Arc
 from implicit_manifolds.optimizer.model import Model
 from implicit_manifolds.optimizer.outcome.status import Status, not_finite
 from implicit_manifolds.optimizer.quasi_newton.model import ProgramModel
@@ -92,10 +94,13 @@ class ImplicitSpace(Space):
             max_products = min(max_products, share) if model.point.size > 6 else max_products
         return model.for_curvature_test(), max_products
 
-    def meet_jump(self, height: float, gain: float) -> bool:
+    def meets_jump(self, arc: Arc, length: float) -> bool:
         """One that is larger than the cost itself is a wall, such as a penalty for failure."""
         last, first = self._models.last, self.context.scale.first_cost
-        if not isinstance(last, ProgramModel) or height > abs(last.cost) + abs(first - last.cost):
+        if not (isinstance(last, ProgramModel) and last.is_by_differences):
+            return False
+        height, gain = jump_ahead(arc, length), last.cost - arc(length)
+        if not 0 < height <= abs(last.cost) + abs(first - last.cost):
             return False
         if height > min(gain, _GROSS_JUMP * abs(last.cost)):
             self._cost.jump = height
