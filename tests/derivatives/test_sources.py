@@ -195,3 +195,27 @@ class TestOtherBackends:
             201, c=lambda x: xp.sin(x[1:]) * x[0], backend=backend
         ).c_jacobian(x)
         assert_allclose(jacobian.toarray(), np.c_[np.sin(x[1:]), np.diag(np.cos(x[1:]) * x[0])])
+
+
+def test_a_function_that_comes_with_both_derivatives_is_never_traced():
+    seen = set()
+
+    def watched(function):
+        return lambda x: seen.add(type(x)) or function(x)
+
+    hyperbola = NonlinearConstraint(
+        watched(np.prod),
+        1,
+        1,
+        jac=lambda x: x[None, ::-1],
+        hess=lambda x, w: w[0] * np.eye(2)[::-1],
+    )
+    result = minimize(
+        watched(lambda x: x @ x),
+        [1.0, 2.0],
+        jac=lambda x: 2 * x,
+        hess=lambda x: 2 * np.eye(2),
+        constraints=hyperbola,
+    )
+    assert_allclose(result.x, [1, 1], atol=1e-6)
+    assert seen == {np.ndarray}

@@ -152,7 +152,9 @@ class Function:
     @property
     def tape_work(self) -> float:
         """The work of one traced pass, in small array operations; 0 if none or unknown."""
-        return 0.0 if self._working_autodiff is None else self._working_autodiff.work
+        if self.hessian_source in ("user", "zero") or self._working_autodiff is None:
+            return 0.0
+        return self._working_autodiff.work
 
     @property
     def difference_gradient(self) -> DifferenceGradient | None:
