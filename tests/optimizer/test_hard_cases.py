@@ -232,3 +232,17 @@ def test_a_start_at_the_solution_stays_there():
     assert result.success
     assert result.nit <= 3
     assert_allclose(result.x, 0.1, atol=1e-15)
+
+
+def test_a_row_that_holds_only_to_the_tolerance_survives_a_change_of_scale():
+    """Two trace amounts sum to nothing, yet each is at least 1e-12, on which scale log acts."""
+    result = minimize(
+        lambda x: x @ np.log(x),
+        [0.2, 0.8, 1e-12, 1e-12],
+        jac=lambda x: np.log(x) + 1,
+        hess=lambda x: np.diag(1 / x),
+        bounds=[(1e-12, None)] * 4,
+        constraints=LinearConstraint([[1, 1, 0, 0], [0, 0, 1, 1]], [1, 0], [1, 0]),
+    )
+    assert result.success
+    assert result.fun == pytest.approx(-np.log(2))

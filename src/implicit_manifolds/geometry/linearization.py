@@ -27,6 +27,8 @@ class FeasibleSet:
     tolerance: float
     #: The most that rounding may excuse in each row.
     ceiling: Array | float = np.inf
+    #: What each row may be off by in any case.
+    floor: Array | float = 0.0
     #: Whether Jacobians by differences may be rough ones.
     is_rough: bool = False
     given_rank_tolerance: float | None = None
@@ -105,6 +107,7 @@ class Linearization:
         """The violation that each row is allowed: less if it is flat, more if it is noisy."""
         flatness = np.minimum(np.maximum(self.row_scale, 1e-6), 1.0)
         excused = np.minimum(self.noise, self.feasible_set.ceiling)
+        excused = np.maximum(excused, self.feasible_set.floor)
         return np.maximum(self.feasible_set.tolerance * flatness, excused)
 
     @property
@@ -117,6 +120,11 @@ class Linearization:
         ceiling = _CEILING * self.feasible_set.tolerance
         ceilings = np.where(self.noise <= ceiling, ceiling, np.inf)
         return replace(self, feasible_set=replace(self.feasible_set, ceiling=ceilings))
+
+    @property
+    def admitted_excess(self) -> Array:
+        """A floor that keeps this point feasible, however far smaller sizes tighten the rows."""
+        return np.minimum(2 * self.system.limits.excess(self.values), self.tolerance)
 
     def admits(self, values: Array) -> bool:
         """Whether a nearby point with these constraint values is feasible."""

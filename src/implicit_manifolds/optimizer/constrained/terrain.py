@@ -116,16 +116,17 @@ class Terrain:
     def take_roots(self, here: Linearization, levels: Array) -> Array | None:
         """Go on with a RootedSystem, from the point returned. None if there is none close by."""
         system = RootedSystem(self.system, self.system.limits.clip(here.values), levels)
-        rooted = replace(self.feasible_set, system=system, ceiling=np.inf)
+        rooted = replace(self.feasible_set, system=system, ceiling=np.inf, floor=0.0)
         outcome = next(search(rooted, here.x, Watch(self.context.deadline), attempts=4))
         if not outcome.is_feasible:
             return None
         self.system, self.feasible_set, self._probes = system, rooted, None
         return outcome.x
 
-    def adopt_sizes(self, sizes: Array) -> None:
+    def adopt_sizes(self, x: Array, sizes: Array) -> None:
         """Upper limits on the variables' sizes, for as long as they stay that small."""
         if np.isfinite(sizes).any():
+            self._keep_admitted(x)
             self._small_sizes, self._probes = sizes, None
 
     def verify(self, balance: Balance, scale: float, *, is_solution: bool) -> bool:
@@ -144,6 +145,7 @@ class Terrain:
     def rescale(self, x: Array) -> bool:
         """Measure the variables' sizes anew. True if that changes one a good deal."""
         before, found = self._sizes(x), natural_sizes(self.feasible_set.linearize(x))
+        self._keep_admitted(x)
         self._natural_sizes = found if np.isfinite(found).any() else None
         self._probes = None
         return max_norm(np.log10(self._sizes(x) / before)) > 1
@@ -158,6 +160,9 @@ class Terrain:
 
     def metric_change(self, frame: Frame) -> MetricChange:
         return MetricChange(frame, TangentLayout(self.system))
+
+    def _keep_admitted(self, x: Array) -> None:
+        self.feasible_set = replace(self.feasible_set, floor=self.linearize(x).admitted_excess)
 
     def _sizes(self, x: Array) -> Array:
         sizes = self.feasible_set.sizes(x)

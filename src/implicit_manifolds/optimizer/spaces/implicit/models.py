@@ -71,7 +71,7 @@ class Models:
         if (gradient := self._cost.gradient(x, cost, is_rough=legacy.secant is not None)) is None:
             return None
         if self._guess is None:
-            terrain.adopt_sizes(self._cost.small_sizes(x, cost, gradient))
+            terrain.adopt_sizes(x, self._cost.small_sizes(x, cost, gradient))
         self.curvature.choose(terrain.linearize(x), gradient)
         self.curvature.inherit(legacy.secant, legacy.lessons)
         if (guess := self._guess) is not None and self._wants_stand_in():
