@@ -74,7 +74,7 @@ class Relay:
         self._is_due = steps == "barrier" or is_suited
         if self._guess is not None or not self._is_due:
             return
-        self._is_due = steps == "barrier" or self._survey(here, gradient).is_cheap
+        self._is_due = steps == "barrier" or self._goes_first(here, gradient)
         if self._is_due and self._terrain.is_well_inside(here):
             self.take_barrier(here, gradient)
 
@@ -162,6 +162,12 @@ class Relay:
         self._warm = ActiveSetModel(balance, cost, self._context, program, binding)
         return self._warm
 
+    def _goes_first(self, here: Linearization, gradient: Array) -> bool:
+        """With no bound to keep off, a Hessian's pattern is not worth a search until CG is slow."""
+        if not here.system.box.has_curves and self._given_hessian(_generic(here, gradient)).products:
+            return False
+        return self._survey(here, gradient).rivals_cg
+
     def _is_cheap(self, balance: Balance) -> bool:
         return self._survey(balance.linearization, balance.euclidean_gradient).is_cheap
 
@@ -170,9 +176,7 @@ class Relay:
 
     def _survey(self, here: Linearization, gradient: Array) -> Route:
         if self._route is None:
-            # With multipliers in general position, no entry of the Hessian vanishes.
-            generic = 1 + np.sin(np.arange(here.values.size)) / 2
-            self._sample = self._hessian(Balance(here, gradient, generic))
+            self._sample = self._hessian(_generic(here, gradient))
             self._route = choose_route(here, self._sample, self._context.deadline)
         return self._route
 
@@ -180,3 +184,8 @@ class Relay:
         hessian = self._recovery(self._given_hessian(balance))
         self.latest_hessian = None if hessian.products else hessian
         return hessian
+
+
+def _generic(here: Linearization, gradient: Array) -> Balance:
+    """With multipliers in general position, at which no entry of the Hessian vanishes."""
+    return Balance(here, gradient, 1 + np.sin(np.arange(here.values.size)) / 2)
