@@ -219,3 +219,17 @@ def test_a_function_that_comes_with_both_derivatives_is_never_traced():
     )
     assert_allclose(result.x, [1, 1], atol=1e-6)
     assert seen == {np.ndarray}
+
+
+@pytest.mark.parametrize("horizon", [70, 160])
+def test_sparse_dynamics_are_traced_where_a_dense_secant_would_cost_more(horizon):
+    def dynamics(x):
+        place, speed, push = x[:horizon], x[horizon:-horizon], x[-horizon:]
+        force = (1 - place[:-1] ** 2) * speed[:-1] - place[:-1] + push[:-1]
+        steps = [place[1:] - place[:-1] - speed[:-1] / 20, speed[1:] - speed[:-1] - force / 20]
+        return np.concatenate([*steps, place[:1] - 1, speed[:1]])
+
+    rows = {"type": "eq", "fun": dynamics}
+    result = minimize(lambda x: x @ x, np.zeros(3 * horizon), constraints=rows)
+    assert result.success
+    assert result.derivatives["constraints[0]"] == "first: autograd, second: autograd"

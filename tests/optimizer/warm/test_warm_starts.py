@@ -203,3 +203,17 @@ def test_a_result_of_another_shape_is_refused():
         minimize(np.sum, np.ones(2), options={"warm_start": earlier})
     with pytest.raises(InputError, match="warm_start must be the result"):
         minimize(np.sum, np.ones(3), options={"warm_start": np.ones(3)})
+
+
+def test_a_traced_sparse_hessian_is_not_traded_for_a_secant(rng):
+    target = np.linspace(0, 3, 150) + rng.normal(size=150)
+    problem = {
+        "fun": lambda x: np.sum((x - target) ** 2),
+        "x0": np.arange(150.0),
+        "constraints": {"type": "ineq", "fun": np.diff},
+    }
+    earlier = minimize(**problem)
+    target += 0.01 * rng.normal(size=150)
+    result = minimize(**problem, options={"warm_start": earlier})
+    assert result.derivatives["fun"] == "first: autograd, second: autograd"
+    assert_allclose(result.x, isotonic_regression(target).x, atol=1e-6)

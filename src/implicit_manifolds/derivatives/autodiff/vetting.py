@@ -60,11 +60,19 @@ def _budget(setting: Setting, rows: int, columns: int) -> Budget:
     passes = min(rows, 2 * columns)
     if setting.insists_on_tracing:
         return Budget(setting.trifle, passes, math.inf)
+    if rows == 1:  # a tape that is dearer than differences would end in a secant all the same
+        return Budget(setting.trifle, passes, columns)
+    # Differences bring a dense secant, or else two more Jacobians for each Hessian product.
+    upkeep = secant_upkeep(columns) if columns <= LARGEST_DENSE else 0.0
     if is_worth_detecting(rows, columns):
-        # Without a secant, each product with the Hessian would take two more Jacobians.
-        jacobians = _TYPICAL_COLOURS if columns > LARGEST_DENSE else 1
-        return Budget(setting.trifle, _TYPICAL_COLOURS, 2 * _TYPICAL_COLOURS * jacobians)
-    return Budget(setting.trifle, passes, columns)
+        jacobians = 1 if upkeep else _TYPICAL_COLOURS
+        return Budget(setting.trifle, _TYPICAL_COLOURS, 2 * _TYPICAL_COLOURS * jacobians, upkeep)
+    return Budget(setting.trifle, passes, columns, upkeep)
+
+
+def secant_upkeep(size: int) -> float:
+    """The work of a dense quasi-Newton matrix and its quadratic program, in one iteration."""
+    return size**2 / 8
 
 
 def describe_failure(error: Exception) -> str:

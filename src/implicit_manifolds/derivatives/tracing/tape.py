@@ -29,7 +29,7 @@ _tapes_so_far = itertools.count(2)
 
 @dataclass(frozen=True)
 class Budget:
-    """A Jacobian takes `passes` over the tape, or else plain `calls`.
+    """A Jacobian takes `passes` over the tape, or else plain `calls` and the work `beside` them.
 
     Work up to `trifle` is not weighed. With `calls` infinite, only splitting an array is refused.
     """
@@ -37,6 +37,7 @@ class Budget:
     trifle: float = math.inf
     passes: int = 1
     calls: float = math.inf
+    beside: float = 0.0
 
 
 class Tape:
@@ -106,7 +107,7 @@ class _Ledger:
             return
         if self._is_split:
             raise UntraceableError("np.asarray or the like splits x into single numbers")
-        if total > _WORTH_OF_EXACTNESS * budget.calls * self._plain_work:
+        if total > _WORTH_OF_EXACTNESS * budget.calls * self._plain_work + budget.beside:
             raise UntraceableError("its many small operations make differences quicker")
 
 

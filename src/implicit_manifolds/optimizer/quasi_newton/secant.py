@@ -5,7 +5,7 @@ from scipy.optimize import SR1, HessianUpdateStrategy
 
 from implicit_manifolds.common.arrays import TINY, Array, Mask, max_norm
 from implicit_manifolds.common.validation import require_dense_fits
-from implicit_manifolds.derivatives.autodiff.vetting import LARGEST_DENSE
+from implicit_manifolds.derivatives.autodiff.vetting import LARGEST_DENSE, secant_upkeep
 from implicit_manifolds.derivatives.bundle import Bundle
 from implicit_manifolds.derivatives.function import DIFFERENCES, Function
 from implicit_manifolds.derivatives.hessian import Hessian
@@ -115,4 +115,4 @@ def _newton_work(size: int, tape: float) -> float:
 
 
 def _secant_work(size: int, tape: float) -> float:
-    return _SHORT_RUN + (10 + size / 2) * (2 * tape + _ITERATION + size**2 / 8)
+    return _SHORT_RUN + (10 + size / 2) * (2 * tape + _ITERATION + secant_upkeep(size))

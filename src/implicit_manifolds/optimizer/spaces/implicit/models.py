@@ -163,6 +163,8 @@ class Models:
         system, context = self._terrain.system, self._context
         if self.curvature.secant is not None or self._has_own_steps or context.steps != "auto":
             return False
+        if (earlier := self._legacy.hessian) is not None and earlier.is_sparse:
+            return False  # its colouring needs only a few
         functions = (self._cost.function, *(f for f in system.functions if not f.is_linear))
         is_small = system.variables <= LARGEST_DENSE and system.variables * system.rows <= _SMALL
         return is_small and any(f.definition.hessian is None for f in functions)

@@ -164,7 +164,10 @@ class Relay:
 
     def _goes_first(self, here: Linearization, gradient: Array) -> bool:
         """With no bound to keep off, a Hessian's pattern is not worth a search until CG is slow."""
-        if not here.system.box.has_curves and self._given_hessian(_generic(here, gradient)).products:
+        if (
+            not here.system.box.has_curves
+            and self._given_hessian(_generic(here, gradient)).products
+        ):
             return False
         return self._survey(here, gradient).rivals_cg
 
