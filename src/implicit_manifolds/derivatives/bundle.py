@@ -10,6 +10,8 @@ from implicit_manifolds.common.arrays import Array, Mask, Matrix, Shape, stack_r
 from implicit_manifolds.common.validation import function_result, real_matrix, real_vector
 from implicit_manifolds.derivatives.definition import Definition
 
+_NUMBERS = frozenset({float, np.float64})
+
 
 class Bundle:
     """The members are first called at `x`, to learn their shapes."""
@@ -51,8 +53,8 @@ class Bundle:
     def _values(self, x: Array, chosen: Iterable[int], size: int) -> Array:
         functions, copy = self._functions, x.copy
         results = [functions[number](copy()) for number in chosen]
-        if all(isinstance(result, float) for result in results) and len(results) == size:
-            return np.array(results)
+        if len(results) == size and _NUMBERS.issuperset(map(type, results)):
+            return np.fromiter(results, float, size)
         return np.concatenate(
             [
                 real_vector(result, f"The result of {self.members[i].name}", self._sizes[i])

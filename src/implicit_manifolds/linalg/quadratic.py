@@ -59,14 +59,15 @@ def solve_quadratic(
     # DAQP's tolerances are absolute, so the unconstrained step is given a length near one.
     size = float(np.abs(gradient[free] * unit).max(initial=0.0)) or 1.0
     lower, upper = (
-        np.clip(np.r_[own[free] / unit, row[used] * row_unit[used]] / size, -_INFINITY, _INFINITY)
+        (np.append(own[free] / unit, row[used] * row_unit[used]) / size).clip(-_INFINITY, _INFINITY)
         for own, row in ((box.lower, limits.lower), (box.upper, limits.upper))
     )
-    start = None if guess is None else np.r_[guess.on_bounds[free], guess.on_rows[used]]
+    start = None if guess is None else np.append(guess.on_bounds[free], guess.on_rows[used])
+    curvature = hessian if free.all() else hessian[np.ix_(free, free)]
     found = _daqp(
-        (hessian[np.ix_(free, free)] * unit * unit[:, None], gradient[free] * unit / size),
+        (curvature * unit * unit[:, None], gradient[free] * unit / size),
         (np.ascontiguousarray(scaled[used]), upper, lower),
-        np.where(np.r_[box.fixed[free], limits.fixed[used]], _EQUALITY, 0).astype(np.intc),
+        np.where(np.append(box.fixed[free], limits.fixed[used]), _EQUALITY, 0).astype(np.intc),
         start,
     )
     if found is None:

@@ -15,8 +15,10 @@ from implicit_manifolds.common.arrays import (
     Sparse,
     dense,
     magnitudes,
+    row_of_entries,
     scale_columns,
     times,
+    with_entries,
 )
 from implicit_manifolds.derivatives.affine import AffineGuess
 from implicit_manifolds.derivatives.bundle import Bundle
@@ -135,7 +137,7 @@ class DifferenceJacobian:
                 pullback, None, _VERIFY_TOLERANCE, noise, lambda: self._detected(axes)
             )
             if found is not None:
-                changes = sp.csr_array(found.T) if self._is_sparse else found.toarray().T
+                changes = found.T.tocsr() if self._is_sparse else found.toarray().T
                 return scale_columns(changes, unit)
             self._tracker, self._is_sparse = None, False
         self._require_dense_fits()
@@ -158,7 +160,8 @@ class DifferenceJacobian:
     def _changes(self, axes: Axes, seeds: Array) -> Array:
         (weights,), rows = seeds, None
         if isinstance(self._definition.function, Bundle) and self._tracker and not weights.all():
-            rows = times(self._tracker.pattern.T, weights) != 0
+            pattern, rows = self._tracker.pattern, np.zeros(axes.values.size, dtype=bool)
+            rows[pattern.indices[np.repeat(weights != 0, np.diff(pattern.indptr))]] = True
         return (axes.change(weights, rows) * ~self._is_affine)[None]
 
     def _detected(self, axes: Axes) -> Sparse | None:
@@ -206,8 +209,9 @@ class DifferenceJacobian:
             return matrix
         if isinstance(matrix, np.ndarray):
             return np.where(self._is_affine[:, None], dense(self._affine.matrix), matrix)
-        chosen = sp.diags_array(1.0 * self._is_affine)
-        return sp.csr_array(matrix + chosen @ sp.csr_array(self._affine.matrix))
+        known = self._affine.matrix
+        known = sp.csr_array(known) if isinstance(known, np.ndarray) else known
+        return matrix + with_entries(known, known.data * self._is_affine[row_of_entries(known)])
 
     def _lengths(self, x: Array, scheme: str) -> Array:
         if self._definition.has_step:
