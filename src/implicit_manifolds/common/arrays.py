@@ -53,6 +53,10 @@ def dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def as_sparse(matrix: Matrix) -> Sparse:
+    return sp.csr_array(matrix) if isinstance(matrix, np.ndarray) else matrix
+
+
 def with_entries(pattern: Compressed, data: Array) -> Compressed:
     """A matrix that shares the index arrays of `pattern`."""
     # The constructor checks the indices again, which costs more than most products.
@@ -110,6 +114,10 @@ def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return matrix * factors
     return with_entries(matrix, matrix.data * factors[matrix.indices])
+
+
+def scale_rows(matrix: Sparse, factors: Array | Mask) -> Sparse:
+    return with_entries(matrix, matrix.data * np.repeat(factors, np.diff(matrix.indptr)))
 
 
 def squares(matrix: Matrix) -> Matrix:

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from implicit_manifolds.common.arrays import as_sparse
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.interior.projected_saddle import ProjectedSaddle
 from implicit_manifolds.linalg.fill import predict_fill
 from implicit_manifolds.linalg.saddle.dense import DenseSaddle, dense_work
 from implicit_manifolds.linalg.saddle.interface import SaddleSolver
-from implicit_manifolds.linalg.saddle.sparse import SparseSaddle, as_sparse, triangle_entries
+from implicit_manifolds.linalg.saddle.sparse import SparseSaddle, triangle_entries
 
 # Work is in nanoseconds, roughly. Sparse assembly takes this much, and this much an entry.
 _SPARSE_OVERHEAD = 1e5

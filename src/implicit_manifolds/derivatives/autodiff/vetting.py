@@ -63,9 +63,10 @@ def _budget(setting: Setting, rows: int, columns: int) -> Budget:
     if rows == 1:  # a tape that is dearer than differences would end in a secant all the same
         return Budget(setting.trifle, passes, columns)
     # Differences bring a dense secant, or else two more Jacobians for each Hessian product.
-    upkeep = secant_upkeep(columns) if columns <= LARGEST_DENSE else 0.0
+    brings_secant = columns <= LARGEST_DENSE
+    upkeep = secant_upkeep(columns) if brings_secant else 0.0
     if is_worth_detecting(rows, columns):
-        jacobians = 1 if upkeep else _TYPICAL_COLOURS
+        jacobians = 1 if brings_secant else _TYPICAL_COLOURS
         return Budget(setting.trifle, _TYPICAL_COLOURS, 2 * _TYPICAL_COLOURS * jacobians, upkeep)
     return Budget(setting.trifle, passes, columns, upkeep)
 

@@ -13,12 +13,13 @@ from implicit_manifolds.common.arrays import (
     Mask,
     Matrix,
     Sparse,
+    as_sparse,
     dense,
     magnitudes,
     row_of_entries,
     scale_columns,
+    scale_rows,
     times,
-    with_entries,
 )
 from implicit_manifolds.derivatives.affine import AffineGuess
 from implicit_manifolds.derivatives.bundle import Bundle
@@ -161,7 +162,7 @@ class DifferenceJacobian:
         (weights,), rows = seeds, None
         if isinstance(self._definition.function, Bundle) and self._tracker and not weights.all():
             pattern, rows = self._tracker.pattern, np.zeros(axes.values.size, dtype=bool)
-            rows[pattern.indices[np.repeat(weights != 0, np.diff(pattern.indptr))]] = True
+            rows[pattern.indices[weights[row_of_entries(pattern)] != 0]] = True
         return (axes.change(weights, rows) * ~self._is_affine)[None]
 
     def _detected(self, axes: Axes) -> Sparse | None:
@@ -209,9 +210,7 @@ class DifferenceJacobian:
             return matrix
         if isinstance(matrix, np.ndarray):
             return np.where(self._is_affine[:, None], dense(self._affine.matrix), matrix)
-        known = self._affine.matrix
-        known = sp.csr_array(known) if isinstance(known, np.ndarray) else known
-        return matrix + with_entries(known, known.data * self._is_affine[row_of_entries(known)])
+        return matrix + scale_rows(as_sparse(self._affine.matrix), self._is_affine)
 
     def _lengths(self, x: Array, scheme: str) -> Array:
         if self._definition.has_step:

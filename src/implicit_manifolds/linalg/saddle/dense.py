@@ -11,9 +11,9 @@ from implicit_manifolds.common.arrays import (
     Array,
     Matrix,
     dense,
+    scale_rows,
     squares,
     times,
-    with_entries,
 )
 from implicit_manifolds.linalg.saddle.interface import Blocks, DirectSaddle
 
@@ -86,7 +86,7 @@ class DenseSaddle(DirectSaddle):
         if isinstance(jacobian, np.ndarray):
             scaled = jacobian * root[:, None]
             return times(scaled.T, scaled)
-        rows = with_entries(jacobian, jacobian.data * np.repeat(root, np.diff(jacobian.indptr)))
+        rows = scale_rows(jacobian, root)
         return np.asarray((rows.T @ rows).toarray())
 
 

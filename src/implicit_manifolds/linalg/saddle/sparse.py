@@ -11,6 +11,7 @@ from implicit_manifolds.common.arrays import (
     Indices,
     Matrix,
     Sparse,
+    as_sparse,
     row_of_entries,
     same_pattern,
     squares,
@@ -156,7 +157,3 @@ def triangle_entries(hessians: list[Sparse], jacobian: Sparse) -> tuple[Indices,
     """The row and the column of each stored entry, with J below H."""
     rows = [*map(row_of_entries, hessians), jacobian.shape[1] + row_of_entries(jacobian)]
     return np.concatenate(rows), np.concatenate([part.indices for part in (*hessians, jacobian)])
-
-
-def as_sparse(matrix: Array | Sparse) -> Sparse:
-    return sp.csr_array(matrix) if isinstance(matrix, np.ndarray) else matrix

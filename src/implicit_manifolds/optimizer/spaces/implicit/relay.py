@@ -164,12 +164,10 @@ class Relay:
 
     def _goes_first(self, here: Linearization, gradient: Array) -> bool:
         """With no bound to keep off, a Hessian's pattern is not worth a search until CG is slow."""
-        if (
-            not here.system.box.has_curves
-            and self._given_hessian(_generic(here, gradient)).products
-        ):
+        generic = self._generic_hessian(here, gradient)
+        if generic.products and not here.system.box.has_curves:
             return False
-        return self._survey(here, gradient).rivals_cg
+        return (self._route or self._new_route(here, generic)).rivals_cg
 
     def _is_cheap(self, balance: Balance) -> bool:
         return self._survey(balance.linearization, balance.euclidean_gradient).is_cheap
@@ -178,17 +176,22 @@ class Relay:
         self._error, self._idle = math.inf, 0
 
     def _survey(self, here: Linearization, gradient: Array) -> Route:
-        if self._route is None:
-            self._sample = self._hessian(_generic(here, gradient))
-            self._route = choose_route(here, self._sample, self._context.deadline)
+        return self._route or self._new_route(here, self._generic_hessian(here, gradient))
+
+    def _new_route(self, here: Linearization, generic: Hessian) -> Route:
+        self._sample = self._recovered(generic)
+        self._route = choose_route(here, self._sample, self._context.deadline)
         return self._route
 
+    def _generic_hessian(self, here: Linearization, gradient: Array) -> Hessian:
+        """With multipliers in general position, at which no entry vanishes."""
+        multipliers = 1 + np.sin(np.arange(here.values.size)) / 2
+        return self._given_hessian(Balance(here, gradient, multipliers))
+
     def _hessian(self, balance: Balance) -> Hessian:
-        hessian = self._recovery(self._given_hessian(balance))
+        return self._recovered(self._given_hessian(balance))
+
+    def _recovered(self, given: Hessian) -> Hessian:
+        hessian = self._recovery(given)
         self.latest_hessian = None if hessian.products else hessian
         return hessian
-
-
-def _generic(here: Linearization, gradient: Array) -> Balance:
-    """With multipliers in general position, at which no entry of the Hessian vanishes."""
-    return Balance(here, gradient, 1 + np.sin(np.arange(here.values.size)) / 2)
