@@ -15,3 +15,12 @@ class InfeasibleError(ImplicitManifoldError, ValueError):
 
 class DenseLimitError(ImplicitManifoldError, MemoryError):
     """The request needs a dense array larger than `dense_limit`."""
+
+
+class TimeLimitError(ImplicitManifoldError):
+    """Unwinds a run whose time is up. The run ends with a status, and the user never sees this."""
+
+
+def describe_error(error: Exception) -> str:
+    first_line = str(error).partition("\n")[0][:100]
+    return f"{type(error).__name__}: {first_line}"

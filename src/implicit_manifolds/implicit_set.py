@@ -5,7 +5,9 @@ caller of `minimize` should not pay.
 """
 
 import contextlib
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -58,8 +60,6 @@ _CACHES = (
 class ImplicitSet(ConstraintHooks):
     """See ImplicitManifold for the arguments."""
 
-    #: The work of a traced Jacobian that is not weighed against differences: some milliseconds.
-    _trifle = 5000.0
     # For pickles that lack them
     _keep_feasible = False
     _dtype: Any = float
@@ -194,7 +194,7 @@ class ImplicitSet(ConstraintHooks):
     def _clear_caches(self) -> None:
         shape = self._form.inner_shape
         self._bounds = broadcast_limits(self._limits, "bounds", shape)
-        self._setting = Setting(shape, self._bounds, self._backend, self._dense_limit, self._trifle)
+        self._setting = Setting(shape, self._bounds, self._backend, self._dense_limit)
         self._atlas: Atlas | None = None
         self._latest_set: FeasibleSet | None = None
         self._defaults = {}
@@ -207,17 +207,19 @@ class ImplicitSet(ConstraintHooks):
             for name in names
         ]
 
-    def _new_feasible_set(self, x: Array) -> FeasibleSet:
+    def _new_feasible_set(self, x: Array, deadline: float = math.inf) -> FeasibleSet:
         """With nothing kept of the functions but the setting's memory, which is checked in use."""
         self._defaults = {}
         with np.errstate(all="ignore"):
-            system = System(self._constraints(), self._setting, self._form, self._bounds.clip(x))
+            setting = replace(self._setting, deadline=deadline)
+            system = System(self._constraints(), setting, self._form, self._bounds.clip(x))
         self._latest_set = FeasibleSet(
             system,
             self.factorize,
             self._flat_sizes,
             self._tolerance,
             given_rank_tolerance=self._rank_tolerance,
+            deadline=deadline,
             has_own_factorization=type(self).factorize is not ImplicitSet.factorize,
         )
         return self._latest_set

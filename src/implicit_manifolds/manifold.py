@@ -50,8 +50,8 @@ class ImplicitManifold(ImplicitSet, Manifold):
             dense or sparse matrix or a LinearOperator.
         c_hessian_product, d_hessian_product: `f(x, weights, vector)` giving its product instead.
         c_sparsity, d_sparsity: A matrix that is non-zero wherever the Jacobian can be.
-        backend: The source of the derivatives that are not given: "auto" (autograd, or finite
-            differences where it fails), "autograd", "jax", "torch" or "differences".
+        backend: The source of the derivatives that are not given: "auto" (a recorded graph, or
+            finite differences where that fails), "autograd", "jax", "torch" or "differences".
         constraint_tolerance: The largest violation of a feasible point; the paper's ε_c.
         rank_tolerance: Singular values below this share of the largest count as zero; the paper's
             ε_rank. The default is 1e-10, or 1e-7 for a Jacobian by finite differences.

@@ -15,7 +15,7 @@ from implicit_manifolds.errors import DenseLimitError, InputError
 def real_array(value: Any, name: str, *, copy: bool = True) -> Array:
     """A float copy of `value`: users may reuse or change their own array afterwards."""
     try:
-        array = np.asarray(value.detach() if hasattr(value, "requires_grad") else value)
+        array = np.asarray(value.numpy(force=True) if hasattr(value, "resolve_neg") else value)
         if value is not None and array.dtype.kind in "biufO":
             return array.astype(float, order="C", copy=copy)
     except (TypeError, ValueError) as error:

@@ -1,5 +1,6 @@
 """Bind constraints to functions, with many small ones bundled into one."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,11 @@ from implicit_manifolds.common.arrays import Array, Mask, Shape, entry_name
 from implicit_manifolds.derivatives.bundle import Bundle
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.function import Function
+from implicit_manifolds.derivatives.recording.recorder import record
+from implicit_manifolds.errors import TimeLimitError
 
 # Up to this many constraints are not worth a bundle.
 _FEW = 8
-# With more variables than this for each constraint, tracing them one by one is still quicker.
-_VARIABLES_EACH = 10
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,11 @@ class Member:
     function: Function
     shape: Shape
     rows: slice
+    #: Why it could not be recorded, if it is bundled with others that could not.
+    fault: str | None = None
+
+    def describe(self, source: str) -> str:
+        return f"{source} (cannot record {self.name}: {self.fault})" if self.fault else source
 
     @property
     def name(self) -> str:
@@ -53,21 +59,27 @@ class Member:
         return f"{'Im' if half else 'Re'} {entry_name(self.name, index, self.shape[1:])}"
 
 
+@dataclass(frozen=True)
+class _Group:
+    indices: list[int]
+    function: Function
+    shapes: list[Shape]
+    faults: dict[int, str]
+
+
 def bind(constraints: list[Constraint], setting: Setting, x: Array) -> list[Member]:
     """In the user's order, which need not be that of the rows."""
     members: dict[int, Member] = {}
     row = 0
-    for group in _groups([each.definition for each in constraints], setting, x.size):
-        function, shapes = _function([constraints[i].definition for i in group], setting, x)
-        for index, shape in zip(group, shapes, strict=True):
-            members[index] = Member(
-                constraints[index], function, shape, slice(row, row + math.prod(shape))
-            )
-            row += math.prod(shape)
+    for group in _groups([each.definition for each in constraints], setting, x):
+        for index, shape in zip(group.indices, group.shapes, strict=True):
+            rows = slice(row, row := row + math.prod(shape))
+            fault = group.faults.get(index)
+            members[index] = Member(constraints[index], group.function, shape, rows, fault)
     return [members[index] for index in range(len(constraints))]
 
 
-def _groups(definitions: list[Definition], setting: Setting, size: int) -> list[list[int]]:
+def _groups(definitions: list[Definition], setting: Setting, x: Array) -> list[_Group]:
     plain = [
         index
         for index, each in enumerate(definitions)
@@ -82,32 +94,49 @@ def _groups(definitions: list[Definition], setting: Setting, size: int) -> list[
         if definitions[i].jacobian is None and _same_step(definitions[i], first_step)
     ]
     with_jacobian = [index for index in plain if callable(definitions[index].jacobian)]
-    bundles = [with_jacobian] if len(with_jacobian) > _FEW else []
-    if len(bare) > max(_FEW, size / _VARIABLES_EACH):
-        bundles.append(bare)
-    bundled = {index for bundle in bundles for index in bundle}
-    return [[index] for index in range(len(definitions)) if index not in bundled] + bundles
+    bundles = [_bundled(definitions, each, setting, x) for each in (with_jacobian, bare)]
+    bundled = {index for groups in bundles for group in groups for index in group.indices}
+    alone = [(i, Function(d, setting, x)) for i, d in enumerate(definitions) if i not in bundled]
+    return [_Group([i], f, [f.shape], {}) for i, f in alone] + bundles[0] + bundles[1]
 
 
-def _same_step(first: Definition, second: Definition | None) -> bool:
-    return second is not None and all(
-        np.array_equal(getattr(first, name), getattr(second, name))
-        for name in ("relative_step", "absolute_step")
-    )
-
-
-def _function(group: list[Definition], setting: Setting, x: Array) -> tuple[Function, list[Shape]]:
-    first = group[0]
-    if len(group) == 1:
-        function = Function(first, setting, x)
-        return function, [function.shape]
-    bundle = Bundle(group, x)
+def _bundled(
+    definitions: list[Definition],
+    indices: list[int],
+    setting: Setting,
+    x: Array,
+    faults: dict[int, str] | None = None,
+) -> list[_Group]:
+    """Those that can be recorded share one graph, and the others share their differences."""
+    if len(indices) <= _FEW:
+        return []
+    first, bundle = definitions[indices[0]], Bundle([definitions[i] for i in indices], x)
+    is_recorded = first.jacobian is None and setting.backend == "auto"
+    is_recorded &= not (first.has_step or faults)
+    if is_recorded:
+        with contextlib.suppress(TimeLimitError):  # the run meets it again, and ends
+            bundle.recording = record(bundle.functions, x, setting.deadline)
+    if bundle.recording is not None and bundle.recording.faults:
+        failed = {indices[number]: why for number, why in bundle.recording.faults.items()}
+        rest = [index for index in indices if index not in failed]
+        return _bundled(definitions, rest, setting, x) + _bundled(
+            definitions, sorted(failed), setting, x, failed
+        )
     definition = Definition(
         "the constraints",
         bundle,
         None if first.jacobian is None else bundle.jacobian,
         relative_step=first.relative_step,
         absolute_step=first.absolute_step,
-        backend="differences",
+        backend=None if is_recorded else "differences",
     )
-    return Function(definition, setting, x), bundle.shapes
+    return [_Group(indices, Function(definition, setting, x), bundle.shapes, faults or {})]
+
+
+def _same_step(first: Definition, second: Definition | None) -> bool:
+    if second is None or not (first.has_step or second.has_step):
+        return second is not None
+    return all(
+        np.array_equal(getattr(first, name), getattr(second, name))
+        for name in ("relative_step", "absolute_step")
+    )

@@ -66,7 +66,8 @@ class ConstraintHooks:
 
     def _plain_definition(self, name: str) -> Definition:
         parts = {part: self._given[f"{name}_{part}"] for part in (*_DERIVATIVES, "sparsity")}
-        return Definition(name, getattr(self, name), **parts)
+        is_given = self._given[name] is not None and not self._is_overridden(name)
+        return Definition(name, self._given[name] if is_given else getattr(self, name), **parts)
 
     def _has_constraint(self, name: str) -> bool:
         return self._given[name] is not None or self._is_overridden(name)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from implicit_manifolds.common.arrays import Array, Mask, Matrix, Shape, stack_rows
 from implicit_manifolds.common.validation import function_result, real_matrix, real_vector
 from implicit_manifolds.derivatives.definition import Definition
+from implicit_manifolds.derivatives.recording.recorder import Recording
 
 _NUMBERS = frozenset({float, np.float64})
 
@@ -18,15 +19,26 @@ class Bundle:
 
     def __init__(self, members: list[Definition], x: Array) -> None:
         self.members = members
-        self._functions: list[Callable[..., Any]] = [member.function for member in members]
-        self.shapes: list[Shape] = [
-            function_result(member.function(x.copy()), member.name).shape for member in members
+        #: One of all the members at `x`, if it has been made.
+        self.recording: Recording | None = None
+        self.functions: list[Callable[..., Any]] = [member.function for member in members]
+        results = [
+            np.float64(found)
+            if type(found := member.function(x.copy())) in _NUMBERS
+            else function_result(found, member.name)
+            for member in members
         ]
-        self._sizes = np.array([np.prod(shape, dtype=int) for shape in self.shapes])
+        self.shapes: list[Shape] = [each.shape for each in results]
+        self.first_value: Array = np.concatenate(results, axis=None)
+        self._sizes = np.array([each.size for each in results])
         self._member_of_row = np.repeat(np.arange(len(members)), self._sizes)
 
     def __call__(self, x: Array) -> Array:
         return self._values(x, range(len(self.members)), self._member_of_row.size)
+
+    def take_recording(self) -> Recording | None:
+        recording, self.recording = self.recording, None
+        return recording
 
     def some_rows(self, x: Array, rows: Mask, others: Array) -> Array:
         """The values in these rows, from their members alone. The rest are taken from `others`."""
@@ -51,7 +63,7 @@ class Bundle:
         )
 
     def _values(self, x: Array, chosen: Iterable[int], size: int) -> Array:
-        functions, copy = self._functions, x.copy
+        functions, copy = self.functions, x.copy
         results = [functions[number](copy()) for number in chosen]
         if len(results) == size and _NUMBERS.issuperset(map(type, results)):
             return np.fromiter(results, float, size)

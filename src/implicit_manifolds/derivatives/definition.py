@@ -54,10 +54,10 @@ class Setting:
     bounds: Box
     backend: str
     dense_limit: float
-    #: The work of a traced Jacobian, in small array operations, that is not worth weighing.
-    trifle: float = math.inf
-    #: Whether the user asked for tracing, which then goes on even if it is slow or has state.
-    insists_on_tracing: bool = False
+    #: Whether the function was decorated for autograd, which then comes before a recording.
+    prefers_autograd: bool = False
+    #: On the clock of `time.time`. A recording gives up past it.
+    deadline: float = math.inf
     #: For a cost, which may be called only on the set: a ray within it, from a point and a seed.
     feasible_ray: Callable[[Array, int], Ray] | None = None
     #: For a cost: the constraints around a point, which its differences respect.
@@ -66,7 +66,7 @@ class Setting:
     admits: Callable[[Array], bool] = lambda _: True
     #: What was found out about each function in earlier runs. It is checked wherever it is used.
     memory: dict[Any, Any] = field(default_factory=dict)
-    #: Told of every call that is not traced.
+    #: Told of every value that is taken, by a call or from a graph.
     on_call: Callable[[], None] = lambda: None
 
     def sizes(self, x: Array) -> Array:

@@ -1,8 +1,10 @@
 """One function of the user's, with first and second derivatives from the best source at hand."""
 
+import functools
 import math
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,19 +19,23 @@ from implicit_manifolds.common.validation import (
     require_dense_fits,
 )
 from implicit_manifolds.derivatives.autodiff.backend import is_jax_array, load_backend, watched_call
-from implicit_manifolds.derivatives.autodiff.source import Autodiff, AutodiffError
+from implicit_manifolds.derivatives.bundle import Bundle
+from implicit_manifolds.derivatives.choice import Sources
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.differences import CENTRAL_STEP, FORWARD_STEP
 from implicit_manifolds.derivatives.differences.gradient import DifferenceGradient
 from implicit_manifolds.derivatives.differences.jacobian import DifferenceJacobian
 from implicit_manifolds.derivatives.differences.products import difference_product
 from implicit_manifolds.derivatives.hessian import Hessian, as_hessian
+from implicit_manifolds.derivatives.source import Source, SourceError, Subject
 from implicit_manifolds.derivatives.sparsity.patterns import PatternTracker
 from implicit_manifolds.errors import InputError
 
 DIFFERENCES = "finite differences"
 # For differences of a Jacobian that is itself by rough differences.
 _ROUGH_PRODUCT_STEP = 1e-4
+
+Found = TypeVar("Found")
 
 
 class Function:
@@ -48,25 +54,40 @@ class Function:
         self.first_value = function_result(first, self.name)
         self.shape: Shape = self.first_value.shape
         self.size = math.prod(self.shape)
-        self._last = (x, self.first_value.ravel())
+        self._last = self._last_call = (x, self.first_value.ravel())
         given = definition.jacobian
         #: Whether the user declared it so.
         self.is_linear = not (given is None or callable(given) or isinstance(given, str))
         self._reuse = BufferWatch()
         self._last_sparse: Sparse | None = None
-        self._fault: str | None = None
+        self._source: Source | None = None
+        self._sources: Sources | None = None
+        self._has_misled = False
 
     def value(self, x: Array) -> Array:
         """Flat points are never changed in place, so identity finds the last one."""
         if x is not self._last[0]:
-            self._last = (x, self._flat_value(x))
+            if self._source is None or (values := self._source.value(x)) is None:
+                values = self._known(x)
+            else:
+                self._setting.on_call()
+            self._last = (x, values)
         return self._last[1]
+
+    def has_misled(self, x: Array) -> bool:
+        """Whether values from a graph have proved wrong, at x or since this was last asked."""
+        if self._source is not None:
+            self._from_source(x, lambda source: source.confirm(x))
+        has_misled, self._has_misled = self._has_misled, False
+        return has_misled
 
     def plain_value(self, x: Array) -> Array:
         return self._flat(self._backend.plain_value(x))
 
     def remember(self, x: Array, values: Array) -> None:
         self._last = (x, values)
+        if self._source is None or not self._source.gives_values:
+            self._last_call = self._last
 
     def jacobian(self, x: Array, *, is_rough: bool = False) -> Matrix:
         given = self.definition.jacobian
@@ -74,11 +95,8 @@ class Function:
             return self._constant_jacobian
         if callable(given):
             return self._as_jacobian(given(self._shaped(x)))
-        if (autodiff := self._working_autodiff) is not None:
-            try:
-                return autodiff.jacobian(x)
-            except AutodiffError as error:
-                self._distrust(str(error))
+        if (matrix := self._from_source(x, lambda source: source.jacobian(x))) is not None:
+            return matrix
         if (gradient := self.difference_gradient) is not None:
             return gradient(x, float(self.value(x)[0]), is_rough=is_rough)[None]
         return self._difference_jacobian(x, self.value(x), is_rough=is_rough)
@@ -96,9 +114,8 @@ class Function:
             return Hessian.of(lambda v: real_vector(multiply(*at, self._shaped(v)), name, v.size))
         if not weights.any() or self.seems_linear(x):
             return Hessian()
-        autodiff = self._working_autodiff
-        if autodiff is not None and (product := autodiff.hessian(x, weights)) is not None:
-            return Hessian.of(product)
+        if (hessian := self._from_source(x, lambda s: s.hessian(x, weights))) is not None:
+            return self._finite(hessian, x, weights) if hessian.products else hessian
         if (gradient := self.difference_gradient) is not None:
             along = gradient.hessian(x)
             return Hessian.of(lambda vector: weights[0] * along(vector))
@@ -108,8 +125,8 @@ class Function:
         """Whether it was declared linear, or has behaved so up to x."""
         if self.is_linear or callable(self.definition.jacobian):
             return self.is_linear
-        if (autodiff := self._working_autodiff) is not None:
-            return autodiff.is_affine_at(x)
+        if (source := self._automatic) is not None:
+            return source.is_affine_at(x)
         if self.difference_gradient is not None:
             return False
         return self._difference_jacobian.is_affine_at(x, self.value(x))
@@ -119,22 +136,21 @@ class Function:
     ) -> bool:
         """Compare `claimed`, the gradient of `weights @ function`, with plain calls near x.
 
-        False if it was automatic and wrong. Derivatives are then by differences.
+        False if an automatic derivative was wrong. It is then mended or replaced.
         """
-        if self.jacobian_source in ("user", DIFFERENCES) or self._working_autodiff is None:
+        if self.jacobian_source in ("user", DIFFERENCES) or (source := self._source) is None:
             return True
         try:
-            self._working_autodiff.verify(x, weights, claimed, scale, residual)
-        except AutodiffError as error:
-            self._distrust(str(error))
+            return source.verify(x, weights, claimed, scale, residual)
+        except SourceError as error:
+            self._replace_source(x, error)
             return False
-        return True
 
     @property
     def jacobian_source(self) -> str:
         if self.is_linear or callable(self.definition.jacobian):
             return "user"
-        return DIFFERENCES if self._working_autodiff is None else self._autodiff_name
+        return DIFFERENCES if (source := self._automatic) is None else source.name
 
     @property
     def hessian_source(self) -> str:
@@ -142,19 +158,19 @@ class Function:
             return "zero"
         if self.definition.hessian or self.definition.hessian_product:
             return "user"
-        autodiff = self._working_autodiff
-        return self._autodiff_name if autodiff and autodiff.has_hessian else DIFFERENCES
+        source = self._automatic
+        return source.name if source and source.has_hessian else DIFFERENCES
 
     @property
     def has_given_derivatives(self) -> bool:
         return callable(self.definition.jacobian) or self.hessian_source == "user"
 
     @property
-    def tape_work(self) -> float:
-        """The work of one traced pass, in small array operations; 0 if none or unknown."""
-        if self.hessian_source in ("user", "zero") or self._working_autodiff is None:
+    def product_work(self) -> float:
+        """About how many microseconds a product with an automatic Hessian takes; 0 if slight."""
+        if self.hessian_source in ("user", "zero") or self._source is None:
             return 0.0
-        return self._working_autodiff.work
+        return self._source.work
 
     @property
     def difference_gradient(self) -> DifferenceGradient | None:
@@ -163,18 +179,19 @@ class Function:
         return self._gradient if is_cost and self.jacobian_source == DIFFERENCES else None
 
     def describe(self, by_secant: bool = False) -> str:
-        """Where the derivatives come from, and why if autodiff was passed over."""
+        """Where the derivatives come from, and why if they are not automatic."""
         first, second = self.jacobian_source, self.hessian_source
         if second != "user" and self.seems_linear(self._last[0]):
             second = "zero"
         elif by_secant:
             second = "quasi-Newton"
-        reason = f" ({self._autodiff_name} cannot trace {self.name}: {self._fault})"
-        return f"first: {first}, second: {second}{reason if self._fault else ''}"
+        fault = None if self._sources is None or self._source else self._sources.fault
+        return f"first: {first}, second: {second}{f' ({fault})' if fault else ''}"
 
     def _first_call(self, x: Array) -> tuple[Any, bool]:
         self._setting.on_call()
-        function = self.definition.function
+        if isinstance(function := self.definition.function, Bundle):
+            return function.first_value, False
         first, has_state = watched_call(function, lambda: self._backend.argument(x))
         if self._backend_name == "auto" and is_jax_array(first):
             # Loading JAX's backend turns on double precision, so the value is taken again.
@@ -186,38 +203,72 @@ class Function:
         return first, has_state
 
     @property
-    def _working_autodiff(self) -> Autodiff | None:
-        return self._autodiff if self._autodiff is not None and self._fault is None else None
-
-    @cached_property
-    def _autodiff(self) -> Autodiff | None:
-        given = self.definition
-        if self._backend_name == "differences" or isinstance(given.jacobian, str) or given.has_step:
+    def _automatic(self) -> Source | None:
+        """It is chosen when it is first needed."""
+        given, setting = self.definition, self._setting
+        if self._sources is not None or self._backend_name == "differences":
+            return self._source
+        if isinstance(given.jacobian, str) or given.has_step:
             return None
-        tools = (self._flat_value, self.value, self._require_dense_fits)
-        source = Autodiff(
-            self.name, self._backend, self._setting, *tools, self._given_pattern(True)
+        subject = Subject(
+            self.name,
+            given.function,
+            setting,
+            self._flat_value,
+            self._known,
+            self._has_state,
+            self._require_dense_fits,
+            self._given_pattern(True),
         )
-        try:
-            source.begin(self._first_point, self.first_value.ravel(), self._has_state)
-        except AutodiffError as error:
-            self._distrust(str(error))
+        is_bare = given.jacobian is None
+        sources = Sources(subject, self._backend_name, self._backend, gives_values=is_bare)
+        source = sources.next(self._first_point)
+        self._sources = sources
+        return self._adopt(source)
+
+    def _from_source(self, x: Array, ask: Callable[[Source], Found]) -> Found | None:
+        while (source := self._automatic) is not None:
+            try:
+                return ask(source)
+            except SourceError as error:
+                self._replace_source(x, error)
+            finally:
+                self._has_misled, source.has_misled = self._has_misled or source.has_misled, False
+        return None
+
+    def _replace_source(self, x: Array, error: SourceError) -> None:
+        assert self._sources is not None and self._source is not None  # noqa: PT018
+        self._has_misled |= self._source.has_misled
+        self._sources.note(error)
+        self._source = None
+        self._adopt(self._sources.next(x))
+
+    def _adopt(self, source: Source | None) -> Source | None:
+        assert self._sources is not None
+        if source is None and self._backend_name == "autograd":
+            raise InputError(
+                f"autograd cannot trace {self.name} ({self._sources.fault}). Give the derivatives, "
+                "or use backend='auto' to fall back on finite differences."
+            )
+        if source is None and self._setting.backend == "auto":
+            self._backend = load_backend("auto")(self.definition.function, self.point_shape)
+        self._source = source
         return source
 
-    @property
-    def _autodiff_name(self) -> str:
-        return "autograd" if self._backend_name == "auto" else self._backend_name
+    def _finite(self, hessian: Hessian, x: Array, weights: Array) -> Hessian:
+        """A NaN in a branch that is not taken can spoil a traced product, but not a gradient."""
+        by_differences = functools.cache(lambda: self._difference_hessian(x, weights, False))
 
-    def _distrust(self, fault: str) -> None:
-        if self._backend_name == "autograd":
-            raise InputError(
-                f"autograd cannot trace {self.name} ({fault}). Avoid math.* and assignment into "
-                "arrays, wrap sparse matrices in traceable(), give the derivatives, or use "
-                "backend='auto' to fall back on finite differences."
-            )
-        self._fault = fault
-        if self._setting.backend == "auto":
-            self._backend = load_backend("auto")(self.definition.function, self.point_shape)
+        def product(vector: Array) -> Array:
+            found = hessian(vector)
+            return found if math.isfinite(found.sum()) else by_differences()(vector)
+
+        return Hessian.of(product)
+
+    def _known(self, x: Array) -> Array:
+        if x is not self._last_call[0]:
+            self._last_call = (x, self._flat_value(x))
+        return self._last_call[1]
 
     @cached_property
     def _gradient(self) -> DifferenceGradient:
@@ -262,6 +313,7 @@ class Function:
         matrix = real_matrix(self.definition.sparsity, name, self.shape, self._setting.shape)
         pattern = abs(sp.csr_array(matrix if by_rows else matrix.T))
         pattern.eliminate_zeros()
+        pattern.sort_indices()
 
         def refuse(*entry: int) -> None:
             raise InputError(
@@ -290,7 +342,7 @@ class Function:
 
     def _call(self, x: Array) -> Any:
         self._setting.on_call()
-        is_plain = self._has_state or self._fault is not None
+        is_plain = self._has_state or (self._source is None and self._sources is not None)
         return self._backend.plain_value(x) if is_plain else self._backend.value(x)
 
     def _flat_value(self, x: Array) -> Array:

@@ -1,12 +1,18 @@
-"""Sparse matrices and linear operators inside functions that autograd traces."""
+"""Sparse matrices and linear operators inside functions that autograd traces.
+
+A recording needs no wrapper, but takes one.
+"""
 
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 from autograd.extend import defjvp, defvjp, primitive
 from scipy.sparse.linalg import LinearOperator
 
 from implicit_manifolds.common.arrays import is_sparse
+from implicit_manifolds.derivatives.recording.dispatch import operate
+from implicit_manifolds.derivatives.recording.scalars import Symbolic
 from implicit_manifolds.errors import InputError
 
 
@@ -34,7 +40,11 @@ class TraceableOperator:
         return TraceableOperator(self._transposed, self._matrix)
 
     def __matmul__(self, operand: Any) -> Any:
+        if isinstance(operand, Symbolic):
+            return operate(np.matmul, self._matrix, operand)
         return _multiply(operand, self._matrix, self._transposed)
+
+    dot = matvec = __matmul__
 
     def __rmatmul__(self, operand: Any) -> Any:
         return (self.T @ operand.T).T

@@ -26,9 +26,6 @@ Steps = dict[str, Any]
 class ScipySet(ImplicitSet):
     """A set with any number of two-sided constraints."""
 
-    # SciPy's users compare with solvers that take well under a millisecond an iteration.
-    _trifle = 600.0
-
     def __init__(
         self, size: int, bounds: Any, constraints: Any, steps: Steps, **options: Any
     ) -> None:
@@ -146,7 +143,7 @@ def read_objective(
         raise InputError(f"fun must be a function, not {type(fun).__name__}.")
     require_callable(hessp, "hessp")
     # SciPy turns jac=True into a method of the cost before it calls a custom solver.
-    is_joint = jac is True or getattr(jac, "__self__", None) is fun
+    is_joint = jac is True or (getattr(jac, "__self__", None) is fun and _is_scipy_wrapper(fun))
     if is_joint and backend in ("jax", "torch"):
         pair = _with_args(fun if jac is True else getattr(fun, "fun", fun), args)
         fun, args_of_fun, jac = _in_either_kind(pair, backend), (), True
@@ -172,6 +169,10 @@ def read_objective(
         gradient_calls_cost=is_joint,
         may_economise=backend == "auto",
     )
+
+
+def _is_scipy_wrapper(fun: Any) -> bool:
+    return type(fun).__module__.startswith("scipy.")
 
 
 def _in_either_kind(function: Callable[..., Any], backend: str) -> Callable[..., Any]:
@@ -206,7 +207,14 @@ def _cost_and_gradient(
 
 
 def _with_args(function: Callable[..., Any], args: Arguments) -> Callable[..., Any]:
-    return (lambda x: function(x, *args)) if args else function
+    if not args:
+        return function
+
+    def bound(x: Array) -> Any:
+        return function(x, *args)
+
+    vars(bound)["__wrapped__"] = function  # so that messages name the user's line
+    return bound
 
 
 class _Joint:

@@ -11,7 +11,7 @@ import numpy as np
 
 from implicit_manifolds.common.threads import limit_blas_threads
 from implicit_manifolds.common.validation import at_least, one_of, require_callable
-from implicit_manifolds.errors import InputError
+from implicit_manifolds.errors import InputError, TimeLimitError
 from implicit_manifolds.optimizer.context import Context
 from implicit_manifolds.optimizer.directions import Direction, GradientDirection, NewtonDirection
 from implicit_manifolds.optimizer.line_searches import ArmijoSearch, GoldenSectionSearch, LineSearch
@@ -94,8 +94,11 @@ class Solver:
             print("{stopping_criterion} ({iterations} iterations, {time:.2f} s)".format(**fields))
         return Ending(fields | {"log": self._pymanopt_log(log)}, ending.model)
 
-    def _run(self, space: Space, observe: Callable[[Iterate], bool] | None) -> Ending:
+    def _run(
+        self, space: Space, observe: Callable[[Iterate], bool] | None, iteration: int = 0
+    ) -> Ending:
         history, watch = History(space), StallWatch(self._rules, is_lenient=self._is_lenient)
+        history.iteration = iteration
         stepper = Stepper(space, history.trial_cost, self._line_search, self._curvature_products)
         referee = Referee(space, stepper, history, watch, observe)
         try:
@@ -106,6 +109,10 @@ class Solver:
             if not history.has_begun:
                 raise
             status = Status.INTERRUPTED
+        except TimeLimitError:
+            status = Status.MAX_TIME
+        if status is not Status.INTERRUPTED and space.must_begin_again(history.model.point):
+            return self._run(space, observe, history.iteration)
         return history.ending(status)
 
     def _context(self) -> Context:

@@ -24,10 +24,14 @@ from implicit_manifolds.variables.packing import Packing
 class Adapter:
     """`vector` flattens what has an entry for each variable."""
 
+    #: A recording copies such an object, and with it the user's function.
+    holds_user_code = True
+
     def __init__(
         self, given: Definition, packing: Packing, vector: Callable[[Any, str], Array]
     ) -> None:
         self._given, self._packing, self._vector = given, packing, vector
+        self._function = given.function
         self._entries = sum(map(math.prod, packing.shapes))
 
     def real(self) -> Definition:
@@ -50,7 +54,7 @@ class Adapter:
         return replace(adapted, is_complex=True)
 
     def _call(self, x: Any) -> Any:
-        return self._given.function(*self._packing.unpack(x))
+        return self._function(*self._packing.unpack(x))
 
     def _adapted(
         self,

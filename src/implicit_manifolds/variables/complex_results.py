@@ -22,6 +22,9 @@ class ComplexResult:
     unit length, their rows would pass for constraints, so they are made exactly zero.
     """
 
+    #: A recording copies such an object, and with it the user's function.
+    holds_user_code = True
+
     def __init__(self, function: Callable[[Any], Any], setting: Setting, x: Array) -> None:
         self._function, self._setting = function, setting
         self._mask: Array | None = None

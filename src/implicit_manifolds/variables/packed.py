@@ -189,7 +189,7 @@ class PackedForm(Form):
 
 
 def _halves(value: Any, name: str) -> list[Any]:
-    plain = value.detach().resolve_conj() if hasattr(value, "requires_grad") else value
+    plain = value.numpy(force=True) if hasattr(value, "resolve_neg") else value
     try:
         array = np.asarray(plain, dtype=complex)
     except (TypeError, ValueError) as error:

@@ -1,1 +1,1 @@
-"""Automatic derivatives: the three backends, their vetting, and Jacobians from their passes."""
+"""Derivatives by autograd, JAX and PyTorch, and Jacobians from their passes."""

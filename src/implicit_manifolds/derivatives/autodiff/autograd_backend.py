@@ -1,13 +1,18 @@
-"""Derivatives of plain NumPy code, by autograd."""
+"""Derivatives by autograd."""
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
+import autograd.numpy as anp
 import numpy as np
-from autograd.tracer import getval
+from autograd.core import VJPNode, add_outgrads
+from autograd.tracer import getval, isbox, new_box, notrace_primitives
 
 from implicit_manifolds.common.arrays import Array, LinearMap, Shape
-from implicit_manifolds.derivatives.tracing.tape import Budget, Tape
+
+_tapes_so_far = itertools.count(2)
 
 
 class AutogradBackend:
@@ -22,24 +27,79 @@ class AutogradBackend:
 
     value = plain_value
 
-    def record(self, x: Array, budget: Budget | None = None) -> Tape:
-        return Tape(self._function, x.reshape(self._shape), budget)
-
     def pullback(self, x: Array) -> LinearMap:
-        tape = self.record(x)
-        shape = np.shape(tape.value)
-        return lambda seeds: np.array([np.ravel(tape.pull(seed.reshape(shape))) for seed in seeds])
+        trace = Trace(self._function, x.reshape(self._shape))
+        shape = np.shape(trace.value)
+        return lambda seeds: np.array([np.ravel(trace.pull(seed.reshape(shape))) for seed in seeds])
 
     def pushforward(self, x: Array) -> LinearMap:
-        # Reverse mode twice: autograd's forward mode covers fewer functions.
-        tape = self.record(x)
-        transposed = Tape(tape.pull, np.zeros(np.shape(tape.value)))
+        # Reverse mode twice: autograd's forward mode covers fewer functions. Some of its rules
+        # skip a seed that is zero.
+        trace = Trace(self._function, x.reshape(self._shape))
+        transposed = Trace(trace.pull, np.ones(np.shape(trace.value)))
         return lambda vector: np.ravel(transposed.pull(vector.reshape(self._shape)))
 
     def hessian(self, x: Array, weights: Array) -> LinearMap:
         def gradient(point: Any) -> Any:
-            tape = Tape(self._function, point)
-            return tape.pull(weights.reshape(np.shape(getval(tape.value))))
+            trace = Trace(self._function, point)
+            return trace.pull(weights.reshape(np.shape(getval(trace.value))))
 
-        outer = Tape(gradient, x.reshape(self._shape))
+        outer = Trace(gradient, x.reshape(self._shape))
         return lambda vector: np.ravel(outer.pull(vector.reshape(self._shape)))
+
+
+class Trace:
+    """One call, of at most `limit` operations. `pull` multiplies a seed by the Jacobian."""
+
+    def __init__(self, function: Callable[[Any], Any], x: Any, limit: float = math.inf) -> None:
+        # Autograd's own levels count up from 0 on a stack that threads would share. Ours lie below.
+        level, self._shape = -1 / next(_tapes_so_far), np.shape(getval(x))
+        self._nodes: list[VJPNode] = []
+        root = _Node.new_root(self._nodes, limit)
+        try:
+            found = _boxed(function(new_box(x, level, root)))
+        finally:
+            self._nodes = self._nodes.copy()
+            root.nodes.clear()
+        is_traced = isbox(found) and found._trace == level
+        self.value, self._end = (found._value, found._node) if is_traced else (found, None)
+
+    def pull(self, seed: Any) -> Any:
+        """Autograd's backward pass, without its sorting: the nodes are in order already."""
+        gradients = {self._end: (seed, False)}
+        for node in reversed(self._nodes):
+            if (gradient := gradients.pop(node, None)) is None:
+                continue
+            if not node.parents:
+                return gradient[0]
+            for parent, part in zip(node.parents, node.vjp(gradient[0]), strict=True):
+                gradients[parent] = add_outgrads(gradients.get(parent), part)
+        return np.zeros(self._shape)
+
+
+def _boxed(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    return anp.array(list(map(_boxed, value))) if isinstance(value, list | tuple) else value
+
+
+class _Node(VJPNode):
+    __slots__ = ("limit", "nodes")
+
+    def __init__(
+        self, value: Any, fun: Any, args: Any, kwargs: Any, parent_argnums: Any, parents: Any
+    ) -> None:
+        self.nodes: list[VJPNode] = parents[0].nodes
+        self.limit: float = parents[0].limit
+        if len(self.nodes) > self.limit:
+            raise OverflowError("it works on single numbers")
+        super().__init__(value, fun, args, kwargs, parent_argnums, parents)
+        self.nodes.append(self)
+
+    def initialize_root(self, *arguments: Any) -> None:
+        self.nodes, self.limit = arguments
+        super().initialize_root()
+        self.nodes.append(self)
+
+
+notrace_primitives[_Node] = notrace_primitives[VJPNode]

@@ -13,7 +13,15 @@ from implicit_manifolds.errors import InputError
 BACKENDS = ("auto", "autograd", "jax", "torch", "differences")
 
 
-class Backend(Protocol):
+class Passes(Protocol):
+    def pullback(self, x: Array) -> LinearMap:
+        """The map from a matrix of row weights S to S J."""
+
+    def pushforward(self, x: Array) -> LinearMap:
+        """The map from a vector v to J v."""
+
+
+class Backend(Passes, Protocol):
     """Derivatives of one function. Arguments and results are flat NumPy arrays."""
 
     def __init__(self, function: Callable[..., Any], shape: Shape) -> None: ...
@@ -26,12 +34,6 @@ class Backend(Protocol):
 
     def value(self, x: Array) -> Any:
         """The same, by the quickest way."""
-
-    def pullback(self, x: Array) -> LinearMap:
-        """The map from a matrix of row weights S to S J."""
-
-    def pushforward(self, x: Array) -> LinearMap:
-        """The map from a vector v to J v."""
 
     def hessian(self, x: Array, weights: Array) -> LinearMap:
         """Products with the Hessian of `weights @ function`, all from one tape."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, unit_vector
-from implicit_manifolds.derivatives.autodiff.backend import Backend
+from implicit_manifolds.derivatives.autodiff.backend import Passes
 from implicit_manifolds.derivatives.sparsity.patterns import (
     PatternTracker,
     detect_pattern,
@@ -18,7 +18,7 @@ _ROWS_PER_BATCH = 256
 _FORWARD_PASS = 2
 
 
-def detect_tracker(backend: Backend, x: Array, rows: int) -> PatternTracker | None:
+def detect_tracker(backend: Passes, x: Array, rows: int) -> PatternTracker | None:
     """Look for a pattern at `x`, which should have no special symmetry."""
     pattern = detect_pattern(backend.pullback(x), (rows, x.size))
     return PatternTracker(pattern) if pattern is not None and is_sparse_enough(pattern) else None
@@ -29,7 +29,7 @@ class AutodiffJacobian:
 
     def __init__(
         self,
-        backend: Backend,
+        backend: Passes,
         rows: int,
         require_dense_fits: Callable[[], None],
         tracker: PatternTracker | None,

@@ -19,24 +19,26 @@ class TorchBackend:
 
     def plain_value(self, x: Array) -> Any:
         with torch.no_grad():
-            return self._function(self.argument(x))
+            return _resolved(self._function(self.argument(x)))
 
     value = plain_value
 
     def pullback(self, x: Array) -> LinearMap:
         point, value = self._tape(x)
-        return lambda seeds: np.array([_pull(value, point, seed).numpy() for seed in seeds])
+        return lambda seeds: np.array(
+            [_pull(value, point, seed).numpy(force=True) for seed in seeds]
+        )
 
     def pushforward(self, x: Array) -> LinearMap:
         point, value = self._tape(x)
         seed = torch.zeros_like(value, requires_grad=True)
         pulled = _pull(value, point, seed, differentiable=True)
-        return lambda vector: _pull(pulled, seed, vector).numpy()
+        return lambda vector: _pull(pulled, seed, vector).numpy(force=True)
 
     def hessian(self, x: Array, weights: Array) -> LinearMap:
         point, value = self._tape(x)
         gradient = _pull(value, point, weights, differentiable=True)
-        return lambda vector: _pull(gradient, point, vector).numpy()
+        return lambda vector: _pull(gradient, point, vector).numpy(force=True)
 
     def _tape(self, x: Array) -> tuple[torch.Tensor, torch.Tensor]:
         point = torch.tensor(x, requires_grad=True)
@@ -45,6 +47,13 @@ class TorchBackend:
 
     def _call(self, point: torch.Tensor) -> torch.Tensor:
         return _stacked(self._function(point.reshape(self._shape)))
+
+
+def _resolved(result: Any) -> Any:
+    """A conjugate, and its imaginary part, are lazy views that NumPy cannot read."""
+    if isinstance(result, list | tuple):
+        return type(result)(map(_resolved, result))
+    return result.resolve_conj().resolve_neg() if isinstance(result, torch.Tensor) else result
 
 
 def _stacked(result: Any) -> torch.Tensor:

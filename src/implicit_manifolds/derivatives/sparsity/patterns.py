@@ -18,6 +18,7 @@ from implicit_manifolds.common.arrays import (
     Mask,
     Sparse,
     row_of_entries,
+    same_pattern,
     sum_by_index,
     unit_vector,
     with_entries,
@@ -159,6 +160,20 @@ class PatternTracker:
     @cached_property
     def _coloured(self) -> ColouredPattern:
         return ColouredPattern(self.pattern, has_forward=self._has_forward)
+
+    def placed(self, matrix: Sparse) -> Sparse:
+        """A matrix that is known, on the pattern that the user gave."""
+        width, pattern = matrix.shape[1], self.pattern
+        if same_pattern(matrix, pattern):
+            return with_entries(pattern, matrix.data)
+        ours, theirs = (row_of_entries(each) * width + each.indices for each in (pattern, matrix))
+        slots = np.searchsorted(ours, theirs)
+        is_placed = np.append(ours, -1)[slots] == theirs
+        if self._refuse is not None and (is_lacking := ~is_placed & (matrix.data != 0)).any():
+            self._refuse(*divmod(int(theirs[np.argmax(is_lacking)]), width))
+        data = np.zeros(pattern.nnz)
+        data[slots[is_placed]] = matrix.data[is_placed]
+        return with_entries(pattern, data)
 
     def matrix(
         self,

@@ -47,7 +47,7 @@ class Cost:
         setting = dataclasses.replace(
             system.setting,
             backend=objective.backend,
-            insists_on_tracing=not objective.may_economise,
+            prefers_autograd=not objective.may_economise,
             feasible_ray=lambda point, seed: terrain.probes(point).ray(seed),
             surroundings=lambda point: terrain.probes(point).surroundings,
             admits=lambda y: not objective.gradient_calls_cost or system.violation(y) <= tolerance,

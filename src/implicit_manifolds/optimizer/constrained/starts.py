@@ -11,7 +11,7 @@ from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.feasibility.phase_one import search
 from implicit_manifolds.feasibility.watch import Watch
 from implicit_manifolds.geometry.linearization import FeasibleSet
-from implicit_manifolds.optimizer.outcome.status import StartError, Status
+from implicit_manifolds.optimizer.outcome.status import TOO_LATE, StartError, Status
 
 _MAX_STARTS = 4
 
@@ -53,6 +53,5 @@ def _failure(feasible_set: FeasibleSet, x: Array, watch: Watch) -> StartError:
     worst = feasible_set.system.worst_rows(x, feasible_set.tolerance)
     detail = f"At the best point found, {worst}."
     if watch.is_late:
-        message = "Stopped at the time limit before a feasible point was found."
-        return StartError(Status.MAX_TIME, f"{message} {detail}", x)
+        return StartError(Status.MAX_TIME, f"{TOO_LATE} {detail}", x)
     return StartError(Status.INFEASIBLE, f"{Status.INFEASIBLE.message} {detail}", x)

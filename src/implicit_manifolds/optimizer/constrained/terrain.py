@@ -9,6 +9,7 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import Array, max_norm
 from implicit_manifolds.constraints.rooted import RootedSystem
+from implicit_manifolds.errors import TimeLimitError
 from implicit_manifolds.feasibility.phase_one import search
 from implicit_manifolds.feasibility.primal_dual import enter
 from implicit_manifolds.feasibility.sampling import generator
@@ -24,7 +25,7 @@ from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.optimizer.constrained.metric_change import MetricChange
 from implicit_manifolds.optimizer.constrained.starts import found_starts, require_finite
 from implicit_manifolds.optimizer.context import Context
-from implicit_manifolds.optimizer.outcome.status import StartError
+from implicit_manifolds.optimizer.outcome.status import TOO_LATE, StartError, Status
 
 # A start that misses by more than this is spared its Jacobian.
 _PLAINLY_INFEASIBLE = 1e-2
@@ -44,7 +45,7 @@ class Terrain:
             self.x0 = insides.flat(initial_point, "initial_point")
         else:
             self.x0 = insides.random_start(generator(None))
-        self.feasible_set = replace(insides.new_feasible_set(self.x0), deadline=context.deadline)
+        self.feasible_set = insides.new_feasible_set(self.x0, context.deadline)
         self.system = self.feasible_set.system
         self._overrides_retraction = insides.overrides("retraction")
         #: Whether the user chose or wrote the retraction.
@@ -53,6 +54,12 @@ class Terrain:
         )
 
     def starts(self) -> Iterator[Array]:
+        try:
+            yield from self._starts()
+        except TimeLimitError:
+            raise StartError(Status.MAX_TIME, TOO_LATE, self.system.bounds.clip(self.x0)) from None
+
+    def _starts(self) -> Iterator[Array]:
         """Feasible points to begin from, for as long as the cost is not finite at them.
 
         A feasible start is used as it is. Only if it lies on a bound, where costs such as x log x

@@ -86,7 +86,7 @@ class History:
         return Ending(self._fields(model.point, model.cost, status, message) | evidence, model)
 
     def failure(self, error: StartError) -> Ending:
-        return Ending(self._fields(error.point, math.nan, error.status, str(error)), None)
+        return Ending(self._fields(error.point, error.cost, error.status, str(error)), None)
 
     def _size(self, model: Model) -> float:
         return max(1.0, max_norm(self._space.coordinates(model.point)))

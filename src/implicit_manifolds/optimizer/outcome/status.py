@@ -35,6 +35,7 @@ _NOT_FINITE_ON_THE_SET = (
     "A function gave NaN or inf at every feasible point that was found, such as the one returned. "
     "Add bounds that keep x where it is defined, or give a feasible point to begin from."
 )
+TOO_LATE = "Stopped at the time limit before a feasible point was found."
 SHORT_STEP = "The step of the differences is too short for the noise: leave it unset."
 STALL_ADVICE = " Test the derivatives that you gave with check_derivatives."
 
@@ -76,9 +77,9 @@ _MESSAGES = {
 class StartError(Exception):
     """A run cannot begin. It ends with this status and message, at this point."""
 
-    def __init__(self, status: Status, message: str, point: object) -> None:
+    def __init__(self, status: Status, message: str, point: object, cost: float = math.nan) -> None:
         super().__init__(message)
-        self.status, self.point = status, point
+        self.status, self.point, self.cost = status, point, cost
 
 
 def not_finite(point: object, cost: float, is_given: bool = True) -> StartError:

@@ -5,7 +5,6 @@ from scipy.optimize import SR1, HessianUpdateStrategy
 
 from implicit_manifolds.common.arrays import TINY, Array, Mask, max_norm
 from implicit_manifolds.common.validation import require_dense_fits
-from implicit_manifolds.derivatives.autodiff.vetting import LARGEST_DENSE, secant_upkeep
 from implicit_manifolds.derivatives.bundle import Bundle
 from implicit_manifolds.derivatives.function import DIFFERENCES, Function
 from implicit_manifolds.derivatives.hessian import Hessian
@@ -18,7 +17,9 @@ from implicit_manifolds.optimizer.quasi_newton.updates import (
     Update,
 )
 
-# Work, in small array operations: of an iteration without its functions, and of a short run.
+#: Up to this many variables, a dense quasi-Newton matrix can stand in for Hessians.
+LARGEST_DENSE = 500
+# Work, in microseconds: of an iteration without its functions, and of a short run.
 _ITERATION = 700.0
 _SHORT_RUN = 10_000.0
 
@@ -74,7 +75,7 @@ def choose_secant(
         require_dense_fits(size, size, limit, "The Hessian update")
         return Secant(StrategyUpdate(strategy, size), cost=True, constraints=constraints)
     constraints &= is_small or isinstance(here.jacobian, np.ndarray)
-    work = sum(function.tape_work for function in (cost, *curved))
+    work = sum(function.product_work for function in (cost, *curved))
     is_thrifty = may_economise and is_small and _newton_work(size, work) > _secant_work(size, work)
     if not (_is_dear(cost) or constraints or is_thrifty):
         return None
@@ -115,4 +116,4 @@ def _newton_work(size: int, tape: float) -> float:
 
 
 def _secant_work(size: int, tape: float) -> float:
-    return _SHORT_RUN + (10 + size / 2) * (2 * tape + _ITERATION + secant_upkeep(size))
+    return _SHORT_RUN + (10 + size / 2) * (2 * tape + _ITERATION + size**2 / 8)

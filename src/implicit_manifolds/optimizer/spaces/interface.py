@@ -38,6 +38,10 @@ class Space(ABC):
     @abstractmethod
     def derivatives(self) -> dict[str, str]: ...
 
+    def must_begin_again(self, point: Point) -> bool:
+        """Whether values from a graph have proved wrong. `start` then begins at this point."""
+        return False
+
     def legacy(self) -> Legacy | None:
         """What a warm start may use, beyond the point and the multipliers."""
         return None

@@ -26,8 +26,6 @@ from implicit_manifolds.variables.packing import Packing
 
 _BACKENDS = {"Autograd": "auto", "NumPy": "auto", "Jax": "jax", "PyTorch": "torch"}
 _ONE = np.ones(1)
-# The work of a traced gradient that is not weighed against differences.
-_TRIFLE = 5000.0
 
 
 def leaves(point: Any) -> list[Any]:
@@ -174,8 +172,7 @@ class ProblemCost:
             bounds,
             _BACKENDS[self._parts.backend],
             np.inf,
-            _TRIFLE,
-            insists_on_tracing=True,
+            prefers_autograd=True,
             feasible_ray=ray,
             surroundings=surroundings,
             on_call=self._counts.add_cost,

@@ -10,11 +10,13 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import TINY, Array
 from implicit_manifolds.derivatives.hessian import Hessian
+from implicit_manifolds.errors import TimeLimitError
 from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.interior.active_set import ActiveSet
 from implicit_manifolds.interior.routing import choose_route
 from implicit_manifolds.optimizer.constrained.model import IDLE
 from implicit_manifolds.optimizer.constrained.terrain import Terrain
+from implicit_manifolds.optimizer.outcome.status import TOO_LATE, StartError, Status
 from implicit_manifolds.optimizer.warm.earlier import Earlier, Forces
 
 _MAX_LINEARIZATIONS = 5
@@ -31,7 +33,11 @@ class Guess:
 def warm_starts(terrain: Terrain, earlier: Earlier | None) -> Iterator[tuple[Array, Guess | None]]:
     """Feasible points to begin from. Those of a cold run come last, with no guess."""
     if earlier is not None and (forces := earlier.forces(terrain.system)) is not None:
-        here, legacy = terrain.linearize(terrain.system.bounds.clip(terrain.x0)), earlier.legacy
+        try:
+            here = terrain.linearize(terrain.system.bounds.clip(terrain.x0))
+        except TimeLimitError:
+            raise StartError(Status.MAX_TIME, TOO_LATE, terrain.x0) from None
+        legacy = earlier.legacy
         hessian = legacy.hessian if legacy.secant is None else Hessian(None, (legacy.secant,))
         if here.is_finite and here.admits(here.values):
             yield terrain.begin_at(here.x), _first_guess(here, forces)

@@ -6,7 +6,6 @@ from typing import cast
 import numpy as np
 
 from implicit_manifolds.common.arrays import TINY, Array, max_norm
-from implicit_manifolds.derivatives.autodiff.vetting import LARGEST_DENSE
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.geometry.lagrangian import Balance
 from implicit_manifolds.geometry.linearization import Linearization
@@ -18,6 +17,7 @@ from implicit_manifolds.optimizer.curves.builder import CurveBuilder
 from implicit_manifolds.optimizer.curves.model import CurveModel
 from implicit_manifolds.optimizer.quasi_newton.curvature import Curvature
 from implicit_manifolds.optimizer.quasi_newton.model import ProgramModel, solve_program
+from implicit_manifolds.optimizer.quasi_newton.secant import LARGEST_DENSE
 from implicit_manifolds.optimizer.quasi_newton.updates import DenseUpdate
 from implicit_manifolds.optimizer.spaces.implicit.relay import Relay
 from implicit_manifolds.optimizer.warm.legacy import Legacy

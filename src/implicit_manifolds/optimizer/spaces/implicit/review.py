@@ -4,7 +4,6 @@ import math
 from typing import TypeGuard
 
 from implicit_manifolds.common.arrays import Array
-from implicit_manifolds.derivatives.autodiff.vetting import LARGEST_DENSE
 from implicit_manifolds.optimizer.constrained import obstacles
 from implicit_manifolds.optimizer.constrained.cost import Cost
 from implicit_manifolds.optimizer.constrained.jumps import SLIGHT_JUMP, jump_nearby
@@ -14,6 +13,7 @@ from implicit_manifolds.optimizer.constrained.terrain import Terrain
 from implicit_manifolds.optimizer.outcome.status import NOISY, SHORT_STEP, STALL_ADVICE, Status
 from implicit_manifolds.optimizer.quasi_newton.cutting_planes import slide
 from implicit_manifolds.optimizer.quasi_newton.model import ProgramModel
+from implicit_manifolds.optimizer.quasi_newton.secant import LARGEST_DENSE
 from implicit_manifolds.optimizer.quasi_newton.trend import TrendSearch
 from implicit_manifolds.optimizer.spaces.implicit.models import Models
 

@@ -4,6 +4,7 @@ import math
 from typing import Any, cast
 
 from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.errors import TimeLimitError
 from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.optimizer.barrier.model import BarrierModel
 from implicit_manifolds.optimizer.constrained.cost import Cost, Objective
@@ -13,7 +14,7 @@ from implicit_manifolds.optimizer.constrained.terrain import Terrain
 from implicit_manifolds.optimizer.context import Context
 from implicit_manifolds.optimizer.line_searches import Arc
 from implicit_manifolds.optimizer.model import Model
-from implicit_manifolds.optimizer.outcome.status import Status, not_finite
+from implicit_manifolds.optimizer.outcome.status import StartError, Status, not_finite
 from implicit_manifolds.optimizer.quasi_newton.model import ProgramModel
 from implicit_manifolds.optimizer.spaces.implicit.models import Models
 from implicit_manifolds.optimizer.spaces.implicit.review import Reviewer
@@ -53,11 +54,29 @@ class ImplicitSpace(Space):
             self._reviewer = Reviewer(terrain, cost, self._models)
             if earlier is not None:
                 self._models.resume(earlier.legacy, guess)
+            try:
+                model = (
+                    self._models.first(x, cost.first_value)
+                    if math.isfinite(cost.first_value)
+                    else None
+                )
+            except TimeLimitError:
+                raise StartError(
+                    Status.MAX_TIME, Status.MAX_TIME.message, x, cost.first_value
+                ) from None
             self._is_differentiated = math.isfinite(cost.first_value)
-            if self._is_differentiated and (model := self._models.first(x, cost.first_value)):
+            if model is not None:
                 return model
             failures.append(not_finite(x, cost.first_value, terrain.is_given(x)))
         raise failures[0]
+
+    def must_begin_again(self, point: Array) -> bool:
+        cost = [self._cost.function] if self._is_differentiated else []
+        functions = [*cost, *self.terrain.system.functions]
+        if not any([function.has_misled(point) for function in functions]):  # noqa: C419
+            return False
+        self.terrain.x0, self._earlier = point, None
+        return True
 
     def cost(self, point: Array) -> float:
         return self._cost(point)
@@ -136,4 +155,6 @@ class ImplicitSpace(Space):
         by_secant, cost = secant is not None and secant.covers_constraints, self._cost.function
         sources = {function: function.describe(by_secant) for function in system.functions}
         described = {cost.name: cost.describe(secant is not None and secant.covers_cost)}
-        return described | {member.name: sources[member.function] for member in system.members}
+        return described | {
+            member.name: member.describe(sources[member.function]) for member in system.members
+        }

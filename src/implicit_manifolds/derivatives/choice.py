@@ -1,0 +1,88 @@
+"""Which automatic derivatives a function gets, and which it falls back on."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.derivatives.autodiff.autograd_backend import AutogradBackend, Trace
+from implicit_manifolds.derivatives.autodiff.backend import Backend
+from implicit_manifolds.derivatives.autodiff.traced import Traced, tracing
+from implicit_manifolds.derivatives.recorded import Recorded
+from implicit_manifolds.derivatives.recording.sandbox import Sandbox
+from implicit_manifolds.derivatives.source import Source, SourceError, Subject
+
+# A longer trace works on single numbers, which a recording does far quicker.
+_BRIEF = 300
+_HAS_STATE = "it keeps values from one call to the next"
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """`make` takes the point at which the source is first used."""
+
+    #: How a message begins that says why it failed.
+    refusal: str
+    make: Callable[[Array], Source]
+
+
+class Sources:
+    """The sources of one function, best first. `backend` is for the name of JAX or PyTorch."""
+
+    def __init__(
+        self, subject: Subject, name: str, backend: Backend, *, gives_values: bool
+    ) -> None:
+        self._subject, self._gives_values = subject, gives_values
+        self._candidates = self._in_order(name, backend)
+        self._refusal, self._suits_autograd = "", name == "autograd"
+        #: Why the most capable source failed, if one has.
+        self.fault: str | None = None
+
+    def next(self, x: Array) -> Source | None:
+        for candidate in self._candidates:
+            self._refusal = candidate.refusal
+            try:
+                return candidate.make(x)
+            except SourceError as error:
+                self.note(error)
+        return None
+
+    def note(self, error: SourceError) -> None:
+        """The latest source has failed."""
+        self._suits_autograd |= error.suits_autograd
+        if self._refusal:
+            self.fault = f"{self._refusal} {self._subject.name}: {error}"
+
+    def _in_order(self, name: str, backend: Backend) -> Iterator[Candidate]:
+        if name in ("jax", "torch"):
+            yield Candidate(f"{name} cannot trace", lambda x: self._foreign(name, backend, x))
+            return
+        if name == "autograd" or self._subject.setting.prefers_autograd:
+            yield Candidate("", lambda x: self._autograd(x, is_brief=True))
+        yield Candidate(
+            "cannot record", lambda x: Recorded(self._subject, x, gives_values=self._gives_values)
+        )
+        if self._suits_autograd or self._subject.setting.prefers_autograd:
+            yield Candidate("", lambda x: self._autograd(x, is_brief=False))
+
+    def _foreign(self, name: str, backend: Backend, x: Array) -> Source:
+        if name == "jax" and self._subject.has_state:  # it would be left holding JAX's tracers
+            raise SourceError(_HAS_STATE)
+        return Traced(self._subject, backend, name, x)
+
+    def _autograd(self, x: Array, *, is_brief: bool) -> Source:
+        """It is tried on a copy. A function with effects is only ever traced as that copy."""
+        subject, sandbox = self._subject, Sandbox(records=False)
+        shape, values = subject.setting.shape, subject.known(x)
+        with tracing():
+            copy = sandbox(subject.function)
+            traced = np.ravel(Trace(copy, x.reshape(shape), _BRIEF if is_brief else np.inf).value)
+        has_effects = sandbox.has_changed or subject.has_state
+        if has_effects and is_brief:
+            raise SourceError(_HAS_STATE)
+        size = np.abs(values).max(initial=1.0)
+        if traced.shape != values.shape or (np.abs(traced - values) > 1e-6 * size).any():
+            raise SourceError("it returns other values when it is traced")
+        backend = AutogradBackend(copy if has_effects else subject.function, shape)
+        return Traced(subject, backend, "autograd", x)

@@ -1,0 +1,213 @@
+"""Values and derivatives from a recorded graph, for as long as plain calls bear it out."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, as_sparse
+from implicit_manifolds.derivatives.autodiff.jacobian import AutodiffJacobian, detect_tracker
+from implicit_manifolds.derivatives.bundle import Bundle
+from implicit_manifolds.derivatives.graph.evaluation import Evaluation
+from implicit_manifolds.derivatives.graph.function import Graph
+from implicit_manifolds.derivatives.hessian import Hessian
+from implicit_manifolds.derivatives.recording.recorder import Recording, place_of, record
+from implicit_manifolds.derivatives.source import Source, SourceError, Subject
+from implicit_manifolds.derivatives.sparsity.patterns import is_worth_detecting
+
+# The graph and the code round differently, by up to this share of the terms.
+_AGREEMENT = 1e-12
+# Where a second derivative is undefined, the Hessian is that of a point this far off.
+_BESIDE = 1e-6
+
+
+class Recorded(Source):
+    """`x` is the first point. Without `gives_values`, those come from plain calls alone."""
+
+    name = "recorded graph"
+
+    def __init__(self, subject: Subject, x: Array, *, gives_values: bool) -> None:
+        super().__init__(subject)
+        function, self._key = subject.function, ("misled", subject.name)
+        self._functions: list[Callable[..., Any]] = (
+            function.functions if isinstance(function, Bundle) else [function]
+        )
+        self._may_give_values = gives_values and self._key not in self._setting.memory
+        self.gives_values = self._has_effects = False
+        self._visits, self._tolerance = 0, np.zeros(())
+        self._latest: Evaluation | None = None
+        made = function.take_recording() if isinstance(function, Bundle) else None
+        self._current = self._renewed(x, made)
+        if self.gives_values and self._setting.feasible_ray is None:
+            # Rows decide where the cost is called, so they must not agree at a special start alone.
+            try:
+                subject.known(generic := self._generic_point(x))
+            except (ArithmeticError, ValueError):  # the run itself need never go there
+                return
+            self._check(self._graph.at(generic))
+
+    def value(self, x: Array) -> Array | None:
+        if not self.gives_values:
+            return None
+        point = self._evaluated(x)
+        return point.values if point.is_finite and self._holds(point) else None
+
+    def confirm(self, x: Array) -> None:
+        if self.gives_values and self._holds(point := self._evaluated(x)):
+            self._check(point)
+
+    def jacobian(self, x: Array) -> Matrix:
+        with np.errstate(all="ignore"):
+            point, graph = self._at(x), self._graph
+            matrix = graph.jacobian(point) if graph.has_quick_jacobian else self._coloured(point)
+        if not graph.is_affine:
+            self._require_finite_slopes(x, matrix)
+        if self._subject.pattern is not None:
+            return self._subject.pattern.placed(as_sparse(matrix))
+        if isinstance(matrix, np.ndarray):
+            self._subject.require_dense_fits()
+        return matrix
+
+    def hessian(self, x: Array, weights: Array) -> Hessian:
+        with np.errstate(all="ignore"):
+            point = self._at(x)
+            hessian, is_singular = self._graph.hessian(point, weights)
+            if is_singular and (beside := self._setting.ray(x)(_BESIDE)) is not None:
+                return self._graph.hessian(self._graph.at(beside), weights)[0]
+        return hessian
+
+    def is_affine_at(self, x: Array) -> bool:
+        return self._graph.is_affine and self._graph.is_smooth
+
+    def verify(
+        self, x: Array, weights: Array, claimed: Array, scale: float, residual: Array | None
+    ) -> bool:
+        """A smooth graph that has agreed at several points has the function's derivatives."""
+        if not self._check(self._at(x)):
+            return False
+        is_proven = self._graph.is_smooth and self._agreements > 1
+        return is_proven or super().verify(x, weights, claimed, scale, residual)
+
+    def _gradient(self, x: Array, weights: Array) -> Array:
+        with np.errstate(all="ignore"):
+            point = self._graph.at(x)
+            point = point if self._holds(point) else self._renewed(x)
+            return self._graph.pull(point, weights)
+
+    def _error(self, reason: str) -> SourceError:
+        return SourceError(place_of(self._functions[0]) + reason)
+
+    def _at(self, x: Array) -> Evaluation:
+        """For derivatives. Plain calls that are not made anyway grow ever rarer."""
+        if self._current.x is x and self._current.schedule is self._graph.schedule:
+            return self._current
+        self._current, self._visits = self._evaluated(x), self._visits + 1
+        is_due = not self.gives_values or self._has_effects or self._visits.bit_count() == 1
+        if not self._holds(self._current):
+            self._current = self._renewed(x)
+        elif is_due or not self._current.is_finite:
+            self._check(self._current)
+        return self._current
+
+    def _holds(self, point: Evaluation) -> bool:
+        return point.x is self._origin or (point.keeps_guards and not self._is_local)
+
+    def _check(self, point: Evaluation) -> bool:
+        """False if the graph had to be recorded again. The user's data may have changed."""
+        if not self._holds(point):
+            return True
+        if self._agrees(point):
+            self._agreements += not np.array_equal(point.x, self._origin)
+            return True
+        x = point.x
+        if self.gives_values:
+            self.has_misled = self._setting.memory[self._key] = True
+        self._may_give_values = self.gives_values = False
+        self._renewed(x)
+        # Or a value has left the graph unnoticed, and only differences can tell.
+        weights = np.random.default_rng(0).uniform(1, 2, self._graph.rows)
+        self._require_right_at(x, self._generic_point(x), weights)
+        self._current = self._renewed(x)
+        return False
+
+    def _agrees(self, point: Evaluation) -> bool:
+        truth = self._subject.known(point.x)
+        if truth.shape != point.values.shape:
+            return False
+        with np.errstate(all="ignore"):
+            errors = np.abs(point.values - truth)
+            if (errors <= self._tolerance).all():
+                return True
+            if not (errors <= _AGREEMENT * np.abs(truth)).all():
+                self._tolerance = _AGREEMENT * point.rounding()
+        return bool(
+            ((errors <= self._tolerance + _AGREEMENT * abs(truth)) | ~np.isfinite(truth)).all()
+        )
+
+    def _evaluated(self, x: Array) -> Evaluation:
+        point = self._latest
+        if point is None or point.x is not x or point.schedule is not self._graph.schedule:
+            with np.errstate(all="ignore"):
+                point = self._latest = self._graph.at(x)
+        return point
+
+    def _renewed(self, x: Array, recording: Recording | None = None) -> Evaluation:
+        self._subject.known(x)
+        recording = recording or self._record(x)
+        if recording.faults:
+            fault = next(iter(recording.faults.values()))
+            raise SourceError(fault, suits_autograd=recording.suits_autograd)
+        # A branch taken on an equality, as in a cache, says nothing of the slope. Its sibling does.
+        if recording.ties and (generic := self._generic_point(x)) is not x:
+            other = self._record(generic)
+            if not other.faults and other.ties < recording.ties and self._adopt(other, x):
+                return self._evaluated(x)
+        if not self._adopt(recording, x):
+            error = self._error("it returns other values when it is called again")
+            raise SourceError(str(error), suits_autograd=recording.suits_autograd)
+        return self._evaluated(x)
+
+    def _record(self, x: Array) -> Recording:
+        return record(self._functions, x.reshape(self._setting.shape), self._setting.deadline)
+
+    def _adopt(self, recording: Recording, x: Array) -> bool:
+        """Whether it agrees with the function at x."""
+        self._graph, self._origin, self._is_local = recording.graph, x, recording.is_local
+        self._agreements, self._tolerance = 1, np.zeros(())
+        self._passes: AutodiffJacobian | None = None
+        self._has_effects |= recording.has_effects or self._subject.has_state
+        # A cost that keeps a history is to see every point. Rows see every iterate.
+        is_watching = self._has_effects and self._setting.feasible_ray is not None
+        is_quicker = self._graph.value_work < recording.call_work
+        self.gives_values = self._may_give_values and is_quicker and not is_watching
+        self.work = self._graph.product_work
+        return self._agrees(self._evaluated(x))
+
+    def _coloured(self, point: Evaluation) -> Matrix:
+        if self._passes is None:
+            passes, rows = _Passes(self._graph), self._graph.rows
+            is_large = is_worth_detecting(rows, point.x.size)
+            tracker = (
+                detect_tracker(passes, self._generic_point(point.x), rows) if is_large else None
+            )
+            if tracker is None:
+                self._subject.require_dense_fits()
+                self._graph.has_quick_jacobian = True
+                return self._graph.jacobian(point)
+            self._passes = AutodiffJacobian(passes, rows, self._subject.require_dense_fits, tracker)
+        return self._passes(point.x)
+
+
+class _Passes:
+    """For a graph with dense blocks or a long recursion, whose Jacobian may yet be sparse."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+
+    def pullback(self, x: Array) -> LinearMap:
+        point = self._graph.at(x)
+        return lambda seeds: self._graph.pull(point, seeds.T).T
+
+    def pushforward(self, x: Array) -> LinearMap:
+        return functools.partial(self._graph.push, self._graph.at(x))
