@@ -4,21 +4,26 @@ Pymanopt passes bare arrays to every method, so frames are looked up by the poin
 """
 
 from collections import OrderedDict
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, norm
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.geodesics.collocation import Collocation
-from implicit_manifolds.geodesics.maps import Geodesics
+from implicit_manifolds.geodesics.collocation import LevelSetCollocation, SystemCollocation
+from implicit_manifolds.geodesics.maps import Geodesics, LevelSetEnd, connect
 from implicit_manifolds.geometry.frame import Frame, unit_frame
 from implicit_manifolds.geometry.lagrangian import Lagrangian
+from implicit_manifolds.geometry.level_set import SMALL, LevelSet, Normals
 from implicit_manifolds.geometry.linearization import FeasibleSet
 from implicit_manifolds.geometry.tangents import TangentLayout
 
 # Traces are verified once the gradient is this small, as an optimizer may be about to stop.
 _SMALL = 1e-5
+
+Found = TypeVar("Found")
 
 
 class Atlas:
@@ -31,12 +36,13 @@ class Atlas:
         # Derivative-free optimizers juggle many points, but only on small problems.
         self._capacity = 64 if system.variables * (system.rows + 1) < 10_000 else 3
         self._frames: OrderedDict[bytes, Frame] = OrderedDict()
-        self._logs: OrderedDict[tuple[Frame, Frame], tuple[Array, bool]] = OrderedDict()
+        self._normals: OrderedDict[bytes, Normals | None] = OrderedDict()
+        self._logs: OrderedDict[bytes, tuple[Array, bool]] = OrderedDict()
         self._lagrangian: Lagrangian | None = None
         self._trusted: Frame | None = None
         self._is_small = False
         self.last_retracted: Array | None = None
-        self.generic_frame: Frame | None = None
+        self.generic_point: tuple[Array, int] | None = None
         # In general position, where any change of the data shows.
         self._witness = system.bounds.clip(x + 1e-4 * system.bounds.inward(x, np.abs(x) + 1, 0))
         if (seen := self._values_at(self._witness)) is None:
@@ -46,7 +52,7 @@ class Atlas:
     def is_stale(self, x: Array) -> bool:
         """Whether the data in the constraints have changed since anything here was computed."""
         now, frame = self._values_at(self._witness), self._frames.get(x.tobytes())
-        if now is None or self._seen is None or not np.array_equal(now, self._seen, equal_nan=True):
+        if now is None or self._seen is None or now.tobytes() != self._seen.tobytes():
             return now is not self._seen
         if frame is None or frame is self._trusted:
             return False
@@ -59,12 +65,24 @@ class Atlas:
         self._trusted = None
 
     def frame(self, x: Array) -> Frame:
-        key = x.tobytes()
-        frame = self._frames.pop(key, None) or self._new_frame(x)
-        self._frames[key] = frame
-        if len(self._frames) > self._capacity:
-            self._frames.popitem(last=False)
-        return frame
+        return self._remembered(self._frames, x.tobytes(), self._new_frame, x)
+
+    @cached_property
+    def level_set(self) -> LevelSet | None:
+        """The quicker geometry, if the set has one, and its graph agrees at the witness."""
+        with np.errstate(all="ignore"):
+            found = LevelSet.of(self.feasible_set, self._witness)
+            normals = None if found is None else found.normals(self._witness)
+        if found is None or normals is None or self._seen is None:
+            return None
+        errors = normals.solve(normals.values - self._seen[found.rows])
+        return found if norm(normals.combine(errors)) <= 1e-12 * norm(self._witness) else None
+
+    def normals(self, x: Array) -> Normals | None:
+        """None where a frame is needed, as at a point that is off the set."""
+        if self.level_set is None:
+            return None
+        return self._remembered(self._normals, x.tobytes(), self._new_normals, x)
 
     def lagrangian(self, x: Array, euclidean_gradient: Array) -> Lagrangian:
         frame, last = self.frame(x), self._lagrangian
@@ -91,13 +109,8 @@ class Atlas:
             )
 
     def log(self, start: Array, end: Array) -> tuple[Array, bool]:
-        frames = (self.frame(start), self.frame(end))
-        if (found := self._logs.get(frames)) is None:
-            with np.errstate(all="ignore"):
-                found = self._logs[frames] = self.geodesics.log(*frames)
-            if len(self._logs) >= self._capacity:
-                self._logs.popitem(last=False)
-        return found
+        """The velocity, and whether it is a geodesic's. It may lack the entries of the rows."""
+        return self._remembered(self._logs, start.tobytes() + end.tobytes(), self._log, start, end)
 
     def start_fault(self, x: Array, lagrangian: Lagrangian) -> str | None:
         """Why Pymanopt's optimizers cannot work from x, unless a retraction led there."""
@@ -113,7 +126,38 @@ class Atlas:
 
     @cached_property
     def geodesics(self) -> Geodesics:
-        return Geodesics(Collocation(self.feasible_set.system))
+        return Geodesics(SystemCollocation(self.feasible_set.system))
+
+    @cached_property
+    def _level_set_collocation(self) -> LevelSetCollocation | None:
+        if (found := self.level_set) is None or found.function.size * self._witness.size > SMALL:
+            return None
+        return LevelSetCollocation(found, self._witness)
+
+    def _remembered(
+        self, known: OrderedDict[bytes, Found], key: bytes, make: Callable[..., Found], *points: Any
+    ) -> Found:
+        if key in known:
+            known.move_to_end(key)
+        else:
+            with np.errstate(all="ignore"):
+                known[key] = make(*points)
+            if len(known) > self._capacity:
+                known.popitem(last=False)
+        return known[key]
+
+    def _log(self, start: Array, end: Array) -> tuple[Array, bool]:
+        if (collocation := self._level_set_collocation) is not None:
+            first, last = self.normals(start), self.normals(end)
+            if first is not None and last is not None:
+                ends = (LevelSetEnd(each, collocation.level_set) for each in (first, last))
+                return connect(collocation, *ends)
+        return self.geodesics.log(self.frame(start), self.frame(end))
+
+    def _new_normals(self, x: Array) -> Normals | None:
+        assert self.level_set is not None
+        found = self.level_set.normals(x)
+        return found if found is not None and self.level_set.admits(found.values) else None
 
     def _values_at(self, x: Array) -> Array | None:
         try:

@@ -33,7 +33,12 @@ from implicit_manifolds.feasibility.sampling import generator, sample_box
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.lagrangian import Lagrangian
 from implicit_manifolds.geometry.linearization import FeasibleSet
-from implicit_manifolds.geometry.retractions import Retraction, choose_retraction, retract
+from implicit_manifolds.geometry.retractions import (
+    Retraction,
+    SecantRetraction,
+    choose_retraction,
+    retract,
+)
 from implicit_manifolds.linalg.gram.choice import FactorizationChoice
 from implicit_manifolds.linalg.gram.interface import Factorization, ScaledJacobian
 from implicit_manifolds.variables.limits import (
@@ -52,6 +57,7 @@ _CACHES = (
     "_default_factorize",
     "_defaults",
     "_form",
+    "_has_default_retraction",
     "_latest_set",
     "_setting",
 )
@@ -171,12 +177,21 @@ class ImplicitSet(ConstraintHooks):
 
     def retraction(self, point: Any, tangent_vector: Any) -> Any:
         """Always feasible: the step is halved until the retraction converges."""
-        frame, atlas = self._frame(point), self._geometry()
-        step = atlas.layout.expand(tangent_vector)
+        x = self._flat(point)
+        atlas = self._atlas or self._geometry(x)
+        # Its own calls of c would show a change of the data.
+        if atlas.level_set is not None and self._has_default_retraction:
+            step = self._form.tangent_numbers(tangent_vector, "tangent_vector", x.size)
+            with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError, ValueError):
+                if (found := atlas.level_set.retract(x + step)) is not None:
+                    atlas.last_retracted = found
+                    return self._shaped(found)
+        atlas = self._geometry(x)
+        frame, step = atlas.frame(x), atlas.layout.expand(tangent_vector)
         for halvings in range(_MAX_HALVINGS if np.isfinite(step).all() else 0):
-            if (x := retract(self._retraction, frame, step / 2**halvings)) is not None:
-                atlas.last_retracted = x
-                return self._shaped(x)
+            if (found := retract(self._retraction, frame, step / 2**halvings)) is not None:
+                atlas.last_retracted = found
+                return self._shaped(found)
         return frame.point
 
     # Pickles hold the definition alone.
@@ -198,6 +213,7 @@ class ImplicitSet(ConstraintHooks):
         self._atlas: Atlas | None = None
         self._latest_set: FeasibleSet | None = None
         self._defaults = {}
+        self._has_default_retraction = self._retraction == SecantRetraction()
 
     def _constraints(self) -> list[Constraint]:
         limits = {"c": None, "d": self._d_limits}

@@ -1,5 +1,6 @@
 """ImplicitManifold: Pymanopt's interface to the set c(x) = 0, dl <= d(x) <= du, xl <= x <= xu."""
 
+import contextlib
 import math
 import warnings
 from typing import Any
@@ -7,12 +8,11 @@ from typing import Any
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from implicit_manifolds.common.arrays import norm
+from implicit_manifolds.common.arrays import Array, norm
 from implicit_manifolds.common.threads import limit_blas_threads
 from implicit_manifolds.errors import ImplicitManifoldError
 from implicit_manifolds.feasibility.phase_one import find_feasible
 from implicit_manifolds.feasibility.sampling import generator, sample_box
-from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.lagrangian import Lagrangian
 from implicit_manifolds.implicit_set import ImplicitSet, Seed
 from implicit_manifolds.product import forward_embedding
@@ -72,12 +72,11 @@ class ImplicitManifold(ImplicitSet, Manifold):
 
     @property
     def dim(self) -> int:
-        frame = self._generic_frame
-        return int(np.sum(~frame.linearization.system.box.fixed)) - frame.factorization.rank
+        return self._generic_point[1]
 
     @property
     def typical_dist(self) -> float:
-        return math.pi * max(1.0, norm(self._generic_frame.linearization.x))
+        return math.pi * max(1.0, norm(self._generic_point[0]))
 
     def inner_product(self, point: Any, tangent_vector_a: Any, tangent_vector_b: Any) -> Any:
         return self._form.inner(tangent_vector_a, tangent_vector_b)
@@ -87,7 +86,11 @@ class ImplicitManifold(ImplicitSet, Manifold):
 
     def projection(self, point: Any, vector: Any) -> Any:
         """Project an array shaped like a tangent vector, or with inequalities like a point."""
-        frame, layout = self._frame(point), self._geometry().layout
+        atlas = self._geometry(x := self._flat(point))
+        if (normals := atlas.normals(x)) is not None:
+            numbers = self._form.tangent_numbers(vector, "vector", x.size)
+            return self._form.tangent(normals.project(numbers))
+        frame, layout = atlas.frame(x), atlas.layout
         if layout.is_only_like_point(vector):
             return layout.compress(Lagrangian.of(frame, self._flat(vector, "vector")).gradient)
         return layout.compress(frame.factorization.split(layout.expand(vector, "vector"))[0])
@@ -99,10 +102,20 @@ class ImplicitManifold(ImplicitSet, Manifold):
         """The velocity dx of the point along a tangent vector."""
         x = self._flat(point)
         atlas = self._atlas or self._geometry(x)
+        if atlas.level_set is not None:
+            return self._form.viewed(
+                self._form.tangent_numbers(tangent_vector, "tangent_vector", x.size)
+            )
         velocity = atlas.frame(x).curves.speed * atlas.layout.expand(tangent_vector)
         return self._form.viewed(velocity[: x.size])
 
     def euclidean_to_riemannian_gradient(self, point: Any, euclidean_gradient: Any) -> Any:
+        x = self._flat(point)
+        if (self._atlas or self._geometry(x)).level_set and (
+            normals := self._geometry(x).normals(x)
+        ):
+            gradient = self._form.vector(euclidean_gradient, "euclidean_gradient")
+            return self._form.tangent(normals.project(gradient))
         lagrangian = self._lagrangian(point, euclidean_gradient)
         self._warn_of_bad_start(point, lagrangian)
         return self._geometry().layout.compress(lagrangian.gradient.copy())
@@ -115,6 +128,10 @@ class ImplicitManifold(ImplicitSet, Manifold):
             self._geometry(x),
             self._form.vector(euclidean_hessian, "euclidean_hessian"),
         )
+        if atlas.level_set is not None and (normals := atlas.normals(x)) is not None:
+            vector = self._form.tangent_numbers(tangent_vector, "tangent_vector", x.size)
+            bend = atlas.level_set.hessian(normals, gradient)(vector)
+            return self._form.tangent(normals.project(product + bend))
         vector = atlas.layout.expand(tangent_vector)
         return atlas.layout.compress(atlas.lagrangian(x, gradient).hessian(product, vector))
 
@@ -158,17 +175,23 @@ class ImplicitManifold(ImplicitSet, Manifold):
         return self._form.tangent(np.zeros((self._atlas or self._geometry(x)).layout.size))
 
     @property
-    def _generic_frame(self) -> Frame:
-        """A frame off the bounds and, almost surely, off any singular point.
+    def _generic_point(self) -> tuple[Array, int]:
+        """A point off the bounds and, almost surely, off any singular point; and the dimension.
 
         The rank seldom depends on feasibility, so a point that phase 1 gives up on will do.
         """
         x = sample_box(self._bounds, generator(0))
         atlas = self._geometry(x)
-        if atlas.generic_frame is None:
+        if atlas.generic_point is None and (level_set := atlas.level_set) is not None:
+            with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError, ValueError):
+                if (found := level_set.retract(x)) is not None and atlas.normals(found):
+                    atlas.generic_point = found, x.size - level_set.rows.size
+        if atlas.generic_point is None:
             with limit_blas_threads(1):
-                atlas.generic_frame = atlas.frame(find_feasible(atlas.feasible_set, x, 2).x)
-        return atlas.generic_frame
+                frame = atlas.frame(find_feasible(atlas.feasible_set, x, 2).x)
+            free = int(np.sum(~frame.linearization.system.box.fixed))
+            atlas.generic_point = frame.linearization.x, free - frame.factorization.rank
+        return atlas.generic_point
 
     def _warn_of_bad_start(self, point: Any, lagrangian: Lagrangian) -> None:
         if (fault := self._geometry().start_fault(self._flat(point), lagrangian)) is not None:

@@ -51,10 +51,11 @@ def _is_boolean(value: Any) -> bool:
 
 
 def finite_array(value: Any, name: str, shape: Shape | None = None) -> Array:
-    array = real_array(value, name)
+    is_plain = type(value) is np.ndarray and value.dtype == np.float64
+    array = value.copy() if is_plain else real_array(value, name)
     if shape is not None and array.shape != shape:
         raise InputError(f"{name} has shape {array.shape}, but it must have shape {shape}.")
-    if not np.isfinite(array).all():
+    if not math.isfinite(np.vdot(array, array)) and not np.isfinite(array).all():
         index = int(np.flatnonzero(~np.isfinite(array))[0])
         entry = entry_name(name, index, array.shape)
         raise InputError(f"{entry} is {array.flat[index]}. Replace NaN and inf by finite numbers.")
@@ -64,6 +65,8 @@ def finite_array(value: Any, name: str, shape: Shape | None = None) -> Array:
 def real_vector(value: Any, name: str, size: int) -> Array:
     if size == 1 and isinstance(value, float):
         return np.array([value])
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.size == size:
+        return value.flatten()
     array = real_array(value, name)
     if array.size != size:
         raise InputError(f"{name} has shape {array.shape}, but it must have {size} entries.")

@@ -26,7 +26,10 @@ from implicit_manifolds.derivatives.differences import CENTRAL_STEP, FORWARD_STE
 from implicit_manifolds.derivatives.differences.gradient import DifferenceGradient
 from implicit_manifolds.derivatives.differences.jacobian import DifferenceJacobian
 from implicit_manifolds.derivatives.differences.products import difference_product
+from implicit_manifolds.derivatives.graph.function import Graph
 from implicit_manifolds.derivatives.hessian import Hessian, as_hessian
+from implicit_manifolds.derivatives.recorded import Recorded
+from implicit_manifolds.derivatives.recording.recorder import record
 from implicit_manifolds.derivatives.source import Source, SourceError, Subject
 from implicit_manifolds.derivatives.sparsity.patterns import PatternTracker
 from implicit_manifolds.errors import InputError
@@ -83,6 +86,13 @@ class Function:
 
     def plain_value(self, x: Array) -> Array:
         return self._flat(self._backend.plain_value(x))
+
+    def stacked_graph(self, x: Array, count: int) -> Graph | None:
+        """For a smooth graph: that of its values at `count` points, one after another."""
+        function, shape = self.definition.function, self.point_shape
+        points = np.tile(x.reshape(shape), (count, *[1] * len(shape)))
+        recording = record([lambda each: [function(point) for point in each]], points)
+        return None if recording.faults else recording.graph
 
     def remember(self, x: Array, values: Array) -> None:
         self._last = (x, values)
@@ -171,6 +181,12 @@ class Function:
         if self.hessian_source in ("user", "zero") or self._source is None:
             return 0.0
         return self._source.work
+
+    @property
+    def smooth_graph(self) -> Graph | None:
+        """Its recording, if that has no branch or kink, and a call has no effects."""
+        source = None if self.has_given_derivatives or self.is_linear else self._automatic
+        return source.smooth_graph if isinstance(source, Recorded) else None
 
     @property
     def difference_gradient(self) -> DifferenceGradient | None:

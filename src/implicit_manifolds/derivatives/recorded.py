@@ -47,6 +47,11 @@ class Recorded(Source):
                 return
             self._check(self._graph.at(generic))
 
+    @property
+    def smooth_graph(self) -> Graph | None:
+        is_plain = self._graph.is_smooth and not (self._is_local or self._has_effects)
+        return self._graph if is_plain else None
+
     def value(self, x: Array) -> Array | None:
         if not self.gives_values:
             return None

@@ -21,6 +21,8 @@ class ArcLength:
 
     def from_w(self, w: Array) -> Array:
         lengths = w.copy()
+        if not self._box.has_curves:
+            return lengths
         below, above = (w - self._box.lower)[self._circles], (self._box.upper - w)[self._circles]
         lengths[self._circles] = self._diameter * np.arctan2(np.sqrt(below), np.sqrt(above))
         y = np.sqrt(np.abs(w[self._parabolas] - self._vertex))

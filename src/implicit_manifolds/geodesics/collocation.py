@@ -5,16 +5,20 @@ a polynomial at the Gauss nodes of [0, 1], which takes Jacobians but no second d
 """
 
 import functools
+import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import legendre
+from scipy.linalg.lapack import dgesv
 from scipy.sparse.linalg import splu
 
 from implicit_manifolds.common.arrays import (
     Array,
     Indices,
+    Mask,
     Matrix,
     inverse_lengths,
     max_norm,
@@ -23,7 +27,9 @@ from implicit_manifolds.common.arrays import (
     with_entries,
 )
 from implicit_manifolds.constraints.system import System
+from implicit_manifolds.derivatives.graph.function import Graph
 from implicit_manifolds.geodesics.arc_length import ArcLength
+from implicit_manifolds.geometry.level_set import LevelSet
 
 _MAX_ITERATIONS = 40
 _ANDERSON_DEPTH = 5
@@ -40,7 +46,7 @@ class Rule:
     end_velocity: Array
     tail: Array  # the last two Legendre coefficients of the position
 
-    @property
+    @functools.cached_property
     def pinned_positions(self) -> Array:
         """The positions of the path that also ends at zero."""
         return self.positions - np.outer(self.times, self.end_position)
@@ -55,9 +61,10 @@ def gauss_rule(count: int) -> Rule:
     return Rule((nodes + 1) / 2, positions, integrated.sum(axis=0), weights / 2, integrated[-2:])
 
 
-class Collocation:
-    def __init__(self, system: System) -> None:
-        self.system, self.coordinates = system, ArcLength(system.box)
+class Collocation(ABC):
+    @abstractmethod
+    def constraints(self, path: Array) -> tuple[Array, Matrix]:
+        """The residuals and the Jacobians at the nodes, stacked."""
 
     def accelerations(
         self, line: Array, kernel: Array, path: Array, tolerance: float
@@ -77,8 +84,43 @@ class Collocation:
             path = _anderson(np.array(updates), np.array(changes)).reshape(path.shape)
         return None
 
+    def _linearized(self, line: Array, kernel: Array, path: Array) -> Array | None:
+        """The accelerations that satisfy the constraints as linearised along `path`."""
+        residual, normals = self.constraints(path)
+        node, is_own = _nodes_of_rows(len(path), residual.size)
+        rhs = -residual - times(normals, (line - path).T)[is_own]
+        if not math.isfinite(rhs.sum()):
+            return None
+        multipliers = _solve_coupled(normals, kernel, node, rhs)
+        return times(normals.T, is_own * multipliers[:, None]).T
+
+
+class LevelSetCollocation(Collocation):
+    """One graph holds the function at all nodes. `x` is a point in general position."""
+
+    def __init__(self, level_set: LevelSet, x: Array) -> None:
+        self.level_set, self._x = level_set, x
+        self._graphs: dict[int, tuple[Graph | None, Array]] = {}
+
     def constraints(self, path: Array) -> tuple[Array, Matrix]:
-        """The residuals and the Jacobians at the nodes, stacked, with rows of unit length."""
+        function, rows, count = self.level_set.function, self.level_set.rows, len(path)
+        if count not in self._graphs:
+            selection = np.tile(np.eye(function.size)[:, rows], (count, 1))
+            self._graphs[count] = function.stacked_graph(self._x, count), selection
+        graph, selection = self._graphs[count]
+        if graph is None:
+            return np.full(count, np.nan), path
+        point = graph.at(path.ravel())
+        normals = graph.pull(point, selection).reshape(count, -1, rows.size).mT
+        return point.values.reshape(count, -1)[:, rows].ravel(), normals.reshape(-1, self._x.size)
+
+
+class SystemCollocation(Collocation):
+    def __init__(self, system: System) -> None:
+        self.system, self.coordinates = system, ArcLength(system.box)
+
+    def constraints(self, path: Array) -> tuple[Array, Matrix]:
+        """With rows of unit length."""
         system, n = self.system, self.system.variables
         w, speed = self.coordinates.to_w(path)
         residual = np.concatenate([system.values(point[:n]) - point[n:] for point in w])
@@ -97,23 +139,25 @@ class Collocation:
         unit = inverse_lengths(matrix.power(2).sum(axis=1))
         return residual * unit, with_entries(matrix, matrix.data * np.repeat(unit, counts))
 
-    def _linearized(self, line: Array, kernel: Array, path: Array) -> Array | None:
-        """The accelerations that satisfy the constraints as linearised along `path`."""
-        residual, normals = self.constraints(path)
-        node = np.repeat(np.arange(len(path)), self.system.rows)
-        rhs = -residual - times(normals, (line - path).T)[np.arange(node.size), node]
-        if not np.isfinite(rhs).all():
-            return None
-        multipliers = np.zeros((node.size, len(path)))
-        multipliers[np.arange(node.size), node] = _solve_coupled(normals, kernel, node, rhs)
-        return np.asarray((normals.T @ multipliers).T)
+
+@functools.lru_cache(maxsize=32)
+def _nodes_of_rows(count: int, rows: int) -> tuple[Indices, Mask]:
+    """The node of each stacked row, as a number and as a mask."""
+    node = np.repeat(np.arange(count), rows // count)
+    return node, np.equal.outer(node, np.arange(count))
 
 
 def _solve_coupled(normals: Matrix, kernel: Array, node: Indices, rhs: Array) -> Array:
+    if not rhs.size:
+        return rhs
     shift = _REGULARIZATION * kernel.diagonal()[node]
     if isinstance(normals, np.ndarray):
-        coupled = (normals @ normals.T) * kernel[node[:, None], node] + np.diag(shift)
-        return np.linalg.solve(coupled, rhs).astype(float)
+        coupled = (normals @ normals.T) * (
+            kernel if node.size == len(kernel) else kernel[np.ix_(node, node)]
+        )
+        diagonal = coupled.reshape(-1)[:: node.size + 1]
+        diagonal += np.where(diagonal == 0, shift, _REGULARIZATION * diagonal)
+        return np.asarray(dgesv(coupled, rhs)[2])
     gram = sp.coo_array(normals @ normals.T)
     gram.data *= kernel[node[gram.row], node[gram.col]]
     return splu(sp.csc_array(gram + sp.diags_array(shift))).solve(rhs)

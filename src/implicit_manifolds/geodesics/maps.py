@@ -1,10 +1,15 @@
 """The exponential and the logarithm, as initial and boundary value problems."""
 
+import math
+from typing import Protocol
+
 import numpy as np
 
-from implicit_manifolds.common.arrays import EPSILON, Array, max_norm, norm
-from implicit_manifolds.geodesics.collocation import Collocation, gauss_rule
+from implicit_manifolds.common.arrays import EPSILON, TINY, Array, max_norm, norm
+from implicit_manifolds.geodesics.arc_length import ArcLength
+from implicit_manifolds.geodesics.collocation import Collocation, SystemCollocation, gauss_rule
 from implicit_manifolds.geometry.frame import Frame, unit_frame
+from implicit_manifolds.geometry.level_set import LevelSet, Normals
 from implicit_manifolds.geometry.retractions import ProjectionRetraction, retract
 
 _EXP_NODES = 8
@@ -16,8 +21,81 @@ _MAX_LOG_NODES = 64
 _SMALL_ANGLE = 2e-3
 
 
+class End(Protocol):
+    """Of a geodesic, in arc-length coordinates."""
+
+    position: Array
+
+    def project(self, vector: Array) -> Array: ...
+
+    def distance(self, position: Array) -> float:
+        """Of a position close by from the set."""
+
+
+class FrameEnd:
+    def __init__(self, frame: Frame, coordinates: ArcLength) -> None:
+        self._frame, self._coordinates = frame, coordinates
+        self.position = coordinates.from_w(frame.linearization.w)
+
+    def project(self, vector: Array) -> Array:
+        return self._frame.factorization.split(vector)[0]
+
+    def distance(self, position: Array) -> float:
+        here, w = self._frame.linearization, self._coordinates.to_w(position)[0]
+        residual = here.system.values(w[: here.x.size]) - w[here.x.size :]
+        return norm(self._frame.factorization.min_norm(residual))
+
+
+class LevelSetEnd:
+    def __init__(self, normals: Normals, level_set: LevelSet) -> None:
+        self._normals, self._level_set, self.position = normals, level_set, normals.x
+
+    def project(self, vector: Array) -> Array:
+        return self._normals.project(vector)
+
+    def distance(self, position: Array) -> float:
+        values = self._level_set.function.plain_value(position)[self._level_set.rows]
+        return math.sqrt(abs(values.dot(self._normals.solve(values))))
+
+
+def connect(collocation: Collocation, start: End, end: End) -> tuple[Array, bool]:
+    """The initial velocity, and whether it is the geodesic's and not just the chord's."""
+    origin = start.position
+    chord, noise = end.position - origin, _noise(origin)
+    length, tangent = norm(chord), start.project(chord)
+    normal_at_end = chord - end.project(chord)
+    bend = norm(chord - tangent) + norm(normal_at_end)
+    near = _SMALL_ANGLE * length
+    if bend <= near and start.distance(origin + chord / 2) <= near + noise:
+        return tangent + start.project(normal_at_end) / 3, True
+    tolerance, sine = _LOG_TOLERANCE * length + noise, bend / (2 * length + TINY)
+    count = 4 + 2 * math.ceil(4.5 * sine**0.7)
+    while count <= _MAX_LOG_NODES:
+        rule = gauss_rule(count)
+        line = origin + rule.times[:, None] * chord
+        guess = _circular_arc(origin, chord, tangent, rule.times)
+        found = collocation.accelerations(line, rule.pinned_positions, guess, tolerance)
+        if found is None:
+            break
+        if max_norm(rule.tail @ found) <= 10 * tolerance:
+            return start.project(chord - rule.end_position @ found), True
+        count *= 2
+    return tangent * (length / (norm(tangent) or 1.0)), False
+
+
+def _circular_arc(origin: Array, chord: Array, tangent: Array, times: Array) -> Array:
+    """Over the chord, and beginning along its projection. On a sphere that is the geodesic."""
+    cosine = min(norm(tangent) / (norm(chord) + TINY), 1.0)
+    if not _SMALL_ANGLE < cosine < 1:
+        return origin + times[:, None] * chord
+    angle = math.acos(cosine)
+    radii, turns = np.sin(angle * times) / math.sin(angle) ** 2, angle * times
+    shares = radii * np.sin(turns), radii * np.sin(angle - turns) / cosine
+    return np.asarray(origin + shares[0][:, None] * chord + shares[1][:, None] * tangent)
+
+
 class Geodesics:
-    def __init__(self, collocation: Collocation) -> None:
+    def __init__(self, collocation: SystemCollocation) -> None:
         self._collocation, self._coordinates = collocation, collocation.coordinates
 
     def exp(self, frame: Frame, velocity: Array) -> Array | None:
@@ -41,18 +119,8 @@ class Geodesics:
         return None
 
     def log(self, start: Frame, end: Frame) -> tuple[Array, bool]:
-        """The initial velocity, and whether it is the geodesic's and not just the chord's."""
-        origin = self._coordinates.from_w(start.linearization.w)
-        chord = self._coordinates.from_w(end.linearization.w) - origin
-        length, tangent = norm(chord), start.factorization.split(chord)[0]
-        normal_at_end = chord - end.factorization.split(chord)[0]
-        bend = norm(chord - tangent) + norm(normal_at_end)
-        if bend <= _SMALL_ANGLE * length and self._is_near_set(start, origin + chord / 2, length):
-            return tangent + start.factorization.split(normal_at_end)[0] / 3, True
-        velocity = self._connect(origin, chord, 4 + int(5 * bend / (length or 1.0)))
-        if velocity is None:
-            return tangent * (length / (norm(tangent) or 1.0)), False
-        return start.factorization.split(velocity)[0], True
+        ends = (FrameEnd(frame, self._coordinates) for frame in (start, end))
+        return connect(self._collocation, *ends)
 
     def _piece(self, position: Array, velocity: Array) -> tuple[Array, Array] | None:
         rule = gauss_rule(_EXP_NODES)
@@ -62,24 +130,6 @@ class Geodesics:
         if bend is None or max_norm(rule.tail @ bend) > tolerance:
             return None
         return position + velocity + rule.end_position @ bend, velocity + rule.end_velocity @ bend
-
-    def _connect(self, origin: Array, chord: Array, count: int) -> Array | None:
-        tolerance = _LOG_TOLERANCE * norm(chord) + _noise(origin)
-        while count <= _MAX_LOG_NODES:
-            rule = gauss_rule(count)
-            line = origin + np.outer(rule.times, chord)
-            bend = self._collocation.accelerations(line, rule.pinned_positions, line, tolerance)
-            if bend is None:
-                return None
-            if max_norm(rule.tail @ bend) <= 10 * tolerance:
-                return chord - rule.end_position @ bend
-            count *= 2
-        return None
-
-    def _is_near_set(self, frame: Frame, position: Array, length: float) -> bool:
-        w, n = self._coordinates.to_w(position)[0], frame.linearization.x.size
-        miss = frame.factorization.min_norm(frame.linearization.system.values(w[:n]) - w[n:])
-        return norm(miss) <= _SMALL_ANGLE * length + _noise(position)
 
     def _settled(self, frame: Frame, position: Array, velocity: Array) -> tuple[Array, Array]:
         """Remove the drift of one piece from its end position and velocity."""

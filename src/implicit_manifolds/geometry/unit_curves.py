@@ -57,8 +57,10 @@ class UnitCurves:
 
     def _displacement(self, step: Any) -> Any:
         displacement = self.speed * step
-        displacement[self._circles] = self._on_circles(step[self._circles])
-        displacement[self._parabolas] = self._on_parabolas(step[self._parabolas])
+        if self._circles.size:
+            displacement[self._circles] = self._on_circles(step[self._circles])
+        if self._parabolas.size:
+            displacement[self._parabolas] = self._on_parabolas(step[self._parabolas])
         return displacement
 
     def _on_circles(self, step: Any) -> Any:

@@ -52,10 +52,9 @@ class Form:
         return numbers.reshape(self.inner_shape) if numbers.size == self.size else numbers
 
     def tangent_numbers(self, vector: Any, name: str, count: int) -> Array:
-        array, shape = (
-            real_array(vector, name),
-            self.inner_shape if count == self.size else (count,),
-        )
+        is_plain = type(vector) is np.ndarray and vector.dtype == np.float64
+        array = vector.copy() if is_plain else real_array(vector, name)
+        shape = self.inner_shape if count == self.size else (count,)
         if array.shape != shape:
             raise InputError(
                 f"{name} has shape {array.shape}, but tangent vectors have shape {shape}."

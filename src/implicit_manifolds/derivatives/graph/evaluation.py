@@ -1,7 +1,6 @@
 """The values of a graph's nodes at one point, and its derivatives by sweeps over them."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -24,7 +23,8 @@ class Evaluation:
         nodes[ONE], nodes[1 : x.size + 1] = 1.0, x
         self._entries = entries = schedule.weights.copy()
         self._blocks: list[tuple[BlockCall, Block]] = []
-        self._has_infinite_partial = False
+        self._has_partials = self._has_infinite_partial = False
+        self._reversed: Array | None = None
         for step in schedule.steps:
             if type(step) is Sums:
                 if step.entries is not None:
@@ -47,9 +47,12 @@ class Evaluation:
         """Of every node. Where one is not, the code may have raised an error instead."""
         return math.isfinite(self.nodes.sum())
 
-    @cached_property
+    @property
     def partials(self) -> Array:
         """For each entry of the schedule's pattern. NaN arises only off the branches taken."""
+        if self._has_partials:
+            return self._entries
+        self._has_partials = True
         nodes, entries, schedule = self.nodes, self._entries, self.schedule
         if schedule.products.size:
             seconds, firsts = schedule.product_parts
@@ -59,7 +62,7 @@ class Evaluation:
             for partial, own in zip(group.operation.first, group.entries, strict=True):
                 if partial is not None:
                     entries[own] = partial(*at)
-        if not math.isfinite(entries.sum()):
+        if not math.isfinite(entries.dot(entries)):
             self._has_infinite_partial = bool(np.isinf(entries[schedule.is_varying]).any())
             np.nan_to_num(entries, copy=False, posinf=_HUGE, neginf=-_HUGE)
         return entries
@@ -78,14 +81,15 @@ class Evaluation:
 
     def adjoints(self, weights: Array) -> Array:
         """Of all nodes, for weights on the outputs: a vector, or each column of a matrix."""
-        size = self.schedule.size
-        seed = np.zeros((size, *weights.shape[1:]))
-        seed[size - 1 - self.schedule.outputs] = weights
+        seed = np.zeros((self.schedule.size, *weights.shape[1:]))
+        seed[::-1][self.schedule.outputs] = weights
         return self.backward(seed)
 
     def backward(self, seed: Array) -> Array:
         """`seed` lists the nodes in reverse order, and is overwritten."""
-        pattern, entries, done = self.schedule.pattern, self._reversed_partials, 0
+        if self._reversed is None:
+            self._reversed = self.partials[::-1].copy()
+        pattern, entries, done = self.schedule.pattern, self._reversed, 0
         adjoints = seed[::-1]
         for call, block in reversed(self._blocks):
             pattern.backward(entries, seed, done, done := pattern.size - call.outputs.stop)
@@ -135,10 +139,6 @@ class Evaluation:
         """Where |u| or √u is zero its slope says nothing, though its square is smooth."""
         kinks = (group for group in self.schedule.groups if group.operation is ABSOLUTE)
         return self._has_infinite_partial or any(not self.nodes[g.nodes].all() for g in kinks)
-
-    @cached_property
-    def _reversed_partials(self) -> Array:
-        return self.partials[::-1].copy()
 
     def _forward(self, seed: Array) -> Array:
         pattern, entries, done = self.schedule.pattern, self.partials, 0

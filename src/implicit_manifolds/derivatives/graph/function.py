@@ -73,6 +73,8 @@ class Graph:
 
     def pull(self, point: Evaluation, weights: Array) -> Array:
         """Jᵀ times a vector, or times each column of a matrix."""
+        if weights.ndim == 1:
+            return point.restored(point.adjoints(weights)[self._inputs].copy())
         return point.restored(self._by_columns(point.adjoints, weights, self._inputs))
 
     def push(self, point: Evaluation, directions: Array) -> Array:
