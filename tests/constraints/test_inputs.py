@@ -1,4 +1,4 @@
-import math
+import struct
 
 import numpy as np
 import pytest
@@ -45,7 +45,10 @@ def run(start=(1.0, 0.0, 0.0), cost=np.sum, **options):
         (lambda: run(c=unit_norm, c_jacobian=lambda x: x[:2]), r"Jacobian of c has shape \(2,\)"),
         (lambda: run(c=lambda x: x[1:], c_jacobian=lambda x: np.ones((3, 2))), r"shape \(2, 3\)"),
         (lambda: run(c=unit_norm, c_hessian=lambda x, w: np.eye(2)), "Hessian of c has shape"),
-        (lambda: run(c=lambda x: math.sin(x[1]), backend="autograd"), "autograd cannot trace c"),
+        (
+            lambda: run(c=lambda x: struct.pack("d", x[1])[7], backend="autograd"),
+            "autograd cannot trace c",
+        ),
         (lambda: sphere(3).retraction(np.eye(3)[0], np.zeros(2)), "tangent_vector has shape"),
         (lambda: LFPSQP(direction="bfgs"), "direction must be"),
         (lambda: LFPSQP(line_searcher=ArmijoSearch), "line_searcher must be"),

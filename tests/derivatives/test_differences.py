@@ -145,7 +145,9 @@ def on_sphere(x):
 
 def test_differences_along_a_kept_equality():
     sphere = NonlinearConstraint(lambda x: x @ x, 1, 1, keep_feasible=True)
-    result = minimize(on_sphere, [1.0, 1.0, 0.0], constraints=sphere)
+    result = minimize(
+        on_sphere, [1.0, 1.0, 0.0], constraints=sphere, options={"backend": "differences"}
+    )
     exact = minimize(lambda x: x @ [1, 2, 2] + np.sum(x**3), [1.0, 1.0, 0.0], constraints=sphere)
     assert result.success
     assert_allclose(result.x, exact.x, atol=1e-6)

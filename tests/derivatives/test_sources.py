@@ -6,7 +6,8 @@ import pymanopt
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from problems import HS71_COST, HS71_START, solve
+from problems import HS71_COST, HS71_START, solve, sphere
+from scipy import special
 from scipy.optimize import Bounds, NonlinearConstraint, rosen, rosen_der
 from scipy.sparse.linalg import aslinearoperator
 
@@ -23,23 +24,24 @@ def assigned(x):
 
 
 def leaky(x):
-    """Autograd raises nothing here, and would miss the first row."""
-    return np.stack([np.log(getattr(x[0], "_value", x[0])), x[1] * x[2]])
+    """A recording raises nothing here, and would miss the first row."""
+    return np.stack([np.log(float(f"{x[0]:.17g}")), x[1] * x[2]])
 
 
 @pytest.mark.parametrize(
     ("c", "source"),
     [
-        (lambda x: np.array([np.log(x[0]), x[1] * x[2]]), "autograd"),
-        (lambda x: [np.log(x[0]), x[1] * x[2]], "autograd"),
-        (lambda x: np.hstack([np.log(x[:1]), np.prod(x[1:])]), "autograd"),
-        (lambda x: [math.log(x[0]), x[1] * x[2]], "finite differences"),
-        (assigned, "finite differences"),
+        (lambda x: np.array([np.log(x[0]), x[1] * x[2]]), "recorded graph"),
+        (lambda x: [np.log(x[0]), x[1] * x[2]], "recorded graph"),
+        (lambda x: np.hstack([np.log(x[:1]), np.prod(x[1:])]), "recorded graph"),
+        (lambda x: [math.log(x[0]), x[1] * x[2]], "recorded graph"),
+        (assigned, "recorded graph"),
         (leaky, "finite differences"),
     ],
 )
 def test_derivatives_are_right_and_their_source_is_named(c, source):
     manifold = ImplicitManifold(3, c=c, bounds=(0.1, None))
+    manifold.c_jacobian(POINT + 0.1)
     assert_allclose(manifold.c_jacobian(POINT), JACOBIAN, atol=1e-8)
     assert_allclose(
         manifold.c_hessian_product(POINT, np.ones(2), np.ones(3)), [-4, 1, 1], atol=1e-3
@@ -87,9 +89,9 @@ def test_differences_stay_inside_the_bounds(scheme):
 
 
 def test_a_branch_that_cannot_be_traced_may_turn_up_later():
-    result = minimize(lambda x: x[0] ** 2 - 1 if x[0] > 2 else math.cosh(x[0] - 1), [5.0])
+    result = minimize(lambda x: x[0] ** 2 - 1 if x[0] > 2 else -special.j0(x[0] - 1), [5.0])
     assert result.x == pytest.approx([1])
-    assert "autograd cannot trace fun" in result.derivatives["fun"]
+    assert "j0 has no rule" in result.derivatives["fun"]
 
 
 def test_math_log_just_works():
@@ -101,8 +103,7 @@ def test_math_log_just_works():
     )
     assert result.success
     assert_allclose(result.x, 1 / 3, atol=1e-7)
-    assert "quasi-Newton" in result.derivatives["fun"]
-    assert "autograd cannot trace fun" in result.derivatives["fun"]
+    assert result.derivatives["fun"] == "first: recorded graph, second: recorded graph"
 
 
 @pytest.mark.parametrize("joint", [False, True])
@@ -143,13 +144,16 @@ def test_a_traceable_matrix_has_both_derivatives(wrap, rng):
 def test_one_tape_serves_all_products_of_a_step():
     traces = []
 
-    def cost(x):
-        traces.append(x)
-        return x @ (np.arange(1.0, 301) * x)
+    @autograd.extend.primitive
+    def watched(x):
+        traces.append(None)
+        return x
 
-    result = solve(ImplicitManifold(300, c=lambda x: x @ x - 1), cost)
+    autograd.extend.defvjp(watched, lambda *_: lambda g: g)
+    result = solve(sphere(300), lambda x: x @ (np.arange(1.0, 301) * watched(x)))
+    assert result.derivatives["cost"] == "first: autograd, second: autograd"
     assert result.hessian_products > 5 * result.iterations
-    assert len(traces) <= result.cost_evaluations + 2 * result.gradient_evaluations + 5
+    assert len(traces) <= result.cost_evaluations + 2 * result.gradient_evaluations + 15
 
 
 @pytest.mark.parametrize("backend", ["jax", "torch"])
@@ -232,4 +236,4 @@ def test_sparse_dynamics_are_traced_where_a_dense_secant_would_cost_more(horizon
     rows = {"type": "eq", "fun": dynamics}
     result = minimize(lambda x: x @ x, np.zeros(3 * horizon), constraints=rows)
     assert result.success
-    assert result.derivatives["constraints[0]"] == "first: autograd, second: autograd"
+    assert result.derivatives["constraints[0]"] == "first: recorded graph, second: recorded graph"

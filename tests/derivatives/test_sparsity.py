@@ -60,12 +60,14 @@ def test_an_entry_that_was_zero_at_detection_is_not_lost(backend):
 
 
 def test_a_pattern_that_fills_up_gives_way_to_a_dense_jacobian():
-    manifold = ImplicitManifold(200, c=lambda x: x[:150] + np.maximum(np.sum(x), 5))
+    manifold = ImplicitManifold(
+        200, c=lambda x: x[:150] + np.maximum(np.sum(x), 5), backend="autograd"
+    )
     assert sp.issparse(manifold.c_jacobian(np.zeros(200)))
     assert_allclose(manifold.c_jacobian(np.ones(200)), np.eye(150, 200) + 1)
 
 
-@pytest.mark.parametrize("backend", ["autograd", "differences"])
+@pytest.mark.parametrize("backend", ["auto", "autograd", "differences"])
 def test_a_given_pattern_is_used(backend):
     chain = Chain(6)
     truth = chain.jacobian(chain.start)
@@ -73,7 +75,7 @@ def test_a_given_pattern_is_used(backend):
     assert_allclose(manifold.c_jacobian(chain.start).toarray(), truth.toarray(), atol=1e-8)
 
 
-@pytest.mark.parametrize("backend", ["autograd", "differences"])
+@pytest.mark.parametrize("backend", ["auto", "autograd", "differences"])
 def test_a_given_pattern_that_lacks_an_entry_is_refused(backend):
     manifold = ImplicitManifold(200, c=switched, c_sparsity=sp.eye_array(150, 200), backend=backend)
     with pytest.raises(InputError, match=r"lacks entry \(0, 50\)"):

@@ -3,6 +3,7 @@
 import numpy as np
 import pymanopt
 import pytest
+from autograd.tracer import getval
 from numpy.testing import assert_allclose
 from problems import problem_on, solve, unit_norm
 from pymanopt.manifolds import Euclidean, Product, Sphere
@@ -22,7 +23,7 @@ def cached(function):
 
 
 def off_tape(value):
-    return getattr(getattr(value, "_value", value), "_value", getattr(value, "_value", value))
+    return getattr(value, "plain", getval(value))
 
 
 def by_minimize(cost, start, bounds=None, c=None):

@@ -1,12 +1,17 @@
 """Which automatic derivatives a function gets, and which it falls back on."""
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array
-from implicit_manifolds.derivatives.autodiff.autograd_backend import AutogradBackend, Trace
+from implicit_manifolds.derivatives.autodiff.autograd_backend import (
+    AutogradBackend,
+    Trace,
+    autograd_stand_in,
+)
 from implicit_manifolds.derivatives.autodiff.backend import Backend
 from implicit_manifolds.derivatives.autodiff.traced import Traced, tracing
 from implicit_manifolds.derivatives.recorded import Recorded
@@ -15,6 +20,9 @@ from implicit_manifolds.derivatives.source import Source, SourceError, Subject
 
 # A longer trace works on single numbers, which a recording does far quicker.
 _BRIEF = 300
+# A scalar function whose arrays have this many entries for each variable, or in all, is quicker by
+# autograd, which keeps an array whole where a graph has a node for each entry.
+_WIDE_A_VARIABLE, _WIDE = 16, (10_000, 100_000)
 _HAS_STATE = "it keeps values from one call to the next"
 
 
@@ -35,7 +43,7 @@ class Sources:
     ) -> None:
         self._subject, self._gives_values = subject, gives_values
         self._candidates = self._in_order(name, backend)
-        self._refusal, self._suits_autograd = "", name == "autograd"
+        self._refusal, self._suits_autograd = "", False
         #: Why the most capable source failed, if one has.
         self.fault: str | None = None
 
@@ -58,13 +66,19 @@ class Sources:
         if name in ("jax", "torch"):
             yield Candidate(f"{name} cannot trace", lambda x: self._foreign(name, backend, x))
             return
-        if name == "autograd" or self._subject.setting.prefers_autograd:
-            yield Candidate("", lambda x: self._autograd(x, is_brief=True))
-        yield Candidate(
-            "cannot record", lambda x: Recorded(self._subject, x, gives_values=self._gives_values)
-        )
-        if self._suits_autograd or self._subject.setting.prefers_autograd:
-            yield Candidate("", lambda x: self._autograd(x, is_brief=False))
+        subject, gives_values = self._subject, self._gives_values
+        record = functools.partial(Recorded, subject, gives_values=gives_values)
+        self._suits_autograd = name == "autograd" or subject.setting.prefers_autograd
+        if subject.rows == 1 and not self._suits_autograd:
+            widest = np.clip(_WIDE_A_VARIABLE * subject.setting.bounds.lower.size, *_WIDE)
+            yield Candidate("cannot record", functools.partial(record, widest=widest))
+            if not self._suits_autograd:
+                return
+        if self._suits_autograd:
+            yield Candidate("", functools.partial(self._autograd, is_brief=True))
+        yield Candidate("cannot record", record)
+        if self._suits_autograd:
+            yield Candidate("", functools.partial(self._autograd, is_brief=False))
 
     def _foreign(self, name: str, backend: Backend, x: Array) -> Source:
         if name == "jax" and self._subject.has_state:  # it would be left holding JAX's tracers
@@ -72,17 +86,18 @@ class Sources:
         return Traced(self._subject, backend, name, x)
 
     def _autograd(self, x: Array, *, is_brief: bool) -> Source:
-        """It is tried on a copy. A function with effects is only ever traced as that copy."""
-        subject, sandbox = self._subject, Sandbox(records=False)
+        """On a copy, which keeps its boxes from the user and calls autograd's NumPy."""
+        subject, sandbox = self._subject, Sandbox(autograd_stand_in)
         shape, values = subject.setting.shape, subject.known(x)
         with tracing():
             copy = sandbox(subject.function)
-            traced = np.ravel(Trace(copy, x.reshape(shape), _BRIEF if is_brief else np.inf).value)
-        has_effects = sandbox.has_changed or subject.has_state
-        if has_effects and is_brief:
+            trace = Trace(copy, x.reshape(shape), _BRIEF if is_brief else np.inf)
+            traced = np.ravel(trace.value)
+        if is_brief and (sandbox.has_changed or subject.has_state):
             raise SourceError(_HAS_STATE)
         size = np.abs(values).max(initial=1.0)
         if traced.shape != values.shape or (np.abs(traced - values) > 1e-6 * size).any():
             raise SourceError("it returns other values when it is traced")
-        backend = AutogradBackend(copy if has_effects else subject.function, shape)
-        return Traced(subject, backend, "autograd", x)
+        source = Traced(subject, AutogradBackend(copy, shape), "autograd", x)
+        source.work = trace.work
+        return source

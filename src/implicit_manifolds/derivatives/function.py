@@ -229,6 +229,7 @@ class Function:
         subject = Subject(
             self.name,
             given.function,
+            self.size,
             setting,
             self._flat_value,
             self._known,

@@ -27,8 +27,11 @@ class Recorded(Source):
 
     name = "recorded graph"
 
-    def __init__(self, subject: Subject, x: Array, *, gives_values: bool) -> None:
+    def __init__(
+        self, subject: Subject, x: Array, *, gives_values: bool, widest: float = np.inf
+    ) -> None:
         super().__init__(subject)
+        self._widest = widest
         function, self._key = subject.function, ("misled", subject.name)
         self._functions: list[Callable[..., Any]] = (
             function.functions if isinstance(function, Bundle) else [function]
@@ -174,7 +177,9 @@ class Recorded(Source):
         return self._evaluated(x)
 
     def _record(self, x: Array) -> Recording:
-        return record(self._functions, x.reshape(self._setting.shape), self._setting.deadline)
+        return record(
+            self._functions, x.reshape(self._setting.shape), self._setting.deadline, self._widest
+        )
 
     def _adopt(self, recording: Recording, x: Array) -> bool:
         """Whether it agrees with the function at x."""

@@ -33,6 +33,7 @@ class Subject:
 
     name: str
     function: Callable[..., Any]
+    rows: int
     setting: Setting
     call: LinearMap
     #: The same, without a new call if the last one was at this point.
@@ -48,7 +49,7 @@ class Source(ABC):
     """Any method may raise SourceError."""
 
     name: str
-    #: About how many microseconds one product with the Hessian takes; 0 if unknown or slight.
+    #: About how many microseconds one pass of a Hessian product takes; 0 if unknown or slight.
     work = 0.0
     has_hessian = True
     #: Whether `value` gives any, and whether some proved not to be the function's.

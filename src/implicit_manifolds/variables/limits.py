@@ -43,7 +43,9 @@ def read_limits(limits: Any, name: str) -> tuple[Array, Array]:
 
 
 def _read_side(values: Any, name: str, missing: float) -> Array:
-    if values is None or getattr(values, "dtype", np.dtype(object)).kind == "O":
+    if values is None:
+        return np.array(missing)
+    if getattr(values, "dtype", np.dtype(object)).kind == "O":
         objects = np.array(values, dtype=object)
         values = np.where(np.equal(objects, np.array(None)), missing, objects).tolist()
     side = real_array(values, name)

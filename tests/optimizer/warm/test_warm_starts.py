@@ -215,5 +215,5 @@ def test_a_traced_sparse_hessian_is_not_traded_for_a_secant(rng):
     earlier = minimize(**problem)
     target += 0.01 * rng.normal(size=150)
     result = minimize(**problem, options={"warm_start": earlier})
-    assert result.derivatives["fun"] == "first: autograd, second: autograd"
+    assert result.derivatives["fun"] == "first: recorded graph, second: recorded graph"
     assert_allclose(result.x, isotonic_regression(target).x, atol=1e-6)

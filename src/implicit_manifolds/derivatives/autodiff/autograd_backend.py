@@ -1,5 +1,6 @@
 """Derivatives by autograd."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -8,9 +9,11 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 from autograd.core import VJPNode, add_outgrads
+from autograd.extend import defvjp, primitive
 from autograd.tracer import getval, isbox, new_box, notrace_primitives
 
 from implicit_manifolds.common.arrays import Array, LinearMap, Shape
+from implicit_manifolds.derivatives.graph.operations import BY_UFUNC
 
 _tapes_so_far = itertools.count(2)
 
@@ -30,14 +33,14 @@ class AutogradBackend:
     def pullback(self, x: Array) -> LinearMap:
         trace = Trace(self._function, x.reshape(self._shape))
         shape = np.shape(trace.value)
-        return lambda seeds: np.array([np.ravel(trace.pull(seed.reshape(shape))) for seed in seeds])
+        return lambda seeds: np.array([_flat(trace.pull(seed.reshape(shape))) for seed in seeds])
 
     def pushforward(self, x: Array) -> LinearMap:
         # Reverse mode twice: autograd's forward mode covers fewer functions. Some of its rules
         # skip a seed that is zero.
         trace = Trace(self._function, x.reshape(self._shape))
         transposed = Trace(trace.pull, np.ones(np.shape(trace.value)))
-        return lambda vector: np.ravel(transposed.pull(vector.reshape(self._shape)))
+        return lambda vector: _flat(transposed.pull(vector.reshape(self._shape)))
 
     def hessian(self, x: Array, weights: Array) -> LinearMap:
         def gradient(point: Any) -> Any:
@@ -45,7 +48,7 @@ class AutogradBackend:
             return trace.pull(weights.reshape(np.shape(getval(trace.value))))
 
         outer = Trace(gradient, x.reshape(self._shape))
-        return lambda vector: np.ravel(outer.pull(vector.reshape(self._shape)))
+        return lambda vector: _flat(outer.pull(vector.reshape(self._shape)))
 
 
 class Trace:
@@ -54,7 +57,7 @@ class Trace:
     def __init__(self, function: Callable[[Any], Any], x: Any, limit: float = math.inf) -> None:
         # Autograd's own levels count up from 0 on a stack that threads would share. Ours lie below.
         level, self._shape = -1 / next(_tapes_so_far), np.shape(getval(x))
-        self._nodes: list[VJPNode] = []
+        self._nodes: list[_Node] = []
         root = _Node.new_root(self._nodes, limit)
         try:
             found = _boxed(function(new_box(x, level, root)))
@@ -63,6 +66,11 @@ class Trace:
             root.nodes.clear()
         is_traced = isbox(found) and found._trace == level
         self.value, self._end = (found._value, found._node) if is_traced else (found, None)
+
+    @property
+    def work(self) -> float:
+        """About how many microseconds one pass takes."""
+        return sum(8 + 2e-3 * node.entries for node in self._nodes)
 
     def pull(self, seed: Any) -> Any:
         """Autograd's backward pass, without its sorting: the nodes are in order already."""
@@ -73,8 +81,40 @@ class Trace:
             if not node.parents:
                 return gradient[0]
             for parent, part in zip(node.parents, node.vjp(gradient[0]), strict=True):
-                gradients[parent] = add_outgrads(gradients.get(parent), part)
+                known = gradients.get(parent)
+                if type(part) is np.ndarray:
+                    gradients[parent] = (part if known is None else known[0] + part, False)
+                else:
+                    gradients[parent] = add_outgrads(known, part)
         return np.zeros(self._shape)
+
+
+def autograd_stand_in(value: Any) -> Any:
+    """Autograd's version of a function of NumPy or scipy.special; of anything else, itself."""
+    name, module = getattr(value, "__name__", ""), getattr(value, "__module__", None)
+    if isinstance(value, np.ufunc):
+        is_special = value.nin == 1 and value in BY_UFUNC and not hasattr(np, name)
+        return _special(value) if is_special else value
+    if module in ("numpy", "numpy.linalg") and not isinstance(value, type):
+        return getattr(anp if module == "numpy" else anp.linalg, name, value)
+    return value
+
+
+@functools.cache
+def _special(ufunc: Any) -> Callable[[Any], Any]:
+    """`autograd.scipy` takes half a second to import."""
+    operation = BY_UFUNC[ufunc]
+    (first,), second = operation.first, operation.second[0, 0]
+    assert first is not None
+    value, slope = primitive(lambda a: ufunc(a)), primitive(lambda y, a: first(y, a))
+    defvjp(value, lambda y, a: lambda g: g * slope(getval(y), a))
+    defvjp(slope, None, lambda _, y, a: lambda g: g * second(y, a))
+    return value
+
+
+def _flat(derivative: Any) -> Array:
+    """Some rules leave it complex, and an array of objects leaves it boxed, which raises here."""
+    return np.asarray(np.asarray(derivative).real, float).ravel()
 
 
 def _boxed(value: Any) -> Any:
@@ -84,20 +124,21 @@ def _boxed(value: Any) -> Any:
 
 
 class _Node(VJPNode):
-    __slots__ = ("limit", "nodes")
+    __slots__ = ("entries", "limit", "nodes")
 
     def __init__(
         self, value: Any, fun: Any, args: Any, kwargs: Any, parent_argnums: Any, parents: Any
     ) -> None:
-        self.nodes: list[VJPNode] = parents[0].nodes
+        self.nodes: list[_Node] = parents[0].nodes
         self.limit: float = parents[0].limit
+        self.entries: int = getattr(value, "size", 1)
         if len(self.nodes) > self.limit:
             raise OverflowError("it works on single numbers")
         super().__init__(value, fun, args, kwargs, parent_argnums, parents)
         self.nodes.append(self)
 
     def initialize_root(self, *arguments: Any) -> None:
-        self.nodes, self.limit = arguments
+        (self.nodes, self.limit), self.entries = arguments, 0
         super().initialize_root()
         self.nodes.append(self)
 

@@ -26,7 +26,7 @@ class Traced(Source):
         super().__init__(subject)
         self.name, self._backend, self._is_hessian_untried = name, backend, True
         self._affine: AffineGuess | None = None
-        memory, rows = self._setting.memory, subject.known(x).size
+        memory, rows = self._setting.memory, subject.rows
         generic = functools.cache(lambda: self._generic_point(x))
         # A function that has passed before, and was curved, is not looked at again until the end.
         self._may_be_affine = False

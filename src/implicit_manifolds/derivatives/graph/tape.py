@@ -52,11 +52,13 @@ class Tape:
     """A node's stage counts the nonlinear steps before it. `deadline` is on `time.time`.
 
     A product is linear in its first operand, so a recursion such as s = b * s + e stays in one
-    stage if b is known before it.
+    stage if b is known before it. No array operation may have more operands than `widest`.
     """
 
-    def __init__(self, variables: int, deadline: float = math.inf) -> None:
-        self.variables, self._deadline = variables, deadline
+    def __init__(
+        self, variables: int, deadline: float = math.inf, widest: float = math.inf
+    ) -> None:
+        self.variables, self._deadline, self._widest = variables, deadline, widest
         self.stages = array("i", bytes(4 * (variables + 1)))
         #: Six numbers for each node: itself, its code, two operands and their weights.
         self.singles: list[float] = []
@@ -120,7 +122,7 @@ class Tape:
 
     def reserve(self, operands: int) -> None:
         """Refuse an operation that is too large, before its memory is taken."""
-        if self._operands + operands > MAX_OPERANDS:
+        if self._operands + operands > MAX_OPERANDS or operands > self._widest:
             self.is_too_large = True
             self.abort(f"it has more than {MAX_OPERANDS:,} operands")
 
@@ -138,7 +140,7 @@ class Tape:
             del entries[length:]
 
     def lift_limits(self) -> None:
-        self._operands, self._next_check = -sys.maxsize, sys.maxsize
+        self._operands, self._next_check, self._widest = -sys.maxsize, sys.maxsize, math.inf
 
     @property
     def _lists(self) -> tuple[Any, ...]:

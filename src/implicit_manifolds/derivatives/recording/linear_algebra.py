@@ -193,6 +193,13 @@ def _cross(a: Any, b: Any) -> Any:
     return a[..., next_] * b[..., last] - a[..., last] * b[..., next_]
 
 
+@records(np.cov)
+def _cov(m: Any, *, rowvar: bool = True, ddof: int = 1) -> Any:
+    rows = np.atleast_2d(as_array(m) if rowvar else as_array(m).T)
+    rows = rows - np.mean(rows, 1, keepdims=True)
+    return np.squeeze(matmul(rows, np.conjugate(rows.T)))[()] / (rows.shape[1] - ddof)
+
+
 @records(np.bincount)
 def _bincount(x: Any, weights: Any, minlength: int = 0) -> Any:
     x = np.asarray(concrete(x))
@@ -261,10 +268,9 @@ def _det(a: Any) -> Any:
 def _hermitian(a: Any, *, is_lower: bool) -> Any:
     """LAPACK reads one triangle alone."""
     a = as_array(a)
-    mirrored = np.conjugate(a.mT) if is_complex(a) else a.mT
-    return np.where(
-        np.tri(a.shape[-1], dtype=bool), *((a, mirrored) if is_lower else (mirrored, a))
-    )
+    lower = np.tril(a if is_lower else np.conjugate(a.mT))
+    real = np.where(np.tri(a.shape[-1], dtype=bool), lower.real, lower.real.mT)
+    return complex_of(real, lower.imag - lower.imag.mT) if is_complex(a) else real
 
 
 @records(np.linalg.eigh)

@@ -45,11 +45,14 @@ class Recording:
 
 
 def record(
-    functions: Sequence[Callable[..., Any]], x: Array, deadline: float = math.inf
+    functions: Sequence[Callable[..., Any]],
+    x: Array,
+    deadline: float = math.inf,
+    widest: float = math.inf,
 ) -> Recording:
     """`x` has the shape that the functions take. Raises TimeLimitError past the deadline."""
     add_rules_of_loaded_modules()
-    tape, sandbox, faults, results = Tape(x.size, deadline), Sandbox(), dict[int, str](), []
+    tape, sandbox, faults, results = Tape(x.size, deadline, widest), Sandbox(), dict[int, str](), []
     argument = _variables(tape, x)
     try:
         with np.errstate(all="ignore"):

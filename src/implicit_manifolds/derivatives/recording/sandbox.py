@@ -74,10 +74,10 @@ class _Module:
 
 
 class Sandbox:
-    """Calling it gives the copy of a value. If it `records`, copies take symbolic numbers."""
+    """Calling it gives the copy of a value. `stand_in` replaces arrays and libraries' objects."""
 
-    def __init__(self, *, records: bool = True) -> None:
-        self._records = records
+    def __init__(self, stand_in: Callable[[Any], Any] = libraries.stand_in) -> None:
+        self._stand_in, self._records = stand_in, stand_in is libraries.stand_in
         # The original is kept too, so that its id stays its own.
         self._copies: dict[int, tuple[Any, Any]] = {}
         self._contents: list[tuple[Callable[[], list[Any]], list[Any]]] = []
@@ -86,7 +86,7 @@ class Sandbox:
         self._has_written = False
         #: Whether the code uses autograd, which may then trace what cannot be recorded.
         self.has_met_autograd = False
-        self.builtins = (libraries.BUILTINS if records else vars(builtins)) | {
+        self.builtins = (libraries.BUILTINS if self._records else vars(builtins)) | {
             "print": self._write,
             "globals": self._all_globals,
             "__import__": lambda *args, **options: self(__import__(*args, **options)),
@@ -156,17 +156,14 @@ class Sandbox:
             return types.SimpleNamespace(put=self._write, put_nowait=self._write)
         if isinstance(value, np.random.Generator | np.random.RandomState):
             return copy.deepcopy(value)
-        if not self._records:
-            return value
         if isinstance(value, LinearOperator | TraceableOperator):
             return traceable(value) if isinstance(value, LinearOperator) else value
-        return libraries.stand_in(value)
+        return self._stand_in(value)
 
     def _module(self, module: types.ModuleType) -> Any:
-        if (name := module.__name__).startswith("autograd."):
-            self.has_met_autograd = True
-            if self._records and name.split(".")[1] in ("numpy", "scipy"):
-                module = importlib.import_module(name.removeprefix("autograd."))
+        self.has_met_autograd |= (name := module.__name__).startswith("autograd")
+        if name.startswith(("autograd.numpy", "autograd.scipy")) and self._records:
+            module = importlib.import_module(name.removeprefix("autograd."))
         return _Module(module, self)
 
     def _array(self, array: Any) -> Any:
@@ -175,10 +172,10 @@ class Sandbox:
             for index in np.ndindex(array.shape):
                 copied[index] = self(array[index])
             return copied
-        found = libraries.stand_in(array) if self._records else array
+        found = self._stand_in(array)
         if isinstance(found, SymbolicArray):
             self._arrays.append(found)
-        return array.copy() if found is array else found
+        return array.copy() if found is array and self._records else found
 
     def _container(self, value: Any) -> Any:
         kind = self(type(value))

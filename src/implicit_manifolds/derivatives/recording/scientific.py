@@ -32,7 +32,7 @@ def _linear_along_axis(function: Callable[..., Any]) -> Callable[..., Any]:
             raise NotImplementedError(f"{function.__name__} of {size} entries")
         options = {name: concrete(each) for name, each in options.items()}
         matrix = function(np.eye(size), *concrete(args), axis=-1, **options)
-        found = matmul(a.reshape(-1, size), matrix).reshape(*a.shape[:-1], *matrix.shape[1:])
+        found = matmul(a.reshape(-1, size), matrix).reshape(a.shape[:-1] + matrix.shape[1:])
         return np.moveaxis(found, -1, axis) if matrix.ndim > 1 else found[()]
 
     return rule

@@ -4,7 +4,7 @@ With m rows on n variables that takes O(m n² + n³).
 """
 
 import numpy as np
-from scipy.linalg.lapack import dsytrf, dsytrs
+from scipy.linalg import lapack
 
 from implicit_manifolds.common.arrays import (
     TINY,
@@ -23,6 +23,8 @@ _SHIFT = 1e-13
 # Sparse products take about this many times as long for each operation as BLAS does.
 _SPARSE_PENALTY = 50
 _BLAS_GAIN = 15
+# SciPy 1.14 cannot solve with these factors. There they give the inertia, and an LU solves.
+_SOLVES_SYMMETRIC = hasattr(lapack, "dsytrs")
 
 
 class DenseSaddle(DirectSaddle):
@@ -61,7 +63,14 @@ class DenseSaddle(DirectSaddle):
         diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
         diagonal += self._regularization
         diagonal[:n] += shift * self._unit[:n] ** 2
-        self._factors, self._order, _ = dsytrf(matrix.T, lwork=64 * len(matrix), overwrite_a=True)
+        self._lu = (
+            None
+            if _SOLVES_SYMMETRIC
+            else lapack.dgetrf(matrix + np.tril(matrix, -1).T - np.triu(matrix, 1))[:2]
+        )
+        self._factors, self._order, _ = lapack.dsytrf(
+            matrix.T, lwork=64 * len(matrix), overwrite_a=True
+        )
         # A block of two rows, which `order` marks as negative, has one eigenvalue of each sign.
         pivots, is_single = self._factors.diagonal(), self._order > 0
         positive = np.count_nonzero(is_single & (pivots > 0)) + np.count_nonzero(~is_single) // 2
@@ -71,7 +80,10 @@ class DenseSaddle(DirectSaddle):
         n = self._shift.size
         forces = rhs[:n] + self._transposed @ (self._stiffness * rhs[n:])
         folded = self._unit * np.concatenate([forces, rhs[n:][self._kept]])
-        found = self._unit * dsytrs(self._factors, self._order, folded)[0]
+        if self._lu is None:
+            found = self._unit * lapack.dsytrs(self._factors, self._order, folded)[0]
+        else:
+            found = self._unit * lapack.dgetrs(*self._lu, folded)[0]
         multipliers = self._stiffness * (self._jacobian @ found[:n] - rhs[n:])
         multipliers[self._kept] = found[n:]
         return np.concatenate([found[:n], multipliers])

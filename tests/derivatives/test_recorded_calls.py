@@ -1,19 +1,26 @@
-"""Traced derivatives against differences, over NumPy's calls and their keywords."""
+"""Recorded derivatives against differences, over NumPy's calls and their keywords."""
 
+import cmath
 import copy
-import pickle
+import math
 
 import autograd
 import autograd.numpy as anp
 import numpy as np
 import pytest
+import scipy.sparse as sp
+import scipy.sparse.linalg as sparse_linalg
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import integrate, linalg, optimize, special, stats
+from scipy.spatial import distance
 
 from implicit_manifolds import ImplicitManifold, minimize
+from implicit_manifolds.common.arrays import dense
+from implicit_manifolds.derivatives.recording.recorder import record
 
 X = np.random.default_rng(0).uniform(0.2, 0.9, 12)
 A = np.random.default_rng(1).normal(size=(4, 12))
+B = np.random.default_rng(2).normal(size=(108, 108)) / 100
 
 
 def M(x):
@@ -80,6 +87,30 @@ np.linalg.norm(Z(x))
 abs(Z(x)); np.angle(Z(x)); (Z(x) ** 2).imag; np.vdot(Z(x), A[0, :6] * Z(x) ** 2).imag
 np.exp(1j * x).real
 (Z(x).conj() @ (A[0, 0] * 1j + Z(x))).real; x.astype(float); anp.concatenate([x, anp.sin(x)])
+np.linalg.eigh(S(x))[1] ** 2; np.linalg.svd(M(x), full_matrices=False)[0] ** 2; np.append(x, 1j).imag
+"""
+# Autograd has no rule for these, or a wrong one.
+CALLS += """
+np.linalg.cholesky(S(x), upper=True); np.add.reduce(x) ** 2; np.median(x); np.mean([x[0], x[1]])
+np.interp(0.5, np.arange(12), x); np.interp(x, [0, 0.5, 1], [1, 0, 4]) ** 2; np.convolve(x, x)
+np.convolve(x, [1, 2, 4, 8], "same") ** 2; np.einsum("ii", S(x)); special.logsumexp(M(x), 1)
+anp.linalg.cholesky(S(x)); anp.var(x, correction=1); special.softmax(x); np.r_[x, 1:3, x[0]] ** 2
+np.einsum("...j,jk,k", T(x), M(x)[:2], x[:4]); np.einsum("bij,bjk->bki", T(x), T(x).mT)
+np.c_[x, x**2]; np.block([[M(x), M(x)]]); np.full(3, x[0]) ** 2; np.linspace(x[0], x[1], 4) ** 2
+np.gradient(M(x) ** 2, 0.5)[1]; np.gradient(x**2, np.arange(12.0) ** 2, edge_order=2)
+np.bincount(np.arange(12) % 5, x**2); np.select([x < 0.4, x < 0.7], [x, x**2], 1.0)
+abs(np.fft.fft(x)); np.linalg.solve(S(x) + 1j * S(x).T, x[:3]).imag; (1 / Z(x) ** 0.5).real
+np.linalg.eigvalsh(S(x) + 1j * S(x).T); np.linalg.det(np.outer(x[:6], x[6:]) + np.eye(6))
+np.outer(x, np.ones(40)).T @ np.cos(np.outer(x, np.arange(50))); np.tile(x, 9) @ B @ np.tile(x, 9)
+x[np.argsort(x)] * x[np.argmax(x)]; np.maximum.accumulate(x) ** 2; np.cov(M(x)); x[1:] ** x[0]
+linalg.solve(S(x), x[:3]); distance.pdist(M(x)); integrate.simpson(x**2, x=np.arange(12.0))
+integrate.cumulative_trapezoid(x**2, initial=0); stats.norm.logpdf(x[2:], x[0], x[1])
+sp.csr_matrix(A) * x**2; sp.csc_array(A).dot(x**2); x[:4] ** 2 @ sp.coo_array(A); optimize.rosen(x)
+sparse_linalg.spsolve(sp.csr_array(S(X)), x[:3] ** 2); sparse_linalg.aslinearoperator(A) @ x**2
+A.dot(x) ** 2; np.ones((2, 12), int).dot(x**2); np.vectorize(math.erf)(x); np.fromiter(x**2, float)
+[math.atan2(*x[:2]), math.hypot(*x), math.log(*x[:2]), math.dist(x[:6], x[6:]), math.prod(x)]
+[max(x), min(x[0], x[1], 0.5), abs(x[0] - 1), x[0] % 0.1, float(x[0]) ** 3, math.fsum(x**2)]
+[cmath.exp(complex(x[0], x[1])).real, abs(cmath.rect(x[0], x[1]) - 1), sorted(x)[1] ** 2]
 """
 CASES = [
     *(f"np.{name}(x)" for name in UNARY.split()),
@@ -93,13 +124,34 @@ def central(function, step):
     return np.array([(function(X + h) - function(X - h)) / (2 * step) for h in step * np.eye(12)]).T
 
 
-@pytest.mark.parametrize("call", CASES)
-def test_both_derivatives_agree_with_differences(call):
-    def function(x):
-        return eval(call, {**globals(), "special": special, "copy": copy, "x": x})
+def compiled(call):
+    modules = (
+        anp,
+        cmath,
+        copy,
+        distance,
+        integrate,
+        linalg,
+        math,
+        optimize,
+        sp,
+        sparse_linalg,
+        stats,
+    )
+    names = "anp cmath copy distance integrate linalg math optimize sp sparse_linalg stats"
+    return eval(
+        f"lambda x: {call}",
+        globals() | dict(zip(names.split(), modules, strict=True)) | {"special": special},
+    )
 
-    manifold = ImplicitManifold(12, c=function, backend="autograd")
-    jacobian = manifold.c_jacobian(X)
+
+@pytest.mark.parametrize("backend", ["auto", "autograd"])
+@pytest.mark.parametrize("call", CASES)
+def test_both_derivatives_agree_with_differences(call, backend):
+    function = compiled(call)
+    assert record([function], X).faults == {}
+    manifold = ImplicitManifold(12, c=function, backend=backend)
+    jacobian = dense(manifold.c_jacobian(X))
     assert_allclose(jacobian, central(lambda x: np.ravel(function(x)), 1e-6), atol=1e-7, rtol=1e-7)
     weights, vector = np.cos(np.arange(len(jacobian))), A[1]
     hessian = central(lambda x: weights @ manifold.c_jacobian(x), 1e-6)
@@ -110,93 +162,63 @@ def test_both_derivatives_agree_with_differences(call):
     "call",
     [
         "np.sum(x, initial=1.0) ** 2",
-        "np.linalg.cholesky(S(x), upper=True)",
-        "np.add.reduce(x) ** 2",
-        "np.median(x)",
-        "np.mean([x[0], x[1]])",
-        "np.interp(0.5, np.arange(12), x)",
-        "np.convolve(x, x)",
-        "np.einsum('ii', S(x))",
-        "special.logsumexp(x)",
-        "anp.linalg.cholesky(S(x))",
-        "anp.var(x, correction=1)",
-        "anp.transpose(x[:8].reshape(2, 2, 2), (-1, 0, 1)) * A[0, :8].reshape(2, 2, 2)",
+        "linalg.expm(S(x) / 5)",
+        "special.j0(x)",
+        "np.polyfit(x, x**3, 1)",
     ],
 )
-def test_what_has_no_right_rule_goes_to_differences(call):
-    def function(x):
-        return eval(call, {**globals(), "anp": anp, "x": x})
-
+def test_what_has_no_rule_goes_to_differences(call):
+    function = compiled(call)
     expected = central(lambda x: np.ravel(function(x)), 1e-6)
     assert_allclose(ImplicitManifold(12, c=function).c_jacobian(X), expected, atol=1e-7)
 
 
-def traced_calls(cost, size):
-    """How often the cost was given anything but a plain array, and the result."""
-    kinds = []
+def test_a_tall_jacobian_through_eigenvectors():
+    def weights(x):
+        return (np.linalg.eigh(np.diag([0.0, 1, 3]) + x[0] * np.ones((3, 3)))[1] ** 2).ravel()
 
-    def watched(x):
-        kinds.append(type(x))
-        return cost(x)
+    rows = {"type": "eq", "fun": lambda x: weights(x) - weights([0.2])}
+    for backend in ("auto", "autograd"):
+        result = minimize(lambda x: x @ x, [0.3], constraints=rows, options={"backend": backend})
+        assert result.success
+        assert_allclose(result.x, 0.2)
 
-    result = minimize(watched, np.zeros(size))
+
+@pytest.mark.parametrize("backend", ["auto", "autograd"])
+def test_real_and_complex_values_in_one_array(backend):
+    result = minimize(
+        lambda x: np.sum(np.abs(np.append(x, 1j) - 1) ** 2),
+        [0.0, 0.0],
+        options={"backend": backend},
+    )
     assert result.success
-    return sum(kind is not np.ndarray for kind in kinds), result
+    assert_allclose(result.x, 1)
 
 
-@pytest.mark.parametrize(
-    "cost",
-    [
-        lambda x: np.sum((np.ones((200, 60)).dot(x) - 1) ** 2) + x @ x,
-        lambda x: np.sum((np.asarray(x) - 1) ** 2),
-        lambda x: sum((x - 1) ** 2),
-        lambda x: sum((x[i] - 1) ** 2 for i in range(60)),
-    ],
-)
-def test_a_trace_of_single_numbers_is_given_up_at_once(cost):
-    count, result = traced_calls(cost, 60)
-    assert count == 1
-    assert result.derivatives["fun"].startswith("first: finite differences")
-
-
-def test_pandas_operands_are_traced_whole_or_not_at_all():
+def test_pandas_operands_are_recorded_whole_or_not_at_all():
     pd = pytest.importorskip("pandas")
     frame, series = pd.DataFrame(np.diag(np.arange(1.0, 41))), pd.Series(np.ones(40))
-    _, result = traced_calls(lambda x: x.dot(frame).dot(x) - 2 * np.sum(series * x), 40)
-    assert result.derivatives["fun"].startswith("first: autograd")
+    result = minimize(lambda x: x.dot(frame).dot(x) - 2 * np.sum(series * x), np.zeros(40))
+    assert result.derivatives["fun"].startswith("first: recorded graph")
     assert_allclose(result.x, 1 / np.arange(1, 41), atol=1e-7)
     # A Series takes its variance over n - 1, and an array over n.
-    _, result = traced_calls(lambda x: (series * x - np.arange(40)).var() + x @ x / 39, 40)
+    result = minimize(lambda x: (series * x - np.arange(40)).var() + x @ x / 39, np.zeros(40))
     assert_allclose(result.x, (np.arange(40) - 19.5) / 2, atol=1e-5)
 
 
-@pytest.mark.parametrize("options", [{}, {"backend": "autograd"}])
-@pytest.mark.parametrize("what", ["x", "term", "total"])
-def test_what_a_cost_keeps_acts_as_numbers(what, options):
-    history = []
-
-    def cost(x):
-        term = np.sum((x - 1) ** 2)
-        total = term + 1
-        history.append({"x": x, "term": term, "total": total}[what])
-        return total
-
-    assert_allclose(minimize(cost, [0.0, 3.0], options=options).x, 1, atol=1e-6)
-    assert np.array(history).dtype == float
-    for kept in pickle.loads(pickle.dumps(history)):
-        assert isinstance(kept, np.ndarray | float)
-    for kept in history:
-        number = kept[0] if what == "x" else kept
-        assert f"{number:.3f}" == f"{float(number):.3f}"
-        assert "Box" not in f"{kept!r} {kept} {2 * kept + 1!r} {np.exp(kept)!r} {kept.sum()!r}"
-    assert what == "x" or min(history) == pytest.approx(float(what == "total"), abs=1e-9)
+def test_large_arrays_of_data_stay_whole(rng):
+    features = rng.normal(size=(20_000, 3))
+    labels = special.expit(features @ [1.0, -2.0, 0.5])
+    result = minimize(
+        lambda w: np.mean((special.expit(np.dot(features, w)) - labels) ** 2), np.zeros(3)
+    )
+    assert result.derivatives["fun"].startswith("first: autograd")
+    assert_allclose(result.x, [1, -2, 0.5], atol=1e-6)
 
 
-def test_other_traces_get_autograds_own_boxes():
-    def cost(x):
-        return np.sum(autograd.grad(lambda y: anp.sum(y**3) / 3)(x - 1))
-
-    assert_allclose(minimize(cost, [0.0, 3.0]).x, 1, atol=1e-6)
-    kinds = []
-    autograd.grad(lambda x: kinds.append(type(x).__name__) or x)(1.0)
-    assert kinds == ["ArrayBox"]
+def test_a_function_that_uses_autograd_itself_is_traced_by_it():
+    result = minimize(
+        lambda x: np.sum(autograd.grad(lambda y: anp.sum(y**3) / 3)(x - 1)), [0.0, 3.0]
+    )
+    assert result.derivatives["fun"].startswith("first: autograd")
+    assert_allclose(result.x, 1, atol=1e-6)
