@@ -10,6 +10,8 @@ NAMES = (
     "paper",
     "robustness",
     "programs",
+    "plain_models",
+    "bridge",
     "sparse",
     "tall",
     "warm",

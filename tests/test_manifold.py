@@ -182,3 +182,33 @@ def test_fixed_variables_have_no_tangent():
     assert manifold.dim == 1
     assert point[0] == 0.6
     assert manifold.random_tangent_vector(point)[0] == 0
+
+
+@pytest.mark.parametrize(
+    "c",
+    [
+        lambda x: np.sum(x**4) - 1,
+        lambda x: np.linalg.norm(x, axis=0) - 1,
+        lambda x: x.T @ x - np.eye(2),
+        lambda x: [np.sum(np.cosh(x)) - 9, x[0, 0] * x[1, 1] - 0.2],
+    ],
+)
+def test_recorded_equalities_have_the_geometry_of_the_general_case(c, rng):
+    quick, general = (
+        ImplicitManifold((3, 2), c=c),
+        ImplicitManifold((3, 2), c=c, rank_tolerance=1e-10),
+    )
+    x, (gradient, product) = general.random_point(1), rng.normal(size=(2, 3, 2))
+    step = 0.1 * general.random_tangent_vector(x, 0)
+    end = quick.retraction(x, step)
+    assert general.violation(end) < 1e-13
+    assert_allclose(end, general.exp(x, step), atol=5e-3)
+    assert quick.dim == general.dim
+    for name, arguments in [
+        ("projection", [gradient]),
+        ("euclidean_to_riemannian_gradient", [gradient]),
+        ("euclidean_to_riemannian_hessian", [gradient, product, step]),
+        ("log", [end]),
+    ]:
+        found, expected = (getattr(each, name)(x, *arguments) for each in (quick, general))
+        assert_allclose(found, expected, atol=1e-7)

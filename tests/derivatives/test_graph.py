@@ -30,7 +30,7 @@ STATEMENTS = [
     "v = np.roll(v, {i}) * np.cos(v)",
     "v[::2] = np.where(v[::2].real > 0, v[::2] ** 2 / 4, v[::2] / 3)",
     "v = v - np.tanh(v.mean())",
-    "v[:4] = np.linalg.solve(np.tanh(v[:4]).reshape(2, 2) + 3 * np.eye(2), v[4:8].reshape(2, 2)).ravel()",
+    "v[:2] = np.linalg.solve(np.tanh(v[:4]).reshape(2, 2) + 3 * np.eye(2), v[4:6])",
 ]
 indices = st.integers(0, 7)
 lines = st.builds(

@@ -87,7 +87,8 @@ np.linalg.norm(Z(x))
 abs(Z(x)); np.angle(Z(x)); (Z(x) ** 2).imag; np.vdot(Z(x), A[0, :6] * Z(x) ** 2).imag
 np.exp(1j * x).real
 (Z(x).conj() @ (A[0, 0] * 1j + Z(x))).real; x.astype(float); anp.concatenate([x, anp.sin(x)])
-np.linalg.eigh(S(x))[1] ** 2; np.linalg.svd(M(x), full_matrices=False)[0] ** 2; np.append(x, 1j).imag
+np.linalg.eigh(S(x))[1] ** 2; np.linalg.svd(M(x), full_matrices=False)[0] ** 2
+np.append(x, 1j).imag
 """
 # Autograd has no rule for these, or a wrong one.
 CALLS += """

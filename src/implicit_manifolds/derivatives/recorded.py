@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, as_sparse
+from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, as_sparse, max_norm
 from implicit_manifolds.derivatives.autodiff.jacobian import AutodiffJacobian, detect_tracker
 from implicit_manifolds.derivatives.bundle import Bundle
 from implicit_manifolds.derivatives.graph.evaluation import Evaluation
@@ -15,6 +15,7 @@ from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.derivatives.recording.recorder import Recording, place_of, record
 from implicit_manifolds.derivatives.source import Source, SourceError, Subject
 from implicit_manifolds.derivatives.sparsity.patterns import is_worth_detecting
+from implicit_manifolds.derivatives.verification import falls_past_kink
 
 # The graph and the code round differently, by up to this share of the terms.
 _AGREEMENT = 1e-12
@@ -41,7 +42,7 @@ class Recorded(Source):
         self._visits, self._tolerance = 0, np.zeros(())
         self._latest: Evaluation | None = None
         made = function.take_recording() if isinstance(function, Bundle) else None
-        self._current = self._renewed(x, made)
+        self._current = x, self._renewed(x, made)
         if self.gives_values and self._setting.feasible_ray is None:
             # Rows decide where the cost is called, so they must not agree at a special start alone.
             try:
@@ -91,11 +92,39 @@ class Recorded(Source):
     def verify(
         self, x: Array, weights: Array, claimed: Array, scale: float, residual: Array | None
     ) -> bool:
-        """A smooth graph that has agreed at several points has the function's derivatives."""
+        """By values alone: a graph that agrees with the function has its derivatives."""
         if not self._check(self._at(x)):
             return False
-        is_proven = self._graph.is_smooth and self._agreements > 1
-        return is_proven or super().verify(x, weights, claimed, scale, residual)
+        if self._graph.is_smooth and self._agreements > 1:
+            return True
+        if not claimed.any():  # a staircase shows only further out
+            super().verify(x, weights, claimed, scale, residual)
+        self._require_agreement_near(x)
+        if residual is None or self._graph.is_smooth or self._at(x).x is not x:
+            return True
+        for seed in (1, 2):
+            if (beside := self._setting.ray(x, seed)(_BESIDE / 10)) is None:
+                continue
+            jump, direction = self._gradient(beside, weights) - claimed, (beside - x) * 10 / _BESIDE
+            jump -= self._graph.hessian(self._evaluated(beside), weights)[0](beside - x)
+            size = max(scale, max_norm(claimed * self._setting.sizes(x)))
+            if falls_past_kink(jump, direction, residual, size):
+                self._current = x, self._at(beside)  # the slope on the side that leads down
+                return False
+        return True
+
+    def _require_agreement_near(self, x: Array) -> None:
+        """A value that has left the graph unnoticed shows at a second point on the same branch."""
+        ray = self._setting.ray(x, 1)
+        for length in (_BESIDE, 1.1 * _BESIDE):
+            if (near := ray(length)) is None:
+                return
+            if not self._holds(point := self._evaluated(near)):
+                self._renewed(near)
+            elif self._agrees(point):
+                return
+            else:
+                raise self._error("its values change in a way that the recording did not see")
 
     def _gradient(self, x: Array, weights: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -108,15 +137,14 @@ class Recorded(Source):
 
     def _at(self, x: Array) -> Evaluation:
         """For derivatives. Plain calls that are not made anyway grow ever rarer."""
-        if self._current.x is x and self._current.schedule is self._graph.schedule:
-            return self._current
-        self._current, self._visits = self._evaluated(x), self._visits + 1
+        if self._current[0] is x and self._current[1].schedule is self._graph.schedule:
+            return self._current[1]
+        point, self._visits = self._evaluated(x), self._visits + 1
         is_due = not self.gives_values or self._has_effects or self._visits.bit_count() == 1
-        if not self._holds(self._current):
-            self._current = self._renewed(x)
-        elif is_due or not self._current.is_finite:
-            self._check(self._current)
-        return self._current
+        if (is_due or not point.is_finite) and not self._check(point):
+            point = self._evaluated(x)
+        self._current = x, point if self._holds(point) else self._renewed(x)
+        return self._current[1]
 
     def _holds(self, point: Evaluation) -> bool:
         return point.x is self._origin or (point.keeps_guards and not self._is_local)
@@ -133,10 +161,7 @@ class Recorded(Source):
             self.has_misled = self._setting.memory[self._key] = True
         self._may_give_values = self.gives_values = False
         self._renewed(x)
-        # Or a value has left the graph unnoticed, and only differences can tell.
-        weights = np.random.default_rng(0).uniform(1, 2, self._graph.rows)
-        self._require_right_at(x, self._generic_point(x), weights)
-        self._current = self._renewed(x)
+        self._require_agreement_near(x)
         return False
 
     def _agrees(self, point: Evaluation) -> bool:

@@ -94,14 +94,6 @@ class Source(ABC):
         found = self._setting.ray(x)(GENERIC_DISTANCE)
         return x if found is None else found
 
-    def _require_right_at(self, x: Array, generic: Array, weights: Array) -> None:
-        """x may lie on a kink, so a failure there counts only if it recurs close by."""
-        if all(
-            self._is_refuted(y, weights, self._gradient(y, weights), seed, 0.0, None)
-            for seed, y in enumerate((x, generic))
-        ):
-            raise self._error(DISAGREES)
-
     def _is_refuted(
         self,
         x: Array,

@@ -45,9 +45,12 @@ def is_refuted(claim: Claim, ray: Ray, scale: float, residual: Array | None = No
     # Noise misses too, but not by the same slope at two lengths.
     if any(a and b and 0.5 < a / b < 2 for a, b in pairwise(misses)):
         return True
-    if residual is None or not samples:
+    if residual is None or len(samples) < 2:
         return False
-    return _falls_past_kink(claim, samples[-1], residual, scale)
+    far, close = samples[-2:]
+    direction = (close.point - claim.x) / close.length
+    bend = (far.slope - close.slope) * (close.length / (far.length - close.length))
+    return falls_past_kink(close.slope - bend - claim.slope, direction, residual, scale)
 
 
 @dataclass(frozen=True)
@@ -94,9 +97,9 @@ def _miss(claim: Claim, far: _Sample, close: _Sample, scale: float) -> float:
     )
 
 
-def _falls_past_kink(claim: Claim, close: _Sample, residual: Array, scale: float) -> bool:
-    direction = (close.point - claim.x) / close.length
-    jump = (close.slope - claim.slope) * direction
+def falls_past_kink(change: Array, direction: Array, residual: Array, scale: float) -> bool:
+    """`change` is that of the gradient, a little way along `direction`, less the smooth part."""
+    jump = change * direction
     significant = max(1e-4 * scale, 1e-3 * max_norm(jump))
     return bool((np.maximum(jump, jump + residual * direction) < -significant).any())
 

@@ -89,7 +89,8 @@ class _DenseNormals(Normals):
         return self._columns @ coefficients
 
     def solve(self, rhs: Array) -> Array:
-        return dpotrs(self._factor, rhs)[0]
+        solution: Array = dpotrs(self._factor, rhs)[0]
+        return solution
 
 
 class LevelSet:
@@ -128,7 +129,9 @@ class LevelSet:
                 np.zeros(generic.size, np.intp),
             )
         point, numbers = graph.at(generic), np.arange(graph.rows)
-        sums = graph.pull(point, np.vander(numbers + 1.0, 3, increasing=True))
+        sums = graph.pull(
+            point, np.vander(np.arange(1, graph.rows + 1, dtype=float), 3, increasing=True)
+        )
         owners = np.rint(sums[:, 1] / np.where(sums[:, 0] == 0, np.inf, sums[:, 0]))
         is_separate = np.abs(
             sums[:, :1] * owners[:, None] ** [1, 2] - sums[:, 1:]

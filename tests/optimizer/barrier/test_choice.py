@@ -39,7 +39,7 @@ def hessian_by_products(rng):
 
 
 def hessian_that_fills_in(rng):
-    half = sp.random_array((800, 800), density=0.01, rng=rng)
+    half = sp.random_array((800, 800), density=0.01, random_state=rng)
     matrix = sp.csr_array(half + half.T)
     return quadratic_on_circles(matrix) | {"hess": lambda x: matrix}
 

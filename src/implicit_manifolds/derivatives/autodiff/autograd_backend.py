@@ -65,7 +65,8 @@ class Trace:
             self._nodes = self._nodes.copy()
             root.nodes.clear()
         is_traced = isbox(found) and found._trace == level
-        self.value, self._end = (found._value, found._node) if is_traced else (found, None)
+        self.value = found._value if is_traced else found
+        self._end: Any = found._node if is_traced else None
 
     @property
     def work(self) -> float:

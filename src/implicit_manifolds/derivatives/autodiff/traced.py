@@ -11,7 +11,7 @@ from implicit_manifolds.derivatives.affine import AffineGuess
 from implicit_manifolds.derivatives.autodiff.backend import Backend
 from implicit_manifolds.derivatives.autodiff.jacobian import AutodiffJacobian, detect_tracker
 from implicit_manifolds.derivatives.hessian import Hessian
-from implicit_manifolds.derivatives.source import Source, SourceError, Subject
+from implicit_manifolds.derivatives.source import DISAGREES, Source, SourceError, Subject
 from implicit_manifolds.derivatives.sparsity.patterns import is_worth_detecting
 from implicit_manifolds.errors import ImplicitManifoldError, describe_error
 
@@ -32,8 +32,8 @@ class Traced(Source):
         self._may_be_affine = False
         if (was_affine := memory.get(key := ("affine", name, subject.name))) is not False:
             weights = np.random.default_rng(0).uniform(1, 2, rows)
-            slopes = (self._gradient(point, weights) for point in (x, generic()))
-            self._may_be_affine = bool(np.array_equal(*slopes)) and generic() is not x
+            here, there = (self._gradient(point, weights) for point in (x, generic()))
+            self._may_be_affine = bool(np.array_equal(here, there)) and generic() is not x
             if was_affine is None:
                 self._require_right_at(x, generic(), weights)
         memory[key] = self._may_be_affine
@@ -92,6 +92,14 @@ class Traced(Source):
                 return True
         self.has_hessian = False
         return False
+
+    def _require_right_at(self, x: Array, generic: Array, weights: Array) -> None:
+        """x may lie on a kink, so a failure there counts only if it recurs close by."""
+        if all(
+            self._is_refuted(y, weights, self._gradient(y, weights), seed, 0.0, None)
+            for seed, y in enumerate((x, generic))
+        ):
+            raise self._error(DISAGREES)
 
     def _gradient(self, x: Array, weights: Array) -> Array:
         with tracing():

@@ -173,7 +173,7 @@ class Graph:
     def _second_terms(self) -> tuple[Indices, Indices, Indices]:
         """The entries of D: which second partial each is, its row and its column."""
         none = np.zeros(0, np.intp)
-        parts, first = [(none, none, none)], 0
+        parts, first = list[tuple[Indices, Indices, Indices]]([(none, none, none)]), 0
         for term in self.schedule.curvatures:
             own = np.arange(first, first := first + term.nodes.size)
             parts.append((own, term.left, term.right))

@@ -136,7 +136,8 @@ class Schedule:
         for group in self.groups:
             for partial, entries in zip(group.operation.first, group.entries, strict=True):
                 is_varying[entries] = partial is not None
-        return is_varying & self.is_live[pattern.rows] & (pattern.columns != ONE)
+        is_varying &= self.is_live[pattern.rows] & (pattern.columns != ONE)
+        return is_varying
 
     def _steps(self, keys: Indices) -> list[Group | Sums | BlockCall]:
         edges = [*(np.flatnonzero(np.diff(keys)) + 1).tolist(), self.size]

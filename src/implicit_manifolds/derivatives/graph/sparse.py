@@ -61,12 +61,16 @@ class Gradients:
     ) -> tuple[Indices, Indices, Indices]:
         """For each term of each entry of G: its edge; the entries' starts; its earlier entry."""
         n, waiting, done = self.variables, np.arange(users.size), 0
-        edges, starts, sources = [waiting[:0]], [np.zeros(n, np.intp)], [waiting[:0]]
+        edges: list[Indices] = [waiting[:0]]
+        sources, starts = edges.copy(), list[Indices]([np.zeros(n, np.intp)])
         is_waiting, is_blocked = np.zeros((2, self.counts.size), dtype=bool)
         for _ in range(_MAX_DEPTH):
             if not waiting.size:
-                parts = (edges, [*starts, [done]], sources)
-                return tuple(map(np.concatenate, parts))  # type: ignore[return-value]
+                return (
+                    np.concatenate(edges),
+                    np.concatenate([*starts, [done]]),
+                    np.concatenate(sources),
+                )
             rows = users[waiting]
             is_waiting[rows] = True
             is_blocked[rows[is_waiting[operands[waiting]]]] = True

@@ -60,7 +60,7 @@ class SymbolicArray(Symbolic):
         if self.ndim != 1 or self.dtype != _FLOAT:
             return map(self.__getitem__, range(len(self)))
         if (tape := self.storage.tape) is None:
-            return iter(self.numbers)
+            return (number for number in self.numbers)
         return (
             Scalar(tape, int(node), float(number)) if node else number
             for number, node in zip(self.numbers, self.nodes, strict=True)
@@ -178,8 +178,8 @@ def holds_symbolic(value: Any) -> bool:
     )
 
 
-def as_array(value: Any) -> SymbolicArray:
-    """Of anything that `np.asarray` takes."""
+def as_array(value: Any) -> Any:
+    """A SymbolicArray, of anything that `np.asarray` takes."""
     if type(value) is SymbolicArray:
         return value
     if isinstance(value, Scalar):

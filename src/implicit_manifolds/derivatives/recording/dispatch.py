@@ -96,6 +96,8 @@ def _array_ufunc(self: Any, ufunc: Any, method: str, *inputs: Any, **options: An
     if method == "__call__" and not options:
         if type(self) is Scalar and type(inputs[0]) in REAL and ufunc in _REFLECTED:
             return _REFLECTED[ufunc](self, inputs[0])
+        if type(self) is Scalar and len(inputs) == 1 and ufunc in RULES:
+            return RULES[ufunc](self)
         return _apply(ufunc, *inputs)
     (out,) = options.pop("out", (None,))
     if method != "at" and not _holds_variable([*inputs, options.get("where")]):
@@ -170,8 +172,8 @@ _FUNCTIONS = """sum mean var std max min prod cumsum cumprod dot trace clip roun
     argmin argsort nonzero searchsorted"""
 _MOVES = "reshape ravel flatten squeeze transpose swapaxes repeat take diagonal copy"
 # NumPy applies a ufunc to an array of objects by calling the method of that name on each.
-_UFUNCS = """sqrt cbrt exp exp2 expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan sinh cosh
-    tanh arcsinh arccosh arctanh hypot arctan2 fabs deg2rad radians rad2deg degrees rint"""
+_UFUNCS = """sqrt cbrt exp exp2 expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan sinh
+    cosh tanh arcsinh arccosh arctanh hypot arctan2 fabs deg2rad radians rad2deg degrees rint"""
 _ARITHMETIC = """add:add sub:subtract mul:multiply truediv:divide floordiv:floor_divide pow:power
     mod:remainder matmul:matmul and:bitwise_and or:bitwise_or xor:bitwise_xor"""
 _OTHER_OPERATORS = """lt:less le:less_equal gt:greater ge:greater_equal eq:equal ne:not_equal
@@ -198,7 +200,7 @@ _SHARED: dict[str, Any] = {
     **{f"__{name}__": _forward(ufunc) for name, ufunc in _operators(_ARITHMETIC)},
     **{f"__r{name}__": _reflected(ufunc) for name, ufunc in _operators(_ARITHMETIC)},
     **dict.fromkeys(("conj", "conjugate"), _forward(np.conjugate)),
-    **{name: property(lambda s, n=name: moved(operator.attrgetter(n), s)) for name in ("T", "mT")},
+    **{name: _part(name) for name in ("T", "mT")},
     "operate": staticmethod(operate),
     "item": _item,
     "tolist": _tolist,

@@ -86,7 +86,7 @@ def _round(a: Any, decimals: int = 0) -> Any:
 @records(np.equal)
 def _equal(a: Any, b: Any) -> Any:
     found = as_condition(applied(BY_UFUNC[np.equal], a, b))
-    tape_of(found).ties += np.count_nonzero(found.plain)
+    tape_of(found).ties += int(np.count_nonzero(found.plain))
     return found
 
 
@@ -118,7 +118,7 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
     a, b = operand(a), operand(b)
     found = abs(a - b) <= atol + rtol * abs(b)
-    tape_of(found).ties += np.count_nonzero(found.plain)
+    tape_of(found).ties += int(np.count_nonzero(found.plain))
     return found
 
 
@@ -127,7 +127,7 @@ def _comparison(ufunc: Any) -> Callable[..., Any]:
 
 
 RULES |= {each: _comparison(each) for each in (np.less, np.less_equal, np.isnan, np.isfinite)}
-RULES |= {
+_COMPOSITE: dict[Any, Callable[..., Any]] = {
     np.greater: lambda a, b: RULES[np.less](b, a),
     np.greater_equal: lambda a, b: RULES[np.less_equal](b, a),
     np.not_equal: lambda a, b: ~_equal(a, b),
@@ -170,6 +170,7 @@ RULES |= {
     special.betaln: lambda a, b: special.gammaln(a) + special.gammaln(b) - special.gammaln(a + b),
     special.huber: lambda d, r: where(abs(r) <= d, r * r / 2, d * (abs(r) - d / 2)),
 }
+RULES |= _COMPOSITE
 
 
 def _times(a: Any, b: Any) -> Any:

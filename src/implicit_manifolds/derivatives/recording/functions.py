@@ -181,7 +181,9 @@ RULES |= {
     np.real: lambda val: moved(np.real, val),
     np.imag: lambda val: moved(np.imag, val),
     np.result_type: lambda *each: np.result_type(*map(plain, each)),
-    np.append: lambda arr, values, axis=None: moved(lambda *a: np.append(*a, axis), arr, values),
+    np.append: lambda arr, values, axis=None: moved(
+        lambda a, b: np.append(a, b, axis), arr, values
+    ),
     np.insert: lambda arr, obj, values, axis=None: moved(
         lambda a, b: np.insert(a, concrete(obj), b, axis), arr, values
     ),

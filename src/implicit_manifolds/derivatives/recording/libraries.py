@@ -25,6 +25,8 @@ from implicit_manifolds.derivatives.recording.functions import Concatenator
 from implicit_manifolds.derivatives.recording.primitives import RULES, complex_of, plain
 from implicit_manifolds.derivatives.recording.scalars import Condition, Number, Scalar, Symbolic
 
+_SCALARS = frozenset({Scalar, float, int, np.float64})
+
 
 def _number(value: Any) -> Any:
     return value.item() if type(value) is SymbolicArray else value
@@ -76,7 +78,7 @@ _MATH: dict[str, Callable[..., Any]] = {
 }
 _CMATH: dict[str, Callable[..., Any]] = {
     **{
-        name: lambda z, ufunc=getattr(np, name): ufunc(z + 0j)
+        name: functools.partial(lambda ufunc, z: ufunc(z + 0j), getattr(np, name))
         for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh")
     },
     "phase": np.angle,
@@ -101,6 +103,8 @@ def _sum(values: Any, /, start: Any = 0) -> Any:
 
 def _extreme(real: Callable[..., Any], ufunc: Any) -> Callable[..., Any]:
     def stand_in(*args: Any, **options: Any) -> Any:
+        if len(args) == 2 and not options and {*map(type, args)} <= _SCALARS:
+            return RULES[ufunc](*args) if Scalar in map(type, args) else real(args)
         values = args if len(args) > 1 else list(args[0])
         is_numeric = all(isinstance(each, Number | numbers.Real) for each in values)
         if "key" in options or not (is_numeric and holds_symbolic(values)):

@@ -61,7 +61,7 @@ def matmul(left: Any, right: Any) -> Any:
 
 
 def _complex_product(a: Any, b: Any) -> Any:
-    if is_complex(a) and sp.issparse(a):
+    if is_complex(a) and is_operator(a):
         return matmul(a.real, b) + 1j * matmul(a.imag, b)
     if is_complex(a):
         return matmul(parts(a)[0], b) + 1j * matmul(parts(a)[1], b)
@@ -211,7 +211,7 @@ def _bincount(x: Any, weights: Any, minlength: int = 0) -> Any:
 def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
     short, long = sorted((as_array(a), as_array(v)), key=len)
     margin = len(short) - 1
-    widths = {"full": margin, "same": (len(short) // 2, margin // 2), "valid": 0}[mode]
+    widths: Any = {"full": margin, "same": (len(short) // 2, margin // 2), "valid": 0}[mode]
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(long, widths), len(short))
     return np.sum(windows * short[::-1], -1)
 

@@ -48,7 +48,7 @@ def tape_of(*values: Any) -> Tape:
         if isinstance(value, Symbolic):
             tape = value.storage.tape if type(value) is SymbolicArray else value.tape
             if tape is not None:
-                return tape  # type: ignore[no-any-return]
+                return tape
     raise TypeError("none of the operands is a variable")
 
 

@@ -183,7 +183,7 @@ class Sandbox:
             items = list(map(self, value))
             is_same = kind is type(value) and not _differ(items, list(value))
             return value if is_same else tuple.__new__(kind, items)
-        base = next(each for each in type(value).__mro__ if _is_library(each.__module__))
+        base: Any = next(each for each in type(value).__mro__ if _is_library(each.__module__))
         copied = self._remember(
             value, copy.copy(value) if kind is type(value) else base.__new__(kind)
         )
@@ -195,8 +195,8 @@ class Sandbox:
                 copied.default_factory = self(value.default_factory)
             self._watch(lambda: list(dict.values(copied)))
         else:
-            items = value if _ATOMS.issuperset(map(type, value)) else map(self, value)
-            (base.update if isinstance(value, set) else base.extend)(copied, items)
+            entries = value if _ATOMS.issuperset(map(type, value)) else map(self, value)
+            (base.update if isinstance(value, set) else base.extend)(copied, entries)
             self._watch(lambda: list(base.__iter__(copied)))
         return self._with_attributes(value, copied)
 

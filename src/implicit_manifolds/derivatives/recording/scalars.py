@@ -9,11 +9,18 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from implicit_manifolds.derivatives.graph.operations import BY_UFUNC, POWER, PRODUCT, Operation
+from implicit_manifolds.derivatives.graph.operations import (
+    ABSOLUTE,
+    BY_UFUNC,
+    POWER,
+    PRODUCT,
+    Operation,
+)
 from implicit_manifolds.derivatives.graph.tape import ONE, Tape
 
 REAL = frozenset({float, int, bool, np.float64, np.int64, np.int32, np.bool_})
 _SQUARE, _RECIPROCAL = BY_UFUNC[np.square].code, BY_UFUNC[np.reciprocal]
+_LESS, _LESS_EQUAL = BY_UFUNC[np.less].code, BY_UFUNC[np.less_equal].code
 
 
 class Symbolic:
@@ -158,8 +165,23 @@ class Scalar(Number):
     def __neg__(self) -> "Scalar":
         return Scalar(self.tape, self.tape.linear(self.node, -1.0, ONE, 0.0), -self.number)
 
+    def __abs__(self) -> "Scalar":
+        return Scalar(self.tape, self.tape.nonlinear(ABSOLUTE.code, self.node), abs(self.number))
+
+    def __lt__(self, other: Any) -> Any:
+        return self._compared(np.less, _LESS, self, other)
+
+    def __le__(self, other: Any) -> Any:
+        return self._compared(np.less_equal, _LESS_EQUAL, self, other)
+
+    def __gt__(self, other: Any) -> Any:
+        return self._compared(np.less, _LESS, other, self)
+
+    def __ge__(self, other: Any) -> Any:
+        return self._compared(np.less_equal, _LESS_EQUAL, other, self)
+
     def __bool__(self) -> bool:
-        return not self == 0  # noqa: SIM201 (equality is the operation that exists)
+        return not self.operate(np.equal, self, 0.0)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -171,6 +193,15 @@ class Scalar(Number):
             node = tape.nonlinear(operation.code, self.node, other.node)
             number = operation.value(self.number, other.number)
         return Scalar(tape, node, float(number))
+
+    def _compared(self, ufunc: Any, code: int, low: Any, high: Any) -> Any:
+        tape = self.tape
+        low = constant(tape, low) if type(low) in REAL else low
+        high = constant(tape, high) if type(high) in REAL else high
+        if type(low) is not Scalar or type(high) is not Scalar:
+            return self.operate(ufunc, low, high)
+        holds = low.number < high.number if code == _LESS else low.number <= high.number
+        return Condition(tape, tape.nonlinear(code, low.node, high.node), float(holds))
 
 
 class Condition(Scalar):

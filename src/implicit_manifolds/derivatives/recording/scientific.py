@@ -131,7 +131,7 @@ def _normal(standard: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     def rule(x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Any:
         x, loc, scale = map(operand, (x, loc, scale))
         if isinstance(scale, Symbolic):
-            scale = np.where(scale > 0, scale, np.nan)
+            scale = np.where(as_array(scale) > 0, scale, np.nan)
         return standard((x - loc) / scale, scale)
 
     return rule
