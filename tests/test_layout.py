@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -16,7 +17,7 @@ LAYERS = [
     "variables",
     "constraints",
     "geometry",
-    "interior",
+    "newton",
     "feasibility",
     "geodesics",
     "atlas",
@@ -38,6 +39,19 @@ def test_imports_point_down():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("implicit_manifolds."):
                 assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
+
+
+def test_no_import_cycle():
+    imports = {}
+    for path in PACKAGE.rglob("*.py"):
+        name = ".".join(("implicit_manifolds", *path.relative_to(PACKAGE).with_suffix("").parts))
+        nodes = [
+            n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.ImportFrom)
+        ]
+        imports[name] = {n.module for n in nodes} | {
+            f"{n.module}.{a.name}" for n in nodes for a in n.names
+        }
+    assert set(graphlib.TopologicalSorter(imports).static_order()) >= set(imports)
 
 
 def test_minimize_does_not_import_pymanopt():

@@ -100,3 +100,20 @@ def test_a_moved_class_opens_in_a_new_process():
     written = b"cimplicit_manifolds.optimizer.status\nStatus\n(I6\ntR."
     script = f"import pickle; print(pickle.loads({written!r}).name)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "STALLED"
+
+
+def test_warm_states_of_the_second_release_are_whole():
+    stored = pickle.loads((Path(__file__).parent / "stored" / "warm_states.pickle").read_bytes())
+    assert stored["result"].log["iterations"]["cost"][-1] == stored["iterate"].cost
+    assert stored["manifold"].last.rank == 1
+    assert stored["minima"].counts == [3]
+    assert stored["several"].shape == [(2,), (3,)]
+    assert stored["dense"].warm_state.secant.shape == (2, 2)
+    assert len(stored["limited"].warm_state.pairs) > 0
+    options = {"warm_start": stored["limited"], "backend": "differences"}
+    result = implicit_manifolds.minimize(
+        lambda x: np.cosh(x - 1).sum(), np.zeros(501), options=options
+    )
+    assert result.fun == pytest.approx(501)
+    problem = problem_on(stored["manifold"], lambda x: x[1])
+    assert stored["optimizer"].run(problem, warm_start=stored["result"]).cost == pytest.approx(-2)

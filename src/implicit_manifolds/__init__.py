@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from implicit_manifolds.interop.scipy_minimize import lfpsqp, minimize
     from implicit_manifolds.manifold import ImplicitManifold
     from implicit_manifolds.optimizer.lfpsqp import LFPSQP
-    from implicit_manifolds.optimizer.outcome.status import Status
+    from implicit_manifolds.optimizer.status import Status
     from implicit_manifolds.structured.affine import AffineManifold
     from implicit_manifolds.structured.blocks import BlockManifold
 

@@ -5,20 +5,18 @@ Pymanopt passes bare arrays to every method, so frames are looked up by the poin
 
 from collections import OrderedDict
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, norm
+from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.geodesics.collocation import LevelSetCollocation, SystemCollocation
 from implicit_manifolds.geodesics.maps import Geodesics, LevelSetEnd, connect
-from implicit_manifolds.geometry.frame import Frame, unit_frame
-from implicit_manifolds.geometry.lagrangian import Lagrangian
+from implicit_manifolds.geometry.frame import Frame, Lagrangian, TangentLayout, unit_frame
 from implicit_manifolds.geometry.level_set import SMALL, LevelSet, Normals
 from implicit_manifolds.geometry.linearization import FeasibleSet
-from implicit_manifolds.geometry.tangents import TangentLayout
 
 # Traces are verified once the gradient is this small, as an optimizer may be about to stop.
 _SMALL = 1e-5

@@ -12,7 +12,7 @@ from implicit_manifolds.geometry.retractions import (
     Retraction,
     SecantRetraction,
 )
-from implicit_manifolds.linalg.gram.interface import Factorization, ScaledJacobian
+from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
 from implicit_manifolds.optimizer.directions import (
     Direction,
     GradientDirection,
@@ -25,8 +25,8 @@ from implicit_manifolds.optimizer.line_searches import (
     LineSearch,
 )
 from implicit_manifolds.optimizer.model import Model, Step
-from implicit_manifolds.optimizer.outcome.iterates import Iterate
-from implicit_manifolds.optimizer.outcome.result import LFPSQPResult
+from implicit_manifolds.optimizer.result import LFPSQPResult
+from implicit_manifolds.optimizer.status import Iterate
 
 __all__ = [
     "Arc",

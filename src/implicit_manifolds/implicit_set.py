@@ -8,13 +8,13 @@ import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from implicit_manifolds.atlas import Atlas
 from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.threads import limit_blas_threads
 from implicit_manifolds.common.validation import (
     at_least,
@@ -30,8 +30,7 @@ from implicit_manifolds.derivatives.definition import Setting
 from implicit_manifolds.errors import InfeasibleError
 from implicit_manifolds.feasibility.phase_one import find_feasible
 from implicit_manifolds.feasibility.sampling import generator, sample_box
-from implicit_manifolds.geometry.frame import Frame
-from implicit_manifolds.geometry.lagrangian import Lagrangian
+from implicit_manifolds.geometry.frame import Frame, Lagrangian
 from implicit_manifolds.geometry.linearization import FeasibleSet
 from implicit_manifolds.geometry.retractions import (
     Retraction,
@@ -39,9 +38,9 @@ from implicit_manifolds.geometry.retractions import (
     choose_retraction,
     retract,
 )
-from implicit_manifolds.linalg.gram.choice import FactorizationChoice
-from implicit_manifolds.linalg.gram.interface import Factorization, ScaledJacobian
-from implicit_manifolds.variables.limits import (
+from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
+from implicit_manifolds.linalg.sparse_gram import FactorizationChoice
+from implicit_manifolds.variables.form import (
     broadcast_limits,
     read_limits,
 )

@@ -13,7 +13,7 @@ from implicit_manifolds.common.threads import limit_blas_threads
 from implicit_manifolds.errors import ImplicitManifoldError
 from implicit_manifolds.feasibility.phase_one import find_feasible
 from implicit_manifolds.feasibility.sampling import generator, sample_box
-from implicit_manifolds.geometry.lagrangian import Lagrangian
+from implicit_manifolds.geometry.frame import Lagrangian
 from implicit_manifolds.implicit_set import ImplicitSet, Seed
 from implicit_manifolds.product import forward_embedding
 

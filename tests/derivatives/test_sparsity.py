@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 from problems import Chain
 
 from implicit_manifolds import ImplicitManifold
-from implicit_manifolds.derivatives.sparsity.colouring import colour_rows
-from implicit_manifolds.derivatives.sparsity.patterns import detect_pattern
+from implicit_manifolds.derivatives.patterns import colour_rows, detect_pattern
 from implicit_manifolds.errors import InputError
 
 

@@ -21,7 +21,7 @@ from implicit_manifolds.common.validation import finite_array, require_callable
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.variables.limits import (
+from implicit_manifolds.variables.form import (
     broadcast_limits,
     read_limits,
     refuse_ambiguous_pairs,

@@ -12,7 +12,7 @@ from implicit_manifolds.common.arrays import Array, norm
 from implicit_manifolds.errors import ImplicitManifoldError, InputError
 from implicit_manifolds.feasibility.sampling import generator, sample_box
 from implicit_manifolds.implicit_set import Insides
-from implicit_manifolds.linalg.gram.interface import ScaledJacobian
+from implicit_manifolds.linalg.dense_gram import ScaledJacobian
 from implicit_manifolds.manifold import ImplicitManifold
 
 _STEPS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)

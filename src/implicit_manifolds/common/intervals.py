@@ -1,12 +1,12 @@
 """Lower and upper bounds on the entries of a flat array."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Indices, Mask
+from implicit_manifolds.common.caching import cached_property
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,12 @@ class Box:
         return bool(self.bounded.any())
 
     @cached_property
+    def has_fixed(self) -> bool:
+        return bool(self.fixed.any())
+
+    @cached_property
     def is_free(self) -> bool:
-        return not (self.has_curves or self.fixed.any())
+        return not (self.has_curves or self.has_fixed)
 
     def __getitem__(self, index: Any) -> "Box":
         return Box(self.lower[index], self.upper[index])
@@ -68,29 +72,29 @@ class Box:
         """How far each entry lies outside."""
         return np.abs(values - self.clip(values))
 
-    def gap(self, values: Array) -> Array:
+    def slack(self, values: Array) -> Array:
         """How far each entry lies from its nearer bound."""
         return np.minimum(values - self.lower, self.upper - values)
 
     def reflect(self, values: Array) -> Array:
-        """Mirror what lies outside in the face that it crossed."""
+        """Mirror what lies outside in the bound that it crossed."""
         return self.clip(2 * self.clip(values) - values)
 
     def push_inside(self, values: Array, scale: Array | float = 1.0, share: float = 0.01) -> Array:
-        """Clip, and keep off the faces by a share of `scale` or of the width."""
+        """Clip, and keep off the bounds by a share of `scale` or of the width."""
         margin = share * np.minimum(scale, self.width)
         return Box(self.lower + margin, self.upper - margin).clip(values)
 
     def towards(self, values: Array, share: float) -> "Box":
-        """Each face moved by this share of the way to a point."""
+        """Each bound moved by this share of the way to a point."""
         inside = self.clip(values)
         return Box(*(inside + (1 - share) * (side - inside) for side in (self.lower, self.upper)))
 
     def inward(self, values: Array, sizes: Array, seed: int) -> Array:
-        """A random direction of about these sizes, which points away from any face that is near."""
+        """A random direction of about these sizes, which points away from any near bound."""
         random = np.random.default_rng(seed).uniform(-1, 1, values.size)
         away = np.where(self.upper - values >= values - self.lower, 1.0, -1.0)
-        signs = np.where(self.gap(values) < 0.1 * sizes, away, np.sign(random))
+        signs = np.where(self.slack(values) < 0.1 * sizes, away, np.sign(random))
         return np.asarray(signs * sizes * (1 + np.abs(random)) / 2)
 
 

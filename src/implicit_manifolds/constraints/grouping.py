@@ -1,4 +1,4 @@
-"""Bind constraints to functions, with many small ones bundled into one."""
+"""Bind constraints to functions, with many small ones stacked into one."""
 
 import contextlib
 import math
@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Mask, Shape, entry_name
-from implicit_manifolds.derivatives.bundle import Bundle
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.derivatives.recording.recorder import record
+from implicit_manifolds.derivatives.stacked import Stacked
 from implicit_manifolds.errors import TimeLimitError
 
-# Up to this many constraints are not worth a bundle.
+# Up to this many constraints are not worth a stack.
 _FEW = 8
 
 
@@ -37,7 +37,7 @@ class Member:
     function: Function
     shape: Shape
     rows: slice
-    #: Why it could not be recorded, if it is bundled with others that could not.
+    #: Why it could not be recorded, if it is stacked with others that could not.
     fault: str | None = None
 
     def describe(self, source: str) -> str:
@@ -94,13 +94,13 @@ def _groups(definitions: list[Definition], setting: Setting, x: Array) -> list[_
         if definitions[i].jacobian is None and _same_step(definitions[i], first_step)
     ]
     with_jacobian = [index for index in plain if callable(definitions[index].jacobian)]
-    bundles = [_bundled(definitions, each, setting, x) for each in (with_jacobian, bare)]
-    bundled = {index for groups in bundles for group in groups for index in group.indices}
-    alone = [(i, Function(d, setting, x)) for i, d in enumerate(definitions) if i not in bundled]
-    return [_Group([i], f, [f.shape], {}) for i, f in alone] + bundles[0] + bundles[1]
+    stacks = [_stacked(definitions, each, setting, x) for each in (with_jacobian, bare)]
+    stacked = {index for groups in stacks for group in groups for index in group.indices}
+    alone = [(i, Function(d, setting, x)) for i, d in enumerate(definitions) if i not in stacked]
+    return [_Group([i], f, [f.shape], {}) for i, f in alone] + stacks[0] + stacks[1]
 
 
-def _bundled(
+def _stacked(
     definitions: list[Definition],
     indices: list[int],
     setting: Setting,
@@ -110,27 +110,27 @@ def _bundled(
     """Those that can be recorded share one graph, and the others share their differences."""
     if len(indices) <= _FEW:
         return []
-    first, bundle = definitions[indices[0]], Bundle([definitions[i] for i in indices], x)
+    first, stack = definitions[indices[0]], Stacked([definitions[i] for i in indices], x)
     is_recorded = first.jacobian is None and setting.backend == "auto"
     is_recorded &= not (first.has_step or faults)
     if is_recorded:
         with contextlib.suppress(TimeLimitError):  # the run meets it again, and ends
-            bundle.recording = record(bundle.functions, x, setting.deadline)
-    if bundle.recording is not None and bundle.recording.faults:
-        failed = {indices[number]: why for number, why in bundle.recording.faults.items()}
+            stack.recording = record(stack.functions, x, setting.deadline)
+    if stack.recording is not None and stack.recording.faults:
+        failed = {indices[number]: why for number, why in stack.recording.faults.items()}
         rest = [index for index in indices if index not in failed]
-        return _bundled(definitions, rest, setting, x) + _bundled(
+        return _stacked(definitions, rest, setting, x) + _stacked(
             definitions, sorted(failed), setting, x, failed
         )
     definition = Definition(
         "the constraints",
-        bundle,
-        None if first.jacobian is None else bundle.jacobian,
+        stack,
+        None if first.jacobian is None else stack.jacobian,
         relative_step=first.relative_step,
         absolute_step=first.absolute_step,
         backend=None if is_recorded else "differences",
     )
-    return [_Group(indices, Function(definition, setting, x), bundle.shapes, faults or {})]
+    return [_Group(indices, Function(definition, setting, x), stack.shapes, faults or {})]
 
 
 def _same_step(first: Definition, second: Definition | None) -> bool:

@@ -1,7 +1,6 @@
 """Rows that have behaved as affine so far. Their values, which come free, keep them honest."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from implicit_manifolds.common.arrays import (
     max_norm,
     times,
 )
+from implicit_manifolds.common.caching import cached_property
 
 
 @dataclass(frozen=True, eq=False)

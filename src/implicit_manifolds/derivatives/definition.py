@@ -9,7 +9,7 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Shape
 from implicit_manifolds.common.intervals import Box
-from implicit_manifolds.derivatives.differences.surroundings import Surroundings
+from implicit_manifolds.derivatives.differences.stencils import LocalConstraints
 
 #: From a length, relative to the variables' sizes, to a point that far out; None if there is none.
 Ray = Callable[[float], Array | None]
@@ -61,7 +61,7 @@ class Setting:
     #: For a cost, which may be called only on the set: a ray within it, from a point and a seed.
     feasible_ray: Callable[[Array, int], Ray] | None = None
     #: For a cost: the constraints around a point, which its differences respect.
-    surroundings: Callable[[Array], Surroundings] | None = None
+    local_constraints: Callable[[Array], LocalConstraints] | None = None
     #: Whether a gradient that the user gave may be called at a point.
     admits: Callable[[Array], bool] = lambda _: True
     #: What was found out about each function in earlier runs. It is checked wherever it is used.

@@ -3,13 +3,13 @@
 import functools
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from implicit_manifolds.common.arrays import Array, Matrix, Shape, Sparse, times, with_entries
+from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.validation import (
     BufferWatch,
     function_result,
@@ -19,19 +19,21 @@ from implicit_manifolds.common.validation import (
     require_dense_fits,
 )
 from implicit_manifolds.derivatives.autodiff.backend import is_jax_array, load_backend, watched_call
-from implicit_manifolds.derivatives.bundle import Bundle
 from implicit_manifolds.derivatives.choice import Sources
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.differences import CENTRAL_STEP, FORWARD_STEP
 from implicit_manifolds.derivatives.differences.gradient import DifferenceGradient
-from implicit_manifolds.derivatives.differences.jacobian import DifferenceJacobian
-from implicit_manifolds.derivatives.differences.products import difference_product
+from implicit_manifolds.derivatives.differences.jacobian import (
+    DifferenceJacobian,
+    difference_product,
+)
 from implicit_manifolds.derivatives.graph.function import Graph
 from implicit_manifolds.derivatives.hessian import Hessian, as_hessian
+from implicit_manifolds.derivatives.patterns import PatternTracker
 from implicit_manifolds.derivatives.recorded import Recorded
 from implicit_manifolds.derivatives.recording.recorder import record
 from implicit_manifolds.derivatives.source import Source, SourceError, Subject
-from implicit_manifolds.derivatives.sparsity.patterns import PatternTracker
+from implicit_manifolds.derivatives.stacked import Stacked
 from implicit_manifolds.errors import InputError
 
 DIFFERENCES = "finite differences"
@@ -191,7 +193,7 @@ class Function:
     @property
     def difference_gradient(self) -> DifferenceGradient | None:
         """The source of a cost's gradient, if that is by real differences."""
-        is_cost = self._setting.surroundings is not None and self.definition.jacobian != "cs"
+        is_cost = self._setting.local_constraints is not None and self.definition.jacobian != "cs"
         return self._gradient if is_cost and self.jacobian_source == DIFFERENCES else None
 
     def describe(self, by_secant: bool = False) -> str:
@@ -206,7 +208,7 @@ class Function:
 
     def _first_call(self, x: Array) -> tuple[Any, bool]:
         self._setting.on_call()
-        if isinstance(function := self.definition.function, Bundle):
+        if isinstance(function := self.definition.function, Stacked):
             return function.first_value, False
         first, has_state = watched_call(function, lambda: self._backend.argument(x))
         if self._backend_name == "auto" and is_jax_array(first):

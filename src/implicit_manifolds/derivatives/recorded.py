@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, as_sparse, max_norm
-from implicit_manifolds.derivatives.autodiff.jacobian import AutodiffJacobian, detect_tracker
-from implicit_manifolds.derivatives.bundle import Bundle
+from implicit_manifolds.derivatives.autodiff.backend import AutodiffJacobian, detect_tracker
 from implicit_manifolds.derivatives.graph.evaluation import Evaluation
 from implicit_manifolds.derivatives.graph.function import Graph
 from implicit_manifolds.derivatives.hessian import Hessian
+from implicit_manifolds.derivatives.patterns import is_worth_detecting
 from implicit_manifolds.derivatives.recording.recorder import Recording, place_of, record
-from implicit_manifolds.derivatives.source import Source, SourceError, Subject
-from implicit_manifolds.derivatives.sparsity.patterns import is_worth_detecting
-from implicit_manifolds.derivatives.verification import falls_past_kink
+from implicit_manifolds.derivatives.source import Source, SourceError, Subject, falls_past_kink
+from implicit_manifolds.derivatives.stacked import Stacked
 
 # The graph and the code round differently, by up to this share of the terms.
 _AGREEMENT = 1e-12
@@ -35,13 +34,13 @@ class Recorded(Source):
         self._widest = widest
         function, self._key = subject.function, ("misled", subject.name)
         self._functions: list[Callable[..., Any]] = (
-            function.functions if isinstance(function, Bundle) else [function]
+            function.functions if isinstance(function, Stacked) else [function]
         )
         self._may_give_values = gives_values and self._key not in self._setting.memory
         self.gives_values = self._has_effects = False
         self._visits, self._tolerance = 0, np.zeros(())
         self._latest: Evaluation | None = None
-        made = function.take_recording() if isinstance(function, Bundle) else None
+        made = function.take_recording() if isinstance(function, Stacked) else None
         self._current = x, self._renewed(x, made)
         if self.gives_values and self._setting.feasible_ray is None:
             # Rows decide where the cost is called, so they must not agree at a special start alone.

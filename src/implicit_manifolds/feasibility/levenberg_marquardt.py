@@ -8,9 +8,9 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import TINY, Array, max_norm, norm, times
 from implicit_manifolds.common.intervals import Box
-from implicit_manifolds.feasibility.watch import Outcome, Watch
+from implicit_manifolds.feasibility.monitor import Monitor, Outcome
+from implicit_manifolds.geometry.curves import BoundSlacks
 from implicit_manifolds.geometry.linearization import FeasibleSet, Linearization
-from implicit_manifolds.geometry.scaled_curves import Gaps
 
 _MAX_ITERATIONS = 200
 _MAX_CLIPPING_ROUNDS = 6
@@ -25,16 +25,16 @@ class Strategy:
     #: How far off the bounds it starts, as a share of each variable's size.
     push: float
     #: The share of the distance to a bound that one step must leave.
-    kept_gap: float
+    kept_slack: float
     #: Whether large variables move further than small ones.
     is_relative: bool
 
 
 class Attempt:
     def __init__(
-        self, feasible_set: FeasibleSet, x: Array, watch: Watch, strategy: Strategy
+        self, feasible_set: FeasibleSet, x: Array, monitor: Monitor, strategy: Strategy
     ) -> None:
-        self._set, self._watch, self._strategy = feasible_set, watch, strategy
+        self._set, self._monitor, self._strategy = feasible_set, monitor, strategy
         self._limits = feasible_set.system.limits
         self._trust = np.ones_like(x)
         x = feasible_set.system.bounds.push_inside(x, np.maximum(np.abs(x), 1.0), strategy.push)
@@ -54,13 +54,13 @@ class Attempt:
             if _is_stuck(gains) or (gain := self._advance()) is None:
                 break
             gains.append(gain)
-            self._watch.record(self._here)
+            self._monitor.record(self._here)
         return Outcome(self._here.x if feasible is None else feasible, feasible is not None)
 
     def _is_settled(self) -> bool:
         """Whether the equalities hold to rounding, and the inequalities with room to spare."""
         here = self._here
-        room = 0.5 * self._limits.gap(self._slack)
+        room = 0.5 * self._limits.slack(self._slack)
         return bool((np.abs(here.values - self._slack) <= room + here.rounding).all())
 
     def _sizes(self, x: Array) -> Array:
@@ -74,7 +74,7 @@ class Attempt:
         """Take one step. Returns the factor by which the residual fell, or None at a dead end."""
         here, n = self._here, self._here.x.size
         error = norm((here.values - self._slack) / self._unit)
-        while self._damping < _MAX_DAMPING and error > 0 and not self._watch.is_late:
+        while self._damping < _MAX_DAMPING and error > 0 and not self._monitor.is_late:
             w, predicted = self._trial()
             if predicted < error:
                 x = w[:n]
@@ -115,21 +115,25 @@ class Attempt:
 
     def _relaxed(self, slack: Array, values: Array) -> Array:
         """A slack follows its row wherever that keeps it well inside."""
-        return np.where(self._limits.gap(values) >= 0.5 * self._limits.gap(slack), values, slack)
+        return np.where(
+            self._limits.slack(values) >= 0.5 * self._limits.slack(slack), values, slack
+        )
 
     def _speed(self, w: Array, residual: Array) -> Array:
         """Each entry slows down near the bound that the residual pushes it towards."""
-        room = np.clip(self._limits.gap(self._slack), self._unit, 1e6 * self._unit)
+        room = np.clip(self._limits.slack(self._slack), self._unit, 1e6 * self._unit)
         scale = np.r_[self._here.variable_scale, np.minimum(room, self._limits.width)]
-        gaps = Gaps(self._set.system.box, w, scale)
-        return gaps.speed(gaps.pushed_at(self._here.pull_back(residual / self._unit**2))).copy()
+        bound_slacks = BoundSlacks(self._set.system.box, w, scale)
+        return bound_slacks.speed(
+            bound_slacks.pushed_at(self._here.pull_back(residual / self._unit**2))
+        ).copy()
 
     def _trial(self) -> tuple[Array, float]:
         """A damped step inside the box, and the residual that the linear model expects of it.
 
         Entries that the step would carry too close to a bound are held, and the rest solved again.
         """
-        here, box, share = self._here, self._set.system.box, 1 - self._strategy.kept_gap
+        here, box, share = self._here, self._set.system.box, 1 - self._strategy.kept_slack
         w, residual = np.r_[here.x, self._slack], here.values - self._slack
         speed, room = (
             self._speed(w, residual),
@@ -143,7 +147,7 @@ class Attempt:
             change = room.clip(wanted)
             if (expected := norm((residual + here.push_forward(change)) / self._unit)) < least:
                 best, least = change, expected
-            if not (clipped := change != wanted).any() or self._watch.is_late:
+            if not (clipped := change != wanted).any() or self._monitor.is_late:
                 break
             held[clipped], speed[clipped] = change[clipped], 0.0
         return box.clip(w + best), least

@@ -12,15 +12,15 @@ from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.feasibility.levenberg_marquardt import Attempt, Strategy
+from implicit_manifolds.feasibility.monitor import Monitor, Outcome
 from implicit_manifolds.feasibility.primal_dual import enter
-from implicit_manifolds.feasibility.watch import Outcome, Watch
 from implicit_manifolds.geometry.linearization import FeasibleSet
 
 # The first stays closest to the start. The second keeps away from the bounds, where products
 # of variables have their local minima.
 _STRATEGIES = (
-    Strategy(push=0.01, kept_gap=0.2, is_relative=True),
-    Strategy(push=0.4, kept_gap=0.5, is_relative=False),
+    Strategy(push=0.01, kept_slack=0.2, is_relative=True),
+    Strategy(push=0.4, kept_slack=0.5, is_relative=False),
 )
 # Trusses and other bilinear sets can take ten.
 _ATTEMPTS = 16
@@ -33,11 +33,11 @@ def has_many_rows(system: System) -> bool:
 
 
 def find_feasible(feasible_set: FeasibleSet, x: Array, attempts: int = _ATTEMPTS) -> Outcome:
-    return next(search(feasible_set, x, Watch(), attempts))
+    return next(search(feasible_set, x, Monitor(), attempts))
 
 
 def search(
-    feasible_set: FeasibleSet, x: Array, watch: Watch, attempts: int = _ATTEMPTS
+    feasible_set: FeasibleSet, x: Array, monitor: Monitor, attempts: int = _ATTEMPTS
 ) -> Iterator[Outcome]:
     """Every feasible point that the attempts reach, and last the least infeasible one."""
     system, rng = feasible_set.system, np.random.default_rng(0)
@@ -47,10 +47,10 @@ def search(
         number = turn - (turn > primal_dual_turn)
         with np.errstate(all="ignore"):
             if turn == primal_dual_turn:
-                outcome = enter(feasible_set, origin, watch)
+                outcome = enter(feasible_set, origin, monitor)
             else:
                 strategy = _STRATEGIES[number % len(_STRATEGIES)]
-                outcome = Attempt(feasible_set, start, watch, strategy).run()
+                outcome = Attempt(feasible_set, start, monitor, strategy).run()
             violation = system.violation(outcome.x)
             if not outcome.is_feasible and turn == 0:  # a wrong trace would fail every attempt
                 system.verify(outcome.x, np.random.default_rng(1).uniform(1, 2, system.rows))
@@ -58,7 +58,7 @@ def search(
             yield outcome
         elif violation < least:
             closest, least = outcome.x, violation
-        if watch.is_late:
+        if monitor.is_late:
             break
         if turn != primal_dual_turn:
             centre = closest if number % 3 == 2 else origin

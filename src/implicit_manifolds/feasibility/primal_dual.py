@@ -1,7 +1,7 @@
 """One attempt of phase 1 by primal-dual steps: towards g(x) = s, held off the bounds by a barrier.
 
-Each step lowers penalty |g - s|² / 2 + Σ log(1 + cap / gap), with the penalty raised as the miss
-falls. The barrier levels off past a gap of `cap`, so it drives no entry away without end.
+Each step lowers penalty |g - s|² / 2 + Σ log(1 + cap / slack), with the penalty raised as the miss
+falls. The barrier levels off past a slack of `cap`, so it drives no entry away without end.
 """
 
 import math
@@ -9,19 +9,25 @@ import math
 import numpy as np
 
 from implicit_manifolds.common.arrays import TINY, Array, norm
-from implicit_manifolds.derivatives.hessian import Hessian
-from implicit_manifolds.derivatives.sparsity.hessians import HessianRecovery
-from implicit_manifolds.feasibility.watch import Outcome, Watch
+from implicit_manifolds.derivatives.hessian import Hessian, HessianRecovery
+from implicit_manifolds.feasibility.monitor import Monitor, Outcome
 from implicit_manifolds.geometry.linearization import FeasibleSet, Linearization
-from implicit_manifolds.interior.faces import TO_BOUNDARY, Faces, InteriorPoint, longest_step
-from implicit_manifolds.interior.newton import Change, NewtonSystem
-from implicit_manifolds.interior.retraction import correct
-from implicit_manifolds.interior.routing import choose_route
+from implicit_manifolds.linalg.kkt import InertiaCorrection
+from implicit_manifolds.newton.kkt_choice import choose_kkt
+from implicit_manifolds.newton.primal_dual import (
+    TO_BOUNDARY,
+    Change,
+    FiniteBounds,
+    InteriorPoint,
+    NewtonSystem,
+    correct,
+    longest_step,
+)
 
 _MAX_ITERATIONS = 200
 # An attempt is stuck once this many steps have gained less than a tenth.
 _WINDOW = 10
-# The miss begins this many times as heavy as the barrier, and moving as this many faces.
+# The miss begins this many times as heavy as the barrier, and moving as this many bounds.
 _URGENCY = 100.0
 _INERTIA = 10.0
 # The rows' own curvature is used once the line search has cut this many steps.
@@ -31,45 +37,55 @@ _REACH = 100
 _PUSH = 0.01
 
 
-def enter(feasible_set: FeasibleSet, x: Array, watch: Watch) -> Outcome:
+def enter(feasible_set: FeasibleSet, x: Array, monitor: Monitor) -> Outcome:
     x = feasible_set.system.bounds.push_inside(x, np.maximum(np.abs(x), 1.0), _PUSH)
     here = feasible_set.linearize(x)
-    return _Attempt(here, watch).run() if here.is_finite else Outcome(x, is_feasible=False)
+    return _Attempt(here, monitor).run() if here.is_finite else Outcome(x, is_feasible=False)
 
 
 class _Attempt:
-    def __init__(self, here: Linearization, watch: Watch) -> None:
-        self._set, self._system, self._watch = here.feasible_set, here.system, watch
-        self._faces, limits = Faces(here.system.box), here.system.limits
+    def __init__(self, here: Linearization, monitor: Monitor) -> None:
+        self._set, self._system, self._monitor = here.feasible_set, here.system, monitor
+        self._finite_bounds, limits = FiniteBounds(here.system.box), here.system.limits
         unit = np.maximum(here.row_scale, 1e-8 * limits.excess(here.values))
         self._unit = np.where(unit > 0, unit, 1.0)
         w = np.concatenate([here.x, limits.push_inside(here.values, self._unit)])
         scale = np.concatenate([here.variable_scale, np.minimum(self._unit, limits.width)])
-        gaps, self._cap = self._faces.gaps(w), scale[self._faces.index]
-        self._forces = np.zeros(here.values.size)
-        self._point = InteriorPoint(here, w, gaps, self._weights(gaps) / gaps, self._forces)
+        bound_slacks, self._cap = (
+            self._finite_bounds.bound_slacks(w),
+            scale[self._finite_bounds.index],
+        )
+        self._multipliers = np.zeros(here.values.size)
+        self._point = InteriorPoint(
+            here, w, bound_slacks, self._weights(bound_slacks) / bound_slacks, self._multipliers
+        )
         self._newton: NewtonSystem | None = None
         self._recovery: HessianRecovery | None = None
-        self._urgency, self._caution, self._convexity, self._cuts = _URGENCY, 1.0, 0.0, 0
+        self._urgency, self._caution, self._cuts = _URGENCY, 1.0, 0
+        self._inertia = InertiaCorrection()
 
     def run(self) -> Outcome:
         gains: list[float] = []
-        while not self._has_arrived() and len(gains) < _MAX_ITERATIONS and not self._watch.is_late:
+        while (
+            not self._has_arrived() and len(gains) < _MAX_ITERATIONS and not self._monitor.is_late
+        ):
             if len(gains) >= _WINDOW and math.prod(gains[-_WINDOW:]) > 0.9:
                 break
             self._unit = np.maximum(self._point.here.row_scale, 0.1 * self._unit)
             error = norm(self._point.miss / self._unit)
-            penalty = self._urgency * (self._faces.count + self._system.rows) / (error**2 + TINY)
+            penalty = (
+                self._urgency * (self._finite_bounds.count + self._system.rows) / (error**2 + TINY)
+            )
             if (change := self._step(penalty)) is None:
                 break
-            length = longest_step(self._point.gaps, change.gaps, TO_BOUNDARY)
+            length = longest_step(self._point.bound_slacks, change.bound_slacks, TO_BOUNDARY)
             is_close = norm(change.multipliers * self._unit) / penalty < 0.01 * error < 0.01
             if length == 1 and is_close and (x := self._landing(change)) is not None:
                 return Outcome(x, is_feasible=True)
             if not self._advance(change, length, penalty):
                 break
             gains.append(norm(self._point.miss / self._unit) / error)
-            self._watch.record(self._point.here)
+            self._monitor.record(self._point.here)
         here = self._point.here
         return Outcome(here.x, here.admits(here.values))
 
@@ -78,23 +94,24 @@ class _Attempt:
         room = self._system.limits.towards(self._point.w[here.x.size :], 0.5)
         return bool((room.excess(here.values) <= here.rounding).all())
 
-    def _weights(self, gaps: Array) -> Array:
-        return np.asarray(self._cap / (gaps + self._cap))
+    def _weights(self, bound_slacks: Array) -> Array:
+        return np.asarray(self._cap / (bound_slacks + self._cap))
 
     def _step(self, penalty: float) -> Change | None:
         point, hessian = self._point, self._hessian()
         if self._newton is None:
-            solver = choose_route(point.here, hessian, self._watch.deadline).solver
-            self._newton = NewtonSystem(self._faces, point.here.x.size, solver)
-        damping = least = _INERTIA * min(1.0, penalty) * self._caution
-        self._newton.load(point, hessian, damping, self._unit**2 / penalty)
-        while damping < 1e30 * least and not self._watch.is_late:
+            solver = choose_kkt(point.here, hessian, self._monitor.deadline).solver
+            self._newton = NewtonSystem(self._finite_bounds, point.here.x.size, solver)
+        least = _INERTIA * min(1.0, penalty) * self._caution
+        self._newton.load(point, hessian, least, self._unit**2 / penalty)
+        for shift in self._inertia.trials(8e4 * least):
             # Without curvature the matrix is convex, whatever rounding makes of its pivots.
-            if self._newton.factorize(damping) or self._recovery is None:
-                change = self._newton.step(np.zeros(point.w.size), self._weights(point.gaps))
-                if change is not None:
-                    return change
-            damping = self._convexity = max(8 * damping, self._convexity / 3)
+            is_convex = self._newton.factorize(least + shift) or self._recovery is None
+            targets = self._weights(point.bound_slacks)
+            if is_convex and (change := self._newton.step(np.zeros(point.w.size), targets)):
+                return change
+            if self._monitor.is_late:
+                break
         return None
 
     def _hessian(self) -> Hessian:
@@ -103,8 +120,11 @@ class _Attempt:
         if self._cuts < _CUTS or self._system.is_by_differences:
             return Hessian()
         if self._recovery is None:
-            self._recovery, self._newton = HessianRecovery(here.x.size, self._watch.deadline), None
-        return self._recovery(self._system.hessian(here.x, self._forces))
+            self._recovery, self._newton = (
+                HessianRecovery(here.x.size, self._monitor.deadline),
+                None,
+            )
+        return self._recovery(self._system.hessian(here.x, self._multipliers))
 
     def _landing(self, change: Change) -> Array | None:
         assert self._newton is not None
@@ -115,7 +135,7 @@ class _Attempt:
     def _advance(self, change: Change, longest: float, penalty: float) -> bool:
         point, box = self._point, self._system.box
         length, inner = min(1.0, _REACH * longest), box.towards(point.w, 0.1)
-        merit = self._merit(point.miss, point.gaps, penalty)
+        merit = self._merit(point.miss, point.bound_slacks, penalty)
         while length > 1e-6 * longest:
             w = (inner if length > longest else box).clip(point.w + length * change.w)
             x, slack = w[: point.here.x.size].copy(), w[point.here.x.size :]
@@ -124,7 +144,12 @@ class _Attempt:
             np.copyto(
                 slack, values, where=self._system.limits.towards(slack, 0.5).excess(values) == 0
             )
-            if self._merit(values - slack, gaps := self._faces.gaps(w), penalty) < merit:
+            if (
+                self._merit(
+                    values - slack, bound_slacks := self._finite_bounds.bound_slacks(w), penalty
+                )
+                < merit
+            ):
                 break
             length = max(length / 2, longest) if length > longest else length / 2
         else:
@@ -132,13 +157,15 @@ class _Attempt:
         if not (there := self._set.linearize(x)).is_finite:
             return False
         self._learn(length, longest)
-        self._forces = self._forces + length * (change.multipliers - self._forces)
+        self._multipliers = self._multipliers + length * (change.multipliers - self._multipliers)
         duals = point.duals + longest_step(point.duals, change.duals, TO_BOUNDARY) * change.duals
-        self._point = InteriorPoint(there, w, gaps, duals, point.multipliers)
+        self._point = InteriorPoint(there, w, bound_slacks, duals, point.multipliers)
         return True
 
-    def _merit(self, miss: Array, gaps: Array, penalty: float) -> float:
-        return penalty * norm(miss / self._unit) ** 2 / 2 + float(np.log1p(self._cap / gaps).sum())
+    def _merit(self, miss: Array, bound_slacks: Array, penalty: float) -> float:
+        return penalty * norm(miss / self._unit) ** 2 / 2 + float(
+            np.log1p(self._cap / bound_slacks).sum()
+        )
 
     def _learn(self, length: float, longest: float) -> None:
         """Curvature that cuts a step calls for damping, and bounds that cut it for centring."""

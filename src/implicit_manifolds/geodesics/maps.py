@@ -6,8 +6,12 @@ from typing import Protocol
 import numpy as np
 
 from implicit_manifolds.common.arrays import EPSILON, TINY, Array, max_norm, norm
-from implicit_manifolds.geodesics.arc_length import ArcLength
-from implicit_manifolds.geodesics.collocation import Collocation, SystemCollocation, gauss_rule
+from implicit_manifolds.geodesics.collocation import (
+    ArcLength,
+    Collocation,
+    SystemCollocation,
+    gauss_rule,
+)
 from implicit_manifolds.geometry.frame import Frame, unit_frame
 from implicit_manifolds.geometry.level_set import LevelSet, Normals
 from implicit_manifolds.geometry.retractions import ProjectionRetraction, retract

@@ -3,14 +3,14 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import EPSILON, Array, Matrix, column_blocks, squares, times
+from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.constraints.system import System
-from implicit_manifolds.linalg.gram.interface import Factorization, ScaledJacobian
+from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
 
 # Rounding may excuse this many times the tolerance in a row that was precise at the start.
 _CEILING = 50
@@ -92,7 +92,7 @@ class Linearization:
     def scale(self) -> Array:
         """The scale of each entry of w. A slack far from its bounds moves cheaply."""
         limits = self.system.limits
-        gap = limits.gap(self.w[self.x.size :])
+        gap = limits.slack(self.w[self.x.size :])
         slack = np.maximum(self.row_scale, np.where(np.isinf(gap), 1e6 * self.row_scale, gap))
         slack = np.minimum(np.where(slack > 0, slack, 1.0), limits.width)
         return np.concatenate([self.variable_scale, slack])
@@ -105,7 +105,14 @@ class Linearization:
     @cached_property
     def tolerance(self) -> Array:
         """The violation that each row is allowed: less if it is flat, more if it is noisy."""
-        flatness = np.minimum(np.maximum(self.row_scale, 1e-6), 1.0)
+        fixed = self.system.bounds.fixed
+        # A row is not flat just because its variables are fixed.
+        scale = (
+            self.row_scale + self.row_lengths(self.sizes * fixed)
+            if self.system.bounds.has_fixed
+            else self.row_scale
+        )
+        flatness = np.minimum(np.maximum(scale, 1e-6), 1.0)
         excused = np.minimum(self.noise, self.feasible_set.ceiling)
         excused = np.maximum(excused, self.feasible_set.floor)
         return np.maximum(self.feasible_set.tolerance * flatness, excused)

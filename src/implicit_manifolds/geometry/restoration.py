@@ -1,17 +1,20 @@
 """Move a point near a feasible one back onto the set, by Broyden's method on the rows that bind.
 
-Unlike a retraction it needs no tangent vector, so it serves straight steps and probes.
+Unlike a retraction it needs no tangent vector, so it serves straight steps, and the probes at
+which a cost is tested or differenced.
 """
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, LinearMap, Mask, norm
+from implicit_manifolds.common.arrays import Array, LinearMap, Mask, max_norm, norm
+from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import Box
+from implicit_manifolds.derivatives.definition import Ray
+from implicit_manifolds.derivatives.differences.stencils import LocalConstraints
+from implicit_manifolds.geometry.curves import KEPT_BY_SLACKS
 from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.geometry.retractions import broyden_update
-from implicit_manifolds.geometry.scaled_curves import KEPT_BY_SLACKS
-from implicit_manifolds.linalg.gram.interface import ScaledJacobian
-from implicit_manifolds.linalg.gram.svd import factorize_dense
+from implicit_manifolds.linalg.dense_gram import ScaledJacobian, factorize_dense
 
 _GOAL = 1e-14
 _MAX_ITERATIONS = 30
@@ -51,7 +54,7 @@ class Restorer:
             else np.where(limits.fixed, limits.lower, limits.clip(targets))
         )
         scale = self._here.variable_scale
-        speed = np.sqrt(scale * np.minimum(4 * bounds.gap(x), scale))
+        speed = np.sqrt(scale * np.minimum(4 * bounds.slack(x), scale))
         updates: list[Array] = []
         best, first, previous, rounds = None, np.inf, np.inf, 0
         for iteration in range(_MAX_ITERATIONS):
@@ -62,7 +65,7 @@ class Restorer:
                     self._here.jacobian, np.ndarray
                 ):
                     reach = self._unit * np.max(excess / self._unit)
-                    broken |= ~pinned & (limits.gap(values) < reach)
+                    broken |= ~pinned & (limits.slack(values) < reach)
                 targets, pinned = np.where(broken, limits.clip(values), targets), pinned | broken
                 updates, first, previous = [], np.inf, np.inf
             residual = np.where(pinned, values - targets, 0.0)
@@ -109,3 +112,59 @@ class Restorer:
             lambda change: speed * factorization.min_norm(change[rows])[:size],
         )
         return self._last[2]
+
+
+class Probes:
+    def __init__(self, here: Linearization) -> None:
+        self.here, self._bounds, self._limits = here, here.system.bounds, here.system.limits
+
+    def ray(self, seed: int) -> Ray:
+        """A curve in general position, which leaves the bounds that are held."""
+        return self._curve(self._bounds.inward(self.here.x, self.here.variable_scale, seed), None)
+
+    def active_line(self, lengths: Array, longest: float) -> Ray:
+        """A curve through the point, both ways, along the bounds and inequalities that are near."""
+        here = self.here
+        direction = self.free_direction(lengths, longest)
+        is_near = self._limits.slack(here.values) <= longest * here.row_lengths(direction)
+        return self._curve(direction, np.where(is_near, self._limits.clip(here.values), np.nan))
+
+    def free_direction(self, lengths: Array, longest: float) -> Array:
+        """A random one that can be followed `longest` times, both ways, within the bounds."""
+        x = self.here.x
+        is_free: Mask = self._bounds.slack(x) > 2 * longest * lengths
+        return is_free * Box(x - np.inf, x + np.inf).inward(x, lengths, seed=3)
+
+    @cached_property
+    def local_constraints(self) -> LocalConstraints:
+        here, limits, kept = self.here, self._limits, self.here.system.kept
+        is_ignored, inside = limits.fixed & ~kept, limits.clip(here.values)
+        room = Box(
+            np.where(is_ignored, -np.inf, limits.lower - inside),
+            np.where(is_ignored, np.inf, limits.upper - inside),
+        )
+        return LocalConstraints(
+            here.x, self._bounds, here.jacobian, room, kept, Restorer(here, ~is_ignored)
+        )
+
+    def _curve(self, direction: Array, targets: Array | None) -> Ray:
+        x, scale = self.here.x, np.where(direction != 0, np.abs(direction), np.inf)
+
+        known: dict[float, Array] = {}
+
+        def point(length: float) -> Array | None:
+            # Towards a point found further out, there is little left to restore.
+            further = next((each for each in known if 0 < length / each <= 1), None)
+            heading = direction if further is None else (known[further] - x) / further
+            found = self._restore(self._bounds.clip(x + length * heading), targets)
+            has_moved = found is not None and max_norm((found - x) / scale) > 1e-3 * abs(length)
+            if found is None or not has_moved:
+                return None
+            known[length] = found
+            return found
+
+        return point
+
+    @cached_property
+    def _restore(self) -> Restorer:
+        return Restorer(self.here)

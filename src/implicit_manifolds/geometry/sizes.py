@@ -10,7 +10,7 @@ from implicit_manifolds.geometry.linearization import Linearization
 _SHARP = 1e3
 _ROUNDS = 5
 # Up to this many variables, the Hessian's diagonal is read product by product.
-_FEW = 200
+_FEW_PRODUCTS = 200
 
 
 def natural_sizes(here: Linearization) -> Array:
@@ -34,7 +34,7 @@ def natural_sizes(here: Linearization) -> Array:
 def _diagonal(hessian: Hessian, size: int) -> Array:
     if not hessian.products:
         return hessian.explicit_diagonal(size)
-    if size <= _FEW:
+    if size <= _FEW_PRODUCTS:
         return hessian.times_columns(np.eye(size)).diagonal()
     signs: Array = np.random.default_rng(0).choice([-1.0, 1.0], size)
     return signs * hessian(signs)

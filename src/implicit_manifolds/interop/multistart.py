@@ -23,10 +23,9 @@ from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.interop.extras import import_extra
 from implicit_manifolds.interop.foreign_runs import run_foreign
 from implicit_manifolds.manifold import ImplicitManifold
-from implicit_manifolds.optimizer.lfpsqp import LFPSQP
-from implicit_manifolds.optimizer.outcome.status import Status
-from implicit_manifolds.optimizer.spaces.choice import require_problem
-from implicit_manifolds.optimizer.spaces.problem_cost import coordinates
+from implicit_manifolds.optimizer.lfpsqp import LFPSQP, require_problem
+from implicit_manifolds.optimizer.problem_cost import coordinates
+from implicit_manifolds.optimizer.status import Status
 
 
 @dataclass(frozen=True)

@@ -14,14 +14,12 @@ from implicit_manifolds.errors import InputError
 from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.interop.scipy_options import sort_options
 from implicit_manifolds.interop.scipy_problem import ScipySet, read_objective
-from implicit_manifolds.optimizer.constrained.model import ConstrainedModel
-from implicit_manifolds.optimizer.context import Context
-from implicit_manifolds.optimizer.outcome.history import Ending
-from implicit_manifolds.optimizer.outcome.iterates import Iterate
-from implicit_manifolds.optimizer.outcome.status import Status
-from implicit_manifolds.optimizer.solver import Solver
-from implicit_manifolds.optimizer.spaces.implicit.space import ImplicitSpace
-from implicit_manifolds.optimizer.warm.earlier import Earlier
+from implicit_manifolds.optimizer.implicit.model import ConstrainedModel
+from implicit_manifolds.optimizer.implicit.space import ImplicitSpace
+from implicit_manifolds.optimizer.implicit.warm_start import Earlier
+from implicit_manifolds.optimizer.model import Context
+from implicit_manifolds.optimizer.solver import Ending, Solver
+from implicit_manifolds.optimizer.status import Iterate, Status
 
 _RESULT_NAMES = {
     "message": "stopping_criterion",
@@ -103,7 +101,7 @@ def lfpsqp(
         return spaces[0]
 
     ending = optimizer.run_on(make_space)
-    found = _scipy_result(ending, spaces[0].terrain.system, bounds is not None)
+    found = _scipy_result(ending, spaces[0].scaled_set.system, bounds is not None)
     if found.status is Status.CALLBACK:
         found["message"] = f"`callback` raised `StopIteration` or returned True. {found['message']}"
     if chosen.returns_all:
@@ -169,9 +167,13 @@ def _bunch(**fields: Any) -> OptimizeResult:
 
 def _scipy_result(ending: Ending, system: System, has_bounds: bool) -> OptimizeResult:
     fields, unknown = ending.fields, np.full(system.variables, np.nan)
-    balance = ending.model.balance if isinstance(ending.model, ConstrainedModel) else None
-    rows = system.split(np.full(system.rows, np.nan) if balance is None else balance.multipliers)
-    on_bounds = [unknown if balance is None else fields["multipliers"].bounds] if has_bounds else []
+    primal_dual = ending.model.primal_dual if isinstance(ending.model, ConstrainedModel) else None
+    rows = system.split(
+        np.full(system.rows, np.nan) if primal_dual is None else primal_dual.multipliers
+    )
+    on_bounds = (
+        [unknown if primal_dual is None else fields["multipliers"].bounds] if has_bounds else []
+    )
     return _bunch(
         **{theirs: fields[ours] for theirs, ours in _RESULT_NAMES.items()},
         success=fields["status"] is Status.CONVERGED,

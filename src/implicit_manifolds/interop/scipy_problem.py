@@ -15,8 +15,8 @@ from implicit_manifolds.derivatives.definition import Definition
 from implicit_manifolds.derivatives.differences import SCHEMES
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.implicit_set import ImplicitSet
-from implicit_manifolds.optimizer.constrained.cost import Objective
-from implicit_manifolds.variables.limits import read_limits
+from implicit_manifolds.optimizer.implicit.cost import Objective
+from implicit_manifolds.variables.form import read_limits
 
 Arguments = tuple[Any, ...]
 #: The fields of a Definition that set the step of its differences.
@@ -160,14 +160,14 @@ def read_objective(
         hessian=(lambda x, _: hess(x, *args)) if callable(hess) else None,
         hessian_product=(lambda x, _, vector: hessp(x, vector, *args)) if hessp else None,
     )
-    if is_joint or (backend == "auto" and callable(gradient)):
-        backend = "differences"  # whoever writes a gradient does not expect the cost to be traced
+    # Whoever writes a gradient does not expect the cost to be recorded.
+    is_plain = is_joint or (backend == "auto" and callable(gradient))
     return Objective(
         with_steps(definition, steps),
-        backend,
+        "differences" if is_plain else backend,
         strategy,
         gradient_calls_cost=is_joint,
-        may_economise=backend == "auto",
+        may_economise=backend in ("auto", "differences") and not isinstance(hess, str),
     )
 
 

@@ -87,7 +87,7 @@ def _fields(system: System, grid: Array) -> tuple[Array | None, Array]:
     points, limits = grid.reshape(-1, grid.shape[-1]), system.limits
     with np.errstate(all="ignore"):
         values = np.array([system.values(point) for point in system.bounds.clip(points)])
-    rows = np.nan_to_num(-limits.gap(values)[:, ~limits.fixed], nan=1.0, posinf=1.0)
+    rows = np.nan_to_num(-limits.slack(values)[:, ~limits.fixed], nan=1.0, posinf=1.0)
     outside = np.where(system.bounds.excess(points).max(axis=1) > 0, 1.0, -1e3)
     excess = np.column_stack([rows, outside]).max(axis=1).reshape(grid.shape[:-1])
     if not limits.fixed.any():

@@ -1,12 +1,11 @@
 """Sparse LDLᵀ factorisations on a fixed pattern, by qdldl."""
 
-from functools import cached_property
-
 import numpy as np
 import qdldl
 import scipy.sparse as sp
 
 from implicit_manifolds.common.arrays import Array, Indices, Sparse, sum_by_index, with_entries
+from implicit_manifolds.common.caching import cached_property
 
 
 class SymmetricPattern:

@@ -116,7 +116,7 @@ def shortest_within(box: Box, rows: Matrix, limits: Box) -> Array | None:
         if (np.abs(miss) <= 1e-6 * lengths).all():
             return x
         pinned |= miss != 0
-        free = np.flatnonzero(box.gap(x) > 0)
+        free = np.flatnonzero(box.slack(x) > 0)
         x[free] += lsqr(rows[pinned][:, free], miss[pinned], atol=1e-10, btol=1e-10)[0]
         x = box.clip(x)
     return None

@@ -7,8 +7,8 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from implicit_manifolds.common.validation import at_least, number_in
+from implicit_manifolds.linalg.projected_cg import CgLimits, projected_cg
 from implicit_manifolds.optimizer.model import Model, Step
-from implicit_manifolds.optimizer.projected_cg import CgLimits, projected_cg
 
 
 @runtime_checkable
@@ -19,15 +19,15 @@ class Direction(Protocol):
 
 @dataclass(frozen=True)
 class GradientDirection:
-    """Steepest descent (algorithm 3.1), at the length of the step bound."""
+    """Steepest descent (algorithm 3.1), at the length of the trust radius."""
 
     def step(self, model: Model) -> Step:
-        return Step(model.gradient * (-model.progress.step_bound / (model.gradient_norm or 1.0)))
+        return Step(model.gradient * (-model.progress.trust_radius / (model.gradient_norm or 1.0)))
 
 
 @dataclass(frozen=True)
 class NewtonDirection:
-    """The inexact Newton step (algorithm 3.2) within the step bound, by projected CG.
+    """The inexact Newton step (algorithm 3.2) within the trust radius, by projected CG.
 
     Args:
         forcing: The paper's κ. CG stops at the residual κ min(1, |g| / |g_previous|) |g|.
@@ -55,8 +55,10 @@ class NewtonDirection:
             return exact
         size, limit = model.gradient_norm, self.max_cg_iterations or 2 * model.dimension + 20
         early, late = self._reductions(model)
-        stop = CgLimits(early * size, late * size, self.min_cg_iterations, limit)
-        found = projected_cg(model, model.gradient, model.progress.step_bound, stop)
+        stop = CgLimits(
+            early * size, late * size, self.min_cg_iterations, limit, model.context.deadline
+        )
+        found = projected_cg(model, model.gradient, model.progress.trust_radius, stop)
         model.record_cg(found.iterations)
         has_drifted = found.iterations > 2
         return Step(model.project(found.step) if has_drifted else found.step, found.curvature)
@@ -82,7 +84,10 @@ def negative_curvature(model: Model, max_products: int) -> Step | None:
     probe = model.random_vector(np.random.default_rng(0))
     tolerance = 0.01 * model.norm(probe) / math.sqrt(max(model.dimension, 1))
     direction = projected_cg(
-        model, probe, math.inf, CgLimits(tolerance, tolerance, 0, max_products)
+        model,
+        probe,
+        math.inf,
+        CgLimits(tolerance, tolerance, 0, max_products, model.context.deadline),
     ).negative
     if direction is None:
         return None

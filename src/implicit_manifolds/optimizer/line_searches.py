@@ -128,3 +128,23 @@ class GoldenSectionSearch:
                 best, lowest, trial = trial, cost, best
             left, right = (trial, right) if trial < best else (left, trial)
         return best
+
+
+# Parabolas are fitted this often, may stretch a step this far, and stop this near their minimum.
+_PARABOLAS = 3
+_EXTENSION = 8.0
+_NEAR_ENOUGH = 0.1
+
+
+def refine_by_parabolas(arc: Arc, length: float) -> float:
+    """A few more calls, where a gradient takes many: a secant learns most from an exact search."""
+    lowest, tried = arc(length), length
+    for _ in range(_PARABOLAS):
+        bend = arc(tried) - arc.initial_cost - arc.slope * tried
+        if not 10 * arc.noise < -arc.slope * tried < math.inf or not math.isfinite(bend):
+            break
+        share = min(-arc.slope * tried / (2 * bend), _EXTENSION) if bend > 0 else _EXTENSION
+        if abs(share - 1) < _NEAR_ENOUGH or not (cost := arc(tried := share * tried)) < lowest:
+            break
+        length, lowest = tried, cost
+    return length

@@ -12,22 +12,26 @@ import numpy as np
 from implicit_manifolds.common.threads import limit_blas_threads
 from implicit_manifolds.common.validation import at_least, one_of, require_callable
 from implicit_manifolds.errors import InputError, TimeLimitError
-from implicit_manifolds.optimizer.context import Context
 from implicit_manifolds.optimizer.directions import Direction, GradientDirection, NewtonDirection
 from implicit_manifolds.optimizer.line_searches import ArmijoSearch, GoldenSectionSearch, LineSearch
-from implicit_manifolds.optimizer.loop import iterate
-from implicit_manifolds.optimizer.outcome.history import Ending, History
-from implicit_manifolds.optimizer.outcome.iterates import Iterate, add_to_log, print_row
-from implicit_manifolds.optimizer.outcome.status import StartError, Status
-from implicit_manifolds.optimizer.referee import Referee
-from implicit_manifolds.optimizer.spaces.interface import Space
-from implicit_manifolds.optimizer.stepping import Stepper
-from implicit_manifolds.optimizer.stopping import StallWatch, StoppingRules
+from implicit_manifolds.optimizer.loop import Loop
+from implicit_manifolds.optimizer.model import Context, Model, Point
+from implicit_manifolds.optimizer.space import Space
+from implicit_manifolds.optimizer.status import Iterate, StartError, Status, add_to_log, print_row
+from implicit_manifolds.optimizer.termination import StoppingRules
 
 _TOLERANCE = 1e-8
 _STEPS = ("auto", "curves", "barrier")
 _DIRECTIONS = {"newton": NewtonDirection(), "gradient": GradientDirection()}
 _LINE_SEARCHES = {"armijo": ArmijoSearch(), "golden": GoldenSectionSearch()}
+
+
+@dataclasses.dataclass(frozen=True)
+class Ending:
+    """The `fields` of an LFPSQPResult, and the model at its point if the gradient is known."""
+
+    fields: dict[str, Any]
+    model: Model | None
 
 
 class Solver:
@@ -86,34 +90,33 @@ class Solver:
         log: dict[str, list[Any]] | None = {} if self._log_verbosity >= 1 else None
         is_observed = self._callback is not None or self._verbosity >= 2 or log is not None
         observe = functools.partial(self._observe, log) if is_observed else None
+        began = time.time()
         # Trial points may overflow or leave a function's domain; the line search deals with that.
         with limit_blas_threads(self._blas_threads), np.errstate(all="ignore"):
             ending = self._run(make_space(self._context()), observe)
-        fields = ending.fields
+        fields = ending.fields | {"time": time.time() - began}
         if self._verbosity >= 1:
             print("{stopping_criterion} ({iterations} iterations, {time:.2f} s)".format(**fields))
         return Ending(fields | {"log": self._pymanopt_log(log)}, ending.model)
 
-    def _run(
-        self, space: Space, observe: Callable[[Iterate], bool] | None, iteration: int = 0
-    ) -> Ending:
-        history, watch = History(space), StallWatch(self._rules, is_lenient=self._is_lenient)
-        history.iteration = iteration
-        stepper = Stepper(space, history.trial_cost, self._line_search, self._curvature_products)
-        referee = Referee(space, stepper, history, watch, observe)
+    def _run(self, space: Space, observe: Callable[[Iterate], bool] | None) -> Ending:
+        parts = (self._direction, self._line_search)
+        loop = Loop(space, self._rules, parts, self._curvature_products, observe)
         try:
-            status = iterate(space, self._direction, stepper, referee)
+            status = loop.run()
+            while space.must_begin_again(loop.state.model.point):  # once for each function
+                status = loop.run()
         except StartError as error:
-            return history.failure(error)
-        except KeyboardInterrupt:
-            if not history.has_begun:
-                raise
-            status = Status.INTERRUPTED
+            return Ending(
+                _fields(space, loop, (error.point, error.cost), error.status, str(error)), None
+            )
         except TimeLimitError:
             status = Status.MAX_TIME
-        if status is not Status.INTERRUPTED and space.must_begin_again(history.model.point):
-            return self._run(space, observe, history.iteration)
-        return history.ending(status)
+        except KeyboardInterrupt:
+            if not loop.has_begun:
+                raise
+            status = Status.INTERRUPTED
+        return _ending(space, loop, status)
 
     def _context(self) -> Context:
         is_default = self._direction == NewtonDirection()
@@ -123,6 +126,7 @@ class Solver:
             steps=self._steps if is_default or self._steps == "barrier" else "curves",
             takes_own_steps=is_default,
             is_shown=self._verbosity >= 2,
+            is_lenient=self._is_lenient,
         )
 
     def _pymanopt_log(self, iterations: dict[str, list[Any]] | None) -> dict[str, Any]:
@@ -145,6 +149,48 @@ class Solver:
         except StopIteration:
             return True
         return isinstance(answer, bool | np.bool_) and bool(answer)
+
+
+def _ending(space: Space, loop: Loop, status: Status) -> Ending:
+    """A run that has not converged ends at its lowest point."""
+    model, lowest = loop.state.model, loop.state.lowest
+    message = space.explain(status, model)
+    if status is not Status.CONVERGED:
+        model = lowest if lowest.cost < model.cost - model.noise else model
+        if (trial := space.lowest_trial)[1] < model.cost - model.noise:
+            is_urgent = status in (Status.INTERRUPTED, Status.MAX_TIME)
+            if is_urgent or (found := space.model(*trial)) is None:
+                return Ending(_fields(space, loop, trial, status, message), None)
+            model = found
+    evidence = {
+        "gradient_norm": model.gradient_norm,
+        "kkt_error": model.kkt_error,
+        "multipliers": model.multipliers,
+        "euclidean_gradient": model.euclidean_gradient,
+    }
+    return Ending(
+        _fields(space, loop, (model.point, model.cost), status, message) | evidence, model
+    )
+
+
+def _fields(
+    space: Space, loop: Loop, answer: tuple[Point, float], status: Status, message: str
+) -> dict[str, Any]:
+    (point, cost), counts = answer, space.context.counts
+    return {
+        "point": space.user_point(point),
+        "cost": cost,
+        "violation": space.violation(point),
+        "status": status,
+        "stopping_criterion": message,
+        "iterations": loop.state.iteration if loop.has_begun else 0,
+        "step_size": loop.state.step_size if loop.has_begun else 0.0,
+        "cost_evaluations": counts.costs,
+        "gradient_evaluations": counts.gradients,
+        "hessian_products": counts.hessian_products,
+        "derivatives": space.derivatives(),
+        "warm_state": space.warm_state(),
+    }
 
 
 def _choose(value: Any, name: str, named: dict[str, Any], protocol: type) -> Any:

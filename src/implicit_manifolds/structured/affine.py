@@ -17,7 +17,7 @@ from implicit_manifolds.common.validation import (
     require_real,
 )
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.linalg.gram.interface import Factorization, ScaledJacobian
+from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
 from implicit_manifolds.manifold import ImplicitManifold
 
 

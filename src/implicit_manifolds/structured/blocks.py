@@ -11,7 +11,7 @@ from implicit_manifolds.common.arrays import Array, Indices, Sparse, inverse_len
 from implicit_manifolds.common.validation import read_shape, real_vector, require_real
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.implicit_set import Insides
-from implicit_manifolds.linalg.gram.interface import Factorization, ScaledJacobian
+from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
 from implicit_manifolds.manifold import ImplicitManifold
 
 _SMALL_PIVOT = 1e-12

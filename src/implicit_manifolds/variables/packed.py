@@ -15,8 +15,7 @@ from implicit_manifolds.common.validation import finite_array, read_shape, real_
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.variables.adapter import Adapter, user_jacobian
-from implicit_manifolds.variables.form import Form
-from implicit_manifolds.variables.limits import broadcast_limits
+from implicit_manifolds.variables.form import Form, broadcast_limits
 from implicit_manifolds.variables.packing import Packing
 
 

@@ -8,11 +8,14 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Matrix, max_norm
 from implicit_manifolds.derivatives.affine import AffineGuess
-from implicit_manifolds.derivatives.autodiff.backend import Backend
-from implicit_manifolds.derivatives.autodiff.jacobian import AutodiffJacobian, detect_tracker
+from implicit_manifolds.derivatives.autodiff.backend import (
+    AutodiffJacobian,
+    Backend,
+    detect_tracker,
+)
 from implicit_manifolds.derivatives.hessian import Hessian
+from implicit_manifolds.derivatives.patterns import is_worth_detecting
 from implicit_manifolds.derivatives.source import DISAGREES, Source, SourceError, Subject
-from implicit_manifolds.derivatives.sparsity.patterns import is_worth_detecting
 from implicit_manifolds.errors import ImplicitManifoldError, describe_error
 
 # A Hessian is compared with the change of the gradient over this length, and over a tenth of it.

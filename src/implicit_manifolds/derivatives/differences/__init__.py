@@ -1,8 +1,8 @@
 """Derivatives from function values.
 
-`gradient` serves the cost: its steps fit each variable and the measured `noise`, and keep to the
-`surroundings`. `jacobian` serves the constraints, which may be called anywhere within the bounds.
-Both are rough at n calls, or precise at up to 2n. `products` gives Hessian products from either.
+`gradient` serves the cost: its steps fit each variable and the measured noise, and keep to the
+constraints. `jacobian` serves the constraints, which may be called anywhere within the bounds.
+Both are rough at n calls, or precise at up to 2n. `stencils` has what they share.
 """
 
 from implicit_manifolds.common.arrays import EPSILON

@@ -15,8 +15,7 @@ import numpy as np
 from implicit_manifolds.common.arrays import EPSILON, TINY, Array, LinearMap, Mask, max_norm, norm
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.differences import CENTRAL_STEP
-from implicit_manifolds.derivatives.differences.noise import measure_noise
-from implicit_manifolds.derivatives.differences.surroundings import Stencil, Surroundings
+from implicit_manifolds.derivatives.differences.stencils import LocalConstraints, Stencil
 
 # How far a second difference should exceed the noise, where that is gross or mere rounding.
 _CLEARANCE = (30.0, 1 / CENTRAL_STEP)
@@ -54,6 +53,7 @@ class DifferenceGradient:
         self._first_cost: float | None = None
         self._clearance = _CLEARANCE[1]
         self.noise = self._cost_at_noise = 0.0
+        self._noise_point = x
         self._knows_noise = self._has_steps = False
         is_small = (x != 0) & (np.abs(x) < SMALL_START)
         sizes = setting.sizes(x)
@@ -91,6 +91,18 @@ class DifferenceGradient:
         """Steps from an earlier run spare rough gradients the first survey."""
         self._steps = self._best = steps
         self._has_steps = True
+
+    def forget_distant_noise(self, x: Array, cost: float) -> bool:
+        """Whether there was any to forget, beyond rounding. The next survey measures it anew."""
+        is_near = max_norm((x - self._noise_point) / (self._steps + TINY)) <= _LEEWAY
+        if is_near or self.noise <= 10 * EPSILON * abs(cost):
+            return False
+        self._knows_noise = self.is_noisy = False
+        return True
+
+    def forward_steps(self, x: Array) -> Array:
+        share = 1.0 if self._definition.has_step else 2 / math.sqrt(self._clearance)
+        return np.maximum(share * self._steps_at(x), _shortest(x) / _LEEWAY)
 
     @property
     def steps(self) -> Array:
@@ -137,17 +149,15 @@ class DifferenceGradient:
 
         return product
 
-    def _forward(self, around: Surroundings, cost: float, wanted: Mask) -> Array:
-        steps = self._steps_at(around.x)
-        share = 1.0 if self._definition.has_step else 2 / math.sqrt(self._clearance)
-        stencil = around.stencil(np.maximum(share * steps, _shortest(around.x) / _LEEWAY))
+    def _forward(self, around: LocalConstraints, cost: float, wanted: Mask) -> Array:
+        stencil = around.stencil(self.forward_steps(around.x))
         self._set_error(stencil, 2 * max(self.noise, EPSILON * abs(cost)))
         self.error += np.abs(self.curvature * stencil.steps) / 2
         self.is_precise = False
         return stencil.gradient(self._rises(around, cost, stencil, 1.0, wanted))
 
     def _corrected(
-        self, around: Surroundings, cost: float, survey: _Survey, wanted: Mask
+        self, around: LocalConstraints, cost: float, survey: _Survey, wanted: Mask
     ) -> Array | None:
         """None if the survey no longer holds. Long steps, for noise, leave it little range."""
         moves = max_norm((around.x - survey.x) / (self._steps + TINY))
@@ -160,10 +170,11 @@ class DifferenceGradient:
         self.is_precise = True
         return stencil.gradient(self._rises(around, cost, stencil, 1.0, wanted) - survey.bends / 2)
 
-    def _surveyed(self, around: Surroundings, cost: float, wanted: Mask) -> Array:
+    def _surveyed(self, around: LocalConstraints, cost: float, wanted: Mask) -> Array:
         x, self._steps = around.x, self._steps_at(around.x)
         if not (self._knows_noise and 2 * abs(cost) >= self.is_noisy * self._cost_at_noise):
             found, self._cost_at_noise = self._measured_noise(around, cost), abs(cost)
+            self._noise_point = x
             if found > _WALL * (abs(cost) + abs(self._first_cost or 0.0)) > 0:
                 found = EPSILON * abs(cost)
             self.noise, self._knows_noise = max(found, EPSILON * abs(cost) / 2, TINY), True
@@ -221,7 +232,7 @@ class DifferenceGradient:
 
     def _rises(
         self,
-        around: Surroundings,
+        around: LocalConstraints,
         cost: float,
         stencil: Stencil,
         multiples: Array | float,
@@ -243,7 +254,7 @@ class DifferenceGradient:
                 rises[index] = value(placed) - cost
         return rises
 
-    def _measured_noise(self, around: Surroundings, cost: float) -> float:
+    def _measured_noise(self, around: LocalConstraints, cost: float) -> float:
         sizes = self._setting.sizes(around.x)
         lengths = _LINE_STEPS * np.minimum(self._steps, CENTRAL_STEP * sizes)
 
@@ -265,11 +276,68 @@ class DifferenceGradient:
         lengths = np.where(stencil.steps == 0, np.inf, np.abs(stencil.steps))
         self.error = rise_error * (1 + stencil.leans) / lengths
 
-    def _around(self, x: Array) -> Surroundings:
-        if self._setting.surroundings is None:
-            return Surroundings.of_bounds(x, self._setting.bounds)
-        return self._setting.surroundings(x)
+    def _around(self, x: Array) -> LocalConstraints:
+        if self._setting.local_constraints is None:
+            return LocalConstraints.of_bounds(x, self._setting.bounds)
+        return self._setting.local_constraints(x)
 
 
 def _shortest(x: Array) -> Array:
     return 1e4 * EPSILON * np.abs(x) + 1e-100
+
+
+# Uneven, so that a staircase cannot fall in step with them.
+_POSITIONS = np.array([0.0, 0.11, 0.27, 0.38, 0.57, 0.69, 0.88, 1.0])
+_HIGH_ORDERS = np.linalg.qr(np.vander(_POSITIONS, increasing=True))[0][:, 4:]
+_LINE_GROWTH = 20.0
+_NOISE_LINES = 7
+
+#: From a length to the function along a line of that length, for positions in [0, 1].
+Line = Callable[[float], Callable[[float], float]]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """`level` is a standard deviation. It is NaN if the line was too long to tell."""
+
+    level: float
+    is_flat: bool = False
+    is_rounding: bool = False
+
+
+def read_noise(along: Callable[[float], float]) -> Reading:
+    try:
+        values: Array = np.array([along(position) for position in _POSITIONS])
+    except (ArithmeticError, ValueError):  # the run itself need never go there
+        return Reading(math.nan)
+    leftover, rounding = (values - values[0]) @ _HIGH_ORDERS, EPSILON * max_norm(values) / 2
+    level = max(norm(leftover) / 2, rounding)
+    is_smooth = level > 10 * rounding and 10 * norm(leftover[1:]) < abs(leftover[0])
+    return Reading(
+        math.nan if is_smooth else level,
+        np.unique(values).size < 6,
+        level < 1e3 * rounding and not is_smooth,
+    )
+
+
+def measure_noise(line: Line, longest: float) -> float:
+    """The finest noise, from a line of length 1 or as much longer or shorter as it takes to tell.
+
+    True noise is as loud on a shorter line. A lone jump or a sharp bend is not.
+    """
+    length, found = 1.0, read_noise(line(1.0))
+    for _ in range(_NOISE_LINES):
+        if not found.is_flat or length >= longest:
+            break
+        length = min(_LINE_GROWTH * length, longest)
+        if not math.isnan((wider := read_noise(line(length))).level):
+            found = wider
+    for _ in range(_NOISE_LINES if length == 1 else 0):
+        if found.is_rounding:
+            break
+        length /= _LINE_GROWTH
+        closer = read_noise(line(length))
+        if closer.is_flat or closer.level > found.level / 4:
+            break
+        found = closer
+    return 0.0 if math.isnan(found.level) else found.level

@@ -1,4 +1,4 @@
-"""The Jacobian of constraints by differences, which skip affine rows and zero entries."""
+"""Differences of vector functions: Jacobians that skip affine rows and zeros, Hessian products."""
 
 import functools
 from collections.abc import Callable
@@ -10,28 +10,72 @@ import scipy.sparse as sp
 from implicit_manifolds.common.arrays import (
     EPSILON,
     Array,
+    LinearMap,
     Mask,
     Matrix,
     Sparse,
     as_sparse,
     dense,
     magnitudes,
+    max_norm,
     row_of_entries,
     scale_columns,
     scale_rows,
     times,
+    unit_vector,
 )
+from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.derivatives.affine import AffineGuess
-from implicit_manifolds.derivatives.bundle import Bundle
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.differences import CENTRAL_STEP, FORWARD_STEP
-from implicit_manifolds.derivatives.differences.axes import Axes
-from implicit_manifolds.derivatives.sparsity.patterns import (
+from implicit_manifolds.derivatives.patterns import (
     PatternTracker,
     detect_pattern,
     is_sparse_enough,
     is_worth_detecting,
 )
+from implicit_manifolds.derivatives.stacked import Stacked
+
+#: From a point, and the rows that are needed or None for all, to the function's values.
+Evaluate = Callable[[Any, Mask | None], Any]
+
+
+class Axes:
+    """`change(w)` is J (steps w), for weights w in [0, 1], by a scheme of SciPy's naming."""
+
+    def __init__(
+        self, evaluate: Evaluate, bounds: Box, at: tuple[Array, Array], lengths: Array, scheme: str
+    ) -> None:
+        self._evaluate, self._bounds, self.scheme = evaluate, bounds, scheme
+        self.x, self.values = at
+        below, above = self.x - bounds.lower, bounds.upper - self.x
+        lengths = np.minimum(lengths, np.maximum(below, above) / 2)
+        steps = np.where(above >= 2 * lengths, lengths, -lengths)
+        self.steps: Array = steps if scheme == "cs" else (self.x + steps) - self.x
+        self._is_one_sided = np.minimum(below, above) < 2 * lengths
+
+    def change(self, weights: Array, rows: Mask | None = None) -> Array:
+        step = self.steps * weights
+        if self.scheme == "cs":
+            return np.asarray(np.imag(self._evaluate(self.x + 1j * step, rows)))
+        if self.scheme == "2-point":
+            return self._rise(step, rows)
+        if self._is_one_sided[weights != 0].any():
+            return 2 * self._rise(step, rows) - self._rise(2 * step, rows) / 2
+        return (self._rise(step, rows) - self._rise(-step, rows)) / 2
+
+    def changes(self) -> Array:
+        """The dense J diag(steps)."""
+        matrix = np.zeros((self.x.size, self.values.size))
+        for column in np.flatnonzero(self.steps).tolist():
+            matrix[column] = self.change(unit_vector(self.x.size, column))
+        return matrix.T
+
+    def _rise(self, step: Array, rows: Mask | None) -> Array:
+        point = self.x + step
+        point = point if self._bounds.is_free else self._bounds.clip(point)
+        return np.asarray(self._evaluate(point, rows) - self.values)
+
 
 # Affine rows are read with this step, which is long enough to leave little rounding.
 _LONG_STEP = 1e-3
@@ -160,7 +204,7 @@ class DifferenceJacobian:
 
     def _changes(self, axes: Axes, seeds: Array) -> Array:
         (weights,), rows = seeds, None
-        if isinstance(self._definition.function, Bundle) and self._tracker and not weights.all():
+        if isinstance(self._definition.function, Stacked) and self._tracker and not weights.all():
             pattern, rows = self._tracker.pattern, np.zeros(axes.values.size, dtype=bool)
             rows[pattern.indices[weights[row_of_entries(pattern)] != 0]] = True
         return (axes.change(weights, rows) * ~self._is_affine)[None]
@@ -224,9 +268,46 @@ class DifferenceJacobian:
     def _axes(self, x: Array, values: Array, scheme: str, lengths: Array | None = None) -> Axes:
         def evaluate(point: Any, rows: Mask | None) -> Any:
             function = self._definition.function
-            if rows is not None and isinstance(function, Bundle):
+            if rows is not None and isinstance(function, Stacked):
                 return function.some_rows(point, rows, values)
             return self._call(point)
 
         lengths = self._lengths(x, scheme) if lengths is None else lengths
         return Axes(evaluate, self._setting.bounds, (x, values), lengths, scheme)
+
+
+_MAX_PRODUCT_SHRINKS = 4
+
+
+def difference_product(
+    gradient: LinearMap,
+    x: Array,
+    bounds: Box,
+    admits: Callable[[Array], bool],
+    relative_step: float,
+) -> LinearMap:
+    """`gradient` is called within the bounds, and only where `admits` holds."""
+    base = gradient(x)
+    size = np.maximum(np.abs(x), np.minimum(1.0, bounds.width))
+    size[size == 0] = 1.0
+
+    def slope(vector: Array, step: float) -> Array:
+        if not vector.any():
+            return np.zeros_like(base)
+        for _ in range(_MAX_PRODUCT_SHRINKS):
+            moved = bounds.clip(x + step * vector)
+            if admits(moved):
+                return (gradient(moved) - base) / step
+            step /= 10
+        return np.zeros_like(base)
+
+    def product(vector: Array) -> Array:
+        length = max_norm(vector / size)
+        if not length > 0:
+            return np.zeros_like(base)
+        step = relative_step / length
+        # Entries that would cross a bound by more than a trifle are differenced backwards.
+        blocked = bounds.excess(x + step * vector) > 1e-6 * relative_step * size
+        return slope(vector * ~blocked, step) + slope(vector * blocked, -step)
+
+    return product

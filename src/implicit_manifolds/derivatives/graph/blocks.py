@@ -3,12 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Shape
+from implicit_manifolds.common.caching import cached_property
 
 
 class Block(ABC):

@@ -1,11 +1,11 @@
 """A graph as a function of its variables, with each derivative by the cheapest route."""
 
 import contextlib
-from functools import cached_property
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Indices, LinearMap, Matrix
+from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.derivatives.graph.blocks import ConstantProduct
 from implicit_manifolds.derivatives.graph.evaluation import Evaluation
 from implicit_manifolds.derivatives.graph.schedule import Schedule
@@ -13,7 +13,7 @@ from implicit_manifolds.derivatives.graph.sparse import Gradients, HessianPatter
 from implicit_manifolds.derivatives.graph.sweeps import Pattern, starts_of
 from implicit_manifolds.derivatives.graph.tape import Tape
 from implicit_manifolds.derivatives.hessian import Hessian
-from implicit_manifolds.derivatives.sparsity.patterns import is_sparse_enough, is_worth_detecting
+from implicit_manifolds.derivatives.patterns import is_sparse_enough, is_worth_detecting
 
 # Work is counted in multiplications. Up to this much, dense sweeps beat working out a pattern.
 _SLIGHT = 2e5

@@ -1,12 +1,12 @@
 """A tape's nodes, sorted by stage and operation so that alike ones run as one array operation."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Indices, Mask
+from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.derivatives.graph.operations import (
     BLOCK,
     INPUT,

@@ -4,12 +4,12 @@ SciPy's product kernels add one row after another into their output. With the in
 that is substitution, for a microsecond of overhead where `spsolve_triangular` takes hundreds.
 """
 
-from functools import cached_property
 from importlib import import_module
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Indices
+from implicit_manifolds.common.caching import cached_property
 
 _kernels = import_module("scipy.sparse._sparsetools")
 

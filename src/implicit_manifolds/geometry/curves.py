@@ -1,0 +1,182 @@
+"""The curves that keep each entry of w within its bounds.
+
+`UnitCurves` are the paper's line, parabola and circle (section 4), and give the manifold's metric.
+LFPSQP steps along `ScaledCurves`, which are sized to each entry and face one bound. They change
+with the point and the gradient, so they act as a preconditioner.
+"""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import TINY, Array, Mask
+from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.common.intervals import Box
+
+
+class Curves(Protocol):
+    """A curve w(t) through each entry of w."""
+
+    speed: Array
+
+    @property
+    def curvature(self) -> Array:
+        """The k of the Hessian's term k r, for the entries at `box.bounded_index`."""
+
+    def move(self, step: Array) -> Array:
+        """w(t), inside the box."""
+
+    def velocity(self, step: Array) -> Array:
+        """dw/dt at t."""
+
+
+class UnitCurves:
+    """The curves at unit speed in the plane of w and y, with the paper's retractions (4.2.1)."""
+
+    def __init__(self, box: Box, w: Array) -> None:
+        self._box, self._w = box, w
+        below, above = w - box.lower, box.upper - w
+        self._circles, self._parabolas = box.two_sided, box.one_sided
+
+        self._radius = box.width[self._circles] / 2
+        self._cosine = (above[self._circles] - below[self._circles]) / (2 * self._radius)
+        self._y = np.sqrt(np.minimum(below, above)[self._parabolas])
+        self._inward = np.where(np.isfinite(box.lower[self._parabolas]), 1.0, -1.0)
+        self._y_speed = 1 / np.sqrt(1 + 4 * self._y**2)
+
+        self.speed: Array = np.where(box.fixed, 0.0, 1.0)
+        self.speed[self._circles] = np.sqrt(below[self._circles] * above[self._circles])
+        self.speed[self._circles] /= self._radius
+        self.speed[self._parabolas] = 2 * self._y * self._y_speed
+        curvature = np.zeros_like(w)
+        curvature[self._circles] = self._cosine / self._radius
+        curvature[self._parabolas] = 2 * self._inward * self._y_speed**4
+        self.curvature: Array = curvature[box.bounded_index]
+
+    def move(self, step: Array) -> Array:
+        return self._box.clip(self._w + self._displacement(step))
+
+    def velocity(self, step: Array) -> Array:
+        # The displacement is analytic, so a complex step differentiates it exactly.
+        velocity: Array = self._displacement(step + 1e-100j).imag * 1e100
+        return velocity
+
+    def _displacement(self, step: Any) -> Any:
+        displacement = self.speed * step
+        if self._circles.size:
+            displacement[self._circles] = self._on_circles(step[self._circles])
+        if self._parabolas.size:
+            displacement[self._parabolas] = self._on_parabolas(step[self._parabolas])
+        return displacement
+
+    def _on_circles(self, step: Any) -> Any:
+        """Project towards the centre."""
+        stretch = np.sqrt(1 + (step / self._radius) ** 2)
+        bend = self._cosine * step**2 / (self._radius * (1 + stretch))
+        return (self.speed[self._circles] * step + bend) / stretch
+
+    def _on_parabolas(self, step: Any) -> Any:
+        """Project towards the point that lies one unit along the inward normal."""
+        y, speed = self._y, self.speed[self._parabolas]
+        rise = self._inward * step * self._y_speed
+        fall = rise + speed
+        linear = self._y_speed + 2 * y * speed + 2 * rise * fall
+        share = 2 * rise**2 / (linear + np.sqrt(linear**2 - (2 * rise * fall) ** 2))
+        y_change = rise - share * fall
+        return self._inward * y_change * (2 * y + y_change)
+
+
+# A step keeps at least these shares of its distance from a bound, where a cost may be undefined.
+_KEPT_BEHIND = 0.01
+KEPT_AHEAD = 1e-3
+KEPT_BY_SLACKS = 1e-10
+
+
+class BoundSlacks:
+    """The distances of the bounded entries of w from their bounds, and their speeds to each."""
+
+    def __init__(self, box: Box, w: Array, scale: Array) -> None:
+        self.box, self.w, self.scale = box, w, scale
+        self.index = box.bounded_index
+        self.own_scale = scale[self.index]
+        self.below: Array = w[self.index] - box.bounded_part.lower
+        self.above: Array = box.bounded_part.upper - w[self.index]
+        self.nearer_lower: Mask = self.below <= self.above
+
+    def speed(self, facing_lower: Mask) -> Array:
+        """The speed of every entry, given the bound that each bounded one finite_bounds."""
+        if not self.box.has_curves:
+            return self.scale
+        speed = self.scale.copy()
+        speed[self.index] = self.own_speed(self.ahead(facing_lower))
+        return speed
+
+    def pushed_at(self, gradient: Array) -> Mask:
+        """Whether descent moves each bounded entry towards its lower bound."""
+        own: Array = gradient[self.index]
+        is_down: Mask = (own > 0) | ((own == 0) & self.nearer_lower)
+        return is_down
+
+    def ahead(self, facing_lower: Mask) -> Array:
+        return np.where(facing_lower, self.below, self.above)
+
+    def own_speed(self, slack: Array) -> Array:
+        return np.sqrt(self.own_scale * np.minimum(4 * slack, self.own_scale))
+
+
+class ScaledCurves:
+    """Straight for the first half of the way to the bound ahead, and then a cubic that lands on it.
+
+    `curvature` is that of the parabola with its vertex on the bound. It makes Newton's step towards
+    an active bound twice the slack, which is where both curves land. The straight part keeps linear
+    constraints satisfied, and narrow valleys straight, while no bound is close.
+    """
+
+    def __init__(
+        self, bound_slacks: BoundSlacks, facing_lower: Mask, bounded_variables: int
+    ) -> None:
+        self.bound_slacks, self.facing_lower = bound_slacks, facing_lower
+        self._bounded_variables = bounded_variables
+        self.speed = bound_slacks.speed(facing_lower)
+        self._ahead = bound_slacks.ahead(facing_lower)
+        self._inward: Array = 2.0 * facing_lower - 1.0
+
+    @cached_property
+    def curvature(self) -> Array:
+        scale = self.bound_slacks.own_scale
+        bend: Array = 2 * scale * (scale / np.maximum(4 * self._ahead, scale + TINY))
+        return self._inward * bend
+
+    def move(self, step: Array) -> Array:
+        w = self.speed * step
+        if not self._ahead.size:
+            return np.add(w, self.bound_slacks.w, out=w)
+        index, straight = self.bound_slacks.index, self._inward * w[self.bound_slacks.index]
+        left = self._left(straight)
+        # The cubic lies above the straight line from where they meet.
+        cubic = self._ahead * (np.maximum(0.5 * left * left * left, self._kept) - 1)
+        w[index] = self._inward * np.minimum(np.maximum(straight, cubic), self._room_behind)
+        w += self.bound_slacks.w
+        w[index] = self.bound_slacks.box.bounded_part.clip(w[index])
+        return w
+
+    def velocity(self, step: Array) -> Array:
+        velocity, index = self.speed.copy(), self.bound_slacks.index
+        straight = self._inward * (velocity * step)[index]
+        velocity[index] *= self._left(straight) ** 2 * (straight <= self._room_behind)
+        return velocity
+
+    def _left(self, straight: Array) -> Array:
+        """How much of the cubic is left: all of it on the straight part, and none at the bound."""
+        share = (2 + straight / (self._ahead + TINY)) / 1.5
+        return np.minimum(np.maximum(share, 0.0), 1.0)
+
+    @cached_property
+    def _kept(self) -> Array:
+        kept = np.full(self._ahead.size, KEPT_BY_SLACKS)
+        kept[: self._bounded_variables] = KEPT_AHEAD
+        return kept
+
+    @cached_property
+    def _room_behind(self) -> Array:
+        return (1 - _KEPT_BEHIND) * self.bound_slacks.ahead(~self.facing_lower)

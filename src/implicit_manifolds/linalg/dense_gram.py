@@ -1,0 +1,204 @@
+"""Solves with A Aᵀ for a scaled Jacobian A: their interface, and the dense SVD.
+
+The block QR of Silmore and Swan's section 4.1 is diagonal on the curves, and so reduces to scaling
+the Jacobian's columns by their speeds. The SVD of section 3.2 comes from the Gram matrix where that
+is safe. Rows are scaled to unit length first, so the rank does not depend on their units.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from implicit_manifolds.common.arrays import (
+    CACHED_ENTRIES,
+    Array,
+    Matrix,
+    column_blocks,
+    dense,
+    inverse_lengths,
+    norm,
+    with_entries,
+)
+from implicit_manifolds.common.caching import cached_property
+
+_MAX_REFINEMENTS = 4
+
+
+class ScaledJacobian:
+    """A = [J diag(a), -diag(b)], the Jacobian of g(x) - s along the curves of x and s.
+
+    A Aᵀ = J diag(weights) Jᵀ + diag(shift). Without bounds or inequalities, `shift` is zero
+    except where a solver asks for damping.
+    """
+
+    def __init__(self, jacobian: Matrix, speed: Array) -> None:
+        self.jacobian, self.speed = jacobian, speed
+        self.rows, self.variables = map(int, jacobian.shape)
+        self.slack_speed = speed[self.variables :]
+        is_small = self.rows <= 2 or jacobian.size <= CACHED_ENTRIES
+        self._is_worth_forming = is_small and isinstance(jacobian, np.ndarray)
+
+    @property
+    def weights(self) -> Array:
+        return self.speed[: self.variables] ** 2
+
+    @property
+    def shift(self) -> Array:
+        return self.slack_speed**2
+
+    @cached_property
+    def scaled(self) -> Matrix:
+        """J diag(a), dense or sparse as J is."""
+        if isinstance(self.jacobian, np.ndarray):
+            return self.full[:, : self.variables]
+        return with_entries(self.jacobian, self.jacobian.data * self.speed[self.jacobian.indices])
+
+    @cached_property
+    def full(self) -> Array:
+        """A itself, as a dense array."""
+        n = self.variables
+        matrix = np.empty((self.rows, self.speed.size))
+        np.multiply(dense(self.jacobian), self.speed[:n], out=matrix[:, :n])
+        matrix[:, n:] = np.diag(-self.slack_speed)
+        return matrix
+
+    def gram(self) -> Array:
+        """A Aᵀ, as a dense array."""
+        if self._is_worth_forming:
+            return self.full @ self.full.T
+        gram, jacobian, weights = np.diag(self.shift), dense(self.jacobian), self.weights
+        for columns in column_blocks(jacobian):
+            gram += (jacobian[:, columns] * weights[columns]) @ jacobian[:, columns].T
+        return gram
+
+    def times(self, vector: Array) -> Array:
+        if self._is_worth_forming:
+            return self.full @ vector
+        scaled = self.speed * vector
+        return self.jacobian @ scaled[: self.variables] - scaled[self.variables :]
+
+    def transpose_times(self, rows: Array) -> Array:
+        if self._is_worth_forming:
+            # matmul is slow on a single row
+            product: Array = rows[0] * self.full[0] if self.rows == 1 else rows @ self.full
+            return product
+        product = np.concatenate([self._transposed @ rows, -rows])
+        product *= self.speed
+        return product
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.jacobian.T
+
+
+class Factorization(ABC):
+    """Solves with A Aᵀ. A subclass writes `solve`; the rest follows from it."""
+
+    #: Whether one projection is good to rounding, so that `split` need not refine it.
+    is_accurate = False
+
+    def __init__(self, matrix: ScaledJacobian) -> None:
+        self.matrix = matrix
+
+    @abstractmethod
+    def solve(self, rhs: Array) -> Array:
+        """A solution y of A Aᵀ y = rhs. Where rows are redundant, any solution will do."""
+
+    @property
+    def rank(self) -> int:
+        """The rank of A. Override it if rows can be redundant."""
+        return self.matrix.rows
+
+    def min_norm(self, rhs: Array) -> Array:
+        """The shortest v with A v = rhs."""
+        return self.matrix.transpose_times(self.solve(rhs))
+
+    def project(self, vector: Array) -> Array:
+        """The part of `vector` in the null space of A, without refinement."""
+        normal = self.min_norm(self.matrix.times(vector))
+        return np.subtract(vector, normal, out=normal)
+
+    def split(self, vector: Array) -> tuple[Array, Array]:
+        """(v, y) with vector = v + Aᵀ y and A v = 0."""
+        coefficients, length = np.zeros(self.matrix.rows), 0.0 if self.is_accurate else norm(vector)
+        for _ in range(_MAX_REFINEMENTS):
+            correction = self.solve(self.matrix.times(vector))
+            normal = self.matrix.transpose_times(correction)
+            vector, coefficients = vector - normal, coefficients + correction
+            if self.is_accurate or norm(normal) <= 1e-8 * length:
+                break
+        return vector, coefficients
+
+
+# The Gram matrix squares the condition number; these are bounds on its least eigenvalue.
+_GRAM_SAFE = 1e-7
+_GRAM_ACCURATE = 1e-3
+
+
+def factorize_dense(matrix: ScaledJacobian, rank_tolerance: float) -> Factorization:
+    gram = matrix.gram()
+    unit = inverse_lengths(gram.diagonal())
+    if matrix.rows <= 1:
+        return GramFactorization(matrix, np.diag(unit)[:, unit > 0], accurate=True)
+    gram *= unit[:, None] * unit
+    factor, failure = dpotrf(gram, clean=True)
+    if not failure:
+        inverse = dtrtri(factor)[0]
+        # Bounds on the extreme eigenvalues, which spare most matrices their decomposition.
+        spread = np.abs(gram).sum(axis=0).max() * np.vdot(inverse, inverse)
+        if spread * max(_GRAM_SAFE, rank_tolerance**2) < 1:
+            return GramFactorization(
+                matrix, unit[:, None] * inverse, accurate=spread * _GRAM_ACCURATE < 1
+            )
+    values, vectors = np.linalg.eigh(gram)
+    vectors *= unit[:, None]
+    kept = values > max(_GRAM_SAFE, rank_tolerance**2) * values[-1]
+    if not kept.all():
+        # A tiny eigenvalue may be a redundant row or a small singular value. A itself can tell.
+        null = vectors[:, ~kept].T
+        if np.linalg.norm(null @ matrix.full) > rank_tolerance:
+            return SvdFactorization(matrix, unit, rank_tolerance)
+    accurate = bool((values[kept] > _GRAM_ACCURATE * values[-1]).all())
+    return GramFactorization(matrix, vectors[:, kept] / np.sqrt(values[kept]), accurate=accurate)
+
+
+class GramFactorization(Factorization):
+    """Aᵀ = U Σ Vᵀ, of which only `root` = V Σ⁻¹ is stored, up to a rotation."""
+
+    def __init__(self, matrix: ScaledJacobian, root: Array, *, accurate: bool) -> None:
+        super().__init__(matrix)
+        self._root = root
+        self.is_accurate = accurate
+
+    def solve(self, rhs: Array) -> Array:
+        return self._root @ (rhs @ self._root)
+
+    @property
+    def rank(self) -> int:
+        return int(self._root.shape[1])
+
+
+class SvdFactorization(GramFactorization):
+    """LAPACK's SVD, with U stored so that projections stay exact when A is ill-conditioned."""
+
+    def __init__(self, matrix: ScaledJacobian, unit: Array, rank_tolerance: float) -> None:
+        tall = matrix.full.T * unit
+        left, values, right = scipy.linalg.svd(
+            tall, full_matrices=False, check_finite=False, lapack_driver="gesvd"
+        )
+        kept = values > rank_tolerance * values[0]
+        super().__init__(matrix, unit[:, None] * right[kept].T / values[kept], accurate=True)
+        self._basis: Array = left[:, kept] * (matrix.speed != 0)[:, None]
+
+    def min_norm(self, rhs: Array) -> Array:
+        return self._basis @ (rhs @ self._root)
+
+    def project(self, vector: Array) -> Array:
+        return vector - self._basis @ (vector @ self._basis)
+
+    def split(self, vector: Array) -> tuple[Array, Array]:
+        normal = vector @ self._basis
+        return vector - self._basis @ normal, self._root @ normal

@@ -1,1 +1,0 @@
-"""Solvers for the saddle-point matrix [[H, Jᵀ], [J, -D]] of Newton's method under constraints."""

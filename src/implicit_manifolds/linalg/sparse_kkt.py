@@ -1,0 +1,159 @@
+"""The KKT matrix by one sparse LDLᵀ, which never forms J Jᵀ."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import SuperLU, splu
+
+from implicit_manifolds.common.arrays import (
+    Array,
+    Indices,
+    Matrix,
+    Sparse,
+    as_sparse,
+    row_of_entries,
+    same_pattern,
+    squares,
+    sum_by_index,
+    times,
+    with_entries,
+)
+from implicit_manifolds.linalg.kkt import Blocks, DirectKkt
+from implicit_manifolds.linalg.ldl import Ldl, SymmetricPattern
+
+# The factorisation does not pivot. These shares of the diagonal keep it stable in any order.
+_PRIMAL_SHIFT = 1e-10
+_DUAL_SHIFT = 1e-10
+_FINE_DUAL_SHIFT = 1e-14
+_PIVOTED_SHIFT = 1e-16
+
+
+@dataclass(frozen=True)
+class _Placing:
+    """Where the entries of these parts go. Only those at `upper` count, as H is symmetric."""
+
+    parts: list[Sparse]
+    upper: Indices
+    slots: Indices
+    pattern: SymmetricPattern
+
+
+class Analysis:
+    """A pattern with its ordering, which widens to hold all entries that it has been shown."""
+
+    def __init__(self) -> None:
+        self._last: _Placing | None = None
+
+    def fits(self, hessians: tuple[Matrix, ...], jacobian: Matrix) -> bool:
+        """Whether these matrices need no wider pattern."""
+        return (
+            self._within(list(map(as_sparse, (*hessians, jacobian))), may_widen=False) is not None
+        )
+
+    def place(self, parts: list[Sparse]) -> _Placing:
+        placing = self._within(parts, may_widen=True)
+        assert placing is not None
+        return placing
+
+    def _within(self, parts: list[Sparse], *, may_widen: bool) -> _Placing | None:
+        last = self._last
+        if last and len(parts) == len(last.parts) and all(map(same_pattern, parts, last.parts)):
+            return last
+        rows, columns = triangle_entries(parts[:-1], parts[-1])
+        upper = np.flatnonzero(rows >= columns)
+        rows, columns = rows[upper], columns[upper]
+        if last is not None and (slots := last.pattern.find(rows, columns)) is not None:
+            self._last = _Placing(parts, upper, slots, last.pattern)
+        elif may_widen:
+            size = sum(parts[-1].shape)
+            pattern = (
+                last.pattern.widened(rows, columns)
+                if last
+                else SymmetricPattern(rows, columns, size)
+            )
+            self._last = _Placing(
+                parts, upper, pattern.slots[-rows.size or pattern.slots.size :], pattern
+            )
+        else:
+            return None
+        return self._last
+
+
+class SparseKkt(DirectKkt):
+    def __init__(self, analysis: Analysis | None = None) -> None:
+        self.analysis = analysis or Analysis()
+        self._ldl: Ldl | None = None
+        self._lu: SuperLU | None = None
+        self._is_pivoting, self._dual_shift = False, _DUAL_SHIFT
+
+    def load(self, blocks: Blocks) -> None:
+        parts = [*map(as_sparse, blocks.matrices), as_sparse(blocks.jacobian)]
+        placing = self.analysis.place(parts)
+        self._pattern = pattern = placing.pattern
+        diagonal, n = pattern.diagonal_slots, blocks.primal.size
+        terms = np.concatenate([part.data for part in parts])[placing.upper]
+        self._data = sum_by_index(placing.slots, terms, pattern.identity.nnz)
+        self._diagonal = self._data[diagonal] + np.concatenate([blocks.primal, -blocks.dual])
+        self._data[diagonal] = 0.0
+        self._triangle = with_entries(pattern.identity, self._data)
+        self._mirror = with_entries(pattern.mirror, self._data)
+        self._curvature = np.maximum(np.abs(self._diagonal[:n]), blocks.floor)
+        self._squares, self._dual = squares(parts[-1]), blocks.dual
+
+    def factorize(self, shift: Array) -> bool:
+        n, curvature = shift.size, self._curvature + shift
+        reach = times(self._squares, 1 / curvature)
+        reach[reach == 0] = 1.0
+        self.weights = 1 / np.sqrt(np.concatenate([curvature, reach + self._dual]))
+        self._shift, self._shifted = shift, self._diagonal.copy()
+        self._shifted[:n] += shift
+        data = self._data.copy()
+        data[self._pattern.diagonal_slots] = np.concatenate(
+            [
+                self._shifted[:n] + _PRIMAL_SHIFT * curvature,
+                -np.maximum(self._dual, self._dual_shift * reach),
+            ]
+        )
+        self._ldl = self._lu = None  # frees the solver, which holds the ordering
+        self._ldl = Ldl(self._pattern, data)
+        pivots = self._ldl.pivots()
+        return np.count_nonzero(pivots > 0) == n and bool(np.isfinite(pivots).all())
+
+    def estimate(self, rhs: Array) -> Array:
+        if self._is_pivoting:
+            self._lu = self._lu or self._pivoted()
+            return self.weights * self._lu.solve(self.weights * rhs)
+        assert self._ldl is not None
+        return self._ldl.solve(rhs)
+
+    def times(self, vector: Array) -> Array:
+        product = times(self._triangle, vector)
+        product += times(self._mirror, vector)
+        product += self._shifted * vector
+        return product
+
+    def sharpen(self) -> bool:
+        """First with less regularisation. Then SuperLU solves, and LDLᵀ gives the inertia."""
+        if self._is_pivoting:
+            return False
+        if self._dual_shift == _DUAL_SHIFT:
+            self._dual_shift = _FINE_DUAL_SHIFT
+        else:
+            self._dual_shift, self._is_pivoting = _DUAL_SHIFT, True
+        self.factorize(self._shift)
+        return True
+
+    def _pivoted(self) -> SuperLU:
+        scale = sp.diags_array(self.weights)
+        signs = np.where(np.arange(self.weights.size) < self._curvature.size, 1.0, -1.0)
+        diagonal = sp.diags_array(self._shifted * self.weights**2 + _PIVOTED_SHIFT * signs)
+        return splu(
+            sp.csc_array(scale @ (self._triangle + self._mirror) @ scale + diagonal), panel_size=2
+        )
+
+
+def triangle_entries(hessians: list[Sparse], jacobian: Sparse) -> tuple[Indices, Indices]:
+    """The row and the column of each stored entry, with J below H."""
+    rows = [*map(row_of_entries, hessians), jacobian.shape[1] + row_of_entries(jacobian)]
+    return np.concatenate(rows), np.concatenate([part.indices for part in (*hessians, jacobian)])

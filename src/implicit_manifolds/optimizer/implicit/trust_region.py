@@ -1,0 +1,101 @@
+"""Newton steps on small problems, from the eigenvalues of the reduced Hessian.
+
+CG loses its way where a small problem is badly conditioned, and the exact step costs no more.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from implicit_manifolds.common.arrays import (
+    EPSILON,
+    TINY,
+    Array,
+    Indices,
+    LinearMap,
+    inverse_lengths,
+    max_norm,
+    norm,
+)
+from implicit_manifolds.derivatives.hessian import Hessian
+from implicit_manifolds.geometry.frame import Frame
+from implicit_manifolds.linalg.small import right_singular_vectors, symmetric_eigen
+
+# Small means this many entries that can move, and this many products to form the reduced Hessian.
+_MAX_SIZE = 200
+_MAX_PRODUCTS = 40
+_SECULAR_ITERATIONS = 30
+
+
+@dataclass(frozen=True)
+class ReducedHessian:
+    """The Hessian on an orthonormal basis of tangent vectors."""
+
+    basis: Array
+    matrix: Array
+
+    def without(self, entries: Indices) -> "ReducedHessian":
+        """Restricted to the vectors that are zero at these entries."""
+        kept = scipy.linalg.null_space(self.basis[entries], rcond=1e-10)
+        return ReducedHessian(self.basis @ kept, kept.T @ self.matrix @ kept)
+
+
+def is_small(frame: Frame, dimension: int, hessian: Callable[[], Hessian]) -> bool:
+    if frame.curves.speed.size > 2 * _MAX_SIZE or dimension > _MAX_SIZE:
+        return False
+    return not hessian().products or dimension - frame.factorization.rank <= _MAX_PRODUCTS
+
+
+def reduce_hessian(frame: Frame, times_columns: LinearMap) -> ReducedHessian:
+    factorization, moving = frame.factorization, frame.curves.speed > 0
+    rows = factorization.matrix.full[:, moving]
+    rows *= inverse_lengths((rows**2).sum(axis=1))[:, None]
+    tangents = right_singular_vectors(rows)[factorization.rank :]
+    basis = np.zeros((moving.size, len(tangents)))
+    basis[moving] = tangents.T
+    matrix = basis.T @ times_columns(basis) if len(tangents) else np.zeros((0, 0))
+    matrix = (matrix + matrix.T) / 2
+    return ReducedHessian(basis, matrix if math.isfinite(matrix.sum()) else np.zeros_like(matrix))
+
+
+def bounded_step(
+    reduced: ReducedHessian, gradient: Array, radius: float, blocked: Callable[[Array], Indices]
+) -> tuple[Array, float]:
+    """The minimiser within the trust radius, and its curvature.
+
+    An entry that the step would push into the bound it has just been released from is held still.
+    """
+    while True:  # each pass takes away a dimension
+        values, vectors = symmetric_eigen(reduced.matrix)
+        axes = reduced.basis @ vectors
+        along = _bounded_minimiser(values, gradient @ axes, radius)
+        if not (entries := blocked(step := axes @ along)).size:
+            return step, float(values @ along**2)
+        reduced = reduced.without(entries[:1])
+
+
+def _bounded_minimiser(values: Array, slope: Array, bound: float) -> Array:
+    """Solve the secular equation by Newton's method, which is monotone from a shift too small."""
+    if not slope.any():
+        return np.zeros_like(slope)
+    gaps = values - min(values.min(), 0.0)
+    flat = EPSILON * max_norm(values) if values.min() <= 0 else 0.0
+    shift = max(float(np.max(np.abs(slope) / bound - gaps)), flat, TINY)
+    for _ in range(_SECULAR_ITERATIONS):
+        step = -slope / (gaps + shift)
+        length = norm(step)
+        if not length > 1.01 * bound:
+            break
+        shift += (length / bound - 1) / float((step / length) ** 2 @ (1 / (gaps + shift)))
+    return step
+
+
+def lowest_curvature(reduced: ReducedHessian) -> tuple[Array, float] | None:
+    """The unit tangent vector of least curvature, if that curvature is clearly negative."""
+    values, vectors = symmetric_eigen(reduced.matrix)
+    if not values.size or values[0] >= -1e3 * EPSILON * max_norm(values):
+        return None
+    return reduced.basis @ vectors[:, 0], float(values[0])

@@ -1,1 +1,0 @@
-"""How Newton's equation on the curves is solved, apart from plain projected CG."""

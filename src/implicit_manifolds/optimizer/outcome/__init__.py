@@ -1,1 +1,0 @@
-"""What a run tells its user: each iterate, the status and the result."""

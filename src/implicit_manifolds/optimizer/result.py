@@ -1,0 +1,57 @@
+"""What LFPSQP returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pymanopt.optimizers.optimizer import OptimizerResult
+
+from implicit_manifolds.optimizer.status import Status
+
+
+@dataclass(repr=False, kw_only=True)
+class LFPSQPResult(OptimizerResult):
+    """Pymanopt's result, with the status and the evidence for it.
+
+    `multipliers` is a Multipliers, or for a product a list with one for each implicit factor and
+    None for the others. `derivatives` names the source of each function's derivatives.
+    `warm_state` is for `warm_start` alone.
+    """
+
+    status: Status
+    multipliers: Any = None
+    euclidean_gradient: Any = None
+    violation: float = np.nan
+    kkt_error: float = np.nan
+    gradient_evaluations: int = 0
+    hessian_products: int = 0
+    derivatives: dict[str, str] = field(default_factory=dict)
+    warm_state: Any = None
+
+    @property
+    def success(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    @property
+    def message(self) -> str:
+        return self.stopping_criterion
+
+    def __repr__(self) -> str:
+        with np.printoptions(threshold=12, edgeitems=3, precision=8):
+            rows = {
+                "message": self.message,
+                "success": self.success,
+                "status": self.status.name,
+                "cost": f"{self.cost:.12g}",
+                "point": self.point,
+                "violation": f"{self.violation:.2e}",
+                "kkt_error": f"{self.kkt_error:.2e}",
+                "iterations": f"{self.iterations} in {self.time:.3g} s",
+                "evaluations": f"{self.cost_evaluations} costs, {self.gradient_evaluations} "
+                f"gradients, {self.hessian_products} Hessian products",
+                "derivatives": "\n".join(f"{k}: {v}" for k, v in self.derivatives.items()),
+            }
+            indented = {
+                key: str(value).replace("\n", "\n" + " " * 13) for key, value in rows.items()
+            }
+        return "\n".join(f"{key:>11}: {value}" for key, value in indented.items())

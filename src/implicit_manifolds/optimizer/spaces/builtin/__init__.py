@@ -1,1 +1,0 @@
-"""A cost on one of Pymanopt's own manifolds."""

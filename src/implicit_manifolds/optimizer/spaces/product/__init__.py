@@ -1,1 +1,0 @@
-"""A cost on a product of implicit and built-in manifolds."""
