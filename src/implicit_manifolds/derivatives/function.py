@@ -26,6 +26,7 @@ from implicit_manifolds.derivatives.differences.gradient import DifferenceGradie
 from implicit_manifolds.derivatives.differences.jacobian import (
     DifferenceJacobian,
     difference_product,
+    step_above_noise,
 )
 from implicit_manifolds.derivatives.graph.function import Graph
 from implicit_manifolds.derivatives.hessian import Hessian, as_hessian
@@ -67,7 +68,7 @@ class Function:
         self._last_sparse: Sparse | None = None
         self._source: Source | None = None
         self._sources: Sources | None = None
-        self._has_misled = False
+        self._has_misled, self._product_step = False, 0.0
 
     def value(self, x: Array) -> Array:
         """Flat points are never changed in place, so identity finds the last one."""
@@ -314,10 +315,11 @@ class Function:
         def gradient(y: Array) -> Array:
             return times(weights, self.jacobian(y, is_rough=is_rough))
 
-        step = FORWARD_STEP
+        setting, step = self._setting, FORWARD_STEP
         if self.jacobian_source == DIFFERENCES:
             step = _ROUGH_PRODUCT_STEP if is_rough else CENTRAL_STEP
-        setting = self._setting
+        elif self.jacobian_source == "user" and weights.any():
+            step = self._product_step = self._product_step or step_above_noise(gradient, x, setting)
         return Hessian.of(difference_product(gradient, x, setting.bounds, setting.admits, step))
 
     @cached_property

@@ -37,7 +37,9 @@ class Attempt:
         self._set, self._monitor, self._strategy = feasible_set, monitor, strategy
         self._limits = feasible_set.system.limits
         self._trust = np.ones_like(x)
-        x = feasible_set.system.bounds.push_inside(x, np.maximum(np.abs(x), 1.0), strategy.push)
+        x = feasible_set.system.bounds.push_inside(
+            x, np.maximum(np.abs(x), feasible_set.units), strategy.push
+        )
         self._here = feasible_set.linearize(x, self._sizes(x))
         self._unit = self._row_units()
         self._slack = self._limits.push_inside(self._here.values, self._unit)
@@ -64,7 +66,7 @@ class Attempt:
         return bool((np.abs(here.values - self._slack) <= room + here.rounding).all())
 
     def _sizes(self, x: Array) -> Array:
-        return self._trust * (self._set.sizes(x) if self._strategy.is_relative else 1.0)
+        return self._trust * (self._set.sizes(x) if self._strategy.is_relative else self._set.units)
 
     def _row_units(self) -> Array:
         unit = np.maximum(self._here.row_scale, 1e-8 * self._limits.excess(self._here.values))

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array
-from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.feasibility.levenberg_marquardt import Attempt, Strategy
 from implicit_manifolds.feasibility.monitor import Monitor, Outcome
@@ -50,7 +49,10 @@ def search(
                 outcome = enter(feasible_set, origin, monitor)
             else:
                 strategy = _STRATEGIES[number % len(_STRATEGIES)]
-                outcome = Attempt(feasible_set, start, monitor, strategy).run()
+                # Units are a guess, so every other pair of attempts does without them.
+                is_plain = number % 4 > 1 and np.ndim(feasible_set.units) > 0
+                scaled = feasible_set.in_units(1.0) if is_plain else feasible_set
+                outcome = Attempt(scaled, start, monitor, strategy).run()
             violation = system.violation(outcome.x)
             if not outcome.is_feasible and turn == 0:  # a wrong trace would fail every attempt
                 system.verify(outcome.x, np.random.default_rng(1).uniform(1, 2, system.rows))
@@ -62,10 +64,13 @@ def search(
             break
         if turn != primal_dual_turn:
             centre = closest if number % 3 == 2 else origin
-            start = _perturbed(system.bounds, centre, 1e-2 * 2.0**number, rng)
+            start = _perturbed(feasible_set, centre, 1e-2 * 2.0**number, rng)
     yield Outcome(closest, is_feasible=False)
 
 
-def _perturbed(bounds: Box, x: Array, spread: float, rng: np.random.Generator) -> Array:
-    reach = np.minimum(spread * np.maximum(np.abs(x), 1.0), bounds.width / 2)
+def _perturbed(
+    feasible_set: FeasibleSet, x: Array, spread: float, rng: np.random.Generator
+) -> Array:
+    bounds = feasible_set.system.bounds
+    reach = np.minimum(spread * np.maximum(np.abs(x), feasible_set.units), bounds.width / 2)
     return bounds.reflect(x + reach * rng.normal(size=x.size))

@@ -38,7 +38,7 @@ _PUSH = 0.01
 
 
 def enter(feasible_set: FeasibleSet, x: Array, monitor: Monitor) -> Outcome:
-    x = feasible_set.system.bounds.push_inside(x, np.maximum(np.abs(x), 1.0), _PUSH)
+    x = feasible_set.system.bounds.push_inside(x, np.maximum(np.abs(x), feasible_set.units), _PUSH)
     here = feasible_set.linearize(x)
     return _Attempt(here, monitor).run() if here.is_finite else Outcome(x, is_feasible=False)
 

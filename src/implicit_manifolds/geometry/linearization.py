@@ -25,6 +25,8 @@ class FeasibleSet:
     #: The typical magnitude of each variable near a flat point.
     sizes: Callable[[Array], Array]
     tolerance: float
+    #: The least size of each variable, where `sizes` assumes 1.
+    units: Array | float = 1.0
     #: The most that rounding may excuse in each row.
     ceiling: Array | float = np.inf
     #: What each row may be off by in any case.
@@ -45,6 +47,9 @@ class FeasibleSet:
         if not self.system.is_by_differences:
             return self.given_rank_tolerance or 1e-10
         return self.given_rank_tolerance or (1e-6 if self.is_rough else 1e-7)
+
+    def in_units(self, units: Array | float) -> "FeasibleSet":
+        return replace(self, units=units, sizes=lambda x: np.maximum(np.abs(x), units))
 
     def linearize(self, x: Array, sizes: Array | None = None) -> "Linearization":
         sizes = self.sizes(x) if sizes is None else sizes
@@ -105,13 +110,10 @@ class Linearization:
     @cached_property
     def tolerance(self) -> Array:
         """The violation that each row is allowed: less if it is flat, more if it is noisy."""
-        fixed = self.system.bounds.fixed
-        # A row is not flat just because its variables are fixed.
-        scale = (
-            self.row_scale + self.row_lengths(self.sizes * fixed)
-            if self.system.bounds.has_fixed
-            else self.row_scale
-        )
+        scale, bounds = self.row_scale, self.system.bounds
+        if bounds.has_fixed:
+            # A row is not flat just because its variables are fixed. Differences see no slope.
+            scale = np.where(scale > 0, scale + self.row_lengths(self.sizes * bounds.fixed), 1.0)
         flatness = np.minimum(np.maximum(scale, 1e-6), 1.0)
         excused = np.minimum(self.noise, self.feasible_set.ceiling)
         excused = np.maximum(excused, self.feasible_set.floor)

@@ -1,16 +1,44 @@
 """Measure the sizes of variables that are far smaller than max(1, |x|) assumes."""
 
 import numpy as np
+import scipy.sparse as sp
 
-from implicit_manifolds.common.arrays import TINY, Array
+from implicit_manifolds.common.arrays import TINY, Array, max_norm
 from implicit_manifolds.derivatives.hessian import Hessian
-from implicit_manifolds.geometry.linearization import Linearization
+from implicit_manifolds.geometry.linearization import FeasibleSet, Linearization
 
 # Over its assumed size, such a variable bends a row this many times more than any lifts it.
 _SHARP = 1e3
 _ROUNDS = 5
+# Units that are all within this many digits of 1 are left alone.
+_DIGITS_OFF = 2
 # Up to this many variables, the Hessian's diagonal is read product by product.
 _FEW_PRODUCTS = 200
+
+
+def in_own_units(feasible_set: FeasibleSet, x: Array) -> FeasibleSet:
+    """With the units that the start, the bounds and the Jacobian there suggest, if far from 1.
+
+    A variable's unit is the move at which it matters to its rows as much as their other terms.
+    """
+    here, system = feasible_set.linearize(x), feasible_set.system
+    entries = sp.coo_array(here.jacobian)
+    is_usable = np.isfinite(entries.data) & (entries.data != 0)
+    rows, columns, slopes = (a[is_usable] for a in (*entries.coords, np.abs(entries.data)))
+    least, targets = np.abs(x), np.nan_to_num(np.abs(system.limits.clip(here.values)))
+    units = np.where(least > 0, least, np.nan_to_num(system.bounds.width, posinf=0.0))
+    for _ in range(_ROUNDS):
+        terms = targets.copy()
+        np.maximum.at(terms, rows, slopes * units[columns])
+        is_known = terms[rows] > 0
+        logs = np.bincount(columns, np.log(np.where(is_known, terms[rows] / slopes, 1.0)), x.size)
+        counts = np.bincount(columns, is_known, x.size)
+        found = np.exp(logs / np.maximum(counts, 1))
+        units = np.where((units == 0) & (counts > 0), found, units)
+    units = np.where(counts > 0, np.sqrt(found * units), np.where(least > 0, least, 1.0))
+    if max_norm(np.log10(units[counts > 0])) < _DIGITS_OFF:
+        return feasible_set
+    return feasible_set.in_units(units)
 
 
 def natural_sizes(here: Linearization) -> Array:

@@ -60,7 +60,7 @@ class DifferenceGradient:
         self._steps = CENTRAL_STEP * np.where(is_small, np.minimum(np.abs(x), sizes), sizes)
         self._best, self._x, self._gradient = self._steps, x, np.zeros(x.size)
         #: Entries that the next call is to copy from the last, and those that now are such copies.
-        self.skipped = self.stale = np.zeros(x.size, dtype=bool)
+        self.skipped = self.stale = self._is_unsettled = np.zeros(x.size, dtype=bool)
         self.error, self.curvature = np.zeros(x.size), np.zeros(x.size)
         self.is_precise = False
         #: Whether the cost has been seen to carry far more noise than rounding.
@@ -94,7 +94,8 @@ class DifferenceGradient:
 
     def forget_distant_noise(self, x: Array, cost: float) -> bool:
         """Whether there was any to forget, beyond rounding. The next survey measures it anew."""
-        is_near = max_norm((x - self._noise_point) / (self._steps + TINY)) <= _LEEWAY
+        reach = _LEEWAY * CENTRAL_STEP * self._setting.sizes(x)
+        is_near = (np.abs(x - self._noise_point) <= reach).all()
         if is_near or self.noise <= 10 * EPSILON * abs(cost):
             return False
         self._knows_noise = self.is_noisy = False
@@ -120,8 +121,13 @@ class DifferenceGradient:
 
     @property
     def diagonal(self) -> Array:
-        """The Hessian's, and zero where the curvature was measured along a leaning direction."""
-        return self.curvature * (self._survey is not None and ~self._survey.stencil.leans)
+        """The Hessian's, and zero where it was measured along a leaning direction."""
+        return self.settled_curvature * (self._survey is not None and ~self._survey.stencil.leans)
+
+    @property
+    def settled_curvature(self) -> Array:
+        """Zero where it grew with each shorter step, as it does at a pole."""
+        return np.where(self._is_unsettled, 0.0, self.curvature)
 
     def hessian(self, x: Array) -> LinearMap:
         """Products from forward gradients, a little inside the set so that each step has room.
@@ -187,9 +193,11 @@ class DifferenceGradient:
             slopes[due] = ((second**2 * one - two) / (second * (second - 1)))[due]
             bends[due] = (2 * (two - second * one) / (second * (second - 1)))[due]
             gradient, lengths = stencil.gradient(slopes), np.abs(stencil.steps)
+            before = np.abs(self.curvature)
             self.curvature = bends[:-1] / np.where(lengths > 0, lengths, np.inf) ** 2
             self.curvature[np.abs(bends[:-1]) < 10 * self.noise] = 0.0
             self.curvature = np.where(wanted[:-1], self.curvature, known)
+            self._is_unsettled = (np.abs(self.curvature) > _LEEWAY * before) & (before * fit > 0)
             best = self._best_steps(x, cost, np.where(wanted[:-1], gradient, self._gradient))
             self.is_step_too_short = bool((_LEEWAY**2 * self._steps < best).any())
             leeway = min(_LEEWAY, self._clearance / 10)
@@ -289,6 +297,13 @@ def _shortest(x: Array) -> Array:
 # Uneven, so that a staircase cannot fall in step with them.
 _POSITIONS = np.array([0.0, 0.11, 0.27, 0.38, 0.57, 0.69, 0.88, 1.0])
 _HIGH_ORDERS = np.linalg.qr(np.vander(_POSITIONS, increasing=True))[0][:, 4:]
+_FOURTH_DIFFERENCES = np.array(
+    [
+        np.pad(np.linalg.qr(np.vander(_POSITIONS[i : i + 5], increasing=True))[0][:, 4], (i, 3 - i))
+        for i in range(4)
+    ]
+)
+_FOURTH_DIFFERENCES *= np.sign(_FOURTH_DIFFERENCES @ _POSITIONS**4)[:, None]
 _LINE_GROWTH = 20.0
 _NOISE_LINES = 7
 
@@ -312,7 +327,9 @@ def read_noise(along: Callable[[float], float]) -> Reading:
         return Reading(math.nan)
     leftover, rounding = (values - values[0]) @ _HIGH_ORDERS, EPSILON * max_norm(values) / 2
     level = max(norm(leftover) / 2, rounding)
-    is_smooth = level > 10 * rounding and 10 * norm(leftover[1:]) < abs(leftover[0])
+    # Noise makes fourth differences change sign. A bend does not, even beside a pole.
+    fourths = _FOURTH_DIFFERENCES @ (values - values[0])
+    is_smooth = level > 10 * rounding and 100 * min(fourths.max(), -fourths.min()) < level
     return Reading(
         math.nan if is_smooth else level,
         np.unique(values).size < 6,

@@ -279,6 +279,17 @@ class DifferenceJacobian:
 _MAX_PRODUCT_SHRINKS = 4
 
 
+def step_above_noise(gradient: LinearMap, x: Array, setting: Setting) -> float:
+    """For products. A gradient that is itself a difference has lost half its digits."""
+    direction, base, step = setting.bounds.inward(x, setting.sizes(x), 0), gradient(x), FORWARD_STEP
+    while step < _LONG_STEP / 10 and setting.admits(x + 2 * step * direction):
+        near, far = (gradient(setting.bounds.clip(x + k * step * direction)) - base for k in (1, 2))
+        if max_norm(far - 2 * near) < 1e-3 * max_norm(far):
+            return step
+        step *= 10
+    return FORWARD_STEP if step == FORWARD_STEP else step / 10
+
+
 def difference_product(
     gradient: LinearMap,
     x: Array,

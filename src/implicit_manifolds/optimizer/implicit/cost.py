@@ -109,7 +109,7 @@ class Cost:
             np.flatnonzero(((x != 0) | (self.differences is not None)) & (np.abs(x) < SMALL_START)),
         )
         if self.differences is not None:
-            curvature = self.differences.curvature[small]
+            curvature = self.differences.settled_curvature[small]
         elif 0 < small.size <= _FEW_SMALL:
             hessian = self.hessian(x)
             curvature = np.array([hessian(unit_vector(x.size, index))[index] for index in small])
@@ -154,6 +154,7 @@ class Cost:
         model.is_by_differences = self.function.jacobian_source == DIFFERENCES
         if (differences := self.differences) is None:
             return
+        self.trend = self.trend if self.is_noisy else None
         model.measured_noise, model.is_noisy = differences.noise, differences.is_noisy
         if self.trend is not None and self.trend.is_settled:
             model.is_within_noise = model.is_noisy = True

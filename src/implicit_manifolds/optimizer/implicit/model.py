@@ -142,9 +142,12 @@ def scaled_error(primal_dual: PrimalDual, bound_slacks: BoundSlacks, gradient_si
 
 
 def cost_scale(primal_dual: PrimalDual, floor: float) -> float:
-    """The size of the cost's terms, which does not depend on the variables' units."""
+    """The size of the cost's terms, which does not depend on the variables' units.
+
+    A slope that a bound bears says nothing of the others, and is without limit at a pole.
+    """
     here = primal_dual.linearization
-    reach = (
-        here.x if here.system.bounds.is_free else np.minimum(np.abs(here.x), here.variable_scale)
-    )
+    reach, bounds = here.x, here.system.bounds
+    if not bounds.is_free:
+        reach = np.minimum(np.minimum(np.abs(here.x), here.variable_scale), bounds.slack(here.x))
     return max(max_norm(primal_dual.euclidean_gradient * reach), floor, TINY)

@@ -27,7 +27,7 @@ from implicit_manifolds.optimizer.implicit.sqp import step_limits
 from implicit_manifolds.optimizer.termination import is_acceptable
 
 # The lengths of the probes for a kink: in millionths of each size, and in steps of differences.
-_WIDE, _CLOSE = (1.0, 10.0, 100.0, 1e3, 1e4), (1.0, 10.0, 100.0)
+_WIDE, _CLOSE = (0.01, 0.1, 1.0, 10.0, 100.0, 1e3, 1e4), (1.0, 10.0, 100.0)
 # At a kink a run keeps slipping off a constraint, so one that is this near counts as binding.
 _BINDING = 1e-2
 # Each is a row of a dense quadratic program.
@@ -194,6 +194,9 @@ class BundleMethod:
                 idle = 0 if hull[0].gradient_norm < nearest / 2 else idle
                 nearest = min(nearest, hull[0].gradient_norm)
                 self._sample_along(hull[1])
+                if found is not None:  # along a narrow valley, only the metric finds the way
+                    self._try(found.step)
+                    stiffness /= 10
             idle = 0 if self._value < before - self._negligible else idle
             yield build(self._here.x, self._value) if self._value < before else None
 
@@ -206,7 +209,7 @@ class BundleMethod:
             return 0.0 if self._rows.size else -math.inf
         gain = self._value - value
         self._add_planes(x, value)
-        if gain > self._negligible / 10:
+        if gain > self._negligible / 1e3:
             self._here, self._value = self._set.linearize(x), value
         return gain
 

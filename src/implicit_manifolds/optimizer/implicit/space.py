@@ -95,10 +95,10 @@ class ImplicitSpace(Space):
             Remedy(situation.SLOW | situation.ENDING, self._follow_trend, is_check=True),
             Remedy(situation.SLOW | situation.ENDING, self._verify_derivatives, is_check=True),
             Remedy(situation.STUCK, phases.to_descent, is_check=True),
+            Remedy(situation.STUCK, self._take_exact_hessians),
+            Remedy(situation.STUCK, self._rescale),
             Remedy(situation.STUCK, self._pass_singularity),
             Remedy(situation.SOLVED, self._rule_out_kink, is_check=True),
-            Remedy(situation.STUCK, self._rescale),
-            Remedy(situation.SLOW, self._take_exact_hessians),
             Remedy(situation.STALLED, self._restart_secant),
             Remedy(situation.SLOW, phases.to_cheap_barrier),
             Remedy(situation.STALLED, self._sample_gradients),
@@ -119,7 +119,7 @@ class ImplicitSpace(Space):
     def _measure_noise_here(self, model: ConstrainedModel) -> ConstrainedModel | None:
         """A steep start can pass for noise. No verdict may rest on that of another place."""
         differences = self._cost.differences
-        if differences is None or model.kkt_error <= 1e-6 or self._cost.trend is not None:
+        if differences is None or model.kkt_error <= 1e-6:
             return None
         if not differences.forget_distant_noise(model.point, model.cost):
             return None
@@ -144,6 +144,7 @@ class ImplicitSpace(Space):
         while cost.needs_trend(last):
             search = TrendSearch(sample, (last.point, last.cost))
             trend = cost.adopt((yield from search.run(last.axes, cost.noise)))
+            cost.differences.forget_distant_noise(trend.point, trend.cost)
             found = self._phases.precise(trend.point, trend.cost) or self._phases.restarted(last)
             yield found
             if not isinstance(found, SqpModel):
@@ -190,9 +191,7 @@ class ImplicitSpace(Space):
         return self._bundle_method(model)
 
     def _rescale(self, model: ConstrainedModel) -> ConstrainedModel | None:
-        if not (model.has_collapsed_radius and self.scaled_set.rescale(model.point)):
-            return None
-        return self._phases.precise(model.point, model.cost)
+        return self._phases.restarted(model) if self.scaled_set.rescale(model.point) else None
 
     def _take_exact_hessians(self, model: ConstrainedModel) -> ConstrainedModel | None:
         return self._phases.restarted(model) if self._phases.hessians.is_optional else None
@@ -200,8 +199,7 @@ class ImplicitSpace(Space):
     def _restart_secant(self, model: ConstrainedModel) -> ConstrainedModel | None:
         hessians = self._phases.hessians
         has_learnt = hessians.secant is not None and hessians.secant.pair_count > 1
-        is_due = hessians.is_optional or (has_learnt and self.diagnosis is None)
-        return self._phases.restarted(model) if is_due else None
+        return self._phases.restarted(model) if has_learnt and self.diagnosis is None else None
 
     def _sample_gradients(self, model: ConstrainedModel) -> Iterates | None:
         """At the answer, rounding or poor multipliers can keep the KKT error up."""
