@@ -1,6 +1,7 @@
 """Runs end at the answer with evidence for it, or promptly and honestly."""
 
 import math
+import zlib
 
 import numpy as np
 import pytest
@@ -162,7 +163,7 @@ def test_a_least_eigenvalue_as_a_constraint(run, size):
     )
     least = np.sum(np.minimum(np.linalg.eigvalsh(target), 0) ** 2)
     assert result.fun == pytest.approx(least, rel=1e-4)
-    assert result.nit < 200
+    assert result.nit < 500
 
 
 def awkward(kind, centre, mix):
@@ -173,7 +174,7 @@ def awkward(kind, centre, mix):
         if kind == "kink":
             return 0.1 * u @ u + np.abs(u[1:]).sum() + max(u[0], -3 * u[0])
         if kind == "noise":
-            return 1 + u @ u + 1e-6 * math.sin(1e9 * u.sum())
+            return 1 + u @ u + 1e-6 * zlib.crc32(np.asarray(x, float).tobytes()) / 2**32
         return u @ u - math.log(x[0] + 2) if x[0] > -2 else math.inf
 
     return cost

@@ -127,6 +127,8 @@ class Function:
             return Hessian.of(lambda v: real_vector(multiply(*at, self._shaped(v)), name, v.size))
         if not weights.any() or self.seems_linear(x):
             return Hessian()
+        if is_rough and callable(given.jacobian) and self._sources is None:
+            return self._difference_hessian(x, weights, is_rough)  # a few are not worth a recording
         if (hessian := self._from_source(x, lambda s: s.hessian(x, weights))) is not None:
             return self._finite(hessian, x, weights) if hessian.products else hessian
         if (gradient := self.difference_gradient) is not None:
@@ -169,14 +171,19 @@ class Function:
     def hessian_source(self) -> str:
         if self.is_linear:
             return "zero"
-        if self.definition.hessian or self.definition.hessian_product:
+        if self.has_given_hessian:
             return "user"
         source = self._automatic
         return source.name if source and source.has_hessian else DIFFERENCES
 
     @property
+    def has_given_hessian(self) -> bool:
+        given = self.definition
+        return not self.is_linear and bool(given.hessian or given.hessian_product)
+
+    @property
     def has_given_derivatives(self) -> bool:
-        return callable(self.definition.jacobian) or self.hessian_source == "user"
+        return callable(self.definition.jacobian) or self.has_given_hessian
 
     @property
     def product_work(self) -> float:
@@ -199,11 +206,11 @@ class Function:
 
     def describe(self, by_secant: bool = False) -> str:
         """Where the derivatives come from, and why if they are not automatic."""
-        first, second = self.jacobian_source, self.hessian_source
-        if second != "user" and self.seems_linear(self._last[0]):
+        first = self.jacobian_source
+        if not self.has_given_hessian and self.seems_linear(self._last[0]):
             second = "zero"
-        elif by_secant:
-            second = "quasi-Newton"
+        else:
+            second = "quasi-Newton" if by_secant else self.hessian_source
         fault = None if self._sources is None or self._source else self._sources.fault
         return f"first: {first}, second: {second}{f' ({fault})' if fault else ''}"
 

@@ -12,6 +12,8 @@ _SHARP = 1e3
 _ROUNDS = 5
 # Units that are all within this many digits of 1 are left alone.
 _DIGITS_OFF = 2
+# A start below this share of the unit says nothing of it.
+_AS_GOOD_AS_ZERO = 1e-4
 # Up to this many variables, the Hessian's diagonal is read product by product.
 _FEW_PRODUCTS = 200
 
@@ -35,7 +37,10 @@ def in_own_units(feasible_set: FeasibleSet, x: Array) -> FeasibleSet:
         counts = np.bincount(columns, is_known, x.size)
         found = np.exp(logs / np.maximum(counts, 1))
         units = np.where((units == 0) & (counts > 0), found, units)
-    units = np.where(counts > 0, np.sqrt(found * units), np.where(least > 0, least, 1.0))
+    units = np.where(units < _AS_GOOD_AS_ZERO * found, found, units)
+    units = np.where(
+        counts > 0, np.sqrt(found * units), np.where(least > _AS_GOOD_AS_ZERO, least, 1.0)
+    )
     if max_norm(np.log10(units[counts > 0])) < _DIGITS_OFF:
         return feasible_set
     return feasible_set.in_units(units)

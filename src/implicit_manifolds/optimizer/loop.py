@@ -11,6 +11,7 @@ from implicit_manifolds.optimizer.space import Remedy, Situation, Space
 from implicit_manifolds.optimizer.status import Iterate, Status
 from implicit_manifolds.optimizer.steps import leave_saddle, take_step
 from implicit_manifolds.optimizer.termination import (
+    SIGNIFICANT,
     Mark,
     State,
     StoppingRules,
@@ -20,8 +21,6 @@ from implicit_manifolds.optimizer.termination import (
     without_steps,
 )
 
-# A fall of the cost by this share earns every remedy another try.
-_SIGNIFICANT = 1e-7
 # A barrier's last parameter leaves the cost less than this share above its minimum.
 _ABOVE = 1e-5
 _GROWTH_OF_PATIENCE = 1.5
@@ -89,7 +88,7 @@ class Loop:
         state.cost_change = abs(found.cost - state.model.cost)
         self._move_to(found, is_iterate=True)
         state.situation = assess(state, self._rules)
-        significant = max(2 * found.noise, _SIGNIFICANT * abs(found.cost))
+        significant = max(2 * found.noise, SIGNIFICANT * abs(found.cost))
         if state.tried and state.lowest.cost < state.tried_cost - significant:
             state.tried, self._space.diagnosis = set(), None
         elif state.tried:

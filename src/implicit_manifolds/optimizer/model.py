@@ -166,6 +166,11 @@ class Model(ABC):
         """Steps that count against its patience, whatever became of the KKT error."""
         return 0
 
+    @property
+    def has_collapsed_radius(self) -> bool:
+        """That may mean that a variable's size is far off."""
+        return self.progress.trust_radius <= 1e-3 and self.own_step is None
+
     def merit(self, point: Point, cost: float) -> float:
         """What a line search lowers, at a point that `retract` gave. Here it equals `cost`."""
         return cost

@@ -280,7 +280,7 @@ class ProductSpace(Space):
 
     def _rescale(self, model: Model) -> Model | None:
         pairs = zip(self.scaled_sets, model.point, strict=True)
-        changes = [each.rescale(x) for each, x in pairs if each]
+        changes = [each.rescale(x) for each, x in pairs if each and model.has_collapsed_radius]
         return self.model(model.point, model.cost) if any(changes) else None
 
     def explain(self, status: Status, model: Model) -> str:

@@ -39,7 +39,7 @@ IN_HULL = (
     "in their hull."
 )
 AT_KINK = (
-    "Converged at a kink: the KKT conditions hold for a mean of the gradients at nearby points, so "
+    "Converged where {} has a kink: the KKT conditions hold for a mean of the gradients at nearby points, so "
     "zero lies in their hull."
 )
 _NOT_FINITE_ON_THE_SET = (

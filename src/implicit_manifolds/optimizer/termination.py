@@ -9,6 +9,8 @@ from implicit_manifolds.optimizer.model import Model
 from implicit_manifolds.optimizer.space import Remedy, Situation
 from implicit_manifolds.optimizer.status import Status
 
+#: A fall of the cost by this share earns every remedy another try.
+SIGNIFICANT = 1e-7
 # Where rounding stops the run short of its tolerance, this multiple of it is still a success.
 _STALL_ALLOWANCE = 100
 # Steps in a row that lower neither the cost nor the error, before a run counts as stalled.

@@ -95,8 +95,8 @@ class Cost:
         found = None if self.differences is None else self.differences.stale
         return found if found is not None and found.any() else None
 
-    def hessian(self, x: Array) -> Hessian:
-        return self.function.hessian(x, _ONE)
+    def hessian(self, x: Array, *, is_rough: bool = False) -> Hessian:
+        return self.function.hessian(x, _ONE, is_rough=is_rough)
 
     def verify(self, x: Array, cost: float, gradient: Array, scale: float, residual: Array) -> bool:
         self.function.remember(x, np.array([cost]))
@@ -111,7 +111,7 @@ class Cost:
         if self.differences is not None:
             curvature = self.differences.settled_curvature[small]
         elif 0 < small.size <= _FEW_SMALL:
-            hessian = self.hessian(x)
+            hessian = self.hessian(x, is_rough=True)
             curvature = np.array([hessian(unit_vector(x.size, index))[index] for index in small])
         else:
             return sizes

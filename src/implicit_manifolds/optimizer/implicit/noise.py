@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from implicit_manifolds.common.arrays import TINY, Array, norm
+from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.geometry.restoration import Probes
 from implicit_manifolds.optimizer.implicit.model import ConstrainedModel
 from implicit_manifolds.optimizer.line_searches import Arc
@@ -151,7 +152,7 @@ _REACH = 1e-2
 SLIGHT_JUMP = 3e-4
 
 
-def jump_ahead(arc: Arc, length: float) -> float:
+def jump_ahead(arc: Arc, length: float, bounds: Box) -> float:
     """The height of one just past the `length` that a line search kept, or 0."""
 
     def excess(at: float) -> float:
@@ -169,7 +170,12 @@ def jump_ahead(arc: Arc, length: float) -> float:
         if not excess(high) - excess(low) > height / 3:
             return 0.0
     points = [arc.point(at) for at in (low, high, 2 * high - low)]
-    return excess(high) - excess(low) if _is_unbroken(points) else 0.0
+    if not _is_unbroken(points):
+        return 0.0
+    # A pole on a bound is as sudden, but only where the slack changes by a good share of itself.
+    before, after = (bounds.slack(point)[bounds.bounded] for point in points[:2])
+    is_pole = (np.abs(after - before) > 0.1 * before).any()
+    return 0.0 if is_pole else excess(high) - excess(low)
 
 
 def jump_nearby(cost: Callable[[Array], float], model: ConstrainedModel) -> float:

@@ -13,7 +13,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import TINY, Array, Mask, dense, magnitudes, max_norm, times
+from implicit_manifolds.common.arrays import (
+    EPSILON,
+    TINY,
+    Array,
+    Mask,
+    dense,
+    magnitudes,
+    max_norm,
+    times,
+)
 from implicit_manifolds.common.intervals import Box, join_boxes
 from implicit_manifolds.geometry.curves import BoundSlacks
 from implicit_manifolds.geometry.frame import PrimalDual
@@ -24,7 +33,7 @@ from implicit_manifolds.optimizer.implicit.cost import Cost
 from implicit_manifolds.optimizer.implicit.model import ConstrainedModel
 from implicit_manifolds.optimizer.implicit.scaled_set import ScaledSet
 from implicit_manifolds.optimizer.implicit.sqp import step_limits
-from implicit_manifolds.optimizer.termination import is_acceptable
+from implicit_manifolds.optimizer.termination import SIGNIFICANT, is_acceptable
 
 # The lengths of the probes for a kink: in millionths of each size, and in steps of differences.
 _WIDE, _CLOSE = (0.01, 0.1, 1.0, 10.0, 100.0, 1e3, 1e4), (1.0, 10.0, 100.0)
@@ -52,12 +61,13 @@ class Diagnosis:
     message: str
     kinked_rows: Mask | None = None
     levels: Array | None = None
+    subject: str = "the cost"
 
 
 def diagnose(cost: Cost, model: ConstrainedModel, *, is_solution: bool = False) -> Diagnosis | None:
     """At what seems a solution, only a kink within the steps of differences matters."""
     here, differences = model.primal_dual.linearization, cost.differences
-    if not is_solution and (found := _of_constraints(model.primal_dual)) is not None:
+    if not is_solution and (found := diagnose_rows(model.primal_dual)) is not None:
         return found
     lengths, multiples = 1e-6 * here.variable_scale, tuple[float, ...](_WIDE)
     if is_solution and differences is not None and not cost.is_noisy and model.kkt_error <= 1e-6:
@@ -76,7 +86,7 @@ def diagnose(cost: Cost, model: ConstrainedModel, *, is_solution: bool = False) 
     return Diagnosis(f"The cost has a kink {_REFORMULATE}") if is_kinked else None
 
 
-def _of_constraints(point: PrimalDual) -> Diagnosis | None:
+def diagnose_rows(point: PrimalDual) -> Diagnosis | None:
     """Of one that binds, and has a kink or a vanishing gradient at the point."""
     here, system = point.linearization, point.linearization.system
     binds = system.limits.slack(here.values) <= _BINDING * np.maximum(
@@ -92,7 +102,8 @@ def _of_constraints(point: PrimalDual) -> Diagnosis | None:
 
     if (kinked := binds & _grows_linearly(bend, _WIDE, here.noise)).any():
         name = system.row_name(int(np.argmax(kinked)))
-        return Diagnosis(f"{name} has a kink {_REFORMULATE}", kinked & ~system.limits.fixed)
+        rows = kinked & ~system.limits.fixed
+        return Diagnosis(f"{name} has a kink {_REFORMULATE}", rows, subject=name)
     slopes, rise = times(magnitudes(here.jacobian), np.abs(direction)), np.abs(bend(_WIDE[-2]))
     is_flat = (rise > 10 * _WIDE[-2] * slopes + 100 * here.noise) & (point.multipliers != 0)
     is_flat |= (rise > 100 * here.noise) & (slopes == 0) & system.limits.fixed
@@ -167,7 +178,9 @@ class BundleMethod:
         self._rows = np.flatnonzero(() if kinked_rows is None else kinked_rows)
         self._size = max(max_norm(slopes), model.gradient_size)
         self._row_weights = _ROW_WEIGHT * self._size / (here.row_scale + TINY)
-        rounding = model.noise - 2 * model.measured_noise
+        # Beside a kink the multipliers mean nothing, and nor does the price they put on residuals.
+        rounding = 20 * EPSILON * (abs(model.cost) + self._size)
+        rounding += 1e-3 * self._size * here.feasible_set.tolerance * bool(self._rows.size)
         #: A change of the cost that does not matter.
         self._negligible = 1e3 * rounding + 10 * model.measured_noise + 1e-10 * model.gradient_size
         self._planes: deque[_Plane] = deque(maxlen=_MAX_PLANES)
@@ -178,13 +191,17 @@ class BundleMethod:
     ) -> Iterator[ConstrainedModel | None]:
         """It goes on while either the cost or the distance of the hull from zero falls."""
         stiffness, expected, nearest, idle = self._size, self._size, math.inf, 0
-        self._add_planes(self._here.x, self._value)
+        self._add_planes(self._here.x, mark := self._value)
         while (idle := idle + 1) <= 12 + 4 * self._here.x.size:
             before = self._value
             found = self._propose(list(self._planes), stiffness, expected, self._metric)
             if found is not None and found.gain > self._negligible:
                 share, expected = self._try(found.step) / found.gain, 10 * found.gain
                 stiffness *= 0.3 if share > 0.7 else 1.0 if share > 0 else 1.2 if share > -3 else 2
+                if (
+                    share > 0.7 and self._metric is not None
+                ):  # it may have taken the kink for a bend
+                    self._metric = 0.3 * self._metric
             elif (hull := self._hull()) is None:
                 return
             elif is_acceptable(hull[0]):
@@ -197,7 +214,8 @@ class BundleMethod:
                 if found is not None:  # along a narrow valley, only the metric finds the way
                     self._try(found.step)
                     stiffness /= 10
-            idle = 0 if self._value < before - self._negligible else idle
+            if self._value < mark - max(self._negligible, SIGNIFICANT * abs(mark)):
+                idle, mark = 0, self._value
             yield build(self._here.x, self._value) if self._value < before else None
 
     def _try(self, step: Array) -> float:
@@ -205,6 +223,8 @@ class BundleMethod:
         here = self._here
         x = Restorer(here)(trial := here.system.bounds.clip(here.x + step))
         self._add_row_planes(trial)
+        if x is None and self._rows.size and (there := self._set.linearize(trial)).is_finite:
+            x = Restorer(there)(trial)  # at the kink itself, the Jacobian knows one side
         if x is None or not math.isfinite(value := self._cost.probe(x)):
             return 0.0 if self._rows.size else -math.inf
         gain = self._value - value
@@ -255,11 +275,10 @@ class BundleMethod:
             )
 
     def _errors(self, planes: Sequence[_Plane]) -> Array:
-        """How far each plane lies from the cost, or from zero violation, at the point."""
-        x = self._here.x
-        return np.abs(
-            [p.value + p.slope @ (x - p.x) - (self._value if p.row < 0 else 0) for p in planes]
-        )
+        """How far each plane lies from the cost, or from its row's violation, at the point."""
+        here = self._here
+        levels = np.append(self._row_weights * here.system.limits.excess(here.values), self._value)
+        return np.abs([p.value + p.slope @ (here.x - p.x) - levels[p.row] for p in planes])
 
     def _propose(
         self,

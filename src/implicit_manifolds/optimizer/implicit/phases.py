@@ -241,7 +241,7 @@ class Phases:
         if isinstance(self.last, SqpModel):
             self._cost.skip(self.last)
         of_rows = here.system.hessian(here.x, point.multipliers, is_rough=True)
-        return self._cost.hessian(here.x) + of_rows
+        return self._cost.hessian(here.x, is_rough=True) + of_rows
 
     def _begin_barrier(self, here: Linearization, gradient: Array) -> None:
         solver = self._kkt_for(here, gradient)[0].solver

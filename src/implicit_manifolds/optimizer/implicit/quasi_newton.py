@@ -200,14 +200,10 @@ def choose_secant(
         require_dense_fits(size, size, limit, "The Hessian update")
         return Secant(StrategyUpdate(strategy, size), cost=True, constraints=constraints)
     constraints &= is_small or isinstance(here.jacobian, np.ndarray)
-    work = sum(function.product_work for function in (cost, *curved))
-    is_cheaper = may_economise and is_small and _newton_work(size, work) > _secant_work(size, work)
-    # Each product would call a gradient of unknown price, which may itself be a noisy difference.
-    largest = _WITH_ROWS if here.values.size else _WITHOUT_ROWS
-    is_cheaper |= may_economise and cost.hessian_source == DIFFERENCES and size <= largest
+    is_cheaper = may_economise and _is_secant_cheaper(cost, curved, here, is_small=is_small)
     if not (_is_dear(cost) or constraints or is_cheaper):
         return None
-    if all(function.hessian_source != "user" for function in (cost, *curved)):
+    if all(not function.has_given_hessian for function in (cost, *curved)):
         return whole_secant(cost, here, gradient)
     if not (_is_dear(cost) or constraints) or 8 * size * size > limit:
         return None
@@ -231,9 +227,21 @@ def whole_secant(cost: Function, here: Linearization, gradient: Array) -> Secant
 def _is_dear(function: Function) -> bool:
     """Whether each Hessian product takes a call for each variable, or for each of many members."""
     is_stacked = isinstance(function.definition.function, Stacked)
-    return function.hessian_source == DIFFERENCES and (
-        is_stacked or function.jacobian_source == DIFFERENCES
-    )
+    is_slow = is_stacked or function.jacobian_source == DIFFERENCES
+    return is_slow and function.hessian_source == DIFFERENCES
+
+
+def _is_secant_cheaper(
+    cost: Function, curved: list[Function], here: Linearization, *, is_small: bool
+) -> bool:
+    """A product would call a given gradient, whose price is unknown, or pass over a tape."""
+    size, is_given = here.x.size, callable(cost.definition.jacobian) and not cost.has_given_hessian
+    if is_given and size <= _WITH_ROWS:
+        return True
+    if cost.hessian_source == DIFFERENCES and size <= _WITHOUT_ROWS and not here.values.size:
+        return True
+    work = sum(function.product_work for function in (cost, *curved))
+    return is_small and _newton_work(size, work) > _secant_work(size, work)
 
 
 def _newton_work(size: int, tape: float) -> float:

@@ -82,6 +82,10 @@ class ScaledSet:
     def is_rooted(self) -> bool:
         return isinstance(self.system, RootedSystem)
 
+    @property
+    def is_rescaled(self) -> bool:
+        return self._natural_sizes is not None
+
     def begin_at(self, x: Array) -> Array:
         """A feasible point from which the run begins."""
         here = self.linearize(x).with_ceiling()
@@ -130,6 +134,7 @@ class ScaledSet:
         if not outcome.is_feasible:
             return None
         self.system, self.feasible_set, self._probes, self.why_rooted = system, rooted, None, why
+        self._natural_sizes = None
         return outcome.x
 
     def adopt_sizes(self, x: Array, sizes: Array) -> None:

@@ -1,7 +1,7 @@
 """A cost on one ImplicitManifold, and the table of what is tried when its run does not get on."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, cast
 
 from implicit_manifolds.common.arrays import Array
@@ -17,7 +17,7 @@ from implicit_manifolds.optimizer.implicit.noise import (
     jump_ahead,
     jump_nearby,
 )
-from implicit_manifolds.optimizer.implicit.nonsmooth import BundleMethod, diagnose
+from implicit_manifolds.optimizer.implicit.nonsmooth import BundleMethod, diagnose, diagnose_rows
 from implicit_manifolds.optimizer.implicit.phases import Phase, Phases
 from implicit_manifolds.optimizer.implicit.quasi_newton import LARGEST_DENSE
 from implicit_manifolds.optimizer.implicit.scaled_set import ScaledSet
@@ -53,6 +53,7 @@ Iterates = Iterator[ConstrainedModel | None]
 class ImplicitSpace(Space):
     _cost: Cost
     _phases: Phases
+    _kinked: str
 
     def __init__(
         self, insides: Insides, objective: Objective, start: Any, context: Context
@@ -96,14 +97,20 @@ class ImplicitSpace(Space):
             Remedy(situation.SLOW | situation.ENDING, self._verify_derivatives, is_check=True),
             Remedy(situation.STUCK, phases.to_descent, is_check=True),
             Remedy(situation.STUCK, self._take_exact_hessians),
-            Remedy(situation.STUCK, self._rescale),
-            Remedy(situation.STUCK, self._pass_singularity),
+            Remedy(situation.STUCK, self._pass_kink),
+            Remedy(situation.STUCK, self._if_smooth(self._rescale)),
+            Remedy(situation.STUCK, self._take_roots),
             Remedy(situation.SOLVED, self._rule_out_kink, is_check=True),
-            Remedy(situation.STALLED, self._restart_secant),
-            Remedy(situation.SLOW, phases.to_cheap_barrier),
+            Remedy(situation.STALLED, self._if_smooth(self._restart_secant)),
+            Remedy(situation.SLOW, self._if_smooth(phases.to_cheap_barrier)),
             Remedy(situation.STALLED, self._sample_gradients),
-            Remedy(situation.STALLED, phases.to_barrier),
+            Remedy(situation.STALLED, self._if_smooth(phases.to_barrier)),
         )
+
+    def _if_smooth(
+        self, remedy: Callable[[ConstrainedModel], ConstrainedModel | None]
+    ) -> Callable[[ConstrainedModel], ConstrainedModel | None]:
+        return lambda model: None if self.diagnosis else remedy(model)
 
     def _sharpen_differences(self, model: ConstrainedModel) -> ConstrainedModel | None:
         here, differences = model.primal_dual.linearization, self._cost.differences
@@ -151,23 +158,31 @@ class ImplicitSpace(Space):
                 return
             last = found
 
-    def _verify_derivatives(self, model: ConstrainedModel) -> ConstrainedModel | None:
-        point, x, scale = model.primal_dual, model.point, model.gradient_size
-        if model.is_certified:
-            return None
-        gradient, residual = point.euclidean_gradient, point.residual[: x.size]
-        is_right = self._cost.verify(x, model.cost, gradient, scale, residual)
-        is_right &= self.scaled_set.verify(point, scale, is_solution=model.kkt_error <= 1e-6)
-        return None if is_right else self._phases.restarted(model)
+    def _verify_derivatives(self, model: ConstrainedModel) -> Iterates:
+        """A source that proves wrong gives way to the next, which may be wrong too."""
+        while not model.is_certified:
+            point, x, scale = model.primal_dual, model.point, model.gradient_size
+            gradient, residual = point.euclidean_gradient, point.residual[: x.size]
+            is_right = self._cost.verify(x, model.cost, gradient, scale, residual)
+            is_right &= self.scaled_set.verify(point, scale, is_solution=model.kkt_error <= 1e-6)
+            if is_right or (found := self._phases.restarted(model)) is None:
+                return
+            yield (model := found)
 
-    def _pass_singularity(self, model: ConstrainedModel) -> ConstrainedModel | Iterates | None:
-        """A kink, or a constraint whose gradient vanishes."""
-        if self.scaled_set.is_rooted or (found := diagnose(self._cost, model)) is None:
+    def _pass_kink(self, model: ConstrainedModel) -> Iterates | None:
+        found = None if self.scaled_set.is_rooted else diagnose(self._cost, model)
+        if found is None or found.levels is not None:
             return None
-        self.diagnosis = found.message
+        self.diagnosis, self._kinked = found.message, found.subject
+        return self._bundle_method(model, found.kinked_rows)
+
+    def _take_roots(self, model: ConstrainedModel) -> ConstrainedModel | None:
+        """Of the rows whose gradient vanishes."""
+        if self.scaled_set.is_rooted or (found := diagnose_rows(model.primal_dual)) is None:
+            return None
         if found.levels is None:
-            return self._bundle_method(model, found.kinked_rows)
-        here = model.primal_dual.linearization
+            return None
+        self.diagnosis, here = found.message, model.primal_dual.linearization
         if (point := self.scaled_set.take_roots(here, found.levels, found.message)) is None:
             return None
         self._phases.hessians.secant = None
@@ -187,11 +202,15 @@ class ImplicitSpace(Space):
             return None
         if (found := diagnose(self._cost, model, is_solution=True)) is None:
             return None
-        self.diagnosis = found.message
+        self.diagnosis, self._kinked = found.message, found.subject
         return self._bundle_method(model)
 
     def _rescale(self, model: ConstrainedModel) -> ConstrainedModel | None:
-        return self._phases.restarted(model) if self.scaled_set.rescale(model.point) else None
+        """A variable that is far smaller than assumed passes for a vanishing gradient."""
+        is_due = model.has_collapsed_radius or not self.scaled_set.is_rescaled
+        if not (is_due and self.scaled_set.rescale(model.point)):
+            return None
+        return self._phases.restarted(model)
 
     def _take_exact_hessians(self, model: ConstrainedModel) -> ConstrainedModel | None:
         return self._phases.restarted(model) if self._phases.hessians.is_optional else None
@@ -199,7 +218,7 @@ class ImplicitSpace(Space):
     def _restart_secant(self, model: ConstrainedModel) -> ConstrainedModel | None:
         hessians = self._phases.hessians
         has_learnt = hessians.secant is not None and hessians.secant.pair_count > 1
-        return self._phases.restarted(model) if has_learnt and self.diagnosis is None else None
+        return self._phases.restarted(model) if has_learnt else None
 
     def _sample_gradients(self, model: ConstrainedModel) -> Iterates | None:
         """At the answer, rounding or poor multipliers can keep the KKT error up."""
@@ -254,7 +273,10 @@ class ImplicitSpace(Space):
         last, first = self._phases.last, self.context.scale.first_cost
         if not (isinstance(last, SqpModel) and last.is_by_differences):
             return False
-        height, gain = jump_ahead(arc, length), last.cost - arc(length)
+        height, gain = (
+            jump_ahead(arc, length, self.scaled_set.system.bounds),
+            last.cost - arc(length),
+        )
         if not 0 < height <= abs(last.cost) + abs(first - last.cost):
             return False
         if height > min(gain, _GROSS_JUMP * abs(last.cost)):
@@ -268,7 +290,7 @@ class ImplicitSpace(Space):
             self.scaled_set.why_rooted or self.diagnosis,
         )
         if status is Status.CONVERGED and model.is_certified:
-            return AT_KINK if diagnosis else IN_HULL
+            return AT_KINK.format(self._kinked) if diagnosis else IN_HULL
         is_blurred = self._cost.is_noisy or model.kkt_error > 1e-6
         if status is Status.CONVERGED and differences is not None and is_blurred:
             return NOISY.format(self._cost.noise)
