@@ -39,8 +39,8 @@ IN_HULL = (
     "in their hull."
 )
 AT_KINK = (
-    "Converged where {} has a kink: the KKT conditions hold for a mean of the gradients at nearby points, so "
-    "zero lies in their hull."
+    "Converged where {} has a kink: the KKT conditions hold for a mean of the gradients at nearby "
+    "points, so zero lies in their hull."
 )
 _NOT_FINITE_ON_THE_SET = (
     "A function gave NaN or inf at every feasible point that was found, such as the one returned. "

@@ -9,5 +9,5 @@ from implicit_manifolds.common.arrays import EPSILON
 
 SCHEMES = ("2-point", "3-point", "cs")
 #: The best steps for a function of unit scale that is computed to rounding.
-FORWARD_STEP = EPSILON ** (1 / 2)
+FORWARD_STEP: float = EPSILON ** (1 / 2)
 CENTRAL_STEP = EPSILON ** (1 / 3)

@@ -173,7 +173,7 @@ def jump_ahead(arc: Arc, length: float, bounds: Box) -> float:
     if not _is_unbroken(points):
         return 0.0
     # A pole on a bound is as sudden, but only where the slack changes by a good share of itself.
-    before, after = (bounds.slack(point)[bounds.bounded] for point in points[:2])
+    before, after = (bounds.slack(np.asarray(point))[bounds.bounded] for point in points[:2])
     is_pole = (np.abs(after - before) > 0.1 * before).any()
     return 0.0 if is_pole else excess(high) - excess(low)
 

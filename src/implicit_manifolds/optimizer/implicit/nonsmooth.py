@@ -198,9 +198,7 @@ class BundleMethod:
             if found is not None and found.gain > self._negligible:
                 share, expected = self._try(found.step) / found.gain, 10 * found.gain
                 stiffness *= 0.3 if share > 0.7 else 1.0 if share > 0 else 1.2 if share > -3 else 2
-                if (
-                    share > 0.7 and self._metric is not None
-                ):  # it may have taken the kink for a bend
+                if share > 0.7 and self._metric is not None:  # it may mistake the kink for a bend
                     self._metric = 0.3 * self._metric
             elif (hull := self._hull()) is None:
                 return
