@@ -9,7 +9,9 @@ from benchmarks.tools import DOCS
 NAMES = (
     "paper",
     "robustness",
+    "modes",
     "programs",
+    "downstream",
     "plain_models",
     "bridge",
     "sparse",

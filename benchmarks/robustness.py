@@ -23,7 +23,7 @@ class OutOfTime(BaseException):
     pass
 
 
-def _ring(*_):
+def ring(*_):
     raise OutOfTime
 
 
@@ -34,7 +34,7 @@ def attempt(solver, row):
     problem = {"fun": p.f, "x0": p.x0, "jac": p.grad, "hess": p.hess}
     problem |= {"bounds": Bounds(p.xl, p.xu), "constraints": constraint}
     outcome = {"name": p.name, "solved": False, "claimed": False, "strayed": False}
-    signal.signal(signal.SIGALRM, _ring)
+    signal.signal(signal.SIGALRM, ring)
     signal.setitimer(signal.ITIMER_REAL, SECONDS, 0.5)  # repeats: S2MPJ has bare excepts
     try:
         x, claimed = solve(solver, problem, SECONDS - 2, tight=True)

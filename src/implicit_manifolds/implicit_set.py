@@ -28,6 +28,7 @@ from implicit_manifolds.constraints.system import System
 from implicit_manifolds.derivatives.autodiff.backend import BACKENDS
 from implicit_manifolds.derivatives.definition import Setting
 from implicit_manifolds.errors import InfeasibleError
+from implicit_manifolds.feasibility.conflict import describe_infeasibility
 from implicit_manifolds.feasibility.phase_one import find_feasible
 from implicit_manifolds.feasibility.sampling import generator, sample_box
 from implicit_manifolds.geometry.frame import Frame, Lagrangian
@@ -135,10 +136,9 @@ class ImplicitSet(ConstraintHooks):
         with limit_blas_threads(1):
             outcome = find_feasible(feasible_set, x)
         if not outcome.is_feasible:
-            worst = feasible_set.system.worst_rows(outcome.x, self._tolerance)
             raise InfeasibleError(
-                f"The constraints seem infeasible: at the best point found, {worst}. "
-                "Check them, or try another start."
+                "The constraints seem infeasible. Check them, or try another start. "
+                + describe_infeasibility(feasible_set, outcome.x)
             )
         return self._shaped(outcome.x)
 

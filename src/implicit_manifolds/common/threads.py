@@ -7,6 +7,7 @@ import functools
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import PurePath
 
 from threadpoolctl import ThreadpoolController
 
@@ -15,9 +16,17 @@ _limit = ExitStack()
 _holders = 0
 
 
+class _BlasController(ThreadpoolController):
+    """Its parent resolves the path of every loaded library, which can outlast a small run."""
+
+    def _make_controller_from_path(self, filepath: str) -> None:
+        if any(word in PurePath(filepath).name.lower() for word in ("blas", "blis", "mkl")):
+            super()._make_controller_from_path(filepath)
+
+
 @functools.cache
 def _pools() -> ThreadpoolController:
-    return ThreadpoolController()
+    return _BlasController()
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from implicit_manifolds.common.arrays import (
     Array,
     Mask,
     Matrix,
+    entry_name,
     max_norm,
     squares,
     stack_rows,
@@ -60,7 +61,8 @@ class System:
         self._blocks: list[Matrix] = []
         self._jacobian: Matrix = np.empty((0, x.size))
         self._jacobian_key: tuple[Array, bool] | None = None
-        self._last = (x, _joined([function.first_value.ravel() for function in self.functions]))
+        self.first_values = _joined([function.first_value.ravel() for function in self.functions])
+        self._last = (x, self.first_values)
 
     def within(self, bounds: Box) -> "System":
         """The same constraints under narrower bounds."""
@@ -145,6 +147,10 @@ class System:
     def row_name(self, row: int) -> str:
         member = next(each for each in self.members if each.rows.start <= row < each.rows.stop)
         return member.row_name(row)
+
+    def variable_name(self, index: int) -> str:
+        names = self.setting.variable_names
+        return names[index] if names else entry_name("x", index, self.setting.shape)
 
     def worst_rows(self, x: Array, tolerance: float) -> str:
         """The most violated constraints, in words."""

@@ -1,7 +1,7 @@
 """A function as the user gave it, and the setting in which it is differentiated."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,6 +35,8 @@ class Definition:
     backend: str | None = None
     #: Whether the result's first axis runs over the real and imaginary parts of the user's.
     is_complex: bool = False
+    #: The function's values at many points, if they can be had in parallel.
+    batch: Callable[[list[Array]], Iterable[Any]] | None = None
 
     @property
     def has_step(self) -> bool:
@@ -68,6 +70,8 @@ class Setting:
     memory: dict[Any, Any] = field(default_factory=dict)
     #: Told of every value that is taken, by a call or from a graph.
     on_call: Callable[[], None] = lambda: None
+    #: For messages, in place of x[0], x[1] and so on.
+    variable_names: Sequence[str] = ()
 
     def sizes(self, x: Array) -> Array:
         return np.minimum(np.maximum(np.abs(x), 1.0), self.bounds.width)

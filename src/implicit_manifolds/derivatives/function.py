@@ -325,7 +325,7 @@ class Function:
         setting, step = self._setting, FORWARD_STEP
         if self.jacobian_source == DIFFERENCES:
             step = _ROUGH_PRODUCT_STEP if is_rough else CENTRAL_STEP
-        elif self.jacobian_source == "user" and weights.any():
+        elif self.jacobian_source == "user" and not is_rough:
             step = self._product_step = self._product_step or step_above_noise(gradient, x, setting)
         return Hessian.of(difference_product(gradient, x, setting.bounds, setting.admits, step))
 

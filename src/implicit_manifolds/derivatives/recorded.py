@@ -20,6 +20,8 @@ from implicit_manifolds.derivatives.stacked import Stacked
 _AGREEMENT = 1e-12
 # Where a second derivative is undefined, the Hessian is that of a point this far off.
 _BESIDE = 1e-6
+# A recording takes as long as this many calls. Code with a cache gets a few, and then differences.
+_CALLS_A_RECORDING, _RECORDINGS = 30, 4
 
 
 class Recorded(Source):
@@ -38,7 +40,7 @@ class Recorded(Source):
         )
         self._may_give_values = gives_values and self._key not in self._setting.memory
         self.gives_values = self._has_effects = False
-        self._visits, self._tolerance = 0, np.zeros(())
+        self._visits, self._recordings, self._tolerance = 0, 0, np.zeros(())
         self._latest: Evaluation | None = None
         made = function.take_recording() if isinstance(function, Stacked) else None
         self._current = x, self._renewed(x, made)
@@ -201,6 +203,9 @@ class Recorded(Source):
         return self._evaluated(x)
 
     def _record(self, x: Array) -> Recording:
+        self._recordings += 1
+        if self._has_effects and self._recordings > _RECORDINGS and x.size <= _CALLS_A_RECORDING:
+            raise self._error("its state would have it recorded again at each point")
         return record(
             self._functions, x.reshape(self._setting.shape), self._setting.deadline, self._widest
         )

@@ -2,10 +2,12 @@
 
 import contextlib
 import copy
+import functools
+import inspect
 import numbers
 import pickle
 import traceback
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,14 +16,17 @@ from pymanopt import Problem
 from pymanopt.manifolds import Product
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
-from implicit_manifolds.common.arrays import max_norm
+from implicit_manifolds.common.arrays import Array, max_norm
 from implicit_manifolds.common.threads import limit_blas_threads
-from implicit_manifolds.common.validation import at_least, one_of
+from implicit_manifolds.common.validation import at_least, finite_array, one_of
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.feasibility.sampling import seeded_globally
 from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.interop.extras import import_extra
 from implicit_manifolds.interop.foreign_runs import run_foreign
+from implicit_manifolds.interop.scipy_minimize import minimize
+from implicit_manifolds.interop.scipy_options import spelling_hint
+from implicit_manifolds.interop.scipy_problem import ScipySet
 from implicit_manifolds.manifold import ImplicitManifold
 from implicit_manifolds.optimizer.lfpsqp import LFPSQP, require_problem
 from implicit_manifolds.optimizer.problem_cost import coordinates
@@ -52,7 +57,7 @@ class Minima(list[Any]):
 
     def __repr__(self) -> str:
         lines = [
-            f"cost {r.cost:.10g}: {count} starts"
+            f"cost {_cost(r):.10g}: {count} starts"
             for r, count in zip(self, self.counts, strict=True)
         ]
         lines += [f"start {f.start} failed: {f.message.splitlines()[-1]}" for f in self.failures]
@@ -60,7 +65,7 @@ class Minima(list[Any]):
 
 
 def multistart(
-    problem: Problem,
+    problem: Problem | Mapping[str, Any],
     starts: int | Iterable[Any] = 20,
     *,
     optimizer: Optimizer | None = None,
@@ -73,7 +78,8 @@ def multistart(
     """Minimise from many starts. The result does not depend on `n_jobs` or on the backend.
 
     Args:
-        problem: A pymanopt.Problem.
+        problem: A pymanopt.Problem, or a dict of the arguments of `minimize`. Then the results are
+            those of `minimize`, and starts are drawn within the bounds, or else around x0.
         starts: How many random starts to draw, or the starts themselves. They may be infeasible.
         optimizer: The default is a silent LFPSQP.
         seed: The seed of the random starts.
@@ -83,10 +89,14 @@ def multistart(
         tolerance: The relative difference below which two minima are the same.
     """
     joblib, tqdm = import_extra("joblib", "parallel"), import_extra("tqdm.auto", "parallel").tqdm
-    require_problem(problem)
     one_of(distinct, "distinct", ("point", "cost"))
     at_least(tolerance, "tolerance", 0)
-    points = _starts(problem.manifold, starts, seed)
+    if isinstance(problem, Mapping):
+        problem, draw = dict(problem), _scipy_sampler(problem, optimizer)
+    else:
+        require_problem(problem)
+        draw = functools.partial(_draw, problem.manifold)
+    points = _starts(draw, starts, seed)
     # Each start unpickles its own copy, so none sees what another has cached.
     task = import_extra("cloudpickle", "parallel").dumps(
         (problem, optimizer or LFPSQP(verbosity=0))
@@ -104,12 +114,40 @@ def multistart(
     return _collect(outcomes, distinct, tolerance)
 
 
-def _starts(manifold: Any, starts: int | Iterable[Any], seed: int) -> list[Any]:
+def _starts(
+    draw: Callable[[np.random.Generator], Any], starts: int | Iterable[Any], seed: int
+) -> list[Any]:
     if isinstance(starts, Iterable):
         return list(starts)
     if not isinstance(starts, numbers.Integral) or starts < 1:
         raise InputError(f"starts must be a positive int or a list of points, not {starts!r}.")
-    return [_draw(manifold, rng) for rng in np.random.default_rng(seed).spawn(starts)]
+    return [draw(rng) for rng in np.random.default_rng(seed).spawn(starts)]
+
+
+def _scipy_sampler(
+    arguments: Mapping[str, Any], optimizer: Optimizer | None
+) -> Callable[[np.random.Generator], Array]:
+    known = list(inspect.signature(minimize).parameters)
+    for name in arguments:
+        if name not in known:
+            hint = spelling_hint(name, known)
+            raise InputError(f"problem has {name!r}, which is no argument of minimize.{hint}")
+    if not {"fun", "x0"} <= set(arguments):
+        raise InputError("problem must have 'fun' and 'x0', as minimize's arguments do.")
+    if optimizer is not None:
+        raise InputError("optimizer is for a pymanopt.Problem. Use problem['options'] instead.")
+    x0 = np.atleast_1d(finite_array(arguments["x0"], "x0"))
+    box = Insides(ScipySet(x0.size, arguments.get("bounds"), [], {})).bounds
+    is_closed, centre = np.isfinite(box.width), box.clip(x0)
+
+    def draw(rng: np.random.Generator) -> Array:
+        around = box.reflect(centre + np.maximum(np.abs(centre), 1.0) * rng.normal(size=x0.size))
+        within = np.where(is_closed, box.lower, 0) + np.where(is_closed, box.width, 0) * rng.random(
+            x0.size
+        )
+        return np.where(is_closed, within, around)
+
+    return draw
 
 
 def _draw(manifold: Any, rng: np.random.Generator) -> Any:
@@ -123,15 +161,17 @@ def _draw(manifold: Any, rng: np.random.Generator) -> Any:
         return insides.shaped(insides.random_start(rng))
 
 
-def _attempt(task: bytes, index: int, start: Any, seed: int) -> OptimizerResult | Failure:
+def _attempt(task: bytes, index: int, start: Any, seed: int) -> Any:
     problem, optimizer = pickle.loads(task)
     try:
         with limit_blas_threads(1):
-            if isinstance(optimizer, LFPSQP):
-                result: OptimizerResult = optimizer.run(problem, initial_point=start)
-                if getattr(result, "status", None) is Status.INTERRUPTED:
-                    raise KeyboardInterrupt
-                fault = None if getattr(result, "success", False) else result.stopping_criterion
+            result: Any
+            if isinstance(problem, dict):
+                result = minimize(**problem | {"x0": start})
+                fault = None if result.success else result.message
+            elif isinstance(optimizer, LFPSQP):
+                result = optimizer.run(problem, initial_point=start)
+                fault = None if result.success else result.stopping_criterion
             else:
                 # This also keeps threads apart: they would share autograd's stack of traces.
                 with seeded_globally(np.random.default_rng([seed, index])):
@@ -140,6 +180,8 @@ def _attempt(task: bytes, index: int, start: Any, seed: int) -> OptimizerResult 
                     )
     except Exception:
         return Failure(index, traceback.format_exc())
+    if getattr(result, "status", None) is Status.INTERRUPTED:
+        raise KeyboardInterrupt
     return result if fault is None else Failure(index, fault, result)
 
 
@@ -149,14 +191,19 @@ def _feasible(manifold: Any, start: Any) -> Any:
     return manifold.feasible_point(start) if isinstance(manifold, ImplicitManifold) else start
 
 
+def _cost(result: Any) -> float:
+    return float(result["fun"] if isinstance(result, dict) else result.cost)
+
+
 def _collect(
     outcomes: Sequence[OptimizerResult | Failure], distinct: str, tolerance: float
 ) -> Minima:
     minima, keys = Minima(), list[Any]()
     minima.failures = [outcome for outcome in outcomes if isinstance(outcome, Failure)]
     results = [outcome for outcome in outcomes if not isinstance(outcome, Failure)]
-    for result in sorted(results, key=lambda result: float(result.cost)):
-        key = coordinates(result.point if distinct == "point" else result.cost)
+    for result in sorted(results, key=lambda result: _cost(result)):
+        point = result["x"] if isinstance(result, dict) else result.point
+        key = coordinates(point if distinct == "point" else _cost(result))
         reach = tolerance * max(1.0, max_norm(key))
         twin = next((i for i, other in enumerate(keys) if max_norm(key - other) <= reach), None)
         if twin is None:

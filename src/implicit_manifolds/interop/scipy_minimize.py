@@ -1,42 +1,26 @@
 """SciPy's front door: `minimize`, and `lfpsqp` as a method for scipy.optimize.minimize."""
 
+import contextlib
+import functools
 import inspect
+import pickle
+import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.validation import finite_array, require_callable
-from implicit_manifolds.constraints.system import System
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.implicit_set import Insides
+from implicit_manifolds.interop.call_order import solve_in_the_right_order
 from implicit_manifolds.interop.scipy_options import sort_options
-from implicit_manifolds.interop.scipy_problem import ScipySet, read_objective
-from implicit_manifolds.optimizer.implicit.model import ConstrainedModel
-from implicit_manifolds.optimizer.implicit.space import ImplicitSpace
-from implicit_manifolds.optimizer.implicit.warm_start import Earlier
-from implicit_manifolds.optimizer.model import Context
-from implicit_manifolds.optimizer.solver import Ending, Solver
+from implicit_manifolds.interop.scipy_problem import read_constraints, read_objective
+from implicit_manifolds.interop.scipy_run import Program, bunch
 from implicit_manifolds.optimizer.status import Iterate, Status
-
-_RESULT_NAMES = {
-    "message": "stopping_criterion",
-    "status": "status",
-    "fun": "cost",
-    "x": "point",
-    "nit": "iterations",
-    "niter": "iterations",
-    "nfev": "cost_evaluations",
-    "njev": "gradient_evaluations",
-    "nhev": "hessian_products",
-    "violation": "violation",
-    "constr_violation": "violation",
-    "maxcv": "violation",
-    "derivatives": "derivatives",
-    "warm_state": "warm_state",
-}
 
 
 def minimize(
@@ -88,31 +72,42 @@ def lfpsqp(
             f"x0 must have one dimension and at least one entry, not the shape {start.shape}. "
             "Flatten it, or use ImplicitManifold, which takes any shape."
         )
-    chosen = sort_options(options, start.size)
-    insides = Insides(ScipySet(start.size, bounds, constraints, chosen.steps, **chosen.manifold))
+    chosen, began = sort_options(options, start.size), time.time()
     args = args if isinstance(args, tuple) else (args,)
-    objective = read_objective(fun, args, jac, hess, hessp, insides.backend, chosen.steps)
-    optimizer = _LenientSolver(callback=_adapt_callback(callback), **chosen.optimizer)
-    begin = start if chosen.warm_start is None else Earlier(chosen.warm_start)
-    spaces: list[ImplicitSpace] = []
-
-    def make_space(context: Context) -> ImplicitSpace:
-        spaces.append(ImplicitSpace(insides, objective, begin, context))
-        return spaces[0]
-
-    ending = optimizer.run_on(make_space)
-    found = _scipy_result(ending, spaces[0].scaled_set.system, bounds is not None)
+    backend = chosen.manifold.get("backend", "auto")
+    objective = read_objective(fun, args, jac, hess, hessp, backend, chosen.steps)
+    program = Program(start, bounds, read_constraints(constraints, start.size), objective, chosen)
+    with _batches(chosen.workers, fun, args) as batch:
+        found = solve_in_the_right_order(program, _adapt_callback(callback), batch)
     if found.status is Status.CALLBACK:
         found["message"] = f"`callback` raised `StopIteration` or returned True. {found['message']}"
-    if chosen.returns_all:
-        found["allvecs"] = (ending.fields["log"]["iterations"] or {}).get("point", [])
+    found["execution_time"] = time.time() - began
     return found
 
 
-class _LenientSolver(Solver):
-    """To SciPy's users `ftol` and `xtol` are ways to succeed, and never ways to fail."""
+@contextlib.contextmanager
+def _batches(workers: Any, fun: Callable[..., Any], args: tuple[Any, ...]) -> Iterator[Any]:
+    """Processes are started only if differences are taken."""
+    if workers is None or workers == 1:
+        yield None
+        return
+    call = functools.partial(_call, fun, args)
+    if callable(workers):
+        yield functools.partial(workers, call)
+        return
+    try:
+        pickle.dumps(call)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise InputError(
+            f"With workers={workers}, fun and args must pickle ({error}). Define fun at the top of "
+            "a module, or pass the map of a thread pool as workers."
+        ) from None
+    with ProcessPoolExecutor(None if workers == -1 else workers) as pool:
+        yield functools.partial(pool.map, call)
 
-    _is_lenient = True
+
+def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Any:
+    return fun(x, *args)
 
 
 def _adapt_callback(callback: Callable[..., Any] | None) -> Callable[[Iterate], object] | None:
@@ -125,7 +120,7 @@ def _adapt_callback(callback: Callable[..., Any] | None) -> Callable[[Iterate], 
     def adapted(iterate: Iterate) -> object:
         if iterate.iteration == 0:
             return False
-        state = _bunch(
+        state = bunch(
             x=iterate.point,
             fun=iterate.cost,
             nit=iterate.iteration,
@@ -156,30 +151,3 @@ def _parameters(function: Callable[..., Any]) -> tuple[int, set[str]]:
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
     required = sum(p.kind in positional and p.default is p.empty for p in parameters.values())
     return required, set(parameters)
-
-
-def _bunch(**fields: Any) -> OptimizeResult:
-    result = OptimizeResult()
-    for name, value in fields.items():
-        setattr(result, name, value)
-    return result
-
-
-def _scipy_result(ending: Ending, system: System, has_bounds: bool) -> OptimizeResult:
-    fields, unknown = ending.fields, np.full(system.variables, np.nan)
-    primal_dual = ending.model.primal_dual if isinstance(ending.model, ConstrainedModel) else None
-    rows = system.split(
-        np.full(system.rows, np.nan) if primal_dual is None else primal_dual.multipliers
-    )
-    on_bounds = (
-        [unknown if primal_dual is None else fields["multipliers"].bounds] if has_bounds else []
-    )
-    return _bunch(
-        **{theirs: fields[ours] for theirs, ours in _RESULT_NAMES.items()},
-        success=fields["status"] is Status.CONVERGED,
-        jac=fields.get("euclidean_gradient", unknown),
-        multipliers=[*map(np.ravel, rows), *on_bounds],
-        kkt_error=fields.get("kkt_error", np.nan),
-        optimality=fields.get("kkt_error", np.nan),
-        **({"log": fields["log"]} if fields["log"]["iterations"] else {}),
-    )

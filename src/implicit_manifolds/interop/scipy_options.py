@@ -1,7 +1,10 @@
 """Sort the options of `minimize`: SciPy's names for its own solvers, and ours."""
 
+import difflib
 import inspect
+import numbers
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,9 +35,11 @@ _SCIPY_NAMES = {
 }
 _STEPS = {"eps": "absolute_step", "finite_diff_rel_step": "relative_step"}
 # These tune the insides of SLSQP, trust-constr, L-BFGS-B and BFGS, and have no counterpart here.
-_WITHOUT_EFFECT = """maxcor maxls workers norm xrtol c1 c2 hess_inv0 barrier_tol sparse_jacobian
+_WITHOUT_EFFECT = """maxcor maxls norm xrtol c1 c2 hess_inv0 barrier_tol sparse_jacobian
     initial_tr_radius initial_constr_penalty initial_barrier_parameter initial_barrier_tolerance
     factorization_method"""
+_OTHERS = ("disp", "iprint", "return_all", "warm_start", "cost_first", "workers")
+_KNOWN = (*_SCIPY_NAMES, *_STEPS, *_OTHERS, *_MANIFOLD, *sorted(_OPTIMIZER))
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,8 @@ class Options:
     steps: dict[str, Any]
     returns_all: bool
     warm_start: Any
+    cost_first: bool | None
+    workers: Any
 
 
 def sort_options(options: dict[str, Any], size: int) -> Options:
@@ -65,10 +72,29 @@ def sort_options(options: dict[str, Any], size: int) -> Options:
         if (value := options.pop(theirs, None)) is not None
     }
     warm_start = options.pop("warm_start", None)
+    cost_first, workers = options.pop("cost_first", None), options.pop("workers", None)
+    if cost_first not in (None, True, False):
+        raise InputError(f"cost_first must be True, False or None, not {cost_first!r}.")
+    is_count = isinstance(workers, numbers.Integral) and (workers == -1 or int(workers) > 0)
+    if not (workers is None or is_count or callable(workers)):
+        raise InputError(
+            f"workers must be a positive int, -1 or a function like map, not {workers!r}."
+        )
     if unknown := [name for name in options if name not in _WITHOUT_EFFECT.split()]:
-        message = f"Unknown solver options: {', '.join(unknown)}"
+        hints = "".join(spelling_hint(name, _KNOWN) for name in unknown)
+        message = f"Unknown solver options: {', '.join(unknown)}{'.' * bool(hints)}{hints}"
         warnings.warn(message, OptimizeWarning, stacklevel=4)
-    return Options(manifold, optimizer, steps, returns_all, warm_start)
+    return Options(manifold, optimizer, steps, returns_all, warm_start, cost_first, workers)
+
+
+def spelling_hint(name: Any, known: Sequence[str]) -> str:
+    """A sentence with a leading space, or nothing. Underscores and case do not count."""
+    plain = {each.replace("_", "").lower(): each for each in reversed(known)}
+    word = str(name).replace("_", "").lower()
+    close = [each for each in plain if len(each) > 2 and word.startswith(each)]
+    close = difflib.get_close_matches(word, plain, 1, 0.85) or close
+    close = close or difflib.get_close_matches(word, plain, 1)
+    return f" For {name!r}, did you mean {plain[close[0]]!r}?" if close else ""
 
 
 def _read_step(value: Any, name: str, size: int) -> Any:

@@ -1,11 +1,12 @@
 """Read SciPy's forms of a cost, bounds and constraints."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.validation import one_of, real_matrix, require_callable
@@ -15,19 +16,21 @@ from implicit_manifolds.derivatives.definition import Definition
 from implicit_manifolds.derivatives.differences import SCHEMES
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.implicit_set import ImplicitSet
+from implicit_manifolds.interop.scipy_options import spelling_hint
 from implicit_manifolds.optimizer.implicit.cost import Objective
 from implicit_manifolds.variables.form import read_limits
 
 Arguments = tuple[Any, ...]
 #: The fields of a Definition that set the step of its differences.
 Steps = dict[str, Any]
+_KEYS = ("type", "fun", "jac", "args", "keep_feasible")
 
 
 class ScipySet(ImplicitSet):
     """A set with any number of two-sided constraints."""
 
     def __init__(
-        self, size: int, bounds: Any, constraints: Any, steps: Steps, **options: Any
+        self, size: int, bounds: Any, constraints: list[Constraint], steps: Steps, **options: Any
     ) -> None:
         super().__init__(size, bounds=read_bounds(bounds, size), **options)
         self._listed = [
@@ -36,7 +39,7 @@ class ScipySet(ImplicitSet):
                 definition=with_steps(each.definition, steps),
                 keep_feasible=np.logical_or(each.keep_feasible, self._keep_feasible),
             )
-            for each in read_constraints(constraints, size)
+            for each in constraints
         ]
 
     def _constraints(self) -> list[Constraint]:
@@ -117,9 +120,17 @@ def _from_nonlinear(given: NonlinearConstraint, name: str) -> Definition:
 
 
 def _from_dict(given: Mapping[str, Any], name: str) -> Constraint:
-    kind = one_of(str(given.get("type")).lower(), f"{name}['type']", ("eq", "ineq"))
+    missing = [key for key in _KEYS if key not in given]
+    hints = "".join(spelling_hint(key, missing) for key in given if key not in _KEYS)
+    if "type" not in given:
+        raise InputError(f"{name}['type'] is missing. It must be 'eq' or 'ineq'.{hints}")
+    kind = one_of(str(given["type"]).lower(), f"{name}['type']", ("eq", "ineq"))
     if given.get("fun") is None:
-        raise InputError(f"{name} has no 'fun'. Give the constraint's function under that key.")
+        raise InputError(
+            f"{name} has no 'fun'. Give the constraint's function under that key.{hints}"
+        )
+    if hints:  # other keys are left alone, as SciPy leaves them
+        warnings.warn(f"{name} has a key that is ignored.{hints}", OptimizeWarning, stacklevel=6)
     require_callable(given["fun"], f"{name}['fun']")
     require_callable(given.get("jac"), f"{name}['jac']")
     args = given.get("args", ())

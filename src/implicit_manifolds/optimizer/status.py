@@ -44,7 +44,8 @@ AT_KINK = (
 )
 _NOT_FINITE_ON_THE_SET = (
     "A function gave NaN or inf at every feasible point that was found, such as the one returned. "
-    "Add bounds that keep x where it is defined, or give a feasible point to begin from."
+    "Check its data for NaN or inf, add bounds that keep x where it is defined, or give a feasible "
+    "point to begin from."
 )
 TOO_LATE = "Stopped at the time limit before a feasible point was found."
 SHORT_STEP = "The step of the differences is too short for the noise: leave it unset."
@@ -77,8 +78,8 @@ _MESSAGES = {
         "away. Check its sign, or add bounds."
     ),
     Status.NOT_FINITE: (
-        "A function gave NaN or inf at the start. Start elsewhere, or add bounds that keep x "
-        "where it is defined."
+        "A function gave NaN or inf at the start. Check its data for NaN or inf, start elsewhere, "
+        "or add bounds that keep x where it is defined."
     ),
     Status.INTERRUPTED: f"Interrupted from the keyboard. {_RESUME} to go on.",
     Status.CALLBACK: f"Stopped by the callback. {_RESUME} to go on.",
@@ -93,11 +94,10 @@ class StartError(Exception):
         self.status, self.point, self.cost = status, point, cost
 
 
-def not_finite(point: object, cost: float, is_given: bool = True) -> StartError:
-    """`is_given` is false of a point that phase 1 found."""
-    culprit = (
-        "The gradient of the cost is not finite." if math.isfinite(cost) else f"The cost is {cost}."
-    )
+def not_finite(point: object, cost: float, is_given: bool = True, name: str = "") -> StartError:
+    """`is_given` is false of a point that phase 1 found. `name` is the cost's argument."""
+    of_cost = f"The cost is {cost}{f', from {name}' if name else ''}."
+    culprit = "The gradient of the cost is not finite." if math.isfinite(cost) else of_cost
     message = Status.NOT_FINITE.message if is_given else _NOT_FINITE_ON_THE_SET
     return StartError(Status.NOT_FINITE, f"{message} {culprit}", point)
 

@@ -7,8 +7,9 @@ difference, which makes it as good as a central one at half the price.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -247,20 +248,33 @@ class DifferenceGradient:
         wanted: Mask | bool = True,
     ) -> Array:
         """The change of the cost along each direction, times its multiple."""
-        rises, x, value = np.zeros(around.x.size + 1), around.x, self._value
+        rises, x = np.zeros(around.x.size + 1), around.x
         multiples = np.broadcast_to(multiples, rises.shape)
-        chosen = np.flatnonzero(stencil.is_used & wanted).tolist()
-        if around.is_plain(stencil):
+        chosen, taken = np.flatnonzero(stencil.is_used & wanted).tolist(), []
+
+        def points() -> Iterator[Array]:
+            is_plain = around.is_plain(stencil)
             targets = around.bounds.clip(x + multiples[:-1] * stencil.steps)
             for index in chosen:
-                point = x.copy()
-                point[index] = targets[index]
-                rises[index] = value(point) - cost
-            return rises
-        for index in chosen:
-            if (placed := around.place(multiples[index] * stencil.direction(index))) is not None:
-                rises[index] = value(placed) - cost
+                if is_plain:
+                    point: Any = x.copy()
+                    point[index] = targets[index]
+                elif (point := around.place(multiples[index] * stencil.direction(index))) is None:
+                    continue
+                taken.append(index)
+                yield point
+
+        values = self._values(points())
+        rises[taken] = np.array(values) - cost
         return rises
+
+    def _values(self, points: Iterator[Array]) -> list[float]:
+        if (batch := self._definition.batch) is None:
+            return list(map(self._value, points))
+        values = [float(np.asarray(result).item()) for result in batch(list(points))]
+        for _ in values:
+            self._setting.on_call()
+        return values
 
     def _measured_noise(self, around: LocalConstraints, cost: float) -> float:
         sizes = self._setting.sizes(around.x)

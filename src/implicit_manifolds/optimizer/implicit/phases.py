@@ -32,6 +32,8 @@ _REFRESH = 5
 _SMALL = 30_000
 # From a start with a KKT error below this, the barrier would only lead away.
 _NEARLY_SOLVED = 1e-5
+# One Newton step takes about as many gradients as this many steps with a limited memory.
+_LIMITED_MEMORY_PATIENCE = 60
 
 
 class Phase(enum.Enum):
@@ -151,6 +153,8 @@ class Phases:
         for_steps = exact if self.hessians.secant is None else self.hessians.for_steps
         model = self._curves.model(here, cost, gradient, exact, for_steps)
         self._cost.describe_noise(model)
+        if self.hessians.is_optional:
+            model.patience = _LIMITED_MEMORY_PATIENCE
         return model
 
     def warm_state(self) -> WarmState:

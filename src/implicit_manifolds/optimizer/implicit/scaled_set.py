@@ -13,6 +13,7 @@ from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.constraints.system import RootedSystem
 from implicit_manifolds.errors import TimeLimitError
+from implicit_manifolds.feasibility.conflict import describe_infeasibility
 from implicit_manifolds.feasibility.monitor import Monitor
 from implicit_manifolds.feasibility.phase_one import search
 from implicit_manifolds.feasibility.primal_dual import enter
@@ -233,10 +234,10 @@ def _safer_bounds(bounds: Box, start: Array, found: Array) -> Iterator[Box]:
 
 
 def _failure(feasible_set: FeasibleSet, x: Array, monitor: Monitor) -> StartError:
-    worst = feasible_set.system.worst_rows(x, feasible_set.tolerance)
-    detail = f"At the best point found, {worst}."
     if monitor.is_late:
-        return StartError(Status.MAX_TIME, f"{TOO_LATE} {detail}", x)
+        worst = feasible_set.system.worst_rows(x, feasible_set.tolerance)
+        return StartError(Status.MAX_TIME, f"{TOO_LATE} At the best point found, {worst}.", x)
+    detail = describe_infeasibility(feasible_set, x)
     return StartError(Status.INFEASIBLE, f"{Status.INFEASIBLE.message} {detail}", x)
 
 

@@ -84,7 +84,7 @@ class ImplicitSpace(Space):
             self._is_differentiated = math.isfinite(cost)
             if model is not None:
                 return model
-            failures.append(not_finite(x, cost, scaled_set.is_given(x)))
+            failures.append(not_finite(x, cost, scaled_set.is_given(x), self._cost.function.name))
         raise failures[0]
 
     def remedies(self) -> Sequence[Remedy]:
