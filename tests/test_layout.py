@@ -28,6 +28,8 @@ LAYERS = [
     "structured",
     "checks",
     "interop",
+    "ampl",
+    "casadi",
     "extend",
     "__init__",
 ]

@@ -48,7 +48,7 @@ _HOMES = {
     "minimize": "interop.scipy_minimize",
     "ImplicitManifold": "manifold",
     "LFPSQP": "optimizer.lfpsqp",
-    "Status": "optimizer.outcome.status",
+    "Status": "optimizer.status",
     "AffineManifold": "structured.affine",
     "BlockManifold": "structured.blocks",
 }

@@ -13,6 +13,14 @@ class InfeasibleError(ImplicitManifoldError, ValueError):
     """No feasible point was found."""
 
 
+class SolveError(ImplicitManifoldError, RuntimeError):
+    """A run failed where only an answer will do. `result` is that run's."""
+
+    def __init__(self, message: str, result: object = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
 class DenseLimitError(ImplicitManifoldError, MemoryError):
     """The request needs a dense array larger than `dense_limit`."""
 

@@ -53,6 +53,8 @@ class Member:
         return np.asarray(own[0] + 1j * own[1]) if self.constraint.definition.is_complex else own
 
     def row_name(self, row: int) -> str:
+        if names := self.constraint.definition.row_names:
+            return str(names[row - self.rows.start])
         if not self.constraint.definition.is_complex:
             return entry_name(self.name, row - self.rows.start, self.shape)
         half, index = divmod(row - self.rows.start, math.prod(self.shape[1:]))

@@ -35,6 +35,8 @@ class Definition:
     backend: str | None = None
     #: Whether the result's first axis runs over the real and imaginary parts of the user's.
     is_complex: bool = False
+    #: For messages, in place of name[0], name[1] and so on.
+    row_names: Sequence[str] = ()
     #: The function's values at many points, if they can be had in parallel.
     batch: Callable[[list[Array]], Iterable[Any]] | None = None
 

@@ -93,6 +93,8 @@ class Hessian:
 def as_hessian(value: Any, name: str, shape: Shape) -> Hessian:
     """Read a dense matrix, a sparse matrix or a LinearOperator."""
     size = math.prod(shape)
+    if isinstance(value, Hessian):
+        return value
     if isinstance(value, LinearOperator):
         _require_square(value.shape, name, size)
         return Hessian.of(lambda vector: real_vector(value @ vector, name, size))

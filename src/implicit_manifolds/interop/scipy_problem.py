@@ -1,7 +1,7 @@
 """Read SciPy's forms of a cost, bounds and constraints."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -41,6 +41,9 @@ class ScipySet(ImplicitSet):
             )
             for each in constraints
         ]
+
+    def name_variables(self, names: Sequence[str]) -> None:
+        self._setting = replace(self._setting, variable_names=names)
 
     def _constraints(self) -> list[Constraint]:
         return self._listed

@@ -1,6 +1,6 @@
 """One run on SciPy's arguments, and its result in SciPy's form."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,6 +48,7 @@ class Program:
     constraints: list[Constraint]
     objective: Objective
     options: Options
+    variable_names: Sequence[str] = ()
 
     @property
     def keeps_feasible(self) -> bool:
@@ -59,6 +60,7 @@ class Program:
     ) -> OptimizeResult:
         chosen, size = self.options, self.start.size
         feasible = ScipySet(size, self.bounds, self.constraints, chosen.steps, **chosen.manifold)
+        feasible.name_variables(self.variable_names)
         begin = self.start if chosen.warm_start is None else Earlier(chosen.warm_start)
         spaces: list[ImplicitSpace] = []
 
