@@ -3,6 +3,7 @@
 An attempt that stalls is followed by one with another strategy, and later from perturbed starts.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -14,6 +15,7 @@ from implicit_manifolds.feasibility.levenberg_marquardt import Attempt, Strategy
 from implicit_manifolds.feasibility.monitor import Monitor, Outcome
 from implicit_manifolds.feasibility.primal_dual import enter
 from implicit_manifolds.geometry.linearization import FeasibleSet
+from implicit_manifolds.geometry.sizes import estimated_units
 
 # The first stays closest to the start. The second keeps away from the bounds, where products
 # of variables have their local minima.
@@ -42,6 +44,10 @@ def search(
     system, rng = feasible_set.system, np.random.default_rng(0)
     origin = closest = start = system.bounds.clip(x)
     least, primal_dual_turn = math.inf, int(not (has_many_rows(system) and system.box.has_curves))
+    # They are a guess, which can do harm. So only every other pair of attempts uses them.
+    in_estimated_units = functools.cache(
+        lambda: feasible_set.in_units(estimated_units(feasible_set, origin))
+    )
     for turn in range(attempts + 1):
         number = turn - (turn > primal_dual_turn)
         with np.errstate(all="ignore"):
@@ -49,9 +55,7 @@ def search(
                 outcome = enter(feasible_set, origin, monitor)
             else:
                 strategy = _STRATEGIES[number % len(_STRATEGIES)]
-                # Units are a guess, so every other pair of attempts does without them.
-                is_plain = number % 4 > 1 and np.ndim(feasible_set.units) > 0
-                scaled = feasible_set.in_units(1.0) if is_plain else feasible_set
+                scaled = in_estimated_units() if number % 4 > 1 else feasible_set
                 outcome = Attempt(scaled, start, monitor, strategy).run()
             violation = system.violation(outcome.x)
             if not outcome.is_feasible and turn == 0:  # a wrong trace would fail every attempt

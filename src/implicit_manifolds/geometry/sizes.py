@@ -3,26 +3,31 @@
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.common.arrays import TINY, Array, max_norm
+from implicit_manifolds.common.arrays import TINY, Array
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.geometry.linearization import FeasibleSet, Linearization
 
 # Over its assumed size, such a variable bends a row this many times more than any lifts it.
 _SHARP = 1e3
 _ROUNDS = 5
-# Units that are all within this many digits of 1 are left alone.
-_DIGITS_OFF = 2
+_SMALL = 1e-2
 # A start below this share of the unit says nothing of it.
 _AS_GOOD_AS_ZERO = 1e-4
 # Up to this many variables, the Hessian's diagonal is read product by product.
 _FEW_PRODUCTS = 200
 
 
-def in_own_units(feasible_set: FeasibleSet, x: Array) -> FeasibleSet:
-    """With the units that the start, the bounds and the Jacobian there suggest, if far from 1.
+def with_small_units(feasible_set: FeasibleSet, x: Array) -> FeasibleSet:
+    """For the variables that start tiny, and that the Jacobian shows to act on that scale."""
+    if not (is_small := (x != 0) & (np.abs(x) < _SMALL)).any():
+        return feasible_set
+    units = estimated_units(feasible_set, x)
+    is_small &= units < _SMALL
+    return feasible_set.in_units(np.where(is_small, units, 1.0)) if is_small.any() else feasible_set
 
-    A variable's unit is the move at which it matters to its rows as much as their other terms.
-    """
+
+def estimated_units(feasible_set: FeasibleSet, x: Array) -> Array:
+    """A mean of the start, and of the move at which a variable matters as much as other terms."""
     here, system = feasible_set.linearize(x), feasible_set.system
     entries = sp.coo_array(here.jacobian)
     is_usable = np.isfinite(entries.data) & (entries.data != 0)
@@ -38,12 +43,8 @@ def in_own_units(feasible_set: FeasibleSet, x: Array) -> FeasibleSet:
         found = np.exp(logs / np.maximum(counts, 1))
         units = np.where((units == 0) & (counts > 0), found, units)
     units = np.where(units < _AS_GOOD_AS_ZERO * found, found, units)
-    units = np.where(
-        counts > 0, np.sqrt(found * units), np.where(least > _AS_GOOD_AS_ZERO, least, 1.0)
-    )
-    if max_norm(np.log10(units[counts > 0])) < _DIGITS_OFF:
-        return feasible_set
-    return feasible_set.in_units(units)
+    unseen = np.where(least > _AS_GOOD_AS_ZERO, least, 1.0)
+    return np.where(counts > 0, np.sqrt(found * units), unseen)
 
 
 def natural_sizes(here: Linearization) -> Array:

@@ -23,7 +23,7 @@ from implicit_manifolds.geometry.frame import Frame, PrimalDual, TangentLayout
 from implicit_manifolds.geometry.linearization import FeasibleSet, Linearization
 from implicit_manifolds.geometry.restoration import Probes
 from implicit_manifolds.geometry.retractions import SecantRetraction, feasible_or_none, retract
-from implicit_manifolds.geometry.sizes import in_own_units, natural_sizes
+from implicit_manifolds.geometry.sizes import natural_sizes, with_small_units
 from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.linalg.dense_gram import Factorization
 from implicit_manifolds.optimizer.model import Context
@@ -191,7 +191,7 @@ class ScaledSet:
         monitor = Monitor(self.context.deadline, is_shown=self.context.is_shown)
         if not self.insides.overrides("variable_sizes"):
             x = self.system.bounds.clip(self.x0)
-            self.feasible_set, self._probes = in_own_units(self.feasible_set, x), None
+            self.feasible_set, self._probes = with_small_units(self.feasible_set, x), None
         for x in found_starts(self.feasible_set, self.x0, monitor):
             self._found = x
             yield self.begin_at(x)
