@@ -18,8 +18,12 @@ _FEW_PRODUCTS = 200
 
 
 def with_small_units(feasible_set: FeasibleSet, x: Array) -> FeasibleSet:
-    """For the variables that start tiny, and that the Jacobian shows to act on that scale."""
-    if not (is_small := (x != 0) & (np.abs(x) < _SMALL)).any():
+    """For the variables that start tiny, and that the Jacobian shows to act on that scale.
+
+    One that is near a bound is merely on its way from there.
+    """
+    is_small = (x != 0) & (np.abs(x) < _SMALL)
+    if not (is_small := is_small & (feasible_set.system.bounds.slack(x) > 2 * np.abs(x))).any():
         return feasible_set
     units = estimated_units(feasible_set, x)
     is_small &= units < _SMALL

@@ -145,6 +145,8 @@ class Cost:
         return not trend.is_settled or model.cost < trend.cost - trend.noise
 
     def adopt(self, trend: Trend) -> Trend:
+        if self.jump > 10 * abs(trend.cost) > 0:  # it was met elsewhere
+            self.jump, self.probed_at = 0.0, math.inf
         was_settled = self.trend is not None and self.trend.is_settled
         self.trend = dataclasses.replace(trend, is_settled=trend.is_settled or was_settled)
         return trend
