@@ -28,6 +28,7 @@ LAYERS = [
     "structured",
     "checks",
     "interop",
+    "parametric",
     "ampl",
     "casadi",
     "extend",

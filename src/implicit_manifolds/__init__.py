@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from implicit_manifolds.manifold import ImplicitManifold
     from implicit_manifolds.optimizer.lfpsqp import LFPSQP
     from implicit_manifolds.optimizer.status import Status
+    from implicit_manifolds.parametric.layers import jax_layer, torch_layer
+    from implicit_manifolds.parametric.sensitivity import sensitivity
     from implicit_manifolds.structured.affine import AffineManifold
     from implicit_manifolds.structured.blocks import BlockManifold
 
@@ -28,11 +30,14 @@ __all__ = [
     "Status",
     "check_derivatives",
     "check_manifold",
+    "jax_layer",
     "lfpsqp",
     "minimize",
     "multistart",
     "plot_convergence",
     "plot_path",
+    "sensitivity",
+    "torch_layer",
     "traceable",
 ]
 
@@ -49,6 +54,9 @@ _HOMES = {
     "ImplicitManifold": "manifold",
     "LFPSQP": "optimizer.lfpsqp",
     "Status": "optimizer.status",
+    "sensitivity": "parametric.sensitivity",
+    "torch_layer": "parametric.layers",
+    "jax_layer": "parametric.layers",
     "AffineManifold": "structured.affine",
     "BlockManifold": "structured.blocks",
 }

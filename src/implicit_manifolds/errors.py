@@ -21,6 +21,14 @@ class SolveError(ImplicitManifoldError, RuntimeError):
         self.result = result
 
 
+class SensitivityError(ImplicitManifoldError, ValueError):
+    """A derivative of the answer does not exist. The message says what is to blame."""
+
+
+class NoHessianError(ImplicitManifoldError, AttributeError, KeyError):
+    """A result has no `hess_inv`, so `hasattr` says no."""
+
+
 class DenseLimitError(ImplicitManifoldError, MemoryError):
     """The request needs a dense array larger than `dense_limit`."""
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.arrays import Array, Mask
 from implicit_manifolds.constraints.system import System
 
 
@@ -21,6 +21,14 @@ class Multipliers:
     c: Any
     d: Array
     bounds: Any
+
+    @classmethod
+    def flags(cls, system: System, active: Mask) -> "Multipliers":
+        """Booleans in the same layout, from one for each variable and then for each row."""
+        numbers, n = active.astype(float), system.variables
+        found = cls.of(system, numbers[n:], -numbers[:n])
+        on_bounds = [a != 0 for a in found.bounds] if system.form.is_list else found.bounds != 0
+        return cls(found.c != 0, found.d != 0, on_bounds)
 
     @classmethod
     def of(cls, system: System, rows: Array, residual: Array) -> "Multipliers":

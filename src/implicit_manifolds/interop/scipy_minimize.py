@@ -66,23 +66,41 @@ def lfpsqp(
     **options: Any,
 ) -> OptimizeResult:
     """The same solver, for `scipy.optimize.minimize(..., method=lfpsqp)`."""
+    began, args = time.time(), args if isinstance(args, tuple) else (args,)
+    program = read_program(fun, x0, args, jac, hess, hessp, bounds, constraints, options=options)
+    with _batches(program.options.workers, fun, args) as batch:
+        found = solve_in_the_right_order(program, _adapt_callback(callback), batch)
+    if found.status is Status.CALLBACK:
+        found["message"] = f"`callback` raised `StopIteration` or returned True. {found['message']}"
+    found["execution_time"] = time.time() - began
+    return found
+
+
+def read_program(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    options: dict[str, Any] | None = None,
+    **_: Any,
+) -> Program:
     start = np.atleast_1d(finite_array(x0, "x0"))
     if start.ndim != 1 or not start.size:
         raise InputError(
             f"x0 must have one dimension and at least one entry, not the shape {start.shape}. "
             "Flatten it, or use ImplicitManifold, which takes any shape."
         )
-    chosen, began = sort_options(options, start.size), time.time()
-    args = args if isinstance(args, tuple) else (args,)
+    chosen, args = (
+        sort_options(dict(options or {}), start.size),
+        args if isinstance(args, tuple) else (args,),
+    )
     backend = chosen.manifold.get("backend", "auto")
     objective = read_objective(fun, args, jac, hess, hessp, backend, chosen.steps)
-    program = Program(start, bounds, read_constraints(constraints, start.size), objective, chosen)
-    with _batches(chosen.workers, fun, args) as batch:
-        found = solve_in_the_right_order(program, _adapt_callback(callback), batch)
-    if found.status is Status.CALLBACK:
-        found["message"] = f"`callback` raised `StopIteration` or returned True. {found['message']}"
-    found["execution_time"] = time.time() - began
-    return found
+    return Program(start, bounds, read_constraints(constraints, start.size), objective, chosen)
 
 
 @contextlib.contextmanager

@@ -83,7 +83,7 @@ def sort_options(options: dict[str, Any], size: int) -> Options:
     if unknown := [name for name in options if name not in _WITHOUT_EFFECT.split()]:
         hints = "".join(spelling_hint(name, _KNOWN) for name in unknown)
         message = f"Unknown solver options: {', '.join(unknown)}{'.' * bool(hints)}{hints}"
-        warnings.warn(message, OptimizeWarning, stacklevel=4)
+        warnings.warn(message, OptimizeWarning, stacklevel=5)
     return Options(manifold, optimizer, steps, returns_all, warm_start, cost_first, workers)
 
 

@@ -133,7 +133,7 @@ def _from_dict(given: Mapping[str, Any], name: str) -> Constraint:
             f"{name} has no 'fun'. Give the constraint's function under that key.{hints}"
         )
     if hints:  # other keys are left alone, as SciPy leaves them
-        warnings.warn(f"{name} has a key that is ignored.{hints}", OptimizeWarning, stacklevel=6)
+        warnings.warn(f"{name} has a key that is ignored.{hints}", OptimizeWarning, stacklevel=8)
     require_callable(given["fun"], f"{name}['fun']")
     require_callable(given.get("jac"), f"{name}['jac']")
     args = given.get("args", ())

@@ -13,6 +13,7 @@ from implicit_manifolds.constraints.system import System
 from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.interop.scipy_options import Options
 from implicit_manifolds.interop.scipy_problem import ScipySet
+from implicit_manifolds.optimizer.implicit.answer import hess_inv_of
 from implicit_manifolds.optimizer.implicit.cost import Objective
 from implicit_manifolds.optimizer.implicit.model import ConstrainedModel
 from implicit_manifolds.optimizer.implicit.space import ImplicitSpace
@@ -55,22 +56,25 @@ class Program:
         of_rows = any(np.any(each.keep_feasible) for each in self.constraints)
         return of_rows or bool(np.any(self.options.manifold.get("keep_feasible", False)))
 
-    def solve(
-        self, callback: Callback, on_start: Callable[[System], None] = lambda _: None
-    ) -> OptimizeResult:
+    def space(self, context: Context) -> ImplicitSpace:
         chosen, size = self.options, self.start.size
         feasible = ScipySet(size, self.bounds, self.constraints, chosen.steps, **chosen.manifold)
         feasible.name_variables(self.variable_names)
         begin = self.start if chosen.warm_start is None else Earlier(chosen.warm_start)
-        spaces: list[ImplicitSpace] = []
+        return ImplicitSpace(Insides(feasible), self.objective, begin, context)
+
+    def solve(
+        self, callback: Callback, on_start: Callable[[System], None] = lambda _: None
+    ) -> OptimizeResult:
+        chosen, spaces = self.options, list[ImplicitSpace]()
 
         def make_space(context: Context) -> ImplicitSpace:
-            spaces.append(ImplicitSpace(Insides(feasible), self.objective, begin, context))
+            spaces.append(self.space(context))
             on_start(spaces[0].scaled_set.system)
             return spaces[0]
 
         ending = _LenientSolver(callback=callback, **chosen.optimizer).run_on(make_space)
-        found = _scipy_result(ending, spaces[0].scaled_set.system, self.bounds is not None)
+        found = _scipy_result(ending, spaces[0], self.bounds is not None)
         if chosen.returns_all:
             found["allvecs"] = (ending.fields["log"]["iterations"] or {}).get("point", [])
         return found
@@ -82,14 +86,33 @@ class _LenientSolver(Solver):
     _is_lenient = True
 
 
+class MinimizeResult(OptimizeResult):
+    """`hess_inv` becomes an entry when it is first read."""
+
+    def __missing__(self, name: str) -> Any:
+        if name != "hess_inv":
+            raise KeyError(name)
+        self[name] = hess_inv_of(self.get("warm_state"))
+        return self[name]
+
+    def __getattr__(self, name: str) -> Any:
+        """SciPy's would drop the reason why there is no `hess_inv`."""
+        if name == "hess_inv" or name in self:
+            return self[name]
+        raise AttributeError(name)
+
+
 def bunch(**fields: Any) -> OptimizeResult:
-    result = OptimizeResult()
+    result = MinimizeResult()
     for name, value in fields.items():
         setattr(result, name, value)
     return result
 
 
-def _scipy_result(ending: Ending, system: System, has_bounds: bool) -> OptimizeResult:
+def _scipy_result(ending: Ending, space: ImplicitSpace, has_bounds: bool) -> OptimizeResult:
+    system = space.scaled_set.system
+    flags = np.zeros(system.variables + system.rows, bool) if space.active is None else space.active
+    active = [*map(np.ravel, system.split(flags[system.variables :])), flags[: system.variables]]
     fields, unknown = ending.fields, np.full(system.variables, np.nan)
     primal_dual = ending.model.primal_dual if isinstance(ending.model, ConstrainedModel) else None
     rows = system.split(
@@ -109,6 +132,7 @@ def _scipy_result(ending: Ending, system: System, has_bounds: bool) -> OptimizeR
         grad=gradient,
         multipliers=multipliers,
         v=multipliers,
+        active=active[: len(multipliers)],
         constr=[*map(np.ravel, system.split(values)), *[x.copy()] * has_bounds],
         lagrangian_grad=residual + np.nan_to_num(sum(on_bounds)),
         cost_first=False,

@@ -1,11 +1,13 @@
 """What LFPSQP returns."""
 
+import functools
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
 
+from implicit_manifolds.optimizer.implicit.answer import hess_inv_of
 from implicit_manifolds.optimizer.status import Status
 
 
@@ -15,7 +17,7 @@ class LFPSQPResult(OptimizerResult):
 
     `multipliers` is a Multipliers, or for a product a list with one for each implicit factor and
     None for the others. `derivatives` names the source of each function's derivatives.
-    `warm_state` is for `warm_start` alone.
+    `active` has booleans, laid out like `multipliers`. `warm_state` is for the library alone.
     """
 
     status: Status
@@ -27,6 +29,12 @@ class LFPSQPResult(OptimizerResult):
     hessian_products: int = 0
     derivatives: dict[str, str] = field(default_factory=dict)
     warm_state: Any = None
+    active: Any = None
+
+    @functools.cached_property
+    def hess_inv(self) -> Any:
+        """The inverse of the reduced Hessian, over the flat real variables."""
+        return hess_inv_of(self.warm_state)
 
     @property
     def success(self) -> bool:

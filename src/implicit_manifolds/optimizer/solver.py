@@ -93,7 +93,7 @@ class Solver:
         began = time.time()
         # Trial points may overflow or leave a function's domain; the line search deals with that.
         with limit_blas_threads(self._blas_threads), np.errstate(all="ignore"):
-            ending = self._run(make_space(self._context()), observe)
+            ending = self._run(make_space(self.context()), observe)
         fields = ending.fields | {"time": time.time() - began}
         if self._verbosity >= 1:
             print("{stopping_criterion} ({iterations} iterations, {time:.2f} s)".format(**fields))
@@ -118,7 +118,7 @@ class Solver:
             status = Status.INTERRUPTED
         return _ending(space, loop, status)
 
-    def _context(self) -> Context:
+    def context(self) -> Context:
         is_default = self._direction == NewtonDirection()
         return Context(
             tolerance=self._rules.min_gradient_norm,
@@ -168,9 +168,10 @@ def _ending(space: Space, loop: Loop, status: Status) -> Ending:
         "multipliers": model.multipliers,
         "euclidean_gradient": model.euclidean_gradient,
     }
-    return Ending(
-        _fields(space, loop, (model.point, model.cost), status, message) | evidence, model
-    )
+    fields = _fields(space, loop, (model.point, model.cost), status, message) | evidence
+    is_converged = status is Status.CONVERGED
+    fields |= space.evidence(model, fields["warm_state"], is_converged=is_converged)
+    return Ending(fields, model)
 
 
 def _fields(

@@ -86,6 +86,10 @@ class Space(ABC):
         """Whether values from a graph have proved wrong. `start` then begins at this point."""
         return False
 
+    def evidence(self, model: Model, warm_state: Any, *, is_converged: bool) -> dict[str, Any]:
+        """More fields for the result."""
+        return {}
+
     def warm_state(self) -> Any:
         """What a warm start may use, beyond the point and the multipliers."""
         return None

@@ -100,6 +100,14 @@ class Graph:
         whole = self._by_columns(product, np.eye(n), slice(None))
         return Hessian(matrices=((whole + whole.T) / 2,)), is_singular
 
+    def hessian_product(self, point: Evaluation, weights: Array) -> LinearMap:
+        """For a few products, which are not worth a pattern."""
+        if not self._is_curved:
+            return np.zeros_like
+        adjoints = point.adjoints(weights)
+        seconds = point.second_partials(adjoints)[0][self._second_terms[0]]
+        return self._hessian_product(point, adjoints, seconds)
+
     @cached_property
     def _inputs(self) -> slice:
         return slice(1, self.variables + 1)

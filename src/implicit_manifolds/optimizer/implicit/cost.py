@@ -59,6 +59,8 @@ class Cost:
         self.first_value = scalar_cost(self.function)
         #: The height of the last discontinuity that a line search met.
         self.jump = 0.0
+        #: Whether the run ended at a kink, of the cost or of a row.
+        self.has_kink = False
         #: The cost where jumps were last looked for.
         self.probed_at = math.inf
         self.trend: Trend | None = None

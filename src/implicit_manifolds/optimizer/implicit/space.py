@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, cast
 
-from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.arrays import Array, Mask
+from implicit_manifolds.constraints.multipliers import Multipliers
 from implicit_manifolds.errors import TimeLimitError
 from implicit_manifolds.implicit_set import Insides
+from implicit_manifolds.optimizer.implicit.answer import Answer
 from implicit_manifolds.optimizer.implicit.barrier import BarrierModel
 from implicit_manifolds.optimizer.implicit.cost import Cost, Objective
 from implicit_manifolds.optimizer.implicit.curves import CurveModel
@@ -54,6 +56,8 @@ class ImplicitSpace(Space):
     _cost: Cost
     _phases: Phases
     _kinked: str
+    #: At the end: the variables and then the rows that are at a limit.
+    active: Mask | None = None
 
     def __init__(
         self, insides: Insides, objective: Objective, start: Any, context: Context
@@ -64,7 +68,7 @@ class ImplicitSpace(Space):
             start = insides.shaped(self._earlier.flat_point(insides.form))
             insides.memory.update(self._earlier.warm_state.memory | insides.memory)
         self.scaled_set = ScaledSet(insides, start, context)
-        self._objective, self.context = objective, context
+        self.objective, self.context = objective, context
         self._is_differentiated = False
 
     def start(self) -> Model:
@@ -72,9 +76,9 @@ class ImplicitSpace(Space):
         warm = WarmState() if earlier is None else earlier.warm_state
         scaled_set.use_rough_jacobians(True)
         for x, guess in warm_starts(scaled_set, earlier):
-            self._cost = Cost(self._objective, scaled_set, x)
+            self._cost = Cost(self.objective, scaled_set, x)
             self._phases, cost = (
-                Phases(scaled_set, self._objective, self._cost),
+                Phases(scaled_set, self.objective, self._cost),
                 self._cost.first_value,
             )
             try:
@@ -315,9 +319,15 @@ class ImplicitSpace(Space):
     def warm_state(self) -> WarmState | None:
         return self._phases.warm_state() if self._is_differentiated else None
 
+    def evidence(self, model: Model, warm_state: Any, *, is_converged: bool) -> dict[str, Any]:
+        answer, system = Answer(cast(ConstrainedModel, model), self._cost), self.scaled_set.system
+        self._cost.has_kink = self.diagnosis is not None
+        warm_state.answer, self.active = answer if is_converged else None, answer.active
+        return {"active": Multipliers.flags(system, answer.active)}
+
     def derivatives(self) -> dict[str, str]:
         if not self._is_differentiated:
-            return {self._objective.definition.name: "not differentiated"}
+            return {self.objective.definition.name: "not differentiated"}
         secant, system = self._phases.hessians.secant, self.scaled_set.system
         by_secant, cost = secant is not None and secant.covers_constraints, self._cost.function
         sources = {function: function.describe(by_secant) for function in system.functions}

@@ -40,13 +40,15 @@ class WarmState:
         #: The last Hessian of the Lagrangian, and analysis such as patterns and orderings.
         self.hessian: Hessian | None = None
         self.memory: dict[Any, Any] = {}
+        #: The Answer of a run that converged, from which `hess_inv` is worked out.
+        self.answer: Any = None
 
     def __repr__(self) -> str:
         return "<for warm_start>"
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickles hold plain arrays alone. The rest is found again."""
-        return vars(self) | {"hessian": None, "memory": {}}
+        return vars(self) | {"hessian": None, "memory": {}, "answer": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"pairs" if name == "lessons" else name: v for name, v in state.items()})

@@ -1,0 +1,75 @@
+"""The inverse of a Hessian along constraints: by its eigenvalues, or by a sparse KKT matrix."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from implicit_manifolds.common.arrays import TINY, Array, Mask, Matrix, norm
+from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.linalg.kkt import Blocks
+from implicit_manifolds.linalg.sparse_kkt import SparseKkt
+
+# A curvature below this share of the diagonal is none.
+_FLAT = 1e-12
+_RIGID = 1e30
+
+
+def definite_root(matrix: Array) -> tuple[Array, Array | None]:
+    """R with R Rᵀ the inverse; or else a direction along which the matrix is not positive."""
+    unit = 1 / np.sqrt(np.abs(matrix.diagonal()) + TINY)
+    values, vectors = np.linalg.eigh(np.nan_to_num(unit[:, None] * (matrix + matrix.T) * unit / 2))
+    vectors = unit[:, None] * vectors
+    if values.size and not values[0] > _FLAT * max(values[-1], 1.0):
+        return vectors, vectors[:, 0]
+    return vectors / np.sqrt(values), None
+
+
+class KktInverse(LinearOperator):  # type: ignore[type-arg]
+    """The top left block of the KKT matrix's inverse. A pickle of it factorises again.
+
+    `hessian` has a `diagonal` and sparse `matrices`. `held` marks variables, and then rows.
+    """
+
+    def __init__(self, hessian: Any, jacobian: Matrix, held: Mask, floor: Array) -> None:
+        super().__init__(np.float64, (floor.size, floor.size))
+        self._is_free, rows = ~held[: floor.size], jacobian[held[floor.size :]]
+        primal = _RIGID * ~self._is_free + (0.0 if hessian.diagonal is None else hessian.diagonal)
+        self._blocks = Blocks(hessian.matrices, (), primal, rows, np.zeros(rows.shape[0]), floor)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_factors"}
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return self.todense()
+
+    def todense(self) -> Array:
+        return np.column_stack([self._matvec(column) for column in np.eye(self.shape[0])])
+
+    def flat_direction(self) -> Array | None:
+        """By inverse iteration. Along a flat one, only the regularisation limits the solution."""
+        solver, size = self._factors[0], self.shape[0]
+        weights, vector = solver.weights[:size], np.random.default_rng(0).normal(size=size)
+        for _ in range(3):
+            rhs = self._padded(vector / (norm(vector) + TINY) / weights)
+            vector = solver.estimate(rhs)[:size] / weights
+        rhs = self._padded(vector / (norm(vector) + TINY) / weights)
+        found = solver.solve(rhs)
+        is_solved = found is not None and norm(solver.weights * (solver.times(found) - rhs)) < 1e-3
+        return None if self._factors[1] and is_solved else vector * weights
+
+    @cached_property
+    def _factors(self) -> tuple[SparseKkt, bool]:
+        solver = SparseKkt()
+        solver.load(self._blocks)
+        return solver, solver.factorize(np.zeros(self.shape[0]))
+
+    def _padded(self, vector: Array) -> Array:
+        return np.concatenate([np.ravel(vector) * self._is_free, self._blocks.dual])
+
+    def _matvec(self, vector: Array) -> Array:
+        found: Any = self._factors[0].solve(self._padded(vector))
+        return np.asarray(found[: self.shape[0]] * self._is_free)
+
+    def _adjoint(self) -> "KktInverse":
+        return self

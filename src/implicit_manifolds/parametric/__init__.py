@@ -1,0 +1,1 @@
+"""How an answer moves with the data: `sensitivity`, and the layers that rest on it."""
