@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -112,7 +112,10 @@ def bunch(**fields: Any) -> OptimizeResult:
 def _scipy_result(ending: Ending, space: ImplicitSpace, has_bounds: bool) -> OptimizeResult:
     system = space.scaled_set.system
     flags = np.zeros(system.variables + system.rows, bool) if space.active is None else space.active
-    active = [*map(np.ravel, system.split(flags[system.variables :])), flags[: system.variables]]
+    active = [
+        *map(np.ravel, system.split(cast(Array, flags[system.variables :]))),
+        flags[: system.variables],
+    ]
     fields, unknown = ending.fields, np.full(system.variables, np.nan)
     primal_dual = ending.model.primal_dual if isinstance(ending.model, ConstrainedModel) else None
     rows = system.split(

@@ -1,18 +1,17 @@
 """The inverse of a Hessian along constraints: by its eigenvalues, or by a sparse KKT matrix."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from implicit_manifolds.common.arrays import TINY, Array, Mask, Matrix, norm
 from implicit_manifolds.common.caching import cached_property
-from implicit_manifolds.linalg.kkt import Blocks
+from implicit_manifolds.linalg.kkt import RIGID, Blocks
 from implicit_manifolds.linalg.sparse_kkt import SparseKkt
 
 # A curvature below this share of the diagonal is none.
 _FLAT = 1e-12
-_RIGID = 1e30
 
 
 def definite_root(matrix: Array) -> tuple[Array, Array | None]:
@@ -25,16 +24,16 @@ def definite_root(matrix: Array) -> tuple[Array, Array | None]:
     return vectors / np.sqrt(values), None
 
 
-class KktInverse(LinearOperator):  # type: ignore[type-arg]
+class KktInverse(LinearOperator):
     """The top left block of the KKT matrix's inverse. A pickle of it factorises again.
 
     `hessian` has a `diagonal` and sparse `matrices`. `held` marks variables, and then rows.
     """
 
     def __init__(self, hessian: Any, jacobian: Matrix, held: Mask, floor: Array) -> None:
-        super().__init__(np.float64, (floor.size, floor.size))
+        cast(Any, super()).__init__(np.float64, (floor.size, floor.size))
         self._is_free, rows = ~held[: floor.size], jacobian[held[floor.size :]]
-        primal = _RIGID * ~self._is_free + (0.0 if hessian.diagonal is None else hessian.diagonal)
+        primal = RIGID * ~self._is_free + (0.0 if hessian.diagonal is None else hessian.diagonal)
         self._blocks = Blocks(hessian.matrices, (), primal, rows, np.zeros(rows.shape[0]), floor)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,10 +1,18 @@
-"""Sparse LDLᵀ factorisations on a fixed pattern, by qdldl."""
+"""Sparse LDLᵀ factorisations on a fixed pattern, by qdldl, or with pivoting by feral."""
 
+import feral
 import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from implicit_manifolds.common.arrays import Array, Indices, Sparse, sum_by_index, with_entries
+from implicit_manifolds.common.arrays import (
+    Array,
+    Indices,
+    Sparse,
+    row_of_entries,
+    sum_by_index,
+    with_entries,
+)
 from implicit_manifolds.common.caching import cached_property
 
 
@@ -79,3 +87,32 @@ class Ldl:
 
     def pivots(self) -> Array:
         return self._solver.factors()[1]
+
+
+class PivotedLdl:
+    """Supernodal, with Bunch and Kaufman's pivots. It keeps its ordering from matrix to matrix."""
+
+    def __init__(self, pattern: SymmetricPattern) -> None:
+        self.pattern, upper = pattern, pattern.identity
+        lower = sp.csr_array(with_entries(upper, np.arange(upper.nnz, dtype=float)))
+        self._order, self._rows, self._columns = (
+            lower.data.astype(np.intp),
+            lower.indices,
+            row_of_entries(lower),
+        )
+        starts, rows = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
+        self._matrix = feral.CscMatrix(pattern.size, starts, rows, lower.data)
+        self._solver = feral.Solver(parallel=False, scaling="none", ordering="amd")
+
+    def factorize(self, data: Array, weights: Array) -> int | None:
+        """The count of positive eigenvalues, or None if it fails. `weights` equilibrate it."""
+        self._weights = weights
+        self._matrix.set_values(data[self._order] * weights[self._rows] * weights[self._columns])
+        try:
+            inertia = self._solver.factor(self._matrix)[1]
+        except feral.FeralError:
+            return None
+        return None if inertia is None else inertia.n_pos
+
+    def solve(self, rhs: Array) -> Array:
+        return self._weights * self._solver.solve(self._weights * rhs)

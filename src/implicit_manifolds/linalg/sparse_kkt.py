@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import SuperLU, splu
 
 from implicit_manifolds.common.arrays import (
     Array,
@@ -20,7 +18,7 @@ from implicit_manifolds.common.arrays import (
     with_entries,
 )
 from implicit_manifolds.linalg.kkt import Blocks, DirectKkt
-from implicit_manifolds.linalg.ldl import Ldl, SymmetricPattern
+from implicit_manifolds.linalg.ldl import Ldl, PivotedLdl, SymmetricPattern
 
 # The factorisation does not pivot. These shares of the diagonal keep it stable in any order.
 _PRIMAL_SHIFT = 1e-10
@@ -84,7 +82,7 @@ class SparseKkt(DirectKkt):
     def __init__(self, analysis: Analysis | None = None) -> None:
         self.analysis = analysis or Analysis()
         self._ldl: Ldl | None = None
-        self._lu: SuperLU | None = None
+        self._pivoted: PivotedLdl | None = None
         self._is_pivoting, self._dual_shift = False, _DUAL_SHIFT
 
     def load(self, blocks: Blocks) -> None:
@@ -109,21 +107,29 @@ class SparseKkt(DirectKkt):
         self._shift, self._shifted = shift, self._diagonal.copy()
         self._shifted[:n] += shift
         data = self._data.copy()
+        if self._is_pivoting:
+            data[self._pattern.diagonal_slots] = np.concatenate(
+                [self._shifted[:n], -np.maximum(self._dual, _PIVOTED_SHIFT * reach)]
+            )
+            if self._pivoted is None or self._pivoted.pattern is not self._pattern:
+                self._pivoted = PivotedLdl(self._pattern)
+            if (positive := self._pivoted.factorize(data, self.weights)) is not None:
+                return positive == n
+            self._is_pivoting = False
         data[self._pattern.diagonal_slots] = np.concatenate(
             [
                 self._shifted[:n] + _PRIMAL_SHIFT * curvature,
                 -np.maximum(self._dual, self._dual_shift * reach),
             ]
         )
-        self._ldl = self._lu = None  # frees the solver, which holds the ordering
+        self._ldl = None  # frees the solver, which holds the ordering
         self._ldl = Ldl(self._pattern, data)
         pivots = self._ldl.pivots()
         return np.count_nonzero(pivots > 0) == n and bool(np.isfinite(pivots).all())
 
     def estimate(self, rhs: Array) -> Array:
-        if self._is_pivoting:
-            self._lu = self._lu or self._pivoted()
-            return self.weights * self._lu.solve(self.weights * rhs)
+        if self._is_pivoting and self._pivoted is not None:
+            return self._pivoted.solve(rhs)
         assert self._ldl is not None
         return self._ldl.solve(rhs)
 
@@ -134,7 +140,7 @@ class SparseKkt(DirectKkt):
         return product
 
     def sharpen(self) -> bool:
-        """First with less regularisation. Then SuperLU solves, and LDLᵀ gives the inertia."""
+        """First with less regularisation, and then with pivoting."""
         if self._is_pivoting:
             return False
         if self._dual_shift == _DUAL_SHIFT:
@@ -142,15 +148,7 @@ class SparseKkt(DirectKkt):
         else:
             self._dual_shift, self._is_pivoting = _DUAL_SHIFT, True
         self.factorize(self._shift)
-        return True
-
-    def _pivoted(self) -> SuperLU:
-        scale = sp.diags_array(self.weights)
-        signs = np.where(np.arange(self.weights.size) < self._curvature.size, 1.0, -1.0)
-        diagonal = sp.diags_array(self._shifted * self.weights**2 + _PIVOTED_SHIFT * signs)
-        return splu(
-            sp.csc_array(scale @ (self._triangle + self._mirror) @ scale + diagonal), panel_size=2
-        )
+        return self._is_pivoting or self._dual_shift != _DUAL_SHIFT
 
 
 def triangle_entries(hessians: list[Sparse], jacobian: Sparse) -> tuple[Indices, Indices]:

@@ -89,6 +89,8 @@ _CHEAP_AN_ENTRY = 1000.0
 _TRIFLING = 1e7
 # Up to this many times as much, it is still a better bet than CG.
 _BEARABLE = 20
+# A factor with up to this many times the entries of its matrix has hardly filled in.
+_STAYS_SPARSE = 10
 
 
 @dataclass(frozen=True)
@@ -146,5 +148,7 @@ def _new_choice(here: Linearization, hessian: Hessian, deadline: float) -> KktCh
         return iterative
     if dense < sparse and sparse > _TRIFLING:
         return chosen(DenseKkt(), dense)
+    if fill.entries <= _STAYS_SPARSE * (entries + size):  # J Jᵀ, for the curves, would be no better
+        of_cg = cheap = max(cheap, sparse)
     # The curves factorise dense rows on BLAS, many times faster than a sparse LDLᵀ does.
     return chosen(SparseKkt(), sparse, may_rival=not has_dense_rows)

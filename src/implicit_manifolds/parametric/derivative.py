@@ -1,8 +1,8 @@
 """The derivative of an answer in parameters p, by the implicit function theorem.
 
 The answer first moves normal to the constraints that hold it, to keep up with them. That and p
-change the Lagrangian's gradient, and the inverse of the reduced Hessian turns this into a move along
-them. The changes come from a recording in x and p together, or else from differences in p.
+change the Lagrangian's gradient, which the reduced Hessian's inverse turns into a move along them.
+The changes come from a recording in x and p together, or else from differences in p.
 """
 
 from abc import ABC, abstractmethod
@@ -69,15 +69,11 @@ class Derivative(ABC):
         size = max(max_norm(reached / answer.scale), max_norm(gaps * answer.active / answer.scale))
         if slips.max() <= _SLIP * size:
             return
-        name = answer.name(entry := int(np.argmax(slips)))
-        if answer.held[entry]:
-            raise SensitivityError(
-                f"No derivative exists: {name} depends on other active constraints, and p moves "
-                "them apart. Remove one of them, or move p."
-            )
+        if not answer.held[entry := int(np.argmax(slips))]:
+            raise answer.weakly_active(entry)
         raise SensitivityError(
-            f"No derivative exists: {name} is weakly active. It is reached, but its multiplier is "
-            "zero, so it binds on one side of p alone. Remove it, or move p."
+            f"No derivative exists: {answer.name(entry)} depends on other active constraints, and "
+            "p moves them apart. Remove one of them, or move p."
         )
 
 
@@ -88,14 +84,14 @@ class ByDifferences(Derivative):
         self, answer: Answer, p: Array, space_at: Callable[[Array], ImplicitSpace]
     ) -> None:
         super().__init__(answer, p)
-        self._space_at = lambda flat: space_at(flat.reshape(p.shape))
+        self._space_at, self._shape = space_at, p.shape
         is_rough = answer.cost.function.jacobian_source == DIFFERENCES
         self._step = (
             _ROUGH_STEP if is_rough or answer.here.system.is_by_differences else _EXACT_STEP
         )
 
     def push(self, direction: Array) -> tuple[Array, float]:
-        """A parameter that is merely close to zero shows by moving nothing, and gets a unit step."""
+        """A parameter that is merely close to zero moves nothing, and then gets a unit step."""
         for floor in (0.0, 1.0):
             sizes = np.where(self._p == 0, 1.0, np.maximum(np.abs(self._p), floor))
             length = self._step / (max_norm(direction / sizes) + TINY)
@@ -109,7 +105,7 @@ class ByDifferences(Derivative):
 
     def _newton_point(self, p: Array) -> tuple[Array, Any, Array]:
         """The answer and the cost to second order, and the gaps at the old answer."""
-        answer, space, n = self._answer, self._space_at(p), self._n
+        answer, space, n = self._answer, self._space_at(p.reshape(self._shape)), self._n
         old, scaled_set, system = answer.here, space.scaled_set, space.scaled_set.system
         if system.rows != old.system.rows:
             raise SensitivityError("program(p) must have the same constraints for every p.")

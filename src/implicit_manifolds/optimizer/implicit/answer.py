@@ -14,6 +14,7 @@ from implicit_manifolds.common.arrays import (
     Mask,
     dense,
     inverse_lengths,
+    max_norm,
 )
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.validation import require_dense_fits
@@ -43,7 +44,7 @@ class Covariance(np.ndarray[Any, Any]):
 
 
 class Answer:
-    """Masks have an entry for each variable and then for each row. `held` ones bear a multiplier."""
+    """Masks run over the variables and then the rows. The `held` ones bear a multiplier."""
 
     def __init__(self, model: ConstrainedModel, cost: Cost) -> None:
         self.model, self.cost, self.here = model, cost, model.primal_dual.linearization
@@ -98,6 +99,12 @@ class Answer:
             raise self.singular(step)
         return inverse
 
+    def weakly_active(self, entry: int) -> SensitivityError:
+        return SensitivityError(
+            f"No derivative exists: {self.name(entry)} is weakly active. It is reached, but its "
+            "multiplier is zero, so it binds on one side alone. Remove it, or change the data."
+        )
+
     def singular(self, direction: Array) -> SensitivityError:
         sizes = np.abs(direction) / self.scale[: direction.size]
         chosen = [i for i in np.argsort(-sizes)[:4].tolist() if sizes[i] > 1e-3 * sizes.max()]
@@ -130,10 +137,11 @@ class Answer:
         return np.asarray(self.model.primal_dual.multipliers * self.held[self.here.x.size :])
 
     def _tangents(self) -> Array:
+        held = self.held
         here, n = self.here, self.here.x.size
         require_dense_fits(n, n, here.system.setting.dense_limit, "hess_inv")
-        is_free, basis = ~self.held[:n], np.eye(n)[:, ~self.held[:n]] * self.scale[:n, None]
-        rows = dense(here.jacobian[self.held[n:]])[:, is_free] * self.scale[:n][is_free]
+        is_free, basis = ~held[:n], np.eye(n)[:, ~held[:n]] * self.scale[:n, None]
+        rows = dense(here.jacobian[held[n:]])[:, is_free] * self.scale[:n][is_free]
         rows *= inverse_lengths((rows**2).sum(axis=1))[:, None]
         if not rows.size:
             return basis
@@ -147,8 +155,14 @@ class Answer:
         return np.asarray(basis @ root)
 
     def _by_values(self) -> Array:
-        """The second pass is along the first one's axes, so that no curvature hides another."""
-        basis = self._tangents()
+        """The second pass is along the first one's axes, so that no curvature hides another.
+
+        No difference can cross a limit that is reached, unless the held ones imply it.
+        """
+        basis, weak = self._tangents(), self.active & ~self.held
+        crossing = np.abs(np.vstack([basis, self.here.jacobian @ basis])).sum(axis=1) / self.scale
+        if max_norm(crossing * weak) > 1e-6:
+            raise self.weakly_active(int(np.argmax(crossing * weak)))
         for is_last in (False, True):
             steps = [self._fitted_step(column, is_last=is_last) for column in basis.T]
             basis = np.reshape(steps, basis.T.shape).T
@@ -158,10 +172,7 @@ class Answer:
                 reduced[i, j] = reduced[j, i] = both
             if not np.isfinite(reduced).all():
                 raise SensitivityError("A function is NaN or inf right beside the answer.")
-            if is_last:
-                basis = self._root(basis, reduced)
-            else:
-                basis = basis @ np.linalg.eigh(reduced)[1]
+            basis = self._root(basis, reduced) if is_last else basis @ np.linalg.eigh(reduced)[1]
         return np.asarray(basis @ basis.T)
 
     def _fitted_step(self, direction: Array, *, is_last: bool) -> Array:
@@ -171,7 +182,8 @@ class Answer:
         wanted = max(_ABOVE_ROUNDING * (noise - 2 * model.measured_noise), _ABOVE_NOISE * measured)
         change = np.abs(np.concatenate([direction, here.jacobian @ direction])) * ~self.held
         room = np.minimum(box.slack(here.w) / 4, np.append(here.sizes / 20, np.inf + here.values))
-        longest = float(np.min(np.where(self.held, np.inf, room) / (change + TINY)))
+        longest = float(np.min(np.where(self.active, np.inf, room) / (change + TINY)))
+        longest = min(longest, 0.05 / max_norm(direction / here.sizes))
         length = longest / 100
         for _ in range(8):
             bend = abs(self._bend(length * direction))
@@ -199,8 +211,8 @@ class Answer:
         for sign in (1, -1):
             if (y := self._restore(here.x + sign * step, self._targets)) is None:
                 return math.nan
-            total += self.cost.probe(y) - self.model.cost - residual @ (y - here.x)
-            total += self.multipliers @ (here.system.values(y) - here.values)
+            total += self.cost.probe(y) - self.model.cost - float(residual @ (y - here.x))
+            total += float(self.multipliers @ (here.system.values(y) - here.values))
         return float(total)
 
     @cached_property
