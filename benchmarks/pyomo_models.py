@@ -61,7 +61,7 @@ def grid(size):
     m.v, m.angle = pyo.Var(buses, bounds=(0.9, 1.1), initialize=1), pyo.Var(buses, initialize=0)
     m.p, m.q = (pyo.Var(plants, bounds=limits, initialize=0.5) for limits in ((0, 2), (-1, 1)))
     m.angle[0, 0].fix(0)
-    m.rows = pyo.ConstraintList()
+    m.rows, set_of_plants = pyo.ConstraintList(), set(plants)
     for i, j in buses:
         active, reactive, v = rng.uniform(0.1, 0.5), 0.1, m.v[i, j]
         for other in ((i + 1, j), (i - 1, j), (i, j + 1), (i, j - 1)):
@@ -70,7 +70,7 @@ def grid(size):
                 active += v**2 - both * (pyo.cos(gap) - 8 * pyo.sin(gap))
                 reactive += 8 * v**2 - both * (8 * pyo.cos(gap) + pyo.sin(gap))
         for load, supply in ((active, m.p), (reactive, m.q)):
-            m.rows.add(load == (supply[i, j] if (i, j) in supply else 0))
+            m.rows.add(load == (supply[i, j] if (i, j) in set_of_plants else 0))
     m.goal = pyo.Objective(expr=sum(rng.uniform(1, 3) * p + p**2 for p in m.p.values()))
     return m
 

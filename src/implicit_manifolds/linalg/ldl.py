@@ -115,4 +115,4 @@ class PivotedLdl:
         return None if inertia is None else inertia.n_pos
 
     def solve(self, rhs: Array) -> Array:
-        return self._weights * self._solver.solve(self._weights * rhs)
+        return np.asarray(self._weights * self._solver.solve(self._weights * rhs))

@@ -160,7 +160,9 @@ class Answer:
         No difference can cross a limit that is reached, unless the held ones imply it.
         """
         basis, weak = self._tangents(), self.active & ~self.held
-        crossing = np.abs(np.vstack([basis, self.here.jacobian @ basis])).sum(axis=1) / self.scale
+        crossing = (
+            np.abs(np.vstack([basis, dense(self.here.jacobian) @ basis])).sum(axis=1) / self.scale
+        )
         if max_norm(crossing * weak) > 1e-6:
             raise self.weakly_active(int(np.argmax(crossing * weak)))
         for is_last in (False, True):
