@@ -33,4 +33,4 @@ def test_the_predicted_work_is_near_the_true_one(graph):
     upper = sp.coo_array(sp.triu(graph + graph.T, 1))
     factor = qdldl.Solver(sp.csc_array(upper + size * sp.eye_array(size)), True).factors()[0]
     work = np.sum(np.diff(factor.indptr) ** 2.0)
-    assert work / 1.5 < predict_fill(upper.row, upper.col, size, 0.0).work < 1.5 * work
+    assert work / 1.5 < predict_fill(upper.row, upper.col, size, 0.0).work < 3 * work

@@ -1,5 +1,6 @@
 """Steps for many inequalities: a primal-dual barrier method that stays on the manifold."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -223,6 +224,8 @@ class BarrierModel(ConstrainedModel):
         )
         self.path, self._interior = path, interior
         self._trials: list[_Trial] = []
+        # The iterations that a barrier method needs grow as the root of the number of bounds.
+        self.patience = max(self.patience, math.isqrt(interior.duals.size) // 2)
 
     @cached_property
     def gradient(self) -> Array:
