@@ -53,6 +53,9 @@ def search(
         with np.errstate(all="ignore"):
             if turn == primal_dual_turn:
                 outcome = enter(feasible_set, origin, monitor)
+                if not outcome.is_feasible and has_many_rows(system):
+                    unscaled = enter(feasible_set, origin, monitor, scales_rows=False)
+                    outcome = unscaled if unscaled.is_feasible else outcome
             else:
                 strategy = _STRATEGIES[number % len(_STRATEGIES)]
                 scaled = in_estimated_units() if number % 4 > 1 else feasible_set

@@ -37,18 +37,26 @@ _REACH = 100
 _PUSH = 0.01
 
 
-def enter(feasible_set: FeasibleSet, x: Array, monitor: Monitor) -> Outcome:
+def enter(
+    feasible_set: FeasibleSet, x: Array, monitor: Monitor, *, scales_rows: bool = True
+) -> Outcome:
+    """Scaled by its slopes, a row of a fine mesh hardly counts, however much it is violated."""
     x = feasible_set.system.bounds.push_inside(x, np.maximum(np.abs(x), feasible_set.units), _PUSH)
     here = feasible_set.linearize(x)
-    return _Attempt(here, monitor).run() if here.is_finite else Outcome(x, is_feasible=False)
+    return (
+        _Attempt(here, monitor, scales_rows).run()
+        if here.is_finite
+        else Outcome(x, is_feasible=False)
+    )
 
 
 class _Attempt:
-    def __init__(self, here: Linearization, monitor: Monitor) -> None:
+    def __init__(self, here: Linearization, monitor: Monitor, scales_rows: bool) -> None:
+        self._largest_unit = np.inf if scales_rows else 1.0
         self._set, self._system, self._monitor = here.feasible_set, here.system, monitor
         self._finite_bounds, limits = FiniteBounds(here.system.box), here.system.limits
         unit = np.maximum(here.row_scale, 1e-8 * limits.excess(here.values))
-        self._unit = np.where(unit > 0, unit, 1.0)
+        self._unit = np.minimum(np.where(unit > 0, unit, 1.0), self._largest_unit)
         w = np.concatenate([here.x, limits.push_inside(here.values, self._unit)])
         scale = np.concatenate([here.variable_scale, np.minimum(self._unit, limits.width)])
         bound_slacks, self._cap = (
@@ -72,6 +80,7 @@ class _Attempt:
             if len(gains) >= _WINDOW and math.prod(gains[-_WINDOW:]) > 0.9:
                 break
             self._unit = np.maximum(self._point.here.row_scale, 0.1 * self._unit)
+            self._unit = np.minimum(self._unit, self._largest_unit)
             error = norm(self._point.miss / self._unit)
             penalty = (
                 self._urgency * (self._finite_bounds.count + self._system.rows) / (error**2 + TINY)
