@@ -48,3 +48,19 @@ def test_the_time_limit_also_ends_phase_one():
     result = solve(ImplicitManifold(2, c=lambda x: x @ x + 1), np.sum, [1, 1], max_time=0)
     assert result.status == Status.MAX_TIME
     assert "before a feasible point" in result.message
+
+
+def test_a_fine_mesh_with_variables_for_the_rates():
+    count = 4000
+
+    def rows(z):
+        states, rates, u = z.reshape(5, count)[:2], z.reshape(5, count)[2:4], z[-count:]
+        before = np.concatenate([[[1.0], [0.0]], states[:, :-1]], axis=1)
+        spin = (1 - states[0] ** 2) * states[1] - states[0] + u
+        stepped = (states - before) * count / 5 - rates
+        return np.concatenate([stepped.ravel(), rates[0] - states[1], rates[1] - spin])
+
+    limit = np.r_[np.full(4 * count, np.inf), np.ones(count)]
+    manifold = ImplicitManifold(5 * count, c=rows, bounds=(-limit, limit))
+    point = manifold.feasible_point(np.r_[np.ones(count), np.zeros(4 * count)])
+    assert np.abs(rows(point)).max() < 1e-8
