@@ -4,23 +4,24 @@ On thin matrices a second thread gains little, and on a busy machine each call w
 """
 
 import functools
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import PurePath
 
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _limit = ExitStack()
 _holders = 0
+_BLAS_FILE = re.compile("blas|blis|mkl")
 
 
 class _BlasController(ThreadpoolController):
     """Its parent resolves the path of every loaded library, which can outlast a small run."""
 
     def _make_controller_from_path(self, filepath: str) -> None:
-        if any(word in PurePath(filepath).name.lower() for word in ("blas", "blis", "mkl")):
+        if _BLAS_FILE.search(filepath.lower()):
             super()._make_controller_from_path(filepath)
 
 
