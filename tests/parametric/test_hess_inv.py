@@ -95,3 +95,11 @@ def test_a_large_one_is_an_operator():
     assert_allclose(pickle.loads(pickle.dumps(result)).hess_inv @ vector, truth, atol=1e-7)
     with pytest.raises(SensitivityError, match=r"x\[[01]\]"):
         _ = minimize(lambda x: weights[2:] @ x[2:] ** 2, **problem).hess_inv
+
+
+@pytest.mark.parametrize("backend", ["auto", "differences"])
+def test_a_fit_that_starts_at_zero_residual(backend):
+    p = np.array([1.0, 2e3])
+    result = minimize(lambda x: np.sum(np.abs(x - p) ** 2), p, options={"backend": backend})
+    assert_allclose(result.hess_inv, np.eye(2) / 2, atol=1e-5)
+    assert "disagrees" not in result.derivatives["fun"]

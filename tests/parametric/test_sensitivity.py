@@ -82,7 +82,7 @@ def test_against_solving_again(seed, is_plain):
         sensitivity(program, p),
         (minimize(**program(p + s)) for s in (step, -step)),
     )
-    assert isinstance(solved.derivative, ByRecording) or not is_plain
+    assert isinstance(solved.derivative, ByRecording)
     assert_allclose(found.dx_dp @ step, (ahead.x - behind.x) / 2, atol=1e-7)
     assert found.dfun_dp @ step == pytest.approx((ahead.fun - behind.fun) / 2, abs=1e-7)
     assert_allclose(solved.pull(weights), weights @ found.dx_dp, atol=1e-6)
@@ -122,3 +122,8 @@ def test_the_jax_layer():
     assert_allclose(slopes, [projection_slope(p)[0] for p in batch], atol=1e-5)
     with pytest.raises(Exception, match="not solved"):
         np.asarray(jax_layer(lambda p: sphere(p) | {"bounds": [(2, 3)] * 3})(batch[0]))
+
+
+def test_a_squared_modulus_at_zero_still_moves_with_p():
+    found = sensitivity(lambda p: {"fun": lambda x: np.sum(np.abs(x - p) ** 2), "x0": p}, [1.0, 2])
+    assert_allclose(found.dx_dp, np.eye(2), atol=1e-6)

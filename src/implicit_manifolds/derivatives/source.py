@@ -156,6 +156,8 @@ def is_refuted(claim: Claim, ray: Ray, scale: float, residual: Array | None = No
     if None not in near and _extrapolated_error(claim, base, near) <= _TOLERANCE * scale:
         return not claim.slope.any() and _is_staircase(claim, ray, base)
     samples = [each for length in _LENGTHS if (each := _traced_sample(claim, ray, length))]
+    if samples:  # a run that starts at its answer has seen no slope at all
+        scale = max(scale, abs(samples[0].value - base) / samples[0].length)
     misses = [_miss(claim, far, close, scale) for far, close in pairwise(samples)]
     # Noise misses too, but not by the same slope at two lengths.
     if any(a and b and 0.5 < a / b < 2 for a, b in pairwise(misses)):

@@ -104,7 +104,7 @@ class BoundSlacks:
         self.nearer_lower: Mask = self.below <= self.above
 
     def speed(self, facing_lower: Mask) -> Array:
-        """The speed of every entry, given the bound that each bounded one finite_bounds."""
+        """The speed of every entry, given the bound that each bounded one faces."""
         if not self.box.has_curves:
             return self.scale
         speed = self.scale.copy()

@@ -13,7 +13,7 @@ from implicit_manifolds.constraints.system import System
 from implicit_manifolds.implicit_set import Insides
 from implicit_manifolds.interop.scipy_options import Options
 from implicit_manifolds.interop.scipy_problem import ScipySet
-from implicit_manifolds.optimizer.implicit.answer import hess_inv_of
+from implicit_manifolds.optimizer.answer import hess_inv_of
 from implicit_manifolds.optimizer.implicit.cost import Objective
 from implicit_manifolds.optimizer.implicit.model import ConstrainedModel
 from implicit_manifolds.optimizer.implicit.space import ImplicitSpace

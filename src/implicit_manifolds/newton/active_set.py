@@ -23,7 +23,7 @@ _LARGEST_SHIFT = 1e3
 _MAX_CORRECTIONS = 12
 # A held variable stays this share of its scale inside, where a cost is more likely to be defined.
 _KEPT = 1e-12
-# EarlierMultipliers and overshoots below this share of their scales are rounding.
+# Multipliers and overshoots below this share of their scales are rounding.
 _SLIGHT = 1e-10
 
 

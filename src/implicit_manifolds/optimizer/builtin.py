@@ -19,8 +19,10 @@ from implicit_manifolds.optimizer.problem_cost import (
     ProblemCost,
     ProblemParts,
     coordinates,
+    factors_of,
     require_gradient,
 )
+from implicit_manifolds.optimizer.riemannian_answer import riemannian_evidence
 from implicit_manifolds.optimizer.space import Remedy, Situation, Space
 from implicit_manifolds.optimizer.status import STALL_ADVICE, Status, not_finite
 
@@ -177,11 +179,10 @@ _PLATEAU_LENGTHS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
 
 class BuiltinSpace(Space):
     def __init__(self, parts: ProblemParts, initial_point: Any, context: Context) -> None:
-        self._parts, self._manifold, self.context = (
-            parts,
-            walkable(parts.problem.manifold),
-            context,
-        )
+        self._parts, self.context = parts, context
+        self._manifold = walkable(parts.problem.manifold)
+        self.manifolds = factors_of(self._manifold)
+        self.scaled_sets = [None] * len(self.manifolds)
         self._initial_point = initial_point
         self._cost: ProblemCost
         # A point of several arrays, as on FixedRankEmbedded, has no ambient vector like it.
@@ -191,9 +192,15 @@ class BuiltinSpace(Space):
         point = (
             self._manifold.random_point() if self._initial_point is None else self._initial_point
         )
+        return first_model(self, point, self.bind_cost(point).first_value)
+
+    def bind_cost(self, point: Point) -> ProblemCost:
         near = Neighbourhood(functools.partial(builtin_ray, self._manifold))
         self._cost = ProblemCost(self._parts, point, near, self.context.counts)
-        return first_model(self, point, self._cost.first_value)
+        return self._cost
+
+    def evidence(self, model: Model, warm_state: Any, *, is_converged: bool) -> dict[str, Any]:
+        return riemannian_evidence(self, self._parts, model, is_converged=is_converged)
 
     def cost(self, point: Point) -> float:
         return self._cost(point)

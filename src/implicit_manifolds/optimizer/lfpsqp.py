@@ -15,7 +15,7 @@ from implicit_manifolds.optimizer.builtin import BuiltinSpace
 from implicit_manifolds.optimizer.implicit.space import ImplicitSpace
 from implicit_manifolds.optimizer.implicit.warm_start import Earlier
 from implicit_manifolds.optimizer.model import Context
-from implicit_manifolds.optimizer.problem_cost import ProblemParts, leaves
+from implicit_manifolds.optimizer.problem_cost import ProblemParts, factors_of, leaves
 from implicit_manifolds.optimizer.product import ProductSpace
 from implicit_manifolds.optimizer.result import LFPSQPResult
 from implicit_manifolds.optimizer.solver import Solver
@@ -75,8 +75,7 @@ def choose_space(problem: Problem, start: Any, context: Context) -> Space:
     """`start` is a point, an Earlier or None."""
     require_problem(problem)
     manifold, parts = problem.manifold, ProblemParts(problem)
-    factors = manifold.manifolds if isinstance(manifold, Product) else (manifold,)
-    is_implicit = any(isinstance(factor, ImplicitManifold) for factor in factors)
+    is_implicit = any(isinstance(factor, ImplicitManifold) for factor in factors_of(manifold))
     if is_implicit and parts.has_riemannian_gradient and parts.backend == "NumPy":
         raise InputError(
             "On an ImplicitManifold, LFPSQP needs euclidean_gradient in place of "
@@ -98,15 +97,15 @@ def choose_space(problem: Problem, start: Any, context: Context) -> Space:
 
 def _point_of(earlier: Earlier, manifold: Any) -> Any:
     """All that these spaces take of a warm start."""
-    theirs, ours = [np.shape(array) for array in leaves(earlier.point)], _shapes(manifold)
+    theirs, ours = [np.shape(array) for array in leaves(earlier.point)], point_shapes(manifold)
     if theirs != ours:
         raise earlier.mismatch(f"its point has arrays of shapes {theirs}, and not {ours}.")
     return earlier.point
 
 
-def _shapes(manifold: Any) -> list[tuple[int, ...]]:
+def point_shapes(manifold: Any) -> list[tuple[int, ...]]:
     if isinstance(manifold, Product):
-        return [shape for factor in manifold.manifolds for shape in _shapes(factor)]
+        return [shape for factor in manifold.manifolds for shape in point_shapes(factor)]
     if isinstance(manifold, ImplicitManifold):
         return manifold.shape if isinstance(manifold.shape, list) else [manifold.shape]
     with seeded_globally(np.random.default_rng(0)):

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from pymanopt import Problem
 from pymanopt.autodiff import Function as Decorated
+from pymanopt.manifolds import Product
 
 from implicit_manifolds.common.arrays import Array, dense, max_norm
 from implicit_manifolds.common.intervals import Box
@@ -33,6 +34,10 @@ def leaves(point: Any) -> list[Any]:
     if isinstance(point, list | tuple):
         return [leaf for part in point for leaf in leaves(part)]
     return [point]
+
+
+def factors_of(manifold: Any) -> list[Any]:
+    return list(manifold.manifolds) if isinstance(manifold, Product) else [manifold]
 
 
 def coordinates(point: Any) -> Array:

@@ -34,6 +34,7 @@ from implicit_manifolds.optimizer.problem_cost import (
     ProblemParts,
     coordinates,
 )
+from implicit_manifolds.optimizer.riemannian_answer import riemannian_evidence
 from implicit_manifolds.optimizer.space import Remedy, Situation, Space
 from implicit_manifolds.optimizer.status import StartError, Status
 
@@ -44,7 +45,7 @@ class ProductProblem(Protocol):
     """What the model needs of its space."""
 
     context: Context
-    scaled_sets: list[ScaledSet | None]
+    scaled_sets: Sequence[ScaledSet | None]
     has_hessian: bool
     preconditioner: Callable[..., Any] | None
 
@@ -204,8 +205,8 @@ class ProductSpace(Space):
 
     def __init__(self, parts: ProblemParts, initial_point: Any, context: Context) -> None:
         self._parts, self.context, self.preconditioner = parts, context, parts.preconditioner
-        self._manifolds = list(map(walkable, cast(Product, parts.problem.manifold).manifolds))
-        count = len(self._manifolds)
+        self.manifolds = list(map(walkable, cast(Product, parts.problem.manifold).manifolds))
+        count = len(self.manifolds)
         self._starts = [None] * count if initial_point is None else initial_point
         if not hasattr(self._starts, "__len__") or len(self._starts) != count:
             raise InputError(
@@ -215,18 +216,18 @@ class ProductSpace(Space):
             ScaledSet(Insides(manifold), start, context)
             if isinstance(manifold, ImplicitManifold)
             else None
-            for manifold, start in zip(self._manifolds, self._starts, strict=True)
+            for manifold, start in zip(self.manifolds, self._starts, strict=True)
         ]
         self._cost: ProblemCost | None = None
         # A point of several arrays, as on FixedRankEmbedded, has no ambient vector like it.
         self.has_hessian = all(
-            m.point_layout == 1 or isinstance(m, ImplicitManifold) for m in self._manifolds
+            m.point_layout == 1 or isinstance(m, ImplicitManifold) for m in self.manifolds
         )
 
     def start(self) -> Model:
         point, failure = [], None
         for manifold, scaled_set, given in zip(
-            self._manifolds, self.scaled_sets, self._starts, strict=True
+            self.manifolds, self.scaled_sets, self._starts, strict=True
         ):
             try:
                 own = given if scaled_set is None else next(scaled_set.starts())
@@ -235,12 +236,18 @@ class ProductSpace(Space):
             point.append(manifold.random_point() if own is None else own)
         if failure is not None:
             raise StartError(failure.status, str(failure), point)
+        return first_model(self, point, self.bind_cost(point).first_value)
+
+    def bind_cost(self, point: Point) -> ProblemCost:
         pairs = zip(self.scaled_sets, point, strict=True)
         bounds = join_boxes([_unbounded(x) if f is None else f.system.bounds for f, x in pairs])
         near = Neighbourhood(self._ray, bounds, self._local_constraints)
         self._cost = ProblemCost(self._parts, self.user_point(point), near, self.context.counts)
         self.has_hessian &= self._cost.has_hessian
-        return first_model(self, point, self._cost.first_value)
+        return self._cost
+
+    def evidence(self, model: Model, warm_state: Any, *, is_converged: bool) -> dict[str, Any]:
+        return riemannian_evidence(self, self._parts, model, is_converged=is_converged)
 
     def cost(self, point: Point) -> float:
         return self._bound_cost(self.user_point(point))
@@ -255,7 +262,7 @@ class ProductSpace(Space):
         gradient = self.euclidean_gradient(point)
         if not np.isfinite(coordinates(gradient)).all():
             return None
-        pieces = zip(self._manifolds, self.scaled_sets, point, gradient, strict=True)
+        pieces = zip(self.manifolds, self.scaled_sets, point, gradient, strict=True)
         parts = [self._part(*piece, cost) for piece in pieces]
         found = [part for part in parts if part is not None]
         return ProductModel(self, found, cost, gradient) if len(found) == len(parts) else None
@@ -329,9 +336,7 @@ class ProductSpace(Space):
             builtin_ray(manifold, x, seed)
             if scaled_set is None
             else _implicit_ray(scaled_set, x, seed)
-            for manifold, scaled_set, x in zip(
-                self._manifolds, self.scaled_sets, point, strict=True
-            )
+            for manifold, scaled_set, x in zip(self.manifolds, self.scaled_sets, point, strict=True)
         ]
         return lambda length: [
             x if (moved := ray(length)) is None else moved

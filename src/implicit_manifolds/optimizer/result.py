@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
 
-from implicit_manifolds.optimizer.implicit.answer import hess_inv_of
+from implicit_manifolds.optimizer.answer import hess_inv_of
 from implicit_manifolds.optimizer.status import Status
 
 
@@ -35,6 +35,10 @@ class LFPSQPResult(OptimizerResult):
     def hess_inv(self) -> Any:
         """The inverse of the reduced Hessian, over the flat real variables."""
         return hess_inv_of(self.warm_state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = vars(self).items()
+        return {name: each for name, each in kept if not getattr(each, "is_transient", False)}
 
     @property
     def success(self) -> bool:

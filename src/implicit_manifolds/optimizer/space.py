@@ -45,6 +45,8 @@ class Space(ABC):
     """One problem, for the length of one run."""
 
     context: Context
+    #: The ScaledSet of each implicit factor, and None for the others.
+    scaled_sets: Sequence[Any]
     #: What keeps the KKT conditions from holding near the point, if a remedy has found that.
     diagnosis: str | None = None
     #: The lowest point at which the cost was tried, which need not have become an iterate.

@@ -10,10 +10,13 @@ from implicit_manifolds.errors import InputError
 from implicit_manifolds.interop.extras import import_extra
 from implicit_manifolds.parametric.sensitivity import Program, Solved
 
+# The most answers that a JAX layer keeps for their backward passes.
+_MAX_PENDING = 1024
+
 
 def _minimiser(solved: Solved) -> Any:
-    x = solved.form.shaped(solved.answer.here.x)
-    if solved.form.is_list or np.iscomplexobj(x):
+    x = solved.answer.shaped(solved.answer.constraints.x)
+    if isinstance(x, list) or np.iscomplexobj(x):
         raise InputError("A layer's program must have one real array of variables.")
     return x
 
@@ -51,27 +54,37 @@ def jax_layer(program: Program) -> Callable[[Any], Any]:
         problem = program(np.ones(p.shape) if p.shape else 1.0)
         if isinstance(problem, dict):
             return (np.size(problem["x0"]),)
-        return tuple(problem.manifold.shape)
+        from implicit_manifolds.optimizer.lfpsqp import point_shapes
 
-    def forward(p: Any) -> Any:
-        return _minimiser(Solved(program, np.asarray(p, float))).astype(p.dtype)
+        return point_shapes(problem.manifold)[0]
+
+    # Only arrays pass through JAX, so an answer waits here for its backward pass.
+    pending: dict[bytes, Solved] = {}
+
+    def forward(p: Any, *, is_kept: bool) -> Any:
+        solved = Solved(program, np.asarray(p, float))
+        if is_kept:
+            pending[solved.p.tobytes()] = solved
+            if len(pending) > _MAX_PENDING:
+                pending.pop(next(iter(pending)), None)
+        return _minimiser(solved).astype(p.dtype)
 
     def backward(p: Any, x: Any, weights: Any) -> Any:
-        """Only arrays pass between the two, so the answer is taken up again from its point."""
-        solved = Solved(program, np.asarray(p, float), np.asarray(x, float))
+        data = np.asarray(p, float)
+        solved = pending.pop(data.tobytes(), None) or Solved(program, data, np.asarray(x, float))
         return solved.pull(np.asarray(weights, float)).astype(p.dtype)
 
     on_host = functools.partial(jax.pure_callback, vmap_method="sequential")
 
-    def minimiser(p: Any) -> Any:
+    def minimiser(p: Any, is_kept: bool = False) -> Any:
         with jax.ensure_compile_time_eval():
-            shape = shape_at(p)
-        return on_host(forward, jax.ShapeDtypeStruct(shape, p.dtype), p)
+            shape = jax.ShapeDtypeStruct(shape_at(p), p.dtype)
+        return on_host(functools.partial(forward, is_kept=is_kept), shape, p)
 
     def pulled(saved: Any, weights: Any) -> Any:
         p = saved[0]
         return (on_host(backward, jax.ShapeDtypeStruct(p.shape, p.dtype), *saved, weights),)
 
-    layer = jax.custom_vjp(minimiser)
-    layer.defvjp(lambda p: ((x := minimiser(p)), (p, x)), pulled)
+    layer = jax.custom_vjp(lambda p: minimiser(p))
+    layer.defvjp(lambda p: ((x := minimiser(p, is_kept=True)), (p, x)), pulled)
     return lambda p: layer(jax.numpy.asarray(p) * 1.0)

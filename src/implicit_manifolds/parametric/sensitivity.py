@@ -1,7 +1,7 @@
 """Solve a program for parameters p, and say how its answer moves with them."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,15 +13,13 @@ from implicit_manifolds.errors import InfeasibleError, InputError, SolveError
 from implicit_manifolds.feasibility.phase_one import find_feasible
 from implicit_manifolds.geometry.restoration import Restorer
 from implicit_manifolds.interop.scipy_minimize import minimize, read_program
-from implicit_manifolds.optimizer.implicit.answer import Answer
-from implicit_manifolds.optimizer.implicit.space import ImplicitSpace
+from implicit_manifolds.optimizer.active import ActiveConstraints, split_variables
+from implicit_manifolds.optimizer.answer import Answer
+from implicit_manifolds.optimizer.implicit.scaled_set import ScaledSet
 from implicit_manifolds.optimizer.solver import Solver
-from implicit_manifolds.parametric.derivative import (
-    ByDifferences,
-    ByRecording,
-    Derivative,
-    joint_graph,
-)
+from implicit_manifolds.optimizer.space import Space
+from implicit_manifolds.parametric.derivative import ByDifferences, ByRecording, Derivative
+from implicit_manifolds.parametric.joint import joint_graph
 
 Program = Callable[[Any], Any]
 
@@ -39,30 +37,30 @@ class Solved:
         if not self.result.success:
             raise SolveError(f"The program was not solved. {self.result.message}", self.result)
         self.answer: Answer = self.result.warm_state.answer
-        self.form = self.answer.here.system.form
 
     def problem_at(self, p: Array) -> Any:
         return self._program(p.copy() if p.ndim else float(p))
 
-    def space_at(self, p: Array) -> ImplicitSpace:
-        problem, x = self.problem_at(p), self.form.shaped(self.answer.here.x)
+    def space_at(self, p: Array) -> Space:
+        problem, x = self.problem_at(p), self.answer.shaped(self.answer.constraints.x)
         if self._is_scipy:
             return read_program(**{**problem, "x0": x}).space(Solver().context())
         from implicit_manifolds.optimizer.lfpsqp import choose_space
 
-        space = choose_space(problem, x, Solver().context())
-        assert isinstance(space, ImplicitSpace)
-        return space
+        return choose_space(problem, x, Solver().context())
 
-    def pull(self, weights: Any) -> Array:
-        """The gradient in p of the sum of `weights` times the answer."""
+    def pull(self, weights: Array) -> Array:
+        """The gradient in p of the sum of `weights` times the answer, which is one real array."""
         with limit_blas_threads(1), np.errstate(all="ignore"):
-            return self.derivative.pull(self.form.vector(weights, "weights")).reshape(self.p.shape)
+            return self.derivative.pull(np.ravel(weights)).reshape(self.p.shape)
 
     @cached_property
     def derivative(self) -> Derivative:
-        graph = joint_graph(self._program, self.answer, self.p) if self._is_scipy else None
-        if graph is None:
+        if None in self.answer.implicit_models:
+            shares = np.random.default_rng(0).uniform(1e-6, 2e-6, self.p.shape)
+            nearby = self.p + shares * (np.abs(self.p) + (self.p == 0))
+            cast(Any, self.answer).require_same_manifolds(self.space_at(np.asarray(nearby)))
+        if (graph := joint_graph(self._program, self.answer, self.p)) is None:
             return ByDifferences(self.answer, self.p, self.space_at)
         return ByRecording(self.answer, self.p, graph)
 
@@ -75,14 +73,13 @@ def _solve(problem: Any, start: Any) -> Any:
         if not {"fun", "x0"} <= {*problem, *x0}:
             raise InputError("program(p) must have 'fun' and 'x0', as minimize's arguments do.")
         return minimize(**{**problem, **x0, "options": options})
-    from implicit_manifolds.manifold import ImplicitManifold
+    if not hasattr(problem, "manifold"):
+        raise InputError(
+            "program(p) must return minimize's arguments as a dict, or a pymanopt.Problem, not "
+            f"{type(problem).__name__}."
+        )
     from implicit_manifolds.optimizer.lfpsqp import LFPSQP
 
-    if not isinstance(getattr(problem, "manifold", None), ImplicitManifold):
-        raise InputError(
-            "program(p) must return minimize's arguments as a dict, or a pymanopt.Problem on one "
-            "ImplicitManifold. Write any other manifold by its equations."
-        )
     return LFPSQP(verbosity=0).run(
         problem, **{"warm_start" if is_result else "initial_point": start}
     )
@@ -103,39 +100,45 @@ class Sensitivity:
             pushed = [solved.derivative.push(unit_vector(p.size, i)) for i in range(p.size)]
         self._moves = np.column_stack([move for move, _ in pushed])
         self.dfun_dp = np.reshape([slope for _, slope in pushed], p.shape)[()]
-        shaped = [solved.form.shaped(move) for move, _ in pushed]
-
-        def stacked(arrays: Any) -> Array:
-            return np.stack(arrays, axis=-1).reshape(arrays[0].shape + p.shape)
-
-        is_list = solved.form.is_list
-        self.dx_dp = list(map(stacked, zip(*shaped, strict=True))) if is_list else stacked(shaped)
+        self.dx_dp = _stacked([solved.answer.shaped(move) for move, _ in pushed], p.shape)
 
     def predict(self, p: Any) -> Any:
         """The answer for another p to first order, moved onto that p's set. No cost is called."""
         solved, answer = self._solved, self._solved.answer
-        p, n = finite_array(p, "p", solved.p.shape), answer.here.x.size
+        p = finite_array(p, "p", solved.p.shape)
         with limit_blas_threads(1), np.errstate(all="ignore"):
-            scaled_set = solved.space_at(p).scaled_set
-            box, bounds = scaled_set.system.box, scaled_set.system.bounds
-            x = bounds.clip(answer.here.x + self._moves @ (p - solved.p).ravel())
-            limits = np.where(answer.is_at_lower, box.lower, box.upper)
-            here, targets = scaled_set.linearize(x), np.where(answer.held, limits, np.nan)[n:]
-            found = Restorer(here)(x, targets) if here.is_finite else None
-            if found is None:
-                outcome = find_feasible(scaled_set.feasible_set, x)
-                if not outcome.is_feasible:
-                    raise InfeasibleError("No feasible point was found for this p.")
-                found = outcome.x
-        return solved.form.shaped(found)
+            moved = answer.moved(self._moves @ (p - solved.p).ravel())
+            points, sets = split_variables(answer.factors, moved), solved.space_at(p).scaled_sets
+            found = [_feasible(*each) for each in zip(points, answer.factors, sets, strict=True)]
+        return answer.shaped(np.concatenate(found))
+
+
+def _stacked(moves: Sequence[Any], shape: tuple[int, ...]) -> Any:
+    if isinstance(moves[0], list):
+        return [_stacked(each, shape) for each in zip(*moves, strict=True)]
+    return np.stack(moves, axis=-1).reshape(moves[0].shape + shape)
+
+
+def _feasible(x: Array, old: ActiveConstraints, scaled_set: ScaledSet | None) -> Array:
+    """If it can, what was held stays at its limit."""
+    if scaled_set is None:
+        return x
+    here = scaled_set.linearize(scaled_set.system.bounds.clip(x))
+    targets = np.where(old.held, old.nearer_limits(scaled_set.system.box), np.nan)[x.size :]
+    if here.is_finite and (found := Restorer(here)(here.x, targets)) is not None:
+        return found
+    outcome = find_feasible(scaled_set.feasible_set, here.x)
+    if not outcome.is_feasible:
+        raise InfeasibleError("No feasible point was found for this p.")
+    return outcome.x
 
 
 def sensitivity(program: Program, p: Any, start: Any = None) -> Sensitivity:
     """Solve `program(p)`, and differentiate its answer in p.
 
     Args:
-        program: From p to the arguments of `minimize` as a dict, or to a pymanopt.Problem on an
-            ImplicitManifold. p may enter the cost, the constraints and any limit.
+        program: From p to the arguments of `minimize` as a dict, or to a pymanopt.Problem.
+            p may enter the cost, the constraints and any limit.
         p: A number or an array.
         start: A point, or an earlier result.
 

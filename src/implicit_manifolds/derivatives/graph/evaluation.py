@@ -113,7 +113,7 @@ class Evaluation:
                 at = [nodes[each] for each in (group.nodes, *group.operands)]
                 part = np.where(part == 0, 0.0, part * group.operation.second[term.pair](*at))
             parts.append(part)
-        seconds, is_singular = np.concatenate(parts), self._is_on_cusp
+        seconds, is_singular = np.concatenate(parts), self.is_on_cusp
         if not math.isfinite(seconds.sum()):
             moves = self.tangents(np.cos(np.arange(self.x.size) + 0.5)) != 0
             terms = self.schedule.curvatures
@@ -135,8 +135,9 @@ class Evaluation:
         return found
 
     @property
-    def _is_on_cusp(self) -> bool:
+    def is_on_cusp(self) -> bool:
         """Where |u| or √u is zero its slope says nothing, though its square is smooth."""
+        _ = self.partials
         kinks = (group for group in self.schedule.groups if group.operation is ABSOLUTE)
         return self._has_infinite_partial or any(not self.nodes[g.nodes].all() for g in kinks)
 

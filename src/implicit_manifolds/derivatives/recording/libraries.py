@@ -3,6 +3,7 @@
 import builtins
 import cmath
 import functools
+import inspect
 import math
 import numbers
 import operator
@@ -12,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from implicit_manifolds.derivatives.recording.arrays import (
     SymbolicArray,
@@ -121,7 +123,8 @@ class Conversion(type):
     convert: Callable[..., Any]
 
     def __call__(cls, *args: Any, **options: Any) -> Any:
-        return cls.convert(*args) if holds_symbolic(args) else cls.real(*args, **options)
+        is_symbolic = holds_symbolic(args) or holds_symbolic(tuple(options.values()))
+        return (cls.convert if is_symbolic else cls.real)(*args, **options)
 
     def __instancecheck__(cls, value: Any) -> bool:
         return isinstance(plain(value), cls.real)
@@ -146,6 +149,18 @@ def _float(value: Any) -> Any:
     if isinstance(value, Condition):
         return value * 1.0
     return value if isinstance(value, Scalar) else float(value)
+
+
+def _unchecked(real: Any) -> type:
+    """For one of SciPy's holders of limits, which would turn them into plain floats."""
+
+    def convert(*args: Any, **options: Any) -> Any:
+        given, made = inspect.signature(real).bind(*args, **options), object.__new__(real)
+        given.apply_defaults()
+        vars(made).update(given.arguments)
+        return made
+
+    return _conversion(real, convert)
 
 
 def _isinstance(value: Any, kinds: Any) -> bool:
@@ -184,6 +199,7 @@ _STAND_INS: dict[Any, Any] = {
     np.complex128: _conversion(np.complex128, _complex),
     np.isscalar: lambda value: np.isscalar(plain(value)),
     np.vectorize: _vectorize,
+    **{holder: _unchecked(holder) for holder in (Bounds, LinearConstraint, NonlinearConstraint)},
 }
 _BY_IDENTITY = {id(real): stand_in for real, stand_in in _STAND_INS.items()}
 _BY_IDENTITY |= {id(each): Concatenator(each) for each in (np.r_, np.c_)}

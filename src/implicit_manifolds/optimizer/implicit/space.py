@@ -8,7 +8,7 @@ from implicit_manifolds.common.arrays import Array, Mask
 from implicit_manifolds.constraints.multipliers import Multipliers
 from implicit_manifolds.errors import TimeLimitError
 from implicit_manifolds.implicit_set import Insides
-from implicit_manifolds.optimizer.implicit.answer import Answer
+from implicit_manifolds.optimizer.implicit.answer import ImplicitAnswer
 from implicit_manifolds.optimizer.implicit.barrier import BarrierModel
 from implicit_manifolds.optimizer.implicit.cost import Cost, Objective
 from implicit_manifolds.optimizer.implicit.curves import CurveModel
@@ -68,6 +68,7 @@ class ImplicitSpace(Space):
             start = insides.shaped(self._earlier.flat_point(insides.form))
             insides.memory.update(self._earlier.warm_state.memory | insides.memory)
         self.scaled_set = ScaledSet(insides, start, context)
+        self.scaled_sets = [self.scaled_set]
         self.objective, self.context = objective, context
         self._is_differentiated = False
 
@@ -320,10 +321,10 @@ class ImplicitSpace(Space):
         return self._phases.warm_state() if self._is_differentiated else None
 
     def evidence(self, model: Model, warm_state: Any, *, is_converged: bool) -> dict[str, Any]:
-        answer, system = Answer(cast(ConstrainedModel, model), self._cost), self.scaled_set.system
-        self._cost.has_kink = self.diagnosis is not None
-        warm_state.answer, self.active = answer if is_converged else None, answer.active
-        return {"active": Multipliers.flags(system, answer.active)}
+        answer = ImplicitAnswer(cast(ConstrainedModel, model), self._cost)
+        self._cost.has_kink, self.active = self.diagnosis is not None, answer.constraints.active
+        warm_state.answer = answer if is_converged else None
+        return {"active": Multipliers.flags(self.scaled_set.system, self.active)}
 
     def derivatives(self) -> dict[str, str]:
         if not self._is_differentiated:

@@ -49,14 +49,19 @@ def is_small(frame: Frame, dimension: int, hessian: Callable[[], Hessian]) -> bo
     return not hessian().products or dimension - frame.factorization.rank <= _MAX_PRODUCTS
 
 
-def reduce_hessian(frame: Frame, times_columns: LinearMap) -> ReducedHessian:
+def tangent_basis(frame: Frame) -> Array:
     factorization, moving = frame.factorization, frame.curves.speed > 0
     rows = factorization.matrix.full[:, moving]
     rows *= inverse_lengths((rows**2).sum(axis=1))[:, None]
     tangents = right_singular_vectors(rows)[factorization.rank :]
     basis = np.zeros((moving.size, len(tangents)))
     basis[moving] = tangents.T
-    matrix = basis.T @ times_columns(basis) if len(tangents) else np.zeros((0, 0))
+    return basis
+
+
+def reduce_hessian(frame: Frame, times_columns: LinearMap) -> ReducedHessian:
+    basis = tangent_basis(frame)
+    matrix = basis.T @ times_columns(basis) if basis.shape[1] else np.zeros((0, 0))
     matrix = (matrix + matrix.T) / 2
     return ReducedHessian(basis, matrix if math.isfinite(matrix.sum()) else np.zeros_like(matrix))
 
