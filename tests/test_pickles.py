@@ -117,3 +117,9 @@ def test_warm_states_of_the_second_release_are_whole():
     assert result.fun == pytest.approx(501)
     problem = problem_on(stored["manifold"], lambda x: x[1])
     assert stored["optimizer"].run(problem, warm_start=stored["result"]).cost == pytest.approx(-2)
+
+
+def test_stored_results_say_that_they_have_no_hess_inv(stored):
+    assert stored["result"].active is None
+    for result in (stored["result"], stored["scipy"]):
+        assert not hasattr(result, "hess_inv")
