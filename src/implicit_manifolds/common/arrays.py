@@ -29,14 +29,36 @@ def norm(vector: Array) -> float:
     return math.sqrt(vector.dot(vector))
 
 
+# On a short array, NumPy's `max`, `any` and `all` take three times as long as these.
+
+
 def max_norm(vector: Array) -> float:
-    return float(np.abs(vector).max()) if vector.size else 0.0
+    if not vector.size:
+        return 0.0
+    sizes = np.abs(vector)
+    return float(sizes.item(sizes.argmax()))
+
+
+def any_of(mask: Mask) -> bool:
+    return bool(np.count_nonzero(mask))
+
+
+def all_of(mask: Mask) -> bool:
+    return bool(np.count_nonzero(mask) == mask.size)
+
+
+def all_finite(array: Array) -> bool:
+    return all_of(np.isfinite(array))
 
 
 def times(left: Any, right: Any) -> Array:
     """`left @ right`, where one of them may be sparse and the product is dense."""
     product: Array = left @ right
     return product
+
+
+#: `@` for dense vectors and matrices, with half of its overhead.
+dot: Callable[[Array, Array], Array] = np.ndarray.dot
 
 
 def is_sparse(value: object) -> bool:
@@ -108,6 +130,10 @@ def entry_name(name: str, index: int, shape: Shape) -> str:
 def inverse_lengths(squared_lengths: Array) -> Array:
     """Factors that give each row unit length; zero for a row that is zero."""
     return 1 / np.sqrt(np.where(squared_lengths > 1e-290, squared_lengths, np.inf))
+
+
+def unit_rows(rows: Array) -> Array:
+    return rows * inverse_lengths(np.einsum("ij,ij->i", rows, rows))[:, None]
 
 
 def scale_columns(matrix: Matrix, factors: Array) -> Matrix:

@@ -1,12 +1,15 @@
 """Lower and upper bounds on the entries of a flat array."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Indices, Mask
+from implicit_manifolds.common.arrays import Array, Indices, Mask, any_of
 from implicit_manifolds.common.caching import cached_property
+
+_REMEMBERED = 1000
 
 
 @dataclass(frozen=True)
@@ -52,11 +55,11 @@ class Box:
 
     @cached_property
     def has_curves(self) -> bool:
-        return bool(self.bounded.any())
+        return any_of(self.bounded)
 
     @cached_property
     def has_fixed(self) -> bool:
-        return bool(self.fixed.any())
+        return any_of(self.fixed)
 
     @cached_property
     def is_free(self) -> bool:
@@ -87,15 +90,29 @@ class Box:
 
     def towards(self, values: Array, share: float) -> "Box":
         """Each bound moved by this share of the way to a point."""
-        inside = self.clip(values)
-        return Box(*(inside + (1 - share) * (side - inside) for side in (self.lower, self.upper)))
+        inside, left = self.clip(values), 1 - share
+        return Box(inside + left * (self.lower - inside), inside + left * (self.upper - inside))
 
     def inward(self, values: Array, sizes: Array, seed: int) -> Array:
         """A random direction of about these sizes, which points away from any near bound."""
-        random = np.random.default_rng(seed).uniform(-1, 1, values.size)
+        random = _uniform(seed, values.size)
         away = np.where(self.upper - values >= values - self.lower, 1.0, -1.0)
         signs = np.where(self.slack(values) < 0.1 * sizes, away, np.sign(random))
         return np.asarray(signs * sizes * (1 + np.abs(random)) / 2)
+
+
+def _uniform(seed: int, size: int) -> Array:
+    return _first_uniform(seed)[:size] if size <= _REMEMBERED else _drawn(seed, size)
+
+
+@functools.lru_cache(16)
+def _first_uniform(seed: int) -> Array:
+    """Seeding a generator takes as long as 50 operations on short arrays."""
+    return _drawn(seed, _REMEMBERED)
+
+
+def _drawn(seed: int, size: int) -> Array:
+    return np.random.default_rng(seed).uniform(-1, 1, size)
 
 
 def join_boxes(boxes: list[Box]) -> Box:

@@ -76,6 +76,8 @@ def real_vector(value: Any, name: str, size: int) -> Array:
 def real_matrix(value: Any, name: str, rows: Shape, columns: Shape, *, copy: bool = True) -> Matrix:
     """A dense or CSR copy, from an array with the shape `rows + columns` or its flat form."""
     flat = (math.prod(rows), math.prod(columns))
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.shape == flat:
+        return value.copy() if copy else np.ascontiguousarray(value)
     matrix = _sparse_copy(value, name) if sp.issparse(value) else real_array(value, name, copy=copy)
     allowed = (flat, rows + columns, flat[:1] + columns)
     if _squeezed(matrix.shape) not in map(_squeezed, allowed):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import TINY, Array, max_norm, norm, times
+from implicit_manifolds.common.arrays import TINY, Array, all_of, any_of, max_norm, norm, times
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.feasibility.monitor import Monitor, Outcome
 from implicit_manifolds.geometry.curves import BoundSlacks
@@ -63,7 +63,7 @@ class Attempt:
         """Whether the equalities hold to rounding, and the inequalities with room to spare."""
         here = self._here
         room = 0.5 * self._limits.slack(self._slack)
-        return bool((np.abs(here.values - self._slack) <= room + here.rounding).all())
+        return all_of(np.abs(here.values - self._slack) <= room + here.rounding)
 
     def _sizes(self, x: Array) -> Array:
         return self._trust * (self._set.sizes(x) if self._strategy.is_relative else self._set.units)
@@ -112,7 +112,7 @@ class Attempt:
         new: Any = there.jacobian
         change = times(weights, abs(new - self._here.jacobian))
         size = times(weights, abs(new))
-        factor = np.select([change > 0.5 * size, change < 0.1 * size], [0.5, 2.0], 1.0)
+        factor = np.where(change > 0.5 * size, 0.5, np.where(change < 0.1 * size, 2.0, 1.0))
         self._trust = np.clip(self._trust * factor, 1 / _MAX_TRUST, _MAX_TRUST)
 
     def _relaxed(self, slack: Array, values: Array) -> Array:
@@ -123,8 +123,8 @@ class Attempt:
 
     def _speed(self, w: Array, residual: Array) -> Array:
         """Each entry slows down near the bound that the residual pushes it towards."""
-        room = np.clip(self._limits.slack(self._slack), self._unit, 1e6 * self._unit)
-        scale = np.r_[self._here.variable_scale, np.minimum(room, self._limits.width)]
+        room = Box(self._unit, 1e6 * self._unit).clip(self._limits.slack(self._slack))
+        scale = np.concatenate([self._here.variable_scale, np.minimum(room, self._limits.width)])
         bound_slacks = BoundSlacks(self._set.system.box, w, scale)
         return bound_slacks.speed(
             bound_slacks.pushed_at(self._here.pull_back(residual / self._unit**2))
@@ -136,7 +136,7 @@ class Attempt:
         Entries that the step would carry too close to a bound are held, and the rest solved again.
         """
         here, box, share = self._here, self._set.system.box, 1 - self._strategy.kept_slack
-        w, residual = np.r_[here.x, self._slack], here.values - self._slack
+        w, residual = np.concatenate([here.x, self._slack]), here.values - self._slack
         speed, room = (
             self._speed(w, residual),
             Box(share * (box.lower - w), share * (box.upper - w)),
@@ -149,7 +149,7 @@ class Attempt:
             change = room.clip(wanted)
             if (expected := norm((residual + here.push_forward(change)) / self._unit)) < least:
                 best, least = change, expected
-            if not (clipped := change != wanted).any() or self._monitor.is_late:
+            if not any_of(clipped := change != wanted) or self._monitor.is_late:
                 break
             held[clipped], speed[clipped] = change[clipped], 0.0
         return box.clip(w + best), least

@@ -139,30 +139,30 @@ class ScaledCurves:
         self._bounded_variables = bounded_variables
         self.speed = bound_slacks.speed(facing_lower)
         self._ahead = bound_slacks.ahead(facing_lower)
-        self._inward: Array = 2.0 * facing_lower - 1.0
+        self.inward: Array = 2.0 * facing_lower - 1.0
 
     @cached_property
     def curvature(self) -> Array:
         scale = self.bound_slacks.own_scale
         bend: Array = 2 * scale * (scale / np.maximum(4 * self._ahead, scale + TINY))
-        return self._inward * bend
+        return self.inward * bend
 
     def move(self, step: Array) -> Array:
         w = self.speed * step
         if not self._ahead.size:
             return np.add(w, self.bound_slacks.w, out=w)
-        index, straight = self.bound_slacks.index, self._inward * w[self.bound_slacks.index]
+        index, straight = self.bound_slacks.index, self.inward * w[self.bound_slacks.index]
         left = self._left(straight)
         # The cubic lies above the straight line from where they meet.
         cubic = self._ahead * (np.maximum(0.5 * left * left * left, self._kept) - 1)
-        w[index] = self._inward * np.minimum(np.maximum(straight, cubic), self._room_behind)
+        w[index] = self.inward * np.minimum(np.maximum(straight, cubic), self._room_behind)
         w += self.bound_slacks.w
         w[index] = self.bound_slacks.box.bounded_part.clip(w[index])
         return w
 
     def velocity(self, step: Array) -> Array:
         velocity, index = self.speed.copy(), self.bound_slacks.index
-        straight = self._inward * (velocity * step)[index]
+        straight = self.inward * (velocity * step)[index]
         velocity[index] *= self._left(straight) ** 2 * (straight <= self._room_behind)
         return velocity
 

@@ -7,7 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import EPSILON, Array, Matrix, column_blocks, squares, times
+from implicit_manifolds.common.arrays import (
+    CACHED_ENTRIES,
+    EPSILON,
+    Array,
+    Matrix,
+    all_finite,
+    all_of,
+    column_blocks,
+    squares,
+    times,
+)
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.constraints.system import System
 from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
@@ -67,13 +77,13 @@ class Linearization:
     jacobian: Matrix
     sizes: Array
 
-    @property
+    @cached_property
     def system(self) -> System:
         return self.feasible_set.system
 
     @cached_property
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.values).all() and np.isfinite(self.row_scale).all())
+        return all_finite(self.values) and all_finite(self.row_scale)
 
     @cached_property
     def w(self) -> Array:
@@ -137,7 +147,7 @@ class Linearization:
 
     def admits(self, values: Array) -> bool:
         """Whether a nearby point with these constraint values is feasible."""
-        return bool((self.system.limits.excess(values) <= self.tolerance).all())
+        return all_of(self.system.limits.excess(values) <= self.tolerance)
 
     def row_lengths(self, column_scale: Array) -> Array:
         """The Euclidean lengths of the rows of J diag(column_scale)."""
@@ -176,14 +186,15 @@ class Linearization:
 
 def _row_lengths(jacobian: Matrix, *column_scales: Array) -> list[Array]:
     """The rows' lengths as they are and under each scale, in one pass over the matrix."""
-    if not isinstance(jacobian, np.ndarray):
-        squared, ones = squares(jacobian), np.ones(jacobian.shape[1])
-        return [np.sqrt(squared @ np.square(scale)) for scale in (ones, *column_scales)]
+    if not isinstance(jacobian, np.ndarray) or jacobian.size <= CACHED_ENTRIES:
+        squared: Any = squares(jacobian)
+        weights = (np.ones(jacobian.shape[1]), *map(np.square, column_scales))
+        return [np.sqrt(squared.dot(each)) for each in weights]
     totals = np.zeros((len(jacobian), 1 + len(column_scales)))
     for columns in column_blocks(jacobian):
         block = np.square(jacobian[:, columns])
-        weights = np.ones((totals.shape[1], block.shape[1]))
-        for row, scale in zip(weights[1:], column_scales, strict=True):
+        stacked = np.ones((totals.shape[1], block.shape[1]))
+        for row, scale in zip(stacked[1:], column_scales, strict=True):
             np.square(scale[columns], out=row)
-        totals += np.dot(block, weights.T)
+        totals += np.dot(block, stacked.T)
     return list(np.sqrt(totals.T))

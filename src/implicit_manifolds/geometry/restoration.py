@@ -6,7 +6,16 @@ which a cost is tested or differenced.
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, LinearMap, Mask, max_norm, norm
+from implicit_manifolds.common.arrays import (
+    Array,
+    LinearMap,
+    Mask,
+    all_finite,
+    all_of,
+    any_of,
+    max_norm,
+    norm,
+)
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.derivatives.definition import Ray
@@ -46,7 +55,7 @@ class Restorer:
         bounds, limits = self._system.bounds, self._limits
         if not self._system.rows:
             return x
-        box = bounds.towards(x, _KEPT)
+        box = None if bounds.is_free else bounds.towards(x, _KEPT)
         pinned = limits.fixed if targets is None else limits.fixed | ~np.isnan(targets)
         targets = (
             limits.lower
@@ -60,7 +69,7 @@ class Restorer:
         for iteration in range(_MAX_ITERATIONS):
             values = self._system.values(x)
             excess = limits.excess(values)
-            if (broken := ~pinned & (excess > self._goal)).any():
+            if any_of(broken := ~pinned & (excess > self._goal)):
                 if (rounds := rounds + 1) > _ROUNDS and not isinstance(
                     self._here.jacobian, np.ndarray
                 ):
@@ -69,10 +78,10 @@ class Restorer:
                 targets, pinned = np.where(broken, limits.clip(values), targets), pinned | broken
                 updates, first, previous = [], np.inf, np.inf
             residual = np.where(pinned, values - targets, 0.0)
-            error = norm(residual / self._unit)
-            if (excess <= self._here.tolerance).all() and error < np.inf:
+            error = norm(scaled := residual / self._unit)
+            if all_of(excess <= self._here.tolerance) and error < np.inf:
                 best = x if best is None or error < previous else best
-                if (np.abs(residual) <= self._goal).all() or not error < 0.5 * previous:
+                if all_of(np.abs(residual) <= self._goal) or not error < 0.5 * previous:
                     return best
             first = error if first == np.inf else first
             if (
@@ -81,27 +90,25 @@ class Restorer:
                 or self._here.feasible_set.is_late
             ):
                 break
-            updates.append(broyden_update(updates, residual / self._unit))
+            updates.append(broyden_update(updates, scaled))
             wanted = x - self._solver(pinned, speed)(updates[-1] * self._unit)
-            if not np.isfinite(wanted).all():
+            if not all_finite(wanted):
                 break
-            x, previous = bounds.clip(box.clip(wanted)), error
-            if (held := (x != wanted) & (speed > 0)).any():
+            x, previous = wanted if box is None else bounds.clip(box.clip(wanted)), error
+            if x is not wanted and any_of(held := (x != wanted) & (speed > 0)):
                 speed, updates, first, previous = speed * ~held, [], np.inf, np.inf
         return best
 
     def _solver(self, pinned: Mask, speed: Array) -> LinearMap:
         """The least change of x, weighted by `speed`, that changes the pinned rows as given."""
         last = self._last
-        if (
-            last
-            and np.array_equal(pinned, last[0])
-            and (np.abs(speed - last[1]) <= 0.5 * speed).all()
-        ):
+        is_same = last and (pinned is last[0] or all_of(pinned == last[0]))
+        if last and is_same and (speed is last[1] or all_of(abs(speed - last[1]) <= 0.5 * speed)):
             return last[2]
         here, size = self._here, speed.size
         if isinstance(here.jacobian, np.ndarray) and not here.feasible_set.has_own_factorization:
-            matrix = ScaledJacobian(here.jacobian[pinned], np.append(speed, np.zeros(pinned.sum())))
+            held = here.jacobian[pinned]
+            matrix = ScaledJacobian(held, np.concatenate([speed, np.zeros(len(held))]))
             factorization, rows = factorize_dense(matrix, here.feasible_set.rank_tolerance), pinned
         else:
             factorization = here.factorize(np.append(speed, _LOOSE * self._unit * ~pinned))

@@ -10,7 +10,16 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from scipy.linalg.blas import daxpy
 
-from implicit_manifolds.common.arrays import TINY, Array, LinearMap, max_norm, norm
+from implicit_manifolds.common.arrays import (
+    TINY,
+    Array,
+    LinearMap,
+    all_finite,
+    all_of,
+    dot,
+    max_norm,
+    norm,
+)
 from implicit_manifolds.common.validation import at_least, number_in
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.geometry.frame import Frame
@@ -104,7 +113,7 @@ class OrthographicRetraction:
             if state.is_done or not state.error <= first_error * min(1.0, 2.0 ** (2 - iteration)):
                 break
             updates.append(broyden_update(updates, state.residual / state.unit))
-            if not np.isfinite(updates[-1]).all():
+            if not all_finite(updates[-1]):
                 break
             correction = correct(updates[-1] * state.unit)
             state.move_to(np.subtract(state.step, correction, out=correction))
@@ -140,7 +149,7 @@ class SecantRetraction(OrthographicRetraction):
     def _corrector(self, frame: Frame, step: Array, residual: Array) -> LinearMap:
         min_norm, length = frame.factorization.min_norm, norm(step)
         tilt = min_norm(residual * (2 / (length + TINY)))
-        squared_tilt = float(tilt @ tilt)
+        squared_tilt = float(tilt.dot(tilt))
         # A slight tilt gains nothing, and a huge one comes from rounding and not from the step.
         if not 1e-4 < squared_tilt < 1e4:
             return min_norm
@@ -148,7 +157,7 @@ class SecantRetraction(OrthographicRetraction):
 
         def correct(rhs: Array) -> Array:
             normal = min_norm(rhs)
-            return daxpy(turn, normal, a=tilt @ normal / (1 + squared_tilt))
+            return daxpy(turn, normal, a=tilt.dot(normal) / (1 + squared_tilt))
 
         return correct
 
@@ -158,9 +167,9 @@ def broyden_update(updates: list[Array], residual: Array) -> Array:
     if not updates:
         return residual
     for earlier, later in pairwise(updates):
-        residual = residual + later * (earlier @ residual / (earlier @ earlier + TINY))
+        residual = residual + later * (earlier.dot(residual) / (earlier.dot(earlier) + TINY))
     last = updates[-1]
-    return residual / (1 - last @ residual / (last @ last + TINY))
+    return residual / (1 - dot(last, residual) / (dot(last, last) + TINY))
 
 
 _NAMED: dict[str, Retraction] = {
@@ -229,9 +238,9 @@ class Trials:
         if limits.has_curves and not self._frame.is_exact:
             miss = np.maximum(miss - _LEEWAY * limits.slack(slack), 0.0)
         previous, self.error = self.error, norm(miss / self.unit)
-        if (miss <= self._base.tolerance).all():
+        if all_of(miss <= self._base.tolerance):
             if self.error < self._best_error:
                 self.best, self._best_error = self.x, self.error
-            self.is_done = bool((miss <= self._goal).all())
+            self.is_done = all_of(miss <= self._goal)
         # Feasible once, and no longer improving: the residual has reached its rounding error.
         self.is_done |= self.best is not None and not self.error < 0.5 * previous

@@ -18,11 +18,14 @@ from implicit_manifolds.common.arrays import (
     Matrix,
     column_blocks,
     dense,
+    dot,
     inverse_lengths,
+    max_norm,
     norm,
     with_entries,
 )
 from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.linalg.small import symmetric_eigen
 
 _MAX_REFINEMENTS = 4
 
@@ -60,15 +63,15 @@ class ScaledJacobian:
     def full(self) -> Array:
         """A itself, as a dense array."""
         n = self.variables
-        matrix = np.empty((self.rows, self.speed.size))
+        matrix = np.zeros((self.rows, self.speed.size))
         np.multiply(dense(self.jacobian), self.speed[:n], out=matrix[:, :n])
-        matrix[:, n:] = np.diag(-self.slack_speed)
+        matrix.ravel()[n :: self.speed.size + 1] = -self.slack_speed  # the diagonal of the slacks
         return matrix
 
     def gram(self) -> Array:
         """A Aᵀ, as a dense array."""
         if self._is_worth_forming:
-            return self.full @ self.full.T
+            return dot(self.full, self.full.T)
         gram, jacobian, weights = np.diag(self.shift), dense(self.jacobian), self.weights
         for columns in column_blocks(jacobian):
             gram += (jacobian[:, columns] * weights[columns]) @ jacobian[:, columns].T
@@ -76,14 +79,14 @@ class ScaledJacobian:
 
     def times(self, vector: Array) -> Array:
         if self._is_worth_forming:
-            return self.full @ vector
+            return dot(self.full, vector)
         scaled = self.speed * vector
         return self.jacobian @ scaled[: self.variables] - scaled[self.variables :]
 
     def transpose_times(self, rows: Array) -> Array:
         if self._is_worth_forming:
-            # matmul is slow on a single row
-            product: Array = rows[0] * self.full[0] if self.rows == 1 else rows @ self.full
+            # BLAS is slow on a single row
+            product: Array = rows[0] * self.full[0] if self.rows == 1 else rows.dot(self.full)
             return product
         product = np.concatenate([self._transposed @ rows, -rows])
         product *= self.speed
@@ -142,18 +145,18 @@ def factorize_dense(matrix: ScaledJacobian, rank_tolerance: float) -> Factorizat
     gram = matrix.gram()
     unit = inverse_lengths(gram.diagonal())
     if matrix.rows <= 1:
-        return GramFactorization(matrix, np.diag(unit)[:, unit > 0], accurate=True)
+        return GramFactorization(matrix, unit[:, None][:, : np.count_nonzero(unit)], accurate=True)
     gram *= unit[:, None] * unit
     factor, failure = dpotrf(gram, clean=True)
     if not failure:
         inverse = dtrtri(factor)[0]
         # Bounds on the extreme eigenvalues, which spare most matrices their decomposition.
-        spread = np.abs(gram).sum(axis=0).max() * np.vdot(inverse, inverse)
+        spread = max_norm(np.abs(gram).sum(axis=0)) * float(np.vdot(inverse, inverse))
         if spread * max(_GRAM_SAFE, rank_tolerance**2) < 1:
             return GramFactorization(
                 matrix, unit[:, None] * inverse, accurate=spread * _GRAM_ACCURATE < 1
             )
-    values, vectors = np.linalg.eigh(gram)
+    values, vectors = symmetric_eigen(gram)
     vectors *= unit[:, None]
     kept = values > max(_GRAM_SAFE, rank_tolerance**2) * values[-1]
     if not kept.all():
@@ -174,7 +177,7 @@ class GramFactorization(Factorization):
         self.is_accurate = accurate
 
     def solve(self, rhs: Array) -> Array:
-        return self._root @ (rhs @ self._root)
+        return dot(self._root, dot(rhs, self._root))
 
     @property
     def rank(self) -> int:

@@ -5,19 +5,22 @@ from typing import Any
 
 import daqp
 import numpy as np
-import scipy.linalg
 from scipy.sparse.linalg import lsqr
 
 from implicit_manifolds.common.arrays import (
     Array,
     Indices,
     Matrix,
+    all_finite,
     dense,
     inverse_lengths,
     magnitudes,
+    max_norm,
     times,
+    unit_rows,
 )
 from implicit_manifolds.common.intervals import Box
+from implicit_manifolds.linalg.small import independent_columns
 
 _EQUALITY = 5
 _INFINITY = 1e30
@@ -48,34 +51,37 @@ def solve_quadratic(
     Equalities that the others imply, to within `rank_tolerance`, are left out. `guess` tells
     which constraints may be active.
     """
-    free = ~box.fixed
-    unit = 1 / np.sqrt(hessian.diagonal()[free])
-    scaled = rows[:, free] * unit
-    row_unit = inverse_lengths((scaled**2).sum(axis=1))
-    scaled *= row_unit[:, None]
-    used = (row_unit > 0) & ~limits.fixed
-    equalities = np.flatnonzero(limits.fixed & (row_unit > 0))
-    used[equalities[independent_rows(rows[equalities][:, free], rank_tolerance)]] = True
+    free = ~box.fixed if box.has_fixed else slice(None)
+    unit, columns = 1 / np.sqrt(hessian.diagonal()[free]), rows[:, free]
+    scaled = columns * unit
+    row_unit = inverse_lengths(np.einsum("ij,ij->i", scaled, scaled))
+    used = row_unit > 0
+    if (equalities := (limits.fixed & used).nonzero()[0]).size > 1:
+        used[equalities] = False
+        used[equalities[independent_rows(columns[equalities], rank_tolerance)]] = True
+    row_unit, slope = row_unit[used], gradient[free] * unit
     # DAQP's tolerances are absolute, so the unconstrained step is given a length near one.
-    size = float(np.abs(gradient[free] * unit).max(initial=0.0)) or 1.0
-    lower, upper = (
-        (np.append(own[free] / unit, row[used] * row_unit[used]) / size).clip(-_INFINITY, _INFINITY)
-        for own, row in ((box.lower, limits.lower), (box.upper, limits.upper))
-    )
-    start = None if guess is None else np.append(guess.on_bounds[free], guess.on_rows[used])
-    curvature = hessian if free.all() else hessian[np.ix_(free, free)]
+    size = max_norm(slope) or 1.0
+    lower = np.concatenate([box.lower[free] / unit, limits.lower[used] * row_unit]) / size
+    upper = np.concatenate([box.upper[free] / unit, limits.upper[used] * row_unit]) / size
+    sense = np.zeros(lower.size, np.intc)
+    sense[unit.size :] = _EQUALITY * limits.fixed[used]
     found = _daqp(
-        (curvature * unit * unit[:, None], gradient[free] * unit / size),
-        (np.ascontiguousarray(scaled[used]), upper, lower),
-        np.where(np.append(box.fixed[free], limits.fixed[used]), _EQUALITY, 0).astype(np.intc),
-        start,
+        (np.ascontiguousarray(hessian[free][:, free] * unit * unit[:, None]), slope / size),
+        (np.ascontiguousarray(scaled[used] * row_unit[:, None]), _finite(upper), _finite(lower)),
+        sense,
+        None if guess is None else np.concatenate([guess.on_bounds[free], guess.on_rows[used]]),
     )
     if found is None:
         return None
-    x, on_bounds, on_rows = np.zeros(free.size), np.zeros(free.size), np.zeros(used.size)
+    x, on_bounds, on_rows = np.zeros(gradient.size), np.zeros(gradient.size), np.zeros(used.size)
     x[free], on_bounds[free] = size * unit * found[0], size * found[1][: unit.size] / unit
-    on_rows[used] = size * found[1][unit.size :] * row_unit[used]
+    on_rows[used] = size * found[1][unit.size :] * row_unit
     return Solution(box.clip(x), on_bounds, on_rows)
+
+
+def _finite(limits: Array) -> Array:
+    return np.minimum(np.maximum(limits, -_INFINITY), _INFINITY)
 
 
 def _daqp(
@@ -88,17 +94,15 @@ def _daqp(
         x, _, flag, info = daqp.solve(
             *cost, *constraints, sense.copy(), dual_start=dual_start, primal_tol=tolerance
         )
-        if flag == 1 and np.isfinite(x).all():
+        if flag == 1 and all_finite(x):
             return x, info["lam"]
     return None
 
 
 def independent_rows(rows: Array, rank_tolerance: float) -> Indices:
-    if len(rows) <= 1:
-        return np.arange(len(rows))
-    units = rows.T * inverse_lengths((rows**2).sum(axis=1))
-    triangle, order = scipy.linalg.qr(units, mode="r", pivoting=True, check_finite=False)
-    return np.asarray(order[: np.count_nonzero(np.abs(triangle.diagonal()) > rank_tolerance)])
+    if len(rows) <= 1 or not rows.size:
+        return np.arange(len(rows) if len(rows) <= 1 else 0)
+    return independent_columns(unit_rows(rows).T, rank_tolerance)
 
 
 def shortest_within(box: Box, rows: Matrix, limits: Box) -> Array | None:

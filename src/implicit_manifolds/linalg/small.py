@@ -1,9 +1,9 @@
 """Decompositions straight from LAPACK. On small matrices NumPy's checks take the longer."""
 
 import numpy as np
-from scipy.linalg.lapack import dgesdd, dsyevd
+from scipy.linalg.lapack import dgeqp3, dgesdd, dsyevd
 
-from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.arrays import Array, Indices
 
 
 def symmetric_eigen(matrix: Array) -> tuple[Array, Array]:
@@ -11,9 +11,21 @@ def symmetric_eigen(matrix: Array) -> tuple[Array, Array]:
     return np.linalg.eigh(matrix) if failure else (values, vectors)  # type: ignore[return-value]
 
 
-def right_singular_vectors(matrix: Array) -> Array:
-    """All of them, as rows."""
+def right_singular_vectors(matrix: Array) -> tuple[Array, Array]:
+    """The singular values, and all the vectors as rows."""
     if not matrix.size:
-        return np.eye(matrix.shape[1])
-    _, _, vectors, failure = dgesdd(matrix)
-    return np.asarray(np.linalg.svd(matrix)[2] if failure else vectors)
+        return np.zeros(0), np.eye(matrix.shape[1])
+    _, values, vectors, failure = dgesdd(matrix)
+    return np.linalg.svd(matrix)[1:] if failure else (values, vectors)
+
+
+def null_space(matrix: Array, tolerance: float) -> Array:
+    """An orthonormal basis, as columns. `tolerance` is relative to the largest singular value."""
+    values, vectors = right_singular_vectors(matrix)
+    return vectors[np.count_nonzero(values > tolerance * values[:1]) :].T
+
+
+def independent_columns(matrix: Array, tolerance: float) -> Indices:
+    """By a pivoted QR. The columns have unit length."""
+    triangle, order = dgeqp3(matrix)[:2]
+    return np.asarray(order[: np.count_nonzero(np.abs(triangle.diagonal()) > tolerance)] - 1)

@@ -167,10 +167,8 @@ class DifferenceJacobian:
         self._affine, self._noise = AffineGuess(axes.x, axes.values, matrix, steps), noise
         self._is_affine = is_straight & self._affine.holds(*far)
         if not self._is_given and not self._is_affine.all():
-            known = sp.csr_array(matrix).T if self._tracker is None else self._tracker.pattern
-            self._tracker = self._tracker_of(
-                sp.csr_array(scale_columns(sp.csr_array(known), (~self._is_affine).astype(float)))
-            )
+            known = _transposed(matrix) if self._tracker is None else self._tracker.pattern
+            self._tracker = self._tracker_of(scale_columns(known, (~self._is_affine).astype(float)))
 
     def _matrix(self, axes: Axes, *, learns: bool = True) -> Matrix:
         """The Jacobian, but for the rows that are affine."""
@@ -189,18 +187,22 @@ class DifferenceJacobian:
         matrix = axes.changes() * unit
         if axes.x.size > 2 and not matrix.all():
             if self._key and self._key not in self._setting.memory:
-                self._setting.memory[self._key] = self._tracker_of(sp.csr_array(matrix.T))
+                self._setting.memory[self._key] = self._tracker_of(matrix.T)
             if learns:
-                self._tracker = self._tracker_of(sp.csr_array(matrix.T * ~self._is_affine))
+                self._tracker = self._tracker_of(matrix.T * ~self._is_affine)
         return matrix
 
-    def _tracker_of(self, pattern: Sparse) -> PatternTracker | None:
+    def _tracker_of(self, pattern: Matrix) -> PatternTracker | None:
         """A pattern pays if it saves more calls than the one that verifies it."""
-        pattern = pattern.copy()  # its indices may be another pattern's
-        pattern.eliminate_zeros()
-        busiest = np.bincount(pattern.indices, minlength=1).max()
-        pays = self._is_sparse or busiest + 2 < pattern.shape[0]
-        return PatternTracker(abs(pattern), has_forward=False) if pays else None
+        if isinstance(pattern, np.ndarray):
+            counts = np.count_nonzero(pattern, axis=0)
+        else:
+            counts = np.bincount(pattern.indices[pattern.data != 0])
+        if not (self._is_sparse or counts.max(initial=0) + 2 < pattern.shape[0]):
+            return None
+        own = sp.csr_array(pattern, copy=True)  # its indices may be another pattern's
+        own.eliminate_zeros()
+        return PatternTracker(abs(own), has_forward=False)
 
     def _changes(self, axes: Axes, seeds: Array) -> Array:
         (weights,), rows = seeds, None
@@ -290,6 +292,10 @@ def step_above_noise(gradient: LinearMap, x: Array, setting: Setting) -> float:
     return FORWARD_STEP if step == FORWARD_STEP else step / 10
 
 
+def _transposed(matrix: Matrix) -> Matrix:
+    return matrix.T if isinstance(matrix, np.ndarray) else sp.csr_array(matrix.T)
+
+
 def difference_product(
     gradient: LinearMap,
     x: Array,
@@ -303,8 +309,8 @@ def difference_product(
     size[size == 0] = 1.0
 
     def slope(vector: Array, step: float) -> Array:
-        if not vector.any():
-            return np.zeros_like(base)
+        if not np.count_nonzero(vector):
+            return np.zeros(base.shape)
         for _ in range(_MAX_PRODUCT_SHRINKS):
             moved = bounds.clip(x + step * vector)
             if admits(moved):
@@ -317,6 +323,8 @@ def difference_product(
         if not length > 0:
             return np.zeros_like(base)
         step = relative_step / length
+        if bounds.is_free:
+            return slope(vector, step)
         # Entries that would cross a bound by more than a trifle are differenced backwards.
         blocked = bounds.excess(x + step * vector) > 1e-6 * relative_step * size
         return slope(vector * ~blocked, step) + slope(vector * blocked, -step)

@@ -5,9 +5,14 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from implicit_manifolds.common.arrays import TINY, Array, dense, inverse_lengths, max_norm
+from implicit_manifolds.common.arrays import (
+    TINY,
+    Array,
+    dense,
+    max_norm,
+    unit_rows,
+)
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.validation import require_dense_fits
 from implicit_manifolds.derivatives.function import DIFFERENCES
@@ -15,6 +20,7 @@ from implicit_manifolds.derivatives.hessian import Hessian, HessianRecovery
 from implicit_manifolds.errors import SensitivityError
 from implicit_manifolds.geometry.restoration import Restorer
 from implicit_manifolds.linalg.inverse import KktInverse, definite_root
+from implicit_manifolds.linalg.small import null_space
 from implicit_manifolds.optimizer.active import ActiveConstraints
 from implicit_manifolds.optimizer.answer import Answer, has_vanishing_curvature
 from implicit_manifolds.optimizer.implicit.cost import Cost
@@ -95,11 +101,8 @@ class ImplicitAnswer(Answer):
         require_dense_fits(n, n, here.system.setting.dense_limit, "hess_inv")
         is_free, scale = ~held[:n], self.constraints.scale[:n]
         basis = np.diag(scale)[:, is_free]
-        rows = dense(here.jacobian[held[n:]])[:, is_free] * scale[is_free]
-        rows *= inverse_lengths((rows**2).sum(axis=1))[:, None]
-        if not rows.size:
-            return basis
-        return np.asarray(basis @ scipy.linalg.null_space(rows, here.feasible_set.rank_tolerance))
+        rows = unit_rows(dense(here.jacobian[held[n:]])[:, is_free] * scale[is_free])
+        return basis @ null_space(rows, here.feasible_set.rank_tolerance) if rows.size else basis
 
     def _root(self, basis: Array, reduced: Array) -> Array:
         """Directions of unit curvature."""

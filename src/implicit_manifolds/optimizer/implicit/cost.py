@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
-from implicit_manifolds.common.arrays import TINY, Array, Mask, dense, max_norm, unit_vector
+from implicit_manifolds.common.arrays import (
+    TINY,
+    Array,
+    Mask,
+    all_finite,
+    dense,
+    max_norm,
+    unit_vector,
+)
 from implicit_manifolds.derivatives.definition import Definition
 from implicit_manifolds.derivatives.differences.gradient import SMALL_START, DifferenceGradient
 from implicit_manifolds.derivatives.function import DIFFERENCES, Function
@@ -84,7 +92,7 @@ class Cost:
         self._counts.gradients += 1
         self.function.remember(x, np.array([cost]))
         gradient: Array = dense(self.function.jacobian(x, is_rough=is_rough))[0]
-        return gradient if np.isfinite(gradient).all() else None
+        return gradient if all_finite(gradient) else None
 
     def skip(self, model: SqpModel) -> None:
         """Spare the next differences the variables that a bound holds."""

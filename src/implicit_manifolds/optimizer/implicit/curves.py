@@ -113,9 +113,11 @@ class CurveModel(ConstrainedModel):
     def blocked(self, step: Array) -> Indices:
         """The entries that a step drives straight into the bound behind them, worst first."""
         bound_slacks, facing = self._curves.bound_slacks, self._curves.facing_lower
-        inward = (self._curves.speed * step)[bound_slacks.index] * np.where(facing, 1, -1)
+        if not facing.size:
+            return np.zeros(0, np.intp)
+        inward = (self._curves.speed * step)[bound_slacks.index] * self._curves.inward
         excess = (inward - 10 * bound_slacks.ahead(~facing)) / bound_slacks.own_scale
-        order = np.argsort(-excess)[: np.sum(excess > 1e-10 * norm(step))]
+        order = (-excess).argsort()[: np.count_nonzero(excess > 1e-10 * norm(step))]
         return np.arange(step.size)[bound_slacks.index][order]
 
     def for_curvature_test(self) -> "CurveModel":

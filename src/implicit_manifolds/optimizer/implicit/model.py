@@ -115,7 +115,7 @@ def plain_error(primal_dual: PrimalDual, bound_slacks: BoundSlacks) -> float:
         errors[bound_slacks.index], complementarity
     )  # 0 * inf is NaN
     errors[system.box.fixed] = 0.0
-    worst = max(float(errors.max()), _doubt(primal_dual))
+    worst = max(max_norm(errors), _doubt(primal_dual))
     return worst / max(1.0, max_norm(primal_dual.euclidean_gradient))
 
 

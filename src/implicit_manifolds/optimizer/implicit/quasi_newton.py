@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 from scipy.optimize import BFGS, SR1, HessianUpdateStrategy
 
-from implicit_manifolds.common.arrays import TINY, Array, Mask, inverse_lengths, max_norm
+from implicit_manifolds.common.arrays import TINY, Array, Mask, max_norm, unit_rows
 from implicit_manifolds.common.validation import require_dense_fits
 from implicit_manifolds.derivatives.function import DIFFERENCES, Function
 from implicit_manifolds.derivatives.hessian import Hessian
@@ -61,9 +61,9 @@ def _updated(matrix: Array, step: Array, change: Array) -> Array:
         # The factor by which SR1 changes the curvature, in the one direction that it touches.
         ratio = 1 + float(miss @ dpotrs(factor, miss)[0]) / (found - expected)
         if _LEAST_RATIO < ratio < _LEAST_RATIO**-2:
-            return matrix + np.outer(miss, miss / (found - expected))
+            return matrix + miss[:, None] * (miss / (found - expected))
     change, found = _damped(change, product, found, expected)
-    return matrix + np.outer(change, change / found) - np.outer(product, product / expected)
+    return matrix + change[:, None] * (change / found) - product[:, None] * (product / expected)
 
 
 def made_convex(hessian: Array, normals: Array) -> Array | None:
@@ -73,7 +73,7 @@ def made_convex(hessian: Array, normals: Array) -> Array | None:
     matrix = (hessian + hessian.T) / 2
     if not dpotrf(matrix)[1]:
         return matrix
-    units = normals * inverse_lengths((normals**2).sum(axis=1))[:, None]
+    units = unit_rows(normals)
     values, vectors = np.linalg.eigh(matrix + np.abs(matrix).max() * (units.T @ units))
     return np.asarray((vectors * np.maximum(np.abs(values), 1e-8 * values[-1])) @ vectors.T)
 

@@ -7,17 +7,16 @@ inequalities that bind in one step, where steps along the curves take several.
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 
 from implicit_manifolds.common.arrays import (
     EPSILON,
     Array,
     Mask,
     dense,
-    inverse_lengths,
     max_norm,
     norm,
     times,
+    unit_rows,
 )
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import Box
@@ -27,6 +26,7 @@ from implicit_manifolds.geometry.frame import PrimalDual
 from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.geometry.restoration import Restorer
 from implicit_manifolds.linalg.quadratic import Solution, solve_quadratic
+from implicit_manifolds.linalg.small import null_space, symmetric_eigen
 from implicit_manifolds.optimizer.implicit.model import IDLE, ConstrainedModel
 from implicit_manifolds.optimizer.model import Context, Step
 
@@ -115,6 +115,8 @@ class SqpModel(ConstrainedModel):
         The two agree wherever the run has been, so a direction that it has missed stands out.
         """
         axes, scale = self.axes, self.primal_dual.linearization.variable_scale
+        if not axes.size:
+            return None
         hessian, rng = self._true_hessian(self.primal_dual), np.random.default_rng(0)
         basis = products = np.empty((0, axes.shape[1]))
         vector: Array = rng.normal(size=int(axes.shape[1]))
@@ -126,7 +128,7 @@ class SqpModel(ConstrainedModel):
             self.context.counts.hessian_products += 1
             vector = np.nan_to_num(hessian(axes @ basis[-1])) @ axes
             products = np.vstack([products, vector])
-            found, mixes = np.linalg.eigh((basis @ products.T + products @ basis.T) / 2)
+            found, mixes = symmetric_eigen((basis @ products.T + products @ basis.T) / 2)
             if found[0] < -_CURVATURE_NOISE * min(1.0, max_norm(found)) - 1e-6:
                 direction = axes @ (mixes[:, 0] @ basis)
                 length = norm(direction / np.where(scale > 0, scale, 1.0))
@@ -137,7 +139,7 @@ class SqpModel(ConstrainedModel):
     def axes(self) -> Array:
         """Conjugate tangent directions, along each of which the model has unit curvature."""
         tangents = self._tangents
-        values, vectors = np.linalg.eigh(tangents.T @ self._matrix @ tangents)
+        values, vectors = symmetric_eigen(tangents.T @ self._matrix @ tangents)
         return np.asarray(
             tangents @ (vectors / np.sqrt(np.maximum(values, 1e-12 * values.max(initial=0.0))))
         )
@@ -158,12 +160,8 @@ class SqpModel(ConstrainedModel):
         scale, idle = here.variable_scale, IDLE * self.gradient_size
         is_free = (~self._is_on_bound | (np.abs(solution.on_bounds) * scale <= idle)) & (scale > 0)
         binds = here.system.limits.fixed | (np.abs(solution.on_rows) * here.row_scale > idle)
-        rows = dense(here.jacobian[binds])[:, is_free] * scale[is_free]
-        rows *= inverse_lengths((rows**2).sum(axis=1))[:, None]
-        rank_tolerance = here.feasible_set.rank_tolerance
-        basis = (
-            scipy.linalg.null_space(rows, rank_tolerance) if rows.size else np.eye(is_free.sum())
-        )
+        rows = unit_rows(dense(here.jacobian[binds])[:, is_free] * scale[is_free])
+        basis = null_space(rows, here.feasible_set.rank_tolerance)
         tangents = np.zeros((scale.size, basis.shape[1]))
         tangents[is_free] = scale[is_free, None] * basis
         return tangents

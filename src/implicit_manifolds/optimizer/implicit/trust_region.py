@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from implicit_manifolds.common.arrays import (
     EPSILON,
@@ -16,13 +15,13 @@ from implicit_manifolds.common.arrays import (
     Array,
     Indices,
     LinearMap,
-    inverse_lengths,
     max_norm,
     norm,
+    unit_rows,
 )
 from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.geometry.frame import Frame
-from implicit_manifolds.linalg.small import right_singular_vectors, symmetric_eigen
+from implicit_manifolds.linalg.small import null_space, right_singular_vectors, symmetric_eigen
 
 # Small means this many entries that can move, and this many products to form the reduced Hessian.
 _MAX_SIZE = 200
@@ -39,7 +38,7 @@ class ReducedHessian:
 
     def without(self, entries: Indices) -> "ReducedHessian":
         """Restricted to the vectors that are zero at these entries."""
-        kept = scipy.linalg.null_space(self.basis[entries], rcond=1e-10)
+        kept = null_space(self.basis[entries], 1e-10)
         return ReducedHessian(self.basis @ kept, kept.T @ self.matrix @ kept)
 
 
@@ -51,9 +50,8 @@ def is_small(frame: Frame, dimension: int, hessian: Callable[[], Hessian]) -> bo
 
 def tangent_basis(frame: Frame) -> Array:
     factorization, moving = frame.factorization, frame.curves.speed > 0
-    rows = factorization.matrix.full[:, moving]
-    rows *= inverse_lengths((rows**2).sum(axis=1))[:, None]
-    tangents = right_singular_vectors(rows)[factorization.rank :]
+    rows = unit_rows(factorization.matrix.full[:, moving])
+    tangents = right_singular_vectors(rows)[1][factorization.rank :]
     basis = np.zeros((moving.size, len(tangents)))
     basis[moving] = tangents.T
     return basis
@@ -83,12 +81,15 @@ def bounded_step(
 
 
 def _bounded_minimiser(values: Array, slope: Array, bound: float) -> Array:
-    """Solve the secular equation by Newton's method, which is monotone from a shift too small."""
-    if not slope.any():
+    """Solve the secular equation by Newton's method, which is monotone from a shift too small.
+
+    `values` are in ascending order.
+    """
+    if not np.count_nonzero(slope):
         return np.zeros_like(slope)
-    gaps = values - min(values.min(), 0.0)
-    flat = EPSILON * max_norm(values) if values.min() <= 0 else 0.0
-    shift = max(float(np.max(np.abs(slope) / bound - gaps)), flat, TINY)
+    gaps = values - min(values[0], 0.0)
+    flat = EPSILON * max_norm(values) if values[0] <= 0 else 0.0
+    shift = max(float((np.abs(slope) / bound - gaps).max()), flat, TINY)
     for _ in range(_SECULAR_ITERATIONS):
         step = -slope / (gaps + shift)
         length = norm(step)
