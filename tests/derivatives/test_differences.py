@@ -13,6 +13,9 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from implicit_manifolds import LFPSQP, ImplicitManifold, minimize
+from implicit_manifolds.common.intervals import Box
+from implicit_manifolds.derivatives.definition import Definition, Setting
+from implicit_manifolds.derivatives.function import Function
 
 DIFFERENCES = {"backend": "differences"}
 
@@ -246,3 +249,12 @@ def test_rows_that_cancel_large_terms_at_the_origin():
     result = minimize(lambda u: np.sum((u - 1) ** 2), np.full(6, -1e-9), constraints=limit)
     assert result.success
     assert_allclose(result.x, 0, atol=1e-4)
+
+
+def test_hessian_products_beside_a_logarithms_pole():
+    x = np.array([1.0, 1e-3, 1e-9, 1e-14])
+    setting = Setting(x.shape, Box(np.zeros(4), np.full(4, np.inf)), "differences", np.inf)
+    function = Function(Definition("cost", lambda y: y @ np.log(y), np.log), setting, x)
+    for sign in (1, -1):
+        vector = sign * np.sqrt(x)
+        assert_allclose(function.hessian(x, np.ones(1))(vector), vector / x, rtol=2e-3)

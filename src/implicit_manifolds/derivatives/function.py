@@ -25,9 +25,8 @@ from implicit_manifolds.derivatives.differences import CENTRAL_STEP, FORWARD_STE
 from implicit_manifolds.derivatives.differences.gradient import DifferenceGradient
 from implicit_manifolds.derivatives.differences.jacobian import (
     DifferenceJacobian,
-    difference_product,
-    step_above_noise,
 )
+from implicit_manifolds.derivatives.differences.products import DifferenceProduct
 from implicit_manifolds.derivatives.graph.function import Graph
 from implicit_manifolds.derivatives.hessian import Hessian, as_hessian
 from implicit_manifolds.derivatives.patterns import PatternTracker
@@ -322,12 +321,15 @@ class Function:
         def gradient(y: Array) -> Array:
             return times(weights, self.jacobian(y, is_rough=is_rough))
 
-        setting, step = self._setting, FORWARD_STEP
+        step = self._product_step or FORWARD_STEP
         if self.jacobian_source == DIFFERENCES:
             step = _ROUGH_PRODUCT_STEP if is_rough else CENTRAL_STEP
-        elif self.jacobian_source == "user" and not is_rough:
-            step = self._product_step = self._product_step or step_above_noise(gradient, x, setting)
-        return Hessian.of(difference_product(gradient, x, setting.bounds, setting.admits, step))
+        product = DifferenceProduct(gradient, x, self._setting, step)
+        if self.jacobian_source != DIFFERENCES and not is_rough:
+            product.find_poles()
+            if self.jacobian_source == "user" and not self._product_step:
+                self._product_step = product.step = product.step_above_noise()
+        return Hessian.of(product)
 
     @cached_property
     def _constant_jacobian(self) -> Matrix:

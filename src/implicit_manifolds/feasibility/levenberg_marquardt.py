@@ -28,6 +28,8 @@ class Strategy:
     kept_slack: float
     #: Whether large variables move further than small ones.
     is_relative: bool
+    #: Unbounded variables move this many times more freely at first, and the others as much less.
+    lead_of_unbounded: float = 1.0
 
 
 class Attempt:
@@ -36,7 +38,8 @@ class Attempt:
     ) -> None:
         self._set, self._monitor, self._strategy = feasible_set, monitor, strategy
         self._limits = feasible_set.system.limits
-        self._trust = np.ones_like(x)
+        lead = strategy.lead_of_unbounded
+        self._trust = np.where(feasible_set.system.bounds.bounded, 1 / lead, lead)
         x = feasible_set.system.bounds.push_inside(
             x, np.maximum(np.abs(x), feasible_set.units), strategy.push
         )

@@ -22,6 +22,10 @@ from implicit_manifolds.geometry.sizes import estimated_units
 _STRATEGIES = (
     Strategy(push=0.01, kept_slack=0.2, is_relative=True),
     Strategy(push=0.4, kept_slack=0.5, is_relative=False),
+    # The last two are in estimated units. Bounded variables often describe a design, and the others
+    # its state, which can meet the equations alone.
+    Strategy(push=0.01, kept_slack=0.2, is_relative=True, lead_of_unbounded=1e3),
+    Strategy(push=0.4, kept_slack=0.5, is_relative=False),
 )
 # Trusses and other bilinear sets can take ten.
 _ATTEMPTS = 16

@@ -1,4 +1,4 @@
-"""Differences of vector functions: Jacobians that skip affine rows and zeros, Hessian products."""
+"""Differences of vector functions: Jacobians that skip affine rows and zeros."""
 
 import functools
 from collections.abc import Callable
@@ -10,14 +10,12 @@ import scipy.sparse as sp
 from implicit_manifolds.common.arrays import (
     EPSILON,
     Array,
-    LinearMap,
     Mask,
     Matrix,
     Sparse,
     as_sparse,
     dense,
     magnitudes,
-    max_norm,
     row_of_entries,
     scale_columns,
     scale_rows,
@@ -278,55 +276,5 @@ class DifferenceJacobian:
         return Axes(evaluate, self._setting.bounds, (x, values), lengths, scheme)
 
 
-_MAX_PRODUCT_SHRINKS = 4
-
-
-def step_above_noise(gradient: LinearMap, x: Array, setting: Setting) -> float:
-    """For products. A gradient that is itself a difference has lost half its digits."""
-    direction, base, step = setting.bounds.inward(x, setting.sizes(x), 0), gradient(x), FORWARD_STEP
-    while step < _LONG_STEP / 10 and setting.admits(x + 2 * step * direction):
-        near, far = (gradient(setting.bounds.clip(x + k * step * direction)) - base for k in (1, 2))
-        if max_norm(far - 2 * near) < 1e-3 * max_norm(far):
-            return step
-        step *= 10
-    return FORWARD_STEP if step == FORWARD_STEP else step / 10
-
-
 def _transposed(matrix: Matrix) -> Matrix:
     return matrix.T if isinstance(matrix, np.ndarray) else sp.csr_array(matrix.T)
-
-
-def difference_product(
-    gradient: LinearMap,
-    x: Array,
-    bounds: Box,
-    admits: Callable[[Array], bool],
-    relative_step: float,
-) -> LinearMap:
-    """`gradient` is called within the bounds, and only where `admits` holds."""
-    base = gradient(x)
-    size = np.maximum(np.abs(x), np.minimum(1.0, bounds.width))
-    size[size == 0] = 1.0
-
-    def slope(vector: Array, step: float) -> Array:
-        if not np.count_nonzero(vector):
-            return np.zeros(base.shape)
-        for _ in range(_MAX_PRODUCT_SHRINKS):
-            moved = bounds.clip(x + step * vector)
-            if admits(moved):
-                return (gradient(moved) - base) / step
-            step /= 10
-        return np.zeros_like(base)
-
-    def product(vector: Array) -> Array:
-        length = max_norm(vector / size)
-        if not length > 0:
-            return np.zeros_like(base)
-        step = relative_step / length
-        if bounds.is_free:
-            return slope(vector, step)
-        # Entries that would cross a bound by more than a trifle are differenced backwards.
-        blocked = bounds.excess(x + step * vector) > 1e-6 * relative_step * size
-        return slope(vector * ~blocked, step) + slope(vector * blocked, -step)
-
-    return product

@@ -44,6 +44,8 @@ _MAX_PLANES = 100
 # A plane is nearby within the first share of each size; or within the second, if it is also exact
 # at the point to within a negligible change of the cost.
 _ROUNDING, _NEARBY = 1e-10, 1e-3
+# The passes that may go by without a gain.
+_PATIENCE = 12
 # A kinked row is weighed against the cost by this many times its multiplier.
 _ROW_WEIGHT = 10.0
 
@@ -187,12 +189,17 @@ class BundleMethod:
         self._rng = np.random.default_rng(0)
 
     def run(
-        self, build: Callable[[Array, float], ConstrainedModel | None]
+        self, build: Callable[[Array, float], ConstrainedModel | None], *, has_kink: bool
     ) -> Iterator[ConstrainedModel | None]:
-        """It goes on while either the cost or the distance of the hull from zero falls."""
+        """It goes on while either the cost or the distance of the hull from zero falls.
+
+        A kink can take a few planes for each variable. Without one there is little to wait for.
+        """
+        patience = _PATIENCE + 4 * self._here.x.size * has_kink
+        noise = 0.0 if has_kink else self._model.noise
         stiffness, expected, nearest, idle = self._size, self._size, math.inf, 0
         self._add_planes(self._here.x, mark := self._value)
-        while (idle := idle + 1) <= 12 + 4 * self._here.x.size:
+        while (idle := idle + 1) <= patience:
             before = self._value
             found = self._propose(list(self._planes), stiffness, expected, self._metric)
             if found is not None and found.gain > self._negligible:
@@ -212,7 +219,7 @@ class BundleMethod:
                 if found is not None:  # along a narrow valley, only the metric finds the way
                     self._try(found.step)
                     stiffness /= 10
-            if self._value < mark - max(self._negligible, SIGNIFICANT * abs(mark)):
+            if self._value < mark - max(self._negligible, SIGNIFICANT * abs(mark), noise):
                 idle, mark = 0, self._value
             yield build(self._here.x, self._value) if self._value < before else None
 

@@ -233,7 +233,7 @@ class ImplicitSpace(Space):
         if model.point.size <= LARGEST_DENSE and self._phases.phase is Phase.DESCENT:
             metric = self._phases.hessians.convex_matrix(model.primal_dual)
             method = BundleMethod(self.scaled_set, self._cost, model, metric, kinked_rows)
-            yield from method.run(self._phases.precise)
+            yield from method.run(self._phases.precise, has_kink=self.diagnosis is not None)
 
     def must_begin_again(self, point: Array) -> bool:
         cost = [self._cost.function] if self._is_differentiated else []

@@ -70,6 +70,7 @@ def bounded_step(
     """The minimiser within the trust radius, and its curvature.
 
     An entry that the step would push into the bound it has just been released from is held still.
+    Holding one can turn others round, so each pass holds only the worse half.
     """
     while True:  # each pass takes away a dimension
         values, vectors = symmetric_eigen(reduced.matrix)
@@ -77,7 +78,7 @@ def bounded_step(
         along = _bounded_minimiser(values, gradient @ axes, radius)
         if not (entries := blocked(step := axes @ along)).size:
             return step, float(values @ along**2)
-        reduced = reduced.without(entries[:1])
+        reduced = reduced.without(entries[: (entries.size + 1) // 2])
 
 
 def _bounded_minimiser(values: Array, slope: Array, bound: float) -> Array:

@@ -1,0 +1,73 @@
+"""Products with a Hessian, by differences of a gradient."""
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, LinearMap, Mask, any_of, max_norm
+from implicit_manifolds.derivatives.definition import Setting
+from implicit_manifolds.derivatives.differences import FORWARD_STEP
+
+_LONGEST_STEP = 1e-4
+_MAX_SHRINKS = 4
+# A step towards a pole, or away from it, covers at most this share of the distance.
+_NEAR_POLE = 1e-3
+
+
+class DifferenceProduct:
+    """`gradient` is called within the bounds, and only where the setting admits a point."""
+
+    def __init__(self, gradient: LinearMap, x: Array, setting: Setting, step: float) -> None:
+        self._gradient, self._x, self._setting = gradient, x, setting
+        self._base, self._bounds = gradient(x), setting.bounds
+        self._size = np.maximum(np.abs(x), np.minimum(1.0, self._bounds.width))
+        self._size[self._size == 0] = 1.0
+        self._poles: Mask | None = None
+        #: As a share of each variable's size.
+        self.step = step
+
+    def __call__(self, vector: Array) -> Array:
+        if self._poles is None:
+            return self._product(vector, self.step * self._size)
+        reach = np.where(self._poles, _NEAR_POLE * self._bounds.slack(self._x), 1.0)
+        regular = self._product(vector * ~self._poles, self.step * self._size)
+        return regular + self._product(vector * self._poles, reach)
+
+    def find_poles(self) -> None:
+        """The bounds within a few steps at which the slope is without limit, as that of x log x."""
+        x, bounds, gap = self._x, self._bounds, self._bounds.slack(self._x)
+        if any_of(is_near := (gap > 0) & (_NEAR_POLE * gap < self.step * self._size)):
+            inward = np.where(x - bounds.lower <= bounds.upper - x, 1.0, -1.0)
+            change = self._slope(np.where(is_near, inward * gap, 0.0), 1.0)
+            poles = is_near & (np.abs(change) > _NEAR_POLE * max_norm(self._base))
+            self._poles = poles if any_of(poles) else None
+
+    def step_above_noise(self) -> float:
+        """A gradient that is itself a difference has lost half its digits."""
+        x, setting, step = self._x, self._setting, FORWARD_STEP
+        direction = self._bounds.inward(x, setting.sizes(x), 0)
+        direction *= True if self._poles is None else ~self._poles
+        while step < _LONGEST_STEP and setting.admits(x + 2 * step * direction):
+            near, far = (self._change(k * step * direction) for k in (1, 2))
+            if max_norm(far - 2 * near) <= 1e-3 * max_norm(far):
+                return step
+            step *= 10
+        return FORWARD_STEP if step == FORWARD_STEP else step / 10
+
+    def _product(self, vector: Array, reach: Array) -> Array:
+        if not (length := max_norm(vector / reach)) > 0:
+            return np.zeros(self._base.shape)
+        if self._bounds.is_free:
+            return self._slope(vector, 1 / length)
+        # Entries that would cross a bound by more than a trifle are differenced backwards.
+        blocked = self._bounds.excess(self._x + vector / length) > 1e-6 * reach
+        forward = self._slope(vector * ~blocked, 1 / length)
+        return forward + self._slope(vector * blocked, -1 / length)
+
+    def _slope(self, vector: Array, step: float) -> Array:
+        for _ in range(_MAX_SHRINKS if np.count_nonzero(vector) else 0):
+            if self._setting.admits(moved := self._bounds.clip(self._x + step * vector)):
+                return (self._gradient(moved) - self._base) / step
+            step /= 10
+        return np.zeros(self._base.shape)
+
+    def _change(self, move: Array) -> Array:
+        return self._gradient(self._bounds.clip(self._x + move)) - self._base
