@@ -92,6 +92,15 @@ def test_each_ending_has_its_condition(solve):
     assert limited.termination_condition == TerminationCondition.maxIterations
 
 
+def test_a_failure_is_a_solver_error(solve):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=-3, bounds=(-5, -1))
+    m.goal = pyo.Objective(expr=pyo.log(m.x))
+    ending = solve(m, load_solutions=False)
+    assert ending.termination_condition == TerminationCondition.internalSolverError
+    assert "NaN" in ending.message
+
+
 def test_by_hand(tmp_path, capsys, monkeypatch):
     path = written(consumer(), tmp_path, "un modèle")
     content = (tmp_path / "un modèle.nl").read_bytes()

@@ -33,8 +33,8 @@ def test_a_logarithm_at_the_start_is_not_noise(run, gap):
     assert result.x == pytest.approx([4], abs=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_likelihood_with_a_pole_ends_promptly(run, seed):
+@pytest.mark.parametrize("seed", range(12))
+def test_a_likelihood_with_a_pole_reaches_its_local_minimum(run, seed):
     data = 3 + 12 * np.random.default_rng(seed).weibull(1.6, 80)
 
     def cost(p):
@@ -42,8 +42,8 @@ def test_a_likelihood_with_a_pole_ends_promptly(run, seed):
 
     result = run(cost, (1, 1, 2), bounds=[(None, data.min()), (0, None), (0, None)])
     assert result.nfev < 2000
-    if result.success:
-        assert np.abs(approx_fprime(result.x, cost)).max() < 1e-3
+    assert result.success
+    assert np.abs(approx_fprime(result.x, cost)).max() < 1e-3
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -33,6 +33,7 @@ _ONE = np.ones(1)
 _FEW_SMALL = 20
 # Noise below this share of the cost is not worth a search for the trend.
 _SLIGHT_NOISE = 1e-6
+_SEEN_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -166,11 +167,14 @@ class Cost:
         model.is_by_differences = self.function.jacobian_source == DIFFERENCES
         if (differences := self.differences) is None:
             return
-        self.trend = self.trend if self.is_noisy else None
+        # What no quadratic fits is noise only if differences, or a jump, show some of it here.
+        seen = max(differences.noise, self.jump) * self.is_noisy
+        if self.trend is not None and not _SEEN_SHARE * self.trend.noise <= seen:
+            self.trend = None
         model.measured_noise, model.is_noisy = differences.noise, differences.is_noisy
         if self.trend is not None and self.trend.is_settled:
             model.is_within_noise = model.is_noisy = True
-            model.measured_noise = max(differences.noise, 1e-3 * self.trend.noise)
+            model.measured_noise = max(differences.noise, _SEEN_SHARE * self.trend.noise)
         elif differences.is_step_too_short:
             model.kkt_error = model.error = max(model.error, max_norm(differences.error))
         elif differences.is_precise:

@@ -146,6 +146,7 @@ def _features(offsets: Array) -> Array:
 
 
 _HALVINGS = 6
+_FEW_DIGITS = 1e-8
 # The length of the line through a point, each way, as a share of each variable's size.
 _REACH = 1e-2
 #: Off the run's path, a jump of a lower share of the cost is not worth a search for the trend.
@@ -172,9 +173,11 @@ def jump_ahead(arc: Arc, length: float, bounds: Box) -> float:
     points = [arc.point(at) for at in (low, high, 2 * high - low)]
     if not _is_unbroken(points):
         return 0.0
-    # A pole on a bound is as sudden, but only where the slack changes by a good share of itself.
+    # A pole on a bound is as sudden, but only where the slack changes by a good share of itself,
+    # or is so small beside its variable that it changes in steps.
     before, after = (bounds.slack(np.asarray(point))[bounds.bounded] for point in points[:2])
-    is_pole = (np.abs(after - before) > 0.1 * before).any()
+    is_rounded = before < _FEW_DIGITS * np.abs(np.asarray(points[0]))[bounds.bounded]
+    is_pole = (np.abs(after - before) > 0.1 * before * ~is_rounded).any()
     return 0.0 if is_pole else excess(high) - excess(low)
 
 

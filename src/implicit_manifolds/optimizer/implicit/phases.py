@@ -1,6 +1,7 @@
 """Build the model at each point, for the kind of step that the run is taking."""
 
 import enum
+import functools
 import math
 from dataclasses import replace
 
@@ -21,7 +22,7 @@ from implicit_manifolds.optimizer.implicit.hessians import LagrangianHessians
 from implicit_manifolds.optimizer.implicit.model import ConstrainedModel
 from implicit_manifolds.optimizer.implicit.quasi_newton import LARGEST_DENSE, DenseUpdate
 from implicit_manifolds.optimizer.implicit.scaled_set import ScaledSet
-from implicit_manifolds.optimizer.implicit.sqp import SqpModel, solve_subproblem
+from implicit_manifolds.optimizer.implicit.sqp import SqpModel, solve_subproblem, step_limits
 from implicit_manifolds.optimizer.implicit.warm_start import ActiveSetModel, Guess, WarmState
 
 # Forward differences do while each step gains this many times the noise, for each variable.
@@ -32,6 +33,8 @@ _REFRESH = 5
 _SMALL = 30_000
 # From a start with a KKT error below this, the barrier would only lead away.
 _NEARLY_SOLVED = 1e-5
+# A gap of this share of a variable still has six digits.
+_RESOLVED = 1e-10
 # One Newton step takes about as many gradients as this many steps with a limited memory.
 _LIMITED_MEMORY_PATIENCE = 60
 
@@ -231,14 +234,25 @@ class Phases:
         secant.learn(PrimalDual(here, gradient, multipliers), self._cost.stale)
         if last is not None:
             radius = max(radius, 4 * max_norm((here.x - last.point) / (here.variable_scale + TINY)))
-        self._subproblem = solve_subproblem(here, gradient, update.matrix, radius, self._subproblem)
+        limits = step_limits(here, radius, margin := self._margin(here.x))
+        solve = functools.partial(solve_subproblem, here, gradient, limits)
+        self._subproblem = solve(update.matrix, self._subproblem)
+        if self._subproblem is None:  # rounding may have left the matrix singular
+            self._subproblem = solve(diagonal := np.diag(np.abs(update.matrix.diagonal())), None)
+            update.matrix = update.matrix if self._subproblem is None else diagonal
         if self._subproblem is None:
             return None
         point = PrimalDual(here, gradient, self._subproblem.on_rows)
         program = (update.matrix, self._subproblem)
         model = SqpModel(point, cost, self._context, program, self._rough_hessian)
-        model.wants_exact_search = self._cost.differences is not None
+        model.wants_exact_search, model.margin = self._cost.differences is not None, margin
         return model
+
+    def _margin(self, x: Array) -> Array | float:
+        """Nearer to a bound than this, rounding turns a pole there into noise for differences."""
+        if self._cost.differences is None:
+            return 0.0
+        return np.minimum(_RESOLVED * np.abs(x), 1e-2 * self._context.tolerance)
 
     def _rough_hessian(self, point: PrimalDual) -> Hessian:
         here = point.linearization

@@ -35,25 +35,36 @@ _CURVATURE_NOISE = 1e-3
 
 
 def solve_subproblem(
-    here: Linearization, gradient: Array, matrix: Array, radius: float, guess: Solution | None
+    here: Linearization,
+    gradient: Array,
+    limits: tuple[Box, Box],
+    matrix: Array,
+    guess: Solution | None,
 ) -> Solution | None:
-    (box, room), rank_tolerance = step_limits(here, radius), here.feasible_set.rank_tolerance
-    return solve_quadratic(matrix, gradient, box, dense(here.jacobian), room, rank_tolerance, guess)
+    rows, rank_tolerance = dense(here.jacobian), here.feasible_set.rank_tolerance
+    return solve_quadratic(matrix, gradient, limits[0], rows, limits[1], rank_tolerance, guess)
 
 
-def step_limits(here: Linearization, radius: float) -> tuple[Box, Box]:
+def step_limits(here: Linearization, radius: float, margin: Array | float = 0.0) -> tuple[Box, Box]:
     """Of x and of the rows. No variable moves `radius` times its scale, or right onto a bound."""
-    bounds, limits, reach = here.system.bounds, here.system.limits, radius * here.variable_scale
-    box = Box(
-        np.maximum((1 - KEPT_AHEAD) * (bounds.lower - here.x), -reach),
-        np.minimum((1 - KEPT_AHEAD) * (bounds.upper - here.x), reach),
-    )
+    limits, reach, moves = here.system.limits, radius * here.variable_scale, _moves(here, margin)
+    box = Box(np.maximum(moves.lower, -reach), np.minimum(moves.upper, reach))
     inside, share = limits.clip(here.values), 1 - KEPT_BY_SLACKS
     return box, Box(share * (limits.lower - inside), share * (limits.upper - inside))
 
 
+def _moves(here: Linearization, margin: Array | float) -> Box:
+    """Those of x that keep a share of each gap to a bound, and as much of `margin` as it has."""
+    gaps = here.x - here.system.bounds.lower, here.system.bounds.upper - here.x
+    down, up = (np.minimum((1 - KEPT_AHEAD) * gap, np.maximum(gap - margin, 0.0)) for gap in gaps)
+    return Box(-down, up)
+
+
 class SqpModel(ConstrainedModel):
     """Vectors are changes of x. `true_hessian` is the Lagrangian's, for the test of curvature."""
+
+    #: As for `step_limits`.
+    margin: Array | float = 0.0
 
     def __init__(
         self,
@@ -84,10 +95,10 @@ class SqpModel(ConstrainedModel):
     def retract(self, step: Array) -> Array | None:
         here = self.primal_dual.linearization
         bounds, limits = here.system.bounds, here.system.limits
-        inner = bounds.towards(self.point, KEPT_AHEAD)
+        inner = _moves(here, self.margin)
         targets = limits.clip(here.values) + times(here.jacobian, step)
         targets[self.primal_dual.multipliers == 0] = np.nan
-        return self._restore(bounds.clip(inner.clip(self.point + step)), targets)
+        return self._restore(bounds.clip(self.point + inner.clip(step)), targets)
 
     @cached_property
     def own_step(self) -> Step:
