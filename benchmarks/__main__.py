@@ -1,9 +1,11 @@
 """Run benchmarks, print their tables, and write tables and plots into the docs."""
 
 import argparse
+import compileall
 import importlib
 import warnings
 
+import implicit_manifolds
 from benchmarks.tools import DOCS
 
 NAMES = (
@@ -39,6 +41,8 @@ def main():
     if unknown := set(names) - set(NAMES):
         parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore")
+    # As an install from a wheel does, so that no new process is timed while it compiles.
+    compileall.compile_dir(implicit_manifolds.__path__[0], quiet=1)
     page = DOCS / "benchmarks.md"
     for name in names:
         table = importlib.import_module(f"benchmarks.{name}").run()

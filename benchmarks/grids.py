@@ -1,12 +1,18 @@
-"""Time AC power flow on PGLib's large cases."""
+"""Time AC power flow on PGLib's large cases, beside POUNCE."""
 
 import resource
+import statistics
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
+from threadpoolctl import threadpool_limits
+
+from benchmarks.sparse import FEASIBLE, solve, violation
 from benchmarks.symbolic.problems import load
 from benchmarks.tools import in_new_process, seconds, table
-from implicit_manifolds import minimize
 
+SECONDS = 400
 BEST_KNOWN = {
     "case4661_sdet": 2.2513e06,
     "case6468_rte": 2.0697e06,
@@ -19,22 +25,37 @@ BEST_KNOWN = {
 }
 
 
-def attempt(case):
-    arguments, began = load(f"opf {case}").arguments, time.process_time()
-    result = minimize(**arguments, options={"max_time": 400})
+def attempt(solver, case):
+    """The variables, the time and the peak memory. A run that is not right counts as SECONDS."""
+    threadpool_limits(1)
+    p, began = load(f"opf {case}"), time.process_time()
+    x, _, claimed = solve(solver, p, p.f, SECONDS)
     spent, memory = time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    is_right = result.success and abs(result.fun / BEST_KNOWN[case] - 1) < 1e-4
-    ending = "right" if is_right else result.status.name
-    return [
-        case,
-        f"{result.x.size:,}",
-        ending,
-        result.nit,
-        seconds(spent),
-        f"{memory / 1e6:.1f} GB",
-    ]
+    is_right = claimed and violation(p, x) <= FEASIBLE and abs(p.f(x) / BEST_KNOWN[case] - 1) < 1e-4
+    return x.size, spent if is_right else SECONDS, memory / 1e6
 
 
 def run():
-    rows = [in_new_process(attempt, case) for case in BEST_KNOWN]
-    return table(["Case", "Variables", "Ending", "Iterations", "Time", "Peak memory"], rows)
+    for case in BEST_KNOWN:
+        in_new_process(build, case)
+    with ThreadPoolExecutor(2) as pool:
+        ours, theirs = (
+            list(pool.map(partial(in_new_process, attempt, solver), BEST_KNOWN))
+            for solver in ("lfpsqp", "pounce")
+        )
+    rows = [
+        [case, f"{runs[0][0]:,}", *(cell(*each[1:]) for each in runs)]
+        for case, *runs in zip(BEST_KNOWN, ours, theirs, strict=True)
+    ]
+    means = (statistics.geometric_mean(each[1] for each in runs) for runs in (ours, theirs))
+    rows.append(["Geometric mean", "", *map(seconds, means)])
+    return table(["Case", "Variables", "LFPSQP", "POUNCE"], rows)
+
+
+def build(case):
+    """Into the cache, so that building counts in no run's memory."""
+    load(f"opf {case}")
+
+
+def cell(spent, memory):
+    return f"{seconds(spent)}, {memory:.1f} GB" if spent < SECONDS else "missed"

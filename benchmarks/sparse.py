@@ -25,10 +25,10 @@ FEASIBLE = 1e-6
 SLACK = 0.05
 
 
-def solve(solver, p, cost):
+def solve(solver, p, cost, limit=SECONDS):
     """x, the rows' multipliers, and whether the solver claims success."""
     if solver == "lfpsqp":
-        result = minimize(**p.arguments | {"fun": cost}, options={"max_time": SECONDS})
+        result = minimize(**p.arguments | {"fun": cost}, options={"max_time": limit})
         return result.x, result.multipliers[0] if p.gl.size else np.zeros(0), result.success
     callbacks = SimpleNamespace(
         objective=cost,
@@ -39,7 +39,7 @@ def solve(solver, p, cost):
         hessian=lambda *at: p.lagrangian(*at).data,
         hessianstructure=lambda: p.lagrangian(p.x0, np.zeros(p.gl.size), 1).tocoo().coords,
     )
-    options = {"constr_viol_tol": 1e-7, "max_cpu_time": float(SECONDS)}
+    options = {"constr_viol_tol": 1e-7, "max_cpu_time": float(limit)}
     x, info, success = interior_point(solver, callbacks, p.x0, (p.xl, p.xu, p.gl, p.gu), options)
     return x, info["mult_g"], success
 

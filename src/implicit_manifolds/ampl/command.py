@@ -2,11 +2,12 @@
 
 import argparse
 import contextlib
+import gc
 import os
 import shlex
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -91,15 +92,28 @@ def _names(path: Path, count: int) -> list[str]:
     return names[:count] if len(names) >= count else []
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """For objects that stay until the end. Searching them for garbage is a tenth of a short run."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _run(name: str, stub: str, settings: dict[str, Any], *, writes_sol: bool) -> int:
-    from implicit_manifolds.ampl.reader import read_nl
-    from implicit_manifolds.ampl.solution import solve, write_sol
-    from implicit_manifolds.interop.compiled import translate_options
+    with _without_collection():
+        from implicit_manifolds.ampl.reader import read_nl
+        from implicit_manifolds.ampl.solution import solve, write_sol
+        from implicit_manifolds.interop.compiled import translate_options
 
     options, sol = translate_options({"print_level": 5} | settings), Path(f"{stub}.sol")
     if writes_sol:
         sol.unlink(missing_ok=True)  # an earlier one must not pass for this run's
-    model = read_nl(Path(f"{stub}.nl").read_bytes())
+    with _without_collection():
+        model = read_nl(Path(f"{stub}.nl").read_bytes())
     rows, variables = model.limits.lower.size, model.start.size
     if is_shown := options.get("verbosity", 0) > 0:
         negated = ", maximised: the cost is minus the objective" * (model.sense < 0)
