@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, LinearMap, Mask, any_of, max_norm
+from implicit_manifolds.common.arrays import TINY, Array, LinearMap, Mask, any_of, max_norm
 from implicit_manifolds.derivatives.definition import Setting
 from implicit_manifolds.derivatives.differences import FORWARD_STEP
 
@@ -34,9 +34,12 @@ class DifferenceProduct:
     def find_poles(self) -> None:
         """The bounds within a few steps at which the slope is without limit, as that of x log x."""
         x, bounds, gap = self._x, self._bounds, self._bounds.slack(self._x)
-        if any_of(is_near := (gap > 0) & (_NEAR_POLE * gap < self.step * self._size)):
+        reach = self.step * self._size
+        if any_of(is_near := (gap > 0) & (_NEAR_POLE * gap < reach)):
             inward = np.where(x - bounds.lower <= bounds.upper - x, 1.0, -1.0)
-            change = self._slope(np.where(is_near, inward * gap, 0.0), 1.0)
+            move = np.where(is_near, np.minimum(gap, reach), 0.0)
+            # As far as the slope would change over the whole gap.
+            change = self._slope(inward * move, 1.0) * np.where(is_near, gap / (move + TINY), 0.0)
             poles = is_near & (np.abs(change) > _NEAR_POLE * max_norm(self._base))
             self._poles = poles if any_of(poles) else None
 
