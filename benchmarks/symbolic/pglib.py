@@ -4,6 +4,9 @@ import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
+# Past this, the derivatives of scalar expressions outgrow the memory.
+_MOST_SCALAR_BUSES = 50_000
+
 
 def power_flow(case):
     """The polar model of PGLib-OPF, from a flat start. The cost is in the case's own units."""
@@ -20,7 +23,7 @@ def power_flow(case):
         [position[b] for b in buses] for buses in (line.F_BUS, line.T_BUS, gen.GEN_BUS)
     )
     sizes = np.cumsum([0, len(bus), len(bus), len(gen), len(gen)])
-    x = ca.SX.sym("x", int(sizes[-1]))
+    x = (ca.SX if len(bus) <= _MOST_SCALAR_BUSES else ca.MX).sym("x", int(sizes[-1]))
     angle, volts, active, reactive = ca.vertsplit(x, sizes.tolist())
 
     series = 1 / (line.BR_R + 1j * line.BR_X).to_numpy()

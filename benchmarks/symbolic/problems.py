@@ -29,7 +29,7 @@ def _limit(values):
 def _build(label):
     name, *arguments = label.split()
     x, f, g, x0, box, limits = power_flow(*arguments) if name == "opf" else cutest(name, *arguments)
-    weights, share = ca.SX.sym("weights", g.numel()), ca.SX.sym("share")
+    weights, share = type(x).sym("weights", g.numel()), type(x).sym("share")
     gradient = ca.densify(ca.gradient(f, x))
     outputs = {
         "f": ([x], ca.densify(f)),
