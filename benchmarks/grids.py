@@ -22,6 +22,7 @@ BEST_KNOWN = {
     "case13659_pegase": 8.9480e06,
     "case19402_goc": 1.9778e06,
     "case30000_goc": 1.1423e06,
+    "case78484_epigrids": 1.5316e07,
 }
 
 
@@ -36,13 +37,13 @@ def attempt(solver, case):
 
 
 def run():
-    for case in BEST_KNOWN:
-        in_new_process(build, case)
     with ThreadPoolExecutor(2) as pool:
-        ours, theirs = (
-            list(pool.map(partial(in_new_process, attempt, solver), BEST_KNOWN))
-            for solver in ("lfpsqp", "pounce")
-        )
+        list(pool.map(partial(in_new_process, build), BEST_KNOWN))
+        started = [
+            pool.map(partial(in_new_process, attempt, solver), BEST_KNOWN)
+            for solver in ("pounce", "lfpsqp")
+        ]
+        theirs, ours = map(list, started)
     rows = [
         [case, f"{runs[0][0]:,}", *(cell(*each[1:]) for each in runs)]
         for case, *runs in zip(BEST_KNOWN, ours, theirs, strict=True)
