@@ -100,8 +100,8 @@ def _daqp(
 
 
 def independent_rows(rows: Array, rank_tolerance: float) -> Indices:
-    if len(rows) <= 1 or not rows.size:
-        return np.arange(len(rows) if len(rows) <= 1 else 0)
+    if len(rows) <= 1:
+        return np.arange(len(rows))
     return independent_columns(unit_rows(rows).T, rank_tolerance)
 
 

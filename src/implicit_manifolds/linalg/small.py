@@ -27,5 +27,7 @@ def null_space(matrix: Array, tolerance: float) -> Array:
 
 def independent_columns(matrix: Array, tolerance: float) -> Indices:
     """By a pivoted QR. The columns have unit length."""
+    if not matrix.size:
+        return np.zeros(0, np.intp)
     triangle, order = dgeqp3(matrix)[:2]
     return np.asarray(order[: np.count_nonzero(np.abs(triangle.diagonal()) > tolerance)] - 1)

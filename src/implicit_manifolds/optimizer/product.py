@@ -4,11 +4,11 @@ import copy
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, cast
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
-from pymanopt.manifolds.product import Product, _ProductTangentVector
+from pymanopt.manifolds.product import _ProductTangentVector
 
 from implicit_manifolds.common.arrays import EPSILON, Array
 from implicit_manifolds.common.caching import cached_property
@@ -33,6 +33,7 @@ from implicit_manifolds.optimizer.problem_cost import (
     ProblemCost,
     ProblemParts,
     coordinates,
+    factors_of,
 )
 from implicit_manifolds.optimizer.riemannian_answer import riemannian_evidence
 from implicit_manifolds.optimizer.space import Remedy, Situation, Space
@@ -205,7 +206,7 @@ class ProductSpace(Space):
 
     def __init__(self, parts: ProblemParts, initial_point: Any, context: Context) -> None:
         self._parts, self.context, self.preconditioner = parts, context, parts.preconditioner
-        self.manifolds = list(map(walkable, cast(Product, parts.problem.manifold).manifolds))
+        self.manifolds = list(map(walkable, factors_of(parts.problem.manifold)))
         count = len(self.manifolds)
         self._starts = [None] * count if initial_point is None else initial_point
         if not hasattr(self._starts, "__len__") or len(self._starts) != count:

@@ -12,11 +12,11 @@ from implicit_manifolds.common.arrays import (
     Mask,
     Matrix,
     dense,
-    inverse_lengths,
     magnitudes,
     max_norm,
     scale_columns,
     times,
+    unit_rows,
 )
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import Box
@@ -194,7 +194,7 @@ class LocalConstraints:
 
     def _normals(self, lengths: Array) -> Array:
         rows = dense(self.jacobian[self.kept]) * lengths
-        return scipy.linalg.orth(rows.T * inverse_lengths((rows**2).sum(axis=1)), 1e-7)
+        return scipy.linalg.orth(unit_rows(rows).T, 1e-7)
 
     def _row_lengths(self, lengths: Array) -> Array:
         return np.sqrt(times(self._magnitudes**2, lengths**2))

@@ -33,6 +33,7 @@ _ONE = np.ones(1)
 _FEW_SMALL = 20
 # Noise below this share of the cost is not worth a search for the trend.
 _SLIGHT_NOISE = 1e-6
+# Differences or a jump must show this share of a trend's noise, or it is only a poor fit.
 _SEEN_SHARE = 1e-3
 
 
@@ -167,7 +168,6 @@ class Cost:
         model.is_by_differences = self.function.jacobian_source == DIFFERENCES
         if (differences := self.differences) is None:
             return
-        # What no quadratic fits is noise only if differences, or a jump, show some of it here.
         seen = max(differences.noise, self.jump) * self.is_noisy
         if self.trend is not None and not _SEEN_SHARE * self.trend.noise <= seen:
             self.trend = None

@@ -146,6 +146,7 @@ def _features(offsets: Array) -> Array:
 
 
 _HALVINGS = 6
+# A slack below this share of its variable has lost half its digits.
 _FEW_DIGITS = 1e-8
 # The length of the line through a point, each way, as a share of each variable's size.
 _REACH = 1e-2

@@ -95,10 +95,9 @@ class SqpModel(ConstrainedModel):
     def retract(self, step: Array) -> Array | None:
         here = self.primal_dual.linearization
         bounds, limits = here.system.bounds, here.system.limits
-        inner = _moves(here, self.margin)
         targets = limits.clip(here.values) + times(here.jacobian, step)
         targets[self.primal_dual.multipliers == 0] = np.nan
-        return self._restore(bounds.clip(self.point + inner.clip(step)), targets)
+        return self._restore(bounds.clip(self.point + self._room.clip(step)), targets)
 
     @cached_property
     def own_step(self) -> Step:
@@ -159,6 +158,10 @@ class SqpModel(ConstrainedModel):
     def _is_on_bound(self) -> Mask:
         here = self.primal_dual.linearization
         return np.less_equal(here.system.bounds.slack(here.x), 1e-2 * here.variable_scale)
+
+    @cached_property
+    def _room(self) -> Box:
+        return _moves(self.primal_dual.linearization, self.margin)
 
     @cached_property
     def _restore(self) -> Restorer:
