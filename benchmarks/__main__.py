@@ -12,6 +12,7 @@ NAMES = (
     "paper",
     "robustness",
     "modes",
+    "small",
     "programs",
     "downstream",
     "plain_models",

@@ -13,22 +13,20 @@ LAYERS = [
     "moved",
     "common",
     "linalg",
+    "graph",
+    "recording",
     "derivatives",
     "variables",
-    "constraints",
+    "problem",
     "geometry",
-    "newton",
-    "feasibility",
-    "geodesics",
-    "atlas",
-    "implicit_set",
-    "product",
+    "subproblems",
+    "phase_one",
+    "steps",
+    "sensitivities",
+    "solver",
     "manifold",
-    "optimizer",
-    "structured",
     "checks",
-    "interop",
-    "parametric",
+    "api",
     "ampl",
     "casadi",
     "extend",
@@ -60,7 +58,7 @@ def test_no_import_cycle():
 def test_minimize_does_not_import_pymanopt():
     script = "import sys, implicit_manifolds as m; m.minimize(abs, 1); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert "implicit_manifolds.optimizer.loop" in loaded
+    assert "implicit_manifolds.solver.loop" in loaded
     assert not {"pymanopt", "jax", "torch"} & set(loaded)
 
 

@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING, Any
 from implicit_manifolds.moved import keep_old_names
 
 if TYPE_CHECKING:
+    from implicit_manifolds.api.layers import jax_layer, torch_layer
+    from implicit_manifolds.api.lfpsqp import LFPSQP
+    from implicit_manifolds.api.multistart import multistart
+    from implicit_manifolds.api.plots import plot_convergence, plot_path
+    from implicit_manifolds.api.scipy_minimize import lfpsqp, minimize
+    from implicit_manifolds.api.sensitivity import sensitivity
     from implicit_manifolds.checks.derivatives import check_derivatives
     from implicit_manifolds.checks.manifold import check_manifold
-    from implicit_manifolds.derivatives.operators import traceable
-    from implicit_manifolds.interop.multistart import multistart
-    from implicit_manifolds.interop.plots import plot_convergence, plot_path
-    from implicit_manifolds.interop.scipy_minimize import lfpsqp, minimize
-    from implicit_manifolds.manifold import ImplicitManifold
-    from implicit_manifolds.optimizer.lfpsqp import LFPSQP
-    from implicit_manifolds.optimizer.status import Status
-    from implicit_manifolds.parametric.layers import jax_layer, torch_layer
-    from implicit_manifolds.parametric.sensitivity import sensitivity
-    from implicit_manifolds.structured.affine import AffineManifold
-    from implicit_manifolds.structured.blocks import BlockManifold
+    from implicit_manifolds.manifold.affine import AffineManifold
+    from implicit_manifolds.manifold.blocks import BlockManifold
+    from implicit_manifolds.manifold.implicit import ImplicitManifold
+    from implicit_manifolds.recording.operators import traceable
+    from implicit_manifolds.solver.status import Status
 
 keep_old_names()
 
@@ -45,20 +45,20 @@ __all__ = [
 _HOMES = {
     "check_derivatives": "checks.derivatives",
     "check_manifold": "checks.manifold",
-    "traceable": "derivatives.operators",
-    "multistart": "interop.multistart",
-    "plot_convergence": "interop.plots",
-    "plot_path": "interop.plots",
-    "lfpsqp": "interop.scipy_minimize",
-    "minimize": "interop.scipy_minimize",
-    "ImplicitManifold": "manifold",
-    "LFPSQP": "optimizer.lfpsqp",
-    "Status": "optimizer.status",
-    "sensitivity": "parametric.sensitivity",
-    "torch_layer": "parametric.layers",
-    "jax_layer": "parametric.layers",
-    "AffineManifold": "structured.affine",
-    "BlockManifold": "structured.blocks",
+    "traceable": "recording.operators",
+    "multistart": "api.multistart",
+    "plot_convergence": "api.plots",
+    "plot_path": "api.plots",
+    "lfpsqp": "api.scipy_minimize",
+    "minimize": "api.scipy_minimize",
+    "ImplicitManifold": "manifold.implicit",
+    "LFPSQP": "api.lfpsqp",
+    "Status": "solver.status",
+    "sensitivity": "api.sensitivity",
+    "torch_layer": "api.layers",
+    "jax_layer": "api.layers",
+    "AffineManifold": "manifold.affine",
+    "BlockManifold": "manifold.blocks",
 }
 
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from implicit_manifolds.api.modelling import Duals, ModelSolver, translate_options
+from implicit_manifolds.api.scipy_options import spelling_hint
 from implicit_manifolds.common.arrays import Array, with_entries
+from implicit_manifolds.common.extras import import_extra
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.common.validation import one_of
 from implicit_manifolds.derivatives.definition import Definition
 from implicit_manifolds.errors import InputError, SolveError
-from implicit_manifolds.interop.compiled import Compiled, Duals, translate_options
-from implicit_manifolds.interop.extras import import_extra
-from implicit_manifolds.interop.scipy_options import spelling_hint
 
 __all__ = ["nlpsol", "solve"]
 
@@ -77,7 +77,7 @@ class Solver:
                 "g", self._values, jacobian, compiled(hessian, weights, is_matrix=True)
             )
         self._lam_p = compiled(-casadi.gradient(f + casadi.dot(weights, g), p), weights)
-        self._model, self._stats = Compiled(cost, rows), dict[str, Any]()
+        self._model, self._stats = ModelSolver(cost, rows), dict[str, Any]()
 
     def __call__(self, *ordered: Any, **named: Any) -> Any:
         """A dict of x, f, g, lam_x, lam_g and lam_p; or a tuple of them, for ordered arguments."""

@@ -28,9 +28,20 @@ class SensitivityError(ImplicitManifoldError, ValueError):
 class NoHessianError(ImplicitManifoldError, AttributeError, KeyError):
     """A result has no `hess_inv`, so `hasattr` says no."""
 
+    def __str__(self) -> str:
+        return str(self.args[0])  # a KeyError would show it in quotes
+
 
 class DenseLimitError(ImplicitManifoldError, MemoryError):
     """The request needs a dense array larger than `dense_limit`."""
+
+
+class MissingHessianError(NoHessianError, SensitivityError):
+    """A result has no `hess_inv`, because that derivative does not exist."""
+
+
+class OversizedHessianError(NoHessianError, DenseLimitError):
+    """A result has no `hess_inv`, because it would exceed `dense_limit`."""
 
 
 class TimeLimitError(ImplicitManifoldError):

@@ -3,8 +3,8 @@
 Import them from here: the modules that define them may move.
 """
 
+from implicit_manifolds.api.lfpsqp_result import LFPSQPResult
 from implicit_manifolds.checks.report import Report
-from implicit_manifolds.constraints.multipliers import Multipliers
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.geometry.retractions import (
     OrthographicRetraction,
@@ -13,20 +13,21 @@ from implicit_manifolds.geometry.retractions import (
     SecantRetraction,
 )
 from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
-from implicit_manifolds.optimizer.directions import (
+from implicit_manifolds.problem.multipliers import Multipliers
+from implicit_manifolds.solver.status import IterateReport as Iterate
+from implicit_manifolds.steps.curves import Model
+from implicit_manifolds.steps.directions import (
     Direction,
     GradientDirection,
     NewtonDirection,
 )
-from implicit_manifolds.optimizer.line_searches import (
+from implicit_manifolds.steps.line_searches import (
     Arc,
     ArmijoSearch,
     GoldenSectionSearch,
     LineSearch,
 )
-from implicit_manifolds.optimizer.model import Model, Step
-from implicit_manifolds.optimizer.result import LFPSQPResult
-from implicit_manifolds.optimizer.status import Iterate
+from implicit_manifolds.steps.model import Step
 
 __all__ = [
     "Arc",

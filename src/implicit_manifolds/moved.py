@@ -5,23 +5,56 @@ import sys
 from types import ModuleType
 from typing import Any
 
-_NEW_HOMES = {
-    "geometry.dense": "linalg.dense_gram",
-    "geometry.factorization": "linalg.dense_gram",
-    "linalg.gram": "linalg.dense_gram",
-    "linalg.gram.interface": "linalg.dense_gram",
-    "linalg.gram.iterative": "linalg.sparse_gram",
-    "linalg.gram.svd": "linalg.dense_gram",
-    "optimizer.outcome": "optimizer.status",
-    "optimizer.outcome.iterates": "optimizer.status",
-    "optimizer.outcome.result": "optimizer.result",
-    "optimizer.outcome.status": "optimizer.status",
-    "optimizer.report": "optimizer.status",
-    "optimizer.stopping": "optimizer.termination",
-    "optimizer.warm": "optimizer.implicit.warm_start",
-    "optimizer.warm.legacy": "optimizer.implicit.warm_start",
+_OLD_HOMES = {
+    "api.layers": ["parametric.layers"],
+    "api.lfpsqp": ["optimizer.lfpsqp"],
+    "api.lfpsqp_result": ["optimizer.result", "optimizer.outcome.result"],
+    "api.multistart": ["interop.multistart"],
+    "api.plots": ["interop.plots"],
+    "api.scipy_minimize": ["interop.scipy_minimize"],
+    "api.scipy_run": ["interop.scipy_run"],
+    "api.sensitivity": ["parametric.sensitivity"],
+    "linalg.dense_gram": [
+        "geometry.dense",
+        "geometry.factorization",
+        "linalg.gram",
+        "linalg.gram.interface",
+        "linalg.gram.svd",
+    ],
+    "linalg.iterative_gram": ["linalg.gram.iterative"],
+    "manifold.affine": ["structured.affine"],
+    "manifold.blocks": ["structured.blocks"],
+    "problem.multipliers": ["constraints.multipliers"],
+    "recording.operators": ["derivatives.operators"],
+    "sensitivities.answer": ["optimizer.answer"],
+    "solver.status": [
+        "optimizer.outcome",
+        "optimizer.outcome.iterates",
+        "optimizer.outcome.status",
+        "optimizer.report",
+        "optimizer.status",
+    ],
+    "solver.termination": ["optimizer.stopping", "optimizer.termination"],
+    "steps.curves": ["optimizer.model"],
+    "steps.directions": ["optimizer.directions"],
+    "steps.line_searches": ["optimizer.line_searches"],
+    "steps.warm_state": [
+        "optimizer.implicit.warm_start",
+        "optimizer.warm",
+        "optimizer.warm.legacy",
+    ],
+    # These were only packages.
+    "errors": [
+        "constraints",
+        "interop",
+        "optimizer",
+        "optimizer.implicit",
+        "parametric",
+        "structured",
+    ],
 }
-_NEW_NAMES = {"Legacy": "WarmState"}
+_NEW_HOMES = {old: new for new, olds in _OLD_HOMES.items() for old in olds}
+_NEW_NAMES = {"Iterate": "IterateReport", "Legacy": "WarmState"}
 
 
 class _Moved(ModuleType):

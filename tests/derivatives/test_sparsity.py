@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from problems import Chain
 
 from implicit_manifolds import ImplicitManifold
-from implicit_manifolds.derivatives.patterns import colour_rows, detect_pattern
 from implicit_manifolds.errors import InputError
+from implicit_manifolds.linalg.patterns import colour_rows, detect_pattern
 
 
 @given(st.integers(0, 10_000), st.integers(1, 150), st.integers(1, 150))

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from problems import symmetric
 
+from implicit_manifolds.linalg.jacobian import as_jacobian
 from implicit_manifolds.linalg.kkt import Blocks, DenseKkt
 from implicit_manifolds.linalg.sparse_kkt import SparseKkt
 
@@ -18,7 +19,9 @@ def test_inertia_and_solution_agree_with_dense_algebra(kind, seed, shift):
     hessian, jacobian = symmetric(rng, n), rng.normal(size=(m, n))
     dual = np.r_[np.zeros(equalities), 10 ** rng.uniform(-3, 3, m - equalities)]
     solver = kind()
-    solver.load(Blocks((sp.csr_array(hessian),), (), np.zeros(n), jacobian, dual, np.ones(n)))
+    solver.load(
+        Blocks((sp.csr_array(hessian),), (), np.zeros(n), as_jacobian(jacobian), dual, np.ones(n))
+    )
     whole = np.block([[hessian + shift * np.eye(n), jacobian.T], [jacobian, -np.diag(dual)]])
     is_convex = np.count_nonzero(scipy.linalg.eigvalsh(whole) > 0) == n
     assert solver.factorize(np.full(n, shift)) == is_convex
@@ -30,7 +33,9 @@ def test_a_sparse_pattern_may_change_between_loads(rng):
     solver, jacobian = SparseKkt(), sp.csr_array(np.ones((1, 5)))
     for offset in (1, 2, 1):
         hessian = sp.csr_array(sp.eye_array(5, k=offset) + sp.eye_array(5, k=-offset))
-        solver.load(Blocks((hessian,), (), np.full(5, 3.0), jacobian, np.zeros(1), np.ones(5)))
+        solver.load(
+            Blocks((hessian,), (), np.full(5, 3.0), as_jacobian(jacobian), np.zeros(1), np.ones(5))
+        )
         assert solver.factorize(np.zeros(5))
         whole = sp.block_array([[hessian + 3 * sp.eye_array(5), jacobian.T], [jacobian, None]])
         rhs = rng.normal(size=6)

@@ -107,7 +107,7 @@ def _run(name: str, stub: str, settings: dict[str, Any], *, writes_sol: bool) ->
     with _without_collection():
         from implicit_manifolds.ampl.reader import read_nl
         from implicit_manifolds.ampl.solution import solve, write_sol
-        from implicit_manifolds.interop.compiled import translate_options
+        from implicit_manifolds.api.modelling import translate_options
 
     options, sol = translate_options({"print_level": 5} | settings), Path(f"{stub}.sol")
     if writes_sol:

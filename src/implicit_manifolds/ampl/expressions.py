@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.derivatives.graph.operations import (
+from implicit_manifolds.graph.operations import (
     BY_UFUNC,
     MASK,
     POWER,
     PRODUCT,
     Operation,
 )
-from implicit_manifolds.derivatives.graph.tape import ONE, Tape
+from implicit_manifolds.graph.tape import ONE, Tape
 
 Terms = list[Any]
 #: The count of operands of an operator whose next line gives it.

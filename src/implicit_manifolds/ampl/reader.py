@@ -9,9 +9,9 @@ import numpy as np
 from implicit_manifolds.ampl.expressions import LISTED, Expressions, Terms
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.intervals import Box
-from implicit_manifolds.derivatives.graph.function import Graph
-from implicit_manifolds.derivatives.graph.tape import ONE
 from implicit_manifolds.errors import InputError
+from implicit_manifolds.graph.function import Graph
+from implicit_manifolds.graph.tape import ONE
 
 _COMPLEMENTARITY = "complementarity constraints are not supported. Write them as inequalities"
 _EXTERNAL = "external functions are not supported. Write them as expressions"

@@ -12,13 +12,13 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from implicit_manifolds.ampl.reader import NlModel
+from implicit_manifolds.api.modelling import Duals, ModelSolver
 from implicit_manifolds.common.arrays import Array, Matrix, dense
 from implicit_manifolds.common.validation import require_dense_fits
 from implicit_manifolds.derivatives.definition import Definition
-from implicit_manifolds.derivatives.graph.evaluation import Evaluation
-from implicit_manifolds.derivatives.graph.function import Graph
-from implicit_manifolds.interop.compiled import Compiled, Duals
-from implicit_manifolds.optimizer.status import Status
+from implicit_manifolds.graph.evaluation import Evaluation
+from implicit_manifolds.graph.function import Graph
+from implicit_manifolds.solver.status import Status
 
 # The ranges are AMPL's: solved, infeasible, unbounded, a limit, and failure.
 _CODES = {
@@ -71,7 +71,7 @@ def solve(
         rows = _GraphFunction(model.rows, limit).definition("constraint", row_names)
     with np.errstate(all="ignore"):
         duals = _given_duals(model, cost, rows)
-    return Compiled(cost, rows, variable_names).solve(
+    return ModelSolver(cost, rows, variable_names).solve(
         model.start, model.bounds, model.limits, options, duals
     )
 

@@ -9,11 +9,13 @@ import numpy as np
 from implicit_manifolds.checks.derivatives import derivative_faults
 from implicit_manifolds.checks.report import Report
 from implicit_manifolds.common.arrays import Array, norm
+from implicit_manifolds.common.sampling import generator
 from implicit_manifolds.errors import ImplicitManifoldError, InputError
-from implicit_manifolds.feasibility.sampling import generator, sample_box
-from implicit_manifolds.implicit_set import Insides
+from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.linalg.dense_gram import ScaledJacobian
-from implicit_manifolds.manifold import ImplicitManifold
+from implicit_manifolds.manifold.definition import atlas_of, form_of, overrides, random_start
+from implicit_manifolds.manifold.implicit import ImplicitManifold
+from implicit_manifolds.problem.iterate import Iterate
 
 _STEPS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 _ROUNDING = 1e-7
@@ -42,15 +44,15 @@ def check_manifold(manifold: ImplicitManifold, point: Any = None, *, seed: int =
 class _Checker:
     def __init__(self, manifold: ImplicitManifold, point: Any, rng: np.random.Generator) -> None:
         self._manifold, self._rng, self._is_given = manifold, rng, point is not None
-        insides = self._insides = Insides(manifold)
-        x = insides.flat(point) if self._is_given else sample_box(insides.bounds, rng)
-        self._point = insides.shaped(x)
+        form = self._form = form_of(manifold)
+        x = form.flat(point) if self._is_given else random_start(manifold, rng, is_own=False)
+        self._point = form.shaped(x)
 
     def derivatives(self) -> Iterator[str]:
         x = self._flat(self._point)
-        system = self._insides.atlas(x).feasible_set.system
-        for function in system.functions:
-            yield from derivative_faults(function, system.bounds.clip(x), system.bounds)
+        constraints = atlas_of(self._manifold, x).problem.constraints
+        for function in constraints.functions:
+            yield from derivative_faults(function, constraints.bounds.clip(x), constraints.bounds)
 
     def feasibility(self) -> Iterator[str]:
         manifold = self._manifold
@@ -59,7 +61,7 @@ class _Checker:
             if faults := list(self._factorization()):
                 yield from faults
                 return
-            is_own = self._insides.overrides("random_point")
+            is_own = overrides(manifold, "random_point")
             self._point = manifold.random_point() if is_own else manifold.random_point(self._rng)
         if not self._is_feasible(self._point):
             source = "the given point" if self._is_given else "random_point()"
@@ -68,10 +70,10 @@ class _Checker:
     def projection(self) -> Iterator[str]:
         manifold, point = self._manifold, self._point
         yield from self._factorization()
-        frame, layout = self._insides.frame(point), self._insides.atlas().layout
+        frame, layout = self._frame(point), atlas_of(self._manifold).layout
         vector = layout.noise(self._rng)
-        reference = self._insides.default_factorize(
-            ScaledJacobian(frame.linearization.jacobian, frame.curves.speed)
+        reference = frame.iterate.problem.default_factorize(
+            ScaledJacobian(frame.iterate.jacobian, frame.curves.speed, frame.iterate.rank_tolerance)
         )
         true = layout.compress(reference.split(layout.expand(vector))[0])
         error = manifold.norm(point, manifold.projection(point, vector) - true) / manifold.norm(
@@ -101,12 +103,12 @@ class _Checker:
         first, second, gradient = (
             self._tangent(),
             self._tangent(),
-            self._rng.normal(size=self._insides.form.size),
+            self._rng.normal(size=self._form.size),
         )
         along_first, along_second = (
             self._hessian(type(self._manifold), gradient, v) for v in (first, second)
         )
-        inner = self._insides.form.inner
+        inner = self._form.inner
         error = abs(inner(along_first, second) - inner(first, along_second))
         if not error <= 1e-4 * inner(along_first, along_first) ** 0.5 + _ROUNDING:
             yield f"the Riemannian Hessian is not symmetric (by {error:.3g})."
@@ -118,7 +120,7 @@ class _Checker:
 
     def _factorization(self) -> Iterator[str]:
         """Uneven speeds and a shift, as LFPSQP and phase 1 use them."""
-        here = self._insides.atlas().feasible_set.linearize(self._flat(self._point))
+        here = Iterate(atlas_of(self._manifold).problem, self._flat(self._point))
         matrix = ScaledJacobian(here.jacobian, self._rng.uniform(0.5, 2, here.w.size))
         rhs = matrix.times(self._rng.normal(size=here.w.size))
         solution = self._manifold.factorize(matrix).solve(rhs)
@@ -133,7 +135,7 @@ class _Checker:
         self, vector: Array, arcs: dict[float, tuple[Array, Array]], owner: type
     ) -> float:
         """How far a linear cost's second derivative along the retraction is from its Hessian's."""
-        errors, form, flat = [], self._insides.form, self._flat
+        errors, form, flat = [], self._form, self._flat
         for _ in range(3):
             gradient = self._rng.normal(size=form.size)
             product = self._hessian(owner, gradient, vector)
@@ -146,7 +148,7 @@ class _Checker:
         return max(errors)
 
     def _hessian(self, owner: Any, gradient: Array, vector: Array) -> Any:
-        shaped, zero = self._insides.shaped(gradient), self._insides.shaped(0 * gradient)
+        shaped, zero = self._form.shaped(gradient), self._form.shaped(0 * gradient)
         return owner.euclidean_to_riemannian_hessian(
             self._manifold, self._point, shaped, zero, vector
         )
@@ -155,13 +157,18 @@ class _Checker:
         retraction, point = self._manifold.retraction, self._point
         return {t: (retraction(point, t * vector), retraction(point, -t * vector)) for t in _STEPS}
 
+    def _frame(self, point: Any) -> Frame:
+        return atlas_of(self._manifold, x := self._form.flat(point)).frame(x)
+
     def _flat(self, point: Any) -> Array:
-        return self._insides.form.vector(point, "The returned point")
+        return self._form.vector(point, "The returned point")
 
     def _tangent(self) -> Any:
         return ImplicitManifold.random_tangent_vector(self._manifold, self._point, self._rng)
 
     def _is_feasible(self, point: Array) -> bool:
-        here = self._insides.frame(self._point).linearization
-        x = self._insides.flat(point, "The returned point")
-        return here.system.bounds.excess(x).max() <= 1e-8 and here.admits(here.system.values(x))
+        here = self._frame(self._point).iterate
+        x = self._form.flat(point, "The returned point")
+        return here.constraints.bounds.excess(x).max() <= 1e-8 and here.admits(
+            here.constraints.values(x)
+        )

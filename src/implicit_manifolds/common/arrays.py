@@ -48,7 +48,12 @@ def all_of(mask: Mask) -> bool:
 
 
 def all_finite(array: Array) -> bool:
-    return all_of(np.isfinite(array))
+    return bool(np.count_nonzero(np.isfinite(array)) == array.size)
+
+
+def is_finite_point(x: Array) -> bool:
+    """Say the same as `all_finite` of a vector, in half the time unless its square overflows."""
+    return bool(abs(x.dot(x)) < math.inf) or all_finite(x)
 
 
 def times(left: Any, right: Any) -> Array:
@@ -112,7 +117,7 @@ def stack_rows(matrices: list[Matrix]) -> Matrix:
     if len(matrices) == 1:
         return matrices[0]
     if all(isinstance(matrix, np.ndarray) for matrix in matrices):
-        return np.vstack([dense(matrix) for matrix in matrices])
+        return np.concatenate(matrices)  # type: ignore[arg-type]
     return sp.csr_array(sp.vstack([sp.csr_array(matrix) for matrix in matrices], format="csr"))
 
 
@@ -132,8 +137,12 @@ def inverse_lengths(squared_lengths: Array) -> Array:
     return 1 / np.sqrt(np.where(squared_lengths > 1e-290, squared_lengths, np.inf))
 
 
+def squared_lengths(rows: Array) -> Array:
+    return np.vecdot(rows, rows)  # type: ignore[no-any-return]
+
+
 def unit_rows(rows: Array) -> Array:
-    return rows * inverse_lengths(np.einsum("ij,ij->i", rows, rows))[:, None]
+    return rows * inverse_lengths(squared_lengths(rows))[:, None]
 
 
 def scale_columns(matrix: Matrix, factors: Array) -> Matrix:

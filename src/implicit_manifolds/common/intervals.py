@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Indices, Mask, any_of
+from implicit_manifolds.common.arrays import Array, Indices, Mask, all_of, any_of
 from implicit_manifolds.common.caching import cached_property
 
 _REMEMBERED = 1000
@@ -62,6 +62,11 @@ class Box:
         return any_of(self.fixed)
 
     @cached_property
+    def has_inequalities(self) -> bool:
+        """Whether any entry is not fixed."""
+        return not all_of(self.fixed)
+
+    @cached_property
     def is_free(self) -> bool:
         return not (self.has_curves or self.has_fixed)
 
@@ -101,6 +106,38 @@ class Box:
         return np.asarray(signs * sizes * (1 + np.abs(random)) / 2)
 
 
+class BoundSlacks:
+    """The distances of the bounded entries of w from their bounds, and their speeds to each."""
+
+    def __init__(self, box: Box, w: Array, scale: Array) -> None:
+        self.box, self.w, self.scale = box, w, scale
+        self.index = box.bounded_index
+        self.own_scale = scale[self.index]
+        self.below: Array = w[self.index] - box.bounded_part.lower
+        self.above: Array = box.bounded_part.upper - w[self.index]
+        self.nearer_lower: Mask = self.below <= self.above
+
+    def speed(self, facing_lower: Mask) -> Array:
+        """The speed of every entry, given the bound that each bounded one faces."""
+        if not self.box.has_curves:
+            return self.scale
+        speed = self.scale.copy()
+        speed[self.index] = self.own_speed(self.ahead(facing_lower))
+        return speed
+
+    def pushed_at(self, gradient: Array) -> Mask:
+        """Whether descent moves each bounded entry towards its lower bound."""
+        own: Array = gradient[self.index]
+        is_down: Mask = (own > 0) | ((own == 0) & self.nearer_lower)
+        return is_down
+
+    def ahead(self, facing_lower: Mask) -> Array:
+        return np.where(facing_lower, self.below, self.above)
+
+    def own_speed(self, slack: Array) -> Array:
+        return np.sqrt(self.own_scale * np.minimum(4 * slack, self.own_scale))
+
+
 def _uniform(seed: int, size: int) -> Array:
     return _first_uniform(seed)[:size] if size <= _REMEMBERED else _drawn(seed, size)
 
@@ -116,5 +153,7 @@ def _drawn(seed: int, size: int) -> Array:
 
 
 def join_boxes(boxes: list[Box]) -> Box:
-    lower = np.concatenate([np.empty(0), *(box.lower for box in boxes)])
-    return Box(lower, np.concatenate([np.empty(0), *(box.upper for box in boxes)]))
+    if len(boxes) <= 1:
+        return boxes[0] if boxes else Box(np.empty(0), np.empty(0))
+    lower = np.concatenate([box.lower for box in boxes])
+    return Box(lower, np.concatenate([box.upper for box in boxes]))

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array
-from implicit_manifolds.derivatives.autodiff.autograd_backend import (
+from implicit_manifolds.derivatives.autograd_backend import (
     AutogradBackend,
     Trace,
     autograd_stand_in,
 )
-from implicit_manifolds.derivatives.autodiff.backend import Backend
-from implicit_manifolds.derivatives.autodiff.traced import Traced, tracing
+from implicit_manifolds.derivatives.backend import Backend
 from implicit_manifolds.derivatives.recorded import Recorded
-from implicit_manifolds.derivatives.recording.sandbox import Sandbox
 from implicit_manifolds.derivatives.source import Source, SourceError, Subject
+from implicit_manifolds.derivatives.traced import Traced, tracing
+from implicit_manifolds.recording.sandbox import Sandbox
 
 # A longer trace works on single numbers, which a recording does far quicker.
 _BRIEF = 300

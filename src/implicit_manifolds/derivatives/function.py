@@ -8,7 +8,15 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.common.arrays import Array, Matrix, Shape, Sparse, times, with_entries
+from implicit_manifolds.common.arrays import (
+    Array,
+    Matrix,
+    Shape,
+    Sparse,
+    is_finite_point,
+    times,
+    with_entries,
+)
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.validation import (
     BufferWatch,
@@ -18,23 +26,24 @@ from implicit_manifolds.common.validation import (
     real_vector,
     require_dense_fits,
 )
-from implicit_manifolds.derivatives.autodiff.backend import is_jax_array, load_backend, watched_call
+from implicit_manifolds.derivatives.backend import is_jax_array, load_backend, watched_call
 from implicit_manifolds.derivatives.choice import Sources
 from implicit_manifolds.derivatives.definition import Definition, Setting
-from implicit_manifolds.derivatives.differences import CENTRAL_STEP, FORWARD_STEP
-from implicit_manifolds.derivatives.differences.gradient import DifferenceGradient
-from implicit_manifolds.derivatives.differences.jacobian import (
+from implicit_manifolds.derivatives.difference_gradient import DifferenceGradient
+from implicit_manifolds.derivatives.difference_jacobian import (
     DifferenceJacobian,
 )
-from implicit_manifolds.derivatives.differences.products import DifferenceProduct
-from implicit_manifolds.derivatives.graph.function import Graph
-from implicit_manifolds.derivatives.hessian import Hessian, as_hessian
-from implicit_manifolds.derivatives.patterns import PatternTracker
+from implicit_manifolds.derivatives.difference_products import DifferenceProduct
+from implicit_manifolds.derivatives.differences import CENTRAL_STEP, FORWARD_STEP
 from implicit_manifolds.derivatives.recorded import Recorded
-from implicit_manifolds.derivatives.recording.recorder import record
 from implicit_manifolds.derivatives.source import Source, SourceError, Subject
 from implicit_manifolds.derivatives.stacked import Stacked
 from implicit_manifolds.errors import InputError
+from implicit_manifolds.graph.function import Graph
+from implicit_manifolds.linalg.hessian import Hessian, as_hessian
+from implicit_manifolds.linalg.jacobian import Jacobian
+from implicit_manifolds.linalg.patterns import PatternTracker
+from implicit_manifolds.recording.recorder import record
 
 DIFFERENCES = "finite differences"
 # For differences of a Jacobian that is itself by rough differences.
@@ -53,6 +62,7 @@ class Function:
     def __init__(self, definition: Definition, setting: Setting, x: Array) -> None:
         self.definition, self._setting, self._first_point = definition, setting, x
         self.name, self.point_shape = definition.name, setting.shape
+        self._result_name = f"The result of {self.name}"
         self._backend_name = definition.backend or setting.backend
         self._backend = load_backend(self._backend_name)(definition.function, setting.shape)
         first, self._has_state = self._first_call(x)
@@ -101,10 +111,26 @@ class Function:
         if self._source is None or not self._source.gives_values:
             self._last_call = self._last
 
+    def operator(self, x: Array, *, is_rough: bool = False) -> Matrix | Jacobian:
+        """Return the Jacobian, which is left matrix-free where forming it would cost far more."""
+        if self.size > 1 and self.definition.jacobian is None and self.definition.sparsity is None:
+            found = self._from_source(x, lambda source: source.operator(x))
+            if found is not None:
+                return found
+        return self.jacobian(x, is_rough=is_rough)
+
+    @property
+    def row_noise(self) -> Array | None:
+        """The noise that differences have measured in each row, if they found any."""
+        differences = vars(self).get("_difference_jacobian")
+        return None if differences is None else differences.measured_noise
+
     def jacobian(self, x: Array, *, is_rough: bool = False) -> Matrix:
         given = self.definition.jacobian
         if self.is_linear:
             return self._constant_jacobian
+        if x is not self._last[0] and not is_finite_point(x):
+            return np.full((self.size, x.size), np.nan)
         if callable(given):
             return self._as_jacobian(given(self._shaped(x)))
         if (matrix := self._from_source(x, lambda source: source.jacobian(x))) is not None:
@@ -190,6 +216,11 @@ class Function:
         if self.hessian_source in ("user", "zero") or self._source is None:
             return 0.0
         return self._source.work
+
+    @property
+    def may_have_kinks(self) -> bool:
+        """Whether its recording has an operation such as abs or max."""
+        return isinstance(self._source, Recorded) and self._source.has_kinks
 
     @property
     def smooth_graph(self) -> Graph | None:
@@ -371,6 +402,8 @@ class Function:
         return matrix
 
     def _call(self, x: Array) -> Any:
+        if not is_finite_point(x):  # no function of the user's is called at such a point
+            return np.full(self.shape, np.nan)
         self._setting.on_call()
         is_plain = self._has_state or (self._source is None and self._sources is not None)
         return self._backend.plain_value(x) if is_plain else self._backend.value(x)
@@ -379,7 +412,7 @@ class Function:
         return self._flat(self._call(x))
 
     def _flat(self, result: Any) -> Array:
-        return real_vector(result, f"The result of {self.name}", self.size)
+        return real_vector(result, self._result_name, self.size)
 
     def _shaped(self, x: Array) -> Array:
         return x.reshape(self._setting.shape).copy()

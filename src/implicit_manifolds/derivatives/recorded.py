@@ -6,20 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, as_sparse, max_norm
-from implicit_manifolds.derivatives.autodiff.backend import AutodiffJacobian, detect_tracker
-from implicit_manifolds.derivatives.graph.evaluation import Evaluation
-from implicit_manifolds.derivatives.graph.function import Graph
-from implicit_manifolds.derivatives.hessian import Hessian
-from implicit_manifolds.derivatives.patterns import is_worth_detecting
-from implicit_manifolds.derivatives.recording.recorder import Recording, place_of, record
+from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, all_of, as_sparse, max_norm
+from implicit_manifolds.derivatives.backend import AutodiffJacobian, detect_tracker
 from implicit_manifolds.derivatives.source import Source, SourceError, Subject, falls_past_kink
 from implicit_manifolds.derivatives.stacked import Stacked
+from implicit_manifolds.graph.evaluation import Evaluation
+from implicit_manifolds.graph.function import Graph
+from implicit_manifolds.linalg.hessian import Hessian
+from implicit_manifolds.linalg.iterative_gram import suits_iterations
+from implicit_manifolds.linalg.jacobian import Jacobian, MatrixFreeJacobian
+from implicit_manifolds.linalg.patterns import is_worth_detecting
+from implicit_manifolds.recording.recorder import Recording, place_of, record
 
 # The graph and the code round differently, by up to this share of the terms.
 _AGREEMENT = 1e-12
 # Where a second derivative is undefined, the Hessian is that of a point this far off.
 _BESIDE = 1e-6
+# A Jacobian with fewer entries than this is formed, however it is made.
+_FEW_ENTRIES = 300_000
 # A recording takes as long as this many calls. Code with a cache gets a few, and then differences.
 _CALLS_A_RECORDING, _RECORDINGS = 30, 4
 
@@ -42,6 +46,7 @@ class Recorded(Source):
         self.gives_values = self._has_effects = False
         self._visits, self._recordings, self._tolerance = 0, 0, np.zeros(())
         self._latest: Evaluation | None = None
+        self._is_matrix_free: bool | None = None
         made = function.take_recording() if isinstance(function, Stacked) else None
         self._current = x, self._renewed(x, made)
         if self.gives_values and self._setting.feasible_ray is None:
@@ -56,6 +61,10 @@ class Recorded(Source):
     def smooth_graph(self) -> Graph | None:
         is_plain = self._graph.is_smooth and not (self._is_local or self._has_effects)
         return self._graph if is_plain else None
+
+    @property
+    def has_kinks(self) -> bool:
+        return not all(group.operation.is_smooth for group in self._graph.schedule.groups)
 
     def value(self, x: Array) -> Array | None:
         if not self.gives_values:
@@ -78,6 +87,23 @@ class Recorded(Source):
         if isinstance(matrix, np.ndarray):
             self._subject.require_dense_fits()
         return matrix
+
+    def operator(self, x: Array) -> Matrix | Jacobian:
+        """Matrix products have far more entries in their Jacobian than it takes to apply it."""
+        graph = self._graph
+        if self._is_matrix_free is False or graph.rows * x.size < _FEW_ENTRIES:
+            return self.jacobian(x)
+        point, graph = self._at(x), self._graph
+        found = MatrixFreeJacobian(
+            (graph.rows, x.size),
+            functools.partial(graph.push, point),
+            functools.partial(graph.pull, point),
+            functools.partial(self.jacobian, x),
+        )
+        if self._is_matrix_free is None:
+            is_curved = bool(graph.schedule.blocks) and not graph.is_affine
+            self._is_matrix_free = is_curved and suits_iterations(found)
+        return found if self._is_matrix_free else self.jacobian(x)
 
     def hessian(self, x: Array, weights: Array) -> Hessian:
         with np.errstate(all="ignore"):
@@ -171,10 +197,11 @@ class Recorded(Source):
             return False
         with np.errstate(all="ignore"):
             errors = np.abs(point.values - truth)
-            if (errors <= self._tolerance).all():
+            if all_of(errors <= self._tolerance):
                 return True
-            if not (errors <= _AGREEMENT * np.abs(truth)).all():
-                self._tolerance = _AGREEMENT * point.rounding()
+            if all_of(errors <= _AGREEMENT * np.abs(truth)):
+                return True
+            self._tolerance = _AGREEMENT * point.rounding()
         return bool(
             ((errors <= self._tolerance + _AGREEMENT * abs(truth)) | ~np.isfinite(truth)).all()
         )

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import EPSILON, Array, LinearMap, Matrix, max_norm
+from implicit_manifolds.common.arrays import EPSILON, Array, LinearMap, Matrix, any_of, max_norm
 from implicit_manifolds.derivatives.definition import Ray, Setting
-from implicit_manifolds.derivatives.hessian import Hessian
-from implicit_manifolds.derivatives.patterns import PatternTracker
+from implicit_manifolds.linalg.hessian import Hessian
+from implicit_manifolds.linalg.jacobian import Jacobian
+from implicit_manifolds.linalg.patterns import PatternTracker
 
 DISAGREES = "its gradient disagrees with differences"
 #: A start often has zeros or symmetry, which a point this far off it lacks.
@@ -72,6 +73,10 @@ class Source(ABC):
     @abstractmethod
     def jacobian(self, x: Array) -> Matrix: ...
 
+    def operator(self, x: Array) -> Matrix | Jacobian:
+        """Return the Jacobian, matrix-free if its products are far cheaper than its entries."""
+        return self.jacobian(x)
+
     @abstractmethod
     def hessian(self, x: Array, weights: Array) -> Hessian | None:
         """None if it cannot be had here."""
@@ -122,7 +127,7 @@ class Source(ABC):
     def _require_finite_slopes(self, x: Array, matrix: Matrix) -> None:
         """On a bound, a slope may truly be undefined."""
         bounds = self._setting.bounds
-        if np.isnan(matrix if isinstance(matrix, np.ndarray) else matrix.data).any():
+        if any_of(np.isnan(matrix if isinstance(matrix, np.ndarray) else matrix.data)):
             is_inside = (bounds.slack(x) > 0)[bounds.bounded].all()
             if is_inside and np.isfinite(self._subject.known(x)).all():
                 raise self._error("its gradient is NaN where its value is not")

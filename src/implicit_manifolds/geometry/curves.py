@@ -11,7 +11,7 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import TINY, Array, Mask
 from implicit_manifolds.common.caching import cached_property
-from implicit_manifolds.common.intervals import Box
+from implicit_manifolds.common.intervals import BoundSlacks, Box
 
 
 class Curves(Protocol):
@@ -90,38 +90,6 @@ class UnitCurves:
 _KEPT_BEHIND = 0.01
 KEPT_AHEAD = 1e-3
 KEPT_BY_SLACKS = 1e-10
-
-
-class BoundSlacks:
-    """The distances of the bounded entries of w from their bounds, and their speeds to each."""
-
-    def __init__(self, box: Box, w: Array, scale: Array) -> None:
-        self.box, self.w, self.scale = box, w, scale
-        self.index = box.bounded_index
-        self.own_scale = scale[self.index]
-        self.below: Array = w[self.index] - box.bounded_part.lower
-        self.above: Array = box.bounded_part.upper - w[self.index]
-        self.nearer_lower: Mask = self.below <= self.above
-
-    def speed(self, facing_lower: Mask) -> Array:
-        """The speed of every entry, given the bound that each bounded one faces."""
-        if not self.box.has_curves:
-            return self.scale
-        speed = self.scale.copy()
-        speed[self.index] = self.own_speed(self.ahead(facing_lower))
-        return speed
-
-    def pushed_at(self, gradient: Array) -> Mask:
-        """Whether descent moves each bounded entry towards its lower bound."""
-        own: Array = gradient[self.index]
-        is_down: Mask = (own > 0) | ((own == 0) & self.nearer_lower)
-        return is_down
-
-    def ahead(self, facing_lower: Mask) -> Array:
-        return np.where(facing_lower, self.below, self.above)
-
-    def own_speed(self, slack: Array) -> Array:
-        return np.sqrt(self.own_scale * np.minimum(4 * slack, self.own_scale))
 
 
 class ScaledCurves:

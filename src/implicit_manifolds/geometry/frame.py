@@ -1,17 +1,15 @@
-"""The geometry at one point: its frame, a cost's Lagrangian on it, and users' tangent vectors."""
+"""The tangent space at one iterate: its frame, a gradient projected on it, and users' vectors."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array
-from implicit_manifolds.common.caching import cached_property
-from implicit_manifolds.constraints.system import System
-from implicit_manifolds.derivatives.hessian import Hessian
 from implicit_manifolds.geometry.curves import Curves, UnitCurves
-from implicit_manifolds.geometry.linearization import Linearization
 from implicit_manifolds.linalg.dense_gram import Factorization
+from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.iterate import Iterate
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +20,7 @@ class Frame:
     feasible point that is close enough to keep Newton's method fast.
     """
 
-    linearization: Linearization
+    iterate: Iterate
     curves: Curves
     factorization: Factorization
     is_exact: bool
@@ -30,88 +28,55 @@ class Frame:
     @property
     def point(self) -> Any:
         """The point, in the user's shape."""
-        return self.linearization.system.form.shaped(self.linearization.x)
+        return self.iterate.constraints.form.shaped(self.iterate.x)
 
     def trial_point(self, step: Array) -> Any:
-        """Where a step leads before any correction: inside the bounds, but off the constraints."""
-        return self.linearization.system.form.shaped(
-            self.curves.move(step)[: self.linearization.x.size]
-        )
+        """Return where a step leads before any correction: inside the bounds, but off the rows."""
+        return self.iterate.constraints.form.shaped(self.move(step)[: self.iterate.x.size])
+
+    def move(self, step: Array) -> Array:
+        """Return w at the end of a step, which is on the base and inside the box."""
+        w, here = self.curves.move(step), self.iterate
+        return here.tangent_space.retract(step, w) if here.problem.base.is_curved else w
 
     def residual(self, step: Array) -> tuple[Array, Array, Array]:
-        """x, s and g(x) - s after a step."""
-        w = self.curves.move(step)
-        x, slack = w[: self.linearization.x.size], w[self.linearization.x.size :]
-        return x, slack, self.linearization.system.values(x) - slack
+        """Return x, s and g(x) - s after a step."""
+        w = self.move(step)
+        x, slack = w[: self.iterate.x.size], w[self.iterate.x.size :]
+        return x, slack, self.iterate.constraints.values(x) - slack
 
 
-def unit_frame(linearization: Linearization) -> Frame:
-    """The frame of the manifold's own metric."""
-    curves = UnitCurves(linearization.system.box, linearization.w)
-    return Frame(linearization, curves, linearization.factorize(curves.speed), is_exact=True)
+def unit_frame(here: Iterate) -> Frame:
+    """Return the frame of the manifold's own metric."""
+    curves = UnitCurves(here.constraints.box, here.w)
+    return Frame(here, curves, here.factorize(curves.speed), is_exact=True)
 
 
-@dataclass(frozen=True, eq=False)
-class PrimalDual:
-    """A point, the cost's gradient there, and some estimate of the multipliers."""
-
-    linearization: Linearization
-    euclidean_gradient: Array
-    multipliers: Array
-
-    @cached_property
-    def residual(self) -> Array:
-        """r = ∇f + Jᵀλ, for x and for the slacks."""
-        residual = self.linearization.pull_back(self.multipliers)
-        residual[: self.euclidean_gradient.size] += self.euclidean_gradient
-        return residual
-
-    @cached_property
-    def constraint_hessian(self) -> Hessian:
-        here = self.linearization
-        return here.system.hessian(here.x, self.multipliers, is_rough=here.feasible_set.is_rough)
-
-
-@dataclass(frozen=True, eq=False)
-class Lagrangian(PrimalDual):
-    """With the least-squares multipliers of a frame, which leave a tangent `gradient`."""
+class ProjectedGradient(NamedTuple):
+    """A tangent `vector`, and the `iterate` with the least-squares multipliers that leave it."""
 
     frame: Frame
-    gradient: Array
+    iterate: Iterate
+    vector: Array
 
-    @classmethod
-    def of(cls, frame: Frame, euclidean_gradient: Array) -> "Lagrangian":
-        padded = np.concatenate([euclidean_gradient, np.zeros(frame.linearization.values.size)])
-        gradient, normal = frame.factorization.split(frame.curves.speed * padded)
-        return cls(frame.linearization, euclidean_gradient, -normal, frame, gradient)
 
-    def hessian(self, cost_product: Array, vector: Array) -> Array:
-        """P[a W(a v) + k r v], given the cost's share of W(a v)."""
-        curves, n = self.frame.curves, cost_product.size
-        index = self.frame.linearization.system.box.bounded_index
-        product = np.zeros_like(vector)
-        product[:n] = cost_product + self.constraint_hessian(curves.speed[:n] * vector[:n])
-        product *= curves.speed
-        product[index] += curves.curvature * self.residual[index] * vector[index]
-        return self.frame.factorization.split(product)[0]
-
-    @property
-    def is_held_by_bound(self) -> bool:
-        """Whether the gradient asks to leave a bound that a tangent vector cannot leave."""
-        curves, index = self.frame.curves, self.frame.linearization.system.box.bounded_index
-        pull = -np.sign(curves.curvature) * self.residual[index]
-        significant = 1e-6 * np.abs(self.euclidean_gradient).max()
-        return bool(((curves.speed[index] < 1e-7) & (pull > significant)).any())
+def project_gradient(frame: Frame, here: Iterate) -> ProjectedGradient:
+    """Project the gradient of `here`, which is the frame's iterate with a cost."""
+    force = np.concatenate([here.gradient, np.zeros(here.constraints.rows)])
+    if here.problem.base.is_curved:
+        force = here.tangent_space.gradient(force)
+    vector, normal = frame.factorization.split(frame.curves.speed * force)
+    return ProjectedGradient(frame, here.with_multipliers(-normal), vector)
 
 
 class TangentLayout:
     """Users' vectors have no entry for an equality: n + p numbers, in the point's form."""
 
-    def __init__(self, system: System) -> None:
-        self._form, self._variables = system.form, system.variables
-        self._slacks = system.variables + np.flatnonzero(~system.limits.fixed)
-        self._fixed = np.flatnonzero(system.bounds.fixed)
-        self._full_size = system.variables + system.rows
+    def __init__(self, constraints: Constraints) -> None:
+        self._form, self._variables = constraints.form, constraints.variables
+        self._slacks = constraints.variables + np.flatnonzero(~constraints.limits.fixed)
+        self._fixed = np.flatnonzero(constraints.bounds.fixed)
+        self._full_size = constraints.variables + constraints.rows
         self.size = self._variables + self._slacks.size
 
     def expand(self, vector: Any, name: str = "tangent_vector") -> Array:
@@ -127,7 +92,7 @@ class TangentLayout:
         return self._form.tangent(full[: self._variables])
 
     def noise(self, rng: np.random.Generator) -> Any:
-        """Standard normal numbers, in the form of a tangent vector."""
+        """Return standard normal numbers, in the form of a tangent vector."""
         return self._form.tangent(rng.normal(size=self.size))
 
     def is_only_like_point(self, vector: Any) -> bool:

@@ -1,8 +1,10 @@
-"""Move a point near a feasible one back onto the set, by Broyden's method on the rows that bind.
+"""Move a point near a feasible one back onto the set, by correcting the rows that bind.
 
 Unlike a retraction it needs no tangent vector, so it serves straight steps, and the probes at
 which a cost is tested or differenced.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,17 +15,14 @@ from implicit_manifolds.common.arrays import (
     all_finite,
     all_of,
     any_of,
-    max_norm,
     norm,
 )
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import Box
-from implicit_manifolds.derivatives.definition import Ray
-from implicit_manifolds.derivatives.differences.stencils import LocalConstraints
 from implicit_manifolds.geometry.curves import KEPT_BY_SLACKS
-from implicit_manifolds.geometry.linearization import Linearization
-from implicit_manifolds.geometry.retractions import broyden_update
+from implicit_manifolds.linalg.corrector import Route, Trial, correct
 from implicit_manifolds.linalg.dense_gram import ScaledJacobian, factorize_dense
+from implicit_manifolds.problem.iterate import Iterate
 
 _GOAL = 1e-14
 _MAX_ITERATIONS = 30
@@ -34,144 +33,117 @@ _LOOSE = 1e4
 # Along a sparse chain each pinned row breaks the next. After this, the near ones are pinned too.
 _ROUNDS = 2
 
+#: From the pinned rows and the variables' speeds, to a map from the rows' misses to a move of x.
+Solver = Callable[[Mask, Array], LinearMap]
+
 
 class Restorer:
-    """Uses the Jacobian at `here`. Only the `enforced` rows are looked at; by default, all."""
+    """Restores points with the Jacobian at `here`, or with the factors that a `solver` has.
 
-    def __init__(self, here: Linearization, enforced: Mask | None = None) -> None:
-        self._here, self._system = here, here.system
-        limits = self._limits = here.system.limits.towards(here.values, KEPT_BY_SLACKS)
+    Only the `enforced` rows are looked at; by default, all. They are corrected to this `accuracy`,
+    as a share of their scale, or further if the tolerance needs that.
+    """
+
+    def __init__(
+        self,
+        here: Iterate,
+        enforced: Mask | None = None,
+        solver: Solver | None = None,
+        accuracy: float = 0.0,
+    ) -> None:
+        self.here, self.solver = here, solver or self._least_change
+        limits = here.constraints.limits
+        self.limits = limits.towards(here.values, KEPT_BY_SLACKS) if limits.has_curves else limits
         if enforced is not None:
-            lower = np.where(enforced, limits.lower, -np.inf)
-            self._limits = Box(lower, np.where(enforced, limits.upper, np.inf))
-        self._unit = np.where(here.row_scale > 0, here.row_scale, 1.0)
-        self._goal = np.maximum(
-            np.minimum(_GOAL * here.row_scale, 0.1 * here.tolerance), here.noise
+            lower = np.where(enforced, self.limits.lower, -np.inf)
+            self.limits = Box(lower, np.where(enforced, self.limits.upper, np.inf))
+        self.unit = np.where(here.row_scale > 0, here.row_scale, 1.0)
+        self.goal = np.maximum(
+            np.minimum(max(_GOAL, accuracy) * here.row_scale, 0.1 * here.tolerance), here.noise
         )
         self._last: tuple[Mask, Array, LinearMap] | None = None
 
     def __call__(self, x: Array, targets: Array | None = None) -> Array | None:
-        """`x` is within the bounds. A row with a target that is not NaN is brought to it."""
-        bounds, limits = self._system.bounds, self._limits
-        if not self._system.rows:
+        """Restore x, which is within the bounds. A row with a target that is not NaN goes to it."""
+        if not self.here.constraints.rows:
             return x
-        box = None if bounds.is_free else bounds.towards(x, _KEPT)
-        pinned = limits.fixed if targets is None else limits.fixed | ~np.isnan(targets)
-        targets = (
-            limits.lower
-            if targets is None
-            else np.where(limits.fixed, limits.lower, limits.clip(targets))
-        )
-        scale = self._here.variable_scale
-        speed = np.sqrt(scale * np.minimum(4 * bounds.slack(x), scale))
-        updates: list[Array] = []
-        best, first, previous, rounds = None, np.inf, np.inf, 0
-        for iteration in range(_MAX_ITERATIONS):
-            values = self._system.values(x)
-            excess = limits.excess(values)
-            if any_of(broken := ~pinned & (excess > self._goal)):
-                if (rounds := rounds + 1) > _ROUNDS and not isinstance(
-                    self._here.jacobian, np.ndarray
-                ):
-                    reach = self._unit * np.max(excess / self._unit)
-                    broken |= ~pinned & (limits.slack(values) < reach)
-                targets, pinned = np.where(broken, limits.clip(values), targets), pinned | broken
-                updates, first, previous = [], np.inf, np.inf
-            residual = np.where(pinned, values - targets, 0.0)
-            error = norm(scaled := residual / self._unit)
-            if all_of(excess <= self._here.tolerance) and error < np.inf:
-                best = x if best is None or error < previous else best
-                if all_of(np.abs(residual) <= self._goal) or not error < 0.5 * previous:
-                    return best
-            first = error if first == np.inf else first
-            if (
-                not error <= first * min(1.0, 2.0 ** (2 - len(updates)))
-                or iteration == _MAX_ITERATIONS - 1
-                or self._here.feasible_set.is_late
-            ):
-                break
-            updates.append(broyden_update(updates, scaled))
-            wanted = x - self._solver(pinned, speed)(updates[-1] * self._unit)
-            if not all_finite(wanted):
-                break
-            x, previous = wanted if box is None else bounds.clip(box.clip(wanted)), error
-            if x is not wanted and any_of(held := (x != wanted) & (speed > 0)):
-                speed, updates, first, previous = speed * ~held, [], np.inf, np.inf
-        return best
+        route = _Straight(self, x, targets)
+        best = correct(route, route.trial(x), _MAX_ITERATIONS, self.here.problem.deadline)[0]
+        return None if best is None else best.x
 
-    def _solver(self, pinned: Mask, speed: Array) -> LinearMap:
-        """The least change of x, weighted by `speed`, that changes the pinned rows as given."""
+    def _least_change(self, pinned: Mask, speed: Array) -> LinearMap:
+        """Return the least change of x, weighted by `speed`, that changes the pinned rows."""
         last = self._last
         is_same = last and (pinned is last[0] or all_of(pinned == last[0]))
         if last and is_same and (speed is last[1] or all_of(abs(speed - last[1]) <= 0.5 * speed)):
             return last[2]
-        here, size = self._here, speed.size
-        if isinstance(here.jacobian, np.ndarray) and not here.feasible_set.has_own_factorization:
-            held = here.jacobian[pinned]
-            matrix = ScaledJacobian(held, np.concatenate([speed, np.zeros(len(held))]))
-            factorization, rows = factorize_dense(matrix, here.feasible_set.rank_tolerance), pinned
+        here, size = self.here, speed.size
+        if here.jacobian.is_dense and here.problem.hooks.factorize is None:
+            held = here.jacobian.matrix[pinned]
+            speeds = np.concatenate([speed, np.zeros(held.shape[0])])
+            factorization = factorize_dense(ScaledJacobian(held, speeds, here.rank_tolerance))
+            rows: Mask | slice = pinned
         else:
-            factorization = here.factorize(np.append(speed, _LOOSE * self._unit * ~pinned))
-            rows = np.ones_like(pinned)
-        self._last = (
-            pinned,
-            speed,
-            lambda change: speed * factorization.min_norm(change[rows])[:size],
-        )
+            factorization = here.factorize(np.concatenate([speed, _LOOSE * self.unit * ~pinned]))
+            rows = slice(None)
+        self._last = (pinned, speed, lambda miss: speed * factorization.min_norm(miss[rows])[:size])
         return self._last[2]
 
 
-class Probes:
-    def __init__(self, here: Linearization) -> None:
-        self.here, self._bounds, self._limits = here, here.system.bounds, here.system.limits
+class _Straight(Route):
+    """Moves x itself. A row that breaks on the way is pinned, and a variable at a bound is held."""
 
-    def ray(self, seed: int) -> Ray:
-        """A curve in general position, which leaves the bounds that are held."""
-        return self._curve(self._bounds.inward(self.here.x, self.here.variable_scale, seed), None)
+    def __init__(self, restorer: Restorer, x: Array, targets: Array | None) -> None:
+        self._restorer, self._start, self._rounds = restorer, x, 0
+        self._constraints, limits = restorer.here.constraints, restorer.limits
+        self._pinned, self._targets = limits.fixed, limits.lower
+        if targets is not None and limits.has_inequalities:
+            self._pinned = limits.fixed | ~np.isnan(targets)
+            self._targets = np.where(limits.fixed, limits.lower, limits.clip(targets))
 
-    def active_line(self, lengths: Array, longest: float) -> Ray:
-        """A curve through the point, both ways, along the bounds and inequalities that are near."""
-        here = self.here
-        direction = self.free_direction(lengths, longest)
-        is_near = self._limits.slack(here.values) <= longest * here.row_lengths(direction)
-        return self._curve(direction, np.where(is_near, self._limits.clip(here.values), np.nan))
+    def trial(self, x: Array, *, restarts: bool = False) -> Trial:
+        restorer, limits = self._restorer, self._restorer.limits
+        values = self._constraints.values(x)
+        if limits.has_inequalities:
+            excess = limits.excess(values)
+            if any_of(broken := ~self._pinned & (excess > restorer.goal)):
+                self._pin(broken, values, excess)
+                restarts = True
+            miss = np.where(self._pinned, values - self._targets, 0.0)
+        else:
+            excess = np.abs(miss := values - self._targets)
+        error = norm(residual := miss / restorer.unit)
+        is_feasible = all_of(excess <= restorer.here.tolerance) and error < np.inf
+        is_exact = is_feasible and all_of(np.abs(miss) <= restorer.goal)
+        return Trial(x, None, residual, error, is_feasible, is_exact, restarts)
 
-    def free_direction(self, lengths: Array, longest: float) -> Array:
-        """A random one that can be followed `longest` times, both ways, within the bounds."""
-        x = self.here.x
-        is_free: Mask = self._bounds.slack(x) > 2 * longest * lengths
-        return is_free * Box(x - np.inf, x + np.inf).inward(x, lengths, seed=3)
-
-    @cached_property
-    def local_constraints(self) -> LocalConstraints:
-        here, limits, kept = self.here, self._limits, self.here.system.kept
-        is_ignored, inside = limits.fixed & ~kept, limits.clip(here.values)
-        room = Box(
-            np.where(is_ignored, -np.inf, limits.lower - inside),
-            np.where(is_ignored, np.inf, limits.upper - inside),
-        )
-        return LocalConstraints(
-            here.x, self._bounds, here.jacobian, room, kept, Restorer(here, ~is_ignored)
-        )
-
-    def _curve(self, direction: Array, targets: Array | None) -> Ray:
-        x, scale = self.here.x, np.where(direction != 0, np.abs(direction), np.inf)
-
-        known: dict[float, Array] = {}
-
-        def point(length: float) -> Array | None:
-            # Towards a point found further out, there is little left to restore.
-            further = next((each for each in known if 0 < length / each <= 1), None)
-            heading = direction if further is None else (known[further] - x) / further
-            found = self._restore(self._bounds.clip(x + length * heading), targets)
-            has_moved = found is not None and max_norm((found - x) / scale) > 1e-3 * abs(length)
-            if found is None or not has_moved:
-                return None
-            known[length] = found
-            return found
-
-        return point
+    def advance(self, trial: Trial, residual: Array) -> Trial | None:
+        solve = self._restorer.solver(self._pinned, self._speed)
+        if not all_finite(wanted := trial.x - solve(residual * self._restorer.unit)):
+            return None
+        if self._constraints.bounds.is_free:
+            return self.trial(wanted)
+        x = self._room.clip(wanted)
+        if restarts := any_of(is_held := x != wanted) and any_of(self._speed[is_held] > 0):
+            self._speed = self._speed * ~is_held
+        return self.trial(x, restarts=restarts)
 
     @cached_property
-    def _restore(self) -> Restorer:
-        return Restorer(self.here)
+    def _speed(self) -> Array:
+        scale, bounds = self._restorer.here.variable_scale, self._constraints.bounds
+        if bounds.is_free:
+            return scale
+        return np.sqrt(scale * np.minimum(4 * bounds.slack(self._start), scale))
+
+    @cached_property
+    def _room(self) -> Box:
+        return self._constraints.bounds.towards(self._start, _KEPT)
+
+    def _pin(self, broken: Mask, values: Array, excess: Array) -> None:
+        restorer, limits = self._restorer, self._restorer.limits
+        self._rounds += 1
+        if self._rounds > _ROUNDS and not restorer.here.jacobian.is_dense:
+            reach = restorer.unit * np.max(excess / restorer.unit)
+            broken |= ~self._pinned & (limits.slack(values) < reach)
+        self._targets = np.where(broken, limits.clip(values), self._targets)
+        self._pinned = self._pinned | broken

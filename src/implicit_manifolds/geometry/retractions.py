@@ -1,10 +1,10 @@
 """Ways back onto the set after a tangent step (Silmore and Swan, sections 3.3 and 4.2).
 
-All correct the step in the curves' coordinates, so the bounds hold exactly throughout.
+Each is a setting of the one corrector. All correct the step in the curves' coordinates, so the
+bounds hold exactly throughout.
 """
 
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -16,15 +16,20 @@ from implicit_manifolds.common.arrays import (
     LinearMap,
     all_finite,
     all_of,
-    dot,
     max_norm,
     norm,
 )
 from implicit_manifolds.common.validation import at_least, number_in
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.geometry.frame import Frame
-from implicit_manifolds.geometry.linearization import Linearization
+from implicit_manifolds.linalg.corrector import Route, Trial, correct
+from implicit_manifolds.problem.iterate import Iterate
 
+# y is the square root of a gap, so residuals are driven far below the feasibility tolerance.
+_GOAL = 1e-15
+_INEXACT_GOAL = 1e-13
+# In an inexact frame, an inequality may miss its slack by this share of the slack's gap.
+_LEEWAY = 1e-2
 _MAX_HALVINGS = 4
 _MAX_SLOW_STEPS = 2
 # With few rows, a longer step that diverges is halved sooner than given more Jacobians.
@@ -35,12 +40,80 @@ _FEW_ROWS = 10
 @runtime_checkable
 class Retraction(Protocol):
     def retract(self, frame: Frame, step: Array) -> Array | None:
-        """A feasible point near `frame.trial_point(step)`, or None to ask for a shorter step."""
+        """Return a feasible point near `frame.trial_point(step)`, or None for a shorter step."""
+
+
+class _AlongCurves(Route):
+    """Corrects a step by one `solve`, which takes a residual to a change of the step."""
+
+    solve: LinearMap
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame, here = frame, frame.iterate
+        self._limits, self._tolerance = here.constraints.limits, here.tolerance
+        goal = (_GOAL if frame.is_exact else _INEXACT_GOAL) * here.row_scale
+        self._goal = np.maximum(np.minimum(goal, 0.1 * here.tolerance), here.noise / 2)
+        self.unit = np.maximum(here.row_scale, here.scale[here.x.size :])
+        self.unit[self.unit == 0] = 1.0
+
+    def trial(self, step: Array) -> Trial:
+        x, slack, residual = self._frame.residual(step)
+        miss = np.abs(residual)
+        if self._limits.has_curves and not self._frame.is_exact:
+            miss = np.maximum(miss - _LEEWAY * self._limits.slack(slack), 0.0)
+        is_feasible = all_of(miss <= self._tolerance)
+        is_exact = is_feasible and all_of(miss <= self._goal)
+        return Trial(x, step, residual / self.unit, norm(miss / self.unit), is_feasible, is_exact)
+
+    def advance(self, trial: Trial, residual: Array) -> Trial | None:
+        if not all_finite(residual):
+            return None
+        change = self.solve(residual * self.unit)
+        return self.trial(np.subtract(trial.state, change, out=change))
+
+
+class _GaussNewton(_AlongCurves):
+    """Takes a new Jacobian at each trial. The `anchor` is the step to stay nearest to, if any."""
+
+    def __init__(self, frame: Frame, anchor: Array | None, penalty: float) -> None:
+        super().__init__(frame)
+        self._anchor, self._root_penalty, self._slow_steps = anchor, penalty**0.5, 0
+
+    def advance(self, trial: Trial, residual: Array) -> Trial | None:
+        if self._slow_steps > _MAX_SLOW_STEPS or self._frame.iterate.problem.is_late:
+            return None
+        found = self._damped_step(trial)
+        if found is None and self._anchor is None:
+            return None
+        found = found or trial
+        if is_slow := not found.error < 0.5 * trial.error:
+            self._anchor = None  # the pull towards the trial point is what holds the iteration back
+            self._slow_steps += 1
+        return found._replace(is_exact=found.is_exact or is_slow, restarts=True)
+
+    def _damped_step(self, trial: Trial) -> Trial | None:
+        """Take one step with backtracking. None if the residual does not fall."""
+        base, start, n = self._frame.iterate, trial.state, trial.x.size
+        if not (here := base.at(trial.x).with_sizes(base.sizes)).is_finite:
+            return None
+        velocity = self._frame.curves.velocity(start)
+        pull = np.zeros_like(start) if self._anchor is None else self._anchor - start
+        residual = trial.residual * self.unit + here.push_forward(velocity * pull)
+        damping = min(self._root_penalty, max_norm(trial.residual)) * here.row_lengths(velocity[:n])
+        # Damping a row is the same as giving its slack more speed, and then not moving it.
+        slack_speed = np.hypot(velocity[n:], damping)
+        change = here.factorize(np.concatenate([velocity[:n], slack_speed])).min_norm(-residual)
+        change[n:] *= velocity[n:] / np.where(slack_speed > 0, slack_speed, 1.0)
+        for halvings in range(_MAX_HALVINGS):
+            found = self.trial(start + (pull + change) / 2**halvings)
+            if found.error < trial.error or found.is_exact:
+                return found
+        return None
 
 
 @dataclass(frozen=True)
 class ProjectionRetraction:
-    """The nearest feasible point, by Gauss-Newton steps on a vanishing penalty (section 3.3.2).
+    """Finds the nearest feasible point, by Gauss-Newton steps on a vanishing penalty (3.3.2).
 
     `initial_penalty` is the paper's μ⁰, which here also caps μ, and `max_iterations` its k_max.
     """
@@ -53,45 +126,14 @@ class ProjectionRetraction:
         at_least(self.max_iterations, "max_iterations", 1)
 
     def retract(self, frame: Frame, step: Array) -> Array | None:
-        state = Trials(frame, step)
-        anchor = step if frame.is_exact else None
-        slow_steps = 0
-        for _ in range(self.max_iterations):
-            if state.is_done or not np.isfinite(state.error) or slow_steps > _MAX_SLOW_STEPS:
-                break
-            if frame.linearization.feasible_set.is_late:
-                break
-            before = state.error
-            if not self._improve(frame, state, anchor) and anchor is None:
-                break
-            if not state.error < 0.5 * before:
-                anchor = None  # the pull towards the trial point is what holds the iteration back
-                slow_steps += 1
-        return state.best
-
-    def _improve(self, frame: Frame, state: "Trials", anchor: Array | None) -> bool:
-        """One damped Gauss-Newton step with backtracking. False if the residual did not fall."""
-        here = frame.linearization.feasible_set.linearize(state.x, frame.linearization.sizes)
-        if not here.is_finite:
-            return False
-        start, before = state.step, state.error
-        velocity = frame.curves.velocity(start)
-        pull = np.zeros_like(start) if anchor is None else anchor - start
-        residual = state.residual + here.push_forward(velocity * pull)
-        lengths = here.row_lengths(velocity[: here.x.size])
-        root_penalty = min(self.initial_penalty**0.5, max_norm(state.residual / state.unit))
-        direction = pull + here.damped_step(velocity, residual, root_penalty * lengths)
-        for halvings in range(_MAX_HALVINGS):
-            state.move_to(start + direction / 2**halvings)
-            if state.error < before or state.is_done:
-                return True
-        state.move_to(start)
-        return False
+        route = _GaussNewton(frame, step if frame.is_exact else None, self.initial_penalty)
+        best = correct(route, route.trial(step), self.max_iterations)[0]
+        return None if best is None else best.x
 
 
 @dataclass(frozen=True)
 class OrthographicRetraction:
-    """Move along the base point's normal space, by Broyden's method (section 3.3.1).
+    """Moves along the base point's normal space, by Broyden's method (section 3.3.1).
 
     Where the iteration diverges or crawls, as when the Jacobian has lost rank and its normal space
     cannot remove the residual, `fallback` takes over.
@@ -104,37 +146,29 @@ class OrthographicRetraction:
         at_least(self.max_iterations, "max_iterations", 1)
 
     def retract(self, frame: Frame, step: Array) -> Array | None:
-        state = Trials(frame, step)
-        if state.is_done:
-            return state.best
-        first_error, correct = state.error, self._corrector(frame, step, state.residual)
-        updates: list[Array] = []
-        for iteration in range(self.max_iterations):
-            if state.is_done or not state.error <= first_error * min(1.0, 2.0 ** (2 - iteration)):
-                break
-            updates.append(broyden_update(updates, state.residual / state.unit))
-            if not all_finite(updates[-1]):
-                break
-            correction = correct(updates[-1] * state.unit)
-            state.move_to(np.subtract(state.step, correction, out=correction))
-        if state.best is not None or self.fallback is None:
-            return state.best
-        has_diverged = not state.error < 0.1 * first_error
-        if has_diverged and self._prefers_shorter(frame, step):
+        route = _AlongCurves(frame)
+        if (first := route.trial(step)).is_exact:
+            return first.x
+        route.solve = self._solve(frame, step, first.residual * route.unit)
+        best, last = correct(route, first, self.max_iterations)
+        if best is not None:
+            return best.x
+        has_diverged = not last.error < 0.1 * first.error
+        if self.fallback is None or (has_diverged and self._prefers_shorter(frame, step)):
             return None
         return self.fallback.retract(frame, step)
 
     def _prefers_shorter(self, frame: Frame, step: Array) -> bool:
         return False
 
-    def _corrector(self, frame: Frame, step: Array, residual: Array) -> LinearMap:
-        """The first estimate of the Jacobian's pseudo-inverse."""
+    def _solve(self, frame: Frame, step: Array, residual: Array) -> LinearMap:
+        """Return the first estimate of the Jacobian's pseudo-inverse."""
         return frame.factorization.min_norm
 
 
 @dataclass(frozen=True)
 class SecantRetraction(OrthographicRetraction):
-    """Move along the normal space of the trial point, as estimated from its residual.
+    """Moves along the normal space of the trial point, as estimated from its residual.
 
     The residual r of a tangent step v is quadratic in v, so the Jacobian there is about
     A + 2 r vᵀ / |v|². That rank-one term follows the set round a bend, as a projection does, at
@@ -143,11 +177,13 @@ class SecantRetraction(OrthographicRetraction):
 
     def _prefers_shorter(self, frame: Frame, step: Array) -> bool:
         """With few rows, divergence means a step too long, and LFPSQP halves it for less."""
-        has_few_rows = frame.linearization.values.size <= _FEW_ROWS
+        has_few_rows = frame.iterate.constraints.rows <= _FEW_ROWS
         return has_few_rows and not frame.is_exact and norm(step) > _LONG_STEP
 
-    def _corrector(self, frame: Frame, step: Array, residual: Array) -> LinearMap:
+    def _solve(self, frame: Frame, step: Array, residual: Array) -> LinearMap:
         min_norm, length = frame.factorization.min_norm, norm(step)
+        if frame.iterate.problem.base.is_curved:  # the tilt would be no tangent vector of the base
+            return min_norm
         tilt = min_norm(residual * (2 / (length + TINY)))
         squared_tilt = float(tilt.dot(tilt))
         # A slight tilt gains nothing, and a huge one comes from rounding and not from the step.
@@ -155,25 +191,16 @@ class SecantRetraction(OrthographicRetraction):
             return min_norm
         turn = step / length - tilt
 
-        def correct(rhs: Array) -> Array:
+        def solve(rhs: Array) -> Array:
             normal = min_norm(rhs)
             return daxpy(turn, normal, a=tilt.dot(normal) / (1 + squared_tilt))
 
-        return correct
+        return solve
 
 
-def broyden_update(updates: list[Array], residual: Array) -> Array:
-    """Broyden's good method, with the inverse kept as its past steps and not as an m×m matrix."""
-    if not updates:
-        return residual
-    for earlier, later in pairwise(updates):
-        residual = residual + later * (earlier.dot(residual) / (earlier.dot(earlier) + TINY))
-    last = updates[-1]
-    return residual / (1 - dot(last, residual) / (dot(last, last) + TINY))
-
-
+DEFAULT_RETRACTION = SecantRetraction()
 _NAMED: dict[str, Retraction] = {
-    "secant": SecantRetraction(),
+    "secant": DEFAULT_RETRACTION,
     "orthographic": OrthographicRetraction(),
     "projection": ProjectionRetraction(),
 }
@@ -190,57 +217,28 @@ def choose_retraction(retraction: str | Retraction) -> Retraction:
     )
 
 
-def retract(retraction: Retraction, frame: Frame, step: Array) -> Array | None:
-    """The flat point that a retraction gives, if it is feasible."""
-    with np.errstate(all="ignore"):
-        return feasible_or_none(frame.linearization, retraction.retract(frame, step))
+def as_hook(retraction: Retraction) -> Retraction | None:
+    """Return None for the default, which leaves a run free to take straight steps."""
+    return None if retraction == DEFAULT_RETRACTION else retraction
 
 
-def feasible_or_none(base: Linearization, point: Array | None) -> Array | None:
-    """Users may write retractions, so their results are verified before a cost sees them."""
+def retract(frame: Frame, step: Array, retraction: Retraction | None = None) -> Array | None:
+    """Return the flat point that a retraction gives, if it is feasible.
+
+    The default is the problem's. Call it with NumPy's floating-point warnings off.
+    """
+    chosen = retraction or frame.iterate.problem.hooks.retraction or DEFAULT_RETRACTION
+    return feasible_or_none(frame.iterate, chosen.retract(frame, step))
+
+
+def feasible_or_none(base: Iterate, point: Array | None) -> Array | None:
+    """Verify a retraction's result before a cost sees it, for users may write retractions."""
     if point is None:
         return None
-    system = base.system
-    if not system.was_just_evaluated(point):
-        point = system.form.vector(point, "The retraction's result")
-        if not max_norm(system.bounds.excess(point)) <= base.feasible_set.tolerance:
+    constraints = base.constraints
+    if not constraints.was_just_evaluated(point):
+        point = constraints.form.vector(point, "The retraction's result")
+        if not max_norm(constraints.bounds.excess(point)) <= base.problem.tolerance:
             return None
-        point = system.bounds.clip(point)
-    return point if base.admits(system.values(point)) else None
-
-
-# y is the square root of a gap, so residuals are driven far below the feasibility tolerance.
-_GOAL = 1e-15
-_INEXACT_GOAL = 1e-13
-# In an inexact frame, an inequality may miss its slack by this share of the slack's gap.
-_LEEWAY = 1e-2
-
-
-class Trials:
-    """The state of one retraction: its latest trial, and its best feasible one."""
-
-    def __init__(self, frame: Frame, step: Array) -> None:
-        self._frame, self._base = frame, frame.linearization
-        base = self._base
-        goal = (_GOAL if frame.is_exact else _INEXACT_GOAL) * base.row_scale
-        self._goal = np.maximum(np.minimum(goal, 0.1 * base.tolerance), base.noise / 2)
-        self.unit = np.maximum(base.row_scale, base.scale[base.x.size :])
-        self.unit[self.unit == 0] = 1.0
-        self.best: Array | None = None
-        self._best_error = self.error = np.inf
-        self.is_done = False
-        self.move_to(step)
-
-    def move_to(self, step: Array) -> None:
-        self.step = step
-        self.x, slack, self.residual = self._frame.residual(step)
-        limits, miss = self._base.system.limits, np.abs(self.residual)
-        if limits.has_curves and not self._frame.is_exact:
-            miss = np.maximum(miss - _LEEWAY * limits.slack(slack), 0.0)
-        previous, self.error = self.error, norm(miss / self.unit)
-        if all_of(miss <= self._base.tolerance):
-            if self.error < self._best_error:
-                self.best, self._best_error = self.x, self.error
-            self.is_done = all_of(miss <= self._goal)
-        # Feasible once, and no longer improving: the residual has reached its rounding error.
-        self.is_done |= self.best is not None and not self.error < 0.5 * previous
+        point = constraints.bounds.clip(point)
+    return point if all_finite(point) and base.admits(constraints.values(point)) else None

@@ -25,6 +25,7 @@ from implicit_manifolds.common.arrays import (
     with_entries,
 )
 from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.linalg.jacobian import Jacobian, as_jacobian
 from implicit_manifolds.linalg.small import symmetric_eigen
 
 _MAX_REFINEMENTS = 4
@@ -37,12 +38,34 @@ class ScaledJacobian:
     except where a solver asks for damping.
     """
 
-    def __init__(self, jacobian: Matrix, speed: Array) -> None:
-        self.jacobian, self.speed = jacobian, speed
-        self.rows, self.variables = map(int, jacobian.shape)
+    #: For pickles that lack it
+    rank_tolerance = 1e-10
+
+    def __init__(
+        self, jacobian: Matrix | Jacobian, speed: Array, rank_tolerance: float = 1e-10
+    ) -> None:
+        self.operator, self.speed, self.rank_tolerance = (
+            as_jacobian(jacobian),
+            speed,
+            rank_tolerance,
+        )
+        self.rows, self.variables = self.operator.shape
         self.slack_speed = speed[self.variables :]
-        is_small = self.rows <= 2 or jacobian.size <= CACHED_ENTRIES
-        self._is_worth_forming = is_small and isinstance(jacobian, np.ndarray)
+        is_small = self.rows <= 2 or self.rows * self.variables <= CACHED_ENTRIES
+        self._is_worth_forming = is_small and self.operator.is_dense
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An operator may hold the user's functions, so a pickle has the matrix."""
+        kept = {name: value for name, value in vars(self).items() if name != "operator"}
+        return kept | {"jacobian": self.jacobian}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, operator=as_jacobian(state["jacobian"]))
+
+    @cached_property
+    def jacobian(self) -> Matrix:
+        """J as a dense or sparse matrix."""
+        return self.operator.matrix
 
     @property
     def weights(self) -> Array:
@@ -81,20 +104,16 @@ class ScaledJacobian:
         if self._is_worth_forming:
             return dot(self.full, vector)
         scaled = self.speed * vector
-        return self.jacobian @ scaled[: self.variables] - scaled[self.variables :]
+        return self.operator.times(scaled[: self.variables]) - scaled[self.variables :]
 
     def transpose_times(self, rows: Array) -> Array:
         if self._is_worth_forming:
             # BLAS is slow on a single row
             product: Array = rows[0] * self.full[0] if self.rows == 1 else rows.dot(self.full)
             return product
-        product = np.concatenate([self._transposed @ rows, -rows])
+        product = np.concatenate([self.operator.transpose_times(rows), -rows])
         product *= self.speed
         return product
-
-    @cached_property
-    def _transposed(self) -> Any:
-        return self.jacobian.T
 
 
 class Factorization(ABC):
@@ -136,13 +155,28 @@ class Factorization(ABC):
         return vector, coefficients
 
 
+class NoRows(Factorization):
+    """That of a matrix with no rows, whose null space is everything."""
+
+    is_accurate = True
+
+    def solve(self, rhs: Array) -> Array:
+        return rhs
+
+    def project(self, vector: Array) -> Array:
+        return vector
+
+    def split(self, vector: Array) -> tuple[Array, Array]:
+        return vector, vector[:0]
+
+
 # The Gram matrix squares the condition number; these are bounds on its least eigenvalue.
 _GRAM_SAFE = 1e-7
 _GRAM_ACCURATE = 1e-3
 
 
-def factorize_dense(matrix: ScaledJacobian, rank_tolerance: float) -> Factorization:
-    gram = matrix.gram()
+def factorize_dense(matrix: ScaledJacobian) -> Factorization:
+    gram, rank_tolerance = matrix.gram(), matrix.rank_tolerance
     unit = inverse_lengths(gram.diagonal())
     if matrix.rows <= 1:
         return GramFactorization(matrix, unit[:, None][:, : np.count_nonzero(unit)], accurate=True)

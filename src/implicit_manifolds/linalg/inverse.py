@@ -1,5 +1,6 @@
 """The inverse of a Hessian along constraints: by its eigenvalues, or by a sparse KKT matrix."""
 
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from implicit_manifolds.common.arrays import TINY, Array, Mask, Matrix, norm
 from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.linalg.jacobian import as_jacobian
 from implicit_manifolds.linalg.kkt import RIGID, Blocks
 from implicit_manifolds.linalg.sparse_kkt import SparseKkt
 
@@ -34,10 +36,16 @@ class KktInverse(LinearOperator):
         cast(Any, super()).__init__(np.float64, (floor.size, floor.size))
         self._is_free, rows = ~held[: floor.size], jacobian[held[floor.size :]]
         primal = RIGID * ~self._is_free + (0.0 if hessian.diagonal is None else hessian.diagonal)
-        self._blocks = Blocks(hessian.matrices, (), primal, rows, np.zeros(rows.shape[0]), floor)
+        self._blocks = Blocks(
+            hessian.matrices, (), primal, as_jacobian(rows), np.zeros(rows.shape[0]), floor
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_factors"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        blocks = state["_blocks"]  # those of an earlier release hold a plain matrix
+        vars(self).update(state, _blocks=replace(blocks, jacobian=as_jacobian(blocks.jacobian)))
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return self.todense()

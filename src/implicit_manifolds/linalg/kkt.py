@@ -21,6 +21,7 @@ from implicit_manifolds.common.arrays import (
     squares,
     times,
 )
+from implicit_manifolds.linalg.jacobian import Jacobian
 
 #: On the diagonal, this holds a variable still or frees a row.
 RIGID = 1e60
@@ -43,7 +44,7 @@ class Blocks:
     matrices: tuple[Matrix, ...]
     products: tuple[LinearMap, ...]
     primal: Array
-    jacobian: Matrix
+    jacobian: Jacobian
     dual: Array
     floor: Array
 
@@ -143,11 +144,11 @@ _SOLVES_SYMMETRIC = hasattr(lapack, "dsytrs")
 
 class DenseKkt(DirectKkt):
     def __init__(self) -> None:
-        self._given: Matrix | None = None
+        self._given: Jacobian | None = None
 
     def load(self, blocks: Blocks) -> None:
         if blocks.jacobian is not self._given:
-            self._given, self._jacobian = blocks.jacobian, _in_quicker_form(blocks.jacobian)
+            self._given, self._jacobian = blocks.jacobian, _in_quicker_form(blocks.jacobian.matrix)
             self._transposed, self._squares = self._jacobian.T, squares(self._jacobian)
         hessian, n = np.diag(blocks.primal), blocks.primal.size
         for matrix in blocks.matrices:

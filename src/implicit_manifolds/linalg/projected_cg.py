@@ -74,6 +74,26 @@ def projected_cg(model: Quadratic, gradient: Vector, bound: float, limits: CgLim
     return CgResult(step, inner(step, residual) - inner(step, gradient), iteration, negative)
 
 
+def lowest_curvature(
+    model: Quadratic, probe: Vector, dimension: int, max_products: int, deadline: float
+) -> tuple[Vector, float] | None:
+    """Return a unit vector of low curvature, which is negative if any is found, and its curvature.
+
+    CG cannot shrink its residual along negative curvature without meeting it, so it runs from a
+    random `probe` until little of that is left. Its solution leans towards the flattest directions.
+    """
+    tolerance = 0.01 * math.sqrt(model.inner(probe, probe) / max(dimension, 1))
+    limits = CgLimits(tolerance, tolerance, 0, max_products, deadline)
+    found = projected_cg(model, probe, math.inf, limits)
+    direction = found.step if found.negative is None else found.negative
+    if not 0 < (squared := model.inner(direction, direction)) < math.inf:
+        return None
+    direction = model.project(direction * squared**-0.5)
+    if found.negative is None:
+        return direction, max(found.curvature, 0.0) / squared
+    return direction, model.inner(direction, model.unprojected_hessian(direction))
+
+
 def _begin(model: Quadratic, residual: Vector) -> tuple[Any, Vector, float]:
     """The preconditioner, the first direction, and its inner product with the residual."""
     if (precondition := model.preconditioner) is not None:

@@ -1,7 +1,6 @@
 """Small convex quadratic programs, by DAQP's dual active-set method."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
@@ -12,10 +11,12 @@ from implicit_manifolds.common.arrays import (
     Indices,
     Matrix,
     all_finite,
+    any_of,
     dense,
     inverse_lengths,
     magnitudes,
     max_norm,
+    squared_lengths,
     times,
     unit_rows,
 )
@@ -28,8 +29,7 @@ _LARGEST_DENSE = 500
 _ROUNDS = 10
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     """Multipliers are positive at an upper limit, negative at a lower one, and zero in between."""
 
     x: Array
@@ -51,44 +51,57 @@ def solve_quadratic(
     Equalities that the others imply, to within `rank_tolerance`, are left out. `guess` tells
     which constraints may be active.
     """
-    free = ~box.fixed if box.has_fixed else slice(None)
-    unit, columns = 1 / np.sqrt(hessian.diagonal()[free]), rows[:, free]
-    scaled = columns * unit
-    row_unit = inverse_lengths(np.einsum("ij,ij->i", scaled, scaled))
-    used = row_unit > 0
-    if (equalities := (limits.fixed & used).nonzero()[0]).size > 1:
-        used[equalities] = False
-        used[equalities[independent_rows(columns[equalities], rank_tolerance)]] = True
-    row_unit, slope = row_unit[used], gradient[free] * unit
+    if box.has_fixed:
+        return _on_free_variables(hessian, gradient, box, rows, limits, rank_tolerance, guess)
+    n, unit = gradient.size, hessian.diagonal() ** -0.5
+    scaled, slope = rows * unit, gradient * unit
+    row_unit = inverse_lengths(squared_lengths(scaled))
     # DAQP's tolerances are absolute, so the unconstrained step is given a length near one.
     size = max_norm(slope) or 1.0
-    lower = np.concatenate([box.lower[free] / unit, limits.lower[used] * row_unit]) / size
-    upper = np.concatenate([box.upper[free] / unit, limits.upper[used] * row_unit]) / size
-    sense = np.zeros(lower.size, np.intc)
-    sense[unit.size :] = _EQUALITY * limits.fixed[used]
-    found = _daqp(
-        (np.ascontiguousarray(hessian[free][:, free] * unit * unit[:, None]), slope / size),
-        (np.ascontiguousarray(scaled[used] * row_unit[:, None]), _finite(upper), _finite(lower)),
-        sense,
-        None if guess is None else np.concatenate([guess.on_bounds[free], guess.on_rows[used]]),
-    )
-    if found is None:
+    factors = np.concatenate([1 / unit, row_unit])
+    sides = np.concatenate([box.upper, limits.upper, box.lower, limits.lower]).reshape(2, -1)
+    sides = np.minimum(np.maximum(sides * (factors / size), -_INFINITY), _INFINITY)
+    sense, unused = np.zeros(factors.size, np.intc), row_unit == 0
+    if limits.has_fixed:
+        sense[n:][limits.fixed] = _EQUALITY
+        if (equalities := limits.fixed.nonzero()[0]).size > 1:
+            unused[equalities] = True
+            unused[equalities[independent_rows(rows[equalities], rank_tolerance)]] = False
+    start = None if guess is None else np.concatenate([guess.on_bounds, guess.on_rows])
+    if any_of(unused):
+        sense[n:][unused], sides[:, n:][:, unused] = 0, [[_INFINITY], [-_INFINITY]]
+        start = None if start is None else start * np.append(np.ones(n), ~unused)
+    cost = np.multiply(hessian * unit, unit[:, None], order="C"), slope / size
+    matrix = np.multiply(scaled, row_unit[:, None], order="C")
+    if (found := _daqp(cost, (matrix, sides[0], sides[1]), sense, start)) is None:
         return None
-    x, on_bounds, on_rows = np.zeros(gradient.size), np.zeros(gradient.size), np.zeros(used.size)
-    x[free], on_bounds[free] = size * unit * found[0], size * found[1][: unit.size] / unit
-    on_rows[used] = size * found[1][unit.size :] * row_unit
-    return Solution(box.clip(x), on_bounds, on_rows)
+    duals = size * factors * found[1]
+    return Solution(box.clip(size * unit * found[0]), duals[:n], duals[n:])
 
 
-def _finite(limits: Array) -> Array:
-    return np.minimum(np.maximum(limits, -_INFINITY), _INFINITY)
+def _on_free_variables(
+    hessian: Array,
+    gradient: Array,
+    box: Box,
+    rows: Array,
+    limits: Box,
+    rank_tolerance: float,
+    guess: Solution | None,
+) -> Solution | None:
+    free, x, on_bounds = ~box.fixed, np.zeros(gradient.size), np.zeros(gradient.size)
+    if not any_of(free):
+        return Solution(box.clip(x), on_bounds, np.zeros(len(rows)))
+    guess = guess and Solution(x, guess.on_bounds[free], guess.on_rows)
+    own = (hessian[free][:, free], gradient[free], box[free], rows[:, free])
+    if (found := solve_quadratic(*own, limits, rank_tolerance, guess)) is None:
+        return None
+    x[free], on_bounds[free] = found.x, found.on_bounds
+    return Solution(box.clip(x), on_bounds, found.on_rows)
 
 
 def _daqp(
     cost: tuple[Array, Array], constraints: tuple[Array, ...], sense: Any, start: Array | None
 ) -> tuple[Array, Array] | None:
-    if not cost[1].size:
-        return np.zeros(0), np.zeros(sense.size)
     # A degenerate vertex can make a warm start or a tight tolerance cycle.
     for dual_start, tolerance in ((start, 1e-12), (None, 1e-10), (None, 1e-8)):
         x, _, flag, info = daqp.solve(

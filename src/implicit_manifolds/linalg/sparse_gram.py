@@ -1,15 +1,13 @@
-"""Solves with A Aᵀ for a sparse Jacobian, by LDLᵀ or by CG; and the choice among all three.
+"""Solves with A Aᵀ for a sparse Jacobian by LDLᵀ, and the choice among all factorisations.
 
 A column with many entries would fill the Gram matrix, so such columns C form a border instead:
 the Schur complement of [[G, C], [Cᵀ, -I]] is G + C Cᵀ.
 """
 
-from collections.abc import Callable
 from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg
 
 from implicit_manifolds.common.arrays import (
     Array,
@@ -19,15 +17,19 @@ from implicit_manifolds.common.arrays import (
     inverse_lengths,
     row_of_entries,
     same_pattern,
-    squares,
     sum_by_index,
-    times,
 )
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.validation import require_dense_fits
 from implicit_manifolds.errors import DenseLimitError
-from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian, factorize_dense
+from implicit_manifolds.linalg.dense_gram import (
+    Factorization,
+    NoRows,
+    ScaledJacobian,
+    factorize_dense,
+)
 from implicit_manifolds.linalg.fill import Fill, predict_fill
+from implicit_manifolds.linalg.iterative_gram import IterativeFactorization
 from implicit_manifolds.linalg.ldl import SymmetricPattern
 
 # Added to the unit diagonal, so that redundant rows leave small pivots and not zeros.
@@ -111,40 +113,6 @@ class SparseFactorization(Factorization):
         return int(np.sum(pivots > _SMALL_PIVOT) + np.sum(pivots < -1 / _SMALL_PIVOT))
 
 
-_ACCURACY = 1e-12
-_MAX_CG_ITERATIONS = 500
-
-
-class IterativeFactorization(Factorization):
-    """It cannot tell redundant rows, which do no harm but count towards `rank`."""
-
-    is_accurate = True  # a second run would do no better than the first
-
-    def __init__(self, matrix: ScaledJacobian) -> None:
-        super().__init__(matrix)
-        scaled = matrix.scaled
-        lengths = times(squares(scaled), np.ones(matrix.variables))
-        self._unit = unit = inverse_lengths(lengths + matrix.shift)
-        transposed, shift = scaled.T, matrix.shift * unit**2 + _ACCURACY
-        self._gram = LinearOperator(
-            (matrix.rows, matrix.rows),
-            matvec=lambda y: unit * (scaled @ (transposed @ (unit * y))) + shift * y,
-            dtype=float,
-        )
-
-    def solve(self, rhs: Array) -> Array:
-        return self._solve(rhs, _ACCURACY)[0]
-
-    def converges(self) -> bool:
-        """Whether the matrix is conditioned well enough, by a trial."""
-        vector = np.random.default_rng(0).normal(size=self.matrix.speed.size)
-        return self._solve(self.matrix.times(vector), _ACCURACY**0.5)[1]
-
-    def _solve(self, rhs: Array, accuracy: float) -> tuple[Array, bool]:
-        found, failure = cg(self._gram, self._unit * rhs, rtol=accuracy, maxiter=_MAX_CG_ITERATIONS)
-        return np.asarray(self._unit * found), not failure
-
-
 # The SVD takes a sparse matrix of up to this many entries, and a tall one of up to so many rows.
 _SMALL_MATRIX = 10_000
 _MANY_ROWS = 200
@@ -156,22 +124,26 @@ _QUICK_AN_ENTRY = 2e3
 class FactorizationChoice:
     """Factorises one Jacobian after another, and keeps the analysis of a sparse pattern."""
 
-    def __init__(self, rank_tolerance: Callable[[], float], dense_limit: float) -> None:
-        self._rank_tolerance, self._dense_limit = rank_tolerance, dense_limit
+    def __init__(self, dense_limit: float) -> None:
+        self._dense_limit = dense_limit
         self._pattern: GramPattern | None = None
         self._is_iterative = False
 
     def __call__(self, matrix: ScaledJacobian) -> Factorization:
+        if not matrix.rows:
+            return NoRows(matrix)
+        if matrix.operator.is_matrix_free:
+            return IterativeFactorization(matrix)
         jacobian = matrix.jacobian
         if isinstance(jacobian, np.ndarray):
             if _is_tall(matrix):
                 return self._sparse(ScaledJacobian(_with_every_entry(jacobian), matrix.speed))
         elif self._is_better_dense(jacobian):
-            matrix = ScaledJacobian(jacobian.toarray(), matrix.speed)
+            matrix = ScaledJacobian(jacobian.toarray(), matrix.speed, matrix.rank_tolerance)
         else:
             return self._sparse(matrix)
         require_dense_fits(matrix.rows, matrix.speed.size, self._dense_limit, "The SVD")
-        return factorize_dense(matrix, self._rank_tolerance())
+        return factorize_dense(matrix)
 
     def _is_better_dense(self, jacobian: Sparse) -> bool:
         """The SVD is safer, and no slower on a matrix that is tiny or mostly full."""

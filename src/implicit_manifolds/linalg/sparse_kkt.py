@@ -86,7 +86,7 @@ class SparseKkt(DirectKkt):
         self._is_pivoting, self._dual_shift = False, _DUAL_SHIFT
 
     def load(self, blocks: Blocks) -> None:
-        parts = [*map(as_sparse, blocks.matrices), as_sparse(blocks.jacobian)]
+        parts = [*map(as_sparse, blocks.matrices), as_sparse(blocks.jacobian.matrix)]
         placing = self.analysis.place(parts)
         self._pattern = pattern = placing.pattern
         diagonal, n = pattern.diagonal_slots, blocks.primal.size

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from implicit_manifolds.common.arrays import Array, Matrix, max_norm, stack_rows, times
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.validation import real_array
-from implicit_manifolds.derivatives.autodiff.backend import load_backend
+from implicit_manifolds.derivatives.backend import load_backend
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.variables.packing import Packing

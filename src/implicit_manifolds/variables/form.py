@@ -20,6 +20,8 @@ class Form:
     def __init__(self, shape: Shape) -> None:
         #: The shape of the one real array that the adapted functions take.
         self.inner_shape, self.size = shape, math.prod(shape)
+        #: The shape in which messages index the variables.
+        self.named_shape = shape
 
     def flat(self, point: Any, name: str = "point") -> Array:
         """A copy of a point, which must be finite and have the right shape."""
@@ -35,6 +37,10 @@ class Form:
     def viewed(self, x: Array) -> Any:
         """As `shaped`, but perhaps no copy."""
         return x.reshape(self.inner_shape)
+
+    def arrays(self, x: Any) -> list[Any]:
+        """Return the arguments of the user's functions, by operations that every backend traces."""
+        return [x.reshape(self.inner_shape)]
 
     def sizes(self, value: Any) -> Array:
         """What `variable_sizes` returned."""

@@ -91,6 +91,9 @@ class PackedForm(Form):
 
     viewed = shaped
 
+    def arrays(self, x: Any) -> list[Any]:
+        return self._packing.unpack(x)
+
     def sizes(self, value: Any) -> Array:
         pairs = zip(self._listed(value, "variable_sizes"), self._packing.is_complex, strict=True)
         return self._packing.pack([np.abs(each) * (1 + 1j if both else 1) for each, both in pairs])

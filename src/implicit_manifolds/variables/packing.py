@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Shape
+from implicit_manifolds.common.caching import cached_property
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,10 @@ class Packing:
         return cls(tuple(map(np.shape, arrays)), tuple(map(np.iscomplexobj, arrays)))
 
     @property
+    def size(self) -> int:
+        return int(self.spans[-1].stop)
+
+    @cached_property
     def spans(self) -> list[slice]:
         pairs = zip(self.shapes, self.is_complex, strict=True)
         ends = np.cumsum([0, *(math.prod(shape) * (1 + both) for shape, both in pairs)]).tolist()

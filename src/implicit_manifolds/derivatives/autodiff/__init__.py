@@ -1,1 +1,0 @@
-"""Derivatives by autograd, JAX and PyTorch, and Jacobians from their passes."""

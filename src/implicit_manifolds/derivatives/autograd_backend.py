@@ -1,0 +1,147 @@
+"""Derivatives by autograd."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.core import VJPNode, add_outgrads
+from autograd.extend import defvjp, primitive
+from autograd.tracer import getval, isbox, new_box, notrace_primitives
+
+from implicit_manifolds.common.arrays import Array, LinearMap, Shape
+from implicit_manifolds.graph.operations import BY_UFUNC
+
+_tapes_so_far = itertools.count(2)
+
+
+class AutogradBackend:
+    def __init__(self, function: Callable[..., Any], shape: Shape) -> None:
+        self._function, self._shape = function, shape
+
+    def argument(self, x: Array) -> Array:
+        return x.reshape(self._shape).copy()
+
+    def plain_value(self, x: Array) -> Any:
+        return self._function(x.reshape(self._shape).copy())
+
+    value = plain_value
+
+    def pullback(self, x: Array) -> LinearMap:
+        trace = Trace(self._function, x.reshape(self._shape))
+        shape = np.shape(trace.value)
+        return lambda seeds: np.array([_flat(trace.pull(seed.reshape(shape))) for seed in seeds])
+
+    def pushforward(self, x: Array) -> LinearMap:
+        # Reverse mode twice: autograd's forward mode covers fewer functions. Some of its rules
+        # skip a seed that is zero.
+        trace = Trace(self._function, x.reshape(self._shape))
+        transposed = Trace(trace.pull, np.ones(np.shape(trace.value)))
+        return lambda vector: _flat(transposed.pull(vector.reshape(self._shape)))
+
+    def hessian(self, x: Array, weights: Array) -> LinearMap:
+        def gradient(point: Any) -> Any:
+            trace = Trace(self._function, point)
+            return trace.pull(weights.reshape(np.shape(getval(trace.value))))
+
+        outer = Trace(gradient, x.reshape(self._shape))
+        return lambda vector: _flat(outer.pull(vector.reshape(self._shape)))
+
+
+class Trace:
+    """One call, of at most `limit` operations. `pull` multiplies a seed by the Jacobian."""
+
+    def __init__(self, function: Callable[[Any], Any], x: Any, limit: float = math.inf) -> None:
+        # Autograd's own levels count up from 0 on a stack that threads would share. Ours lie below.
+        level, self._shape = -1 / next(_tapes_so_far), np.shape(getval(x))
+        self._nodes: list[_Node] = []
+        root = _Node.new_root(self._nodes, limit)
+        try:
+            found = _boxed(function(new_box(x, level, root)))
+        finally:
+            self._nodes = self._nodes.copy()
+            root.nodes.clear()
+        is_traced = isbox(found) and found._trace == level
+        self.value = found._value if is_traced else found
+        self._end: Any = found._node if is_traced else None
+
+    @property
+    def work(self) -> float:
+        """About how many microseconds one pass takes."""
+        return sum(8 + 2e-3 * node.entries for node in self._nodes)
+
+    def pull(self, seed: Any) -> Any:
+        """Autograd's backward pass, without its sorting: the nodes are in order already."""
+        gradients = {self._end: (seed, False)}
+        for node in reversed(self._nodes):
+            if (gradient := gradients.pop(node, None)) is None:
+                continue
+            if not node.parents:
+                return gradient[0]
+            for parent, part in zip(node.parents, node.vjp(gradient[0]), strict=True):
+                known = gradients.get(parent)
+                if type(part) is np.ndarray:
+                    gradients[parent] = (part if known is None else known[0] + part, False)
+                else:
+                    gradients[parent] = add_outgrads(known, part)
+        return np.zeros(self._shape)
+
+
+def autograd_stand_in(value: Any) -> Any:
+    """Autograd's version of a function of NumPy or scipy.special; of anything else, itself."""
+    name, module = getattr(value, "__name__", ""), getattr(value, "__module__", None)
+    if isinstance(value, np.ufunc):
+        is_special = value.nin == 1 and value in BY_UFUNC and not hasattr(np, name)
+        return _special(value) if is_special else value
+    if module in ("numpy", "numpy.linalg") and not isinstance(value, type):
+        return getattr(anp if module == "numpy" else anp.linalg, name, value)
+    return value
+
+
+@functools.cache
+def _special(ufunc: Any) -> Callable[[Any], Any]:
+    """`autograd.scipy` takes half a second to import."""
+    operation = BY_UFUNC[ufunc]
+    (first,), second = operation.first, operation.second[0, 0]
+    assert first is not None
+    value, slope = primitive(lambda a: ufunc(a)), primitive(lambda y, a: first(y, a))
+    defvjp(value, lambda y, a: lambda g: g * slope(getval(y), a))
+    defvjp(slope, None, lambda _, y, a: lambda g: g * second(y, a))
+    return value
+
+
+def _flat(derivative: Any) -> Array:
+    """Some rules leave it complex, and an array of objects leaves it boxed, which raises here."""
+    return np.asarray(np.asarray(derivative).real, float).ravel()
+
+
+def _boxed(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    return anp.array(list(map(_boxed, value))) if isinstance(value, list | tuple) else value
+
+
+class _Node(VJPNode):
+    __slots__ = ("entries", "limit", "nodes")
+
+    def __init__(
+        self, value: Any, fun: Any, args: Any, kwargs: Any, parent_argnums: Any, parents: Any
+    ) -> None:
+        self.nodes: list[_Node] = parents[0].nodes
+        self.limit: float = parents[0].limit
+        self.entries: int = getattr(value, "size", 1)
+        if len(self.nodes) > self.limit:
+            raise OverflowError("it works on single numbers")
+        super().__init__(value, fun, args, kwargs, parent_argnums, parents)
+        self.nodes.append(self)
+
+    def initialize_root(self, *arguments: Any) -> None:
+        (self.nodes, self.limit), self.entries = arguments, 0
+        super().initialize_root()
+        self.nodes.append(self)
+
+
+notrace_primitives[_Node] = notrace_primitives[VJPNode]

@@ -1,0 +1,133 @@
+"""What an autodiff backend provides, how to get one by name, and Jacobians from its passes."""
+
+import functools
+import gc
+import importlib
+import sys
+import weakref
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, Shape, unit_vector
+from implicit_manifolds.errors import InputError
+from implicit_manifolds.linalg.patterns import (
+    PatternTracker,
+    detect_pattern,
+    is_sparse_enough,
+)
+
+BACKENDS = ("auto", "autograd", "jax", "torch", "differences")
+
+
+class Passes(Protocol):
+    def pullback(self, x: Array) -> LinearMap:
+        """The map from a matrix of row weights S to S J."""
+
+    def pushforward(self, x: Array) -> LinearMap:
+        """The map from a vector v to J v."""
+
+
+class Backend(Passes, Protocol):
+    """Derivatives of one function. Arguments and results are flat NumPy arrays."""
+
+    def __init__(self, function: Callable[..., Any], shape: Shape) -> None: ...
+
+    def argument(self, x: Array) -> Any:
+        """A copy of x, as the function takes it."""
+
+    def plain_value(self, x: Array) -> Any:
+        """The function's result in its own shape, by a call that is not traced."""
+
+    def value(self, x: Array) -> Any:
+        """The same, by the quickest way."""
+
+    def hessian(self, x: Array, weights: Array) -> LinearMap:
+        """Products with the Hessian of `weights @ function`, all from one tape."""
+
+
+@functools.cache
+def load_backend(name: str) -> type[Backend]:
+    name = "autograd" if name in ("auto", "differences") else name
+    try:
+        module = importlib.import_module(f"{__package__}.{name}_backend")
+    except ImportError as error:
+        raise InputError(
+            f"backend={name!r} needs {name}: install implicit-manifolds with its [{name}] extra."
+        ) from error
+    backend: type[Backend] = getattr(module, f"{name.capitalize()}Backend")
+    return backend
+
+
+def watched_call(function: Callable[..., Any], argument: Callable[[], Any]) -> tuple[Any, bool]:
+    """The result of a plain call, and whether the function held on to it or to its argument."""
+    given = argument()
+    reference, result, unheld = weakref.ref(given), function(given), object()
+    is_passed_through = result is given or getattr(result, "base", None) is given
+    del given
+    if reference() is not None:
+        gc.collect(1)  # a closure in a cycle, as solve_ivp makes, holds it only until now
+    # A Python float may be a literal, which its code holds.
+    is_result_held = type(result) not in (float, int) and (
+        sys.getrefcount(result) > sys.getrefcount(unheld)
+    )
+    return result, is_result_held or (reference() is not None and not is_passed_through)
+
+
+def is_jax_array(value: Any) -> bool:
+    if isinstance(value, list):
+        return any(map(is_jax_array, value[:2]))
+    return "jax" in sys.modules and isinstance(value, sys.modules["jax"].Array)
+
+
+_VERIFY_TOLERANCE = 1e-10
+_ROWS_PER_BATCH = 256
+# A pass for a column costs about this many passes for a row.
+_FORWARD_PASS = 2
+
+
+def detect_tracker(backend: Passes, x: Array, rows: int) -> PatternTracker | None:
+    """Look for a pattern at `x`, which should have no special symmetry."""
+    pattern = detect_pattern(backend.pullback(x), (rows, x.size))
+    return PatternTracker(pattern) if pattern is not None and is_sparse_enough(pattern) else None
+
+
+class AutodiffJacobian:
+    """By one pass a colour of a pattern; or else a row or a column, whichever are fewer."""
+
+    def __init__(
+        self,
+        backend: Passes,
+        rows: int,
+        require_dense_fits: Callable[[], None],
+        tracker: PatternTracker | None,
+    ) -> None:
+        self._backend, self._rows, self._require_dense_fits = backend, rows, require_dense_fits
+        self._tracker, self._has_forward = tracker, True
+
+    def __call__(self, x: Array) -> Matrix:
+        pullback = self._backend.pullback(x)
+        if self._tracker is not None:
+            matrix = self._tracker.matrix(
+                pullback, lambda: self._backend.pushforward(x), _VERIFY_TOLERANCE
+            )
+            if matrix is not None:
+                return matrix
+            self._tracker = None
+        self._require_dense_fits()
+        if self._has_forward and self._rows > _FORWARD_PASS * (x.size + _FORWARD_PASS):
+            try:
+                push = self._backend.pushforward(x)
+                return np.column_stack([push(unit_vector(x.size, i)) for i in range(x.size)])
+            except Exception:  # it may need a second derivative that an operation lacks
+                self._has_forward = False
+        return self._row_by_row(pullback, x.size)
+
+    def _row_by_row(self, pullback: LinearMap, columns: int) -> Array:
+        rows = self._rows
+        matrix = np.empty((rows, columns))
+        for first in range(0, rows, _ROWS_PER_BATCH):
+            count = min(_ROWS_PER_BATCH, rows - first)
+            matrix[first : first + count] = pullback(np.eye(count, rows, first))
+        return matrix

@@ -1,0 +1,121 @@
+"""Derivatives by autograd, JAX or PyTorch, which trace the function anew at each point."""
+
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, Matrix, max_norm
+from implicit_manifolds.derivatives.affine import AffineGuess
+from implicit_manifolds.derivatives.backend import (
+    AutodiffJacobian,
+    Backend,
+    detect_tracker,
+)
+from implicit_manifolds.derivatives.source import DISAGREES, Source, SourceError, Subject
+from implicit_manifolds.errors import ImplicitManifoldError, describe_error
+from implicit_manifolds.linalg.hessian import Hessian
+from implicit_manifolds.linalg.patterns import is_worth_detecting
+
+# A Hessian is compared with the change of the gradient over this length, and over a tenth of it.
+_CHORD = 1e-5
+
+
+class Traced(Source):
+    """`x` is the first point."""
+
+    def __init__(self, subject: Subject, backend: Backend, name: str, x: Array) -> None:
+        super().__init__(subject)
+        self.name, self._backend, self._is_hessian_untried = name, backend, True
+        self._affine: AffineGuess | None = None
+        memory, rows = self._setting.memory, subject.rows
+        generic = functools.cache(lambda: self._generic_point(x))
+        # A function that has passed before, and was curved, is not looked at again until the end.
+        self._may_be_affine = False
+        if (was_affine := memory.get(key := ("affine", name, subject.name))) is not False:
+            weights = np.random.default_rng(0).uniform(1, 2, rows)
+            here, there = (self._gradient(point, weights) for point in (x, generic()))
+            self._may_be_affine = bool(np.array_equal(here, there)) and generic() is not x
+            if was_affine is None:
+                self._require_right_at(x, generic(), weights)
+        memory[key] = self._may_be_affine
+        tracker, key = subject.pattern, ("traced", name, f"{subject.name} {rows} {x.size}")
+        if tracker is None and is_worth_detecting(rows, x.size):
+            if key not in memory:
+                with tracing():
+                    memory[key] = detect_tracker(backend, generic(), rows)
+            tracker = memory[key]
+        self._jacobian = AutodiffJacobian(backend, rows, subject.require_dense_fits, tracker)
+
+    def jacobian(self, x: Array) -> Matrix:
+        if self._affine is not None and self.is_affine_at(x):
+            return self._affine.matrix
+        with tracing():
+            matrix = self._jacobian(x)
+        self._require_finite_slopes(x, matrix)
+        if self._may_be_affine:
+            self._affine = AffineGuess(x, self._subject.known(x), matrix, np.full(x.size, np.inf))
+            self._may_be_affine = False
+        return matrix
+
+    def is_affine_at(self, x: Array) -> bool:
+        if self._affine is not None and not self._affine.holds(x, self._subject.known(x)).all():
+            self._affine = None
+        return self._affine is not None
+
+    def hessian(self, x: Array, weights: Array) -> Hessian | None:
+        """None, from now on, if an operation has no second derivative."""
+        if not self.has_hessian:
+            return None
+        try:
+            with tracing():
+                product = self._backend.hessian(x, weights)
+                if self._is_hessian_untried:
+                    product(np.ones_like(x))
+        except SourceError:
+            self.has_hessian = False
+            return None
+        self._is_hessian_untried = False
+        return Hessian.of(product)
+
+    def verify(
+        self, x: Array, weights: Array, claimed: Array, scale: float, residual: Array | None
+    ) -> bool:
+        """The Hessian too: through |z|² at zero, say, these libraries lose the curvature."""
+        super().verify(x, weights, claimed, scale, residual)
+        if self.is_affine_at(x) or (hessian := self.hessian(x, weights)) is None:
+            return True
+        ray, start = self._setting.ray(x, 1), self._gradient(x, weights)
+        for length in (_CHORD, _CHORD / 10):
+            if (point := ray(length)) is None:
+                return True
+            change = self._gradient(point, weights) - start
+            if max_norm(hessian(point - x) - change) <= max_norm(0.1 * change) + 1e-12 * scale:
+                return True
+        self.has_hessian = False
+        return False
+
+    def _require_right_at(self, x: Array, generic: Array, weights: Array) -> None:
+        """x may lie on a kink, so a failure there counts only if it recurs close by."""
+        if all(
+            self._is_refuted(y, weights, self._gradient(y, weights), seed, 0.0, None)
+            for seed, y in enumerate((x, generic))
+        ):
+            raise self._error(DISAGREES)
+
+    def _gradient(self, x: Array, weights: Array) -> Array:
+        with tracing():
+            return np.asarray(self._backend.pullback(x)(weights[None])[0])
+
+
+@contextmanager
+def tracing() -> Iterator[None]:
+    """Whatever fails in a trace is put down to it. A true error recurs in the next plain call."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (ImplicitManifoldError, SourceError):
+        raise
+    except Exception as error:
+        raise SourceError(describe_error(error)) from error

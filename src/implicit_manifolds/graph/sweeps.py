@@ -1,0 +1,70 @@
+"""Substitution with a strictly lower triangular sparse matrix L, in place.
+
+SciPy's product kernels add one row after another into their output. With the input as the output,
+that is substitution, for a microsecond of overhead where `spsolve_triangular` takes hundreds.
+"""
+
+from importlib import import_module
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, Indices
+from implicit_manifolds.common.caching import cached_property
+
+_kernels = import_module("scipy.sparse._sparsetools")
+
+
+class Pattern:
+    """Where the entries of a matrix lie, row by row. Vectors may have several columns."""
+
+    def __init__(self, starts: Indices, columns: Indices) -> None:
+        self.starts, self.columns = np.asarray(starts, np.int32), np.asarray(columns, np.int32)
+        self.size = starts.size - 1
+
+    def add_rows(self, entries: Array, vector: Array, out: Array, first: int, stop: int) -> None:
+        """out[first:stop] += L[first:stop] @ vector. With `out` as `vector`, it substitutes."""
+        starts, rows = self.starts[first : stop + 1], stop - first
+        if vector.ndim == 1:
+            _kernels.csr_matvec(
+                rows, self.size, starts, self.columns, entries, vector, out[first:stop]
+            )
+        else:
+            shape = (rows, self.size, vector.shape[1])
+            _kernels.csr_matvecs(*shape, starts, self.columns, entries, vector, out[first:stop])
+
+    def backward(self, entries: Array, vector: Array, first: int, stop: int) -> None:
+        """Substitution with Lᵀ. The entries, the vector and the range are in reverse order."""
+        starts, columns = self.reversed
+        starts, rows, own = starts[first : stop + 1], stop - first, vector[first:stop]
+        if vector.ndim == 1:
+            _kernels.csc_matvec(self.size, rows, starts, columns, entries, own, vector)
+        else:
+            shape = (self.size, rows, vector.shape[1])
+            _kernels.csc_matvecs(*shape, starts, columns, entries, own, vector)
+
+    def solve_transposed(self, entries: Array, seed: Array) -> Array:
+        """(I - Lᵀ)⁻¹ seed."""
+        vector = seed[::-1].copy()
+        self.backward(entries[::-1].copy(), vector, 0, self.size)
+        return vector[::-1]
+
+    @cached_property
+    def rows(self) -> Indices:
+        """The row of each entry."""
+        return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.starts))
+
+    @cached_property
+    def reversed(self) -> tuple[Indices, Indices]:
+        return self.starts[-1] - self.starts[::-1], np.int32(self.size - 1) - self.columns[::-1]
+
+
+def starts_of(counts: Indices) -> Indices:
+    starts = np.zeros(counts.size + 1, np.intp)
+    np.cumsum(counts, out=starts[1:])
+    return starts
+
+
+def ranges(firsts: Indices, counts: Indices) -> Indices:
+    """The runs first, first + 1, ... of these lengths, one after another."""
+    starts = starts_of(counts)
+    return np.asarray(np.repeat(firsts - starts[:-1], counts) + np.arange(starts[-1]))

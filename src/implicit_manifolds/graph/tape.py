@@ -1,0 +1,186 @@
+"""The nodes of a graph, in the order in which they were made."""
+
+import math
+import sys
+import time
+from array import array
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import FrameType
+from typing import Any, NoReturn
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, Indices
+from implicit_manifolds.errors import TimeLimitError
+from implicit_manifolds.graph.operations import BLOCK, LINEAR, PRODUCT
+
+#: The node whose value is 1. A constant is a multiple of it. The variables come next.
+ONE = 0
+#: The most operations on single numbers, and the most operands in all.
+MAX_SINGLES, MAX_OPERANDS = 3_000_000, 20_000_000
+#: Globals that hold this name are those of the user's code.
+USER_CODE = "__recorded__"
+_NODES_BETWEEN_CHECKS = 20_000
+
+
+class Abort(BaseException):
+    """Unwinds the user's code. The tape keeps the reason, in case an `except` swallows this."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Nodes of one code from `first` on, each with its count of operands."""
+
+    first: int
+    code: int
+    counts: Indices
+    operands: Indices
+    weights: Array
+
+
+@dataclass(frozen=True)
+class BlockCall:
+    """`block` takes the values of one run of nodes, and gives those of another."""
+
+    block: Callable[[Array], Any]
+    inputs: slice
+    outputs: slice
+
+
+class Tape:
+    """A node's stage counts the nonlinear steps before it. `deadline` is on `time.time`.
+
+    A product is linear in its first operand, so a recursion such as s = b * s + e stays in one
+    stage if b is known before it. No array operation may have more operands than `widest`.
+    """
+
+    def __init__(
+        self, variables: int, deadline: float = math.inf, widest: float = math.inf
+    ) -> None:
+        self.variables, self._deadline, self._widest = variables, deadline, widest
+        self.stages = array("i", bytes(4 * (variables + 1)))
+        #: Six numbers for each node: itself, its code, two operands and their weights.
+        self.singles: list[float] = []
+        self.batches: list[Batch] = []
+        self.blocks: list[BlockCall] = []
+        #: The conditions that the code branched on, and how each came out.
+        self.guards: list[int] = []
+        self.outcomes: list[float] = []
+        #: How many branches were taken on an equality, and whether any cannot be guarded.
+        self.ties, self.is_local = 0, False
+        #: Why the graph cannot be used, if it cannot; and where the code first rounded.
+        self.fault: str | None = None
+        self.rounding_place = ""
+        self.is_too_large = self.is_late = False
+        self.is_open = True
+        self._most_operands: float = MAX_OPERANDS
+        self.operands, self._next_check = 0, variables + _NODES_BETWEEN_CHECKS
+
+    def linear(self, a: int, a_weight: float, b: int, b_weight: float) -> int:
+        stages = self.stages
+        node, first, second = len(stages), stages[a], stages[b]
+        stages.append(first if first > second else second)
+        self.singles += (node, LINEAR, a, b, a_weight, b_weight)
+        if node > self._next_check:
+            self._check()
+        return node
+
+    def nonlinear(self, code: int, a: int, b: int = ONE) -> int:
+        stages = self.stages
+        node, first, second = len(stages), stages[a], stages[b]
+        if first < second and code == PRODUCT:
+            a, b, first, second = b, a, second, first
+        stages.append(max(first + (code != PRODUCT), second + 1))
+        self.singles += (node, code, a, b, 0.0, 0.0)
+        if node > self._next_check:
+            self._check()
+        return node
+
+    def sums(self, counts: Indices, operands: Indices, weights: Array) -> int:
+        """Weighted sums, which may use those before them. Like all below, gives the first node."""
+        known = operands if operands.max(initial=0) < len(self.stages) else self._known(operands)
+        return self._append(LINEAR, self._stage(known), counts, operands, weights)
+
+    def elementwise(self, code: int, *operands: Indices) -> int:
+        stages = list(map(self._stage, operands))
+        stage = max(stages) + 1
+        if code == PRODUCT:
+            operands = operands if stages[0] >= stages[1] else operands[::-1]
+            stage = max(*stages, min(stages) + 1)
+        table = np.empty((operands[0].size, len(operands)), np.int32)
+        for column, nodes in zip(table.T, operands, strict=True):
+            column[:] = nodes
+        counts = np.full(len(table), len(operands))
+        return self._append(code, stage, counts, table.ravel(), np.zeros(table.size))
+
+    def block(self, block: Callable[[Array], Any], inputs: slice, size: int) -> int:
+        """`inputs` must be one batch of sums, so that they stay together."""
+        stage, none = self.stages[inputs.start] + 1, np.zeros(0, np.int32)
+        first = self._append(BLOCK, stage, np.zeros(size, np.intp), none, np.zeros(0))
+        self.blocks.append(BlockCall(block, inputs, slice(first, first + size)))
+        return first
+
+    def reserve(self, operands: int) -> None:
+        """Refuse an operation that is too large, before its memory is taken."""
+        if self.operands + operands > self._most_operands or operands > self._widest:
+            self.is_too_large = True
+            self.abort(f"it has more than {MAX_OPERANDS:,} operands")
+
+    def abort(self, reason: str) -> NoReturn:
+        self.fault = self.fault or place(sys._getframe()) + reason
+        raise Abort
+
+    def mark(self) -> tuple[int, ...]:
+        return (*map(len, self._lists), self.operands)
+
+    def rewind(self, mark: tuple[int, ...]) -> None:
+        """Forget all since the mark, and with it whatever that took of the limits."""
+        *lengths, self.operands = mark
+        for entries, length in zip(self._lists, lengths, strict=True):
+            del entries[length:]
+
+    def lift_limits(self) -> None:
+        self._most_operands, self._next_check, self._widest = math.inf, sys.maxsize, math.inf
+
+    @property
+    def _lists(self) -> tuple[Any, ...]:
+        return self.stages, self.singles, self.batches, self.blocks, self.guards, self.outcomes
+
+    def require_time(self) -> None:
+        if self.is_late:
+            raise TimeLimitError
+
+    def _append(
+        self, code: int, stage: int, counts: Indices, operands: Indices, weights: Array
+    ) -> int:
+        first = len(self.stages)
+        self.reserve(operands.size)
+        self.operands += operands.size
+        self.stages += array("i", [stage]) * counts.size
+        self.batches.append(Batch(first, code, counts, operands, weights))
+        if len(self.stages) > self._next_check:
+            self._check()
+        return first
+
+    def _known(self, operands: Indices) -> Indices:
+        return operands[operands < len(self.stages)]
+
+    def _stage(self, nodes: Indices) -> int:
+        return int(np.frombuffer(self.stages, np.intc)[nodes].max(initial=0))
+
+    def _check(self) -> None:
+        self._next_check = len(self.stages) + _NODES_BETWEEN_CHECKS
+        if time.time() > self._deadline:
+            self.is_late = True
+            self.abort("the time ran out")
+        # A small array operation takes as long to record as ten single ones.
+        if len(self.singles) // 6 + 10 * len(self.batches) > MAX_SINGLES:
+            self.abort(f"it makes more than {MAX_SINGLES:,} operations")
+
+
+def place(frame: FrameType | None) -> str:
+    """The innermost line of the user's code, as the start of a message."""
+    while frame is not None and USER_CODE not in frame.f_globals:
+        frame = frame.f_back
+    return "" if frame is None else f"{frame.f_code.co_filename}, line {frame.f_lineno}: "

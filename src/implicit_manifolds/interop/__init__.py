@@ -1,1 +1,0 @@
-"""The doors to other libraries: SciPy, joblib and Matplotlib."""

@@ -1,0 +1,232 @@
+"""The Jacobian of the constraints as an operator, in its kinds: dense, sparse and matrix-free."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from implicit_manifolds.common.arrays import (
+    CACHED_ENTRIES,
+    Array,
+    LinearMap,
+    Matrix,
+    Sparse,
+    column_blocks,
+    dense,
+    magnitudes,
+    scale_rows,
+    stack_rows,
+    times,
+    with_entries,
+)
+from implicit_manifolds.common.caching import cached_property
+
+# The lengths of matrix-free rows are estimated from this many products.
+_PROBES = 4
+
+
+class Jacobian(ABC):
+    """A matrix J with a row for each constraint. `ScaledJacobian` sets up solves with J D Jᵀ."""
+
+    shape: tuple[int, int]
+    is_dense = False
+    #: Whether forming `matrix` is far dearer than a product.
+    is_matrix_free = False
+
+    @abstractmethod
+    def times(self, vector: Array) -> Array:
+        """Return J v."""
+
+    @abstractmethod
+    def transpose_times(self, weights: Array) -> Array:
+        """Return Jᵀ y."""
+
+    @abstractmethod
+    def row_lengths(self, *column_scales: Array) -> list[Array]:
+        """Return the Euclidean lengths of the rows of J diag(scale), for each scale."""
+
+    @abstractmethod
+    def column_terms(self, weights: Array) -> Array:
+        """Return the size of the terms that add up to each entry of Jᵀ y."""
+
+    @abstractmethod
+    def scaled_rows(self, factors: Array) -> "Jacobian":
+        """Return diag(factors) J."""
+
+    matrix: Matrix
+
+
+class DenseJacobian(Jacobian):
+    is_dense = True
+    matrix: Array
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix, self.shape = matrix, (matrix.shape[0], matrix.shape[1])
+        self._squares = matrix * matrix if matrix.size <= CACHED_ENTRIES else None
+
+    def times(self, vector: Array) -> Array:
+        return self.matrix.dot(vector)  # type: ignore[no-any-return]
+
+    def transpose_times(self, weights: Array) -> Array:
+        return weights.dot(self.matrix)  # type: ignore[no-any-return]
+
+    def row_lengths(self, *column_scales: Array) -> list[Array]:
+        weights = np.square(column_scales)
+        if self._squares is not None:
+            return list(np.sqrt(weights.dot(self._squares.T)))
+        blocks = column_blocks(self.matrix)
+        return list(np.sqrt(sum(weights[:, b].dot(np.square(self.matrix[:, b]).T) for b in blocks)))
+
+    def column_terms(self, weights: Array) -> Array:
+        return times(np.abs(weights), np.abs(self.matrix))
+
+    def scaled_rows(self, factors: Array) -> Jacobian:
+        return DenseJacobian(factors[:, None] * self.matrix)
+
+
+class SparseJacobian(Jacobian):
+    """If an `earlier` one has the same pattern, its transpose is reused, which SciPy checks."""
+
+    matrix: Sparse
+
+    def __init__(self, matrix: Sparse, earlier: Jacobian | None = None) -> None:
+        self.matrix, self.shape = matrix, (matrix.shape[0], matrix.shape[1])
+        self._transposed: Any
+        if isinstance(earlier, SparseJacobian) and earlier.matrix.indices is matrix.indices:
+            self._transposed = with_entries(earlier._transposed, matrix.data)
+        else:
+            self._transposed = matrix.T
+
+    def times(self, vector: Array) -> Array:
+        return times(self.matrix, vector)
+
+    def transpose_times(self, weights: Array) -> Array:
+        return times(self._transposed, weights)
+
+    def row_lengths(self, *column_scales: Array) -> list[Array]:
+        return [np.sqrt(times(self._squares, scale * scale)) for scale in column_scales]
+
+    def column_terms(self, weights: Array) -> Array:
+        return times(magnitudes(self._transposed), np.abs(weights))
+
+    def scaled_rows(self, factors: Array) -> Jacobian:
+        return SparseJacobian(scale_rows(self.matrix, factors), self)
+
+    @cached_property
+    def _squares(self) -> Sparse:
+        return with_entries(self.matrix, np.square(self.matrix.data))
+
+
+class MatrixFreeJacobian(Jacobian):
+    """It is known by its products. `form` builds the matrix, for whatever cannot do without."""
+
+    is_matrix_free = True
+
+    def __init__(
+        self, shape: tuple[int, int], push: LinearMap, pull: LinearMap, form: Callable[[], Matrix]
+    ) -> None:
+        self.shape, self._push, self._pull, self._form = shape, push, pull, form
+
+    def times(self, vector: Array) -> Array:
+        return self._push(vector)
+
+    def transpose_times(self, weights: Array) -> Array:
+        return self._pull(weights)
+
+    def row_lengths(self, *column_scales: Array) -> list[Array]:
+        """Estimate them from products with random vectors, to within a factor of about three."""
+        probes = np.random.default_rng(0).normal(size=(_PROBES, self.shape[1]))
+        return [
+            np.sqrt(sum(self._push(scale * probe) ** 2 for probe in probes) / _PROBES)
+            for scale in column_scales
+        ]
+
+    def column_terms(self, weights: Array) -> Array:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], weights.size)
+        return np.maximum(np.abs(self._pull(weights)), np.abs(self._pull(signs * weights)))
+
+    def scaled_rows(self, factors: Array) -> Jacobian:
+        return MatrixFreeJacobian(
+            self.shape,
+            lambda vector: factors * self._push(vector),
+            lambda weights: self._pull(factors * weights),
+            lambda: as_jacobian(self.matrix).scaled_rows(factors).matrix,
+        )
+
+    @cached_property
+    def matrix(self) -> Matrix:  # type: ignore[override]
+        return self._form()
+
+
+class BlockJacobian(Jacobian):
+    """It is made of `blocks`, one above the other. On a product, each has columns of its own."""
+
+    def __init__(self, blocks: Sequence[Jacobian], *, is_diagonal: bool) -> None:
+        self.blocks, self.is_diagonal = blocks, is_diagonal
+        self.rows, self.columns = (spans([b.shape[axis] for b in blocks]) for axis in (0, 1))
+        if not is_diagonal:
+            self.columns = self.columns[:1] * len(blocks)
+        self.shape = (self.rows[-1].stop, self.columns[-1].stop)
+        self.is_matrix_free = any(block.is_matrix_free for block in blocks)
+        self.is_dense = all(block.is_dense for block in blocks) and (
+            not is_diagonal or self.shape[0] * self.shape[1] <= CACHED_ENTRIES
+        )
+
+    def times(self, vector: Array) -> Array:
+        pairs = zip(self.blocks, self.columns, strict=True)
+        return np.concatenate([block.times(vector[columns]) for block, columns in pairs])
+
+    def transpose_times(self, weights: Array) -> Array:
+        pairs = zip(self.blocks, self.rows, strict=True)
+        return self._over_columns([block.transpose_times(weights[rows]) for block, rows in pairs])
+
+    def row_lengths(self, *column_scales: Array) -> list[Array]:
+        pairs = zip(self.blocks, self.columns, strict=True)
+        found = [b.row_lengths(*(scale[own] for scale in column_scales)) for b, own in pairs]
+        return [np.concatenate(parts) for parts in zip(*found, strict=True)]
+
+    def column_terms(self, weights: Array) -> Array:
+        pairs = zip(self.blocks, self.rows, strict=True)
+        return self._over_columns([block.column_terms(weights[rows]) for block, rows in pairs])
+
+    def scaled_rows(self, factors: Array) -> Jacobian:
+        pairs = zip(self.blocks, self.rows, strict=True)
+        blocks = [block.scaled_rows(factors[rows]) for block, rows in pairs]
+        return BlockJacobian(blocks, is_diagonal=self.is_diagonal)
+
+    @cached_property
+    def matrix(self) -> Matrix:  # type: ignore[override]
+        matrices = [block.matrix for block in self.blocks]
+        if not self.is_diagonal:
+            return stack_rows(matrices)
+        if not self.is_dense:
+            return sp.csr_array(sp.block_diag([sp.csr_array(matrix) for matrix in matrices]))
+        whole = np.zeros(self.shape)
+        for matrix, rows, columns in zip(matrices, self.rows, self.columns, strict=True):
+            whole[rows, columns] = dense(matrix)
+        return whole
+
+    def _over_columns(self, parts: list[Array]) -> Array:
+        return np.concatenate(parts) if self.is_diagonal else sum(parts[1:], parts[0])
+
+
+def spans(sizes: Sequence[int]) -> list[slice]:
+    """Return consecutive slices of these sizes."""
+    ends = [0, *itertools.accumulate(sizes)]
+    return list(map(slice, ends, ends[1:]))
+
+
+def as_jacobian(matrix: Matrix | Jacobian, earlier: Jacobian | None = None) -> Jacobian:
+    if isinstance(matrix, np.ndarray):
+        return DenseJacobian(matrix)
+    return matrix if isinstance(matrix, Jacobian) else SparseJacobian(matrix, earlier)
+
+
+def stack_jacobians(blocks: list[Any], earlier: Jacobian | None) -> Jacobian:
+    """Put matrices and operators one above the other, as one matrix if all of them are formed."""
+    if len(blocks) > 1 and any(isinstance(block, Jacobian) for block in blocks):
+        return BlockJacobian([as_jacobian(block) for block in blocks], is_diagonal=False)
+    return as_jacobian(stack_rows(blocks), earlier)

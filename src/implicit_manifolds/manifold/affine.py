@@ -1,0 +1,81 @@
+"""Linear equalities with bounds."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.validation import (
+    finite_array,
+    number_in,
+    read_shape,
+    real_array,
+    real_matrix,
+    require_real,
+)
+from implicit_manifolds.errors import InputError
+from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
+from implicit_manifolds.manifold.implicit import ImplicitManifold
+
+
+class AffineManifold(ImplicitManifold):
+    """The set A x = b within `bounds`. A is factorised once wherever no bound interferes.
+
+    Args:
+        matrix: A, dense or scipy.sparse, with a column for each entry of the flattened point.
+        rhs: b, a number or an entry for each row.
+        shape: The shape of a point. The default is a vector.
+        **options: `bounds`, and the tolerances and limits of ImplicitManifold.
+    """
+
+    _factorized: Any = None
+
+    def __init__(
+        self, matrix: Any, rhs: Any, *, shape: int | Sequence[int] | None = None, **options: Any
+    ) -> None:
+        matrix = matrix if sp.issparse(matrix) else np.atleast_2d(real_array(matrix, "matrix"))
+        point_shape = read_shape(matrix.shape[-1] if shape is None else shape)
+        self.matrix = real_matrix(matrix, "matrix", matrix.shape[:1], point_shape)
+        finite_array(self.matrix.data if sp.issparse(self.matrix) else self.matrix, "matrix")
+        self.rhs = finite_array(rhs, "rhs").ravel()
+        if self.rhs.size not in (1, matrix.shape[0]):
+            raise InputError(
+                f"rhs has {self.rhs.size} entries, but matrix has {matrix.shape[0]} rows."
+            )
+        if options.get("d") is not None:
+            raise InputError("AffineManifold takes no d. Use ImplicitManifold for inequalities.")
+        require_real(options, "AffineManifold")
+        self._free: Factorization | None = None
+        super().__init__(point_shape, c_jacobian=self.matrix, **options)
+
+    @classmethod
+    def simplex(cls, shape: int | Sequence[int], total: float = 1.0) -> Self:
+        """The non-negative arrays whose entries sum to `total`."""
+        ones = np.ones((1, math.prod(read_shape(shape))))
+        return cls(ones, number_in(total, "total", 0), shape=shape, bounds=(0, None))
+
+    def c(self, point: Any, *others: Any) -> Any:
+        return self.matrix @ point.ravel() - self.rhs
+
+    def variable_sizes(self, point: Array) -> Array:
+        # Sizes that followed the point would rescale A at every step.
+        return np.ones_like(point)
+
+    def factorize(self, matrix: ScaledJacobian) -> Factorization:
+        speed = matrix.speed[: matrix.variables]
+        if not np.array_equal(speed, np.minimum(self._bounds.width, 1.0)):
+            return super().factorize(matrix)
+        # Each run takes its own copy of the matrix, which may have been changed since the last.
+        if self._free is None or self._factorized is not matrix.jacobian:
+            # Any damping that phase 1 asks for is dropped: an exact linear step needs none.
+            undamped = ScaledJacobian(
+                matrix.jacobian, np.r_[speed, np.zeros(matrix.rows)], matrix.rank_tolerance
+            )
+            self._free, self._factorized = super().factorize(undamped), matrix.jacobian
+        return self._free
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_free": None, "_factorized": None}

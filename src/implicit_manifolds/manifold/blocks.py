@@ -1,0 +1,128 @@
+"""Constraints that act on each block of the variables alone."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from implicit_manifolds.common.arrays import Array, Indices, Sparse, inverse_lengths, with_entries
+from implicit_manifolds.common.validation import read_shape, real_vector, require_real
+from implicit_manifolds.errors import InputError
+from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
+from implicit_manifolds.manifold.definition import atlas_of
+from implicit_manifolds.manifold.implicit import ImplicitManifold
+
+_SMALL_PIVOT = 1e-12
+
+
+class BlockManifold(ImplicitManifold):
+    """A set on which `c(x)[i]` and `d(x)[i]` depend on `x[i]` alone, such as many spheres.
+
+    The Jacobian takes one pass for each constraint of a block, and all blocks are factorised at
+    once. The arguments are those of ImplicitManifold, except that `c_jacobian(x)` and
+    `d_jacobian(x)` return only the blocks: an array of shape `c(x).shape + x.shape[1:]`.
+    """
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        *,
+        c: Callable[..., Any] | None = None,
+        d: Callable[..., Any] | None = None,
+        **options: Any,
+    ) -> None:
+        point_shape = read_shape(shape)
+        require_real(options, "BlockManifold")
+        blocks, width = point_shape[0], math.prod(point_shape[1:])
+        rows, first = [np.empty((blocks, 0), dtype=np.intp)], 0
+        for name, function in (("c", c), ("d", d)):
+            if function is None:
+                continue
+            height = _rows_per_block(name, function, point_shape, options)
+            pattern = options[f"{name}_sparsity"] = _block_pattern(blocks, height, width)
+            if (given := options.get(f"{name}_jacobian")) is not None:
+                options[f"{name}_jacobian"] = _BlockJacobian(name, given, pattern)
+            rows.append(first + np.arange(blocks * height).reshape(blocks, height))
+            first += blocks * height
+        self._block_rows = np.ascontiguousarray(np.hstack(rows).T)
+        super().__init__(point_shape, c=c, d=d, **options)
+
+    def factorize(self, matrix: ScaledJacobian) -> Factorization:
+        is_blocked = matrix.jacobian.size == len(self._block_rows) * matrix.variables
+        if isinstance(matrix.jacobian, np.ndarray) or not is_blocked:
+            return super().factorize(matrix)
+        return BlockFactorization(matrix, self._block_rows)
+
+
+class BlockFactorization(Factorization):
+    """The inverses of the blocks of A Aᵀ. `rows[i, k]` is row i of block k.
+
+    The block index comes last throughout, so that NumPy's inner loops run along it.
+    """
+
+    def __init__(self, matrix: ScaledJacobian, rows: Indices) -> None:
+        super().__init__(matrix)
+        height = len(rows)
+        blocks = np.asarray(matrix.scaled.data).reshape(matrix.rows, -1)[rows]
+        gram = np.einsum("ikx,jkx->ijk", blocks, blocks)
+        gram[range(height), range(height)] += matrix.shift[rows]
+        unit = inverse_lengths(gram[range(height), range(height)])
+        scale = unit[:, None] * unit
+        inverse, pivots = _invert(gram * scale)
+        self._rows, self._inverse = rows, inverse * scale
+        self._rank = int(np.count_nonzero(pivots))
+        self.is_accurate = bool(((pivots == 0) | (pivots > 1e-3)).all())
+
+    def solve(self, rhs: Array) -> Array:
+        solution = np.empty_like(rhs)
+        solution[self._rows] = np.einsum("ijk,jk->ik", self._inverse, rhs[self._rows])
+        return solution
+
+    @property
+    def rank(self) -> int:
+        return self._rank
+
+
+def _invert(gram: Array) -> tuple[Array, Array]:
+    """Generalised inverses by the sweep operator, which passes over redundant rows; and pivots."""
+    pivots = np.empty(gram.shape[1:])
+    for row in range(len(gram)):
+        pivots[row] = np.where(gram[row, row] > _SMALL_PIVOT, gram[row, row], 0.0)
+        reciprocal = 1 / np.where(pivots[row] > 0, pivots[row], np.inf)
+        column = gram[row] * reciprocal
+        gram = gram - column[:, None] * gram[row]
+        gram[row], gram[:, row], gram[row, row] = column, column, -reciprocal
+    return -gram, pivots
+
+
+class _BlockJacobian:
+    def __init__(self, name: str, blocks: Callable[[Array], Any], pattern: Sparse) -> None:
+        self._name, self._blocks, self._pattern = f"{name}_jacobian", blocks, pattern
+
+    def __call__(self, point: Array) -> Sparse:
+        entries = real_vector(self._blocks(point), f"The result of {self._name}", self._pattern.nnz)
+        return with_entries(self._pattern, entries)
+
+
+def _block_pattern(blocks: int, height: int, width: int) -> Sparse:
+    columns = np.repeat(np.arange(blocks * width).reshape(blocks, width), height, axis=0).ravel()
+    starts = np.arange(0, columns.size + 1, width)
+    return sp.csr_array(
+        (np.ones(columns.size), columns, starts), shape=(blocks * height, blocks * width)
+    )
+
+
+def _rows_per_block(
+    name: str, function: Callable[..., Any], shape: tuple[int, ...], options: dict[str, Any]
+) -> int:
+    plain = ImplicitManifold(
+        shape, c=function, bounds=options.get("bounds"), backend=options.get("backend", "auto")
+    )
+    found = atlas_of(plain).problem.constraints.functions[0].shape
+    if found[:1] != shape[:1]:
+        raise InputError(
+            f"{name} returns shape {found}, but its first axis must run over the {shape[0]} blocks."
+        )
+    return math.prod(found[1:])

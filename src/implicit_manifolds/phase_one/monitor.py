@@ -1,0 +1,30 @@
+"""The limits that all attempts of one phase 1 share, and its progress report."""
+
+import math
+import time
+
+from implicit_manifolds.common.arrays import max_norm
+from implicit_manifolds.problem.iterate import Iterate
+
+_SECONDS_A_LINE = 1.0
+# A low iteration limit is meant for the run, which needs a feasible point to return.
+_FEWEST_STEPS = 20
+
+
+class Monitor:
+    def __init__(self, max_steps: float = math.inf, *, is_shown: bool = False) -> None:
+        self._max_steps, self._steps = max(max_steps, _FEWEST_STEPS), 0
+        self._next_line = time.time() + _SECONDS_A_LINE if is_shown else math.inf
+        #: Whether some attempt has stalled of its own accord, which is evidence of infeasibility.
+        self.has_stalled = False
+
+    @property
+    def is_spent(self) -> bool:
+        return self._steps >= self._max_steps
+
+    def record(self, here: Iterate) -> None:
+        self._steps += 1
+        if time.time() >= self._next_line:
+            self._next_line = time.time() + _SECONDS_A_LINE
+            violation = max_norm(here.excess)
+            print(f"Phase 1, step {self._steps}: the violation is {violation:.2e}", flush=True)

@@ -1,0 +1,229 @@
+"""One point of a problem, with all that is known there."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import EPSILON, Array, all_finite, all_of
+from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.common.intervals import BoundSlacks
+from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
+from implicit_manifolds.linalg.hessian import Hessian
+from implicit_manifolds.linalg.jacobian import Jacobian
+from implicit_manifolds.problem import tolerances
+from implicit_manifolds.problem.base import TangentSpace
+from implicit_manifolds.problem.problem import Problem
+
+# The rank tolerance of an exact Jacobian, of one by differences, and of one by rough differences.
+_EXACT_RANK, _DIFFERENCED_RANK, _ROUGH_RANK = 1e-10, 1e-7, 1e-6
+# A noisy row may miss its limit by this many standard deviations.
+_DEVIATIONS = 4
+
+
+class Iterate:
+    """The constraints to first order at x, and the scales that judge their residuals.
+
+    It never changes. Each derivative is computed at its first use, and `with_cost` and
+    `with_multipliers` return copies that keep what is known. If it `is_rough`, a Jacobian by
+    differences may have only half the digits.
+    """
+
+    cost: float
+    gradient: Array
+    multipliers: Array
+
+    def __init__(self, problem: Problem, x: Array, *, is_rough: bool = False) -> None:
+        self.problem, self.constraints = problem, problem.constraints
+        self.x, self.is_rough = x, is_rough
+
+    def at(self, x: Array) -> "Iterate":
+        """Return another point of the same problem."""
+        return Iterate(self.problem, x, is_rough=self.is_rough)
+
+    def with_cost(self, cost: float, gradient: Array) -> "Iterate":
+        return self._with(cost=cost, gradient=gradient)
+
+    def with_multipliers(self, multipliers: Array) -> "Iterate":
+        return self._with(multipliers=multipliers)
+
+    def sharpened(self) -> "Iterate":
+        """Return the same point, with a precise Jacobian in place of a rough one."""
+        if not (self.is_rough and self.constraints.is_by_differences):
+            return self._with(is_rough=False)
+        known = {name: vars(self)[name] for name in ("cost", "gradient") if name in vars(self)}
+        return Iterate(self.problem, self.x)._with(**known)
+
+    def with_jacobian(self, jacobian: Jacobian) -> "Iterate":
+        changed = self.at(self.x)
+        vars(changed).update(values=self.values, jacobian=jacobian)
+        return changed
+
+    def with_sizes(self, sizes: Array) -> "Iterate":
+        changed = self.at(self.x)
+        changed.sizes = sizes
+        return changed
+
+    def with_ceiling(self) -> "Iterate":
+        """Hold the rows that are precise here to that, however large x grows from here on."""
+        ceiling = tolerances.CEILING * self.problem.tolerance
+        ceilings = np.where(self.noise <= ceiling, ceiling, np.inf)
+        return self._with(problem=replace(self.problem, ceiling=ceilings))
+
+    def with_size_limit(self, evidence: str, limit: Array) -> "Iterate":
+        """Limit the variables' sizes, and keep this point feasible although that tightens rows."""
+        floor = np.minimum(2 * self.excess, self.tolerance)
+        limits = self.problem.size_limits | {evidence: limit}
+        problem = replace(self.problem, size_limits=limits, floor=floor)
+        return Iterate(problem, self.x, is_rough=self.is_rough)
+
+    # The constraints
+
+    @cached_property
+    def values(self) -> Array:
+        _ = self.jacobian  # the first one shows which rows are only rounding
+        return self.constraints.values(self.x)
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        return self.constraints.jacobian(self.x, is_rough=self.is_rough)
+
+    @cached_property
+    def tangent_space(self) -> TangentSpace:
+        """That of the base, if it is curved."""
+        return TangentSpace(self.problem.base, self.x)
+
+    @cached_property
+    def is_finite(self) -> bool:
+        if not all_finite(self.constraints.values(self.x)):
+            return False
+        return all_finite(self.row_scale)
+
+    @cached_property
+    def w(self) -> Array:
+        return np.concatenate([self.x, self.constraints.limits.clip(self.values)])
+
+    @cached_property
+    def excess(self) -> Array:
+        """How far each row lies outside its limits."""
+        return np.abs(self.values - self.w[self.x.size :])
+
+    @cached_property
+    def bound_slacks(self) -> BoundSlacks:
+        return BoundSlacks(self.constraints.box, self.w, self.scale)
+
+    def push_forward(self, change: Array) -> Array:
+        """Return the change of g(x) - s that a change of w causes, to first order."""
+        return self.jacobian.times(change[: self.x.size]) - change[self.x.size :]
+
+    def pull_back(self, multipliers: Array) -> Array:
+        """Return the gradient in w of `multipliers @ (g(x) - s)`."""
+        return np.concatenate([self.jacobian.transpose_times(multipliers), -multipliers])
+
+    @property
+    def rank_tolerance(self) -> float:
+        if (given := self.problem.options.rank_tolerance) is not None:
+            return given
+        if not self.constraints.is_by_differences:
+            return _EXACT_RANK
+        return _ROUGH_RANK if self.is_rough else _DIFFERENCED_RANK
+
+    def factorize(self, speed: Array) -> Factorization:
+        """Factorise the Jacobian of g(x) - s, with the columns scaled by `speed`."""
+        return self.problem.factorize(ScaledJacobian(self.jacobian, speed, self.rank_tolerance))
+
+    # Scales
+
+    @cached_property
+    def sizes(self) -> Array:
+        return self.problem.sizes(self.x)
+
+    @cached_property
+    def variable_scale(self) -> Array:
+        bounds = self.constraints.bounds
+        return self.sizes if bounds.is_free else np.minimum(self.sizes, bounds.width)
+
+    @cached_property
+    def plain_row_lengths(self) -> Array:
+        return self._lengths[0]
+
+    @cached_property
+    def row_scale(self) -> Array:
+        """How much each row changes when the variables change by their scale."""
+        return self._lengths[1]
+
+    def row_lengths(self, column_scale: Array) -> Array:
+        """Return the Euclidean lengths of the rows of J diag(column_scale)."""
+        return self.jacobian.row_lengths(column_scale)[0]
+
+    @cached_property
+    def scale(self) -> Array:
+        """The scale of each entry of w. A slack far from its bounds moves cheaply."""
+        limits = self.constraints.limits
+        if not limits.has_inequalities:
+            return np.concatenate([self.variable_scale, limits.width])
+        gap = limits.slack(self.w[self.x.size :])
+        slack = np.maximum(self.row_scale, np.where(np.isinf(gap), 1e6 * self.row_scale, gap))
+        slack = np.minimum(np.where(slack > 0, slack, 1.0), limits.width)
+        return np.concatenate([self.variable_scale, slack])
+
+    @cached_property
+    def noise(self) -> Array:
+        """An estimate of the error in each row's value: its rounding, or an equality's own noise.
+
+        An inequality has room inside, so its noise excuses no violation.
+        """
+        rounding = 2 * EPSILON * (self._lengths[2] + np.abs(self.values))
+        if (measured := self.constraints.measured_noise()) is None:
+            return rounding
+        return np.maximum(rounding, _DEVIATIONS * measured * self.constraints.limits.fixed)
+
+    @cached_property
+    def tolerance(self) -> Array:
+        """The violation that each row is allowed: less if it is flat, more if it is noisy."""
+        scale, bounds, problem = self.row_scale, self.constraints.bounds, self.problem
+        if bounds.has_fixed:
+            # A row is not flat just because its variables are fixed. Differences see no slope.
+            scale = np.where(scale > 0, scale + self.row_lengths(self.sizes * bounds.fixed), 1.0)
+        flatness = np.minimum(np.maximum(scale, tolerances.FLATTEST_ROW), 1.0)
+        excused = np.maximum(np.minimum(self.noise, problem.ceiling), problem.floor)
+        return np.maximum(problem.tolerance * flatness, excused)
+
+    @property
+    def rounding(self) -> Array:
+        """The violation at which a row is not worth polishing further."""
+        return np.maximum(self.noise, 1e-4 * self.tolerance)
+
+    def admits(self, values: Array) -> bool:
+        """Say whether a nearby point with these constraint values is feasible."""
+        return all_of(self.constraints.limits.excess(values) <= self.tolerance)
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.is_finite and all_of(self.excess <= self.tolerance)
+
+    # The Lagrangian
+
+    @cached_property
+    def residual(self) -> Array:
+        """r = ∇f + Jᵀλ, for x and for the slacks."""
+        of_x = self.gradient + self.jacobian.transpose_times(self.multipliers)
+        return np.concatenate([of_x, -self.multipliers])
+
+    @cached_property
+    def constraint_hessian(self) -> Hessian:
+        return self.constraints.hessian(self.x, self.multipliers, is_rough=self.is_rough)
+
+    @cached_property
+    def _lengths(self) -> list[Array]:
+        if not self.constraints.rows:
+            return [np.empty(0)] * 3
+        return self.jacobian.row_lengths(np.ones(self.x.size), self.variable_scale, self.x)
+
+    def _with(self, **changes: Any) -> "Iterate":
+        changed = object.__new__(Iterate)
+        known = vars(changed)
+        known.update(vars(self), **changes)
+        known.pop("residual", None)
+        known.pop("constraint_hessian", None)
+        return changed

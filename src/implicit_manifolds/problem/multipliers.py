@@ -1,0 +1,74 @@
+"""Lagrange multipliers in the user's shapes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, Mask
+from implicit_manifolds.linalg.jacobian import spans
+from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """The multipliers with which ∇f + Jcᵀ c + Jdᵀ d + bounds = 0 at a KKT point.
+
+    Entries of `d` and `bounds` are ≥ 0 at an upper bound, ≤ 0 at a lower one and 0 in between.
+    Each has the shape of what it belongs to, and is empty where there is no such constraint.
+    For a complex c, the Lagrangian's term is Re(vdot(multipliers.c, c)).
+    """
+
+    c: Any
+    d: Array
+    bounds: Any
+
+
+def bound_multipliers(constraints: Constraints, residual: Array) -> Array:
+    """Return the multipliers of the variables' bounds, given r = ∇f + Jᵀλ."""
+    bounds = constraints.bounds
+    return np.where(bounds.bounded | bounds.fixed, -residual[: constraints.variables], 0.0)
+
+
+def shaped_multipliers(problem: Problem, on_bounds: Array, on_rows: Array) -> Any:
+    """Return Multipliers, or on a product a list with one for each implicit factor."""
+    return _by_factor(problem, on_bounds, on_rows, _shaped)
+
+
+def shaped_flags(problem: Problem, active: Mask) -> Any:
+    """Lay out a boolean for each variable and then each row as the multipliers are."""
+
+    def flags(constraints: Constraints, on_bounds: Array, on_rows: Array) -> Multipliers:
+        found = _shaped(constraints, on_bounds, on_rows)
+        own = [a != 0 for a in found.bounds] if constraints.form.is_list else found.bounds != 0
+        return Multipliers(found.c != 0, found.d != 0, own)
+
+    numbers, n = active.astype(float), problem.constraints.variables
+    return _by_factor(problem, numbers[:n], numbers[n:], flags)
+
+
+def _by_factor(
+    problem: Problem,
+    on_bounds: Array,
+    on_rows: Array,
+    shape: Callable[[Constraints, Array, Array], Multipliers],
+) -> Any:
+    if not problem.factors:
+        is_builtin = problem.base.is_curved and not problem.constraints.rows
+        return None if is_builtin else shape(problem.constraints, on_bounds, on_rows)
+    parts = [factor.constraints for factor in problem.factors]
+    columns, rows = spans([p.variables for p in parts]), spans([p.rows for p in parts])
+    found = [
+        _by_factor(factor, on_bounds[own], on_rows[own_rows], shape)
+        for factor, own, own_rows in zip(problem.factors, columns, rows, strict=True)
+    ]
+    return found if any(found) else None
+
+
+def _shaped(constraints: Constraints, on_bounds: Array, on_rows: Array) -> Multipliers:
+    parts, none = {m.name: m.shaped(on_rows) for m in constraints.members}, np.empty(0)
+    return Multipliers(
+        parts.get("c", none), parts.get("d", none), constraints.form.shaped(on_bounds)
+    )

@@ -1,0 +1,115 @@
+"""The one description of a problem, which every front door builds."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import HessianUpdateStrategy
+
+from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.validation import at_least, number_in, one_of
+from implicit_manifolds.derivatives.backend import BACKENDS
+from implicit_manifolds.derivatives.definition import Definition
+from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
+from implicit_manifolds.problem.base import FLAT, Base
+from implicit_manifolds.problem.constraints import Constraints
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A cost, and how to get the derivatives that its definition lacks."""
+
+    definition: Definition
+    backend: str = "auto"
+    strategy: HessianUpdateStrategy | None = None
+    preconditioner: Callable[..., Any] | None = None
+    #: Whether the gradient may be called only where the cost may.
+    gradient_calls_cost: bool = False
+    #: Whether the user left it to us to trace or not, and to use exact Hessians or not.
+    may_economise: bool = False
+    #: On a curved base, the user's own Riemannian operators, of points and vectors in their form.
+    riemannian_gradient: Callable[[Any], Any] | None = None
+    riemannian_hessian: Callable[[Any, Any], Any] | None = None
+
+
+@dataclass(frozen=True)
+class SetOptions:
+    """The options of a set that every front door takes. See ImplicitManifold for their meaning."""
+
+    backend: str = "auto"
+    constraint_tolerance: float = 1e-8
+    rank_tolerance: float | None = None
+    dense_limit: float = 1e9
+    keep_feasible: bool = False
+
+    def __post_init__(self) -> None:
+        if self.backend == "pytorch":
+            object.__setattr__(self, "backend", "torch")
+        one_of(self.backend, "backend", BACKENDS)
+        number_in(self.constraint_tolerance, "constraint_tolerance", 0)
+        if self.rank_tolerance is not None:
+            number_in(self.rank_tolerance, "rank_tolerance", 0, 1)
+        at_least(self.dense_limit, "dense_limit", 1)
+
+
+@dataclass(frozen=True)
+class Hooks:
+    """What a user's subclass or options put in place of our own. None leaves ours."""
+
+    factorize: Callable[[ScaledJacobian], Factorization] | None = None
+    #: From a flat point to the typical magnitude of each variable near it.
+    sizes: Callable[[Array], Array] | None = None
+    #: An object with the method of a `Retraction`.
+    retraction: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise the `objective` over the `base`, subject to the rows and the box of `constraints`.
+
+    A run that learns something about the problem's scales goes on with a changed copy.
+    """
+
+    constraints: Constraints
+    options: SetOptions
+    #: Our own way to factorise, which remembers its analysis of a sparse pattern.
+    default_factorize: Callable[[ScaledJacobian], Factorization]
+    hooks: Hooks = field(default_factory=Hooks)
+    base: Base = FLAT
+    objective: Objective | None = None
+    #: On the clock of `time.time`. Past it, loops that factorise give up.
+    deadline: float = math.inf
+    #: The least size of each variable.
+    units: Array | float = 1.0
+    #: Upper limits on the sizes of variables that have proved small, by the name of the evidence.
+    size_limits: dict[str, Array] = field(default_factory=dict)
+    #: The most that rounding may excuse in each row, and what each may be off by in any case.
+    ceiling: Array | float = math.inf
+    floor: Array | float = 0.0
+    #: The problems of which this one is the product, if it is one.
+    factors: Sequence["Problem"] = ()
+
+    @property
+    def tolerance(self) -> float:
+        return self.options.constraint_tolerance
+
+    @property
+    def is_late(self) -> bool:
+        return time.time() > self.deadline
+
+    def sizes(self, x: Array) -> Array:
+        """Return the typical magnitude of each variable near x."""
+        own = self.hooks.sizes
+        sizes = np.maximum(np.abs(x), self.units) if own is None else own(x)
+        for limit in self.size_limits.values():
+            sizes = np.minimum(sizes, np.maximum(limit, np.abs(x)))
+        return np.where(self.base.mask, 1.0, sizes) if self.base.is_curved else sizes
+
+    def factorize(self, matrix: ScaledJacobian) -> Factorization:
+        return (self.hooks.factorize or self.default_factorize)(matrix)
+
+    def in_units(self, units: Array | float) -> "Problem":
+        return replace(self, units=units, hooks=replace(self.hooks, sizes=None))

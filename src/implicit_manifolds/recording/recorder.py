@@ -1,0 +1,128 @@
+"""Record functions at one point."""
+
+import inspect
+import math
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.errors import describe_error
+from implicit_manifolds.graph.function import Graph
+from implicit_manifolds.graph.operations import ROUND
+from implicit_manifolds.graph.tape import USER_CODE, Abort, Tape
+from implicit_manifolds.recording.arrays import (
+    Storage,
+    SymbolicArray,
+    as_array,
+    moved,
+)
+from implicit_manifolds.recording.primitives import copied
+from implicit_manifolds.recording.sandbox import Sandbox
+from implicit_manifolds.recording.scalars import Scalar
+from implicit_manifolds.recording.scientific import add_rules_of_loaded_modules
+
+
+@dataclass(frozen=True)
+class Recording:
+    """The results of the functions that have no fault, one after another, as a graph."""
+
+    graph: Graph
+    #: By each function's number: the file and line that stopped it, and why.
+    faults: dict[int, str]
+    #: Whether autograd may do better, because the code uses it or the arrays are too large.
+    suits_autograd: bool
+    #: Whether a call prints, or changes something that outlives it.
+    has_effects: bool
+    #: About how many microseconds a plain call takes.
+    call_work: float
+    #: How many branches were taken on an equality; and whether one has no guard at all.
+    ties: int
+    is_local: bool
+
+
+def record(
+    functions: Sequence[Callable[..., Any]],
+    x: Array,
+    deadline: float = math.inf,
+    widest: float = math.inf,
+) -> Recording:
+    """`x` has the shape that the functions take. Raises TimeLimitError past the deadline."""
+    add_rules_of_loaded_modules()
+    tape, sandbox, faults, results = Tape(x.size, deadline, widest), Sandbox(), dict[int, str](), []
+    argument = _variables(tape, x)
+    try:
+        with np.errstate(all="ignore"):
+            for number, function in enumerate(functions):
+                if argument.storage.is_written or argument.shape != x.shape:
+                    argument = _variables(tape, x)
+                tape.fault, mark = None, tape.mark()
+                found = _result(tape, sandbox, function, argument)
+                tape.require_time()
+                if tape.fault is None:
+                    results.append(found)
+                else:
+                    faults[number] = tape.fault
+                    tape.rewind(mark)
+            graph = _graph(tape, results)
+    finally:
+        tape.is_open = False
+    if any(group.operation is ROUND for group in graph.schedule.groups):
+        faults |= _rounding_faults(functions, x, deadline, tape.rounding_place)
+    calls = len(tape.singles) / 60 + len(tape.batches) + len(functions)
+    suits_autograd = sandbox.has_met_autograd or tape.is_too_large
+    work = calls + 3e-4 * graph.work
+    return Recording(
+        graph, faults, suits_autograd, sandbox.has_changed, work, tape.ties, tape.is_local
+    )
+
+
+def _variables(tape: Tape, x: Array) -> SymbolicArray:
+    return SymbolicArray(x.copy(), np.arange(1.0, x.size + 1).reshape(x.shape), Storage(tape))
+
+
+def _result(tape: Tape, sandbox: Sandbox, function: Callable[..., Any], argument: Any) -> Any:
+    """A Scalar or a flat array. It has no meaning if the tape has a fault."""
+    try:
+        found = sandbox(function)(argument)
+        return found if type(found) is Scalar else as_array(found).astype(float).ravel()
+    except Abort:
+        pass
+    except Exception as error:  # the plain call works, so the recording is at fault
+        frames = traceback.walk_tb(error.__traceback__)
+        lines = [(f.f_code.co_filename, line) for f, line in frames if USER_CODE in f.f_globals]
+        place = "{}, line {}: ".format(*lines[-1]) if lines else ""
+        tape.fault = tape.fault or place + describe_error(error)
+    return None
+
+
+def _graph(tape: Tape, results: list[Any]) -> Graph:
+    if results and all(type(each) is Scalar for each in results):
+        outputs = as_array(results)
+    else:
+        outputs = moved(lambda *parts: np.concatenate(parts, None), np.zeros(0), *results)
+    tape.lift_limits()
+    nodes = copied(outputs, tape)
+    return Graph(tape, np.arange(nodes.start, nodes.stop))
+
+
+def _rounding_faults(
+    functions: Sequence[Callable[..., Any]], x: Array, deadline: float, place: str
+) -> dict[int, str]:
+    if len(functions) == 1:
+        return {0: f"{place}its result is rounded"}
+    alone = (record([function], x, deadline).faults for function in functions)
+    return {number: faults[0] for number, faults in enumerate(alone) if faults}
+
+
+def place_of(function: Any) -> str:
+    """Where a function is defined, as the start of a message."""
+    while not hasattr(function := inspect.unwrap(function), "__code__"):
+        inner = getattr(function, "func", None) or getattr(type(function), "__call__", None)  # noqa: B004
+        if inner is None or not (hasattr(inner, "__code__") or hasattr(function, "func")):
+            return ""
+        function = inner
+    return f"{function.__code__.co_filename}, line {function.__code__.co_firstlineno}: "

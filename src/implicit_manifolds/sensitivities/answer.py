@@ -1,0 +1,112 @@
+"""A run's last point, with all that `hess_inv` and sensitivities need of it."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from implicit_manifolds.common.arrays import Array, Mask
+from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.errors import (
+    DenseLimitError,
+    MissingHessianError,
+    NoHessianError,
+    OversizedHessianError,
+    SensitivityError,
+)
+from implicit_manifolds.problem.iterate import Iterate
+from implicit_manifolds.sensitivities.active import ActiveConstraints
+from implicit_manifolds.sensitivities.flat_inverse import FlatInversion
+from implicit_manifolds.sensitivities.riemannian_inverse import (
+    LARGEST_DENSE_INVERSE,
+    RiemannianInversion,
+)
+from implicit_manifolds.steps.choice import StepChoice
+from implicit_manifolds.steps.cost import Cost, Counts
+from implicit_manifolds.steps.model import StepModel
+
+
+class Covariance(np.ndarray[Any, Any]):
+    """An array that also has the method of L-BFGS-B's `hess_inv`."""
+
+    def todense(self) -> Array:
+        return np.array(self)
+
+
+class Answer:
+    """The model at a run's last point. Vectors are flat."""
+
+    def __init__(self, model: StepModel, choice: StepChoice, *, has_kink: bool) -> None:
+        self.model, self.iterate, self._cost = model, model.iterate, model.context.cost
+        self._choice, self._has_kink = choice, has_kink
+        self.constraints = ActiveConstraints(model.optimality)
+
+    @property
+    def active(self) -> Mask:
+        return self.constraints.active
+
+    @cached_property
+    def inverse(self) -> Any:
+        """Z (Zᵀ W Z)⁻¹ Zᵀ, where Z spans the moves that keep all that is held."""
+        self._require_same_data()
+        if self._has_kink:
+            raise SensitivityError("The answer is at a kink, where there is no Hessian.")
+        if self.iterate.problem.base.is_curved:
+            return RiemannianInversion(self.model, self._choice, self.constraints).invert()
+        return FlatInversion(self.model, self.constraints).invert()
+
+    def hess_inv(self) -> Any:
+        inverse = self.inverse
+        if isinstance(inverse, LinearOperator) and inverse.shape[0] > LARGEST_DENSE_INVERSE:
+            return inverse
+        return np.asarray(inverse).view(Covariance)
+
+    @property
+    def is_by_differences(self) -> bool:
+        return self._cost.is_by_differences or self.iterate.constraints.is_by_differences
+
+    def shaped(self, x: Array) -> Any:
+        """Return flat numbers in the form of the user's point."""
+        return self.iterate.constraints.form.shaped(x)
+
+    def differentiated(self, there: Iterate) -> Iterate | None:
+        """Add the cost and its gradient to an iterate of a problem like this, with other data."""
+        cost = Cost(there, Counts())
+        if cost.differences is not None and self._cost.differences is not None:
+            cost.differences.resume(self._cost.differences.steps)
+        return cost.differentiate(there, cost.first_value)
+
+    def moved(self, move: Array) -> Array:
+        """Return the point after a tangent move. It is on the base, but may be off the rows."""
+        here = self.iterate
+        if not here.problem.base.is_curved:
+            return here.x + move
+        return here.tangent_space.retract(here.tangent_space.nearest_tangent(move), here.x + move)
+
+    def _require_same_data(self) -> None:
+        here, verdict = self.iterate, self.model.optimality
+        change = abs(float(self._cost.function.plain_value(here.x)[0]) - here.cost)
+        has_changed = (
+            change > 100 * max(verdict.noise, self._cost.noise) + 1e-10 * verdict.gradient_size
+        )
+        changes = np.abs(here.constraints.plain_values(here.x) - here.values)
+        if has_changed or (changes > 100 * here.tolerance).any():
+            raise SensitivityError(
+                "The functions' data have changed since this run. Read hess_inv before they do."
+            )
+
+
+def hess_inv_of(warm_state: Any) -> Any:
+    """Return a result's `hess_inv`. Each error is also an AttributeError, so `hasattr` says no."""
+    if (answer := getattr(warm_state, "answer", None)) is None:
+        raise NoHessianError(
+            "This result has no hess_inv. It takes a run that converged, and must be read once "
+            "before the result is pickled or copied."
+        )
+    try:
+        with np.errstate(all="ignore"):
+            return answer.hess_inv()
+    except SensitivityError as error:
+        raise MissingHessianError(str(error)) from None
+    except DenseLimitError as error:
+        raise OversizedHessianError(str(error)) from None

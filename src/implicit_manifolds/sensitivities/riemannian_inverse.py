@@ -1,0 +1,113 @@
+"""The inverse of the Riemannian Hessian, where the base is curved."""
+
+import math
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse.linalg import LinearOperator
+
+from implicit_manifolds.common.arrays import Array, LinearMap, unit_vector
+from implicit_manifolds.errors import NoHessianError
+from implicit_manifolds.linalg.inverse import definite_root
+from implicit_manifolds.linalg.projected_cg import CgLimits, projected_cg
+from implicit_manifolds.sensitivities.active import ActiveConstraints, has_vanishing_curvature
+from implicit_manifolds.steps.choice import StepChoice
+from implicit_manifolds.steps.curves import Model
+from implicit_manifolds.steps.model import StepModel
+
+#: Up to this many variables, `hess_inv` is a dense array.
+LARGEST_DENSE_INVERSE = 2000
+
+
+class RiemannianInversion:
+    def __init__(self, last: StepModel, choice: StepChoice, constraints: ActiveConstraints) -> None:
+        self._model, self._choice, self._constraints = cast(Model, last), choice, constraints
+        self._space = last.iterate.tangent_space
+
+    def invert(self) -> Any:
+        constraints, model = self._constraints, self._model
+        if any(factor.manifold.point_layout != 1 for factor in model.iterate.problem.base.factors):
+            raise NoHessianError(
+                "There is no hess_inv on a manifold whose point is a factorisation, because the "
+                "factors are not unique. Write the set by its equations, as an ImplicitManifold."
+            )
+        if (weak := constraints.active & ~constraints.held).any():
+            raise constraints.weakly_active(int(np.argmax(weak)))
+        inverse: Any = _IterativeInverse(self._by_iterations, constraints.variables)
+        solve: LinearMap = self._solve
+        if constraints.variables <= LARGEST_DENSE_INVERSE:
+            inverse, solve = self._dense()
+        point = model.retract(solve(model.gradient) * -0.5)
+        ahead = None if point is None else self._choice.precise(model, point, model.cost)
+        for target in (model.gradient, self._adjoint(constraints.flattest_force(inverse))):
+            move = solve(target)
+            if has_vanishing_curvature(*(_curvature(m, move) for m in (model, ahead or model))):
+                raise constraints.singular(model.embed(move))
+        return inverse
+
+    def _by_iterations(self, force: Array) -> Array:
+        return self._model.embed(self._solve(self._adjoint(force)))
+
+    def _solve(self, target: Array) -> Array:
+        """Return the tangent vector whose product with the Hessian is `target`."""
+        model = self._model
+        accuracy = 1e-10 * model.norm(target)
+        limits = CgLimits(accuracy, accuracy, 0, 10 * model.dimension + 10, math.inf)
+        found = projected_cg(model, -target, math.inf, limits)
+        if found.negative is not None or found.iterations == limits.max_iterations:
+            flat = found.step if found.negative is None else found.negative
+            raise self._constraints.singular(model.embed(flat))
+        return np.asarray(found.step)
+
+    def _dense(self) -> tuple[Array, LinearMap]:
+        """Return the inverse, and a solve from the same factors.
+
+        The basis is the gradients of some coordinates, so an inner product with it is a look-up.
+        """
+        model, size = self._model, self._model.gradient.size
+        gradients = np.array([self._gradient(unit_vector(size, index)) for index in range(size)])
+        gram = np.array([self._space.embed(vector) for vector in gradients])
+        order = scipy.linalg.qr(gram, mode="r", pivoting=True)[1]
+        pivots = order[: model.dimension - model.frame.factorization.rank]
+        basis = gradients[pivots]
+        columns = np.reshape([model.embed(v) for v in basis], (-1, model.point.size)).T
+        reduced = [self._space.embed(model.hessian(vector))[pivots] for vector in basis]
+        root, flat = definite_root(np.reshape(reduced, (len(basis), len(basis))))
+        if flat is not None:
+            raise self._constraints.singular(columns @ flat)
+        moves = columns @ root
+        return moves @ moves.T, lambda v: root @ (self._space.embed(v)[pivots] @ root) @ basis
+
+    def _gradient(self, force: Array) -> Array:
+        is_moving = self._model.frame.curves.speed > 0
+        return self._model.frame.factorization.project(self._space.adjoint(force) * is_moving)
+
+    def _adjoint(self, force: Array) -> Array:
+        """Return the tangent vector whose inner products are those of a force on x."""
+        return self._gradient(self._model.pull(force, 0 * self._model.gradient))
+
+
+class _IterativeInverse(LinearOperator):
+    """Each product is a run of CG. It needs the user's functions, so a pickle has no use for it."""
+
+    is_transient = True
+
+    def __init__(self, product: Callable[[Array], Array], size: int) -> None:
+        cast(Any, super()).__init__(np.float64, (size, size))
+        self._product = product
+
+    def todense(self) -> Array:
+        return np.column_stack([self._matvec(column) for column in np.eye(self.shape[0])])
+
+    def _matvec(self, vector: Array) -> Array:
+        return self._product(np.ravel(vector).astype(float))
+
+    def _adjoint(self) -> "_IterativeInverse":
+        return self
+
+
+def _curvature(model: Any, vector: Array) -> float:
+    tangent = model.project(vector)
+    return float(model.inner(tangent, model.hessian(tangent)))

@@ -1,0 +1,123 @@
+"""Find what keeps Newton's method from converging: a kink, or a gradient that vanishes.
+
+A kink shows in how f(x + d) + f(x - d) - 2 f(x) shrinks with d: as its square where f is smooth,
+as d itself at a kink, and not at all where it is noise.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import (
+    EPSILON,
+    Array,
+    Mask,
+)
+from implicit_manifolds.geometry.probes import Probes
+from implicit_manifolds.problem import tolerances
+from implicit_manifolds.problem.iterate import Iterate
+from implicit_manifolds.steps.model import StepModel
+
+# The lengths of the probes for a kink: in millionths of each size, and in steps of differences.
+_WIDE, _CLOSE = (0.01, 0.1, 1.0, 10.0, 100.0, 1e3, 1e4), (1.0, 10.0, 100.0)
+# At a kink a run keeps slipping off a constraint, so one that is this near counts as binding.
+_BINDING = 1e-2
+_REFORMULATE = (
+    "(it is not smooth) at this point, as abs, max, min or a norm at zero have. Reformulate it: "
+    "replace abs(u) by a new variable t with -t <= u <= t, or max(u) by t with u <= t, or square "
+    "the norm."
+)
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """`levels` are for RootedConstraints, if a gradient vanishes."""
+
+    message: str
+    kinked_rows: Mask | None = None
+    levels: Array | None = None
+    subject: str = "the cost"
+
+
+def diagnose(model: StepModel, *, is_solution: bool = False) -> Diagnosis | None:
+    """Look for a fault of the rows or of the cost.
+
+    At what seems a solution, only a kink within the steps of differences matters.
+    """
+    here, cost = model.iterate, model.context.cost
+    differences = cost.differences
+    if not is_solution and (found := diagnose_rows(model.iterate)) is not None:
+        return found
+    lengths, multiples = 1e-6 * here.variable_scale, tuple[float, ...](_WIDE)
+    if (
+        is_solution
+        and differences is not None
+        and not cost.is_noisy
+        and model.kkt_error <= tolerances.ACCEPTABLE
+    ):
+        lengths, multiples = differences.steps, _CLOSE
+    line, gradient = (
+        Probes(here).active_line(lengths, multiples[-1]),
+        model.iterate.gradient,
+    )
+
+    def bend(multiple: float) -> Array:
+        ends = [end for sign in (1, -1) if (end := line(sign * multiple)) is not None]
+        rises = [cost.probe(y) - model.cost - gradient @ (y - here.x) for y in ends]
+        return np.array([sum(rises) if len(ends) == 2 else np.nan])
+
+    is_kinked = _grows_linearly(bend, multiples, lambda _: np.array([model.noise])).any()
+    return Diagnosis(f"The cost has a kink {_REFORMULATE}") if is_kinked else None
+
+
+def diagnose_rows(here: Iterate) -> Diagnosis | None:
+    """Find an active constraint that has a kink or a zero gradient at this point."""
+    constraints = here.constraints
+    binds = constraints.limits.slack(here.values) <= _BINDING * np.maximum(
+        here.row_scale, here.tolerance
+    )
+    if not binds.any():
+        return None
+    direction = Probes(here).free_direction(1e-6 * here.variable_scale, _WIDE[-1])
+
+    def bend(multiple: float) -> Array:
+        ends = (constraints.values(here.x + sign * multiple * direction) for sign in (1, -1))
+        return sum(ends) - 2 * here.values
+
+    def rounding(multiple: float) -> Array:
+        """The probes are rounded too, which matters where the row's own terms are tiny."""
+        return here.noise + 2 * EPSILON * abs(multiple) * slopes
+
+    slopes = here.row_lengths(direction)
+    if (kinked := binds & _grows_linearly(bend, _WIDE, rounding)).any():
+        name = constraints.row_name(int(np.argmax(kinked)))
+        rows = kinked & ~constraints.limits.fixed
+        return Diagnosis(f"{name} has a kink {_REFORMULATE}", rows, subject=name)
+    rise = np.abs(bend(_WIDE[-2]))
+    is_flat = (rise > 10 * _WIDE[-2] * slopes + 100 * here.noise) & (here.multipliers != 0)
+    is_flat |= (rise > 100 * here.noise) & (slopes == 0) & constraints.limits.fixed
+    if not (is_flat := is_flat & binds).any():
+        return None
+    message = (
+        f"The gradient of {constraints.row_name(int(np.argmax(is_flat)))} vanishes on the set, so "
+        "no multipliers exist. Reformulate it without the square: write u = 0 for u**2 = 0, and "
+        "one equation for each term of a sum of squares."
+    )
+    levels = is_flat * np.minimum(1e-4 * rise, here.problem.tolerance / 10)
+    return Diagnosis(message, levels=levels)
+
+
+def _grows_linearly(
+    bend: Callable[[float], Array], multiples: Sequence[float], noise: Callable[[float], Array]
+) -> Mask:
+    """Say whether each bend grows tenfold twice in a row, where a smooth one grows 100-fold."""
+    last = bend(multiples[0])
+    streak = np.zeros(last.size)
+    for number, multiple in enumerate(multiples[1:], 1):
+        if not (streak + len(multiples) - number >= 2).any() or (streak >= 2).any():
+            break
+        following = bend(multiple)
+        ratio = following / np.where(np.abs(last) > 10 * noise(multiples[number - 1]), last, np.nan)
+        last, streak = following, (streak + 1) * ((ratio > 6) & (ratio < 25))
+    return streak >= 2

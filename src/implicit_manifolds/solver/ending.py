@@ -1,0 +1,151 @@
+"""What a run has come to: its best point, the evidence there, and a message."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, Mask
+from implicit_manifolds.problem import tolerances
+from implicit_manifolds.problem.multipliers import bound_multipliers
+from implicit_manifolds.problem.problem import Problem
+from implicit_manifolds.sensitivities.answer import Answer
+from implicit_manifolds.solver.loop import Loop
+from implicit_manifolds.solver.status import (
+    AT_KINK,
+    IN_HULL,
+    NOISY,
+    NOISY_ROWS,
+    SHORT_STEP,
+    STALL_ADVICE,
+    StartError,
+    Status,
+)
+from implicit_manifolds.steps.cost import Counts
+from implicit_manifolds.steps.model import StepModel
+from implicit_manifolds.steps.warm_state import WarmState
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The KKT conditions at a run's last point. Arrays are flat, and NaN where nothing is known."""
+
+    model: StepModel
+    gradient: Array
+    on_bounds: Array
+    #: The variables and then the rows that are at a limit.
+    active: Mask
+
+
+@dataclass
+class Ending:
+    """The outcome of a run, which each front door puts into its own form."""
+
+    problem: Problem
+    status: Status
+    message: str
+    x: Array
+    cost: float
+    counts: Counts
+    derivatives: dict[str, str]
+    violation: float
+    iterations: int = 0
+    step_size: float = 0.0
+    warm_state: WarmState | None = None
+    #: None if the gradient at the point is not known.
+    evidence: Evidence | None = None
+    seconds: float = 0.0
+    #: The reports of all iterates, field by field, if a log was asked for.
+    log: dict[str, list[Any]] | None = None
+
+
+def failed_start(problem: Problem, loop: Loop, error: StartError) -> Ending:
+    assert problem.objective is not None
+    derivatives = {problem.objective.definition.name: "not differentiated"}
+    return Ending(
+        problem,
+        error.status,
+        str(error),
+        error.point,
+        error.cost,
+        loop.counts,
+        derivatives,
+        problem.constraints.violation(error.point),
+    )
+
+
+def conclude(problem: Problem, loop: Loop, status: Status) -> Ending:
+    """Report a run that has begun. If it has not converged, it ends at its lowest point."""
+    state, choice = loop.state, loop.choice
+    model: StepModel | None = state.model
+    message, (x, cost) = _explain(loop, status), (state.model.point, state.model.cost)
+    if status is not Status.CONVERGED:
+        best = state.lowest if state.lowest.cost < cost - state.model.noise else state.model
+        model, x, cost = best, best.point, best.cost
+        if (trial := choice.context.cost.lowest_trial)[1] < cost - best.noise:
+            is_urgent = status in (Status.INTERRUPTED, Status.MAX_TIME)
+            model, (x, cost) = None if is_urgent else choice.following(state.model, *trial), trial
+    warm = choice.warm_state(state.model.iterate)
+    ending = Ending(
+        problem,
+        status,
+        message,
+        x,
+        cost,
+        loop.counts,
+        _derivatives(loop),
+        problem.constraints.violation(x),
+        state.iteration,
+        state.step_size,
+        warm,
+    )
+    if model is not None:
+        has_kink = model.is_certified and loop.remedies.diagnosis is not None
+        answer = Answer(model, choice, has_kink=has_kink)
+        warm.answer = answer if status is Status.CONVERGED else None
+        ending.evidence = _evidence(model, answer.active)
+    return ending
+
+
+def _evidence(model: StepModel, active: Mask) -> Evidence:
+    """Differences cannot tell the slope in a variable that is fixed."""
+    here, constraints = model.iterate, model.iterate.constraints
+    gradient, on_bounds = here.gradient, bound_multipliers(constraints, here.residual)
+    if constraints.bounds.has_fixed:
+        is_by_differences = model.context.cost.is_by_differences
+        gradient = np.where(constraints.bounds.fixed & is_by_differences, np.nan, gradient)
+        is_unknown = is_by_differences or constraints.is_by_differences
+        on_bounds = np.where(constraints.bounds.fixed & is_unknown, np.nan, on_bounds)
+    return Evidence(model, gradient, on_bounds, active)
+
+
+def _explain(loop: Loop, status: Status) -> str:
+    model, diagnosis = loop.state.model, loop.remedies.diagnosis
+    cost, constraints = model.context.cost, model.iterate.constraints
+    if status is Status.CONVERGED:
+        if model.is_certified:
+            return AT_KINK.format(diagnosis.subject) if diagnosis else IN_HULL
+        if cost.differences is not None and (
+            cost.is_noisy or model.kkt_error > tolerances.ACCEPTABLE
+        ):
+            return NOISY.format(cost.noise)
+        noise = constraints.measured_noise()
+        if noise is not None:
+            return NOISY_ROWS.format(noise.max())
+        is_rounded = model.kkt_error > max(tolerances.ACCEPTABLE, model.context.tolerance)
+        return NOISY.format(model.optimality.measured.hidden_gain) if is_rounded else status.message
+    if status is not Status.STALLED:
+        return status.message
+    if (why := constraints.why_rooted or (diagnosis and diagnosis.message)) is not None:
+        return f"Stalled. {why}"
+    if cost.differences is not None and cost.differences.is_step_too_short:
+        return f"{status.message} {SHORT_STEP}"
+    is_given = any(f.has_given_derivatives for f in (cost.function, *constraints.functions))
+    return status.message + STALL_ADVICE * (is_given or bool(cost.objective.riemannian_gradient))
+
+
+def _derivatives(loop: Loop) -> dict[str, str]:
+    secant, cost = loop.choice.hessians.secant, loop.choice.context.cost
+    constraints = loop.state.model.iterate.constraints
+    of_rows = constraints.describe(by_secant=secant is not None and secant.covers_constraints)
+    return {cost.function.name: cost.describe(secant is not None and secant.covers_cost)} | of_rows

@@ -1,0 +1,144 @@
+"""What a run tells its user: each iterate, and why it ended."""
+
+import math
+import time
+from dataclasses import asdict, dataclass
+from enum import IntEnum
+from typing import Any
+
+from implicit_manifolds.common.arrays import Array
+
+
+class Status(IntEnum):
+    """Only CONVERGED is a success. The numbers are `status` in SciPy's result."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    MAX_TIME = 2
+    MAX_COST_EVALUATIONS = 3
+    SMALL_STEP = 4
+    SMALL_COST_CHANGE = 5
+    STALLED = 6
+    INFEASIBLE = 7
+    UNBOUNDED = 8
+    NOT_FINITE = 9
+    INTERRUPTED = 10
+    CALLBACK = 99
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_RESUME = "The point is the best feasible one so far; restart from it"
+
+NOISY = (
+    "Converged: the KKT conditions hold to within the noise of the cost, about {:.0e}. That noise "
+    "set the accuracy."
+)
+NOISY_ROWS = (
+    "Converged: the KKT conditions hold to within the noise of the constraints, about {:.0e}. That "
+    "noise set the accuracy."
+)
+IN_HULL = (
+    "Converged: the KKT conditions hold for a mean of the gradients at nearby points, so zero lies "
+    "in their hull."
+)
+AT_KINK = (
+    "Converged where {} has a kink: the KKT conditions hold for a mean of the gradients at nearby "
+    "points, so zero lies in their hull."
+)
+_NOT_FINITE_ON_THE_SET = (
+    "A function gave NaN or inf at every feasible point that was found, such as the one returned. "
+    "Check its data for NaN or inf, add bounds that keep x where it is defined, or give a feasible "
+    "point to begin from."
+)
+TOO_LATE = "Stopped at the time limit before a feasible point was found."
+TOO_LONG = "Stopped at the iteration limit before a feasible point was found. Raise the limit."
+SHORT_STEP = "The step of the differences is too short for the noise: leave it unset."
+STALL_ADVICE = " Test the derivatives that you gave with check_derivatives."
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged: the KKT conditions hold.",
+    Status.MAX_ITERATIONS: f"Stopped at the iteration limit. {_RESUME} or raise the limit.",
+    Status.MAX_TIME: f"Stopped at the time limit. {_RESUME} or raise max_time.",
+    Status.MAX_COST_EVALUATIONS: (
+        f"Stopped at the limit on cost evaluations. {_RESUME} or raise max_cost_evaluations."
+    ),
+    Status.SMALL_STEP: (
+        "The step fell below min_step_size before the KKT conditions held. Lower min_step_size."
+    ),
+    Status.SMALL_COST_CHANGE: (
+        "The cost changed by less than min_cost_change before the KKT conditions held. "
+        "Lower min_cost_change."
+    ),
+    Status.STALLED: (
+        "Stalled: no step lowers the cost, yet the KKT conditions do not hold. The problem may be "
+        "noisy, not smooth, or degenerate at this point."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints seem infeasible: no feasible point was found. Check them, or try another "
+        "start."
+    ),
+    Status.UNBOUNDED: (
+        "The cost seems unbounded below: it keeps falling, without limit or as the point runs "
+        "away. Check its sign, or add bounds."
+    ),
+    Status.NOT_FINITE: (
+        "A function gave NaN or inf at the start. Check its data for NaN or inf, start elsewhere, "
+        "or add bounds that keep x where it is defined."
+    ),
+    Status.INTERRUPTED: f"Interrupted from the keyboard. {_RESUME} to go on.",
+    Status.CALLBACK: f"Stopped by the callback. {_RESUME} to go on.",
+}
+
+
+class StartError(Exception):
+    """A run cannot begin. It ends with this status and message, at this point."""
+
+    def __init__(self, status: Status, message: str, point: Array, cost: float = math.nan) -> None:
+        super().__init__(message)
+        self.status, self.point, self.cost = status, point, cost
+
+
+def not_finite(point: Array, cost: float, is_given: bool = True, name: str = "") -> StartError:
+    """`is_given` is false of a point that phase 1 found. `name` is the cost's argument."""
+    of_cost = f"The cost is {cost}{f', from {name}' if name else ''}."
+    culprit = "The gradient of the cost is not finite." if math.isfinite(cost) else of_cost
+    message = Status.NOT_FINITE.message if is_given else _NOT_FINITE_ON_THE_SET
+    return StartError(Status.NOT_FINITE, f"{message} {culprit}", point)
+
+
+_HEADER = (
+    f"{'Iteration':>9}  {'Cost':>22}  {'Gradient norm':>13}  {'KKT error':>9}  "
+    f"{'Violation':>9}  {'Step':>9}  {'Cost calls':>10}"
+)
+
+
+@dataclass(frozen=True)
+class IterateReport:
+    """What a callback sees of a feasible iterate. `step_size` is its distance from the last."""
+
+    iteration: int
+    point: Any
+    cost: float
+    gradient_norm: float
+    kkt_error: float
+    violation: float
+    step_size: float
+    cost_evaluations: int
+
+
+def add_to_log(log: dict[str, list[Any]], iterate: IterateReport) -> None:
+    for key, value in {"time": time.time(), **asdict(iterate)}.items():
+        log.setdefault(key, []).append(value)
+
+
+def print_row(iterate: IterateReport) -> None:
+    if iterate.iteration == 0:
+        print(_HEADER, "-" * len(_HEADER), sep="\n")
+    print(
+        f"{iterate.iteration:9d}  {iterate.cost:+22.14e}  {iterate.gradient_norm:13.2e}  "
+        f"{iterate.kkt_error:9.2e}  {iterate.violation:9.2e}  {iterate.step_size:9.2e}  "
+        f"{iterate.cost_evaluations:10d}"
+    )

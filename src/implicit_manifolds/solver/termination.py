@@ -1,0 +1,175 @@
+"""The state of a run, the test of its progress, and the test that ends it (section 2)."""
+
+import enum
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, fields
+
+from implicit_manifolds.common.validation import at_least
+from implicit_manifolds.problem import tolerances
+from implicit_manifolds.solver.status import Status
+from implicit_manifolds.steps.model import Step, StepModel
+
+
+class Situation(enum.Flag):
+    """What the test of progress has found."""
+
+    STARTING = enum.auto()
+    ADVANCING = enum.auto()
+    #: The cost falls, but the KKT error does not.
+    SLOW = enum.auto()
+    STALLED = enum.auto()
+    #: The KKT conditions seem to hold.
+    SOLVED = enum.auto()
+
+    STUCK = SLOW | STALLED
+    ENDING = STALLED | SOLVED
+    HALTED = SLOW | STALLED | SOLVED
+
+
+class Remedy:
+    """`apply` gives a model to go on from, or None. Each is tried once, until the cost has fallen.
+
+    A long one yields instead, once an iteration: a model, or None if it has not moved. A check is
+    due again after every step.
+    """
+
+    def __init__(
+        self,
+        when: Situation,
+        apply: Callable[[StepModel], StepModel | Iterator[StepModel | None] | None],
+        *,
+        is_check: bool = False,
+    ) -> None:
+        self.when, self.apply, self.is_check = when, apply, is_check
+
+
+@dataclass(frozen=True)
+class StoppingRules:
+    max_time: float
+    max_iterations: float
+    min_gradient_norm: float
+    min_step_size: float
+    min_cost_change: float
+    max_cost_evaluations: float
+
+    def __post_init__(self) -> None:
+        for rule in fields(self):
+            at_least(getattr(self, rule.name), rule.name, 0)
+
+
+@dataclass
+class Mark:
+    """Where the run stood when it last did well, and the steps since."""
+
+    cost: float
+    error: float
+    steps: int = 0
+
+
+@dataclass
+class State:
+    """All that the loop knows. Only `loop` and `assess` change it."""
+
+    model: StepModel
+    #: The iterate of least cost.
+    lowest: StepModel
+    situation: Situation = Situation.STARTING
+    iteration: int = 0
+    #: The iterations, and the passes that only changed the model. They count against the limit.
+    passes: int = 0
+    step_size: float = 0.0
+    previous_step_size: float = math.inf
+    #: The model from which the last line search began, and its step.
+    last_step: tuple[StepModel, Step] | None = None
+    cost_change: float = math.inf
+    #: The size of the point, and its first size.
+    size: float = 1.0
+    first_size: float = 1.0
+    #: The last gain of any kind, and the last gain of a digit in the KKT error.
+    last_gain: Mark = field(default_factory=lambda: Mark(math.inf, math.inf))
+    last_digit: Mark = field(default_factory=lambda: Mark(math.inf, math.inf))
+    #: Multiplies the model's patience. It grows each time that the run is found slow.
+    patience: float = 1.0
+    #: The remedies that have been tried since the cost was `tried_cost`, and one that is at work.
+    tried: set[Remedy] = field(default_factory=set)
+    tried_cost: float = math.inf
+    remedy: Iterator[StepModel | None] | None = None
+    #: Whether no remedy is left, and whether the callback has asked to stop.
+    is_exhausted: bool = False
+    is_stopped: bool = False
+
+
+def is_converged(model: StepModel) -> bool:
+    return model.optimality.is_met or (model.is_spent and model.optimality.is_acceptable)
+
+
+def without_steps(model: StepModel) -> Situation:
+    """Return the situation of a run whose steps have stopped doing any good."""
+    return Situation.SOLVED if model.optimality.is_acceptable else Situation.STALLED
+
+
+def assess(state: State, rules: StoppingRules) -> Situation:
+    """Test the progress after a step, and move the state's marks."""
+    model, gain, digit = state.model, state.last_gain, state.last_digit
+    if is_converged(model):
+        return Situation.SOLVED
+    gain.steps, digit.steps = gain.steps + 1, digit.steps + 1
+    fall = gain.cost - model.cost if model.is_monotone else state.cost_change
+    if model.error < 0.7 * gain.error or fall > 2 * model.noise:
+        gain = state.last_gain = Mark(model.cost, min(gain.error, model.error))
+    if model.error < digit.error / 10:
+        digit = state.last_digit = Mark(model.cost, model.error)
+    if (
+        gain.steps >= tolerances.LAST_STEPS or _small_step(state, rules)
+    ) and model.optimality.is_acceptable:
+        return Situation.SOLVED
+    if gain.steps >= tolerances.IDLE_STEPS:
+        return Situation.STALLED
+    if max(digit.steps, model.wasted_steps) < state.patience * model.patience:
+        return Situation.ADVANCING
+    is_negligible = abs(digit.cost - model.cost) <= tolerances.NEGLIGIBLE * abs(model.cost)
+    return without_steps(model) if is_negligible and digit.steps else Situation.SLOW
+
+
+def termination(
+    state: State, rules: StoppingRules, *, has_diagnosis: bool, is_lenient: bool
+) -> Status | None:
+    """Say why the run ends, if it does. It changes nothing."""
+    model, context = state.model, state.model.context
+    is_solved = state.situation is Situation.SOLVED
+    if state.is_stopped:
+        return Status.CALLBACK
+    if state.is_exhausted:
+        if is_solved and (model.is_certified or not has_diagnosis):
+            return Status.CONVERGED
+        return (
+            Status.UNBOUNDED if state.size > tolerances.FAR * state.first_size else Status.STALLED
+        )
+    # An answer on the last iteration still gets its checks, unless they have moved on from it.
+    if is_solved and state.remedy is None and state.passes <= rules.max_iterations:
+        return None
+    has_plunged = model.cost < -tolerances.HUGE * max(1.0, abs(context.scale.first_cost))
+    if has_plunged or state.step_size > tolerances.HUGE:
+        return Status.UNBOUNDED
+    is_strict = model.is_monotone and not is_lenient and state.remedy is None
+    return (_small_step(state, rules) if is_strict else None) or _limit(state, rules)
+
+
+def _small_step(state: State, rules: StoppingRules) -> Status | None:
+    if state.cost_change == math.inf:
+        return None
+    if state.step_size < rules.min_step_size:
+        return Status.SMALL_STEP
+    return Status.SMALL_COST_CHANGE if state.cost_change < rules.min_cost_change else None
+
+
+def _limit(state: State, rules: StoppingRules) -> Status | None:
+    context = state.model.context
+    if state.passes >= rules.max_iterations:
+        return Status.MAX_ITERATIONS
+    if context.is_late:
+        return Status.MAX_TIME
+    if context.counts.costs >= rules.max_cost_evaluations:
+        return Status.MAX_COST_EVALUATIONS
+    return None

@@ -1,0 +1,159 @@
+"""Begin from an earlier result.
+
+The predictor follows the change of the constraints to a feasible point, by the move that the
+earlier quadratic model likes best.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import TINY, Array, all_finite, max_norm
+from implicit_manifolds.errors import InputError
+from implicit_manifolds.linalg.hessian import Hessian
+from implicit_manifolds.linalg.quadratic import Solution
+from implicit_manifolds.problem import tolerances
+from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.iterate import Iterate
+from implicit_manifolds.problem.multipliers import Multipliers
+from implicit_manifolds.steps.active_set import Guess
+from implicit_manifolds.steps.warm_state import WarmState
+from implicit_manifolds.subproblems.active_set import ActiveSet
+from implicit_manifolds.subproblems.dense_program import DenseProgram
+from implicit_manifolds.subproblems.kkt_choice import choose_kkt
+from implicit_manifolds.variables.form import Form
+
+_MAX_LINEARIZATIONS = 5
+# Up to this many entries in the Jacobian, a dense program is quicker than a KKT factorisation.
+_SMALL = 3000
+
+
+@dataclass(frozen=True)
+class EarlierMultipliers:
+    """The multipliers of the rows and of the variables' bounds, and the gradient they balance."""
+
+    rows: Array
+    bounds: Array
+    gradient: Array
+
+
+class Earlier:
+    """The result of an earlier run, from either front door or from SciPy."""
+
+    def __init__(self, result: Any) -> None:
+        is_scipy = isinstance(result, Mapping) and "x" in result
+        if not (is_scipy or hasattr(result, "point")):
+            raise InputError(
+                f"warm_start must be the result of an earlier run, not {type(result).__name__}. "
+                "To give only a point, pass it as the start."
+            )
+        self.point = result["x"] if is_scipy else result.point
+        self._gradient = getattr(result, "jac" if is_scipy else "euclidean_gradient", None)
+        # SciPy's own solvers have multipliers too, in another order and with other signs.
+        self._multipliers = (
+            getattr(result, "multipliers", None) if hasattr(result, "kkt_error") else None
+        )
+        self.warm_state: WarmState = getattr(result, "warm_state", None) or WarmState()
+
+    @staticmethod
+    def mismatch(detail: str) -> InputError:
+        return InputError(
+            f"warm_start is from a problem of another shape: {detail} Pass a result of the same "
+            "problem, with only its data changed, or leave warm_start out."
+        )
+
+    def flat_point(self, form: Form, point: Any) -> Array:
+        """Read its point, or that of one factor."""
+        try:
+            return form.flat(point, "its point")
+        except InputError as error:
+            raise self.mismatch(str(error)) from None
+
+    def duals(self, constraints: Constraints) -> EarlierMultipliers | None:
+        """Return None if the earlier run found no multipliers."""
+        if (given := self._multipliers) is None or self._gradient is None:
+            return None
+        factors = constraints.factors
+        is_product = isinstance(given, list) and any(isinstance(m, Multipliers) for m in given)
+        if is_product == (factors == [constraints]):
+            return None
+        pairs = zip(given if is_product else [given], factors, strict=True)
+        rows, on_bounds = map(np.concatenate, zip(*(self._read(*p) for p in pairs), strict=True))
+        gradient = constraints.form.vector(self._gradient, "warm_start's gradient")
+        found = [rows, on_bounds, gradient]
+        if all(map(all_finite, found)):
+            return EarlierMultipliers(*found)
+        return None if np.isnan(gradient).all() else EarlierMultipliers(*map(np.nan_to_num, found))
+
+    def _read(self, given: Any, constraints: Constraints) -> tuple[Array, Array]:
+        """Return one factor's multipliers: of its rows, and of its bounds."""
+        on_bounds, rows = np.zeros(constraints.variables), np.zeros(constraints.rows)
+        if isinstance(given, Multipliers):
+            parts = [part for part in (given.c, given.d) if np.size(part)]
+            on_bounds = constraints.form.vector(given.bounds, "warm_start's multipliers")
+        else:
+            parts, count = [part for part in given or () if np.size(part)], len(constraints.members)
+            if parts and len(given) == count + 1 and np.size(given[-1]) == constraints.variables:
+                on_bounds = np.array(parts.pop())
+        halves = [np.ravel([p.real, p.imag] if np.iscomplexobj(p) else p) for p in parts]
+        spans = [each.rows for each in constraints.members if each.rows.stop > each.rows.start]
+        theirs, ours = [each.size for each in halves], [span.stop - span.start for span in spans]
+        if theirs != ours:
+            raise self.mismatch(f"its constraints have {theirs} rows, and not {ours}.")
+        for span, values in zip(spans, halves, strict=True):
+            rows[span] = values
+        return rows, on_bounds
+
+
+def warm_entry(here: Iterate, earlier: Earlier) -> tuple[Iterate, Guess] | None:
+    """Return a feasible iterate near the earlier point. None if the data have changed too much."""
+    if here.problem.base.is_curved or (duals := earlier.duals(here.constraints)) is None:
+        return None
+    if not here.is_finite:
+        return None
+    pushes = np.concatenate([duals.bounds, duals.rows * here.plain_row_lengths])
+    is_held = np.abs(pushes) > tolerances.IDLE * max_norm(duals.gradient)
+    guess = Guess(duals.rows, np.concatenate([duals.bounds, duals.rows]) * is_held)
+    if here.is_feasible:
+        return here, guess
+    warm = earlier.warm_state
+    matrix = warm.secant if here.x.size * here.constraints.rows <= _SMALL else None
+    if matrix is not None and (found := _predict_densely(here, guess, duals.gradient, matrix)):
+        return found
+    hessian = warm.hessian if warm.secant is None else Hessian(None, (warm.secant,))
+    return _predict(here, guess, duals.gradient, hessian)
+
+
+def _predict_densely(
+    here: Iterate, guess: Guess, gradient: Array, matrix: Array
+) -> tuple[Iterate, Guess] | None:
+    program, n = DenseProgram(here, 1.0, is_feasible=False), here.x.size
+    found = program.solve(matrix, gradient, Solution(gradient, guess.duals[:n], guess.duals[n:]))
+    if found is None or (x := program.land(found.x, found.on_rows)) is None:
+        return None
+    return here.at(x), Guess(found.on_rows, np.concatenate([found.on_bounds, found.on_rows]))
+
+
+def _predict(
+    here: Iterate, guess: Guess, gradient: Array, hessian: Hessian | None
+) -> tuple[Iterate, Guess] | None:
+    size, n = max(max_norm(gradient), TINY**0.25), here.x.size
+    plain = Hessian(size / (here.variable_scale**2 + TINY**0.25))
+    metrics = [plain] if hessian is None else [hessian, plain]
+    for _ in range(_MAX_LINEARIZATIONS):
+        while True:
+            program = ActiveSet(here, choose_kkt(here, metrics[0]).solver, size)
+            if (found := program.solve(metrics[0], gradient, guess.duals)) is not None:
+                break
+            if not (metrics := metrics[1:]):
+                return None
+        guess = Guess(found.multipliers, found.duals)
+        if (x := program.land(found.step, found.sides)) is not None:
+            return here.at(x), guess
+        if not (here := here.at(here.constraints.bounds.clip(here.x + found.step))).is_finite:
+            break
+        # The cost may not be called here. This gradient is the one that the duals would balance.
+        gradient = -here.jacobian.transpose_times(guess.multipliers) - found.duals[:n]
+    return None

@@ -1,1 +1,0 @@
-"""Subclasses of ImplicitManifold that exploit a structure, through the documented hooks."""
