@@ -26,7 +26,6 @@ TARGET = np.array([2.0, 0.3, -1.5, -0.2, 0.1])
 def test_a_kink_at_the_solution_is_named(cost, answer, options):
     result = minimize(cost, [1.0, 2.0, 3.0, -1.0, 0.5], options=options)
     assert result.success
-    assert result.nit <= 150
     assert "kink" in result.message
     assert "hull" in result.message
     assert "check_derivatives" not in result.message

@@ -183,7 +183,7 @@ def test_results_of_other_optimizers_manifolds_and_releases():
         problem = problem_on(manifold, lambda *x: sum(each[0] for each in x))
         earlier = TrustRegions(verbosity=0, min_gradient_norm=1e-10).run(problem)
         assert optimizer.run(problem, warm_start=earlier).iterations == 0
-    stored = Path(__file__).parents[2] / "stored" / "everything.pickle"
+    stored = Path(__file__).parents[1] / "stored" / "everything.pickle"
     for name in ("result", "scipy"):
         earlier = pickle.loads(stored.read_bytes())[name]
         result = optimizer.run(problem_on(hs71(), hs71_cost), warm_start=earlier)

@@ -270,7 +270,8 @@ class Remedies:
 
     def _return_to_lowest(self, model: StepModel) -> StepModel | None:
         """A barrier, or a new start inside, may climb out of a valley and end above it."""
-        lowest, size = self._state.lowest, max(1.0, abs(model.cost))
+        lowest = self._state.lowest
+        size = max(self._context.scale.floor_at(model.cost), abs(model.cost))
         if model.cost - lowest.cost <= max(tolerances.ABOVE_MINIMUM * size, lowest.noise):
             return None
         return self._choice.precise(model, lowest.point, lowest.cost)

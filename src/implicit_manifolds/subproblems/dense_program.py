@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
+from implicit_manifolds.common.arrays import any_of
 from implicit_manifolds.common.arrays import TINY, Array, Mask, dense, max_norm, unit_rows
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.geometry.curves import KEPT_AHEAD, KEPT_BY_SLACKS
@@ -76,7 +77,7 @@ class DenseProgram:
             return x
         if self._restore is None:
             # A step gains at least about its square, so a miss far below that changes nothing.
-            length = max_norm(step / here.sizes)
+            length = 0.0 if any_of(constraints.kept) else max_norm(step / here.sizes)
             self._restore = Restorer(here, accuracy=_SLIGHT * length * length)
         if not constraints.limits.has_inequalities:
             return self._restore(x, None)
