@@ -21,6 +21,7 @@ from implicit_manifolds.common.sampling import generator
 from implicit_manifolds.derivatives.definition import Definition
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.geometry.user_metric import ProductRetraction
+from implicit_manifolds.manifold.bases import onto_base
 from implicit_manifolds.manifold.builtin import builtin_form, builtin_problem
 from implicit_manifolds.manifold.definition import form_of, problem_of, random_start
 from implicit_manifolds.manifold.implicit import ImplicitManifold
@@ -97,9 +98,9 @@ def _factor(
     if not is_implicit:
         return builtin_problem(manifold, form, x, deadline), x
     is_whole = earlier is not None and point is earlier.point
-    return problem_of(
-        manifold, x, deadline, earlier.warm_state.memory if earlier and is_whole else {}
-    ), x
+    memory = earlier.warm_state.memory if earlier and is_whole else {}
+    problem = problem_of(manifold, x, deadline, memory)
+    return problem, onto_base(problem.base, x)
 
 
 def _objective(problem: pymanopt.Problem) -> Objective:

@@ -19,7 +19,12 @@ from implicit_manifolds.problem.base import TangentSpace
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.problem import Problem
 from implicit_manifolds.sensitivities.answer import Answer
-from implicit_manifolds.sensitivities.derivative import ByDifferences, ByRecording, Derivative
+from implicit_manifolds.sensitivities.derivative import (
+    AlongBase,
+    ByDifferences,
+    ByRecording,
+    Derivative,
+)
 
 Program = Callable[[Any], Any]
 
@@ -60,6 +65,8 @@ class Solved:
             shares = np.random.default_rng(0).uniform(1e-6, 2e-6, self.p.shape)
             nearby = self.p + shares * (np.abs(self.p) + (self.p == 0))
             _require_same_base(self.answer.iterate, self.problem_at(np.asarray(nearby)))
+        if self.answer.iterate.problem.base.bears_rows:
+            return AlongBase(self.answer, self.p, self.problem_at)
         if (graph := joint_graph(self._program, self.answer, self.p)) is None:
             return ByDifferences(self.answer, self.p, self.problem_at)
         return ByRecording(self.answer, self.p, graph)

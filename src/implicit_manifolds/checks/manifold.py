@@ -1,5 +1,6 @@
 """Test an ImplicitManifold, or a subclass, against the definitions of its operations."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -13,7 +14,13 @@ from implicit_manifolds.common.sampling import generator
 from implicit_manifolds.errors import ImplicitManifoldError, InputError
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.linalg.dense_gram import ScaledJacobian
-from implicit_manifolds.manifold.definition import atlas_of, form_of, overrides, random_start
+from implicit_manifolds.manifold.definition import (
+    atlas_of,
+    form_of,
+    is_curved,
+    overrides,
+    random_start,
+)
 from implicit_manifolds.manifold.implicit import ImplicitManifold
 from implicit_manifolds.problem.iterate import Iterate
 
@@ -30,7 +37,9 @@ def check_manifold(manifold: ImplicitManifold, point: Any = None, *, seed: int =
     """
     if not isinstance(manifold, ImplicitManifold):
         raise InputError(f"manifold must be an ImplicitManifold, not {type(manifold).__name__}.")
-    checker = _Checker(manifold, point, generator(seed))
+    checker = (_CurvedChecker if is_curved(manifold) else _Checker)(
+        manifold, point, generator(seed)
+    )
     for stage in ("derivatives", "feasibility", "projection", "retraction", "hessian"):
         try:
             faults = list(getattr(checker, stage)())
@@ -50,8 +59,11 @@ class _Checker:
 
     def derivatives(self) -> Iterator[str]:
         x = self._flat(self._point)
-        constraints = atlas_of(self._manifold, x).problem.constraints
+        problem = atlas_of(self._manifold, x).problem
+        constraints, of_base = problem.constraints, problem.below
         for function in constraints.functions:
+            if of_base is not None and function in of_base.constraints.functions:
+                continue
             yield from derivative_faults(function, constraints.bounds.clip(x), constraints.bounds)
 
     def feasibility(self) -> Iterator[str]:
@@ -89,8 +101,8 @@ class _Checker:
         if not all(map(self._is_feasible, ends)):
             yield f"retraction() leaves the set by up to {max(map(manifold.violation, ends)):.3g}."
             return
-        velocity, flat = self._flat(manifold.embedding(point, vector)), self._flat
-        error = min(norm((flat(a) - flat(b)) / (2 * t) - velocity) for t, (a, b) in arcs.items())
+        velocity = self._flat(manifold.embedding(point, vector))
+        error = min(norm(self._chord(a, b) / (2 * t) - velocity) for t, (a, b) in arcs.items())
         if not error <= _TRUNCATION * np.linalg.norm(velocity) + _ROUNDING:
             yield f"retraction() is not of first order: its velocity is off by {error:.3g}."
         elif not (error := self._curvature_error(vector, arcs, ImplicitManifold)) <= _TRUNCATION:
@@ -155,7 +167,10 @@ class _Checker:
 
     def _arcs(self, vector: Array) -> dict[float, tuple[Array, Array]]:
         retraction, point = self._manifold.retraction, self._point
-        return {t: (retraction(point, t * vector), retraction(point, -t * vector)) for t in _STEPS}
+        return {t: (retraction(point, vector * t), retraction(point, vector * -t)) for t in _STEPS}
+
+    def _chord(self, ahead: Any, behind: Any) -> Array:
+        return self._flat(ahead) - self._flat(behind)
 
     def _frame(self, point: Any) -> Frame:
         return atlas_of(self._manifold, x := self._form.flat(point)).frame(x)
@@ -172,3 +187,55 @@ class _Checker:
         return here.constraints.bounds.excess(x).max() <= 1e-8 and here.admits(
             here.constraints.values(x)
         )
+
+
+class _CurvedChecker(_Checker):
+    """A base has a metric of its own, and its retraction need only be of first order."""
+
+    def projection(self) -> Iterator[str]:
+        manifold, point, vector = self._manifold, self._point, self._tangent()
+        noise = atlas_of(manifold).noise(self._flat(point), self._rng)
+        found = manifold.to_tangent_space(point, noise)
+        errors = (
+            manifold.norm(point, found - ImplicitManifold.to_tangent_space(manifold, point, found)),
+            abs(manifold.inner_product(point, noise - found, vector)),
+        )
+        if not (error := max(errors) / manifold.norm(point, noise)) <= _ROUNDING:
+            yield f"projection() misses the orthogonal projection by {error:.3g}."
+
+    def hessian(self) -> Iterator[str]:
+        manifold, point, first, second = (
+            self._manifold,
+            self._point,
+            self._tangent(),
+            self._tangent(),
+        )
+        # On a quotient, a cost's gradient has no part within a class.
+        atlas, x = atlas_of(manifold), self._flat(point)
+        gradient = atlas.velocity(atlas.frame(x), atlas.layout.expand(atlas.noise(x, self._rng)))
+        try:
+            along_first, along_second = (
+                self._hessian(type(manifold), gradient, v) for v in (first, second)
+            )
+        except NotImplementedError:  # the base has none
+            return
+        inner = functools.partial(manifold.inner_product, point)
+        error = abs(inner(along_first, second) - inner(first, along_second))
+        if not error <= 1e-4 * manifold.norm(point, along_first) + _ROUNDING:
+            yield f"the Riemannian Hessian is not symmetric (by {error:.3g})."
+
+    def _factorization(self) -> Iterator[str]:
+        return iter(())
+
+    def _curvature_error(
+        self, vector: Array, arcs: dict[float, tuple[Array, Array]], owner: type
+    ) -> float:
+        return 0.0
+
+    def _chord(self, ahead: Any, behind: Any) -> Array:
+        """The factors of an SVD may change sign from one point to the next."""
+        x, ends = self._flat(self._point), map(self._flat, (ahead, behind))
+        if not self._form.is_list:
+            return super()._chord(ahead, behind)
+        first, second = (np.where(np.abs(end + x) < np.abs(end - x), -end, end) for end in ends)
+        return np.asarray(first - second)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from implicit_manifolds.common.arrays import (
     Array,
@@ -41,7 +42,8 @@ from implicit_manifolds.derivatives.stacked import Stacked
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.graph.function import Graph
 from implicit_manifolds.linalg.hessian import Hessian, as_hessian
-from implicit_manifolds.linalg.jacobian import Jacobian
+from implicit_manifolds.linalg.iterative_gram import may_be_matrix_free
+from implicit_manifolds.linalg.jacobian import Jacobian, MatrixFreeJacobian, as_jacobian
 from implicit_manifolds.linalg.patterns import PatternTracker
 from implicit_manifolds.recording.recorder import record
 
@@ -77,7 +79,7 @@ class Function:
         self._last_sparse: Sparse | None = None
         self._source: Source | None = None
         self._sources: Sources | None = None
-        self._has_misled, self._product_step = False, 0.0
+        self._has_misled, self._product_step, self._has_given_products = False, 0.0, False
 
     def value(self, x: Array) -> Array:
         """Flat points are never changed in place, so identity finds the last one."""
@@ -111,10 +113,15 @@ class Function:
         if self._source is None or not self._source.gives_values:
             self._last_call = self._last
 
-    def operator(self, x: Array, *, is_rough: bool = False) -> Matrix | Jacobian:
-        """Return the Jacobian, which is left matrix-free where forming it would cost far more."""
-        if self.size > 1 and self.definition.jacobian is None and self.definition.sparsity is None:
-            found = self._from_source(x, lambda source: source.operator(x))
+    def operator(self, x: Array, *, is_rough: bool, has_limits: bool) -> Matrix | Jacobian:
+        """Return the Jacobian, which is left matrix-free where forming it would cost more.
+
+        `has_limits` tells whether the problem has any bound or inequality.
+        """
+        if callable(given := self.definition.jacobian) and is_finite_point(x):
+            return self._as_operator(given(self._shaped(x)))
+        if given is None and may_be_matrix_free(self.size, x.size) and is_finite_point(x):
+            found = self._from_source(x, lambda source: source.operator(x, has_limits=has_limits))
             if found is not None:
                 return found
         return self.jacobian(x, is_rough=is_rough)
@@ -218,6 +225,10 @@ class Function:
         return self._source.work
 
     @property
+    def is_matrix_free(self) -> bool:
+        return self._has_given_products or bool(self._source and self._source.is_matrix_free)
+
+    @property
     def may_have_kinks(self) -> bool:
         """Whether its recording has an operation such as abs or max."""
         return isinstance(self._source, Recorded) and self._source.has_kinks
@@ -236,7 +247,7 @@ class Function:
 
     def describe(self, by_secant: bool = False) -> str:
         """Where the derivatives come from, and why if they are not automatic."""
-        first = self.jacobian_source
+        first = self.jacobian_source + ", matrix-free" * self.is_matrix_free
         if not self.has_given_hessian and self.seems_linear(self._last[0]):
             second = "zero"
         else:
@@ -350,6 +361,10 @@ class Function:
 
     def _difference_hessian(self, x: Array, weights: Array, is_rough: bool) -> Hessian:
         def gradient(y: Array) -> Array:
+            if self.is_matrix_free:
+                return as_jacobian(
+                    self.operator(y, is_rough=is_rough, has_limits=False)
+                ).transpose_times(weights)
             return times(weights, self.jacobian(y, is_rough=is_rough))
 
         step = self._product_step or FORWARD_STEP
@@ -389,7 +404,24 @@ class Function:
         if self.size > 1:  # a gradient is no larger than the point
             require_dense_fits(self.size, width, limit, f"The Jacobian of {self.name}")
 
+    def _as_operator(self, value: Any) -> Matrix | Jacobian:
+        if not isinstance(value, LinearOperator):
+            return self._as_jacobian(value)
+        self._has_given_products, shape = True, (self.size, self._first_point.size)
+        name = f"The Jacobian of {self.name}"
+        if value.shape != shape:
+            raise InputError(f"{name} has shape {value.shape}, but it must have shape {shape}.")
+        return MatrixFreeJacobian(
+            shape,
+            lambda vector: real_vector(value.matvec(vector), name, shape[0]),
+            lambda weights: real_vector(value.rmatvec(weights), name, shape[1]),
+            lambda: self._as_jacobian(value),
+        )
+
     def _as_jacobian(self, value: Any) -> Matrix:
+        if isinstance(value, LinearOperator):
+            self._require_dense_fits()
+            value = np.transpose(value.rmatmat(np.eye(self.size)))
         last = self._last_sparse
         if last is not None and is_alike(value, last):
             return with_entries(last, value.data.copy())

@@ -13,7 +13,6 @@ from implicit_manifolds.derivatives.stacked import Stacked
 from implicit_manifolds.graph.evaluation import Evaluation
 from implicit_manifolds.graph.function import Graph
 from implicit_manifolds.linalg.hessian import Hessian
-from implicit_manifolds.linalg.iterative_gram import suits_iterations
 from implicit_manifolds.linalg.jacobian import Jacobian, MatrixFreeJacobian
 from implicit_manifolds.linalg.patterns import is_worth_detecting
 from implicit_manifolds.recording.recorder import Recording, place_of, record
@@ -22,8 +21,6 @@ from implicit_manifolds.recording.recorder import Recording, place_of, record
 _AGREEMENT = 1e-12
 # Where a second derivative is undefined, the Hessian is that of a point this far off.
 _BESIDE = 1e-6
-# A Jacobian with fewer entries than this is formed, however it is made.
-_FEW_ENTRIES = 300_000
 # A recording takes as long as this many calls. Code with a cache gets a few, and then differences.
 _CALLS_A_RECORDING, _RECORDINGS = 30, 4
 
@@ -46,7 +43,6 @@ class Recorded(Source):
         self.gives_values = self._has_effects = False
         self._visits, self._recordings, self._tolerance = 0, 0, np.zeros(())
         self._latest: Evaluation | None = None
-        self._is_matrix_free: bool | None = None
         made = function.take_recording() if isinstance(function, Stacked) else None
         self._current = x, self._renewed(x, made)
         if self.gives_values and self._setting.feasible_ray is None:
@@ -88,23 +84,6 @@ class Recorded(Source):
             self._subject.require_dense_fits()
         return matrix
 
-    def operator(self, x: Array) -> Matrix | Jacobian:
-        """Matrix products have far more entries in their Jacobian than it takes to apply it."""
-        graph = self._graph
-        if self._is_matrix_free is False or graph.rows * x.size < _FEW_ENTRIES:
-            return self.jacobian(x)
-        point, graph = self._at(x), self._graph
-        found = MatrixFreeJacobian(
-            (graph.rows, x.size),
-            functools.partial(graph.push, point),
-            functools.partial(graph.pull, point),
-            functools.partial(self.jacobian, x),
-        )
-        if self._is_matrix_free is None:
-            is_curved = bool(graph.schedule.blocks) and not graph.is_affine
-            self._is_matrix_free = is_curved and suits_iterations(found)
-        return found if self._is_matrix_free else self.jacobian(x)
-
     def hessian(self, x: Array, weights: Array) -> Hessian:
         with np.errstate(all="ignore"):
             point = self._at(x)
@@ -139,6 +118,14 @@ class Recorded(Source):
                 self._current = x, self._at(beside)  # the slope on the side that leads down
                 return False
         return True
+
+    def _products(self, x: Array) -> tuple[Jacobian, float] | None:
+        point, graph = self._at(x), self._graph
+        if graph.is_affine:
+            return None
+        push, pull = functools.partial(graph.push, point), functools.partial(graph.pull, point)
+        form = functools.partial(self.jacobian, x)
+        return MatrixFreeJacobian((graph.rows, x.size), push, pull, form), graph.sweep_work
 
     def _require_agreement_near(self, x: Array) -> None:
         """A value that has left the graph unnoticed shows at a second point on the same branch."""

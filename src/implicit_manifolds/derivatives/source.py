@@ -15,6 +15,7 @@ import numpy as np
 from implicit_manifolds.common.arrays import EPSILON, Array, LinearMap, Matrix, any_of, max_norm
 from implicit_manifolds.derivatives.definition import Ray, Setting
 from implicit_manifolds.linalg.hessian import Hessian
+from implicit_manifolds.linalg.iterative_gram import is_cheaper_matrix_free, may_be_matrix_free
 from implicit_manifolds.linalg.jacobian import Jacobian
 from implicit_manifolds.linalg.patterns import PatternTracker
 
@@ -62,6 +63,11 @@ class Source(ABC):
 
     def __init__(self, subject: Subject) -> None:
         self._subject, self._setting = subject, subject.setting
+        is_open = subject.pattern is None and may_be_matrix_free(
+            subject.rows, subject.setting.bounds.lower.size
+        )
+        #: None until the first Jacobian has shown which route is cheaper.
+        self.is_matrix_free: bool | None = None if is_open else False
 
     def value(self, x: Array) -> Array | None:
         """None where a plain call is quicker, or is needed."""
@@ -73,9 +79,18 @@ class Source(ABC):
     @abstractmethod
     def jacobian(self, x: Array) -> Matrix: ...
 
-    def operator(self, x: Array) -> Matrix | Jacobian:
-        """Return the Jacobian, matrix-free if its products are far cheaper than its entries."""
-        return self.jacobian(x)
+    def operator(self, x: Array, *, has_limits: bool) -> Matrix | Jacobian:
+        """Return the Jacobian, matrix-free if that seemed cheaper at its first point."""
+        if self.is_matrix_free is False or (found := self._products(x)) is None:
+            self.is_matrix_free = False
+            return self.jacobian(x)
+        if self.is_matrix_free is None:
+            self.is_matrix_free = is_cheaper_matrix_free(*found, has_limits=has_limits)
+        return found[0] if self.is_matrix_free else self.jacobian(x)
+
+    @abstractmethod
+    def _products(self, x: Array) -> tuple[Jacobian, float] | None:
+        """Return the matrix-free Jacobian and a product's work. None if a matrix is at hand."""
 
     @abstractmethod
     def hessian(self, x: Array, weights: Array) -> Hessian | None:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Matrix, max_norm
+from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.derivatives.affine import AffineGuess
 from implicit_manifolds.derivatives.backend import (
     AutodiffJacobian,
@@ -16,10 +17,13 @@ from implicit_manifolds.derivatives.backend import (
 from implicit_manifolds.derivatives.source import DISAGREES, Source, SourceError, Subject
 from implicit_manifolds.errors import ImplicitManifoldError, describe_error
 from implicit_manifolds.linalg.hessian import Hessian
+from implicit_manifolds.linalg.jacobian import Jacobian, MatrixFreeJacobian
 from implicit_manifolds.linalg.patterns import is_worth_detecting
 
 # A Hessian is compared with the change of the gradient over this length, and over a tenth of it.
 _CHORD = 1e-5
+# A pass is taken to do this much work for each variable and each row.
+_PASS = 5
 
 
 class Traced(Source):
@@ -40,13 +44,7 @@ class Traced(Source):
             if was_affine is None:
                 self._require_right_at(x, generic(), weights)
         memory[key] = self._may_be_affine
-        tracker, key = subject.pattern, ("traced", name, f"{subject.name} {rows} {x.size}")
-        if tracker is None and is_worth_detecting(rows, x.size):
-            if key not in memory:
-                with tracing():
-                    memory[key] = detect_tracker(backend, generic(), rows)
-            tracker = memory[key]
-        self._jacobian = AutodiffJacobian(backend, rows, subject.require_dense_fits, tracker)
+        self._generic = generic
 
     def jacobian(self, x: Array) -> Matrix:
         if self._affine is not None and self.is_affine_at(x):
@@ -90,11 +88,41 @@ class Traced(Source):
         for length in (_CHORD, _CHORD / 10):
             if (point := ray(length)) is None:
                 return True
+            # Beside a bound the curvature may be without limit, as that of x log x is.
+            is_clear = np.abs(point - x) <= _CHORD**0.5 * self._setting.bounds.slack(x)
             change = self._gradient(point, weights) - start
-            if max_norm(hessian(point - x) - change) <= max_norm(0.1 * change) + 1e-12 * scale:
+            errors = (hessian(point - x) - change) * is_clear
+            if max_norm(errors) <= max_norm(0.1 * change * is_clear) + 1e-12 * scale:
                 return True
         self.has_hessian = False
         return False
+
+    def _products(self, x: Array) -> tuple[Jacobian, float] | None:
+        if self._may_be_affine:
+            return None
+        try:
+            with tracing():
+                pullback, pushforward = self._backend.pullback(x), self._backend.pushforward(x)
+                if self.is_matrix_free is None:
+                    pushforward(x)
+        except SourceError:  # it may need a second derivative that an operation lacks
+            return None
+        shape, form = (self._subject.rows, x.size), functools.partial(self.jacobian, x)
+        found = MatrixFreeJacobian(shape, pushforward, lambda y: pullback(y[None])[0], form)
+        return found, _PASS * sum(shape)
+
+    @cached_property
+    def _jacobian(self) -> AutodiffJacobian:
+        subject, memory, size = self._subject, self._setting.memory, self._setting.bounds.lower.size
+        tracker, key = (
+            subject.pattern,
+            ("traced", self.name, f"{subject.name} {subject.rows} {size}"),
+        )
+        if tracker is None and is_worth_detecting(subject.rows, size):
+            if key not in memory:
+                memory[key] = detect_tracker(self._backend, self._generic(), subject.rows)
+            tracker = memory[key]
+        return AutodiffJacobian(self._backend, subject.rows, subject.require_dense_fits, tracker)
 
     def _require_right_at(self, x: Array, generic: Array, weights: Array) -> None:
         """x may lie on a kink, so a failure there counts only if it recurs close by."""

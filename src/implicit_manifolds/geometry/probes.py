@@ -1,5 +1,7 @@
 """Feasible points around an iterate, at which a cost is tested or differenced."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Mask, all_finite, max_norm
@@ -8,6 +10,7 @@ from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.derivatives.definition import Ray
 from implicit_manifolds.derivatives.stencils import LocalConstraints
 from implicit_manifolds.geometry.restoration import Restorer
+from implicit_manifolds.problem.base import FLAT
 from implicit_manifolds.problem.iterate import Iterate
 
 
@@ -47,6 +50,8 @@ class Probes:
             np.where(is_ignored, -np.inf, limits.lower - inside),
             np.where(is_ignored, np.inf, limits.upper - inside),
         )
+        if here.problem.base.bears_rows:  # differences are in the ambient coordinates
+            here = Iterate(replace(here.problem, base=FLAT), here.x, is_rough=here.is_rough)
         restore = Restorer(here, ~is_ignored)
         return LocalConstraints(here.x, self._bounds, here.jacobian.matrix, room, kept, restore)
 

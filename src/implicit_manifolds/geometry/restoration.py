@@ -78,7 +78,7 @@ class Restorer:
         if last and is_same and (speed is last[1] or all_of(abs(speed - last[1]) <= 0.5 * speed)):
             return last[2]
         here, size = self.here, speed.size
-        if here.jacobian.is_dense and here.problem.hooks.factorize is None:
+        if here.tangent_jacobian.is_dense and here.problem.hooks.factorize is None:
             held = here.jacobian.matrix[pinned]
             speeds = np.concatenate([speed, np.zeros(held.shape[0])])
             factorization = factorize_dense(ScaledJacobian(held, speeds, here.rank_tolerance))
@@ -86,7 +86,11 @@ class Restorer:
         else:
             factorization = here.factorize(np.concatenate([speed, _LOOSE * self.unit * ~pinned]))
             rows = slice(None)
-        self._last = (pinned, speed, lambda miss: speed * factorization.min_norm(miss[rows])[:size])
+        self._last = (
+            pinned,
+            speed,
+            lambda miss: speed * factorization.correction(miss[rows])[:size],
+        )
         return self._last[2]
 
 
@@ -119,7 +123,11 @@ class _Straight(Route):
 
     def advance(self, trial: Trial, residual: Array) -> Trial | None:
         solve = self._restorer.solver(self._pinned, self._speed)
-        if not all_finite(wanted := trial.x - solve(residual * self._restorer.unit)):
+        here, move = self._restorer.here, -solve(residual * self._restorer.unit)
+        if all_finite(wanted := trial.x + move) and here.problem.base.bears_rows:
+            space = here.at(trial.x).tangent_space
+            wanted = space.retract(space.transported(here.x, move), wanted)
+        if not all_finite(wanted):
             return None
         if self._constraints.bounds.is_free:
             return self.trial(wanted)

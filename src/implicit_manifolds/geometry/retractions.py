@@ -102,7 +102,7 @@ class _GaussNewton(_AlongCurves):
         damping = min(self._root_penalty, max_norm(trial.residual)) * here.row_lengths(velocity[:n])
         # Damping a row is the same as giving its slack more speed, and then not moving it.
         slack_speed = np.hypot(velocity[n:], damping)
-        change = here.factorize(np.concatenate([velocity[:n], slack_speed])).min_norm(-residual)
+        change = here.factorize(np.concatenate([velocity[:n], slack_speed])).correction(-residual)
         change[n:] *= velocity[n:] / np.where(slack_speed > 0, slack_speed, 1.0)
         for halvings in range(_MAX_HALVINGS):
             found = self.trial(start + (pull + change) / 2**halvings)
@@ -126,6 +126,8 @@ class ProjectionRetraction:
         at_least(self.max_iterations, "max_iterations", 1)
 
     def retract(self, frame: Frame, step: Array) -> Array | None:
+        if frame.iterate.problem.base.bears_rows:  # a base does not say how a step's end moves
+            return OrthographicRetraction(self.max_iterations, None).retract(frame, step)
         route = _GaussNewton(frame, step if frame.is_exact else None, self.initial_penalty)
         best = correct(route, route.trial(step), self.max_iterations)[0]
         return None if best is None else best.x
@@ -159,11 +161,11 @@ class OrthographicRetraction:
         return self.fallback.retract(frame, step)
 
     def _prefers_shorter(self, frame: Frame, step: Array) -> bool:
-        return False
+        return frame.iterate.problem.base.bears_rows
 
     def _solve(self, frame: Frame, step: Array, residual: Array) -> LinearMap:
         """Return the first estimate of the Jacobian's pseudo-inverse."""
-        return frame.factorization.min_norm
+        return frame.factorization.correction
 
 
 @dataclass(frozen=True)
@@ -178,10 +180,11 @@ class SecantRetraction(OrthographicRetraction):
     def _prefers_shorter(self, frame: Frame, step: Array) -> bool:
         """With few rows, divergence means a step too long, and LFPSQP halves it for less."""
         has_few_rows = frame.iterate.constraints.rows <= _FEW_ROWS
-        return has_few_rows and not frame.is_exact and norm(step) > _LONG_STEP
+        is_long = has_few_rows and not frame.is_exact and norm(step) > _LONG_STEP
+        return is_long or super()._prefers_shorter(frame, step)
 
     def _solve(self, frame: Frame, step: Array, residual: Array) -> LinearMap:
-        min_norm, length = frame.factorization.min_norm, norm(step)
+        min_norm, length = frame.factorization.correction, norm(step)
         if frame.iterate.problem.base.is_curved:  # the tilt would be no tangent vector of the base
             return min_norm
         tilt = min_norm(residual * (2 / (length + TINY)))

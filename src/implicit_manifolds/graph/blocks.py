@@ -1,62 +1,23 @@
 """Dense linear algebra, each operation one node of a graph, with its derivatives as matrices."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Shape
+from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.caching import cached_property
 
 
 class Block(ABC):
-    """One operation at one point. Vectors are flat, with a column for each direction."""
+    """One operation at one point, on stacks of matrices. Derivatives have a first axis more."""
 
-    values: Array
-
-    @abstractmethod
-    def push(self, tangents: Array) -> Array: ...
-
-    @abstractmethod
-    def pull(self, adjoints: Array) -> Array: ...
-
-    def curve(self, adjoint: Array, tangents: Array) -> Array | None:
-        """The Hessian of `adjoint @ values` times the tangents. None if it is zero."""
-        return None
-
-
-class ConstantProduct(Block):
-    """`matrix @ X`, for an array or a linear operator."""
-
-    def __init__(self, matrix: Any, inputs: Array) -> None:
-        self._matrix = matrix
-        self.values = self.push(inputs[:, None]).ravel()
-
-    def push(self, tangents: Array) -> Array:
-        return _applied(self._matrix, tangents)
-
-    def pull(self, adjoints: Array) -> Array:
-        return _applied(self._matrix.T, adjoints)
-
-
-def _applied(matrix: Any, columns: Array) -> Array:
-    product = matrix @ columns.reshape(matrix.shape[1], -1)
-    return np.asarray(product).reshape(-1, columns.shape[1])
-
-
-class MatrixBlock(Block):
-    """A subclass works on stacks of matrices, with the directions along a first axis."""
-
-    def __init__(self, shapes: Sequence[Shape], inputs: Array) -> None:
-        self._shapes = shapes
+    def __init__(self, *inputs: Any) -> None:
         try:
-            self.results = self.compute(*(part[0] for part in _split(inputs[:, None], shapes)))
+            self.results = self.compute(*inputs)
         except np.linalg.LinAlgError:
             raise ArithmeticError from None
-        self._result_shapes = list(map(np.shape, self.results))
-        self.values = np.concatenate(self.results, axis=None)
 
     @abstractmethod
     def compute(self, *inputs: Any) -> Sequence[Any]: ...
@@ -71,31 +32,52 @@ class MatrixBlock(Block):
     def second(self, adjoints: Sequence[Any], *tangents: Any) -> Sequence[Any]:
         """The change of `reverse` along the tangents."""
 
-    def push(self, tangents: Array) -> Array:
-        return _joined(self.forward(*_split(tangents, self._shapes)))
 
-    def pull(self, adjoints: Array) -> Array:
-        return _joined(self.reverse(*_split(adjoints, self._result_shapes)))
+class ConstantProduct(Block):
+    """`matrix @ X`, for an array or a linear operator."""
 
-    def curve(self, adjoint: Array, tangents: Array) -> Array:
-        adjoints = _split(adjoint[:, None], self._result_shapes)
-        return _joined(self.second(adjoints, *_split(tangents, self._shapes)))
+    def __init__(self, matrix: Any, operand: Any) -> None:
+        self._matrix = matrix
+        super().__init__(operand)
 
+    def compute(self, *inputs: Any) -> Sequence[Any]:
+        return [np.asarray(self._matrix @ inputs[0], float)]
 
-def _split(columns: Array, shapes: Sequence[Shape]) -> list[Array]:
-    parts, first = [], 0
-    for shape in shapes:
-        stop = first + math.prod(shape)
-        parts.append(np.ascontiguousarray(columns[first:stop].T).reshape(-1, *shape))
-        first = stop
-    return parts
+    def forward(self, *tangents: Any) -> Sequence[Any]:
+        return [_applied(self._matrix, tangents[0])]
 
+    def reverse(self, *adjoints: Any) -> Sequence[Any]:
+        return [_applied(self._matrix.T, adjoints[0])]
 
-def _joined(parts: Sequence[Array]) -> Array:
-    return np.concatenate([part.reshape(len(part), -1).T for part in parts])
+    def second(self, adjoints: Sequence[Any], *tangents: Any) -> Sequence[Any]:
+        return [np.zeros_like(tangents[0])]
 
 
-class Product(MatrixBlock):
+def _applied(matrix: Any, stack: Array) -> Array:
+    """Multiply each matrix of a stack, in one product."""
+    product = np.asarray(matrix @ stack.transpose(1, 0, 2).reshape(matrix.shape[1], -1))
+    return product.reshape(-1, len(stack), stack.shape[2]).transpose(1, 0, 2)
+
+
+class Gram(Block):
+    """Xᵀ X, whose symmetry spares half of each derivative's products."""
+
+    def compute(self, *inputs: Any) -> Sequence[Any]:
+        self._x = inputs[0]
+        return [self._x.mT @ self._x]
+
+    def forward(self, *tangents: Any) -> Sequence[Any]:
+        half = self._x.mT @ tangents[0]
+        return [half + half.mT]
+
+    def reverse(self, *adjoints: Any) -> Sequence[Any]:
+        return [self._x @ (adjoints[0] + adjoints[0].mT)]
+
+    def second(self, adjoints: Sequence[Any], *tangents: Any) -> Sequence[Any]:
+        return [tangents[0] @ (adjoints[0] + adjoints[0].mT)]
+
+
+class Product(Block):
     def compute(self, *inputs: Any) -> Sequence[Any]:
         self._a, self._b = inputs
         return [self._a @ self._b]
@@ -110,7 +92,7 @@ class Product(MatrixBlock):
         return adjoints[0] @ tangents[1].mT, tangents[0].mT @ adjoints[0]
 
 
-class Solve(MatrixBlock):
+class Solve(Block):
     def compute(self, *inputs: Any) -> Sequence[Any]:
         self._a, self._x = inputs[0], np.linalg.solve(*inputs)
         return [self._x]
@@ -132,7 +114,7 @@ class Solve(MatrixBlock):
         return np.linalg.inv(self._a)
 
 
-class LogDeterminant(MatrixBlock):
+class LogDeterminant(Block):
     """The sign, and the logarithm of the modulus."""
 
     def compute(self, *inputs: Any) -> Sequence[Any]:
@@ -150,7 +132,7 @@ class LogDeterminant(MatrixBlock):
         return [-adjoints[1][..., None, None] * (self._inverse @ tangents[0] @ self._inverse).mT]
 
 
-class Eigh(MatrixBlock):
+class Eigh(Block):
     """Of a matrix that is symmetric. Equal eigenvalues do not turn each other's vectors."""
 
     def compute(self, *inputs: Any) -> Sequence[Any]:
@@ -186,7 +168,7 @@ def _differences(values: Any) -> Any:
     return values[..., None, :] - values[..., None]
 
 
-class Cholesky(MatrixBlock):
+class Cholesky(Block):
     """Of a matrix that is symmetric."""
 
     def compute(self, *inputs: Any) -> Sequence[Any]:

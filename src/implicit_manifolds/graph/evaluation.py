@@ -1,15 +1,17 @@
 """The values of a graph's nodes at one point, and its derivatives by sweeps over them."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, all_finite
+from implicit_manifolds.common.arrays import Array, all_finite, any_of
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.graph.blocks import Block
 from implicit_manifolds.graph.operations import ABSOLUTE
 from implicit_manifolds.graph.schedule import Group, Schedule, Sums
-from implicit_manifolds.graph.tape import ONE, BlockCall
+from implicit_manifolds.graph.tape import ONE, BlockCall, NodeArray
 
 # An infinite partial is given this size, so that a zero on its path still makes the path zero.
 _HUGE = 1e100
@@ -74,11 +76,11 @@ class Evaluation:
             return np.where(np.abs(derivatives) > _HUGE**0.6, derivatives * np.inf, derivatives)
         return derivatives
 
-    def tangents(self, directions: Array) -> Array:
-        """Of all nodes, along a vector or along each column of a matrix."""
-        seed = np.zeros((self.schedule.size, *directions.shape[1:]))
-        seed[1 : self.x.size + 1] = directions
-        return self._forward(seed)
+    def tangents(self, directions: Array, count: int | None = None) -> Array:
+        """Return those of the first `count` nodes or of all, along a vector or each column."""
+        seed = np.empty((self.schedule.size, *directions.shape[1:]))
+        seed[0], seed[1 : self.x.size + 1], seed[self.x.size + 1 :] = 0.0, directions, 0.0
+        return self._forward(seed, count)
 
     @cached_property
     def all_tangents(self) -> Array:
@@ -102,16 +104,18 @@ class Evaluation:
         adjoints = seed[::-1]
         for call, block in reversed(self._blocks):
             pattern.backward(entries, seed, done, done := pattern.size - call.outputs.stop)
-            columns = adjoints.reshape(pattern.size, -1)
-            columns[call.inputs] += block.pull(np.ascontiguousarray(columns[call.outputs]))
-        pattern.backward(entries, seed, done, pattern.size)
+            if any_of(adjoints[call.outputs] != 0):
+                pulled = block.reverse(*[result.read(adjoints) for result in call.results])
+                _add(call.operands, adjoints, pulled)
+        pattern.backward(entries, seed, done, pattern.size - self.x.size - 1)
         return adjoints
 
     def add_block_curvature(self, adjoints: Array, tangents: Array, out: Array) -> None:
         for call, block in self._blocks:
-            directions = tangents.reshape(len(tangents), -1)[call.inputs]
-            if (found := block.curve(adjoints[call.outputs], directions)) is not None:
-                out.reshape(len(out), -1)[call.inputs] += found
+            if not call.is_linear:
+                weights = [result.read(adjoints) for result in call.results]
+                bent = block.second(weights, *[each.read(tangents) for each in call.operands])
+                _add(call.operands, out, bent)
 
     def second_partials(self, adjoints: Array) -> tuple[Array, bool]:
         """Of the schedule's `curvatures` times their adjoints; and whether any is undefined."""
@@ -151,20 +155,29 @@ class Evaluation:
         kinks = (group for group in self.schedule.groups if group.operation is ABSOLUTE)
         return self._has_infinite_partial or any(not self.nodes[g.nodes].all() for g in kinks)
 
-    def _forward(self, seed: Array) -> Array:
-        pattern, entries, done = self.schedule.pattern, self.partials, 0
+    def _forward(self, seed: Array, count: int | None = None) -> Array:
+        pattern, entries, done = self.schedule.pattern, self.partials, self.x.size + 1
+        stop = pattern.size if count is None else max(count, done)
         for call, block in self._blocks:
-            pattern.add_rows(entries, seed, seed, done, done := call.outputs.start)
-            columns = seed.reshape(pattern.size, -1)
-            columns[call.outputs] += block.push(columns[call.inputs])
-        pattern.add_rows(entries, seed, seed, done, pattern.size)
+            if call.outputs.start >= stop:
+                break
+            pattern.add_rows(entries, seed, seed, done, call.outputs.start)
+            _add(call.results, seed, block.forward(*[each.read(seed) for each in call.operands]))
+            done = call.outputs.stop
+        pattern.add_rows(entries, seed, seed, min(done, stop), stop)
         return seed
 
     def _run_block(self, call: BlockCall) -> None:
         try:
-            block = call.block(self.nodes[call.inputs])
+            block = call.block(*[operand.read(self.nodes)[0] for operand in call.operands])
         except ArithmeticError:
             self.nodes[call.outputs] = np.nan
         else:
-            self.nodes[call.outputs] = block.values
+            for result, values in zip(call.results, block.results, strict=True):
+                self.nodes[result.nodes] = np.ravel(values)
             self._blocks.append((call, block))
+
+
+def _add(arrays: Sequence[NodeArray], numbers: Array, parts: Sequence[Any]) -> None:
+    for array, part in zip(arrays, parts, strict=True):
+        array.add(numbers, part)

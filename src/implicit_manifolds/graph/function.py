@@ -1,12 +1,12 @@
 """A graph as a function of its variables, with each derivative by the cheapest route."""
 
 import contextlib
+import math
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Indices, LinearMap, Matrix
 from implicit_manifolds.common.caching import cached_property
-from implicit_manifolds.graph.blocks import ConstantProduct
 from implicit_manifolds.graph.evaluation import Evaluation
 from implicit_manifolds.graph.schedule import schedule_of
 from implicit_manifolds.graph.sparse import Gradients, HessianPattern, TooDenseError
@@ -19,6 +19,7 @@ from implicit_manifolds.linalg.patterns import is_sparse_enough, is_worth_detect
 _SLIGHT = 2e5
 # Up to this much, the overhead of each array operation is all that counts.
 _TINY = 2e4
+_BLAS_GAIN = 15
 # So many sweeps are always affordable: for a Jacobian, and for a Hessian with no sparse pattern.
 _FEW_SWEEPS, _DENSE_HESSIAN = 8, 100
 # A pattern may take this many times the work of one sweep, and this much in all.
@@ -43,6 +44,15 @@ class Graph:
 
     def at(self, x: Array) -> Evaluation:
         return Evaluation(self.schedule, x)
+
+    @cached_property
+    def sweep_work(self) -> float:
+        """That of one sweep with its blocks, each of which is taken for a matrix product."""
+        sizes = (
+            [math.prod(array.shape) for array in (*call.operands, *call.results)]
+            for call in self.schedule.blocks
+        )
+        return self.work + sum(math.sqrt(own[0] * own[-2] * own[-1]) for own in sizes) / _BLAS_GAIN
 
     @property
     def value_work(self) -> float:
@@ -82,6 +92,7 @@ class Graph:
         return point.restored(self._by_columns(point.adjoints, weights, self._inputs))
 
     def push(self, point: Evaluation, directions: Array) -> Array:
+        """Return J times a vector, or times each column of a matrix."""
         return point.restored(self._by_columns(point.tangents, directions, self.schedule.outputs))
 
     def hessian(self, point: Evaluation, weights: Array) -> tuple[Hessian, bool]:
@@ -122,8 +133,7 @@ class Graph:
 
     @cached_property
     def _is_curved(self) -> bool:
-        kinds = (getattr(call.block, "func", None) for call in self.schedule.blocks)
-        return bool(self.schedule.curvatures) or any(kind is not ConstantProduct for kind in kinds)
+        return bool(self.schedule.curvatures) or not all(c.is_linear for c in self.schedule.blocks)
 
     @cached_property
     def _has_few_sweeps(self) -> bool:
@@ -158,9 +168,10 @@ class Graph:
 
         def product(directions: Array) -> Array:
             with np.errstate(all="ignore"):
-                tangents = point.tangents(directions)
+                tangents = point.tangents(directions, self.schedule.curved_nodes)
                 seed = np.zeros(tangents.shape)
-                pattern.add_rows(seconds, tangents, seed, 0, pattern.size)
+                if seconds.size:
+                    pattern.add_rows(seconds, tangents, seed, 0, pattern.size)
                 point.add_block_curvature(adjoints, tangents, seed[::-1])
                 return point.backward(seed)[self._inputs].copy()
 

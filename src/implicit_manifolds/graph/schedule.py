@@ -1,5 +1,6 @@
 """A tape's nodes, sorted by stage and operation so that alike ones run as one array operation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -16,7 +17,7 @@ from implicit_manifolds.graph.operations import (
     Operation,
 )
 from implicit_manifolds.graph.sweeps import Pattern, ranges, starts_of
-from implicit_manifolds.graph.tape import ONE, BlockCall, Tape
+from implicit_manifolds.graph.tape import ONE, BlockCall, NodeArray, Tape
 
 Index = Indices | slice
 
@@ -76,15 +77,13 @@ class Schedule:
         self.outputs: Indices = place[outputs].astype(np.intp)
         self.guards: Indices = place[np.array(tape.guards, np.intp)].astype(np.intp)
         self.outcomes = np.array(tape.outcomes, float)
-        self.blocks = sorted(
-            (
-                replace(
-                    call, inputs=_moved(call.inputs, place), outputs=_moved(call.outputs, place)
-                )
-                for call in tape.blocks
-            ),
-            key=lambda call: call.outputs.start,
+        moved = (
+            replace(
+                call, operands=_moved(call.operands, place), results=_moved(call.results, place)
+            )
+            for call in tape.blocks
         )
+        self.blocks = sorted(moved, key=lambda call: call.outputs.start)
         self.products = np.flatnonzero(self.codes == PRODUCT)
         self.steps = self._steps(keys[order])
 
@@ -105,7 +104,8 @@ class Schedule:
         ones = np.ones(pattern.columns.size)
         for call in reversed(self.blocks):
             pattern.backward(ones, vector, done, done := self.size - call.outputs.stop)
-            vector[::-1][call.inputs] += vector[::-1][call.outputs].any()
+            for operand in call.operands:
+                vector[::-1][operand.nodes] += vector[::-1][call.outputs].any()
         pattern.backward(ones, vector, done, self.size)
         return vector[::-1] > 0
 
@@ -152,6 +152,12 @@ class Schedule:
                 parts.append((own, term.right, term.left))
         which, rows, columns = map(np.concatenate, zip(*parts, strict=True))
         return which, rows, columns
+
+    @cached_property
+    def curved_nodes(self) -> int:
+        """How many of the first nodes include all whose tangents a second derivative reads."""
+        read = [o.nodes.stop for call in self.blocks if not call.is_linear for o in call.operands]
+        return max([int(self.second_terms[2].max(initial=0)) + 1, *read])
 
     @cached_property
     def is_varying(self) -> Mask:
@@ -223,7 +229,7 @@ def _by_node(tape: Tape, singles: Array) -> tuple[Indices, Indices, Indices, Ind
     is_batched = np.ones(size, dtype=bool)
     is_batched[nodes] = is_batched[: tape.variables + 1] = False
     if batches := tape.batches:
-        joined = np.concatenate([batch.counts for batch in batches])
+        joined = np.concatenate([batch.counts for batch in batches], dtype=np.intp)
         counts[is_batched], firsts[is_batched] = joined, 2 * nodes.size + starts_of(joined)[:-1]
         codes[is_batched] = np.repeat(
             np.array([batch.code for batch in batches], np.int8), [b.counts.size for b in batches]
@@ -232,9 +238,11 @@ def _by_node(tape: Tape, singles: Array) -> tuple[Indices, Indices, Indices, Ind
     return codes, counts, firsts, np.concatenate(operands)
 
 
-def _moved(run: slice, place: Indices) -> slice:
-    first = int(place[run.start])
-    return slice(first, first + run.stop - run.start)
+def _moved(arrays: Sequence[NodeArray], place: Indices) -> list[NodeArray]:
+    def moved(run: slice) -> slice:
+        return slice(first := int(place[run.start]), first + run.stop - run.start)
+
+    return [replace(array, nodes=moved(array.nodes)) for array in arrays]
 
 
 def _compact(indices: Indices) -> Index:

@@ -1,17 +1,19 @@
 """The nodes of a graph, in the order in which they were made."""
 
+import bisect
 import math
 import sys
 import time
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import FrameType
 from typing import Any, NoReturn
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Indices
+from implicit_manifolds.common.arrays import Array, Indices, Mask, Shape
+from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.errors import TimeLimitError
 from implicit_manifolds.graph.operations import BLOCK, LINEAR, PRODUCT
 
@@ -40,12 +42,43 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class BlockCall:
-    """`block` takes the values of one run of nodes, and gives those of another."""
+class NodeArray:
+    """A run of nodes as an array: they are laid out in `shape`, and then transposed by `axes`."""
 
-    block: Callable[[Array], Any]
-    inputs: slice
-    outputs: slice
+    nodes: slice
+    shape: Shape
+    axes: tuple[int, ...]
+
+    def read(self, numbers: Array) -> Array:
+        """Return its array from a vector, or from each column of a matrix, along a first axis."""
+        stored = np.ascontiguousarray(numbers[self.nodes].T).reshape(-1, *self.shape)
+        return stored.transpose(self._orders[0])
+
+    def add(self, numbers: Array, arrays: Array) -> None:
+        """Add arrays like those of `read` to its nodes."""
+        flat = arrays.transpose(self._orders[1]).reshape(len(arrays), -1)
+        numbers[self.nodes] += flat[0] if numbers.ndim == 1 else flat.T
+
+    @cached_property
+    def _orders(self) -> tuple[list[int], list[int]]:
+        order = [0, *(axis + 1 for axis in self.axes)]
+        return order, np.argsort(order).tolist()
+
+
+@dataclass(frozen=True)
+class BlockCall:
+    """`block` takes the arrays of the `operands`, and gives those of the `results`."""
+
+    block: Callable[..., Any]
+    operands: Sequence[NodeArray]
+    results: Sequence[NodeArray]
+    is_linear: bool
+    #: If it is a matrix product, the number of those up to it on the tape.
+    product: int = 0
+
+    @cached_property
+    def outputs(self) -> slice:
+        return slice(self.results[0].nodes.start, self.results[-1].nodes.stop)
 
 
 class Tape:
@@ -74,6 +107,9 @@ class Tape:
         self.rounding_place = ""
         self.is_too_large = self.is_late = False
         self.is_open = True
+        #: The matrix products so far, and the entries that are needed of some of them.
+        self.products = 0
+        self.needed: dict[int, Mask] = {}
         self._most_operands: float = MAX_OPERANDS
         self.operands, self._next_check = 0, variables + _NODES_BETWEEN_CHECKS
 
@@ -114,12 +150,36 @@ class Tape:
         counts = np.full(len(table), len(operands))
         return self._append(code, stage, counts, table.ravel(), np.zeros(table.size))
 
-    def block(self, block: Callable[[Array], Any], inputs: slice, size: int) -> int:
-        """`inputs` must be one batch of sums, so that they stay together."""
-        stage, none = self.stages[inputs.start] + 1, np.zeros(0, np.int32)
-        first = self._append(BLOCK, stage, np.zeros(size, np.intp), none, np.zeros(0))
-        self.blocks.append(BlockCall(block, inputs, slice(first, first + size)))
+    def block(
+        self,
+        block: Callable[..., Any],
+        operands: Sequence[NodeArray],
+        shapes: Sequence[Shape],
+        *,
+        is_linear: bool = False,
+        product: int = 0,
+    ) -> int:
+        """Add an operation on whole arrays, whose results have these `shapes`."""
+        stage, none = (
+            max(self.stages[each.nodes.start] for each in operands) + 1,
+            np.zeros(0, np.int32),
+        )
+        sizes, results = list(map(math.prod, shapes)), []
+        start = first = self._append(BLOCK, stage, np.zeros(sum(sizes), np.int8), none, np.zeros(0))
+        for shape, size in zip(shapes, sizes, strict=True):
+            results.append(
+                NodeArray(slice(start, start := start + size), shape, tuple(range(len(shape))))
+            )
+        self.blocks.append(BlockCall(block, operands, results, is_linear, product))
         return first
+
+    def stay_together(self, nodes: slice) -> bool:
+        """Say whether these nodes are variables or of one batch, so that no sorting parts them."""
+        if nodes.stop <= self.variables + 1:
+            return bool(nodes.start > ONE)
+        before = bisect.bisect_right(self.batches, nodes.start, key=lambda batch: batch.first)
+        batch = self.batches[before - 1] if before else None
+        return batch is not None and nodes.stop <= batch.first + batch.counts.size
 
     def reserve(self, operands: int) -> None:
         """Refuse an operation that is too large, before its memory is taken."""

@@ -95,6 +95,8 @@ class ScaledJacobian:
         """A Aᵀ, as a dense array."""
         if self._is_worth_forming:
             return dot(self.full, self.full.T)
+        if self.operator.is_matrix_free:
+            return np.array([self.times(self.transpose_times(row)) for row in np.eye(self.rows)])
         gram, jacobian, weights = np.diag(self.shift), dense(self.jacobian), self.weights
         for columns in column_blocks(jacobian):
             gram += (jacobian[:, columns] * weights[columns]) @ jacobian[:, columns].T
@@ -137,6 +139,10 @@ class Factorization(ABC):
     def min_norm(self, rhs: Array) -> Array:
         """The shortest v with A v = rhs."""
         return self.matrix.transpose_times(self.solve(rhs))
+
+    def correction(self, rhs: Array) -> Array:
+        """`min_norm` for an iteration that corrects its own errors, and so needs few digits."""
+        return self.min_norm(rhs)
 
     def project(self, vector: Array) -> Array:
         """The part of `vector` in the null space of A, without refinement."""

@@ -1,5 +1,6 @@
 """The Jacobian of the constraints as an operator, in its kinds: dense, sparse and matrix-free."""
 
+import functools
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 
 from implicit_manifolds.common.arrays import (
     CACHED_ENTRIES,
+    EPSILON,
     Array,
     LinearMap,
     Matrix,
@@ -26,6 +28,8 @@ from implicit_manifolds.common.caching import cached_property
 
 # The lengths of matrix-free rows are estimated from this many products.
 _PROBES = 4
+# Such an estimate is almost never this many times too short, or the root of that too long.
+_ALIKE = 50.0
 
 
 class Jacobian(ABC):
@@ -137,15 +141,16 @@ class MatrixFreeJacobian(Jacobian):
         return self._pull(weights)
 
     def row_lengths(self, *column_scales: Array) -> list[Array]:
-        """Estimate them from products with random vectors, to within a factor of about three."""
-        probes = np.random.default_rng(0).normal(size=(_PROBES, self.shape[1]))
+        """Estimate them from products with random vectors."""
         return [
-            np.sqrt(sum(self._push(scale * probe) ** 2 for probe in probes) / _PROBES)
+            self._plain_lengths * abs(scale[0])
+            if scale.min() == scale.max()
+            else self._estimate(scale)
             for scale in column_scales
         ]
 
     def column_terms(self, weights: Array) -> Array:
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], weights.size)
+        signs = np.sign(random_probes(weights.size)[0])
         return np.maximum(np.abs(self._pull(weights)), np.abs(self._pull(signs * weights)))
 
     def scaled_rows(self, factors: Array) -> Jacobian:
@@ -159,6 +164,28 @@ class MatrixFreeJacobian(Jacobian):
     @cached_property
     def matrix(self) -> Matrix:  # type: ignore[override]
         return self._form()
+
+    @cached_property
+    def _plain_lengths(self) -> Array:
+        return self._estimate(1.0)
+
+    def _estimate(self, scale: Array | float) -> Array:
+        """Rows that may be equally long get one length, for errors would spread CG's spectrum."""
+        squares = sum(self._push(scale * probe) ** 2 for probe in random_probes(self.shape[1]))
+        squares = np.asarray(squares) / _PROBES
+        if (is_tiny := (squares > 0) & (squares < EPSILON * squares.max())).any():
+            # The rounding in a row that is zero does not grow in proportion to the vector.
+            probe = scale * random_probes(self.shape[1])[0]
+            errors = np.square(self._push(3 * probe) / 3 - self._push(probe))
+            squares[
+                is_tiny
+                & ((errors > EPSILON * squares) | (squares < EPSILON**2 * squares.max() * 1e4))
+            ] = 0.0
+        if (positive := squares[squares > 0]).size:
+            typical = np.median(positive)
+            is_alike = (squares * _ALIKE**2 > typical) & (squares < _ALIKE * typical)
+            squares[is_alike] = squares[is_alike].mean()
+        return np.asarray(np.sqrt(squares))
 
 
 class BlockJacobian(Jacobian):
@@ -211,6 +238,12 @@ class BlockJacobian(Jacobian):
 
     def _over_columns(self, parts: list[Array]) -> Array:
         return np.concatenate(parts) if self.is_diagonal else sum(parts[1:], parts[0])
+
+
+@functools.lru_cache(4)
+def random_probes(size: int) -> Array:
+    """Return a few rows of standard normal numbers, which must not be changed."""
+    return np.random.default_rng(0).normal(size=(_PROBES, size))
 
 
 def spans(sizes: Sequence[int]) -> list[slice]:

@@ -82,8 +82,8 @@ class Atlas:
             normals = None if found is None else found.normals(self._witness)
         if found is None or normals is None or self._seen is None:
             return None
-        errors = normals.solve(normals.values - self._seen[found.rows])
-        return found if norm(normals.combine(errors)) <= 1e-12 * norm(self._witness) else None
+        error = normals.distance(normals.values - self._seen[found.rows])
+        return found if error <= 1e-12 * norm(self._witness) else None
 
     def normals(self, x: Array) -> Normals | None:
         """None where a frame is needed, as at a point that is off the set."""
@@ -107,10 +107,22 @@ class Atlas:
         frame, here, _ = self.projected(x, gradient)
         speed, n, index = frame.curves.speed, x.size, here.constraints.box.bounded_index
         product = np.zeros_like(vector)
-        product[:n] = cost_product + here.constraint_hessian(speed[:n] * vector[:n])
+        product[:n] = cost_product + here.constraint_hessian(self.velocity(frame, vector))
         product *= speed
+        if self.problem.base.is_curved:
+            product = here.tangent_space.hessian(here.residual, product, vector)
         product[index] += frame.curves.curvature * here.residual[index] * vector[index]
         return frame.factorization.split(product)[0]
+
+    def velocity(self, frame: Frame, vector: Array) -> Array:
+        """Return the dx of a tangent vector."""
+        here = frame.iterate
+        moving = (frame.curves.speed * vector)[: here.x.size]
+        return here.tangent_space.embed(moving) if self.problem.base.is_curved else moving
+
+    def noise(self, x: Array, rng: np.random.Generator) -> Any:
+        """Return a random vector in the form of a tangent one."""
+        return self.layout.noise(rng)
 
     def _is_verified(self, projected: ProjectedGradient) -> bool:
         """Pymanopt's optimizers stop on a small gradient, so it must not rest on a wrong trace."""

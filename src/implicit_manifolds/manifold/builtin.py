@@ -5,7 +5,7 @@ import copy
 from typing import Any
 
 import numpy as np
-from pymanopt.manifolds import PoincareBall, UnitaryGroup
+from pymanopt.manifolds import FixedRankEmbedded, PoincareBall, UnitaryGroup
 from pymanopt.manifolds.manifold import Manifold
 
 from implicit_manifolds.common.arrays import Array
@@ -71,9 +71,22 @@ def builtin_form(manifold: Manifold, point: Any = None) -> NestedForm:
 def builtin_problem(manifold: Manifold, form: Any, x: Array, deadline: float) -> Problem:
     options, free = SetOptions(), Box(np.full(x.size, -np.inf), np.full(x.size, np.inf))
     setting = Setting(x.shape, free, options.backend, options.dense_limit, deadline=deadline)
-    base = Base([CurvedFactor(_stand_in(manifold), form, slice(0, x.size))], x.size)
+    manifold = _stand_in(manifold)
+    velocity = _svd_velocity if isinstance(manifold, FixedRankEmbedded) else manifold.embedding
+    base = Base([CurvedFactor(manifold, form, slice(0, x.size), velocity)], x.size)
     constraints, factorize = Constraints([], setting, form, x), FactorizationChoice(np.inf)
     return Problem(constraints, options, factorize, base=base, deadline=deadline)
+
+
+def _svd_velocity(point: Any, vector: Any) -> tuple[Array, Array, Array]:
+    """Return how (u, s, vt) move as their product moves by u M vt + Up vt + u Vpᵀ."""
+    (u, s, vt), core = point, vector.M
+    gaps = s**2 - s[:, None] ** 2
+    coupling = 1 / np.where(gaps == 0, np.inf, gaps)
+    left, right = core * s, s[:, None] * core
+    of_u = u @ (coupling * (left + left.T)) + vector.Up / s
+    of_v = vt.T @ (coupling * (right + right.T)) + vector.Vp / s
+    return of_u, core.diagonal(), of_v.T
 
 
 def _stand_in(manifold: Manifold) -> Manifold:

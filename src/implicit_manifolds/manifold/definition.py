@@ -11,6 +11,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pymanopt.manifolds import Euclidean, Product
+from pymanopt.manifolds.manifold import Manifold
 
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.sampling import generator, sample_box
@@ -22,7 +24,9 @@ from implicit_manifolds.geometry.retractions import Retraction, as_hook, choose_
 from implicit_manifolds.geometry.user_metric import MethodRetraction
 from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
 from implicit_manifolds.linalg.sparse_gram import FactorizationChoice
+from implicit_manifolds.manifold import bases
 from implicit_manifolds.manifold.atlas import Atlas
+from implicit_manifolds.manifold.curved_atlas import CurvedAtlas
 from implicit_manifolds.manifold.hooks import ConstraintHooks
 from implicit_manifolds.phase_one.conflict import describe_infeasibility
 from implicit_manifolds.phase_one.search import find_feasible
@@ -35,6 +39,8 @@ from implicit_manifolds.problem.multipliers import (
 )
 from implicit_manifolds.problem.problem import Hooks, Problem, SetOptions
 from implicit_manifolds.variables.form import Form, broadcast_limits, read_limits
+from implicit_manifolds.variables.nested import leaves
+from implicit_manifolds.variables.on_base import BaseForm
 from implicit_manifolds.variables.packed import choose_form, read_shapes
 
 Seed = np.random.Generator | int | None
@@ -48,8 +54,10 @@ _CACHES = (
     "_defaults",
     "_form",
     "_has_default_retraction",
+    "_is_curved",
     "_options",
     "_setting",
+    "_support",
 )
 
 
@@ -59,10 +67,11 @@ class SetDefinition(ConstraintHooks):
     # For pickles that lack them
     _keep_feasible = False
     _dtype: Any = float
+    _base: Any = None
 
     def __init__(
         self,
-        shape: int | Sequence[int] | Sequence[Sequence[int]],
+        shape: int | Sequence[int] | Sequence[Sequence[int]] | Manifold,
         *,
         c: Callable[..., Any] | None = None,
         d: Callable[..., Any] | None = None,
@@ -84,9 +93,14 @@ class SetDefinition(ConstraintHooks):
         keep_feasible: bool = False,
         dtype: Any = float,
     ) -> None:
-        self.shape: Any = read_shapes(shape)
         self._dtype = dtype
-        self._form = choose_form(self.shape, dtype)
+        if isinstance(shape, Manifold) and type(shape) is Euclidean:
+            shape = np.shape(shape.zero_vector(None))
+        if isinstance(shape, Manifold):
+            self._base = shape
+        else:
+            self.shape: Any = read_shapes(shape)
+        self._choose_form()
         self._given = {
             "c": c,
             "c_jacobian": c_jacobian,
@@ -103,7 +117,10 @@ class SetDefinition(ConstraintHooks):
         self._check_given("c")
         self._check_given("d")
         self._d_limits = read_limits((None, 0) if d_bounds is None else d_bounds, "d_bounds")
-        self._limits = self._form.limits(bounds)
+        support = self._support
+        self._limits = (
+            self._form.limits(bounds) if support is None else bases.read_bounds(support, bounds)
+        )
         self._retraction = choose_retraction(retraction)
         self._backend, self._tolerance = backend, constraint_tolerance
         self._rank_tolerance, self._dense_limit = rank_tolerance, dense_limit
@@ -120,7 +137,7 @@ class SetDefinition(ConstraintHooks):
         x = self._flat(x0, "x0")
         problem = self._geometry(x).problem
         with limit_blas_threads(1):
-            outcome = find_feasible(problem, x)
+            outcome = find_feasible(problem, bases.onto_base(problem.base, x))
         if not outcome.is_feasible:
             raise InfeasibleError(
                 "The constraints seem infeasible. Check them, or try another start. "
@@ -150,7 +167,7 @@ class SetDefinition(ConstraintHooks):
         LFPSQP and phase 1 scale their steps by it. The manifold's metric does not depend on it.
         """
         if self._form.is_list:
-            return [np.maximum(np.abs(array), 1.0) for array in point]
+            return [np.maximum(np.abs(array), 1.0) for array in leaves(point)]
         return np.maximum(np.abs(point), 1.0)
 
     def random_point(self, rng: Seed = None) -> Any:
@@ -158,8 +175,8 @@ class SetDefinition(ConstraintHooks):
         rng = generator(rng)
         for _ in range(_RANDOM_STARTS - 1):
             with contextlib.suppress(InfeasibleError):
-                return self.feasible_point(self._shaped(sample_box(self._bounds, rng)))
-        return self.feasible_point(self._shaped(sample_box(self._bounds, rng)))
+                return self.feasible_point(self._shaped(self._sample(rng)))
+        return self.feasible_point(self._shaped(self._sample(rng)))
 
     def retraction(self, point: Any, tangent_vector: Any) -> Any:
         """Return the feasible point that a step leads to. A step that fails is halved."""
@@ -189,8 +206,17 @@ class SetDefinition(ConstraintHooks):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._form = choose_form(self.shape, self._dtype)
+        self._choose_form()
         self._clear_caches()
+
+    def _choose_form(self) -> None:
+        self._support = None if self._base is None else _support_of(self._base)
+        if self._support is None:
+            self._form = choose_form(self.shape, self._dtype)
+            return
+        form = self._support.form
+        self._form = form if isinstance(self._base, SetDefinition) else BaseForm(form)
+        self.shape = list(form.packing.shapes) if form.is_list else form.packing.shapes[0]
 
     def _clear_caches(self) -> None:
         shape = self._form.inner_shape
@@ -201,7 +227,11 @@ class SetDefinition(ConstraintHooks):
             self._dense_limit,
             self._keep_feasible,
         )
-        self._bounds = broadcast_limits(self._limits, "bounds", shape)
+        if self._support is None:
+            self._bounds = broadcast_limits(self._limits, "bounds", shape)
+        else:
+            self._bounds = bases.bounds_of(self._support, self._limits)
+        self._is_curved = self._support is not None and self._support.is_curved
         self._setting = Setting(shape, self._bounds, self._options.backend, self._dense_limit)
         self._default_factorize = FactorizationChoice(self._dense_limit)
         self._atlas: Atlas | None = None
@@ -214,9 +244,15 @@ class SetDefinition(ConstraintHooks):
         Given a point, it is built anew if the data in the constraints have changed.
         """
         if self._atlas is None or (x is not None and self._atlas.is_stale(x)):
-            x = sample_box(self._bounds, generator(0)) if x is None else self._bounds.clip(x)
-            self._atlas = Atlas(problem_of(self, x), x)
+            x = self._sample(generator(0)) if x is None else self._bounds.clip(x)
+            self._atlas = (CurvedAtlas if self._is_curved else Atlas)(problem_of(self, x), x)
         return self._atlas
+
+    def _sample(self, rng: np.random.Generator) -> Array:
+        """Return a random point of the bounds and of the base's curved factors."""
+        if self._is_curved and self._support is not None:
+            return self._support.sample(rng)
+        return sample_box(self._bounds, rng)
 
     def _flat_sizes(self, x: Array) -> Array:
         return self._form.sizes(self.variable_sizes(self._form.viewed(x)))
@@ -255,6 +291,8 @@ def problem_of(
         Constraint(manifold._definition(name), limits[name], keep_feasible=manifold._keep_feasible)
         for name in filter(manifold._has_constraint, limits)
     ]
+    if (support := manifold._support) is not None:
+        listed += bases.bounds_as_rows(support, manifold._limits)
     with np.errstate(all="ignore"):
         constraints = Constraints(listed, setting, manifold._form, setting.bounds.clip(x))
     retraction = as_hook(manifold._retraction)
@@ -265,9 +303,30 @@ def problem_of(
         manifold._flat_sizes if overrides(manifold, "variable_sizes") else None,
         retraction,
     )
-    return Problem(
+    own = Problem(
         constraints, manifold._options, manifold._default_factorize, hooks, deadline=deadline
     )
+    return own if support is None else bases.imposed_on(support, own, x)
+
+
+class _ImplicitSupport(bases.Support):
+    def __init__(self, manifold: SetDefinition) -> None:
+        self._manifold, self.form = manifold, manifold._form
+        self.bounds, self.is_curved = manifold._bounds, manifold._is_curved
+
+    def problem(self, x: Array, deadline: float) -> Problem:
+        return problem_of(self._manifold, x, deadline)
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        return self._manifold._sample(rng)
+
+
+def _support_of(manifold: Any) -> bases.Support:
+    if isinstance(manifold, Product):
+        return bases.ProductSupport(list(map(_support_of, manifold.manifolds)))
+    if isinstance(manifold, SetDefinition):
+        return _ImplicitSupport(manifold)
+    return bases.BuiltinSupport(manifold)
 
 
 def atlas_of(manifold: SetDefinition, x: Array | None = None) -> Atlas:
@@ -276,6 +335,10 @@ def atlas_of(manifold: SetDefinition, x: Array | None = None) -> Atlas:
 
 def form_of(manifold: SetDefinition) -> Form:
     return manifold._form
+
+
+def is_curved(manifold: SetDefinition) -> bool:
+    return manifold._is_curved
 
 
 def overrides(manifold: SetDefinition, method: str) -> bool:
@@ -289,4 +352,4 @@ def random_start(
     """Return a subclass's own random point, or else one in the bounds that is left to phase 1."""
     if is_own and overrides(manifold, "random_point"):
         return manifold._flat(manifold.random_point(), "random_point()")
-    return sample_box(manifold._bounds, rng)
+    return manifold._sample(rng)

@@ -3,16 +3,17 @@
 import contextlib
 import math
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from implicit_manifolds.common.arrays import Array, norm
-from implicit_manifolds.common.sampling import generator, sample_box
+from implicit_manifolds.common.sampling import generator
 from implicit_manifolds.common.threads import limit_blas_threads
 from implicit_manifolds.errors import ImplicitManifoldError
 from implicit_manifolds.geometry.frame import ProjectedGradient, project_gradient
+from implicit_manifolds.manifold.curved_atlas import CurvedAtlas
 from implicit_manifolds.manifold.definition import Seed, SetDefinition
 from implicit_manifolds.manifold.product import forward_embedding
 from implicit_manifolds.phase_one.search import find_feasible
@@ -37,7 +38,8 @@ class ImplicitManifold(SetDefinition, Manifold):
 
     Args:
         shape: The shape of a point: an int or a tuple. With a list of shapes, a point is a list of
-            arrays, and every function takes one argument for each.
+            arrays, and every function takes one argument for each. With a Pymanopt manifold, the
+            set lies on that base, and has its points and its metric.
         c: The equalities; returns a scalar or any array.
         d: The inequalities; returns a scalar or any array.
         d_bounds: `(lower, upper)` on d(x), broadcast. The default is d(x) <= 0.
@@ -63,10 +65,14 @@ class ImplicitManifold(SetDefinition, Manifold):
     """
 
     def __str__(self) -> str:
+        if self._base is not None:
+            return f"Implicit manifold on: {self._base}"
         return f"Implicit manifold of arrays of shape {self.shape}"
 
     @property
-    def point_layout(self) -> int:
+    def point_layout(self) -> Any:
+        if self._base is not None:
+            return self._base.point_layout
         count = self._form.count
         return _ListOfOne(1) if self._form.is_list and count == 1 else count
 
@@ -79,14 +85,18 @@ class ImplicitManifold(SetDefinition, Manifold):
         return math.pi * max(1.0, norm(self._generic_point[0]))
 
     def inner_product(self, point: Any, tangent_vector_a: Any, tangent_vector_b: Any) -> Any:
+        if self._is_curved:
+            return self._curved(x := self._flat(point)).inner(x, tangent_vector_a, tangent_vector_b)
         return self._form.inner(tangent_vector_a, tangent_vector_b)
 
     def norm(self, point: Any, tangent_vector: Any) -> Any:
-        return np.sqrt(self._form.inner(tangent_vector, tangent_vector))
+        return np.sqrt(ImplicitManifold.inner_product(self, point, tangent_vector, tangent_vector))
 
     def projection(self, point: Any, vector: Any) -> Any:
         """Project an array shaped like a tangent vector, or with inequalities like a point."""
         atlas = self._geometry(x := self._flat(point))
+        if isinstance(atlas, CurvedAtlas):
+            return atlas.projection(x, vector)
         if (normals := atlas.normals(x)) is not None:
             numbers = self._form.tangent_numbers(vector, "vector", x.size)
             return self._form.tangent(normals.project(numbers))
@@ -97,6 +107,8 @@ class ImplicitManifold(SetDefinition, Manifold):
         return layout.compress(frame.factorization.split(layout.expand(vector, "vector"))[0])
 
     def to_tangent_space(self, point: Any, vector: Any) -> Any:
+        if self._is_curved:
+            return self._curved(x := self._flat(point)).to_tangent_space(x, vector)
         return self.projection(point, vector)
 
     def embedding(self, point: Any, tangent_vector: Any) -> Any:
@@ -107,8 +119,9 @@ class ImplicitManifold(SetDefinition, Manifold):
             return self._form.viewed(
                 self._form.tangent_numbers(tangent_vector, "tangent_vector", x.size)
             )
-        velocity = atlas.frame(x).curves.speed * atlas.layout.expand(tangent_vector)
-        return self._form.viewed(velocity[: x.size])
+        return self._form.viewed(
+            atlas.velocity(atlas.frame(x), atlas.layout.expand(tangent_vector))
+        )
 
     def euclidean_to_riemannian_gradient(self, point: Any, euclidean_gradient: Any) -> Any:
         x = self._flat(point)
@@ -137,9 +150,13 @@ class ImplicitManifold(SetDefinition, Manifold):
         return atlas.layout.compress(atlas.hessian(x, gradient, product, vector))
 
     def transport(self, point_a: Any, point_b: Any, tangent_vector_a: Any) -> Any:
+        if self._is_curved:
+            origin, x = self._flat(point_a, "point_a"), self._flat(point_b, "point_b")
+            return self._curved(x).transport(origin, x, tangent_vector_a)
         return self.projection(point_b, tangent_vector_a)
 
     def exp(self, point: Any, tangent_vector: Any) -> Any:
+        self._require_flat_base("exp")
         frame, atlas = self._frame(point), self._geometry()
         with np.errstate(all="ignore"):
             x = atlas.geodesics.exp(frame, atlas.layout.expand(tangent_vector))
@@ -152,6 +169,7 @@ class ImplicitManifold(SetDefinition, Manifold):
 
     def log(self, point_a: Any, point_b: Any) -> Any:
         """Return the geodesic's velocity. If none is found, warn and return the projected chord."""
+        self._require_flat_base("log")
         start, end = self._flat(point_a, "point_a"), self._flat(point_b, "point_b")
         velocity, is_geodesic = self._geometry(start).log(start, end)
         if not is_geodesic:
@@ -166,10 +184,10 @@ class ImplicitManifold(SetDefinition, Manifold):
         return self.exp(point_a, self.log(point_a, point_b) / 2)
 
     def random_tangent_vector(self, point: Any, rng: Seed = None) -> Any:
-        noise = self._geometry(self._flat(point)).layout.noise(generator(rng))
-        vector = self.projection(point, noise)
+        noise = self._geometry(x := self._flat(point)).noise(x, generator(rng))
+        vector = (self.to_tangent_space if self._is_curved else self.projection)(point, noise)
         length = self.norm(point, vector)
-        return vector / length if length > 1e-10 * self.norm(point, noise) else 0 * vector
+        return vector / length if length > 1e-10 * self.norm(point, noise) else vector * 0
 
     def zero_vector(self, point: Any) -> Any:
         x = self._flat(point)
@@ -181,18 +199,31 @@ class ImplicitManifold(SetDefinition, Manifold):
 
         The rank seldom depends on feasibility, so a point that phase 1 gives up on will do.
         """
-        x = sample_box(self._bounds, generator(0))
+        x = self._sample(generator(0))
         atlas = self._geometry(x)
         if atlas.generic_point is None and (level_set := atlas.level_set) is not None:
             with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError, ValueError):
                 if (found := level_set.retract(x)) is not None and atlas.normals(found):
-                    atlas.generic_point = found, x.size - level_set.rows.size
+                    if not level_set.is_matrix_free:
+                        atlas.generic_point = found, x.size - level_set.rows.size
+                    x = found
         if atlas.generic_point is None:
             with limit_blas_threads(1):
                 frame = atlas.frame(find_feasible(atlas.problem, x, 2).x)
             free = int(np.sum(~frame.iterate.constraints.box.fixed))
+            free -= atlas.problem.base.lost_dimensions
             atlas.generic_point = frame.iterate.x, free - frame.factorization.rank
         return atlas.generic_point
+
+    def _curved(self, x: Array) -> CurvedAtlas:
+        return cast(CurvedAtlas, self._atlas or self._geometry(x))
+
+    def _require_flat_base(self, method: str) -> None:
+        if self._is_curved:
+            raise NotImplementedError(
+                f"{method} needs geodesics, which a built-in base does not give for a set on it. "
+                "Use retraction, or write the base by its equations, as an ImplicitManifold."
+            )
 
     def _warn_of_bad_start(self, point: Any, projected: ProjectedGradient) -> None:
         if (fault := self._geometry().start_fault(self._flat(point), projected)) is not None:

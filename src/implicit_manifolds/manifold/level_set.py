@@ -11,10 +11,19 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from implicit_manifolds.common.arrays import Array, Indices, LinearMap, dense
+from implicit_manifolds.common.arrays import (
+    Array,
+    Indices,
+    LinearMap,
+    all_finite,
+    dense,
+    inverse_lengths,
+    norm,
+)
 from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.graph.function import Graph
 from implicit_manifolds.linalg.corrector import Route, Trial, correct
+from implicit_manifolds.linalg.iterative_gram import EXACT, solve_gram
 from implicit_manifolds.linalg.quadratic import independent_rows
 from implicit_manifolds.problem.problem import Problem
 
@@ -34,6 +43,8 @@ class Normals(ABC):
 
     x: Array
     values: Array
+    #: Whether new ones cost less than a solve, so that every step of a retraction takes new ones.
+    is_cheap = False
 
     @abstractmethod
     def coefficients(self, vector: Array) -> Array:
@@ -49,6 +60,14 @@ class Normals(ABC):
 
     def project(self, vector: Array) -> Array:
         return vector - self.combine(self.coefficients(vector))
+
+    def shortest(self, residual: Array) -> Array:
+        """Return the shortest move that changes c by `residual`, as well as a correction needs."""
+        return self.combine(self.solve(residual))
+
+    def distance(self, residual: Array) -> float:
+        """Return about how far from the set a point with this residual lies."""
+        return math.sqrt(abs(self.solve(residual).dot(residual)))
 
 
 class _SeparateNormals(Normals):
@@ -95,8 +114,46 @@ class _DenseNormals(Normals):
         return solution
 
 
+class _IterativeNormals(Normals):
+    """Known by products alone. `unit` scales the rows to about the same length."""
+
+    is_cheap = True
+
+    def __init__(self, graph: Graph, x: Array, unit: Array) -> None:
+        self._graph, self._point, self._unit = graph, graph.at(x), unit
+        self.x, self.values = x, self._point.values
+
+    def times(self, vector: Array) -> Array:
+        return self._graph.push(self._point, vector)
+
+    def combine(self, coefficients: Array) -> Array:
+        return self._graph.pull(self._point, coefficients)
+
+    transpose_times = combine
+
+    def coefficients(self, vector: Array) -> Array:
+        return self.solve(self.times(vector))
+
+    def solve(self, rhs: Array) -> Array:
+        return solve_gram(self, self._unit, rhs, EXACT).coefficients
+
+    def project(self, vector: Array) -> Array:
+        return vector - solve_gram(self, self._unit, self.times(vector), EXACT, norm(vector)).normal
+
+    def shortest(self, residual: Array) -> Array:
+        """Newton's method stays quadratic if each solve leaves the share that the step does."""
+        accuracy = min(max(self.distance(residual), 1e-6), 0.1)
+        return np.asarray(solve_gram(self, self._unit, residual, accuracy).normal)
+
+    def distance(self, residual: Array) -> float:
+        return norm(self._unit * residual)
+
+
 class LevelSet:
-    """`rows` are those of c that are not redundant, and `owners` each variable's row, if one."""
+    """`rows` are those of c that count, and `owners` each variable's row, if it has just one.
+
+    With a `unit` for each row, the Jacobian is matrix-free, and redundant rows count too.
+    """
 
     def __init__(
         self,
@@ -105,17 +162,20 @@ class LevelSet:
         tolerance: float,
         rows: Indices,
         owners: Indices | None,
+        unit: Array | None = None,
     ) -> None:
         self.function, self.rows, self._graph = function, rows, graph
         self._tolerance, self._owners = tolerance, owners
-        self._weights = np.ones(graph.rows) if owners is not None else np.eye(graph.rows)[:, rows]
+        self._unit, self._weights = unit, np.ones(graph.rows)
+        if owners is None and unit is None:
+            self._weights = np.eye(graph.rows)[:, rows]
         self._hessian: tuple[Normals, bytes, LinearMap] | None = None
 
     @classmethod
     def of(cls, problem: Problem, generic: Array) -> "LevelSet | None":
         """None unless the set is of this kind. `generic` is a point in general position."""
         constraints = problem.constraints
-        is_custom = problem.hooks.factorize or problem.options.rank_tolerance
+        is_custom = problem.hooks.factorize or problem.options.rank_tolerance or problem.below
         if is_custom or len(constraints.parts) != 1 or not constraints.bounds.is_free:
             return None
         if constraints.limits.lower.any() or constraints.limits.upper.any():
@@ -141,13 +201,25 @@ class LevelSet:
         if is_separate.all() and np.array_equal(np.unique(owners[owners != 0]), numbers + 1):
             owned = np.maximum(owners - 1, 0).astype(np.intp)
             return cls(function, graph, problem.tolerance, numbers, owned)
-        if graph.rows * generic.size > SMALL or not np.isfinite(sums).all():
+        if not np.isfinite(sums).all():
             return None
+        if graph.rows * generic.size > SMALL:
+            if not (jacobian := constraints.jacobian(generic)).is_matrix_free:
+                return None
+            unit = inverse_lengths(jacobian.row_lengths(np.ones(generic.size))[0] ** 2)
+            return cls(function, graph, problem.tolerance, numbers, None, unit)
         # The problem's own Jacobian has the rows cleared that are only rounding.
         rows = np.sort(independent_rows(dense(constraints.jacobian(generic).matrix), 1e-10))
         return cls(function, graph, problem.tolerance, rows, None) if rows.size else None
 
+    @property
+    def is_matrix_free(self) -> bool:
+        return self._unit is not None
+
     def normals(self, x: Array) -> Normals | None:
+        if self._unit is not None:
+            iterative = _IterativeNormals(self._graph, x, self._unit)
+            return iterative if all_finite(iterative.values) else None
         if self._owners is None:
             dense = _DenseNormals(self._graph, x, self._weights)
             return dense if dense.is_regular else None
@@ -177,34 +249,32 @@ class LevelSet:
 
 
 class _AlongNormals(Route):
-    """A trial's error is its distance from the set, and its state is Newton's coefficients."""
+    """A trial's error is its distance from the set."""
 
     def __init__(self, level_set: LevelSet, normals: Normals, *, is_separate: bool) -> None:
         self._set, self._normals, self._is_separate = level_set, normals, is_separate
         self._goal, self._is_slow = _GOAL * math.sqrt(normals.x.dot(normals.x)), False
-        newton = normals.solve(normals.values)
-        error = math.sqrt(abs(newton.dot(normals.values)))
-        self.first = Trial(normals.x, newton, normals.values, error, False, False)
+        self.first = Trial(
+            normals.x, None, normals.values, normals.distance(normals.values), False, False
+        )
 
     def advance(self, trial: Trial, residual: Array) -> Trial | None:
         """Take Newton's step or a chord's. They converge too fast to gain by Broyden's method."""
-        normals, newton = self._normals, trial.state
-        if self._is_slow:
-            if (found := self._set.normals(trial.x)) is None:
-                return None
-            normals, newton = found, found.solve(trial.residual)
+        normals = self._set.normals(trial.x) if self._is_slow else self._normals
+        if normals is None:
+            return None
         if self._is_separate and normals.x is trial.x and trial.error > self._goal:
-            newton = self._to_roots(normals, newton)
-        values = self._set.function.plain_value(x := trial.x - normals.combine(newton))
+            x = trial.x - normals.combine(self._to_roots(normals, normals.solve(residual)))
+        else:
+            x = trial.x - normals.shortest(residual)
+        values = self._set.function.plain_value(x)
         residual = values if self._is_separate else values[self._set.rows]
-        error = math.sqrt(abs((newton := normals.solve(residual)).dot(residual)))
+        error = normals.distance(residual)
         is_done = error <= (self._goal if error < trial.error / 2 else 100 * self._goal)
         if not (is_done or error < trial.error):
             return None
-        self._normals, self._is_slow = normals, error > _SLOW * trial.error
-        return Trial(
-            x, newton, residual, error, is_done and self._set.admits(values), is_done, True
-        )
+        self._normals, self._is_slow = normals, normals.is_cheap or error > _SLOW * trial.error
+        return Trial(x, None, residual, error, is_done and self._set.admits(values), is_done, True)
 
     def _to_roots(self, normals: Normals, newton: Array) -> Array:
         """Each row is a function of one length. One more call gives its parabola, and the root."""

@@ -79,7 +79,10 @@ def _iterate(problem: Problem, x: Array, strategy: Strategy) -> Iterate:
     if strategy.is_relative and lead == 1:
         return here
     sizes = here.sizes if strategy.is_relative else problem.units
-    return here.with_sizes(sizes * np.where(problem.constraints.bounds.bounded, 1 / lead, lead))
+    sizes = sizes * np.where(problem.constraints.bounds.bounded, 1 / lead, lead)
+    return here.with_sizes(
+        np.where(problem.base.mask, 1.0, sizes) if problem.base.is_curved else sizes
+    )
 
 
 class _Attempt:
@@ -162,7 +165,11 @@ class _Attempt:
     def _hessian(self) -> Hessian:
         """Gauss-Newton's steps zigzag along a narrow tube, of whose walls they know nothing."""
         here = self._point.here
-        if self._cuts < _CUTS or self._constraints.is_by_differences:
+        if (
+            self._cuts < _CUTS
+            or self._constraints.is_by_differences
+            or self._problem.base.bears_rows
+        ):
             return Hessian()
         if self._recovery is None:
             self._recovery, self._newton = (
@@ -183,7 +190,7 @@ class _Attempt:
         merit = self._merit(point.miss, point.bound_slacks, penalty)
         while length > 1e-6 * longest:
             w = (inner if length > longest else box).clip(point.w + length * change.w)
-            x, slack = w[: point.here.x.size].copy(), w[point.here.x.size :]
+            x, slack = point.here.on_base(w[: point.here.x.size].copy()), w[point.here.x.size :]
             values = self._constraints.values(x)
             # A slack follows its row wherever that keeps it well inside.
             np.copyto(
@@ -206,6 +213,7 @@ class _Attempt:
         self._learn(length, longest)
         self._multipliers = self._multipliers + length * (change.multipliers - self._multipliers)
         duals = point.duals + longest_step(point.duals, change.duals, TO_BOUNDARY) * change.duals
+        w[: x.size] = x
         self._point = InteriorPoint(there, w, bound_slacks, duals)
         return True
 

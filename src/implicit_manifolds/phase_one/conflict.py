@@ -25,7 +25,7 @@ _SLIGHT = 1e-6
 def describe_infeasibility(problem: Problem, x: Array) -> str:
     worst = problem.constraints.worst_rows(x, problem.tolerance)
     here = Iterate(problem, x)
-    is_formed = here.is_finite and not here.jacobian.is_matrix_free
+    is_formed = here.is_finite and not here.tangent_jacobian.is_matrix_free
     names = next(filter(None, (_conflict(here, r) for r in _RADII if is_formed)), [])
     if len(names) > _MAX_NAMED:
         names[_MAX_NAMED - 1 :] = [f"{len(names) - _MAX_NAMED + 1} more"]

@@ -7,15 +7,14 @@ another strategy, and later from perturbed starts.
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, max_norm
-from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.geometry.restoration import Restorer
 from implicit_manifolds.phase_one.attempt import Outcome, Strategy, attempt
 from implicit_manifolds.phase_one.monitor import Monitor
+from implicit_manifolds.problem.base import TangentSpace
 from implicit_manifolds.problem.constraints import Constraints
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.problem import Problem
@@ -52,7 +51,7 @@ def find_feasible(problem: Problem, x: Array, attempts: int = _ATTEMPTS) -> Outc
 
 def point_inside(here: Iterate) -> Iterate | None:
     """Return a feasible iterate near a feasible one, as far off the bounds as the set allows."""
-    outcome = attempt(_on_flat_factors(here.problem, here.x), here.x, Monitor(), _STRATEGIES[0])
+    outcome = attempt(here.problem, here.x, Monitor(), _STRATEGIES[0])
     return there if outcome.is_feasible and (there := here.at(outcome.x)).is_finite else None
 
 
@@ -63,7 +62,6 @@ def search(
 
     Call it with NumPy's floating-point warnings off.
     """
-    problem = _on_flat_factors(problem, x)
     constraints, least = problem.constraints, math.inf
     origin = closest = start = constraints.bounds.clip(x)
     in_units = functools.cache(lambda: problem.in_units(estimated_units(problem, origin)))
@@ -108,16 +106,15 @@ def _corrected(problem: Problem, x: Array) -> Array | None:
     return found if is_near or not constraints.curved_functions(found) else None
 
 
-def _on_flat_factors(problem: Problem, x: Array) -> Problem:
-    """Fix the variables of the base's curved factors, which a straight step would take off it."""
-    if not problem.base.is_curved:
-        return problem
-    bounds, mask = problem.constraints.bounds, problem.base.mask
-    held = Box(np.where(mask, x, bounds.lower), np.where(mask, x, bounds.upper))
-    return replace(problem, constraints=problem.constraints.within(held))
-
-
 def _perturbed(problem: Problem, x: Array, number: int) -> Array:
     bounds, spread = problem.constraints.bounds, 1e-2 * 2.0**number
     reach = np.minimum(spread * np.maximum(np.abs(x), problem.units), bounds.width / 2)
-    return bounds.reflect(x + reach * np.random.default_rng(number).normal(size=x.size))
+    rng = np.random.default_rng(number)
+    moved = bounds.reflect(x + reach * rng.normal(size=x.size))
+    if not problem.base.is_curved:
+        return moved
+    if not problem.base.bears_rows:
+        return np.where(problem.base.mask, x, moved)
+    space = TangentSpace(problem.base, x)
+    direction = space.random_vector(rng, np.zeros(x.size))
+    return space.retract(min(spread, 1.0) * direction, moved)

@@ -7,7 +7,7 @@ every map here is the identity, so it also applies to vectors with entries for s
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,10 +26,12 @@ class CurvedFactor:
     manifold: Any
     form: NestedForm
     span: slice
+    #: From a point and a tangent vector to the velocity of the point's arrays.
+    velocity: Callable[[Any, Any], Any]
 
     def shifted(self, offset: int) -> "CurvedFactor":
         span = slice(self.span.start + offset, self.span.stop + offset)
-        return CurvedFactor(self.manifold, self.form, span)
+        return replace(self, span=span)
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Base:
     size: int = 0
     #: Whether the cost's gradient is Riemannian already, and has the layout of a tangent vector.
     takes_riemannian_gradients: bool = False
+    #: Whether any row depends on the variables of a curved factor.
+    bears_rows: bool = False
 
     @cached_property
     def is_curved(self) -> bool:
@@ -99,9 +103,7 @@ class TangentSpace:
 
     def embed(self, vector: Array) -> Array:
         """Return the velocity of the point's numbers along a tangent vector."""
-        return self._ambients(
-            vector, lambda f, at, own: f.manifold.embedding(at, f.form.tangent(own))
-        )
+        return self._ambients(vector, lambda f, at, own: f.velocity(at, f.form.tangent(own)))
 
     def project(self, vector: Array) -> Array:
         """Remove the rounding that has carried a tangent vector off the tangent space."""
@@ -118,6 +120,11 @@ class TangentSpace:
 
         def convert(factor: CurvedFactor, point: Any, own: Array) -> Any:
             form, span = factor.form, factor.span
+            if factor.manifold.point_layout != 1:
+                raise NotImplementedError(
+                    f"'{factor.manifold}' cannot convert a Euclidean Hessian. Use LFPSQP or an "
+                    "optimizer of first order, such as ConjugateGradient."
+                )
             return factor.manifold.euclidean_to_riemannian_hessian(
                 point, form.viewed(force[span]), form.viewed(own), form.tangent(vector[span])
             )

@@ -95,7 +95,10 @@ class Constraints:
         """Return the Jacobian, which is the same object for as long as all rows are linear."""
         key = self._jacobian_key
         if self.parts and (key is None or x is not key[0] or (key[1] and not is_rough)):
-            blocks = [function.operator(x, is_rough=is_rough) for function, _ in self.parts]
+            blocks = [
+                f.operator(x, is_rough=is_rough, has_limits=self.box.has_curves)
+                for f, _ in self.parts
+            ]
             if not (self._blocks and all(map(operator.is_, blocks, self._blocks))):
                 self._blocks = blocks
                 self._jacobian = self._screened(x, stack_jacobians(blocks, self._jacobian))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Mask, Shape, entry_name
+from implicit_manifolds.common.arrays import Array, Indices, Mask, Shape, entry_name
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.derivatives.stacked import Stacked
@@ -27,6 +27,13 @@ class Constraint:
     limits_name: str = "d_bounds"
     #: For all rows or for each: whether the differences of a cost must keep to it as an equality.
     keep_feasible: Mask | bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoundRows(Constraint):
+    """The bounds of these `variables`, as a row for each."""
+
+    variables: Indices
 
 
 @dataclass(frozen=True)

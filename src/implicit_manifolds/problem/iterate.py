@@ -14,6 +14,7 @@ from implicit_manifolds.linalg.jacobian import Jacobian
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.base import TangentSpace
 from implicit_manifolds.problem.problem import Problem
+from implicit_manifolds.problem.tangent_jacobian import TangentJacobian
 
 # The rank tolerance of an exact Jacobian, of one by differences, and of one by rough differences.
 _EXACT_RANK, _DIFFERENCED_RANK, _ROUGH_RANK = 1e-10, 1e-7, 1e-6
@@ -94,6 +95,19 @@ class Iterate:
         return TangentSpace(self.problem.base, self.x)
 
     @cached_property
+    def tangent_jacobian(self) -> Jacobian:
+        """The Jacobian along the base, of which steps and corrections are made."""
+        if not self.problem.base.bears_rows:
+            return self.jacobian
+        return TangentJacobian(self.jacobian, self.tangent_space)
+
+    def on_base(self, straight: Array) -> Array:
+        """Return the point that stands for the end of a straight step along the base."""
+        if not self.problem.base.bears_rows:
+            return straight
+        return self.tangent_space.retract(straight - self.x, straight)
+
+    @cached_property
     def is_finite(self) -> bool:
         if not all_finite(self.constraints.values(self.x)):
             return False
@@ -130,7 +144,9 @@ class Iterate:
 
     def factorize(self, speed: Array) -> Factorization:
         """Factorise the Jacobian of g(x) - s, with the columns scaled by `speed`."""
-        return self.problem.factorize(ScaledJacobian(self.jacobian, speed, self.rank_tolerance))
+        return self.problem.factorize(
+            ScaledJacobian(self.tangent_jacobian, speed, self.rank_tolerance)
+        )
 
     # Scales
 
@@ -218,7 +234,10 @@ class Iterate:
     def _lengths(self) -> list[Array]:
         if not self.constraints.rows:
             return [np.empty(0)] * 3
-        return self.jacobian.row_lengths(np.ones(self.x.size), self.variable_scale, self.x)
+        found = self.jacobian.row_lengths(np.ones(self.x.size), self.variable_scale, self.x)
+        if self.problem.base.bears_rows and all_finite(found[0]):
+            found[1] = self.tangent_jacobian.row_lengths(self.variable_scale)[0]
+        return found
 
     def _with(self, **changes: Any) -> "Iterate":
         changed = object.__new__(Iterate)

@@ -1,7 +1,7 @@
 """Lagrange multipliers in the user's shapes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ import numpy as np
 from implicit_manifolds.common.arrays import Array, Mask
 from implicit_manifolds.linalg.jacobian import spans
 from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.grouping import BoundRows
 from implicit_manifolds.problem.problem import Problem
+from implicit_manifolds.variables.nested import leaves
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Multipliers:
     c: Any
     d: Array
     bounds: Any
+    #: Those of the base's own constraints, if it has any.
+    base: Any = field(default=None, repr=False)
 
 
 def bound_multipliers(constraints: Constraints, residual: Array) -> Array:
@@ -42,7 +46,11 @@ def shaped_flags(problem: Problem, active: Mask) -> Any:
 
     def flags(constraints: Constraints, on_bounds: Array, on_rows: Array) -> Multipliers:
         found = _shaped(constraints, on_bounds, on_rows)
-        own = [a != 0 for a in found.bounds] if constraints.form.is_list else found.bounds != 0
+        own = (
+            [np.not_equal(a, 0) for a in leaves(found.bounds)]
+            if constraints.form.is_list
+            else found.bounds != 0
+        )
         return Multipliers(found.c != 0, found.d != 0, own)
 
     numbers, n = active.astype(float), problem.constraints.variables
@@ -55,6 +63,9 @@ def _by_factor(
     on_rows: Array,
     shape: Callable[[Constraints, Array, Array], Multipliers],
 ) -> Any:
+    if (below := problem.below) is not None:
+        of_base = _by_factor(below, on_bounds, on_rows[-below.constraints.rows :], shape)
+        return replace(shape(problem.constraints, on_bounds, on_rows), base=of_base)
     if not problem.factors:
         is_builtin = problem.base.is_curved and not problem.constraints.rows
         return None if is_builtin else shape(problem.constraints, on_bounds, on_rows)
@@ -69,6 +80,10 @@ def _by_factor(
 
 def _shaped(constraints: Constraints, on_bounds: Array, on_rows: Array) -> Multipliers:
     parts, none = {m.name: m.shaped(on_rows) for m in constraints.members}, np.empty(0)
+    for member in constraints.members:
+        if isinstance(member.constraint, BoundRows):
+            on_bounds = on_bounds.copy()
+            on_bounds[member.constraint.variables] += on_rows[member.rows]
     return Multipliers(
         parts.get("c", none), parts.get("d", none), constraints.form.shaped(on_bounds)
     )

@@ -16,6 +16,7 @@ from implicit_manifolds.derivatives.definition import Definition
 from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
 from implicit_manifolds.problem.base import FLAT, Base
 from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.tangent_jacobian import TangentJacobian
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,8 @@ class Problem:
     floor: Array | float = 0.0
     #: The problems of which this one is the product, if it is one.
     factors: Sequence["Problem"] = ()
+    #: The set on which its first rows are imposed, if that has rows too. They come last.
+    below: "Problem | None" = None
 
     @property
     def tolerance(self) -> float:
@@ -109,6 +112,8 @@ class Problem:
         return np.where(self.base.mask, 1.0, sizes) if self.base.is_curved else sizes
 
     def factorize(self, matrix: ScaledJacobian) -> Factorization:
+        if self.hooks.factorize is None and isinstance(matrix.operator, TangentJacobian):
+            return matrix.operator.factorize(matrix)
         return (self.hooks.factorize or self.default_factorize)(matrix)
 
     def in_units(self, units: Array | float) -> "Problem":

@@ -46,7 +46,7 @@ def product_of(factors: Sequence[Problem], vector_type: Callable[[Any], Any]) ->
         factorize if any(factor.hooks.factorize for factor in factors) else None,
         sizes if any(factor.hooks.sizes for factor in factors) else None,
     )
-    base = Base(curved, constraints.variables)
+    base = Base(curved, constraints.variables, bears_rows=any(f.base.bears_rows for f in factors))
     return Problem(
         constraints, options, factorize, hooks, base, deadline=factors[0].deadline, factors=factors
     )

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from implicit_manifolds.graph import blocks
-from implicit_manifolds.recording.arrays import as_array, concrete, operand
+from implicit_manifolds.recording.arrays import as_array, concrete, constants, operand
 from implicit_manifolds.recording.elementwise import parts, squared_modulus
 from implicit_manifolds.recording.primitives import (
     RULES,
@@ -21,6 +21,7 @@ from implicit_manifolds.recording.primitives import (
     is_complex,
     records,
     sparse_product,
+    tape_of,
     total,
 )
 from implicit_manifolds.recording.scalars import Symbolic
@@ -80,7 +81,23 @@ def _matrix_product(a: Any, b: Any) -> Any:
         return _with_constant(a, b, affordable)
     if size * a.shape[-1] <= affordable:
         return total(a[..., :, None, :] * b.mT[..., None, :, :])
-    return dense_block(blocks.Product, *(_stacked(each, stack) for each in (a, b)))[0]
+    a, b = (as_array(_stacked(each, stack)) for each in (a, b))
+    tape = tape_of(a, b)
+    tape.products += 1
+    if (needed := tape.needed.get(tape.products)) is not None and needed.size == size:
+        return _some_entries(a, b, needed.reshape(*stack, a.shape[-2], b.shape[-1]))
+    if a.nodes.all() and np.array_equal(a.nodes, b.nodes.mT):
+        return dense_block(blocks.Gram, b, product=tape.products)[0]
+    return dense_block(blocks.Product, a, b, product=tape.products)[0]
+
+
+def _some_entries(a: Any, b: Any, needed: Any) -> Any:
+    """Return a product in which only the entries that are needed depend on the variables."""
+    *stack, rows, columns = np.nonzero(needed)
+    whole = constants(a.numbers @ b.numbers)
+    if rows.size:
+        whole[needed] = total(a[(*stack, rows)] * b.mT[(*stack, columns)])
+    return whole
 
 
 def _with_constant(matrix: Any, array: Any, affordable: float) -> Any:

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from implicit_manifolds.common.arrays import Shape
-from implicit_manifolds.graph.blocks import ConstantProduct, MatrixBlock
+from implicit_manifolds.graph.blocks import Block, ConstantProduct
 from implicit_manifolds.graph.operations import PRODUCT, Operation
-from implicit_manifolds.graph.tape import Tape
-from implicit_manifolds.recording.arrays import SymbolicArray, as_array, moved, result
+from implicit_manifolds.graph.tape import NodeArray, Tape
+from implicit_manifolds.recording.arrays import SymbolicArray, as_array, constants, moved, result
 from implicit_manifolds.recording.scalars import (
     ComplexScalar,
     Condition,
@@ -20,6 +20,9 @@ from implicit_manifolds.recording.scalars import (
     Symbolic,
     constant,
 )
+
+# Only an array of more entries than this is searched for constant ones.
+_LARGE = 10_000
 
 Rule = TypeVar("Rule", bound=Callable[..., Any])
 
@@ -81,6 +84,8 @@ def as_condition(value: Any) -> Any:
 def combination(numbers: Any, *terms: tuple[Any, Any]) -> Any:
     """The sum of weight * operand over the terms, entry by entry. `numbers` is its value."""
     tape, numbers = tape_of(*(each for each, _ in terms)), np.asarray(numbers, float)
+    if numbers.size > _LARGE and (found := _of_few_entries(numbers, terms)) is not None:
+        return found
     shape = (*numbers.shape, len(terms))
     tape.reserve(math.prod(shape))
     nodes, weights = np.zeros(shape, np.int32), np.empty(shape)
@@ -91,6 +96,25 @@ def combination(numbers: Any, *terms: tuple[Any, Any]) -> Any:
         else:
             weights[..., column] = np.multiply(operand, weight)
     return _sums(tape, numbers, np.full(numbers.size, len(terms)), nodes, weights)
+
+
+def _of_few_entries(numbers: Any, terms: Sequence[tuple[Any, Any]]) -> Any:
+    """Return the combination with nodes for the entries that vary alone, if those are few."""
+    varying = [as_array(each).nodes != 0 for each, _ in terms if isinstance(each, Symbolic)]
+    is_varying = np.broadcast_to(functools.reduce(np.logical_or, varying), numbers.shape)
+    if not 0 < np.count_nonzero(is_varying) < numbers.size / 8:
+        return None
+
+    def picked(value: Any) -> Any:
+        return np.broadcast_to(value, numbers.shape)[is_varying]
+
+    parts = [
+        (moved(picked, each) if isinstance(each, Symbolic) else picked(each), picked(w))
+        for each, w in terms
+    ]
+    whole = constants(numbers)
+    whole[is_varying] = combination(numbers[is_varying], *parts)
+    return whole
 
 
 def total(array: SymbolicArray, weights: Any = 1.0) -> Any:
@@ -145,18 +169,18 @@ def product(a: Any, b: Any) -> Any:
 def constant_product(matrix: Any, array: SymbolicArray) -> Any:
     """As one node. `matrix` is dense, or a linear operator."""
     numbers = np.asarray(matrix @ array.numbers, float)
-    return _block(functools.partial(ConstantProduct, matrix), [array], [numbers])[0]
+    return _block(functools.partial(ConstantProduct, matrix), [array], [numbers], is_linear=True)[0]
 
 
-def dense_block(kind: type[MatrixBlock], *operands: Any) -> list[Any]:
+def dense_block(kind: type[Block], *operands: Any, product: int = 0) -> list[Any]:
+    """Record an operation on whole arrays. `product` is its number, if it is a matrix product."""
     arrays = list(map(as_array, operands))
-    block = functools.partial(kind, [array.shape for array in arrays])
     try:
-        results = block(np.concatenate([array.numbers for array in arrays], None, dtype=float))
+        block = kind(*[np.asarray(array.numbers, float) for array in arrays])
     except ArithmeticError:
         tape_of(*arrays).is_local = True
         raise np.linalg.LinAlgError("The matrix is singular or not definite") from None
-    return _block(block, arrays, [np.array(each) for each in results.results])
+    return _block(kind, arrays, [np.asarray(each) for each in block.results], product=product)
 
 
 def copied(array: SymbolicArray, tape: Tape) -> slice:
@@ -166,14 +190,30 @@ def copied(array: SymbolicArray, tape: Tape) -> slice:
     return slice(first, first + array.size)
 
 
-def _block(block: Any, arrays: Sequence[SymbolicArray], results: Sequence[Any]) -> list[Any]:
+def _block(
+    block: Any, arrays: Sequence[SymbolicArray], results: Sequence[Any], **kind: Any
+) -> list[Any]:
     tape = tape_of(*arrays)
-    inputs = copied(moved(lambda *parts: np.concatenate(parts, None), *arrays), tape)
-    first, found = tape.block(block, inputs, sum(each.size for each in results)), []
+    operands = [_in_place(array, tape) for array in arrays]
+    first, found = tape.block(block, operands, [each.shape for each in results], **kind), []
     for numbers in results:
         found.append(_numbered(tape, numbers, first))
         first += numbers.size
     return found
+
+
+def _in_place(array: SymbolicArray, tape: Tape) -> NodeArray:
+    """Return the array's own nodes if they are one run in some order of its axes, or a copy."""
+    nodes = array.nodes
+    first = int(nodes.flat[0]) if nodes.size else 0
+    strides = [
+        nodes.take(min(1, length - 1), axis).flat[0] for axis, length in enumerate(nodes.shape)
+    ]
+    order = np.argsort(np.negative(strides), kind="stable")
+    stored, run = nodes.transpose(order), slice(first, first + nodes.size)
+    if tape.stay_together(run) and np.array_equal(stored.ravel(), np.arange(run.start, run.stop)):
+        return NodeArray(run, stored.shape, tuple(np.argsort(order).tolist()))
+    return NodeArray(copied(array, tape), nodes.shape, tuple(range(nodes.ndim)))
 
 
 def _weighted(array: SymbolicArray, weights: Any) -> Any:

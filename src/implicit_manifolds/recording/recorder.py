@@ -12,8 +12,9 @@ import numpy as np
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.errors import describe_error
 from implicit_manifolds.graph.function import Graph
+from implicit_manifolds.graph.liveness import needed_entries
 from implicit_manifolds.graph.operations import ROUND
-from implicit_manifolds.graph.tape import USER_CODE, Abort, Tape
+from implicit_manifolds.graph.tape import ONE, USER_CODE, Abort, Tape
 from implicit_manifolds.recording.arrays import (
     Storage,
     SymbolicArray,
@@ -50,10 +51,34 @@ def record(
     deadline: float = math.inf,
     widest: float = math.inf,
 ) -> Recording:
-    """`x` has the shape that the functions take. Raises TimeLimitError past the deadline."""
+    """Record them at x, which has the shape that they take. Raises TimeLimitError when late.
+
+    If they need only a few entries of a large product, they are recorded again without the rest.
+    """
     add_rules_of_loaded_modules()
-    tape, sandbox, faults, results = Tape(x.size, deadline, widest), Sandbox(), dict[int, str](), []
-    argument = _variables(tape, x)
+    tape = Tape(x.size, deadline, widest)
+    sandbox, faults, outputs = _run(tape, functions, x)
+    spared = 0
+    if needed := needed_entries(tape, outputs):
+        tape, spared = Tape(x.size, deadline, widest), len(tape.stages)
+        tape.needed = needed
+        sandbox, faults, outputs = _run(tape, functions, x)
+    graph = Graph(tape, np.arange(outputs.start, outputs.stop))
+    if any(group.operation is ROUND for group in graph.schedule.groups):
+        faults |= _rounding_faults(functions, x, deadline, tape.rounding_place)
+    calls = len(tape.singles) / 60 + len(tape.batches) + len(functions)
+    suits_autograd = sandbox.has_met_autograd or tape.is_too_large
+    work = calls + 3e-4 * graph.work + 1e-3 * spared
+    return Recording(
+        graph, faults, suits_autograd, sandbox.has_changed, work, tape.ties, tape.is_local
+    )
+
+
+def _run(
+    tape: Tape, functions: Sequence[Callable[..., Any]], x: Array
+) -> tuple[Sandbox, dict[int, str], slice]:
+    """Fill the tape. Return the functions' copies, their faults, and the nodes of their results."""
+    sandbox, faults, results, argument = Sandbox(), dict[int, str](), [], _variables(tape, x)
     try:
         with np.errstate(all="ignore"):
             for number, function in enumerate(functions):
@@ -67,17 +92,9 @@ def record(
                 else:
                     faults[number] = tape.fault
                     tape.rewind(mark)
-            graph = _graph(tape, results)
+            return sandbox, faults, _outputs(tape, results)
     finally:
         tape.is_open = False
-    if any(group.operation is ROUND for group in graph.schedule.groups):
-        faults |= _rounding_faults(functions, x, deadline, tape.rounding_place)
-    calls = len(tape.singles) / 60 + len(tape.batches) + len(functions)
-    suits_autograd = sandbox.has_met_autograd or tape.is_too_large
-    work = calls + 3e-4 * graph.work
-    return Recording(
-        graph, faults, suits_autograd, sandbox.has_changed, work, tape.ties, tape.is_local
-    )
 
 
 def _variables(tape: Tape, x: Array) -> SymbolicArray:
@@ -99,14 +116,16 @@ def _result(tape: Tape, sandbox: Sandbox, function: Callable[..., Any], argument
     return None
 
 
-def _graph(tape: Tape, results: list[Any]) -> Graph:
+def _outputs(tape: Tape, results: list[Any]) -> slice:
+    if len(results) == 1 and type(results[0]) is Scalar:
+        tape.lift_limits()
+        return slice(node := tape.linear(results[0].node, 1.0, ONE, 0.0), node + 1)
     if results and all(type(each) is Scalar for each in results):
         outputs = as_array(results)
     else:
         outputs = moved(lambda *parts: np.concatenate(parts, None), np.zeros(0), *results)
     tape.lift_limits()
-    nodes = copied(outputs, tape)
-    return Graph(tape, np.arange(nodes.start, nodes.stop))
+    return copied(outputs, tape)
 
 
 def _rounding_faults(

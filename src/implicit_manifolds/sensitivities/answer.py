@@ -52,8 +52,12 @@ class Answer:
         if self._has_kink:
             raise SensitivityError("The answer is at a kink, where there is no Hessian.")
         if self.iterate.problem.base.is_curved:
-            return RiemannianInversion(self.model, self._choice, self.constraints).invert()
+            return self.riemannian_inversion.invert()
         return FlatInversion(self.model, self.constraints).invert()
+
+    @cached_property
+    def riemannian_inversion(self) -> RiemannianInversion:
+        return RiemannianInversion(self.model, self._choice, self.constraints)
 
     def hess_inv(self) -> Any:
         inverse = self.inverse

@@ -43,7 +43,7 @@ class Derivative(ABC):
     def push(self, direction: Array) -> tuple[Array, float]:
         """The change of x and of the cost, for this change of p."""
         change = self._change(direction)
-        move = change.normal - self._inverse @ change.residual
+        move = change.normal - self._newton_move(change.residual)
         self._constraints.require_kept(move, change.gaps)
         return move, float(change.cost)
 
@@ -53,6 +53,9 @@ class Derivative(ABC):
             # If a derivative fails to exist, it does so in general position.
             self.push(np.random.default_rng(0).uniform(1, 2, self._p.size) * (abs(self._p) + 1e-3))
         return self._pull(weights, self._inverse @ weights)
+
+    def _newton_move(self, residual: Array) -> Array:
+        return np.asarray(self._inverse @ residual)
 
     @abstractmethod
     def _change(self, direction: Array) -> Change: ...
@@ -94,8 +97,26 @@ class ByDifferences(Derivative):
         here, gaps = _follow(self._constraints, self._problem_at(p.reshape(self._shape)))
         if (there := self._answer.differentiated(here)) is None:
             raise SensitivityError("The cost's gradient is NaN or inf right beside this p.")
-        residual = there.with_multipliers(self._constraints.multipliers).residual
-        return Change(there.x, residual[: self._n], there.cost, gaps)
+        residual = self._residual(there.with_multipliers(self._constraints.multipliers))
+        return Change(there.x, residual, there.cost, gaps)
+
+    def _residual(self, there: Iterate) -> Array:
+        return there.residual[: self._n]
+
+
+class AlongBase(ByDifferences):
+    """For rows on a curved base, whose tangent space turns as the answer keeps up with them."""
+
+    def _residual(self, there: Iterate) -> Array:
+        gradient = there.tangent_space.gradient(there.residual[: self._n])
+        return self._answer.iterate.tangent_space.transported(there.x, gradient)
+
+    def _newton_move(self, residual: Array) -> Array:
+        return self._answer.riemannian_inversion.newton_move(residual)
+
+    def _pull(self, weights: Array, solved: Array) -> Array:
+        moves = (self.push(unit_vector(self._p.size, i))[0] for i in range(self._p.size))
+        return np.array([weights @ move for move in moves])
 
 
 def _follow(old: ActiveConstraints, problem: Problem) -> tuple[Iterate, Array]:
@@ -106,6 +127,8 @@ def _follow(old: ActiveConstraints, problem: Problem) -> tuple[Iterate, Array]:
     shifts = np.nan_to_num(old.nearer_limits(constraints.box) - old.nearer_limits(old.box))
     gaps = shifts - np.append(np.zeros(n), constraints.values(old.x) - values)
     x = constraints.bounds.clip(old.x + old.normal(gaps))
+    if problem.base.bears_rows:  # the corrector alone moves the curved factors
+        x = np.where(problem.base.mask, old.x, x)
     targets = np.where(old.held[n:], values + shifts[n:], np.nan)
     if (restored := Restorer(Iterate(problem, x))(x, targets)) is None:
         old.require_kept(x - old.x, gaps)

@@ -47,6 +47,11 @@ class RiemannianInversion:
                 raise constraints.singular(model.embed(move))
         return inverse
 
+    def newton_move(self, gradient: Array) -> Array:
+        """Return the dx along the set that changes the Riemannian gradient by `gradient`."""
+        target = self._model.project(self._model.pull(gradient, 0 * self._model.gradient))
+        return self._model.embed(self._solve(target))
+
     def _by_iterations(self, force: Array) -> Array:
         return self._model.embed(self._solve(self._adjoint(force)))
 

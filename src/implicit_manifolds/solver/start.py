@@ -111,6 +111,7 @@ def _found_entries(problem: Problem, start: Start, monitor: Monitor) -> Iterator
     narrowed = (
         replace(problem, constraints=constraints.within(bounds))
         for bounds in _safer_bounds(constraints.bounds, x0, first.x)
+        if not problem.base.is_curved
     )
     safer = (next(search(each, x0, monitor, attempts=4)) for each in narrowed)
     for outcome in itertools.chain([first], safer, itertools.islice(outcomes, _MAX_STARTS - 1)):

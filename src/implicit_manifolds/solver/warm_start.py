@@ -109,7 +109,8 @@ class Earlier:
 
 def warm_entry(here: Iterate, earlier: Earlier) -> tuple[Iterate, Guess] | None:
     """Return a feasible iterate near the earlier point. None if the data have changed too much."""
-    if here.problem.base.is_curved or (duals := earlier.duals(here.constraints)) is None:
+    has_base = here.problem.base.is_curved or here.problem.below is not None
+    if has_base or (duals := earlier.duals(here.constraints)) is None:
         return None
     if not here.is_finite:
         return None

@@ -1,5 +1,7 @@
 """Steps along the curves where the base is curved, and so has a metric of its own."""
 
+import math
+
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, LinearMap
@@ -47,18 +49,14 @@ class RiemannianModel(Model):
     def _by_difference(self, vector: Array) -> Array:
         """Return the Hessian's product, from the gradient at a feasible point close by."""
         here, cost = self.iterate, self.context.cost
-        length = (_ROUGH_STEP if cost.is_by_differences else _EXACT_STEP) / (
-            self.norm(vector) or 1.0
-        )
+        is_rough = cost.is_by_differences or here.constraints.is_by_differences
+        length = (_ROUGH_STEP if is_rough else _EXACT_STEP) / (self.norm(vector) or 1.0)
         y = self.retract(length * vector)
         if y is None or (gradient := cost.gradient(y, None)) is None:
             return np.full(vector.size, np.nan)
-        force = here.residual.copy()
-        force[: y.size] += gradient - here.gradient
-        there = here.tangent_space.transported(y, here.at(y).tangent_space.gradient(force))
-        change = (there - self.optimality.base_gradient)[: y.size] / length
-        if here.constraints.rows:
-            change += here.tangent_space.gradient(here.constraint_hessian((y - here.x) / length))
+        there = here.at(y).with_cost(math.nan, gradient).with_multipliers(here.multipliers)
+        moved = here.tangent_space.transported(y, there.tangent_space.gradient(there.residual))
+        change = (moved - self.optimality.base_gradient)[: y.size] / length
         return self.pull(change, vector)
 
     def _default_preconditioner(self) -> LinearMap | None:

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from implicit_manifolds.common.arrays import any_of
-from implicit_manifolds.common.arrays import TINY, Array, Mask, dense, max_norm, unit_rows
+from implicit_manifolds.common.arrays import TINY, Array, Mask, any_of, dense, max_norm, unit_rows
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.geometry.curves import KEPT_AHEAD, KEPT_BY_SLACKS
 from implicit_manifolds.geometry.restoration import Restorer

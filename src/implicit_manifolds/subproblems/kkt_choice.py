@@ -115,7 +115,7 @@ def choose_kkt(here: Iterate, hessian: Hessian, *, is_direct: bool = False) -> K
     Unless it `is_direct`, a set's own `factorize` is used, through CG.
     """
     has_hook = here.problem.hooks.factorize is not None and not is_direct
-    if hessian.products or here.jacobian.is_matrix_free or has_hook:
+    if hessian.products or here.tangent_jacobian.is_matrix_free or has_hook:
         return KktChoice(IterativeKkt(here), False, False)
     memory, key = (
         here.constraints.setting.memory,

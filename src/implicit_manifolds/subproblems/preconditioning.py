@@ -47,7 +47,9 @@ class Preconditioning:
         """
         if self._is_promising(frame, hessian) and (solve := self._kkt(frame, hessian, bend, floor)):
             return solve, solve
-        if self._slowest <= _SLOW_CG and bend.size <= _FEW:
+        # A diagonal spoils the Gram matrix of matrix-free rows, so only bounds can justify one.
+        is_quick = self._slowest <= _SLOW_CG or frame.iterate.jacobian.is_matrix_free
+        if is_quick and bend.size <= _FEW:
             return None, None
         self._age = (self._age + 1) % _LIFETIME if isinstance(self._typical, float) else 0
         if not self._age or self._typical is None:

@@ -105,7 +105,9 @@ class NewtonSystem:
             primal += hessian.diagonal
         dual, floor = self._compliance + softness, size * self._metric
         self._solver.load(
-            Blocks(hessian.matrices, hessian.products, primal, point.here.jacobian, dual, floor)
+            Blocks(
+                hessian.matrices, hessian.products, primal, point.here.tangent_jacobian, dual, floor
+            )
         )
 
     def factorize(self, shift: float) -> bool:
@@ -179,7 +181,7 @@ class _InsideTheBox(Route):
 
     def trial(self, w: Array) -> Trial:
         x = self._here.constraints.bounds.clip(w[: self._here.x.size])  # some may have no barrier
-        values = self._here.constraints.values(x)
+        values = self._here.constraints.values(x := self._here.on_base(x))
         excess = np.abs(values - (slack := self._room.clip(values)))
         residual, is_exact = self._weights * (values - w[x.size :]), all_of(excess <= self._goal)
         is_feasible = (is_exact or all_of(excess <= self._here.tolerance)) and self._here.admits(

@@ -141,7 +141,7 @@ class Adapter:
     ) -> Definition:
         given, unpack, parts = self._given, self._packing.unpack, dict[str, Any]()
         if callable(jacobian := given.jacobian):
-            parts["jacobian"] = lambda x: read(self._joined(jacobian(*unpack(x))))
+            parts["jacobian"] = lambda x: self._jacobian(jacobian(*unpack(x)), read)
         elif jacobian is not None:
             parts["jacobian"] = read(self._joined(jacobian))
         if (hessian := given.hessian) is not None:
@@ -155,6 +155,10 @@ class Adapter:
             pattern = sp.csr_array(abs(self._joined(given.sparsity))) @ abs(self._embedding)
             parts["sparsity"] = sp.vstack([pattern] * halves)
         return replace(given, function=function, **parts)
+
+    def _jacobian(self, value: Any, read: Callable[[Any], Matrix]) -> Any:
+        """An operator acts on the flat real vector already."""
+        return value if isinstance(value, LinearOperator) else read(self._joined(value))
 
     @cached_property
     def _embedding(self) -> Any:
@@ -207,7 +211,8 @@ class Adapter:
 
     def _hessian(self, value: Any) -> Any:
         """On the flat vector already, or on the user's entries."""
-        if not any(self._packing.is_complex) or np.shape(value) != (self._entries,) * 2:
+        is_flat = not (any(self._packing.is_complex) or any(self._packing.gaps))
+        if is_flat or np.shape(value) != (self._entries,) * 2:
             return value
         embedding = self._embedding
         if not isinstance(value, LinearOperator):
@@ -226,6 +231,8 @@ def user_jacobian(matrix: Matrix, packing: Packing) -> list[Any]:
 def _embedding(packing: Packing) -> Any:
     pairs = zip(map(math.prod, packing.shapes), packing.is_complex, strict=True)
     blocks: Any = [sp.kron(np.array([[1, 1j] if z else [1.0]]), sp.eye_array(n)) for n, z in pairs]
+    gaps = zip(blocks, packing.gaps, strict=False)
+    blocks = [sp.hstack([b, sp.csr_array((b.shape[0], gap))]) for b, gap in gaps] or blocks
     return sp.csr_array(sp.block_diag(blocks))
 
 

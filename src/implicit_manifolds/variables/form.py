@@ -11,6 +11,7 @@ from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.common.validation import finite_array, real_array, real_vector
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.errors import InputError
+from implicit_manifolds.variables.packing import Packing
 
 
 class Form:
@@ -22,6 +23,11 @@ class Form:
         self.inner_shape, self.size = shape, math.prod(shape)
         #: The shape in which messages index the variables.
         self.named_shape = shape
+
+    @property
+    def packing(self) -> Packing:
+        """Where the arguments of the user's functions lie in the flat variables."""
+        return Packing((self.inner_shape,), (False,))
 
     def flat(self, point: Any, name: str = "point") -> Array:
         """A copy of a point, which must be finite and have the right shape."""

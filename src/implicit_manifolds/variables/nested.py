@@ -76,6 +76,10 @@ class NestedForm(_SpreadForm):
         if self.count == 1:
             self.named_shape = (2,) * self._points.is_complex[0] + self._points.shapes[0]
 
+    @property
+    def packing(self) -> Packing:
+        return replace(self._points, gaps=(*[0] * (self.count - 1), self.size - self._points.size))
+
     def flat(self, point: Any, name: str = "point") -> Array:
         shapes = [np.shape(array) for array in self._listed(point)]
         if shapes != list(self._points.shapes):
@@ -143,7 +147,15 @@ class ProductForm(_SpreadForm):
         self._slacks = spans([self.size, *slacks])[1:]
         self.count = sum(form.count for form in forms)
 
+    @property
+    def packing(self) -> Packing:
+        return Packing.joined([form.packing for form in self._forms])
+
     def flat(self, point: Any, name: str = "point") -> Array:
+        if not hasattr(point, "__len__") or len(point) != len(self._forms):
+            raise InputError(
+                f"{name} must be a list with a point for each of {len(self._forms)} factors."
+            )
         pairs = zip(self._forms, point, strict=True)
         return np.concatenate([form.flat(own, name) for form, own in pairs])
 

@@ -75,6 +75,10 @@ class PackedForm(Form):
         super().__init__((packing.spans[-1].stop,))
         self._packing, self.count, self.is_list = packing, len(packing.shapes), is_list
 
+    @property
+    def packing(self) -> Packing:
+        return self._packing
+
     def flat(self, point: Any, name: str = "point") -> Array:
         return self._joined(point, name, lambda part, own, shape: finite_array(part, own, shape))
 

@@ -17,6 +17,8 @@ class Packing:
 
     shapes: tuple[Shape, ...]
     is_complex: tuple[bool, ...]
+    #: The unused entries that follow each array, if any do.
+    gaps: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, arrays: Sequence[Any]) -> "Packing":
@@ -29,8 +31,17 @@ class Packing:
     @cached_property
     def spans(self) -> list[slice]:
         pairs = zip(self.shapes, self.is_complex, strict=True)
-        ends = np.cumsum([0, *(math.prod(shape) * (1 + both) for shape, both in pairs)]).tolist()
-        return list(map(slice, ends, ends[1:]))
+        sizes = np.array([math.prod(shape) * (1 + both) for shape, both in pairs], int)
+        ends = np.cumsum(sizes + (self.gaps or 0)) - (self.gaps or 0)
+        return list(map(slice, (ends - sizes).tolist(), ends.tolist()))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Packing"]) -> "Packing":
+        return cls(
+            tuple(shape for part in parts for shape in part.shapes),
+            tuple(both for part in parts for both in part.is_complex),
+            tuple(gap for part in parts for gap in part.gaps or (0,) * len(part.shapes)),
+        )
 
     def pack(self, arrays: Sequence[Any]) -> Array:
         parts = [
