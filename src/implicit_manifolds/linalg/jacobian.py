@@ -243,7 +243,8 @@ class BlockJacobian(Jacobian):
 @functools.lru_cache(4)
 def random_probes(size: int) -> Array:
     """Return a few rows of standard normal numbers, which must not be changed."""
-    return np.random.default_rng(0).normal(size=(_PROBES, size))
+    # A user's start often comes from a small seed, and would then be parallel to a probe.
+    return np.random.default_rng(2**61 - 1).normal(size=(_PROBES, size))
 
 
 def spans(sizes: Sequence[int]) -> list[slice]:

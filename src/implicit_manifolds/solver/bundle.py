@@ -101,7 +101,7 @@ class BundleMethod:
     def run(
         self, build: Callable[[StepModel, Array, float], StepModel | None], *, has_kink: bool
     ) -> Iterator[StepModel | None]:
-        """It goes on while either the cost or the distance of the hull from zero falls.
+        """Go on while the cost, the promised gain or the hull's distance from zero falls.
 
         A kink can take a few planes for each variable. Without one there is little to wait for.
         """
@@ -109,12 +109,15 @@ class BundleMethod:
         noise = 0.0 if has_kink else self._model.noise
         stiffness, expected, nearest, idle = self._size, self._size, math.inf, 0
         self._add_planes(self._here.x, mark := self._value)
+        promised = math.inf
         while (idle := idle + 1) <= patience:
             before = self._value
             found = self._propose(list(self._planes), stiffness, expected, self._metric)
             if found is not None and found.gain > self._negligible:
                 share, expected = self._try(found.step) / found.gain, 10 * found.gain
                 stiffness *= _change_of_stiffness(share)
+                if has_kink and found.gain < promised / 2:
+                    idle, promised = 0, found.gain
                 if share > 0.7 and self._metric is not None:  # it may mistake the kink for a bend
                     self._metric = 0.3 * self._metric
             elif (hull := self._hull()) is None:

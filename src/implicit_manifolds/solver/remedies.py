@@ -78,6 +78,8 @@ class Remedies:
     # Derivatives and noise
 
     def _sharpen_differences(self, model: StepModel) -> StepModel | None:
+        if model.is_certified:  # at a kink, no single gradient can better the hull of many
+            return None
         here, differences = model.iterate, self._cost.differences
         is_rough = here.is_rough and here.constraints.is_by_differences
         if differences is not None and differences.is_precise and not is_rough:
