@@ -12,3 +12,6 @@ class VJPNode:
     def new_root(cls, *args: Any) -> Self: ...
 
 def add_outgrads(known: tuple[Any, bool] | None, part: Any) -> tuple[Any, bool]: ...
+
+VSpace: Any
+sparse_add: Any

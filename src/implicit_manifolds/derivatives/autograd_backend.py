@@ -13,6 +13,7 @@ from autograd.extend import defvjp, primitive
 from autograd.tracer import getval, isbox, new_box, notrace_primitives
 
 from implicit_manifolds.common.arrays import Array, LinearMap, Shape
+from implicit_manifolds.derivatives.replay import RepeatedPass
 from implicit_manifolds.graph.operations import BY_UFUNC
 
 _tapes_so_far = itertools.count(2)
@@ -32,23 +33,23 @@ class AutogradBackend:
 
     def pullback(self, x: Array) -> LinearMap:
         trace = Trace(self._function, x.reshape(self._shape))
-        shape = np.shape(trace.value)
-        return lambda seeds: np.array([_flat(trace.pull(seed.reshape(shape))) for seed in seeds])
+        shape, pull = np.shape(trace.value), RepeatedPass(trace.pull)
+        return lambda seeds: np.array([_flat(pull(seed.reshape(shape))) for seed in seeds])
 
     def pushforward(self, x: Array) -> LinearMap:
         # Reverse mode twice: autograd's forward mode covers fewer functions. Some of its rules
         # skip a seed that is zero.
         trace = Trace(self._function, x.reshape(self._shape))
-        transposed = Trace(trace.pull, np.ones(np.shape(trace.value)))
-        return lambda vector: _flat(transposed.pull(vector.reshape(self._shape)))
+        push = RepeatedPass(Trace(trace.pull, np.ones(np.shape(trace.value))).pull)
+        return lambda vector: _flat(push(vector.reshape(self._shape)))
 
     def hessian(self, x: Array, weights: Array) -> LinearMap:
         def gradient(point: Any) -> Any:
             trace = Trace(self._function, point)
             return trace.pull(weights.reshape(np.shape(getval(trace.value))))
 
-        outer = Trace(gradient, x.reshape(self._shape))
-        return lambda vector: _flat(outer.pull(vector.reshape(self._shape)))
+        product = RepeatedPass(Trace(gradient, x.reshape(self._shape)).pull)
+        return lambda vector: _flat(product(vector.reshape(self._shape)))
 
 
 class Trace:
