@@ -37,7 +37,7 @@ class RepeatedPass:
                 program = _Program(self._backward, seed.shape)
                 if norm(np.abs(program(seed) - found).ravel()) < 1e-10 * norm(abs(found).ravel()):
                     self._backward = program
-            except Exception:  # noqa: S110 - a user's own rule may not take a box
+            except Exception:
                 pass
         return found
 

@@ -19,6 +19,7 @@ from implicit_manifolds.common.arrays import (
 )
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import Box
+from implicit_manifolds.geometry.components import CONTRACTION, stays_on_component
 from implicit_manifolds.geometry.curves import KEPT_BY_SLACKS
 from implicit_manifolds.linalg.corrector import Route, Trial, correct
 from implicit_manifolds.linalg.dense_gram import ScaledJacobian, factorize_dense
@@ -63,13 +64,21 @@ class Restorer:
         )
         self._last: tuple[Mask, Array, LinearMap] | None = None
 
-    def __call__(self, x: Array, targets: Array | None = None) -> Array | None:
-        """Restore x, which is within the bounds. A row with a target that is not NaN goes to it."""
+    def __call__(
+        self, x: Array, targets: Array | None = None, *, is_step: bool = False
+    ) -> Array | None:
+        """Restore x, which is within the bounds. A row with a target that is not NaN goes to it.
+
+        If x `is_step`, a step from `here`, then the result must lie on the same part of the set.
+        """
         if not self.here.constraints.rows:
             return x
         route = _Straight(self, x, targets)
         best = correct(route, route.trial(x), _MAX_ITERATIONS, self.here.problem.deadline)[0]
-        return None if best is None else best.x
+        if best is None:
+            return None
+        may_have_jumped = is_step and route.contraction > CONTRACTION
+        return None if may_have_jumped and not stays_on_component(self.here, best.x) else best.x
 
     def _least_change(self, pinned: Mask, speed: Array) -> LinearMap:
         """Return the least change of x, weighted by `speed`, that changes the pinned rows."""

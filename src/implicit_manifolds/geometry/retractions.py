@@ -21,6 +21,7 @@ from implicit_manifolds.common.arrays import (
 )
 from implicit_manifolds.common.validation import at_least, number_in
 from implicit_manifolds.errors import InputError
+from implicit_manifolds.geometry.components import CONTRACTION, stays_on_component
 from implicit_manifolds.geometry.frame import Frame
 from implicit_manifolds.linalg.corrector import Route, Trial, correct
 from implicit_manifolds.problem.iterate import Iterate
@@ -130,7 +131,7 @@ class ProjectionRetraction:
             return OrthographicRetraction(self.max_iterations, None).retract(frame, step)
         route = _GaussNewton(frame, step if frame.is_exact else None, self.initial_penalty)
         best = correct(route, route.trial(step), self.max_iterations)[0]
-        return None if best is None else best.x
+        return best.x if best is not None and stays_on_component(frame.iterate, best.x) else None
 
 
 @dataclass(frozen=True)
@@ -154,7 +155,8 @@ class OrthographicRetraction:
         route.solve = self._solve(frame, step, first.residual * route.unit)
         best, last = correct(route, first, self.max_iterations)
         if best is not None:
-            return best.x
+            is_near = route.contraction <= CONTRACTION
+            return best.x if is_near or stays_on_component(frame.iterate, best.x) else None
         has_diverged = not last.error < 0.1 * first.error
         if self.fallback is None or (has_diverged and self._prefers_shorter(frame, step)):
             return None

@@ -34,6 +34,8 @@ class Trial(NamedTuple):
 class Route(ABC):
     #: The factor by which the error must fall in an iteration, on average.
     rate = 0.5
+    #: The share of the first error that the first iteration left, as `correct` found it.
+    contraction = 0.0
 
     @abstractmethod
     def advance(self, trial: Trial, residual: Array) -> Trial | None:
@@ -49,6 +51,8 @@ def correct(
     first, previous = trial.error, math.inf
     for iteration in range(max_iterations + 1):
         error = trial.error
+        if iteration == 1:
+            route.contraction = error / (previous + TINY)
         if trial.restarts:
             updates, first, previous = [], error, math.inf
         if trial.is_feasible and (best is None or error < best.error):

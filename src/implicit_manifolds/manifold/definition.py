@@ -186,7 +186,7 @@ class SetDefinition(ConstraintHooks):
         if atlas.level_set is not None and self._has_default_retraction:
             step = self._form.tangent_numbers(tangent_vector, "tangent_vector", x.size)
             with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError, ValueError):
-                if (found := atlas.level_set.retract(x + step)) is not None:
+                if (found := atlas.level_set.retract(x, step)) is not None:
                     atlas.last_retracted = found
                     return self._shaped(found)
         atlas = self._geometry(x)

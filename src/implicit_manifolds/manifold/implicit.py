@@ -203,7 +203,7 @@ class ImplicitManifold(SetDefinition, Manifold):
         atlas = self._geometry(x)
         if atlas.generic_point is None and (level_set := atlas.level_set) is not None:
             with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError, ValueError):
-                if (found := level_set.retract(x)) is not None and atlas.normals(found):
+                if (found := level_set.corrected(x)) is not None and atlas.normals(found):
                     if not level_set.is_matrix_free:
                         atlas.generic_point = found, x.size - level_set.rows.size
                     x = found

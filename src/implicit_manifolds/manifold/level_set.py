@@ -21,6 +21,7 @@ from implicit_manifolds.common.arrays import (
     norm,
 )
 from implicit_manifolds.derivatives.function import Function
+from implicit_manifolds.geometry.components import is_on_one_arc
 from implicit_manifolds.graph.function import Graph
 from implicit_manifolds.linalg.corrector import Route, Trial, correct
 from implicit_manifolds.linalg.iterative_gram import EXACT, solve_gram
@@ -32,6 +33,8 @@ _MAX_ITERATIONS = 25
 _GOAL = 1e-15
 # The Jacobian is taken anew when an iteration leaves more than this share of the distance.
 _SLOW = 0.03
+# A step that ends within this share of its length of the set has not reached another part of it.
+_SLIGHT_BEND = 0.01
 # The least squared sine between a row and those before it.
 _WELL_CONDITIONED = 1e-4
 #: Rows that share variables are taken as a dense matrix, of at most this many entries.
@@ -239,13 +242,33 @@ class LevelSet:
             known = self._hessian = normals, key, self.function.hessian(normals.x, multipliers)
         return known[2]
 
-    def retract(self, x: Array) -> Array | None:
+    def corrected(self, x: Array) -> Array | None:
         """Correct a point along its own normals. Plain calls of c judge the result."""
         if (normals := self.normals(x)) is None:
             return None
         route = _AlongNormals(self, normals, is_separate=self._owners is not None)
         best = correct(route, route.first, _MAX_ITERATIONS)[0]
         return best.x if best is not None and best.is_exact else None
+
+    def retract(self, x: Array, step: Array) -> Array | None:
+        """Correct a step's end, unless that leads to another part of the set."""
+        end = self.corrected(straight := x + step)
+        if end is None or self._graph.is_quadratic:
+            return end
+        is_slight = norm(end - straight) <= _SLIGHT_BEND * norm(step)
+        return end if is_slight or self._is_on_one_arc(x, end) else None
+
+    def _is_on_one_arc(self, start: Array, end: Array) -> bool:
+        if (normals := self.normals(start)) is None:
+            return False
+        point, rows = self._graph.at(start), self.rows
+        return is_on_one_arc(
+            lambda x: normals.shortest(self.function.plain_value(x)[rows]),
+            lambda move: normals.shortest(self._graph.push(point, move)[rows]),
+            start,
+            end,
+            1.0,
+        )
 
 
 class _AlongNormals(Route):

@@ -83,7 +83,7 @@ class ActiveSet:
             return np.where(is_free, move, 0.0)
 
         restore = Restorer(here, solver=lambda *_: solve)
-        return restore(here.constraints.bounds.clip(here.x + step), targets)
+        return restore(here.constraints.bounds.clip(here.x + step), targets, is_step=True)
 
     def _one_by_one(
         self, hessian: Hessian, gradient: Array, duals: Array, found: Binding | None

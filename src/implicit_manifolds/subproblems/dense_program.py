@@ -79,10 +79,9 @@ class DenseProgram:
             length = 0.0 if any_of(constraints.kept) else max_norm(step / here.sizes)
             self._restore = Restorer(here, accuracy=_SLIGHT * length * length)
         if not constraints.limits.has_inequalities:
-            return self._restore(x, None)
-        return self._restore(
-            x, np.where(multipliers == 0, np.nan, self._values + self.rows.dot(step))
-        )
+            return self._restore(x, is_step=True)
+        targets = np.where(multipliers == 0, np.nan, self._values + self.rows.dot(step))
+        return self._restore(x, targets, is_step=True)
 
     def made_definite(self, hessian: Array, holds: Mask, binds: Mask) -> Array | None:
         """Add curvature across the bounds that hold and the rows that bind, until all is positive.
