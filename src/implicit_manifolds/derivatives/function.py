@@ -329,7 +329,7 @@ class Function:
 
         def product(vector: Array) -> Array:
             found = hessian(vector)
-            return found if math.isfinite(found.sum()) else by_differences()(vector)
+            return found if math.isfinite(found.dot(found)) else by_differences()(vector)
 
         return Hessian.of(product)
 

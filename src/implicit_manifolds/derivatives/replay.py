@@ -132,8 +132,12 @@ def _is_one(factor: Any) -> bool:
 
 
 def _sum(factors: list[Any], *values: Any) -> Any:
-    pairs = zip(factors, values, strict=True)
-    return functools.reduce(np.add, (v if f is None else f * v for f, v in pairs))
+    terms = (v if f is None else f * v for f, v in zip(factors, values, strict=True))
+    total, is_own = next(terms), factors[0] is not None
+    for term in terms:
+        fits = is_own and np.shape(term) == total.shape != () and term.dtype == total.dtype
+        total, is_own = np.add(total, term, out=total if fits else None), True
+    return total
 
 
 def _call(function: Any, args: Any, kwargs: Any, argnums: Any) -> Callable[..., Any]:

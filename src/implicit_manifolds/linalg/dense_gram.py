@@ -105,6 +105,8 @@ class ScaledJacobian:
     def times(self, vector: Array) -> Array:
         if self._is_worth_forming:
             return dot(self.full, vector)
+        if self._is_unscaled:
+            return self.operator.times(vector[: self.variables])
         scaled = self.speed * vector
         return self.operator.times(scaled[: self.variables]) - scaled[self.variables :]
 
@@ -113,9 +115,16 @@ class ScaledJacobian:
             # BLAS is slow on a single row
             product: Array = rows[0] * self.full[0] if self.rows == 1 else rows.dot(self.full)
             return product
+        if self._is_unscaled:
+            return np.concatenate([self.operator.transpose_times(rows), self.slack_speed])
         product = np.concatenate([self.operator.transpose_times(rows), -rows])
         product *= self.speed
         return product
+
+    @cached_property
+    def _is_unscaled(self) -> bool:
+        """Whether A is J itself, beside columns of zeros."""
+        return bool((self.speed[: self.variables] == 1).all() and not self.slack_speed.any())
 
 
 class Factorization(ABC):

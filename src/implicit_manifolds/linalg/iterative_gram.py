@@ -13,7 +13,7 @@ from implicit_manifolds.linalg.jacobian import Jacobian, random_probes
 #: The share of a residual that an exact solve leaves.
 EXACT = 1e-12
 # The shares that are left by a correction, which is repeated, and by a projection within CG.
-_CORRECTION, _PROJECTION = 1e-3, 1e-7
+_CORRECTION, _PROJECTION = 1e-3, 1e-5
 _MAX_ITERATIONS = 500
 # A direction whose curvature is below this, on rows of unit length, is rounding in a redundant row.
 _REDUNDANT = 1e-14
@@ -89,7 +89,10 @@ class IterativeFactorization(Factorization):
         return self._min_norm(rhs, _CORRECTION)
 
     def project(self, vector: Array) -> Array:
-        accuracy = _PROJECTION if self.matrix.operator.is_matrix_free else EXACT
+        matrix = self.matrix
+        if (weights := self._diagonal_inverse) is not None:
+            return daxpy(vector, matrix.transpose_times(-weights * matrix.times(vector)))
+        accuracy = _PROJECTION if matrix.operator.is_matrix_free else EXACT
         return vector - self._normal_part(vector, accuracy).normal
 
     def split(self, vector: Array) -> tuple[Array, Array]:
@@ -121,6 +124,16 @@ class IterativeFactorization(Factorization):
         normals = (matrix.transpose_times(unit * unit_vector(unit.size, row)) for row in distinct)
         values = np.linalg.eigvalsh([(unit * matrix.times(each))[distinct] for each in normals])
         return int(np.count_nonzero(values > 1e-10 * values[-1]))
+
+    @cached_property
+    def _diagonal_inverse(self) -> Array | None:
+        """A diagonal that inverts A Aᵀ, if a random trial finds one, as for orthogonal rows."""
+        rhs = self.matrix.times(random_probes(self.matrix.speed.size)[0])
+        found = solve_gram(self.matrix, self._unit, rhs, _PROJECTION**1.5, 0.0, 1)
+        if not (found.has_converged and rhs.any()):
+            return None
+        weights = self._unit**2
+        return weights * float(found.coefficients.dot(rhs) / (weights * rhs).dot(rhs))
 
     def _min_norm(self, rhs: Array, accuracy: float) -> Array:
         normal = solve_gram(self.matrix, self._unit, rhs, accuracy).normal

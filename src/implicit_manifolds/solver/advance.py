@@ -9,6 +9,8 @@ from implicit_manifolds.steps.model import Step, StepModel
 
 # A step is shortened this often if a derivative is not finite at its end.
 _MAX_RETREATS = 10
+# A step that took more products than this is worth a correction before it is shortened.
+_DEAR_STEP = 20
 
 
 def take_step(
@@ -29,6 +31,8 @@ def _follow(
         arc = Arc(model, step.vector * share if retreats else step.vector, model.context.cost.trial)
         if not -math.inf < arc.slope < 0:
             return None
+        if not retreats and (following := _along_valley(choice, model, step, arc)) is not None:
+            return following
         length = line_search.search(arc)
         is_blocked = (length or 0.0) < 0.2 and meets_jump(model, arc, length or 0.0)
         if is_blocked or length is None:
@@ -40,8 +44,34 @@ def _follow(
         if point is None or cost == math.inf:
             continue
         predicted = -length * (arc.slope + 0.5 * length * share**2 * step.curvature)
-        ratio = (model.cost - cost + arc.noise) / (predicted + arc.noise) if predicted > 0 else 1.0
-        model.learn(step, share * length / (arc.first_length or 1.0), ratio)
+        model.learn(step, share * length / (arc.first_length or 1.0), _ratio(arc, cost, predicted))
         if (following := choice.following(model, point, arc.plain_cost(length))) is not None:
             return following
     return None
+
+
+def _along_valley(choice: StepChoice, model: StepModel, step: Step, arc: Arc) -> StepModel | None:
+    """Take a dear step whole, with a second-order correction where it gains too little.
+
+    A straight step climbs the wall of a curved valley. The trust radius would stay short, and CG
+    would find the same flat direction again at every step.
+    """
+    if step.products <= _DEAR_STEP:
+        return None
+    (point, cost), predicted = arc.visit(1.0), -arc.slope - 0.5 * step.curvature
+    if point is None or cost == math.inf or _ratio(arc, cost, predicted) > 0.75:
+        return None
+    there = choice.trial(model, point, cost)
+    if there is None or (back := there.valley_step(step)) is None:
+        return None
+    point, cost = Arc(there, back, model.context.cost.trial).visit(1.0)
+    if point is None or not (ratio := _ratio(arc, cost, predicted)) > 0.1:
+        return None
+    model.learn(step, 1.0, ratio)
+    return choice.following(model, point, cost)
+
+
+def _ratio(arc: Arc, cost: float, predicted: float) -> float:
+    """Return the actual gain over the predicted one."""
+    gain = arc.initial_cost - cost
+    return (gain + arc.noise) / (predicted + arc.noise) if predicted > 0 else 1.0

@@ -108,6 +108,10 @@ class StepChoice:
         there = Iterate(last.iterate.problem, x, is_rough=has_rough_rows)
         return self.at(last, there, cost, is_rough=is_rough)
 
+    def trial(self, last: StepModel, x: Array, cost: float) -> StepModel | None:
+        """Build a model at a point that the run may yet refuse, unless a secant would learn it."""
+        return self.precise(last, x, cost) if self.hessians.secant is None else None
+
     def precise(self, last: StepModel, x: Array, cost: float) -> StepModel | None:
         return self.at(last, Iterate(last.iterate.problem, x), cost)
 

@@ -15,7 +15,7 @@ from implicit_manifolds.geometry.retractions import retract
 from implicit_manifolds.geometry.user_metric import MetricChange
 from implicit_manifolds.linalg.dense_gram import Factorization
 from implicit_manifolds.linalg.hessian import Hessian
-from implicit_manifolds.linalg.projected_cg import lowest_curvature
+from implicit_manifolds.linalg.projected_cg import CgLimits, lowest_curvature, projected_cg
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.steps.context import Context
@@ -66,6 +66,12 @@ class Model(StepModel):
             return None
         radius = self.progress.trust_radius
         return Step(*trust_region.bounded_step(self._reduced, self.gradient, radius, self._blocked))
+
+    def valley_step(self, step: Step) -> Array:
+        """A few iterations of CG reach the valley's floor, for its walls are steep."""
+        goal, most = 0.02 * self.gradient_norm, max(8, step.products // 3)
+        limits = CgLimits(goal, goal, 0, most, self.context.deadline)
+        return projected_cg(self, self.gradient, 0.3 * self.norm(step.vector), limits).step
 
     def retract(self, step: Array) -> Array | None:
         if self._corrector is None:

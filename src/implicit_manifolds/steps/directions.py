@@ -57,8 +57,8 @@ class NewtonDirection:
         )
         found = projected_cg(model, model.gradient, model.progress.trust_radius, stop)
         model.record_cg(found.iterations)
-        has_drifted = found.iterations > 2
-        return Step(model.project(found.step) if has_drifted else found.step, found.curvature)
+        vector = model.project(found.step) if found.iterations > 2 else found.step  # it drifts
+        return Step(vector, found.curvature, found.iterations)
 
     def _reductions(self, model: Model) -> tuple[float, float]:
         """The shares of the gradient at which CG stops, before and after `min_cg_iterations`."""

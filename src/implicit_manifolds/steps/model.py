@@ -19,6 +19,8 @@ class Step:
 
     vector: Array
     curvature: float = 0.0
+    #: The Hessian products that it took.
+    products: int = 0
 
 
 class LowCurvature(NamedTuple):
@@ -68,6 +70,10 @@ class StepModel(ABC):
     def merit(self, point: Array, cost: float) -> float:
         """Return what a line search lowers, at a point that `retract` gave."""
         return cost
+
+    def valley_step(self, step: Step) -> Array | None:
+        """Return a cheap step that undoes what `step`, which led here, lost to a valley's bend."""
+        return None
 
     def learn(self, step: Step, kept: float, ratio: float) -> None:  # noqa: B027
         """Hear that a search `kept` this share of a step, with this actual over predicted gain."""
