@@ -10,6 +10,7 @@ from benchmarks.tools import DOCS
 
 NAMES = (
     "paper",
+    "matrices",
     "robustness",
     "modes",
     "small",

@@ -17,11 +17,12 @@ SETS = {
     "Sphere(200)": (manifolds.Sphere(200), lambda x: x @ x - 1),
     "Oblique(3, 50)": (manifolds.Oblique(3, 50), lambda x: np.sum(x**2, axis=0) - 1),
     "Stiefel(30, 4)": (manifolds.Stiefel(30, 4), lambda x: x.T @ x - np.eye(4)),
+    "Stiefel(1000, 20)": (manifolds.Stiefel(1000, 20), lambda x: x.T @ x - np.eye(20)),
 }
 
 
 def an_iteration(name, manifold, start):
-    matrix = np.random.default_rng(0).normal(size=(len(start), len(start)))
+    matrix = np.random.default_rng(0).normal(size=(min(len(start), 200), len(start)))
     weights = np.random.default_rng(1).normal(size=start.shape)
 
     @pymanopt.function.autograd(manifold)

@@ -242,7 +242,10 @@ def feasible_or_none(base: Iterate, point: Array | None) -> Array | None:
         return None
     constraints = base.constraints
     if not constraints.was_just_evaluated(point):
-        point = constraints.form.vector(point, "The retraction's result")
+        is_flat = type(point) is np.ndarray and point.shape == base.x.shape
+        is_flat = is_flat and point.dtype.kind == "f"
+        form = constraints.form
+        point = point.astype(float) if is_flat else form.vector(point, "The retraction's result")
         if not max_norm(constraints.bounds.excess(point)) <= base.problem.tolerance:
             return None
         point = constraints.bounds.clip(point)

@@ -1,5 +1,7 @@
-"""The inverse of a Hessian along constraints: by its eigenvalues, or by a sparse KKT matrix."""
+"""The inverse of a Hessian along constraints: by eigenvalues, CG or a sparse KKT matrix."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -10,6 +12,7 @@ from implicit_manifolds.common.arrays import TINY, Array, Mask, Matrix, norm
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.linalg.jacobian import as_jacobian
 from implicit_manifolds.linalg.kkt import RIGID, Blocks
+from implicit_manifolds.linalg.projected_cg import CgLimits, Quadratic, projected_cg
 from implicit_manifolds.linalg.sparse_kkt import SparseKkt
 
 # A curvature below this share of the diagonal is none.
@@ -24,6 +27,33 @@ def definite_root(matrix: Array) -> tuple[Array, Array | None]:
     if values.size and not values[0] > _FLAT * max(values[-1], 1.0):
         return vectors, vectors[:, 0]
     return vectors / np.sqrt(values), None
+
+
+class IterativeInverse(LinearOperator):
+    """Each product is a run of CG. It needs the user's functions, so a pickle has no use for it."""
+
+    is_transient = True
+
+    def __init__(self, product: Callable[[Array], Array], size: int) -> None:
+        cast(Any, super()).__init__(np.float64, (size, size))
+        self._product = product
+
+    def todense(self) -> Array:
+        return np.column_stack([self._matvec(column) for column in np.eye(self.shape[0])])
+
+    def _matvec(self, vector: Array) -> Array:
+        return self._product(np.ravel(vector).astype(float))
+
+    def _adjoint(self) -> "IterativeInverse":
+        return self
+
+
+def solve_definite(model: Quadratic, target: Array, dimension: int) -> tuple[Array, Array | None]:
+    """Solve with a Hessian by CG. Return the solution, and a flat direction if there is one."""
+    accuracy = 1e-10 * math.sqrt(model.inner(target, target))
+    limits = CgLimits(accuracy, accuracy, 0, 10 * dimension + 10, math.inf)
+    found = projected_cg(model, -target, math.inf, limits)
+    return found.step, found.step if found.iterations == limits.max_iterations else found.negative
 
 
 class KktInverse(LinearOperator):

@@ -14,6 +14,7 @@ from implicit_manifolds.common.arrays import (
     EPSILON,
     Array,
     LinearMap,
+    Mask,
     Matrix,
     Sparse,
     column_blocks,
@@ -59,6 +60,21 @@ class Jacobian(ABC):
     @abstractmethod
     def scaled_rows(self, factors: Array) -> "Jacobian":
         """Return diag(factors) J."""
+
+    def some_rows(self, is_kept: Mask) -> "Jacobian":
+        """Return the rows that a mask picks."""
+        if not self.is_matrix_free:
+            return as_jacobian(self.matrix[is_kept])
+
+        def pull(weights: Array) -> Array:
+            whole = np.zeros(is_kept.size)
+            whole[is_kept] = weights
+            return self.transpose_times(whole)
+
+        shape = int(is_kept.sum()), self.shape[1]
+        return MatrixFreeJacobian(
+            shape, lambda vector: self.times(vector)[is_kept], pull, lambda: self.matrix[is_kept]
+        )
 
     matrix: Matrix
 

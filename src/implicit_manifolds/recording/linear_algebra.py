@@ -29,6 +29,8 @@ from implicit_manifolds.recording.scalars import Symbolic
 # A product is written out, and so keeps its sparsity, if it has at most this many multiplications
 # for each entry that it reads or writes; or this many in all, with a vector or of two matrices.
 _THIN, _FEW_WITH_VECTOR, _FEW = 8, 1000, 20_000
+# One product of two variable matrices has little sparsity to keep.
+_THIN_OF_TWO = 2
 # Up to this size a determinant is written out, which is right for a singular matrix too.
 _SMALL_DETERMINANT = 4
 
@@ -79,7 +81,7 @@ def _matrix_product(a: Any, b: Any) -> Any:
         return _with_constant(b.T, a.T, affordable).T
     if not stack and not isinstance(a, Symbolic):
         return _with_constant(a, b, affordable)
-    if size * a.shape[-1] <= affordable:
+    if size * a.shape[-1] <= (affordable if stack else max(few, _THIN_OF_TWO * entries)):
         return total(a[..., :, None, :] * b.mT[..., None, :, :])
     a, b = (as_array(_stacked(each, stack)) for each in (a, b))
     tape = tape_of(a, b)

@@ -9,7 +9,7 @@ from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.errors import SensitivityError
 from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
-from implicit_manifolds.linalg.jacobian import Jacobian, as_jacobian
+from implicit_manifolds.linalg.jacobian import Jacobian
 from implicit_manifolds.linalg.sparse_gram import FactorizationChoice
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.optimality import Optimality
@@ -65,6 +65,11 @@ class ActiveConstraints:
         rest = gaps[n:][held[n:]] - self._rows.times(move)
         return move + self._speed * self._factors.min_norm(rest)[:n]
 
+    def tangent(self, vector: Array) -> Array:
+        """Project a move, in units of the variables' scales, on those that keep what is held."""
+        padded = np.append(vector * (self._speed > 0), np.zeros(self._rows.shape[0]))
+        return self._factors.split(padded)[0][: self.variables]
+
     def pull_normal(self, weights: Array) -> Array:
         """Return the gradient of `weights @ normal(gaps)` in the gaps."""
         n, held, pulled = self.variables, self.held, np.zeros(self.held.size)
@@ -117,7 +122,7 @@ class ActiveConstraints:
     @cached_property
     def _rows(self) -> Jacobian:
         jacobian, is_held = self._here.jacobian, self.held[self.variables :]
-        return jacobian if is_held.all() else as_jacobian(jacobian.matrix[is_held])
+        return jacobian if is_held.all() else jacobian.some_rows(is_held)
 
     @cached_property
     def _factors(self) -> Factorization:

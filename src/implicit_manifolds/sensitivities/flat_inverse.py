@@ -19,7 +19,12 @@ from implicit_manifolds.derivatives.function import DIFFERENCES
 from implicit_manifolds.errors import SensitivityError
 from implicit_manifolds.geometry.restoration import Restorer
 from implicit_manifolds.linalg.hessian import Hessian, HessianRecovery
-from implicit_manifolds.linalg.inverse import KktInverse, definite_root
+from implicit_manifolds.linalg.inverse import (
+    IterativeInverse,
+    KktInverse,
+    definite_root,
+    solve_definite,
+)
 from implicit_manifolds.linalg.small import null_space
 from implicit_manifolds.sensitivities.active import ActiveConstraints, has_vanishing_curvature
 from implicit_manifolds.steps.model import StepModel
@@ -30,6 +35,31 @@ _SMALL = 200
 _FEW = 40
 # A second difference should be this many times its rounding, and that many times any other noise.
 _ABOVE_ROUNDING, _ABOVE_NOISE = 1e6, 1e3
+
+
+class _AlongHeld:
+    """A Hessian on the moves that keep what is held, in units of the variables' scales."""
+
+    preconditioner = None
+
+    def __init__(self, hessian: Hessian, constraints: ActiveConstraints) -> None:
+        self._hessian, self._constraints = hessian, constraints
+        self._scale = constraints.scale[: constraints.variables]
+
+    def project(self, vector: Array) -> Array:
+        return self._constraints.tangent(vector)
+
+    def inner(self, vector_a: Array, vector_b: Array) -> float:
+        return float(vector_a.dot(vector_b))
+
+    def unprojected_hessian(self, vector: Array) -> Array:
+        return self._scale * self._hessian(self._scale * vector)
+
+    def solve(self, force: Array) -> Array:
+        found, flat = solve_definite(self, self.project(self._scale * force), force.size)
+        if flat is not None:
+            raise self._constraints.singular(self._scale * flat)
+        return self._scale * found
 
 
 class FlatInversion:
@@ -48,7 +78,12 @@ class FlatInversion:
         if not is_exact and (is_by_differences or n - held.sum() <= _FEW):
             return self._by_values()
         hessian = self._hessian(here.x)
-        inverse = self._by_hessian(HessianRecovery(n, math.inf)(hessian) if n > _SMALL else hessian)
+        if here.jacobian.is_matrix_free:
+            inverse: Any = IterativeInverse(_AlongHeld(hessian, self.constraints).solve, n)
+        else:
+            inverse = self._by_hessian(
+                HessianRecovery(n, math.inf)(hessian) if n > _SMALL else hessian
+            )
         if is_exact:
             step = -(inverse @ self.here.residual[:n])
             ahead = self._hessian(here.constraints.bounds.clip(here.x + step / 2))

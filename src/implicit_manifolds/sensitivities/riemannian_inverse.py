@@ -1,17 +1,13 @@
 """The inverse of the Riemannian Hessian, where the base is curved."""
 
-import math
-from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse.linalg import LinearOperator
 
 from implicit_manifolds.common.arrays import Array, LinearMap, unit_vector
 from implicit_manifolds.errors import NoHessianError
-from implicit_manifolds.linalg.inverse import definite_root
-from implicit_manifolds.linalg.projected_cg import CgLimits, projected_cg
+from implicit_manifolds.linalg.inverse import IterativeInverse, definite_root, solve_definite
 from implicit_manifolds.sensitivities.active import ActiveConstraints, has_vanishing_curvature
 from implicit_manifolds.steps.choice import StepChoice
 from implicit_manifolds.steps.curves import Model
@@ -35,7 +31,7 @@ class RiemannianInversion:
             )
         if (weak := constraints.active & ~constraints.held).any():
             raise constraints.weakly_active(int(np.argmax(weak)))
-        inverse: Any = _IterativeInverse(self._by_iterations, constraints.variables)
+        inverse: Any = IterativeInverse(self._by_iterations, constraints.variables)
         solve: LinearMap = self._solve
         if constraints.variables <= LARGEST_DENSE_INVERSE:
             inverse, solve = self._dense()
@@ -58,13 +54,10 @@ class RiemannianInversion:
     def _solve(self, target: Array) -> Array:
         """Return the tangent vector whose product with the Hessian is `target`."""
         model = self._model
-        accuracy = 1e-10 * model.norm(target)
-        limits = CgLimits(accuracy, accuracy, 0, 10 * model.dimension + 10, math.inf)
-        found = projected_cg(model, -target, math.inf, limits)
-        if found.negative is not None or found.iterations == limits.max_iterations:
-            flat = found.step if found.negative is None else found.negative
+        found, flat = solve_definite(model, target, model.dimension)
+        if flat is not None:
             raise self._constraints.singular(model.embed(flat))
-        return np.asarray(found.step)
+        return found
 
     def _dense(self) -> tuple[Array, LinearMap]:
         """Return the inverse, and a solve from the same factors.
@@ -92,25 +85,6 @@ class RiemannianInversion:
     def _adjoint(self, force: Array) -> Array:
         """Return the tangent vector whose inner products are those of a force on x."""
         return self._gradient(self._model.pull(force, 0 * self._model.gradient))
-
-
-class _IterativeInverse(LinearOperator):
-    """Each product is a run of CG. It needs the user's functions, so a pickle has no use for it."""
-
-    is_transient = True
-
-    def __init__(self, product: Callable[[Array], Array], size: int) -> None:
-        cast(Any, super()).__init__(np.float64, (size, size))
-        self._product = product
-
-    def todense(self) -> Array:
-        return np.column_stack([self._matvec(column) for column in np.eye(self.shape[0])])
-
-    def _matvec(self, vector: Array) -> Array:
-        return self._product(np.ravel(vector).astype(float))
-
-    def _adjoint(self) -> "_IterativeInverse":
-        return self
 
 
 def _curvature(model: Any, vector: Array) -> float:

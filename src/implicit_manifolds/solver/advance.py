@@ -11,6 +11,7 @@ from implicit_manifolds.steps.model import Step, StepModel
 _MAX_RETREATS = 10
 # A step that took more products than this is worth a correction before it is shortened.
 _DEAR_STEP = 20
+_MAX_CORRECTIONS = 3
 
 
 def take_step(
@@ -61,11 +62,16 @@ def _along_valley(choice: StepChoice, model: StepModel, step: Step, arc: Arc) ->
     (point, cost), predicted = arc.visit(1.0), -arc.slope - 0.5 * step.curvature
     if point is None or cost == math.inf or _ratio(arc, cost, predicted) > 0.75:
         return None
-    there = choice.trial(model, point, cost)
-    if there is None or (back := there.valley_step(step)) is None:
-        return None
-    point, cost = Arc(there, back, model.context.cost.trial).visit(1.0)
-    if point is None or not (ratio := _ratio(arc, cost, predicted)) > 0.1:
+    for _ in range(_MAX_CORRECTIONS):
+        there = choice.trial(model, point, cost)
+        if there is None or (back := there.valley_step(step)) is None:
+            return None
+        point, cost = Arc(there, back, model.context.cost.trial).visit(1.0)
+        if point is None or not cost < there.cost:
+            return None
+        if (ratio := _ratio(arc, cost, predicted)) > 0.1:
+            break
+    else:
         return None
     model.learn(step, 1.0, ratio)
     return choice.following(model, point, cost)

@@ -71,7 +71,8 @@ class Model(StepModel):
         """A few iterations of CG reach the valley's floor, for its walls are steep."""
         goal, most = 0.02 * self.gradient_norm, max(8, step.products // 3)
         limits = CgLimits(goal, goal, 0, most, self.context.deadline)
-        return projected_cg(self, self.gradient, 0.3 * self.norm(step.vector), limits).step
+        found = projected_cg(self, self.gradient, 0.3 * self.norm(step.vector), limits)
+        return np.asarray(found.step)
 
     def retract(self, step: Array) -> Array | None:
         if self._corrector is None:
