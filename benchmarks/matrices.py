@@ -116,5 +116,5 @@ def run():
     return (
         table(["Problem", "Shape", "LFPSQP", "The fastest peer", "Ratio"], rows)
         + "\n\nWith ten times the rows, `ordered_components` takes "
-        + f"{large[0] / small[0]:.1f} times as long, and {large[2]:.0f} MB in place of {small[2]:.0f}."
+        + f"{large[0] / small[0]:.1f} times as long, and adds {large[2]:.0f} MB."
     )

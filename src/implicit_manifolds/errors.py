@@ -1,5 +1,9 @@
 """Every error that the package raises on its own account."""
 
+import inspect
+import itertools
+import traceback
+
 
 class ImplicitManifoldError(Exception):
     """The root of this package's errors."""
@@ -46,6 +50,23 @@ class OversizedHessianError(NoHessianError, DenseLimitError):
 
 class TimeLimitError(ImplicitManifoldError):
     """Unwinds a run whose time is up. The run ends with a status, and the user never sees this."""
+
+
+def reraise_interruption(error: Exception) -> None:
+    """Raise an error again if it is the time limit's or a signal handler's, and so no code's fault.
+
+    A signal's handler is known by its argument, which is the frame that it interrupted.
+    """
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    for caller, frame in itertools.pairwise(frames):
+        arguments = inspect.getargvalues(frame)
+        given = [arguments.locals.get(name) for name in arguments.args]
+        if any(
+            each is caller for each in (*given, *arguments.locals.get(arguments.varargs or "", ()))
+        ):
+            raise error
+    if isinstance(error, TimeLimitError):
+        raise error
 
 
 def describe_error(error: Exception) -> str:

@@ -224,12 +224,19 @@ def test_a_recording_prints_nothing(capsys):
 def test_a_loop_is_called_a_few_times_however_long_the_run():
     calls = itertools.count()
 
+    def count(frame, event, _):
+        if event == "call" and frame.f_code is links.__code__:
+            next(calls)
+
     def links(x):
-        next(calls)
         return [x[i + 1] - x[i] - 0.01 * math.sin(x[i]) for i in range(999)]
 
     rows = {"type": "eq", "fun": links}
-    result = minimize(lambda x: np.sum((x - 2) ** 2), np.ones(1000), constraints=rows)
+    sys.setprofile(count)
+    try:
+        result = minimize(lambda x: np.sum((x - 2) ** 2), np.ones(1000), constraints=rows)
+    finally:
+        sys.setprofile(None)
     assert result.success
     assert next(calls) < 15
 

@@ -1,34 +1,37 @@
 """Record a whole program as one graph in x and p: the cost, the rows, and their limits."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
 
-from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.arrays import TINY, Array, Shape, max_norm
 from implicit_manifolds.graph.function import Graph
 from implicit_manifolds.linalg.jacobian import spans
 from implicit_manifolds.problem.constraints import Constraints
 from implicit_manifolds.recording.arrays import as_array
+from implicit_manifolds.recording.primitives import plain
 from implicit_manifolds.recording.recorder import record
 from implicit_manifolds.sensitivities.answer import Answer
+
+#: A function that gives the cost, and the other outputs.
+Parts = tuple[Callable[[], Any], list[Any]]
+
+# The graph is compared with plain calls this share of x and p away, to this share of its terms.
+_NEARBY, _AGREEMENT = 1e-4, 1e-12
+_CORRECTIONS = 3
 
 
 def joint_graph(program: Callable[[Any], Any], answer: Answer, p: Array) -> Graph | None:
     """Its outputs are the cost, the rows, and then the lower and the upper limits of w.
 
-    None unless the program can be recorded, agrees with the run, and is on no tie or cusp there.
+    None unless the program can be recorded, is on no tie or cusp, and agrees with plain calls.
     """
     constraints, n = answer.constraints, answer.constraints.variables
-
-    def outputs(z: Any) -> Any:
-        problem = program(z[n:].reshape(p.shape) if p.shape else z[n])
-        read = _of_scipy if isinstance(problem, Mapping) else _of_pymanopt
-        return np.concatenate([as_array(part).ravel() for part in read(problem, z[:n], answer)])
-
-    z = np.append(constraints.x, p)
-    recording, box = record([outputs], z), constraints.box
+    z, read = np.append(constraints.x, p), _Reader(program, answer, p.shape)
+    recording, box = record([read], z), constraints.box
     truth = np.concatenate([[answer.model.cost], constraints.w[n:], box.lower, box.upper])
     if recording.faults or recording.ties or recording.graph.rows != truth.size:
         return None
@@ -37,17 +40,71 @@ def joint_graph(program: Callable[[Any], Any], answer: Answer, p: Array) -> Grap
     )
     point = recording.graph.at(z)
     agrees = np.isclose(point.values, truth, 1e-9, 1e-9 * scale).all()
-    return recording.graph if agrees and not point.is_on_cusp else None
+    if not agrees or point.is_on_cusp:
+        return None
+    near = _nearby(recording.graph, answer, z)
+    claimed, (cost, rest) = recording.graph.at(near), read.parts(near.copy())
+    rows, lower, upper = np.split(
+        rest := plain(rest), np.cumsum([constraints.w.size - n, box.lower.size])
+    )
+    w, margin = np.append(near[:n], rows), np.append(np.zeros(n), answer.iterate.tolerance)
+    if not ((lower - margin <= w) & (w <= upper + margin)).all():
+        return None  # the cost may not be called there
+    allowed = _AGREEMENT * claimed.rounding()
+    truth = np.append(cost(), rest)
+    return recording.graph if np.isclose(claimed.values, truth, _AGREEMENT, allowed).all() else None
 
 
-def _of_scipy(arguments: Mapping[str, Any], x: Any, answer: Answer) -> list[Any]:
+class _Reader:
+    """Calls the program at x and p."""
+
+    #: The attributes that a recording must copy.
+    _user_code = ("program",)
+
+    def __init__(self, program: Callable[[Any], Any], answer: Answer, shape: Shape) -> None:
+        self.program, self._answer, self._shape = program, answer, shape
+
+    def __call__(self, z: Any) -> Any:
+        cost, rest = self.parts(z)
+        return np.append(cost(), rest)
+
+    def parts(self, z: Any) -> tuple[Callable[[], Any], Any]:
+        n = self._answer.constraints.variables
+        problem = self.program(z[n:].reshape(self._shape) if self._shape else z[n])
+        reader = _of_scipy if isinstance(problem, Mapping) else _of_pymanopt
+        cost, parts = reader(self._answer, problem, z[:n])
+        return cost, np.concatenate([as_array(part).ravel() for part in parts])
+
+
+def _nearby(graph: Graph, answer: Answer, z: Array) -> Array:
+    """Return x and p a little way off in general position, with x on that p's set by the graph."""
+    constraints, n, rng = answer.constraints, answer.constraints.variables, np.random.default_rng(0)
+    scale = constraints.scale[:n]
+    move = answer.inverse @ (rng.normal(size=n) / scale)
+    x = z[:n] + _NEARBY * move / (max_norm(move / scale) + TINY)
+    p = z[n:] + _NEARBY * rng.uniform(1, 2, z.size - n) * (np.abs(z[n:]) + (z[n:] == 0))
+    for _ in range(_CORRECTIONS):
+        rows, limits = np.split(graph.at(np.append(x, p)).values[1:], [constraints.w.size - n])
+        lower, upper = limits.reshape(2, -1)
+        gaps = np.where(constraints.is_at_lower, lower, upper) - np.append(x, rows)
+        if not answer.iterate.problem.base.is_curved:
+            x = x + constraints.normal(np.where(constraints.held, gaps, 0.0))
+        x = np.clip(x, lower[:n], upper[:n])
+    return np.append(x, p)
+
+
+def _of_scipy(answer: Answer, arguments: Mapping[str, Any], x: Any) -> Parts:
     given, args = arguments.get("constraints") or [], arguments.get("args", ())
     listed = list(given) if isinstance(given, list | tuple) else [given]
-    cost = arguments["fun"](x, *(args if isinstance(args, tuple) else (args,)))
     parts = [_rows(listed[i], x) for i, _ in _members(answer.iterate.constraints)]
     sides = [_bounds(arguments.get("bounds"), x.size), *(part[1:] for part in parts)]
-    values = [cost[0] if isinstance(cost, tuple) else cost, *(part[0] for part in parts)]
-    return [*values, *(side[0] for side in sides), *(side[1] for side in sides)]
+
+    def cost() -> Any:
+        found = arguments["fun"](x.copy(), *(args if isinstance(args, tuple) else (args,)))
+        return found[0] if isinstance(found, tuple) else found
+
+    values = [part[0] for part in parts]
+    return cost, [*values, *(side[0] for side in sides), *(side[1] for side in sides)]
 
 
 def _rows(given: Any, x: Any) -> list[Any]:
@@ -77,18 +134,19 @@ def _spread(sides: Sequence[Any], size: int) -> list[Any]:
     return [as_array(side).ravel() + np.zeros(size) for side in sides]
 
 
-def _of_pymanopt(problem: Any, x: Any, answer: Answer) -> list[Any]:
+def _of_pymanopt(answer: Answer, problem: Any, x: Any) -> Parts:
     """A manifold refuses limits that hold a variable, so these are constant."""
     from implicit_manifolds.api.pymanopt_problem import cost_function, factors_of
 
     constraints = answer.iterate.constraints
-    factors, parts = constraints.factors, [cost_function(problem)(*constraints.form.arrays(x))]
+    factors, parts = constraints.factors, list[Any]()
+    cost = functools.partial(cost_function(problem), *constraints.form.arrays(x))
     columns = spans([factor.variables for factor in factors])
     for manifold, factor, span in zip(factors_of(problem.manifold), factors, columns, strict=True):
         for _, member in _members(factor):
             values = as_array(getattr(manifold, member.name)(*factor.form.arrays(x[span])))
             parts += [values.real, values.imag] if values.dtype.kind == "c" else [values]
-    return [*parts, answer.constraints.box.lower, answer.constraints.box.upper]
+    return cost, [*parts, answer.constraints.box.lower, answer.constraints.box.upper]
 
 
 def _members(constraints: Constraints) -> list[tuple[int, Any]]:

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, Shape, unit_vector
-from implicit_manifolds.errors import InputError
+from implicit_manifolds.errors import InputError, reraise_interruption
 from implicit_manifolds.linalg.patterns import (
     PatternTracker,
     detect_pattern,
@@ -78,7 +78,7 @@ def watched_call(function: Callable[..., Any], argument: Callable[[], Any]) -> t
 def is_jax_array(value: Any) -> bool:
     if isinstance(value, list):
         return any(map(is_jax_array, value[:2]))
-    return "jax" in sys.modules and isinstance(value, sys.modules["jax"].Array)
+    return isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))
 
 
 _VERIFY_TOLERANCE = 1e-10
@@ -120,7 +120,8 @@ class AutodiffJacobian:
             try:
                 push = self._backend.pushforward(x)
                 return np.column_stack([push(unit_vector(x.size, i)) for i in range(x.size)])
-            except Exception:  # it may need a second derivative that an operation lacks
+            except Exception as error:  # it may need a second derivative that an operation lacks
+                reraise_interruption(error)
                 self._has_forward = False
         return self._row_by_row(pullback, x.size)
 

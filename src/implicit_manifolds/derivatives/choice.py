@@ -68,7 +68,7 @@ class Sources:
             return
         subject, gives_values = self._subject, self._gives_values
         record = functools.partial(Recorded, subject, gives_values=gives_values)
-        self._suits_autograd = name == "autograd" or subject.setting.prefers_autograd
+        self._suits_autograd = is_asked_for = name == "autograd" or subject.setting.prefers_autograd
         if subject.rows == 1 and not self._suits_autograd:
             widest = np.clip(_WIDE_A_VARIABLE * subject.setting.bounds.lower.size, *_WIDE)
             yield Candidate("cannot record", functools.partial(record, widest=widest))
@@ -78,16 +78,21 @@ class Sources:
             yield Candidate("", functools.partial(self._autograd, is_brief=True))
         yield Candidate("cannot record", record)
         if self._suits_autograd:
-            yield Candidate("", functools.partial(self._autograd, is_brief=False))
+            trace = functools.partial(self._autograd, is_brief=False, is_closed=not is_asked_for)
+            yield Candidate("", trace)
 
     def _foreign(self, name: str, backend: Backend, x: Array) -> Source:
         if name == "jax" and self._subject.has_state:  # it would be left holding JAX's tracers
             raise SourceError(_HAS_STATE)
         return Traced(self._subject, backend, name, x)
 
-    def _autograd(self, x: Array, *, is_brief: bool) -> Source:
-        """On a copy, which keeps its boxes from the user and calls autograd's NumPy."""
-        subject, sandbox = self._subject, Sandbox(autograd_stand_in)
+    def _autograd(self, x: Array, *, is_brief: bool, is_closed: bool = True) -> Source:
+        """Trace a copy, which keeps the boxes from the user and calls autograd's NumPy.
+
+        Only a user who asked for autograd has a function traced whatever libraries it calls.
+        """
+        subject, deadline = self._subject, self._subject.setting.deadline
+        sandbox = Sandbox(autograd_stand_in, is_closed=is_closed, deadline=deadline)
         shape, values = subject.setting.shape, subject.known(x)
         with tracing():
             copy = sandbox(subject.function)

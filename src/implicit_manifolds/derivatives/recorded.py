@@ -8,7 +8,14 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, all_of, as_sparse, max_norm
 from implicit_manifolds.derivatives.backend import AutodiffJacobian, detect_tracker
-from implicit_manifolds.derivatives.source import Source, SourceError, Subject, falls_past_kink
+from implicit_manifolds.derivatives.source import (
+    DISAGREES,
+    GENERIC_DISTANCE,
+    Source,
+    SourceError,
+    Subject,
+    falls_past_kink,
+)
 from implicit_manifolds.derivatives.stacked import Stacked
 from implicit_manifolds.graph.evaluation import Evaluation
 from implicit_manifolds.graph.function import Graph
@@ -21,6 +28,8 @@ from implicit_manifolds.recording.recorder import Recording, place_of, record
 _AGREEMENT = 1e-12
 # Where a second derivative is undefined, the Hessian is that of a point this far off.
 _BESIDE = 1e-6
+# A variable that went through text may have lost digits, so that it acts only this far off.
+_FAR = (1e-1, 1e-2)
 # A recording takes as long as this many calls. Code with a cache gets a few, and then differences.
 _CALLS_A_RECORDING, _RECORDINGS = 30, 4
 
@@ -45,7 +54,9 @@ class Recorded(Source):
         self._latest: Evaluation | None = None
         made = function.take_recording() if isinstance(function, Stacked) else None
         self._current = x, self._renewed(x, made)
-        if self.gives_values and self._setting.feasible_ray is None:
+        if self._may_hide_slopes:
+            self._require_right_slopes(x, 0.0)
+        elif self.gives_values and self._setting.feasible_ray is None:
             # Rows decide where the cost is called, so they must not agree at a special start alone.
             try:
                 subject.known(generic := self._generic_point(x))
@@ -98,14 +109,12 @@ class Recorded(Source):
     def verify(
         self, x: Array, weights: Array, claimed: Array, scale: float, residual: Array | None
     ) -> bool:
-        """By values alone: a graph that agrees with the function has its derivatives."""
+        """Compare the graph with plain calls, at x and beside it."""
         if not self._check(self._at(x)):
             return False
-        if self._graph.is_smooth and self._agreements > 1:
-            return True
-        if not claimed.any():  # a staircase shows only further out
+        if not claimed.any() and self._may_hide_slopes:  # a staircase shows only further out
             super().verify(x, weights, claimed, scale, residual)
-        self._require_agreement_near(x)
+        self._require_right_slopes(x, scale)
         if residual is None or self._graph.is_smooth or self._at(x).x is not x:
             return True
         for seed in (1, 2):
@@ -127,18 +136,25 @@ class Recorded(Source):
         form = functools.partial(self.jacobian, x)
         return MatrixFreeJacobian((graph.rows, x.size), push, pull, form), graph.sweep_work
 
-    def _require_agreement_near(self, x: Array) -> None:
-        """A value that has left the graph unnoticed shows at a second point on the same branch."""
-        ray = self._setting.ray(x, 1)
-        for length in (_BESIDE, 1.1 * _BESIDE):
-            if (near := ray(length)) is None:
-                return
-            if not self._holds(point := self._evaluated(near)):
-                self._renewed(near)
-            elif self._agrees(point):
-                return
-            else:
+    def _require_right_slopes(self, x: Array, scale: float) -> None:
+        """Raise SourceError unless the graph changes as the function does, on a ray from x.
+
+        The graph is not recorded again for that, because a bisection is constant on each branch.
+        Only where it fails past a branch are slopes compared between points on the ray.
+        """
+        ray, here = self._setting.ray(x, 1), self._at(x)
+        for length in (*_FAR * self._has_text, GENERIC_DISTANCE):
+            try:
+                if (near := ray(length)) is None or self._agrees(point := self._evaluated(near)):
+                    continue
+            except (ArithmeticError, ValueError):  # the run itself need never go there
+                continue
+            if self._holds(point):
                 raise self._error("its values change in a way that the recording did not see")
+            if length == GENERIC_DISTANCE:
+                weights = np.random.default_rng(0).uniform(1, 2, here.values.size)
+                if self._is_refuted(x, weights, self._gradient(x, weights), 1, scale, None):
+                    raise self._error(DISAGREES)
 
     def _gradient(self, x: Array, weights: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -154,7 +170,7 @@ class Recorded(Source):
         if self._current[0] is x and self._current[1].schedule is self._graph.schedule:
             return self._current[1]
         point, self._visits = self._evaluated(x), self._visits + 1
-        is_due = not self.gives_values or self._has_effects or self._visits.bit_count() == 1
+        is_due = not self.gives_values or self._visits.bit_count() == 1
         if (is_due or not point.is_finite) and not self._check(point):
             point = self._evaluated(x)
         self._current = x, point if self._holds(point) else self._renewed(x)
@@ -168,14 +184,14 @@ class Recorded(Source):
         if not self._holds(point):
             return True
         if self._agrees(point):
-            self._agreements += not np.array_equal(point.x, self._origin)
             return True
         x = point.x
         if self.gives_values:
             self.has_misled = self._setting.memory[self._key] = True
         self._may_give_values = self.gives_values = False
         self._renewed(x)
-        self._require_agreement_near(x)
+        self._current = x, self._evaluated(x)
+        self._require_right_slopes(x, 0.0)
         return False
 
     def _agrees(self, point: Evaluation) -> bool:
@@ -227,13 +243,12 @@ class Recorded(Source):
     def _adopt(self, recording: Recording, x: Array) -> bool:
         """Whether it agrees with the function at x."""
         self._graph, self._origin, self._is_local = recording.graph, x, recording.is_local
-        self._agreements, self._tolerance = 1, np.zeros(())
+        self._has_text, self._may_hide_slopes = recording.has_text, recording.may_hide_slopes
+        self._tolerance = np.zeros(())
         self._passes: AutodiffJacobian | None = None
         self._has_effects |= recording.has_effects or self._subject.has_state
-        # A cost that keeps a history is to see every point. Rows see every iterate.
-        is_watching = self._has_effects and self._setting.feasible_ray is not None
         is_quicker = self._graph.value_work < recording.call_work
-        self.gives_values = self._may_give_values and is_quicker and not is_watching
+        self.gives_values = self._may_give_values and is_quicker and not self._has_effects
         self.work = self._graph.product_work
         return self._agrees(self._evaluated(x))
 

@@ -14,6 +14,7 @@ from autograd.numpy.numpy_vjps import untake
 from autograd.tracer import isbox, new_box, notrace_primitives
 
 from implicit_manifolds.common.arrays import Array, norm
+from implicit_manifolds.errors import reraise_interruption
 
 # Tracing costs about this many passes, so it waits until as many have been asked for.
 _PLAIN_PASSES = 4
@@ -37,8 +38,8 @@ class RepeatedPass:
                 program = _Program(self._backward, seed.shape)
                 if norm(np.abs(program(seed) - found).ravel()) < 1e-10 * norm(abs(found).ravel()):
                     self._backward = program
-            except Exception:
-                pass
+            except Exception as error:  # a rule that cannot be traced keeps its plain pass
+                reraise_interruption(error)
         return found
 
 

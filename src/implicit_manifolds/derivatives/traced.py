@@ -15,7 +15,8 @@ from implicit_manifolds.derivatives.backend import (
     detect_tracker,
 )
 from implicit_manifolds.derivatives.source import DISAGREES, Source, SourceError, Subject
-from implicit_manifolds.errors import ImplicitManifoldError, describe_error
+from implicit_manifolds.errors import ImplicitManifoldError, describe_error, reraise_interruption
+from implicit_manifolds.graph.tape import Abort
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import Jacobian, MatrixFreeJacobian
 from implicit_manifolds.linalg.patterns import is_worth_detecting
@@ -145,5 +146,8 @@ def tracing() -> Iterator[None]:
             yield
     except (ImplicitManifoldError, SourceError):
         raise
+    except Abort as abort:
+        raise SourceError(str(abort)) from None
     except Exception as error:
+        reraise_interruption(error)
         raise SourceError(describe_error(error)) from error

@@ -27,7 +27,12 @@ _NODES_BETWEEN_CHECKS = 20_000
 
 
 class Abort(BaseException):
-    """Unwinds the user's code. The tape keeps the reason, in case an `except` swallows this."""
+    """Unwinds a copy of the user's code, whose handlers cannot catch it. It holds the reason."""
+
+
+def stop(reason: str) -> NoReturn:
+    """End the recording or the trace, and name the line of the user's code that caused it."""
+    raise Abort(place(sys._getframe()) + reason)
 
 
 @dataclass(frozen=True)
@@ -91,7 +96,7 @@ class Tape:
     def __init__(
         self, variables: int, deadline: float = math.inf, widest: float = math.inf
     ) -> None:
-        self.variables, self._deadline, self._widest = variables, deadline, widest
+        self.variables, self.deadline, self.widest = variables, deadline, widest
         self.stages = array("i", bytes(4 * (variables + 1)))
         #: Six numbers for each node: itself, its code, two operands and their weights.
         self.singles: list[float] = []
@@ -107,6 +112,8 @@ class Tape:
         self.rounding_place = ""
         self.is_too_large = self.is_late = False
         self.is_open = True
+        #: Whether a variable was written as text, from which its value may have come back.
+        self.has_text = False
         #: The matrix products so far, and the entries that are needed of some of them.
         self.products = 0
         self.needed: dict[int, Mask] = {}
@@ -183,13 +190,13 @@ class Tape:
 
     def reserve(self, operands: int) -> None:
         """Refuse an operation that is too large, before its memory is taken."""
-        if self.operands + operands > self._most_operands or operands > self._widest:
+        if self.operands + operands > self._most_operands or operands > self.widest:
             self.is_too_large = True
             self.abort(f"it has more than {MAX_OPERANDS:,} operands")
 
     def abort(self, reason: str) -> NoReturn:
         self.fault = self.fault or place(sys._getframe()) + reason
-        raise Abort
+        raise Abort(self.fault)
 
     def mark(self) -> tuple[int, ...]:
         return (*map(len, self._lists), self.operands)
@@ -201,7 +208,7 @@ class Tape:
             del entries[length:]
 
     def lift_limits(self) -> None:
-        self._most_operands, self._next_check, self._widest = math.inf, sys.maxsize, math.inf
+        self._most_operands, self._next_check, self.widest = math.inf, sys.maxsize, math.inf
 
     @property
     def _lists(self) -> tuple[Any, ...]:
@@ -231,7 +238,7 @@ class Tape:
 
     def _check(self) -> None:
         self._next_check = len(self.stages) + _NODES_BETWEEN_CHECKS
-        if time.time() > self._deadline:
+        if time.time() > self.deadline:
             self.is_late = True
             self.abort("the time ran out")
         # A small array operation takes as long to record as ten single ones.

@@ -13,7 +13,7 @@ from implicit_manifolds.linalg.jacobian import Jacobian, random_probes
 #: The share of a residual that an exact solve leaves.
 EXACT = 1e-12
 # The shares that are left by a correction, which is repeated, and by a projection within CG.
-_CORRECTION, _PROJECTION = 1e-3, 1e-5
+_CORRECTION, _PROJECTION = 1e-2, 1e-4
 _MAX_ITERATIONS = 500
 # A direction whose curvature is below this, on rows of unit length, is rounding in a redundant row.
 _REDUNDANT = 1e-14
@@ -129,7 +129,7 @@ class IterativeFactorization(Factorization):
     def _diagonal_inverse(self) -> Array | None:
         """A diagonal that inverts A Aᵀ, if a random trial finds one, as for orthogonal rows."""
         rhs = self.matrix.times(random_probes(self.matrix.speed.size)[0])
-        found = solve_gram(self.matrix, self._unit, rhs, _PROJECTION**1.5, 0.0, 1)
+        found = solve_gram(self.matrix, self._unit, rhs, _PROJECTION**2, 0.0, 1)
         if not (found.has_converged and rhs.any()):
             return None
         weights = self._unit**2

@@ -21,6 +21,8 @@ class ConstraintHooks:
     With several arrays, a point and a vector each take one argument for each array.
     """
 
+    #: The attributes that a recording must copy.
+    _user_code = ("_given",)
     _given: dict[str, Any]
     _setting: Setting
     _form: Form

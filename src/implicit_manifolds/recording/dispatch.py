@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
+from implicit_manifolds.errors import describe_error, reraise_interruption
+from implicit_manifolds.graph.tape import stop
 from implicit_manifolds.recording.arrays import (
     SymbolicArray,
     adopted,
@@ -19,7 +22,8 @@ from implicit_manifolds.recording.arrays import (
 from implicit_manifolds.recording.elementwise import COMPLEX_RULES, where
 from implicit_manifolds.recording.functions import as_type, ufunc_method
 from implicit_manifolds.recording.linear_algebra import is_operator, matmul
-from implicit_manifolds.recording.primitives import MOVING, RULES, is_complex, tape_of
+from implicit_manifolds.recording.primitives import MOVING, PLAIN_PYTHON, RULES, is_complex, tape_of
+from implicit_manifolds.recording.reach import module_of
 from implicit_manifolds.recording.scalars import (
     REAL,
     Number,
@@ -36,20 +40,38 @@ _REFLECTED: dict[Any, Callable[..., Any]] = {
 }
 
 
-def call(function: Any, *args: Any, **options: Any) -> Any:
+def call(function: Any, /, *args: Any, **options: Any) -> Any:
     """A library's function that is no ufunc, on any arguments."""
     given = [*args, *options.values()]
     if function is np.fromiter or (function in MOVING and holds_symbolic(given)):
         return RULES[function](*args, **options)
     if not _holds_variable(given):
+        if _is_of_scipy(function) and any(map(_is_user_function, given)):
+            stop(f"{function.__name__} has no rule")  # a callback may hand it a variable
         options = {name: _unwrapped(each) for name, each in options.items()}
         found = function(*_unwrapped(args), **options)
         is_own = any(found is each for each in given) or getattr(found, "base", None) is not None
         return adopted(found, copy=is_own)
-    if function not in RULES:
+    try:
+        if function in RULES:
+            out = options.pop("out", None)
+            return _written(adopted(RULES[function](*args, **options)), out)
+        if _is_of_scipy(function) and function not in PLAIN_PYTHON:
+            stop(f"{function.__name__} has no rule")
         return adopted(getattr(function, "_implementation", function)(*args, **options))
-    out = options.pop("out", None)
-    return _written(adopted(RULES[function](*args, **options)), out)
+    except (TypeError, AttributeError, NotImplementedError) as error:
+        # The plain call does not raise these, so no handler of the user's may act on them.
+        reraise_interruption(error)
+        stop(describe_error(error))
+
+
+def _is_of_scipy(function: Any) -> bool:
+    """NumPy takes arrays of objects anywhere. SciPy's compiled code may crash on them."""
+    return module_of(function).startswith("scipy")
+
+
+def _is_user_function(value: Any) -> bool:
+    return callable(value) and not isinstance(value, type | np.ufunc | Symbolic | LinearOperator)
 
 
 def _holds_variable(value: Any) -> bool:
@@ -168,6 +190,18 @@ def _part(name: str) -> property:
     )
 
 
+def _without_rule(name: str) -> property:
+    def read(self: SymbolicArray) -> Any:
+        if name in ("tofile", "dump", "put", "partition", "resize", "setflags", "setfield"):
+            stop(f"an array's {name} has no rule")
+        is_layout = name in ("nbytes", "itemsize", "strides", "device")
+        return getattr(
+            self.plain if is_layout else self.leave(f"an array's {name} has no rule"), name
+        )
+
+    return property(read)
+
+
 _FUNCTIONS = """sum mean var std max min prod cumsum cumprod dot trace clip round all any argmax
     argmin argsort nonzero searchsorted"""
 _MOVES = "reshape ravel flatten squeeze transpose swapaxes repeat take diagonal copy"
@@ -231,6 +265,10 @@ _OF_ARRAYS: dict[str, Any] = {
     "flags": property(lambda self: self.numbers.flags),
     "tobytes": lambda self: self.leave("a variable is turned into bytes").tobytes(),
 }
+# What else an array has stops the recording, where an AttributeError could be caught.
+for _name in dir(np.ndarray):
+    if not _name.startswith("_") and _name not in (*_SHARED, *_OF_ARRAYS, *dir(SymbolicArray)):
+        _OF_ARRAYS[_name] = _without_rule(_name)
 for _kind, _members in ((Symbolic, _SHARED), (Number, _OF_NUMBERS), (SymbolicArray, _OF_ARRAYS)):
     for _name, _member in _members.items():
         setattr(_kind, _name, _member)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+from implicit_manifolds.graph.tape import stop
 from implicit_manifolds.recording.arrays import (
     SymbolicArray,
     adopted,
@@ -25,8 +26,11 @@ from implicit_manifolds.recording.arrays import (
 from implicit_manifolds.recording.dispatch import call
 from implicit_manifolds.recording.functions import Concatenator
 from implicit_manifolds.recording.primitives import RULES, complex_of, plain
+from implicit_manifolds.recording.reach import is_routine, module_of
 from implicit_manifolds.recording.scalars import Condition, Number, Scalar, Symbolic
 
+#: SciPy's holders of limits, which a program for `sensitivity` builds from variables.
+LIMITS = (Bounds, LinearConstraint, NonlinearConstraint)
 _SCALARS = frozenset({Scalar, float, int, np.float64})
 
 
@@ -121,16 +125,19 @@ class Conversion(type):
 
     real: type
     convert: Callable[..., Any]
+    #: Whether every call goes through `convert`.
+    is_guarded = False
 
     def __call__(cls, *args: Any, **options: Any) -> Any:
         is_symbolic = holds_symbolic(args) or holds_symbolic(tuple(options.values()))
-        return (cls.convert if is_symbolic else cls.real)(*args, **options)
+        return (cls.convert if is_symbolic or cls.is_guarded else cls.real)(*args, **options)
 
     def __instancecheck__(cls, value: Any) -> bool:
-        return isinstance(plain(value), cls.real)
+        return isinstance(value.real if type(value) is Guarded else plain(value), cls.real)
 
     def __getattr__(cls, name: str) -> Any:
-        return getattr(cls.real, name)
+        found = getattr(cls.real, name)
+        return stand_in(found) if cls.is_guarded else found
 
     def __eq__(cls, other: object) -> bool:
         return other is cls or bool(other == cls.real)
@@ -199,42 +206,74 @@ _STAND_INS: dict[Any, Any] = {
     np.complex128: _conversion(np.complex128, _complex),
     np.isscalar: lambda value: np.isscalar(plain(value)),
     np.vectorize: _vectorize,
-    **{holder: _unchecked(holder) for holder in (Bounds, LinearConstraint, NonlinearConstraint)},
+    **{holder: _unchecked(holder) for holder in LIMITS},
 }
 _BY_IDENTITY = {id(real): stand_in for real, stand_in in _STAND_INS.items()}
 _BY_IDENTITY |= {id(each): Concatenator(each) for each in (np.r_, np.c_)}
 BUILTINS = {name: _BY_IDENTITY.get(id(value), value) for name, value in vars(builtins).items()}
 
 
-class _Distribution:
-    """Stands in for one of `scipy.stats`, some of whose methods have rules."""
+class Guarded:
+    """Stands in for one of SciPy's objects, such as a spline. Its methods get no variables."""
+
+    __slots__ = ("real",)
 
     def __init__(self, real: Any) -> None:
-        self._real = real
+        object.__setattr__(self, "real", real)
 
     def __getattr__(self, name: str) -> Any:
-        return stand_in(getattr(self._real, name))
+        if name.startswith(("set_", "add_", "extend", "rvs", "resample", "random", "sample")):
+            stop(f"{name} changes one of SciPy's objects")
+        return stand_in(getattr(self.real, name))
 
-    def __call__(self, *args: Any, **options: Any) -> Any:
-        return self._real(*args, **options)
+    def __setattr__(self, name: str, value: Any) -> None:
+        stop("it changes one of SciPy's objects")
+
+
+def _guarded_operator(name: str) -> Callable[..., Any]:
+    return lambda self, *args, **options: _call(getattr(self.real, name), *args, **options)
+
+
+for _name in ("call", "mul", "getitem", "len", "pow"):
+    setattr(Guarded, f"__{_name}__", _guarded_operator(f"__{_name}__"))
+setattr(Guarded, "__bool__", lambda _: True)  # noqa: B010
+
+
+def is_scientific(value: Any) -> bool:
+    """Say whether it is one of SciPy's splines, distributions, trees or rotations."""
+    kind = type(value)
+    is_of_scipy = kind.__module__.startswith(("scipy.interpolate", "scipy.stats", "scipy.spatial"))
+    return is_of_scipy and not isinstance(value, tuple | dict) and "qmc" not in kind.__module__
+
+
+def _call(function: Any, /, *args: Any, **options: Any) -> Any:
+    found = call(function, *[e.real if type(e) is Guarded else e for e in args], **options)
+    return Guarded(found) if is_scientific(found) else found
+
+
+@functools.cache
+def _constructor(real: type) -> type:
+    """Return the stand-in for one of SciPy's classes, which gets no variables either."""
+    make = staticmethod(functools.partial(_call, real))
+    return Conversion(real.__name__, (), {"real": real, "convert": make, "is_guarded": True})
 
 
 def stand_in(value: Any) -> Any:
-    """For an object of a library: itself, or what a recording is to use in its place."""
+    """Return a pure object of a library, or what a recording is to use in its place."""
     if id(value) in _BY_IDENTITY:
         return _BY_IDENTITY[id(value)]
-    if getattr(type(value), "__name__", "") == "norm_gen":
-        return _Distribution(value)
+    if is_scientific(value):
+        return Guarded(value)
     if hasattr(value, "_is_autograd_primitive"):
         return stand_in(value.fun) if _is_numerical(value.fun) else value
-    is_function = hasattr(value, "__name__") and not isinstance(value, type | np.ufunc)
-    if is_function and callable(value) and _is_numerical(value):
-        return functools.partial(call, value)
+    if isinstance(value, type):
+        is_guarded = value.__module__.startswith("scipy") and not issubclass(value, BaseException)
+        return _constructor(value) if is_guarded else value
+    if is_routine(value) and not isinstance(value, np.ufunc) and _is_numerical(value):
+        return functools.partial(_call if module_of(value).startswith("scipy") else call, value)
     return adopted(value, copy=True)
 
 
 def _is_numerical(function: Any) -> bool:
-    module = (
-        getattr(function, "__module__", None) or type(getattr(function, "__self__", 0)).__module__
-    )
-    return isinstance(function, np.ufunc) or module.partition(".")[0] in ("numpy", "scipy")
+    is_listed = module_of(function).partition(".")[0] in ("numpy", "scipy")
+    return is_listed or isinstance(function, np.ufunc)

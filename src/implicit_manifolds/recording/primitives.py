@@ -30,6 +30,8 @@ Rule = TypeVar("Rule", bound=Callable[..., Any])
 RULES: dict[Any, Callable[..., Any]] = {}
 #: Those that only move entries. They serve constants too, so that views stay views.
 MOVING: set[Any] = set()
+#: SciPy's functions that need no rule, because they only call NumPy on their arguments.
+PLAIN_PYTHON: set[Any] = set()
 
 
 def records(*functions: Any) -> Callable[[Rule], Rule]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array
-from implicit_manifolds.errors import describe_error
+from implicit_manifolds.errors import describe_error, reraise_interruption
 from implicit_manifolds.graph.function import Graph
 from implicit_manifolds.graph.liveness import needed_entries
 from implicit_manifolds.graph.operations import ROUND
@@ -43,6 +43,14 @@ class Recording:
     #: How many branches were taken on an equality; and whether one has no guard at all.
     ties: int
     is_local: bool
+    #: Whether a variable was written as text.
+    has_text: bool
+
+    @property
+    def may_hide_slopes(self) -> bool:
+        """Whether a variable can have acted on the result by a way that the graph lacks."""
+        has_branches = bool(self.graph.schedule.guards.size) or self.is_local
+        return has_branches or self.has_text or self.has_effects
 
 
 def record(
@@ -70,7 +78,14 @@ def record(
     suits_autograd = sandbox.has_met_autograd or tape.is_too_large
     work = calls + 3e-4 * graph.work + 1e-3 * spared
     return Recording(
-        graph, faults, suits_autograd, sandbox.has_changed, work, tape.ties, tape.is_local
+        graph,
+        faults,
+        suits_autograd,
+        sandbox.has_changed,
+        work,
+        tape.ties,
+        tape.is_local,
+        tape.has_text,
     )
 
 
@@ -78,7 +93,9 @@ def _run(
     tape: Tape, functions: Sequence[Callable[..., Any]], x: Array
 ) -> tuple[Sandbox, dict[int, str], slice]:
     """Fill the tape. Return the functions' copies, their faults, and the nodes of their results."""
-    sandbox, faults, results, argument = Sandbox(), dict[int, str](), [], _variables(tape, x)
+    sandbox = Sandbox(deadline=tape.deadline)
+    sandbox.leaves_traceable = tape.widest < math.inf
+    faults, results, argument = dict[int, str](), [], _variables(tape, x)
     try:
         with np.errstate(all="ignore"):
             for number, function in enumerate(functions):
@@ -106,9 +123,10 @@ def _result(tape: Tape, sandbox: Sandbox, function: Callable[..., Any], argument
     try:
         found = sandbox(function)(argument)
         return found if type(found) is Scalar else as_array(found).astype(float).ravel()
-    except Abort:
-        pass
+    except Abort as abort:
+        tape.fault = tape.fault or str(abort)
     except Exception as error:  # the plain call works, so the recording is at fault
+        reraise_interruption(error)
         frames = traceback.walk_tb(error.__traceback__)
         lines = [(f.f_code.co_filename, line) for f, line in frames if USER_CODE in f.f_globals]
         place = "{}, line {}: ".format(*lines[-1]) if lines else ""

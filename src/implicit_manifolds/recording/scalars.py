@@ -61,13 +61,18 @@ class Symbolic:
         return np.asarray(self.leave("a variable is pickled"))[()].__reduce__()
 
     def __format__(self, specification: str) -> str:
-        return format(self.plain, specification)
+        return format(self._as_text(), specification)
 
     def __str__(self) -> str:
-        return str(self.plain)
+        return str(self._as_text())
 
     def __repr__(self) -> str:
-        return repr(self.plain)
+        return repr(self._as_text())
+
+    def _as_text(self) -> Any:
+        if (tape := self.tape) is not None:
+            tape.has_text = True
+        return self.plain
 
 
 class Number(Symbolic):

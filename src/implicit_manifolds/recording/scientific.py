@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, splu, spsolve
 from implicit_manifolds.recording.arrays import as_array, concrete, operand
 from implicit_manifolds.recording.functions import trapezoids
 from implicit_manifolds.recording.linear_algebra import matmul, solve
-from implicit_manifolds.recording.primitives import RULES, records
+from implicit_manifolds.recording.primitives import PLAIN_PYTHON, RULES, records
 from implicit_manifolds.recording.scalars import Symbolic
 
 # A linear function's matrix is read from this many numbers at most.
@@ -152,8 +152,28 @@ NORMAL_RULES = {
 }
 
 
+_PLAIN_PYTHON = {
+    "scipy.linalg": "block_diag convolution_matrix hankel khatri_rao toeplitz",
+    "scipy.special": "softplus",
+    "scipy.signal": "convolve correlate",
+    "scipy.integrate": "cumulative_simpson romb",
+    "scipy.spatial.distance": "chebyshev cityblock euclidean minkowski sqeuclidean",
+    "scipy.optimize": "rosen_der rosen_hess rosen_hess_prod",
+}
+
+
 def add_rules_of_loaded_modules() -> None:
-    """These modules are slow to import, and matter only if the user has imported them."""
+    """Add the rules of modules that are slow to import, if the user has imported them."""
+    _add_rules(tuple(name for name in (*_PLAIN_PYTHON, "scipy.stats") if sys.modules.get(name)))
+
+
+@functools.cache
+def _add_rules(loaded: tuple[str, ...]) -> None:
+    for name in loaded:
+        functions = (
+            getattr(sys.modules[name], f, None) for f in _PLAIN_PYTHON.get(name, "").split()
+        )
+        PLAIN_PYTHON.update(filter(None, functions))
     if (integrate := sys.modules.get("scipy.integrate")) is not None:
         RULES[integrate.trapezoid] = RULES[np.trapezoid]
         RULES[integrate.cumulative_trapezoid] = _cumulative_trapezoid

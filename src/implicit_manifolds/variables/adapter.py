@@ -32,8 +32,8 @@ class ComplexResult:
     unit length, their rows would pass for constraints, so they are made exactly zero.
     """
 
-    #: A recording copies such an object, and with it the user's function.
-    holds_user_code = True
+    #: The attributes that a recording must copy.
+    _user_code = ("_function",)
 
     def __init__(self, function: Callable[[Any], Any], setting: Setting, x: Array) -> None:
         self._function, self._setting = function, setting
@@ -100,8 +100,8 @@ def _masked(parts: Any, mask: Array) -> Any:
 class Adapter:
     """`vector` flattens what has an entry for each variable."""
 
-    #: A recording copies such an object, and with it the user's function.
-    holds_user_code = True
+    #: The attributes that a recording must copy.
+    _user_code = ("_function",)
 
     def __init__(
         self, given: Definition, packing: Packing, vector: Callable[[Any, str], Array]

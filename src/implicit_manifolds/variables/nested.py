@@ -37,8 +37,8 @@ def _like(template: Any, arrays: Iterator[Any]) -> Any:
 class _Spread:
     """Calls a function of several arrays with the flat variables."""
 
-    #: A recording copies such an object, and with it the user's function.
-    holds_user_code = True
+    #: The attributes that a recording must copy.
+    _user_code = ("_function",)
 
     def __init__(self, function: Callable[..., Any], form: Form) -> None:
         self._function, self._arrays = function, form.arrays
