@@ -30,8 +30,9 @@ _AGREEMENT = 1e-12
 _BESIDE = 1e-6
 # A variable that went through text may have lost digits, so that it acts only this far off.
 _FAR = (1e-1, 1e-2)
-# A recording takes as long as this many calls. Code with a cache gets a few, and then differences.
-_CALLS_A_RECORDING, _RECORDINGS = 30, 4
+# A recording takes as long as this many calls, and the rest of an iteration so many microseconds.
+_CALLS_A_RECORDING, _ITERATION = 30, 1000
+_FREE_RECORDINGS = 4
 
 
 class Recorded(Source):
@@ -110,6 +111,11 @@ class Recorded(Source):
         self, x: Array, weights: Array, claimed: Array, scale: float, residual: Array | None
     ) -> bool:
         """Compare the graph with plain calls, at x and beside it."""
+        if not self._holds(self._at(x)):
+            self._current = x, self._renewed(x)
+            change = (self._gradient(x, weights) - claimed) * self._setting.sizes(x)
+            if max_norm(change) > _BESIDE**1.5 * scale:
+                return False
         if not self._check(self._at(x)):
             return False
         if not claimed.any() and self._may_hide_slopes:  # a staircase shows only further out
@@ -173,8 +179,15 @@ class Recorded(Source):
         is_due = not self.gives_values or self._visits.bit_count() == 1
         if (is_due or not point.is_finite) and not self._check(point):
             point = self._evaluated(x)
-        self._current = x, point if self._holds(point) else self._renewed(x)
+        self._current = x, point if self._holds(point) or self._may_lag(point) else self._renewed(x)
         return self._current[1]
+
+    def _may_lag(self, point: Evaluation) -> bool:
+        """Say whether only such branches have flipped as leave the values alone.
+
+        Those are the extra or missing turns of loops that run until they converge.
+        """
+        return not self._is_local and point.is_finite and self._agrees(point)
 
     def _holds(self, point: Evaluation) -> bool:
         return point.x is self._origin or (point.keeps_guards and not self._is_local)
@@ -234,8 +247,10 @@ class Recorded(Source):
 
     def _record(self, x: Array) -> Recording:
         self._recordings += 1
-        if self._has_effects and self._recordings > _RECORDINGS and x.size <= _CALLS_A_RECORDING:
-            raise self._error("its state would have it recorded again at each point")
+        if self._recordings > max(_FREE_RECORDINGS, self._visits / 2):
+            by_differences = _ITERATION + x.size * self._call_work
+            if _CALLS_A_RECORDING * self._call_work > 2 * by_differences:
+                raise self._error("it would be recorded again at each point, which takes too long")
         return record(
             self._functions, x.reshape(self._setting.shape), self._setting.deadline, self._widest
         )
@@ -243,6 +258,7 @@ class Recorded(Source):
     def _adopt(self, recording: Recording, x: Array) -> bool:
         """Whether it agrees with the function at x."""
         self._graph, self._origin, self._is_local = recording.graph, x, recording.is_local
+        self._call_work = recording.call_work
         self._has_text, self._may_hide_slopes = recording.has_text, recording.may_hide_slopes
         self._tolerance = np.zeros(())
         self._passes: AutodiffJacobian | None = None

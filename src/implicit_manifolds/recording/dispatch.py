@@ -58,6 +58,8 @@ def call(function: Any, /, *args: Any, **options: Any) -> Any:
             return _written(adopted(RULES[function](*args, **options)), out)
         if _is_of_scipy(function) and function not in PLAIN_PYTHON:
             stop(f"{function.__name__} has no rule")
+        if module_of(function).startswith("numpy.polynomial"):  # they test for NumPy's own arrays
+            args = tuple(e.__array__() if type(e) is SymbolicArray else e for e in args)
         return adopted(getattr(function, "_implementation", function)(*args, **options))
     except (TypeError, AttributeError, NotImplementedError) as error:
         # The plain call does not raise these, so no handler of the user's may act on them.

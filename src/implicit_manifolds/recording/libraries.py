@@ -224,7 +224,11 @@ class Guarded:
     def __getattr__(self, name: str) -> Any:
         if name.startswith(("set_", "add_", "extend", "rvs", "resample", "random", "sample")):
             stop(f"{name} changes one of SciPy's objects")
-        return stand_in(getattr(self.real, name))
+        if not isinstance(found := getattr(self.real, name), np.ndarray):
+            return stand_in(found)
+        found = found.view()
+        found.flags.writeable = False
+        return adopted(found)
 
     def __setattr__(self, name: str, value: Any) -> None:
         stop("it changes one of SciPy's objects")

@@ -35,7 +35,7 @@ _IMPURE_MODULES = ("numpy.testing.", "numpy.ctypeslib.", "numpy.lib.npyio.", "nu
 _IMPURE_NAMES = frozenset(
     """open input breakpoint save savez savez_compressed savetxt load loadtxt genfromtxt fromfile
     fromregex memmap save_npz load_npz set_printoptions setbufsize set_bit_generator ode
-    complex_ode""".split()  # noqa: SIM905
+    complex_ode info show_config show_runtime show_options linprog_verbose_callback bmat""".split()  # noqa: SIM905
 )
 # Single names of other modules. Clocks and paths are only read.
 _PURE_NAMES = frozenset(
