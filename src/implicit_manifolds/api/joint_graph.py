@@ -50,7 +50,7 @@ def joint_graph(program: Callable[[Any], Any], answer: Answer, p: Array) -> Grap
     w, margin = np.append(near[:n], rows), np.append(np.zeros(n), answer.iterate.tolerance)
     if not ((lower - margin <= w) & (w <= upper + margin)).all():
         return None  # the cost may not be called there
-    allowed = _AGREEMENT * claimed.rounding()
+    allowed = _AGREEMENT * np.nan_to_num(claimed.rounding(), posinf=0)
     truth = np.append(cost(), rest)
     return recording.graph if np.isclose(claimed.values, truth, _AGREEMENT, allowed).all() else None
 

@@ -118,8 +118,8 @@ class Recorded(Source):
                 return False
         if not self._check(self._at(x)):
             return False
-        if not claimed.any() and self._may_hide_slopes:  # a staircase shows only further out
-            super().verify(x, weights, claimed, scale, residual)
+        if not claimed.any() and (self._may_hide_slopes or not self._graph.is_smooth):
+            super().verify(x, weights, claimed, scale, residual)  # a staircase shows further out
         self._require_right_slopes(x, scale)
         if residual is None or self._graph.is_smooth or self._at(x).x is not x:
             return True
