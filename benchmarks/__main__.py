@@ -11,6 +11,7 @@ from benchmarks.tools import DOCS
 NAMES = (
     "paper",
     "matrices",
+    "lifting",
     "robustness",
     "modes",
     "small",

@@ -23,6 +23,7 @@ LAYERS = [
     "phase_one",
     "steps",
     "sensitivities",
+    "lifting",
     "solver",
     "manifold",
     "checks",

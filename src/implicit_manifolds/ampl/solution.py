@@ -48,6 +48,7 @@ class _GraphFunction:
             self._jacobian,
             lambda x, weights: self._graph.hessian(self._at(x), np.ravel(weights))[0],
             row_names=row_names,
+            graph=self._graph,
         )
 
     def _at(self, x: Array) -> Evaluation:

@@ -90,10 +90,9 @@ def pymanopt_result(ending: Ending, log: dict[str, Any]) -> LFPSQPResult:
         log=log,
     )
     if (evidence := ending.evidence) is not None:
-        model = evidence.model
-        result.gradient_norm, result.kkt_error = model.gradient_norm, model.kkt_error
+        result.gradient_norm, result.kkt_error = evidence.gradient_norm, evidence.kkt_error
         result.multipliers = shaped_multipliers(
-            problem, evidence.on_bounds, model.iterate.multipliers
+            problem, evidence.on_bounds, evidence.multipliers, evidence.duals
         )
         result.active = shaped_flags(problem, evidence.active)
         if not problem.base.takes_riemannian_gradients:

@@ -18,6 +18,7 @@ from implicit_manifolds.derivatives.differences import SCHEMES
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.problem.grouping import Constraint
 from implicit_manifolds.problem.problem import Objective
+from implicit_manifolds.problem.semidefinite import Semidefinite
 from implicit_manifolds.variables.form import broadcast_limits, read_limits
 
 Arguments = tuple[Any, ...]
@@ -111,8 +112,8 @@ def _from_dict(given: Mapping[str, Any], name: str) -> Constraint:
     missing = [key for key in _KEYS if key not in given]
     hints = "".join(spelling_hint(key, missing) for key in given if key not in _KEYS)
     if "type" not in given:
-        raise InputError(f"{name}['type'] is missing. It must be 'eq' or 'ineq'.{hints}")
-    kind = one_of(str(given["type"]).lower(), f"{name}['type']", ("eq", "ineq"))
+        raise InputError(f"{name}['type'] is missing. It must be 'eq', 'ineq' or 'psd'.{hints}")
+    kind = one_of(str(given["type"]).lower(), f"{name}['type']", ("eq", "ineq", "psd"))
     if given.get("fun") is None:
         raise InputError(
             f"{name} has no 'fun'. Give the constraint's function under that key.{hints}"
@@ -125,6 +126,10 @@ def _from_dict(given: Mapping[str, Any], name: str) -> Constraint:
     args = tuple(args) if isinstance(args, tuple | list | np.ndarray) else (args,)
     jacobian = None if given.get("jac") is None else _with_args(given["jac"], args)
     definition = Definition(name, _with_args(given["fun"], args), jacobian)
+    if kind == "psd":
+        if jacobian is not None:
+            raise InputError(f"{name}['jac'] cannot be used with the type 'psd'. Leave it out.")
+        return Semidefinite(definition)
     limits = np.zeros(()), np.array(0.0 if kind == "eq" else np.inf)
     return Constraint(definition, limits, keep_feasible=bool(given.get("keep_feasible")))
 

@@ -14,7 +14,7 @@ from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.derivatives.definition import Setting
 from implicit_manifolds.geometry.retractions import as_hook, choose_retraction
 from implicit_manifolds.linalg.sparse_gram import FactorizationChoice
-from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.constraints import Constraints, matrices_of
 from implicit_manifolds.problem.grouping import Constraint
 from implicit_manifolds.problem.problem import Hooks, Objective, Problem, SetOptions
 from implicit_manifolds.sensitivities.answer import hess_inv_of
@@ -133,14 +133,13 @@ def _scipy_result(ending: Ending, has_bounds: bool) -> OptimizeResult:
         on_rows, values = np.full(constraints.rows, np.nan), constraints.values(ending.x)
         active = np.zeros(n + constraints.rows, bool)
     else:
-        here, gradient, on_bounds = (
-            evidence.model.iterate,
+        gradient, on_bounds, error = (
             evidence.gradient.copy(),
             evidence.on_bounds,
+            evidence.kkt_error,
         )
-        on_rows, values, active = here.multipliers, here.values, evidence.active
-        residual = here.residual[:n] + np.where(np.isnan(on_bounds), 0.0, on_bounds)
-        error = evidence.model.kkt_error
+        on_rows, values, active = evidence.multipliers, evidence.values, evidence.active
+        residual = evidence.residual + np.where(np.isnan(on_bounds), 0.0, on_bounds)
 
     def listed(of_rows: Any, of_bounds: Any) -> list[Any]:
         """Return an array for each constraint and then, if there are bounds, one for them."""
@@ -148,6 +147,9 @@ def _scipy_result(ending: Ending, has_bounds: bool) -> OptimizeResult:
         return [*parts, of_bounds] if has_bounds else parts
 
     multipliers = listed(on_rows, on_bounds)
+    for number, member in enumerate(constraints.members):
+        if evidence is not None and (matrices := matrices_of(member)) is not None:
+            multipliers[number] = evidence.duals[matrices]
     return bunch(
         message=ending.message,
         status=ending.status,

@@ -47,6 +47,18 @@ class Solved:
         return self._program(p.copy() if p.ndim else float(p))
 
     def problem_at(self, p: Array) -> Problem:
+        """Return the problem for other parameters, lifted if the solved one was."""
+        problem, lifting = self._own_problem_at(p), self.answer.lifting
+        if lifting is None:
+            return problem
+        lifted: Problem = lifting.like(
+            problem, self.answer.iterate.x[: problem.constraints.variables]
+        )
+        if lifted.constraints.box.lower.size != self.answer.constraints.w.size:
+            raise SensitivityError("program(p) must have the same kinks for every p.")
+        return lifted
+
+    def _own_problem_at(self, p: Array) -> Problem:
         problem, x = self._arguments_at(p), self.answer.shaped(self.answer.constraints.x)
         if self._is_scipy:
             return read_program(**{**problem, "x0": x}).build()[0]
@@ -57,7 +69,8 @@ class Solved:
     def pull(self, weights: Array) -> Array:
         """Return the gradient in p of `weights @ x`, where the answer x is one real array."""
         with limit_blas_threads(1), np.errstate(all="ignore"):
-            return self.derivative.pull(np.ravel(weights)).reshape(self.p.shape)
+            padded = np.pad(np.ravel(weights), (0, self.answer.iterate.x.size - np.size(weights)))
+            return self.derivative.pull(padded).reshape(self.p.shape)
 
     @cached_property
     def derivative(self) -> Derivative:
@@ -67,7 +80,8 @@ class Solved:
             _require_same_base(self.answer.iterate, self.problem_at(np.asarray(nearby)))
         if self.answer.iterate.problem.base.bears_rows:
             return AlongBase(self.answer, self.p, self.problem_at)
-        if (graph := joint_graph(self._program, self.answer, self.p)) is None:
+        graph = None if self.answer.lifting else joint_graph(self._program, self.answer, self.p)
+        if graph is None:
             return ByDifferences(self.answer, self.p, self.problem_at)
         return ByRecording(self.answer, self.p, graph)
 

@@ -16,6 +16,9 @@ from implicit_manifolds.common.arrays import Array, LinearMap, Shape
 from implicit_manifolds.derivatives.replay import RepeatedPass
 from implicit_manifolds.graph.operations import BY_UFUNC
 
+_KINKED = frozenset(
+    "abs absolute fabs maximum minimum fmax fmin max min amax amin clip norm sqrt eigh".split()  # noqa: SIM905
+)
 _tapes_so_far = itertools.count(2)
 
 
@@ -74,6 +77,10 @@ class Trace:
         """About how many microseconds one pass takes."""
         return sum(8 + 2e-3 * node.entries for node in self._nodes)
 
+    @property
+    def may_have_cusps(self) -> bool:
+        return any(node.name in _KINKED for node in self._nodes)
+
     def pull(self, seed: Any) -> Any:
         """Autograd's backward pass, without its sorting: the nodes are in order already."""
         gradients = {self._end: (seed, False)}
@@ -126,13 +133,14 @@ def _boxed(value: Any) -> Any:
 
 
 class _Node(VJPNode):
-    __slots__ = ("entries", "limit", "nodes")
+    __slots__ = ("entries", "limit", "name", "nodes")
 
     def __init__(
         self, value: Any, fun: Any, args: Any, kwargs: Any, parent_argnums: Any, parents: Any
     ) -> None:
         self.nodes: list[_Node] = parents[0].nodes
         self.limit: float = parents[0].limit
+        self.name: str = getattr(fun, "__name__", "")
         self.entries: int = getattr(value, "size", 1)
         if len(self.nodes) > self.limit:
             raise OverflowError("it works on single numbers")
@@ -140,7 +148,7 @@ class _Node(VJPNode):
         self.nodes.append(self)
 
     def initialize_root(self, *arguments: Any) -> None:
-        (self.nodes, self.limit), self.entries = arguments, 0
+        (self.nodes, self.limit), self.entries, self.name = arguments, 0, ""
         super().initialize_root()
         self.nodes.append(self)
 

@@ -56,6 +56,10 @@ class Sources:
                 self.note(error)
         return None
 
+    def recorded(self, x: Array) -> Recorded:
+        """Record the function beside the source in use. Raises SourceError."""
+        return Recorded(self._subject, x, gives_values=False)
+
     def note(self, error: SourceError) -> None:
         """The latest source has failed."""
         self._suits_autograd |= error.suits_autograd
@@ -104,5 +108,5 @@ class Sources:
         if traced.shape != values.shape or (np.abs(traced - values) > 1e-6 * size).any():
             raise SourceError("it returns other values when it is traced")
         source = Traced(subject, AutogradBackend(copy, shape), "autograd", x)
-        source.work = trace.work
+        source.work, source.may_have_cusps = trace.work, trace.may_have_cusps
         return source

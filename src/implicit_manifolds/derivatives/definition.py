@@ -10,6 +10,7 @@ import numpy as np
 from implicit_manifolds.common.arrays import Array, Shape
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.derivatives.stencils import LocalConstraints
+from implicit_manifolds.graph.function import Graph
 
 #: From a length, relative to the variables' sizes, to a point that far out; None if there is none.
 Ray = Callable[[float], Array | None]
@@ -39,6 +40,10 @@ class Definition:
     row_names: Sequence[str] = ()
     #: The function's values at many points, if they can be had in parallel.
     batch: Callable[[list[Array]], Iterable[Any]] | None = None
+    #: Whether it must not be stacked with other small functions.
+    stands_alone: bool = False
+    #: The graph that it evaluates, if a modelling language gave one.
+    graph: Graph | None = None
 
     @property
     def has_step(self) -> bool:

@@ -79,6 +79,8 @@ class Function:
         self._last_sparse: Sparse | None = None
         self._source: Source | None = None
         self._sources: Sources | None = None
+        #: The recording whose kinks have been looked for.
+        self._recorded: Recorded | None = None
         self._has_misled, self._product_step, self._has_given_products = False, 0.0, False
 
     def value(self, x: Array) -> Array:
@@ -100,6 +102,50 @@ class Function:
 
     def plain_value(self, x: Array) -> Array:
         return self._flat(self._backend.plain_value(x))
+
+    def called_value(self, x: Array) -> Array:
+        """Return the values by a call that is counted, unless the last call was at x."""
+        return self._last_call[1] if np.array_equal(x, self._last_call[0]) else self._known(x)
+
+    def note_value(self, x: Array) -> None:
+        """Count a value that a lifted graph gave. A function with effects is to see the point."""
+        if self._recorded is not None and self._recorded.has_effects:
+            self.called_value(x)
+        else:
+            self._setting.on_call()
+
+    def kinked_graph(self, x: Array) -> Graph | None:
+        """Return its graph at x, if it has one with kinks. One that autograd traces is recorded."""
+        if self.definition.graph is not None:
+            return self.definition.graph if self.definition.graph.may_have_kinks else None
+        if self.has_given_derivatives or not self.may_have_cusps:
+            return None
+        assert self._sources is not None
+        try:
+            source = self._source if isinstance(self._source, Recorded) else self._recorded
+            self._recorded = source or self._sources.recorded(x)
+            return self._recorded.lasting_graph(x)
+        except SourceError:
+            return None
+
+    def may_be_on_cusp(self, x: Array) -> bool:
+        if not self.may_have_cusps:
+            return False
+        return not isinstance(self._source, Recorded) or self._source.is_on_cusp(x)
+
+    def agrees_near(self, x: Array, scale: float) -> bool:
+        """Compare its automatic derivatives with plain calls, where no slope has been claimed."""
+        if self.jacobian_source in ("user", DIFFERENCES):
+            return True
+        assert self._source is not None
+        source = self._recorded or self._source
+        try:
+            is_right = source.verify_somehow(x, scale)
+        except SourceError as error:
+            if source is self._source:
+                self._replace_source(x, error)
+            is_right, self._recorded = False, None
+        return is_right and not self.has_misled(x)
 
     def stacked_graph(self, x: Array, count: int) -> Graph | None:
         """For a smooth graph: that of its values at `count` points, one after another."""
@@ -232,6 +278,14 @@ class Function:
     def may_have_kinks(self) -> bool:
         """Whether its recording has an operation such as abs or max."""
         return isinstance(self._source, Recorded) and self._source.has_kinks
+
+    @property
+    def may_have_cusps(self) -> bool:
+        """Whether it is known to have an abs, a maximum, a root or eigenvalues."""
+        if (graph := self.definition.graph) is not None:
+            return graph.may_have_kinks
+        is_automatic = self.jacobian_source not in ("user", DIFFERENCES)
+        return is_automatic and self._source is not None and self._source.may_have_cusps
 
     @property
     def smooth_graph(self) -> Graph | None:
@@ -405,6 +459,9 @@ class Function:
             require_dense_fits(self.size, width, limit, f"The Jacobian of {self.name}")
 
     def _as_operator(self, value: Any) -> Matrix | Jacobian:
+        if isinstance(value, Jacobian):
+            self._has_given_products = value.is_matrix_free
+            return value
         if not isinstance(value, LinearOperator):
             return self._as_jacobian(value)
         self._has_given_products, shape = True, (self.size, self._first_point.size)
@@ -419,6 +476,8 @@ class Function:
         )
 
     def _as_jacobian(self, value: Any) -> Matrix:
+        if isinstance(value, Jacobian):
+            return value.matrix
         if isinstance(value, LinearOperator):
             self._require_dense_fits()
             value = np.transpose(value.rmatmat(np.eye(self.size)))

@@ -50,7 +50,7 @@ class Recorded(Source):
             function.functions if isinstance(function, Stacked) else [function]
         )
         self._may_give_values = gives_values and self._key not in self._setting.memory
-        self.gives_values = self._has_effects = False
+        self.gives_values = self.has_effects = False
         self._visits, self._recordings, self._tolerance = 0, 0, np.zeros(())
         self._latest: Evaluation | None = None
         made = function.take_recording() if isinstance(function, Stacked) else None
@@ -67,12 +67,22 @@ class Recorded(Source):
 
     @property
     def smooth_graph(self) -> Graph | None:
-        is_plain = self._graph.is_smooth and not (self._is_local or self._has_effects)
+        is_plain = self._graph.is_smooth and not (self._is_local or self.has_effects)
         return self._graph if is_plain else None
 
     @property
     def has_kinks(self) -> bool:
         return not all(group.operation.is_smooth for group in self._graph.schedule.groups)
+
+    def is_on_cusp(self, x: Array) -> bool:
+        point = self._evaluated(x)
+        return point.is_on_cusp or point.has_tie
+
+    def lasting_graph(self, x: Array) -> Graph | None:
+        """Return the graph of the branches that x takes, unless it holds at x alone."""
+        if not self._holds(self._evaluated(x)):
+            self._current = x, self._renewed(x)
+        return None if self._is_local else self._graph
 
     def value(self, x: Array) -> Array | None:
         if not self.gives_values:
@@ -258,13 +268,14 @@ class Recorded(Source):
     def _adopt(self, recording: Recording, x: Array) -> bool:
         """Whether it agrees with the function at x."""
         self._graph, self._origin, self._is_local = recording.graph, x, recording.is_local
+        self.may_have_cusps = recording.graph.may_have_kinks
         self._call_work = recording.call_work
         self._has_text, self._may_hide_slopes = recording.has_text, recording.may_hide_slopes
         self._tolerance = np.zeros(())
         self._passes: AutodiffJacobian | None = None
-        self._has_effects |= recording.has_effects or self._subject.has_state
+        self.has_effects |= recording.has_effects or self._subject.has_state
         is_quicker = self._graph.value_work < recording.call_work
-        self.gives_values = self._may_give_values and is_quicker and not self._has_effects
+        self.gives_values = self._may_give_values and is_quicker and not self.has_effects
         self.work = self._graph.product_work
         return self._agrees(self._evaluated(x))
 

@@ -58,6 +58,8 @@ class Source(ABC):
     #: About how many microseconds one pass of a Hessian product takes; 0 if unknown or slight.
     work = 0.0
     has_hessian = True
+    #: Whether the function is known to have an abs, a maximum, a root or eigenvalues.
+    may_have_cusps = False
     #: Whether `value` gives any, and whether some proved not to be the function's.
     gives_values = has_misled = False
 
@@ -110,6 +112,11 @@ class Source(ABC):
             if self._is_refuted(x, weights, claimed, seed + 1, scale, residual):
                 raise self._error(DISAGREES)
         return True
+
+    def verify_somehow(self, x: Array, scale: float) -> bool:
+        """Verify the gradient of a random sum of the rows."""
+        weights = np.random.default_rng(1).uniform(1, 2, self._subject.rows)
+        return self.verify(x, weights, self._gradient(x, weights), scale, None)
 
     def _error(self, reason: str) -> SourceError:
         return SourceError(reason)

@@ -140,6 +140,7 @@ class Eigh(Block):
         gaps = _differences(values)
         resolution = 1e-13 * np.abs(values).max(axis=-1)[..., None, None]
         self._coupling = 1 / np.where(np.abs(gaps) > resolution, gaps, np.inf)
+        self.has_tie = np.count_nonzero(self._coupling == 0) > values.size
         return values, self._vectors
 
     def forward(self, *tangents: Any) -> Sequence[Any]:

@@ -8,8 +8,8 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import Array, all_finite, any_of
 from implicit_manifolds.common.caching import cached_property
-from implicit_manifolds.graph.blocks import Block
-from implicit_manifolds.graph.operations import ABSOLUTE
+from implicit_manifolds.graph.blocks import Block, Eigh
+from implicit_manifolds.graph.operations import ABSOLUTE, MAXIMUM
 from implicit_manifolds.graph.schedule import Group, Schedule, Sums
 from implicit_manifolds.graph.tape import ONE, BlockCall, NodeArray
 
@@ -154,6 +154,17 @@ class Evaluation:
         _ = self.partials
         kinks = (group for group in self.schedule.groups if group.operation is ABSOLUTE)
         return self._has_infinite_partial or any(not self.nodes[g.nodes].all() for g in kinks)
+
+    @property
+    def has_tie(self) -> bool:
+        """Whether a maximum has equal operands, or a matrix has equal eigenvalues."""
+        for group in self.schedule.groups:
+            if (
+                group.operation is MAXIMUM
+                and np.equal(*(self.nodes[e] for e in group.operands)).any()
+            ):
+                return True
+        return any(isinstance(block, Eigh) and block.has_tie for _, block in self._blocks)
 
     def _forward(self, seed: Array, count: int | None = None) -> Array:
         pattern, entries, done = self.schedule.pattern, self.partials, self.x.size + 1

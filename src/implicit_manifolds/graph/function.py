@@ -7,7 +7,9 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Indices, LinearMap, Matrix
 from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.graph.blocks import Eigh
 from implicit_manifolds.graph.evaluation import Evaluation
+from implicit_manifolds.graph.kinks import has_kinked_operation
 from implicit_manifolds.graph.schedule import schedule_of
 from implicit_manifolds.graph.sparse import Gradients, HessianPattern, TooDenseError
 from implicit_manifolds.graph.sweeps import Pattern, starts_of
@@ -81,6 +83,12 @@ class Graph:
     def is_smooth(self) -> bool:
         schedule = self.schedule
         return not schedule.guards.size and all(g.operation.is_smooth for g in schedule.groups)
+
+    @cached_property
+    def may_have_kinks(self) -> bool:
+        """Whether it has an abs, a maximum, a root or eigenvalues, which may not be smooth."""
+        schedule = self.schedule
+        return has_kinked_operation(schedule) or any(c.block is Eigh for c in schedule.blocks)
 
     @cached_property
     def has_quick_jacobian(self) -> bool:

@@ -125,8 +125,8 @@ _define(
     ab=lambda y, a, b: 1 / b,
     bb=lambda y, a, b: -a / (b * b),
 )
-# A tie is shared.
-_define(
+#: A tie is shared.
+MAXIMUM = _define(
     np.maximum, lambda y, a, b: (a > b) + 0.5 * (a == b), lambda y, a, b: (b > a) + 0.5 * (a == b)
 )
 for _ufunc in (np.sign, np.floor, np.ceil, np.trunc, np.isnan, np.isfinite):
@@ -142,6 +142,8 @@ POWER = _define(
     None,
     aa=lambda y, a, b: _scaled_power(b * (b - 1), a, b - 2),
 )
+#: The larger of a and b. At a tie it follows a, as `clip` must, whose limit is often a bound too.
+AT_LEAST = _define(lambda a, b: np.maximum(a, b), lambda y, a, b: a >= b, lambda y, a, b: a < b)
 #: b where a holds, and else zero even if b is NaN.
 MASK = _define(lambda a, b: np.where(a, b, 0.0), None, lambda y, a, b: a != 0)
 #: A staircase whose slope is not the function's. No result may depend on it.

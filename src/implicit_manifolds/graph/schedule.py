@@ -79,13 +79,16 @@ class Schedule:
         self.outcomes = np.array(tape.outcomes, float)
         moved = (
             replace(
-                call, operands=_moved(call.operands, place), results=_moved(call.results, place)
+                call,
+                operands=moved_arrays(call.operands, place),
+                results=moved_arrays(call.results, place),
             )
             for call in tape.blocks
         )
         self.blocks = sorted(moved, key=lambda call: call.outputs.start)
         self.products = np.flatnonzero(self.codes == PRODUCT)
-        self.steps = self._steps(keys[order])
+        self._keys = keys[order]
+        self.steps = self._steps(self._keys)
 
     def reweighted(self, tape: Tape, singles: Array) -> "Schedule":
         """Return the schedule of a tape that differs from this one's in its constants alone."""
@@ -95,6 +98,10 @@ class Schedule:
         vars(other).pop("is_varying", None)
         other.outcomes = np.array(tape.outcomes, float)
         return other
+
+    @property
+    def stages(self) -> Indices:
+        return np.asarray(self._keys // (_LAST + 1))
 
     @cached_property
     def is_live(self) -> Mask:
@@ -238,7 +245,9 @@ def _by_node(tape: Tape, singles: Array) -> tuple[Indices, Indices, Indices, Ind
     return codes, counts, firsts, np.concatenate(operands)
 
 
-def _moved(arrays: Sequence[NodeArray], place: Indices) -> list[NodeArray]:
+def moved_arrays(arrays: Sequence[NodeArray], place: Indices) -> list[NodeArray]:
+    """Return the same runs of nodes under their new numbers."""
+
     def moved(run: slice) -> slice:
         return slice(first := int(place[run.start]), first + run.stop - run.start)
 

@@ -17,11 +17,13 @@ from pymanopt.manifolds.manifold import Manifold
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.sampling import generator, sample_box
 from implicit_manifolds.common.threads import limit_blas_threads
+from implicit_manifolds.common.validation import require_callable
 from implicit_manifolds.derivatives.definition import Setting
 from implicit_manifolds.errors import InfeasibleError
 from implicit_manifolds.geometry.frame import Frame, ProjectedGradient
 from implicit_manifolds.geometry.retractions import Retraction, as_hook, choose_retraction, retract
 from implicit_manifolds.geometry.user_metric import MethodRetraction
+from implicit_manifolds.lifting.lifted import find_feasible_point
 from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
 from implicit_manifolds.linalg.sparse_gram import FactorizationChoice
 from implicit_manifolds.manifold import bases
@@ -29,7 +31,6 @@ from implicit_manifolds.manifold.atlas import Atlas
 from implicit_manifolds.manifold.curved_atlas import CurvedAtlas
 from implicit_manifolds.manifold.hooks import ConstraintHooks
 from implicit_manifolds.phase_one.conflict import describe_infeasibility
-from implicit_manifolds.phase_one.search import find_feasible
 from implicit_manifolds.problem.constraints import Constraints
 from implicit_manifolds.problem.grouping import Constraint
 from implicit_manifolds.problem.multipliers import (
@@ -38,6 +39,7 @@ from implicit_manifolds.problem.multipliers import (
     shaped_multipliers,
 )
 from implicit_manifolds.problem.problem import Hooks, Problem, SetOptions
+from implicit_manifolds.problem.semidefinite import Semidefinite
 from implicit_manifolds.variables.form import Form, broadcast_limits, read_limits
 from implicit_manifolds.variables.nested import leaves
 from implicit_manifolds.variables.on_base import BaseForm
@@ -92,6 +94,7 @@ class SetDefinition(ConstraintHooks):
         dense_limit: float = 1e9,
         keep_feasible: bool = False,
         dtype: Any = float,
+        psd: Callable[..., Any] | None = None,
     ) -> None:
         self._dtype = dtype
         if isinstance(shape, Manifold) and type(shape) is Euclidean:
@@ -113,7 +116,9 @@ class SetDefinition(ConstraintHooks):
             "d_hessian": d_hessian,
             "d_hessian_product": d_hessian_product,
             "d_sparsity": d_sparsity,
+            "psd": psd,
         }
+        require_callable(psd, "psd")
         self._check_given("c")
         self._check_given("d")
         self._d_limits = read_limits((None, 0) if d_bounds is None else d_bounds, "d_bounds")
@@ -137,7 +142,7 @@ class SetDefinition(ConstraintHooks):
         x = self._flat(x0, "x0")
         problem = self._geometry(x).problem
         with limit_blas_threads(1):
-            outcome = find_feasible(problem, bases.onto_base(problem.base, x))
+            outcome = find_feasible_point(problem, bases.onto_base(problem.base, x))
         if not outcome.is_feasible:
             raise InfeasibleError(
                 "The constraints seem infeasible. Check them, or try another start. "
@@ -154,7 +159,12 @@ class SetDefinition(ConstraintHooks):
         """Return the least-squares Lagrange multipliers of a cost with this gradient."""
         here = self._projected(point, euclidean_gradient).iterate
         on_bounds = bound_multipliers(here.constraints, here.residual)
-        found: Multipliers = shaped_multipliers(here.problem, on_bounds, here.multipliers)
+        duals = {
+            leaf.matrices: leaf.matrices.duals(here.x[leaf.columns], here.multipliers[leaf.rows])
+            for leaf in here.constraints.leaves
+            if leaf.matrices is not None
+        }
+        found: Multipliers = shaped_multipliers(here.problem, on_bounds, here.multipliers, duals)
         return found
 
     def factorize(self, matrix: ScaledJacobian) -> Factorization:
@@ -291,6 +301,8 @@ def problem_of(
         Constraint(manifold._definition(name), limits[name], keep_feasible=manifold._keep_feasible)
         for name in filter(manifold._has_constraint, limits)
     ]
+    if (cone := manifold._cone()) is not None:
+        listed.append(Semidefinite(cone))
     if (support := manifold._support) is not None:
         listed += bases.bounds_as_rows(support, manifold._limits)
     with np.errstate(all="ignore"):

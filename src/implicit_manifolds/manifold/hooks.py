@@ -36,6 +36,10 @@ class ConstraintHooks:
         """The functions that `d_bounds` confines: a scalar or an array of any shape."""
         return np.empty(0) if self._given["d"] is None else self._given["d"](point, *others)
 
+    def psd(self, point: Any, *others: Any) -> Any:
+        """The symmetric or Hermitian matrix, or the list of them, that must stay semidefinite."""
+        return [] if self._given.get("psd") is None else self._given["psd"](point, *others)
+
     def c_jacobian(self, point: Any, *others: Any) -> Any:
         """The Jacobian of c, dense or scipy.sparse, with a row for each entry of c."""
         return self._default_jacobian("c", (point, *others))
@@ -71,8 +75,18 @@ class ConstraintHooks:
         is_given = self._given[name] is not None and not self._is_overridden(name)
         return Definition(name, self._given[name] if is_given else getattr(self, name), **parts)
 
+    def _cone(self) -> Definition | None:
+        """Return the definition of `psd`, if there is one.
+
+        A subclass from before that hook may use the name for something that is no such function.
+        """
+        given = self._given.get("psd")
+        if self._is_overridden("psd") and callable(getattr(type(self), "psd", None)):
+            return Definition("psd", self.psd)
+        return None if given is None else Definition("psd", given)
+
     def _has_constraint(self, name: str) -> bool:
-        return self._given[name] is not None or self._is_overridden(name)
+        return self._given.get(name) is not None or self._is_overridden(name)
 
     def _check_given(self, name: str) -> None:
         for argument in (name, f"{name}_hessian", f"{name}_hessian_product"):

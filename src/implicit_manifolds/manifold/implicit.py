@@ -13,10 +13,10 @@ from implicit_manifolds.common.sampling import generator
 from implicit_manifolds.common.threads import limit_blas_threads
 from implicit_manifolds.errors import ImplicitManifoldError
 from implicit_manifolds.geometry.frame import ProjectedGradient, project_gradient
+from implicit_manifolds.lifting.lifted import find_feasible_point
 from implicit_manifolds.manifold.curved_atlas import CurvedAtlas
 from implicit_manifolds.manifold.definition import Seed, SetDefinition
 from implicit_manifolds.manifold.product import forward_embedding
-from implicit_manifolds.phase_one.search import find_feasible
 
 forward_embedding()
 
@@ -60,6 +60,8 @@ class ImplicitManifold(SetDefinition, Manifold):
         dense_limit: The size in bytes of the largest dense array that may be formed.
         keep_feasible: Whether differences of a cost must keep to the equalities too. Its gradient
             is then only the part along them.
+        psd: Returns a symmetric or Hermitian matrix, or a list of them, that must stay positive
+            semidefinite. Of any other square matrix, its Hermitian part counts.
         dtype: float or complex, or a list with one for each array. With complex variables c may be
             complex too, and the metric is Re vdot(u, v).
     """
@@ -209,7 +211,7 @@ class ImplicitManifold(SetDefinition, Manifold):
                     x = found
         if atlas.generic_point is None:
             with limit_blas_threads(1):
-                frame = atlas.frame(find_feasible(atlas.problem, x, 2).x)
+                frame = atlas.frame(find_feasible_point(atlas.problem, x, 2).x)
             free = int(np.sum(~frame.iterate.constraints.box.fixed))
             free -= atlas.problem.base.lost_dimensions
             atlas.generic_point = frame.iterate.x, free - frame.factorization.rank

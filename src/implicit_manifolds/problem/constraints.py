@@ -2,8 +2,7 @@
 
 import copy
 import operator
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +14,18 @@ from implicit_manifolds.derivatives.function import DIFFERENCES, Function
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import DenseJacobian, Jacobian, spans, stack_jacobians
 from implicit_manifolds.problem.grouping import Constraint, Member, bind
+from implicit_manifolds.problem.semidefinite import Matrices
 from implicit_manifolds.problem.vanishing import VanishingRows
 from implicit_manifolds.variables.form import Form, broadcast_limits
+
+
+class Leaf(NamedTuple):
+    """One function of the rows, with its variables, its rows and, for a cone, its matrices."""
+
+    function: Function
+    columns: slice
+    rows: slice
+    matrices: Matrices | None
 
 
 class Constraints:
@@ -33,13 +42,7 @@ class Constraints:
         self, constraints: list[Constraint], setting: Setting, form: Form, x: Array
     ) -> None:
         self.setting, self.bounds, self.form = setting, setting.bounds, form
-        constraints = [
-            each
-            if (adapted := form.constraint(each.definition, setting, x)) is each.definition
-            else replace(each, definition=adapted)
-            for each in constraints
-        ]
-        self.members = bind(constraints, setting, x)
+        self.members = bind([each.bound(setting, form, x) for each in constraints], setting, x)
         self._stacked = sorted(self.members, key=lambda member: member.rows.start)
         self.limits = join_boxes(list(map(_row_limits, self._stacked)))
         self.box = join_boxes([self.bounds, self.limits])
@@ -59,6 +62,15 @@ class Constraints:
     def factors(self) -> list["Constraints"]:
         """Those of each factor of a product. Any other problem has one."""
         return [self]
+
+    @cached_property
+    def leaves(self) -> list[Leaf]:
+        of_cones = {m.function: matrices_of(m) for m in self.members}
+        return [Leaf(f, slice(0, self.variables), rows, of_cones[f]) for f, rows in self.parts]
+
+    @property
+    def cones(self) -> list[Matrices]:
+        return [leaf.matrices for leaf in self.leaves if leaf.matrices is not None]
 
     @cached_property
     def kept(self) -> Mask:
@@ -153,6 +165,9 @@ class Constraints:
     def describe(self, *, by_secant: bool) -> dict[str, str]:
         """Name the source of each constraint's derivatives."""
         sources = {function: function.describe(by_secant) for function in self.functions}
+        for leaf in self.leaves:
+            if leaf.matrices is not None:
+                sources[leaf.function] = leaf.matrices.entries.describe()
         return {member.name: member.describe(sources[member.function]) for member in self.members}
 
     def row_name(self, row: int) -> str:
@@ -184,6 +199,10 @@ class Constraints:
             if self.vanishing is not None:
                 self._last = (x, self.vanishing.cleaned(self.values(x)))
         return jacobian if self.vanishing is None else self.vanishing.cleared(jacobian, x)
+
+
+def matrices_of(member: Member) -> Matrices | None:
+    return getattr(member.constraint, "matrices", None)
 
 
 def _row_limits(member: Member) -> Box:

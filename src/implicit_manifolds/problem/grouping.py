@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.derivatives.stacked import Stacked
 from implicit_manifolds.errors import TimeLimitError
 from implicit_manifolds.recording.recorder import record
+from implicit_manifolds.variables.form import Form
 
 # Up to this many constraints are not worth a stack.
 _FEW = 8
@@ -27,6 +28,11 @@ class Constraint:
     limits_name: str = "d_bounds"
     #: For all rows or for each: whether the differences of a cost must keep to it as an equality.
     keep_feasible: Mask | bool = False
+
+    def bound(self, setting: Setting, form: Form, x: Array) -> "Constraint":
+        """Return it as a function of one real array. It may be called at x and near it."""
+        adapted = form.constraint(self.definition, setting, x)
+        return self if adapted is self.definition else replace(self, definition=adapted)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,6 +100,7 @@ def _groups(definitions: list[Definition], setting: Setting, x: Array) -> list[_
         for index, each in enumerate(definitions)
         if each.hessian is None
         and each.sparsity is None
+        and not each.stands_alone
         and setting.backend in ("auto", "differences")
     ]
     first_step = next((definitions[index] for index in plain), None)

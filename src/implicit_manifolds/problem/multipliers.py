@@ -1,6 +1,6 @@
 """Lagrange multipliers in the user's shapes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,9 +8,10 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Mask
 from implicit_manifolds.linalg.jacobian import spans
-from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.constraints import Constraints, matrices_of
 from implicit_manifolds.problem.grouping import BoundRows
 from implicit_manifolds.problem.problem import Problem
+from implicit_manifolds.problem.semidefinite import Matrices
 from implicit_manifolds.variables.nested import leaves
 
 
@@ -28,6 +29,8 @@ class Multipliers:
     bounds: Any
     #: Those of the base's own constraints, if it has any.
     base: Any = field(default=None, repr=False)
+    #: The dual matrices S of `psd`, positive semidefinite. Their term is -Re(vdot(S, psd)).
+    psd: Any = None
 
 
 def bound_multipliers(constraints: Constraints, residual: Array) -> Array:
@@ -36,9 +39,16 @@ def bound_multipliers(constraints: Constraints, residual: Array) -> Array:
     return np.where(bounds.bounded | bounds.fixed, -residual[: constraints.variables], 0.0)
 
 
-def shaped_multipliers(problem: Problem, on_bounds: Array, on_rows: Array) -> Any:
+def shaped_multipliers(
+    problem: Problem, on_bounds: Array, on_rows: Array, duals: Mapping[Matrices, Any]
+) -> Any:
     """Return Multipliers, or on a product a list with one for each implicit factor."""
-    return _by_factor(problem, on_bounds, on_rows, _shaped)
+
+    def shape(constraints: Constraints, on_bounds: Array, on_rows: Array) -> Multipliers:
+        of_cones = (duals[m] for m in map(matrices_of, constraints.members) if m is not None)
+        return replace(_shaped(constraints, on_bounds, on_rows), psd=next(of_cones, None))
+
+    return _by_factor(problem, on_bounds, on_rows, shape)
 
 
 def shaped_flags(problem: Problem, active: Mask) -> Any:
@@ -51,7 +61,9 @@ def shaped_flags(problem: Problem, active: Mask) -> Any:
             if constraints.form.is_list
             else found.bounds != 0
         )
-        return Multipliers(found.c != 0, found.d != 0, own)
+        return Multipliers(
+            found.c != 0, found.d != 0, own, psd=None if found.psd is None else found.psd != 0
+        )
 
     numbers, n = active.astype(float), problem.constraints.variables
     return _by_factor(problem, numbers[:n], numbers[n:], flags)
@@ -85,5 +97,8 @@ def _shaped(constraints: Constraints, on_bounds: Array, on_rows: Array) -> Multi
             on_bounds = on_bounds.copy()
             on_bounds[member.constraint.variables] += on_rows[member.rows]
     return Multipliers(
-        parts.get("c", none), parts.get("d", none), constraints.form.shaped(on_bounds)
+        parts.get("c", none),
+        parts.get("d", none),
+        constraints.form.shaped(on_bounds),
+        psd=parts.get("psd"),
     )

@@ -31,6 +31,10 @@ class Objective:
     gradient_calls_cost: bool = False
     #: Whether the user left it to us to trace or not, and to use exact Hessians or not.
     may_economise: bool = False
+    #: Whether its calls are counted here, and not by a cost that it wraps.
+    counts_calls: bool = True
+    #: Whether it wraps a cost that may have kinks which are not lifted.
+    has_ridges: bool = False
     #: On a curved base, the user's own Riemannian operators, of points and vectors in their form.
     riemannian_gradient: Callable[[Any], Any] | None = None
     riemannian_hessian: Callable[[Any, Any], Any] | None = None

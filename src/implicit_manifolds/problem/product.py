@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import join_boxes
 from implicit_manifolds.derivatives.definition import Setting
 from implicit_manifolds.derivatives.function import Function
@@ -16,7 +17,7 @@ from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import BlockJacobian, Jacobian, spans
 from implicit_manifolds.linalg.sparse_gram import FactorizationChoice
 from implicit_manifolds.problem.base import Base
-from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.constraints import Constraints, Leaf
 from implicit_manifolds.problem.problem import Hooks, Problem, SetOptions
 from implicit_manifolds.variables.nested import ProductForm
 
@@ -75,6 +76,18 @@ class JoinedConstraints(Constraints):
     @property
     def factors(self) -> list[Constraints]:
         return self._factors
+
+    @cached_property
+    def leaves(self) -> list[Leaf]:
+        def shifted(inner: slice, outer: slice) -> slice:
+            return slice(inner.start + (outer.start or 0), inner.stop + (outer.start or 0))
+
+        places = zip(self._factors, self.variable_spans, self.row_spans, strict=True)
+        return [
+            leaf._replace(columns=shifted(leaf.columns, columns), rows=shifted(leaf.rows, rows))
+            for factor, columns, rows in places
+            for leaf in factor.leaves
+        ]
 
     def values(self, x: Array) -> Array:
         return np.concatenate([factor.values(own) for factor, own in self._at(x)])

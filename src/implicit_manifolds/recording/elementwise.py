@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from implicit_manifolds.graph.operations import BY_UFUNC, MASK, POWER, ROUND
+from implicit_manifolds.graph.operations import AT_LEAST, BY_UFUNC, MASK, POWER, ROUND
 from implicit_manifolds.graph.tape import place
 from implicit_manifolds.recording.arrays import as_array, concrete, moved, operand
 from implicit_manifolds.recording.primitives import (
@@ -108,10 +108,9 @@ def where(condition: Any, *choices: Any) -> Any:
 
 @records(np.clip)
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    """On a limit the slope is the inner one, since the same limit is often a bound too."""
     a, low, high = operand(a), min if a_min is None else a_min, max if a_max is None else a_max
-    a = a if low is None else where(np.less(a, operand(low)), low, a)
-    return a if high is None else where(np.greater(a, operand(high)), high, a)
+    a = a if low is None else applied(AT_LEAST, a, operand(low))
+    return a if high is None else -applied(AT_LEAST, -1.0 * a, -1.0 * operand(high))
 
 
 @records(np.isclose)

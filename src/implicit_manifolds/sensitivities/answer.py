@@ -14,6 +14,7 @@ from implicit_manifolds.errors import (
     OversizedHessianError,
     SensitivityError,
 )
+from implicit_manifolds.linalg.inverse import IterativeInverse
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.sensitivities.active import ActiveConstraints
 from implicit_manifolds.sensitivities.flat_inverse import FlatInversion
@@ -40,6 +41,8 @@ class Answer:
         self.model, self.iterate, self._cost = model, model.iterate, model.context.cost
         self._choice, self._has_kink = choice, has_kink
         self.constraints = ActiveConstraints(model.optimality)
+        #: If the model is of a lifted problem, the `Lifting` that made it.
+        self.lifting: Any = None
 
     @property
     def active(self) -> Mask:
@@ -60,7 +63,11 @@ class Answer:
         return RiemannianInversion(self.model, self._choice, self.constraints)
 
     def hess_inv(self) -> Any:
-        inverse = self.inverse
+        inverse, n = self.inverse, self.iterate.constraints.form.own_size
+        if (added := self.iterate.x.size - n) > 0:
+            whole = inverse
+            inverse = IterativeInverse(lambda force: (whole @ np.pad(force, (0, added)))[:n], n)
+            inverse = inverse if n > LARGEST_DENSE_INVERSE else inverse.todense()
         if isinstance(inverse, LinearOperator) and inverse.shape[0] > LARGEST_DENSE_INVERSE:
             return inverse
         return np.asarray(inverse).view(Covariance)

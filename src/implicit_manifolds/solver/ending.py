@@ -1,14 +1,16 @@
 """What a run has come to: its best point, the evidence there, and a message."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Mask
 from implicit_manifolds.problem import tolerances
+from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.multipliers import bound_multipliers
 from implicit_manifolds.problem.problem import Problem
+from implicit_manifolds.problem.semidefinite import Matrices
 from implicit_manifolds.sensitivities.answer import Answer
 from implicit_manifolds.solver.loop import Loop
 from implicit_manifolds.solver.status import (
@@ -30,11 +32,20 @@ from implicit_manifolds.steps.warm_state import WarmState
 class Evidence:
     """The KKT conditions at a run's last point. Arrays are flat, and NaN where nothing is known."""
 
-    model: StepModel
+    iterate: Iterate
     gradient: Array
     on_bounds: Array
+    #: The Lagrangian's gradient without the bounds' terms.
+    residual: Array
+    #: Of the rows.
+    values: Array
+    multipliers: Array
+    kkt_error: float
+    gradient_norm: float
     #: The variables and then the rows that are at a limit.
     active: Mask
+    #: The dual matrices of each semidefinite constraint.
+    duals: dict[Matrices, Any] = field(default_factory=dict)
 
 
 @dataclass
@@ -116,7 +127,10 @@ def _evidence(model: StepModel, active: Mask) -> Evidence:
         gradient = np.where(constraints.bounds.fixed & is_by_differences, np.nan, gradient)
         is_unknown = is_by_differences or constraints.is_by_differences
         on_bounds = np.where(constraints.bounds.fixed & is_unknown, np.nan, on_bounds)
-    return Evidence(model, gradient, on_bounds, active)
+    of_rows, errors = (here.values, here.multipliers), (model.kkt_error, model.gradient_norm)
+    return Evidence(
+        here, gradient, on_bounds, here.residual[: here.x.size], *of_rows, *errors, active
+    )
 
 
 def _explain(loop: Loop, status: Status) -> str:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from implicit_manifolds.common.arrays import max_norm, norm
+from implicit_manifolds.common.arrays import Array, max_norm, norm
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.phase_one.monitor import Monitor
 from implicit_manifolds.problem import tolerances
@@ -60,11 +60,20 @@ class Loop:
         self._settings, self._rules = settings, settings.rules
         self.counts, self._scale = Counts(), CostScale()
         self.has_begun = False
+        #: On a lifted problem, the user's cost at a point that has this lifted cost.
+        self.own_cost: Callable[[Array, float], float] | None = None
 
-    def run(self, problem: Problem, start: Start) -> Status:
-        """Iterate until the run ends. Raises StartError if there is no point to begin from."""
+    def run(
+        self, problem: Problem, start: Start, until: Callable[[State], bool] | None = None
+    ) -> Status | None:
+        """Iterate until the run ends, or return None once `until` holds.
+
+        Raises StartError if there is no point to begin from.
+        """
         self._begin(problem, start)
         while (status := self._termination()) is None:
+            if until is not None and until(self.state):
+                return None
             if self.state.situation is Situation.ADVANCING and self.state.remedy is None:
                 self._step()
             elif not (self._continue_remedy() or self._try_next_remedy()):
@@ -84,7 +93,7 @@ class Loop:
                 "steps='barrier' cannot run on Pymanopt's own manifolds. Leave it out, or write "
                 "all factors as constraints of one ImplicitManifold."
             )
-        monitor = Monitor(self._rules.max_iterations, is_shown=settings.is_shown)
+        monitor = Monitor(self._rules.max_iterations, is_shown=settings.is_shown and not earlier)
         model, self.choice = first_model(problem, start, monitor, self._new_context)
         size = max(1.0, max_norm(model.point))
         self.state, self.has_begun = State(model, model, size=size, first_size=size), True
@@ -194,12 +203,14 @@ class Loop:
     def _show(self) -> None:
         state, model, settings = self.state, self.state.model, self._settings
         if settings.watch is not None:
-            settings.watch(model.point)
+            settings.watch(model.point[: model.iterate.constraints.form.own_size])
         if settings.observe is not None:
             report = IterateReport(
                 iteration=state.iteration,
                 point=model.iterate.constraints.form.shaped(model.point),
-                cost=model.cost,
+                cost=model.cost
+                if self.own_cost is None
+                else self.own_cost(model.point, model.cost),
                 gradient_norm=model.gradient_norm,
                 kkt_error=model.kkt_error,
                 violation=max_norm(model.iterate.excess),

@@ -15,7 +15,11 @@ from implicit_manifolds.problem.sizes import natural_sizes
 from implicit_manifolds.solver.bundle import BundleMethod
 from implicit_manifolds.solver.diagnosis import Diagnosis, diagnose, diagnose_rows
 from implicit_manifolds.solver.jumps import SLIGHT_JUMP, jump_nearby
-from implicit_manifolds.solver.second_order import leave_stationary_point, look_past_answer
+from implicit_manifolds.solver.second_order import (
+    leave_ridge,
+    leave_stationary_point,
+    look_past_answer,
+)
 from implicit_manifolds.solver.start import Start
 from implicit_manifolds.solver.termination import Remedy, Situation, State
 from implicit_manifolds.solver.trend import TrendSearch
@@ -49,6 +53,7 @@ class Remedies:
         stuck, ending, any_halt = Situation.STUCK, Situation.ENDING, Situation.HALTED
         return (
             Remedy(Situation.STARTING, choice.to_first_barrier),
+            Remedy(Situation.STARTING | ending, self._leave_ridge, is_check=True),
             Remedy(ending, self._sharpen_differences, is_check=True),
             Remedy(any_halt, self._measure_noise_here, is_check=True),
             Remedy(any_halt, self._follow_trend, is_check=True),
@@ -219,6 +224,12 @@ class Remedies:
             yield from method.run(self._choice.precise, has_kink=self.diagnosis is not None)
 
     # Stationary points that are no minima
+
+    def _leave_ridge(self, model: StepModel) -> StepModel | None:
+        """Look beside a kink that bends down, where the mean of two slopes may pass for zero."""
+        if not (self._curvature_products and self._cost.may_be_on_ridge(model.point)):
+            return None
+        return leave_ridge(self._choice, model)
 
     def _test_curvature(self, model: StepModel) -> StepModel | None:
         self._is_flat = False

@@ -16,8 +16,9 @@ from implicit_manifolds.steps.line_searches import Arc
 from implicit_manifolds.steps.model import LowCurvature, Step, StepModel
 
 _SADDLE_LENGTHS = [4.0**-power for power in range(20)]
-# The distances of a look, in sizes of the variables: where it is flat, and on a plateau.
+# The distances of a look, in sizes of the variables: where it is flat, at a kink, and on a plateau.
 _FLAT_LENGTHS = (1 / 2, 1 / 16, 1 / 128)
+_RIDGE = 1e-4
 _PLATEAU_LENGTHS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
 
 
@@ -34,6 +35,21 @@ def leave_stationary_point(choice: StepChoice, low: LowCurvature) -> StepModel |
     shares = np.random.default_rng(0).uniform(0.5, 1.0, len(steps))
     mix = shares @ np.array([step.vector for step in steps]) / np.linalg.norm(shares)
     return _look(choice, model, mix, _FLAT_LENGTHS) or _look(choice, model, -mix, _FLAT_LENGTHS)
+
+
+def leave_ridge(choice: StepChoice, model: StepModel) -> StepModel | None:
+    """Return a model at a lower point close by, if the cost falls on both sides of its tangent."""
+    curves = choice.on_curves(model.iterate)
+    direction = curves.random_vector(np.random.default_rng(0))
+    if not (length := curves.norm(direction)) > 0:
+        return None
+    ends = [curves.retract(direction * (sign * _RIDGE / length)) for sign in (1, -1)]
+    costs = [math.nan if end is None else model.context.cost.probe(end) for end in ends]
+    margin = _RIDGE**1.5 * model.optimality.gradient_size + 10 * model.noise
+    if not sum(costs) - 2 * model.cost < -margin or (end := ends[int(np.argmin(costs))]) is None:
+        return None
+    model.context.scale.forget_slope()
+    return choice.precise(curves, end, min(costs))
 
 
 def look_past_answer(

@@ -12,16 +12,15 @@ import numpy as np
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.threads import limit_blas_threads
 from implicit_manifolds.common.validation import at_least, one_of, require_callable
-from implicit_manifolds.errors import InputError, TimeLimitError
+from implicit_manifolds.errors import InputError
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.problem import Problem
-from implicit_manifolds.solver.ending import Ending, conclude, failed_start
+from implicit_manifolds.solver.ending import Ending
 from implicit_manifolds.solver.loop import Loop, Settings
+from implicit_manifolds.solver.stages import Stages
 from implicit_manifolds.solver.start import Start
 from implicit_manifolds.solver.status import (
     IterateReport,
-    StartError,
-    Status,
     add_to_log,
     print_row,
 )
@@ -33,7 +32,6 @@ from implicit_manifolds.steps.directions import (
     NewtonDirection,
 )
 from implicit_manifolds.steps.line_searches import ArmijoSearch, GoldenSectionSearch, LineSearch
-from implicit_manifolds.steps.model import StepModel
 
 _STEPS = ("auto", "curves", "barrier")
 _DIRECTIONS = {"newton": DEFAULT_DIRECTION, "gradient": GradientDirection()}
@@ -114,7 +112,8 @@ class Solver:
         began = time.time()
         # Trial points may overflow or leave a function's domain; the line search deals with that.
         with limit_blas_threads(self._blas_threads), np.errstate(all="ignore"):
-            ending = _run(Loop(settings), *build(began + self._rules.max_time))
+            problem, start = build(began + self._rules.max_time)
+            ending = Stages(Loop(settings), problem).run(start)
         ending.seconds, ending.log = time.time() - began, log
         if self._verbosity >= 1:
             print(f"{ending.message} ({ending.iterations} iterations, {ending.seconds:.2f} s)")
@@ -140,28 +139,6 @@ class Solver:
         except StopIteration:
             return True
         return isinstance(answer, bool | np.bool_) and bool(answer)
-
-
-def _run(loop: Loop, problem: Problem, start: Start) -> Ending:
-    try:
-        status = loop.run(problem, start)
-        while _was_misled(model := loop.state.model):  # at most once for each function
-            status = loop.run(model.iterate.problem, Start(model.point, start.is_given))
-    except StartError as error:
-        return failed_start(problem, loop, error)
-    except TimeLimitError:
-        status = Status.MAX_TIME
-    except KeyboardInterrupt:
-        if not loop.has_begun:
-            raise
-        status = Status.INTERRUPTED
-    return conclude(problem, loop, status)
-
-
-def _was_misled(model: StepModel) -> bool:
-    """Say whether values from a graph have proved wrong, so that the run must begin again."""
-    of_cost = model.context.cost.function.has_misled(model.point)
-    return model.iterate.constraints.has_misled(model.point) or of_cost
 
 
 def _choose(value: Any, name: str, named: dict[str, Any], protocol: type) -> Any:

@@ -74,7 +74,7 @@ class Cost:
             feasible_ray=lambda point, seed: self._around(point).ray(seed),
             local_constraints=lambda point: self._around(point).local_constraints,
             admits=lambda y: not is_guarded or constraints.violation(y) <= tolerance,
-            on_call=counts.add_cost,
+            on_call=counts.add_cost if objective.counts_calls else lambda: None,
         )
         self.function = Function(constraints.form.cost(objective.definition), setting, start.x)
         if self.function.size != 1:
@@ -164,6 +164,12 @@ class Cost:
         if here.problem.base.is_curved:  # the base bears the normal part
             residual = residual * ~here.problem.base.mask
         return self.function.verify(here.x, _ONE, here.gradient, scale, residual)
+
+    def may_be_on_ridge(self, x: Array) -> bool:
+        """Say whether it is known to have operations that could have a kink at x."""
+        if self.objective.has_ridges:
+            return True
+        return self.objective.riemannian_gradient is None and self.function.may_be_on_cusp(x)
 
     def describe(self, by_secant: bool) -> str:
         """Say where its derivatives come from."""

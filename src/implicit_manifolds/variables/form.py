@@ -25,6 +25,11 @@ class Form:
         self.named_shape = shape
 
     @property
+    def own_size(self) -> int:
+        """How many of the flat variables are the user's. Any others come after them."""
+        return self.size
+
+    @property
     def packing(self) -> Packing:
         """Where the arguments of the user's functions lie in the flat variables."""
         return Packing((self.inner_shape,), (False,))

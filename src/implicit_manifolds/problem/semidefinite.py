@@ -1,0 +1,197 @@
+"""A constraint that some matrices be positive semidefinite. Its rows are their eigenvalues.
+
+Those rows judge feasibility and give the manifold its geometry. They are not smooth where
+eigenvalues are equal, so a run works on the matrices themselves; see `lifting/cones.py`.
+"""
+
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+import scipy.sparse as sp
+from autograd.tracer import isbox
+
+from implicit_manifolds.common.arrays import Array, Matrix, Shape, Sparse, times
+from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.derivatives.backend import load_backend
+from implicit_manifolds.derivatives.definition import Definition, Setting
+from implicit_manifolds.derivatives.function import Function
+from implicit_manifolds.errors import InputError
+from implicit_manifolds.linalg.jacobian import as_jacobian, spans
+from implicit_manifolds.problem.grouping import Constraint
+from implicit_manifolds.variables.form import Form
+
+
+@dataclass(frozen=True)
+class Stack:
+    """One or more Hermitian matrices of one size, and an isometry between them and real vectors."""
+
+    shape: Shape
+    is_complex: bool
+
+    @property
+    def order(self) -> int:
+        return self.shape[-1]
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape[:-2])
+
+    @cached_property
+    def packing(self) -> Sparse:
+        """From the entries' real parts, and then any imaginary ones, to the Hermitian part."""
+        n = self.order
+        row, column = np.divmod(np.arange(n * n), n) if self.is_complex else np.triu_indices(n)
+        identity = sp.eye_array(n * n, format="csr")
+        own, mirrored = identity[row * n + column], identity[column * n + row]
+        if self.is_complex:
+            parts = [(own + mirrored) / 2, (own - mirrored) / 2]
+        else:
+            parts = [sp.diags_array(np.where(row == column, 0.5, 0.5**0.5)) @ (own + mirrored)]
+        stacked: Any = sp.hstack([sp.kron(sp.eye_array(self.count), each) for each in parts])
+        return sp.csr_array(stacked)
+
+    def matrices(self, numbers: Array) -> Any:
+        """Return the stack that has these real parts, and then these imaginary ones."""
+        parts = numbers.reshape(-1, self.count, self.order, self.order)
+        return parts[0] + 1j * parts[1] if self.is_complex else parts[0]
+
+    def numbers(self, matrices: Any) -> Array:
+        flat = np.ravel(matrices)
+        return np.asarray(np.append(flat.real, flat.imag) if self.is_complex else flat)
+
+    def pack(self, matrices: Any) -> Array:
+        return np.asarray(self.packing @ self.numbers(matrices))
+
+    def unpack(self, packed: Array) -> Any:
+        return self.matrices(self._unpacking @ packed)
+
+    @cached_property
+    def _unpacking(self) -> Any:
+        return sp.csr_array(self.packing.T)
+
+
+class _Entries:
+    """Calls the user's function, and joins its matrices into one real vector, in any backend."""
+
+    #: The attributes that a recording must copy.
+    _user_code = ("_function",)
+
+    def __init__(self, function: Callable[..., Any], stacks: list[Stack], *, is_list: bool) -> None:
+        self._function, self._stacks, self._is_list = function, stacks, is_list
+
+    def __call__(self, x: Any) -> Any:
+        found, parts = self._function(x), []
+        for stack, each in zip(self._stacks, found if self._is_list else [found], strict=True):
+            flat = (
+                _joined([e for row in each for e in row]) if _is_nested(each) else each.reshape(-1)
+            )
+            parts += [(flat + 0j).real, (flat + 0j).imag] if stack.is_complex else [flat]
+        return parts[0] if len(parts) == 1 else _joined(parts)
+
+
+def _is_nested(matrix: Any) -> bool:
+    return isinstance(matrix, list | tuple)
+
+
+def _joined(parts: list[Any]) -> Any:
+    for module in ("torch", "jax.numpy"):
+        if any(type(each).__module__.startswith(module[:3]) for each in parts):
+            library = sys.modules[module]
+            return library.hstack([e if hasattr(e, "shape") else library.asarray(e) for e in parts])
+    return (anp if any(map(isbox, parts)) else np).hstack(parts)
+
+
+class Matrices:
+    """The user's matrices as a function of the flat variables, first called at `x`."""
+
+    def __init__(self, definition: Definition, setting: Setting, form: Form, x: Array) -> None:
+        self.name, given = definition.name, form.constraint(definition, setting, x).function
+        first = load_backend(setting.backend)(given, setting.shape).plain_value(x)
+        self._is_list = _is_nested(first) and all(_dimensions(each) >= 2 for each in first)
+        self.stacks = [self._stack(each) for each in (first if self._is_list else [first])]
+        entries = _Entries(given, self.stacks, is_list=self._is_list)
+        self.entries = Function(Definition(self.name, entries), setting, x)
+        self.packing = sp.csr_array(sp.block_diag([stack.packing for stack in self.stacks]))
+        #: Where each stack lies in a packed vector.
+        self.spans = spans([stack.packing.shape[0] for stack in self.stacks])
+
+    def packed(self, x: Array) -> Array:
+        return np.asarray(self.packing @ self.entries.value(x))
+
+    def unpacked(self, packed: Array) -> list[Any]:
+        return [
+            stack.unpack(packed[own]) for stack, own in zip(self.stacks, self.spans, strict=True)
+        ]
+
+    def shaped(self, stacks: list[Any]) -> Any:
+        """Return matrices in the form of the user's result."""
+        found = [each.reshape(own.shape) for each, own in zip(stacks, self.stacks, strict=True)]
+        return found if self._is_list else found[0]
+
+    def eigenvalues(self, x: Array) -> Array:
+        packed = times(self.packing, self.entries.plain_value(np.ravel(x)))
+        if not np.isfinite(packed).all():
+            return np.full(sum(stack.count * stack.order for stack in self.stacks), np.nan)
+        return np.concatenate([np.linalg.eigvalsh(each) for each in self.unpacked(packed)], None)
+
+    def eigenvalue_jacobian(self, x: Array) -> Matrix:
+        x = np.ravel(x)
+        jacobian = as_jacobian(self.entries.operator(x, is_rough=False, has_limits=False))
+        return np.array([jacobian.transpose_times(row) for row in self._projectors(x).toarray()])
+
+    def duals(self, x: Array, multipliers: Array) -> Any:
+        """Return the dual matrices that stand for these multipliers of the eigenvalues."""
+        return self.shaped(self.unpacked(times(self.packing, -multipliers @ self._projectors(x))))
+
+    def _projectors(self, x: Array) -> Sparse:
+        """Return v vᴴ for each eigenvector v, as a row with the layout of the entries."""
+        blocks = []
+        for stack, matrices in zip(self.stacks, self.unpacked(self.packed(x)), strict=True):
+            vectors = np.linalg.eigh(np.nan_to_num(matrices))[1]
+            outer = np.einsum("kia,kja->kaij", vectors, vectors.conj()).reshape(
+                *vectors.shape[:2], -1
+            )
+            parts = [outer.real, outer.imag][: 1 + stack.is_complex]
+            blocks.append(sp.hstack([sp.block_diag(list(part)) for part in parts]))
+        return sp.csr_array(sp.block_diag(blocks))
+
+    def _stack(self, value: Any) -> Stack:
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            array = np.zeros(0)
+        if array.ndim < 2 or array.shape[-1] != array.shape[-2] or array.dtype.kind not in "fciu":
+            raise InputError(
+                f"{self.name} must return a square matrix or a list of them, but it returned "
+                f"{type(value).__name__} of shape {array.shape}. Reshape it, or for single numbers "
+                "use an inequality."
+            )
+        return Stack(array.shape, array.dtype.kind == "c")
+
+
+def _dimensions(value: Any) -> int:
+    return 1 + _dimensions(value[0]) if _is_nested(value) and len(value) else np.ndim(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Semidefinite(Constraint):
+    """The user's function of matrices. Once it is `bound`, it gives their eigenvalues instead."""
+
+    matrices: Matrices | None = None
+
+    def bound(self, setting: Setting, form: Form, x: Array) -> "Semidefinite":
+        matrices = Matrices(self.definition, setting, form, x)
+        rows = Definition(
+            matrices.name,
+            matrices.eigenvalues,
+            matrices.eigenvalue_jacobian,
+            backend="differences",
+            stands_alone=True,
+        )
+        limits = np.zeros(()), np.array(np.inf)
+        return replace(self, definition=rows, limits=limits, matrices=matrices)

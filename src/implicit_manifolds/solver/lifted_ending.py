@@ -1,0 +1,64 @@
+"""Turn the ending of a lifted problem into that of the user's."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from implicit_manifolds.lifting.lifted import Lifting
+from implicit_manifolds.solver.ending import Ending, Evidence
+from implicit_manifolds.steps.warm_state import WarmState
+
+# An eigenvalue below this share of the largest is at its limit.
+_REACHED = 1e-6
+
+
+def lowered(ending: Ending, lifting: Lifting) -> Ending:
+    """Return it without the new variables. A warm start gets the point and the multipliers."""
+    problem, cost = lifting.original, lifting.cost
+    constraints, warm = problem.constraints, WarmState()
+    x = ending.x[: constraints.variables]
+    if ending.warm_state is not None and (answer := ending.warm_state.answer) is not None:
+        warm.answer, answer.lifting = answer, lifting
+        for cone, _ in lifting.cones:
+            cone.fixes_rotations = True
+    value = ending.cost
+    if lifting.of_cost is not None and cost is not None and math.isfinite(value):
+        value = float(cost.function.called_value(x)[0])
+    return replace(
+        ending,
+        problem=problem,
+        x=x,
+        cost=value,
+        violation=constraints.violation(x),
+        derivatives=ending.derivatives if cost is None else _derivatives(lifting),
+        warm_state=None if ending.warm_state is None else warm,
+        evidence=ending.evidence and _evidence(ending.evidence, lifting),
+    )
+
+
+def _derivatives(lifting: Lifting) -> dict[str, str]:
+    assert lifting.cost is not None
+    of_cost = {lifting.cost.function.name: lifting.cost.describe(by_secant=False)}
+    return of_cost | lifting.original.constraints.describe(by_secant=False)
+
+
+def _evidence(lifted: Evidence, lifting: Lifting) -> Evidence:
+    constraints, here = lifting.original.constraints, lifted.iterate
+    n, duals = constraints.variables, {}
+    values, multipliers = constraints.values(here.x[:n]), lifting.own_rows(lifted.multipliers)
+    active = lifting.own_rows(lifted.active[here.x.size :])
+    leaves = [leaf for leaf in constraints.leaves if leaf.matrices is not None]
+    for leaf, (cone, rows) in zip(leaves, lifting.cones, strict=True):
+        duals[cone.matrices] = cone.matrices.shaped(cone.duals(lifted.multipliers[rows]))
+        active[leaf.rows] = values[leaf.rows] <= _REACHED * max(values[leaf.rows].max(), 1.0)
+    return replace(
+        lifted,
+        gradient=lifting.subgradient(here),
+        on_bounds=lifted.on_bounds[:n],
+        residual=lifted.residual[:n],
+        values=values,
+        multipliers=multipliers,
+        duals=duals,
+        active=np.append(lifted.active[:n], active),
+    )
