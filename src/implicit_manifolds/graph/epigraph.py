@@ -1,4 +1,8 @@
-"""Rebuild a graph with a new variable for each kink, and build the rows that bound those."""
+"""Rebuild a graph with new variables in place of its kinks, and build the rows that tie those.
+
+A maximum becomes a variable t, with p <= t for each piece p. The norm of u becomes (a² + |w|²) / 2,
+with u = a w, whose least value is |u|. A cone would do too, but Newton's method crawls to its tip.
+"""
 
 import itertools
 from dataclasses import replace
@@ -19,42 +23,60 @@ _LARGEST_PRODUCT = 5e6
 
 
 def lifted_graph(schedule: Schedule, kinks: Kinks) -> Graph:
-    """Return the graph's outputs, as functions of its variables and then of one for each kink."""
+    """Return the graph's outputs, as functions of its variables and then of the new ones."""
     tape, place = _copy(schedule, kinks, schedule.outputs, writes_out=schedule.outputs.size > 1)
     return Graph(tape, place[schedule.outputs])
 
 
 def epigraph_rows(schedule: Schedule, kinks: Kinks) -> Graph:
-    """Return the rows that must not be positive, of the same variables.
+    """Return p - t for each piece, and then u - a w for each component, of the same variables."""
+    pieces, components = kinks.pieces, kinks.components
+    wanted = np.append(pieces.nodes, components.nodes)
+    (tape, place), (tops, scales, entries) = (
+        _copy(schedule, kinks, wanted, writes_out=True),
+        _added(schedule, kinks),
+    )
+    others = tops[pieces.owners]
+    if entries.size:
+        products = tape.elementwise(PRODUCT, scales[components.owners], entries)
+        others = np.append(others, products + np.arange(entries.size))
+    operands = np.column_stack([place[wanted], others]).astype(np.int32)
+    weights = np.column_stack(
+        [np.append(pieces.factors, components.factors), -np.ones(wanted.size)]
+    )
+    first = tape.sums(np.full(wanted.size, 2), operands.ravel(), weights.ravel())
+    return Graph(tape, first + np.arange(wanted.size))
 
-    A piece p of the kink t gives p - t. The norm of u gives |u|² / t - t, which is convex and
-    whose gradient does not vanish at the tip.
-    """
-    tape, place = _copy(schedule, kinks, np.append(kinks.pieces, kinks.squares), writes_out=True)
-    tops, first_norm = place[kinks.nodes], kinks.nodes.size - kinks.squares.size
-    pieces, count = place[kinks.pieces], kinks.squares.size
-    if count:
-        inverses = tape.elementwise(BY_UFUNC[np.reciprocal].code, tops[first_norm:])
-        ratios = tape.elementwise(PRODUCT, place[kinks.squares], inverses + np.arange(count))
-        pieces = np.append(pieces, ratios + np.arange(count))
-    operands = np.column_stack([pieces, np.append(tops[kinks.owners], tops[first_norm:])])
-    weights = np.column_stack([np.append(kinks.factors, np.ones(count)), -np.ones(pieces.size)])
-    first = tape.sums(np.full(pieces.size, 2), operands.ravel().astype(np.int32), weights.ravel())
-    return Graph(tape, first + np.arange(pieces.size))
+
+def _added(schedule: Schedule, kinks: Kinks) -> list[Indices]:
+    """Return the nodes of the new variables: each t, each a, and each entry of each w."""
+    counts = np.cumsum([kinks.maxima.size, kinks.norms.size, kinks.components.nodes.size])
+    return list(np.split(schedule.variables + 1 + np.arange(counts[-1]), counts[:-1]))
+
+
+def _begin(schedule: Schedule, kinks: Kinks) -> tuple[Tape, Indices]:
+    """Return a tape with all variables and the kinks, and the numbers of old nodes on it."""
+    n, (tops, scales, entries) = schedule.variables, _added(schedule, kinks)
+    tape, place = Tape(n + tops.size + scales.size + entries.size), np.zeros(schedule.size, np.intp)
+    tape.lift_limits()
+    place[: n + 1], place[kinks.maxima] = np.arange(n + 1), tops
+    if scales.size:
+        squares = tape.elementwise(BY_UFUNC[np.square].code, np.append(scales, entries))
+        owners = np.append(np.arange(scales.size), kinks.components.owners)
+        operands = (squares + np.argsort(owners, kind="stable")).astype(np.int32)
+        first = tape.sums(np.bincount(owners), operands, np.full(owners.size, 0.5))
+        place[kinks.norms] = first + np.arange(scales.size)
+    return tape, place
 
 
 def _copy(
     schedule: Schedule, kinks: Kinks, wanted: Indices, *, writes_out: bool
 ) -> tuple[Tape, Indices]:
     """Return a tape of what the wanted nodes need, and the new number of each old node."""
-    n, pattern, is_kept = schedule.variables, schedule.pattern, _needed(schedule, kinks, wanted)
-    is_kept[: n + 1] = is_kept[kinks.nodes] = False
-    kept, tape = np.flatnonzero(is_kept), Tape(n + kinks.nodes.size)
-    tape.lift_limits()
-    place = np.zeros(schedule.size, np.intp)
-    place[np.concatenate([np.arange(n + 1), kinks.nodes, kept])] = np.arange(
-        tape.variables + 1 + kept.size
-    )
+    pattern, is_kept = schedule.pattern, _needed(schedule, kinks, wanted)
+    is_kept[: schedule.variables + 1] = is_kept[kinks.nodes] = False
+    kept, (tape, place) = np.flatnonzero(is_kept), _begin(schedule, kinks)
+    place[kept] = len(tape.stages) + np.arange(kept.size)
     tape.stages.extend(schedule.stages[kept].tolist())
     calls = {call.outputs.start: call for call in schedule.blocks if is_kept[call.outputs.start]}
     is_first = (np.diff(schedule.codes[kept], prepend=-1) != 0) | np.isin(kept, list(calls))

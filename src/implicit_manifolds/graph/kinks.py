@@ -6,6 +6,7 @@ holds at every point.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,6 +26,7 @@ from implicit_manifolds.graph.operations import (
     PRODUCT,
 )
 from implicit_manifolds.graph.schedule import Schedule
+from implicit_manifolds.graph.sweeps import ranges
 from implicit_manifolds.graph.tape import ONE
 
 
@@ -40,27 +42,37 @@ _NEVER_NEGATIVE = [*_codes(np.square, np.sqrt, np.exp, np.cosh, special.expit), 
 _KINKED = frozenset({ABSOLUTE.code, _ROOT, *_MAXIMA})
 
 
+class Parts(NamedTuple):
+    """Part i is `factors[i]` times the node `nodes[i]`, and belongs to kink number `owners[i]`."""
+
+    owners: Indices
+    nodes: Indices
+    factors: Array
+
+
 @dataclass(frozen=True)
 class Kinks:
-    """Each of the `nodes` is the largest of its pieces, or else a norm.
+    """Each of the `maxima` is the largest of its `pieces` and of its constant floor.
 
-    A piece is `factors[i]` times the node `pieces[i]`, and belongs to kink number `owners[i]`. The
-    last kinks are the norms, whose `squares` are nodes too. `floors` are the constant pieces.
+    Each of the `norms` is the Euclidean length of its `components`.
     """
 
-    nodes: Indices
+    maxima: Indices
+    pieces: Parts
     floors: Array
-    owners: Indices
-    pieces: Indices
-    factors: Array
-    squares: Indices
+    norms: Indices
+    components: Parts
+
+    @property
+    def nodes(self) -> Indices:
+        return np.append(self.maxima, self.norms)
 
     def gaps(self, point: Evaluation) -> Array:
-        """Return how far each piece and floor lies below its kink; and then the norms."""
-        tops, first_norm = point.nodes[self.nodes], self.nodes.size - self.squares.size
-        of_pieces = tops[self.owners] - self.factors * point.nodes[self.pieces]
-        of_floors = (tops - self.floors)[:first_norm]
-        return np.concatenate([of_pieces, of_floors[np.isfinite(of_floors)], tops[first_norm:]])
+        """Return how far each piece and each floor lies below its maximum; and then the norms."""
+        tops, (owners, nodes, factors) = point.nodes[self.maxima], self.pieces
+        of_floors = (tops - self.floors)[np.isfinite(self.floors)]
+        of_pieces = tops[owners] - factors * point.nodes[nodes]
+        return np.concatenate([of_pieces, of_floors, point.nodes[self.norms]])
 
 
 def has_kinked_operation(schedule: Schedule) -> bool:
@@ -165,10 +177,30 @@ class _Analysis:
             owners, nodes, scales = owners[~is_piece], nodes[~is_piece], scales[~is_piece]
         owners, pieces, factors = map(np.concatenate, zip(*found, strict=True))
         norms, varies = np.flatnonzero(self.is_norm & is_rising), ~self._is_constant[pieces]
-        floors = np.append(np.full(roots.size, -np.inf), np.zeros(norms.size))
+        floors = np.full(roots.size, -np.inf)
         np.maximum.at(floors, owners[~varies], (factors * self._values[pieces])[~varies])
-        listed = owners[varies], pieces[varies], factors[varies]
-        return Kinks(np.append(roots, norms), floors, *listed, self._first[norms])
+        varying = Parts(owners[varies], pieces[varies], factors[varies])
+        return Kinks(roots, varying, floors, norms, self._components(norms))
+
+    def _components(self, norms: Indices) -> Parts:
+        """Follow the sums under each root down to their squares."""
+        starts = np.searchsorted(self._nodes, np.arange(self._size + 1))
+        found = [Parts(norms[:0], norms[:0], np.zeros(0))]
+        owners, nodes, weights = Parts(
+            np.arange(norms.size), self._first[norms], np.ones(norms.size)
+        )
+        while nodes.size:
+            is_square = self._is_square[nodes]
+            found.append(
+                Parts(owners[is_square], self._first[nodes[is_square]], np.sqrt(weights[is_square]))
+            )
+            counts = (starts[nodes + 1] - starts[nodes]) * ~is_square
+            taken = ranges(starts[nodes], counts)
+            owners, nodes = np.repeat(owners, counts), self._operands[taken]
+            weights = np.repeat(weights, counts) * self._weights[taken]
+        parts = [np.concatenate(each) for each in zip(*found, strict=True)]
+        order = np.argsort(parts[0], kind="stable")
+        return Parts(*(each[order] for each in parts))
 
     def _operands_of(self, maxima: Indices, scales: Array) -> tuple[Indices, Array]:
         """Return both pieces of each as multiples of nodes, past copies that nothing else uses."""

@@ -8,14 +8,31 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.common.arrays import Array, Matrix, as_sparse, max_norm, times
+from implicit_manifolds.common.arrays import (
+    TINY,
+    Array,
+    LinearMap,
+    Matrix,
+    as_sparse,
+    max_norm,
+    times,
+)
 from implicit_manifolds.lifting.pieces import Piece
 from implicit_manifolds.linalg.hessian import Hessian
-from implicit_manifolds.linalg.jacobian import Jacobian, MatrixFreeJacobian, as_jacobian, spans
+from implicit_manifolds.linalg.jacobian import (
+    Jacobian,
+    MatrixFreeJacobian,
+    as_jacobian,
+    random_probes,
+    spans,
+)
 from implicit_manifolds.problem.semidefinite import Matrices, Stack
 
 # A start's eigenvalues are raised to this share of the largest, for a zero column of Y would stay.
 _INSIDE = 1e-2
+# Where x has as many entries as M, Y counts as this small. Then x follows it at little cost, and
+# the Gram matrix is nearly that of M alone.
+_SIZE = 0.03
 # With more rows than this for one matrix, the Jacobian is left matrix-free.
 _MOST_ROWS = 140
 
@@ -32,17 +49,28 @@ class ConeRows(Piece):
         #: Whether the Hessian charges for turning Y, along which it is otherwise singular.
         self.fixes_rotations = False
 
-    def start(self, x: Array, inside: float = _INSIDE) -> Array:
-        """Return the numbers of a Y whose square is the nearest matrix that is well inside."""
+    def start(self, x: Array) -> Array:
+        """Return the numbers of a Y whose square is M(x), shifted until it is well inside."""
         factors = []
         for stack, each in zip(
             self._stacks, self.matrices.unpacked(self.matrices.packed(x)), strict=True
         ):
             values, vectors = np.linalg.eigh(np.nan_to_num(each, posinf=0, neginf=0))
             largest = np.abs(values).max(axis=-1, keepdims=True)
-            roots = np.sqrt(np.maximum(values, inside * np.where(largest > 0, largest, 1.0)))
+            least = _INSIDE * np.where(largest > 0, largest, 1.0)
+            roots = np.sqrt(values + np.maximum(least - values[:, :1], 0.0))
             factors.append(stack.numbers((vectors * roots[:, None]) @ vectors.conj().mT))
         return np.concatenate(factors)
+
+    def sizes(self, numbers: Array) -> Array:
+        """Return one size for all entries of each Y, which keeps the Gram matrix's structure."""
+        norms = [
+            np.sqrt(np.sum(np.abs(y) ** 2) / (len(y) * y.shape[-1])) for y in self._factors(numbers)
+        ]
+        share = _SIZE if 2 * self._n >= self.rows else 1.0
+        return np.repeat(
+            share * np.maximum(norms, 1.0), [own.stop - own.start for own in self._spans]
+        )
 
     def duals(self, multipliers: Array) -> list[Any]:
         return self.matrices.unpacked(-multipliers)
@@ -76,8 +104,17 @@ class ConeRows(Piece):
             of_y = sp.block_diag([_multiplying(s, y.conj(), is_left=False) for s, y in pairs])
             return sp.csr_array(packing @ sp.hstack([as_sparse(own.matrix), -2 * of_y], "csr"))
 
+        def whiten(speed: Array) -> list[tuple[slice, LinearMap]]:
+            # Few variables add a matrix of low rank, which costs the iteration little.
+            reach = np.mean(own.times(speed[:n] * random_probes(n)[0]) ** 2)
+            shift, size = reach * min(1.0, n / self.rows) ** 2, np.mean(speed[n:] ** 2)
+            if shift > 4 * size * max(np.sum(np.abs(y) ** 2) / y[..., 0].size for y in factors):
+                return []
+            places = zip(self.matrices.spans, self._stacks, factors, strict=True)
+            return [(rows, _whitening(s, size * y @ y.conj().mT, shift)) for rows, s, y in places]
+
         if self._is_large or own.is_matrix_free:
-            return MatrixFreeJacobian((self.rows, u.size), push, pull, form)
+            return MatrixFreeJacobian((self.rows, u.size), push, pull, form, whiten)
         return form()
 
     def hessian(self, u: Array, weights: Array) -> Hessian:
@@ -114,6 +151,18 @@ class ConeRows(Piece):
         return np.concatenate(
             [s.numbers(each) for s, each in zip(self._stacks, stacks, strict=True)]
         )
+
+
+def _whitening(stack: Stack, square: Any, shift: float) -> LinearMap:
+    """Return the inverse root of W ↦ shift W + 2 (W S + S W), the Gram matrix if S = Y Yᴴ."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(square))
+    sums = shift + 2 * np.abs(values[:, None] + values[..., None])
+    roots, inverse = (sums + 1e-12 * sums.max() + TINY) ** -0.5, vectors.conj().mT
+
+    def whiten(rows: Array) -> Array:
+        return stack.pack(vectors @ (roots * (inverse @ stack.unpack(rows) @ vectors)) @ inverse)
+
+    return whiten
 
 
 def _turning(factor: Any, move: Any) -> Any:

@@ -18,9 +18,7 @@ from implicit_manifolds.linalg.jacobian import Jacobian
 # A kink is near if a move by this share of the variables' sizes could reach it.
 _NEAR = 1e-3
 # A new variable starts this share of the kinks' mean size above its kink.
-_ABOVE = 0.1
-# A norm's variable stays this share of that size above zero, where its row is not defined.
-_LEAST_NORM = 1e-12
+_ABOVE = 0.01
 
 
 class KinkedFunction:
@@ -47,19 +45,29 @@ class KinkedFunction:
         if self._reach is None:
             moved = self.kinks.gaps(self._graph.at(self._beside(x)))
             self._reach, self._was_top = np.abs(moved - gaps), gaps == 0
-            self._was_top[gaps.size - self.kinks.squares.size :] = False
+            self._was_top[gaps.size - self.kinks.norms.size :] = False
             # Each maximum has one piece on top. A second one is a tie.
-            if np.count_nonzero(self._was_top) > self.kinks.nodes.size - self.kinks.squares.size:
+            if np.count_nonzero(self._was_top) > self.kinks.maxima.size:
                 return True
         return bool(np.where(self._was_top, gaps > 0, gaps <= self._reach).any())
 
     def start(self, x: Array) -> tuple[Array, Box]:
-        """Return the new variables a little above their kinks, and their bounds."""
-        here, beside = (self._graph.at(y).nodes[self.kinks.nodes] for y in (x, self._beside(x)))
-        is_norm = np.arange(here.size) >= here.size - self.kinks.squares.size
-        size = np.nanmean(np.abs(here) + _ABOVE / _NEAR * np.abs(beside - here)) or 1.0
-        floors = np.where(is_norm, _LEAST_NORM * size, self.kinks.floors)
-        return np.nan_to_num(here + _ABOVE * size), Box(floors, np.full(here.size, np.inf))
+        """Return values of the new variables a little above the kinks, and their bounds."""
+        kinks, point = self.kinks, self._graph.at(x)
+        here, beside = point.nodes[kinks.nodes], self._graph.at(self._beside(x)).nodes[kinks.nodes]
+        size = np.nanmean(np.abs(here) + 0.1 / _NEAR * np.abs(beside - here)) or 1.0
+        tops, lengths = np.split(here + _ABOVE * size, [kinks.maxima.size])
+        (owners, nodes, factors), scales = kinks.components, np.sqrt(lengths)
+        found = np.concatenate([tops, scales, factors * point.nodes[nodes] / scales[owners]])
+        lower = np.append(kinks.floors, np.full(found.size - tops.size, -np.inf))
+        return np.nan_to_num(found), Box(lower, np.full(found.size, np.inf))
+
+    @property
+    def limits(self) -> Box:
+        """Those of the epigraph's rows."""
+        of_pieces, equalities = self.kinks.pieces.nodes.size, self.kinks.components.nodes.size
+        lower = np.append(np.full(of_pieces, -np.inf), np.zeros(equalities))
+        return Box(lower, np.zeros(lower.size))
 
     def values(self, x: Array) -> Array:
         """Return the function's own values, from its graph."""
@@ -91,8 +99,8 @@ class _Lifted(NamedTuple):
 
 
 def _are_alike(first: Kinks, second: Kinks) -> bool:
-    same_floors = np.array_equal(first.floors, second.floors)
-    return same_floors and np.array_equal(first.owners, second.owners)
+    layouts = ((k.floors, k.pieces.owners, k.components.owners) for k in (first, second))
+    return all(map(np.array_equal, *layouts))
 
 
 class LiftedPiece(Piece):

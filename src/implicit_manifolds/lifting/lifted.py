@@ -112,6 +112,7 @@ class Lifting:
     ) -> None:
         self.original, self.of_cost, self.of_rows = original, of_cost, of_rows or {}
         self._n, self._rows, self._epigraphs = x.size, list[_Rows](), list[_Rows]()
+        self._of_factors: list[tuple[ConeRows, Indices]] = []
         self._starts, self._boxes = [x], [original.constraints.bounds]
         self._cost = _CostPiece(original, counts or Counts(), cost) if original.objective else None
         for number, leaf in enumerate(original.constraints.leaves):
@@ -171,6 +172,7 @@ class Lifting:
             cone, name = ConeRows(leaf.matrices, x.size), leaf.matrices.name
             free, zeros = np.full(cone.added, np.inf), np.zeros(cone.rows)
             columns = self._add_variables(columns, cone.start(x), Box(-free, free))
+            self._of_factors.append((cone, columns[x.size :]))
             self._rows.append(_Rows(cone, columns, Box(zeros, zeros), lambda _: name))
             return
         piece: Piece = Unchanged(leaf.function, has_limits=constraints.bounds.has_curves)
@@ -186,8 +188,7 @@ class Lifting:
     ) -> tuple[Piece, Indices]:
         columns = self._add_variables(columns, *kinked.start(x))
         rows, name = LiftedPiece(kinked, x, is_epigraph=True), f"a kink of {kinked.function.name}"
-        limits = Box(np.full(rows.rows, -np.inf), np.zeros(rows.rows))
-        self._epigraphs.append(_Rows(rows, columns, limits, lambda _: name))
+        self._epigraphs.append(_Rows(rows, columns, kinked.limits, lambda _: name))
         return LiftedPiece(kinked, x, is_epigraph=False), columns
 
     def _add_variables(self, columns: Indices, start: Array, bounds: Box) -> Indices:
@@ -212,6 +213,7 @@ class Lifting:
             listed.append(Constraint(definition, (limits.lower, limits.upper)))
         objective = None
         if cost is not None and original.objective is not None:
+            cost.is_linear = False  # a cost's gradient is a function
             embedding = Embedding(cost, cost_columns, z.size, is_dense=is_dense)
             definition = embedding.definition(original.objective.definition.name, (), z)
             objective = Objective(definition, "differences", counts_calls=False, has_ridges=True)
@@ -219,11 +221,14 @@ class Lifting:
             Constraints(listed, setting, _LiftedForm(own.form, z.size), z),
             original.options,
             FactorizationChoice(original.options.dense_limit),
-            Hooks(sizes=original.hooks.sizes and self._sizes),
+            Hooks(sizes=self._sizes if original.hooks.sizes or self._of_factors else None),
             replace(original.base, size=z.size, bears_rows=original.base.is_curved),
             objective,
             original.deadline,
         )
 
     def _sizes(self, z: Array) -> Array:
-        return np.append(self.original.sizes(z[: self._n]), np.maximum(np.abs(z[self._n :]), 1.0))
+        sizes = np.append(self.original.sizes(z[: self._n]), np.maximum(np.abs(z[self._n :]), 1.0))
+        for cone, columns in self._of_factors:
+            sizes[columns] = cone.sizes(z[columns])
+        return sizes

@@ -97,6 +97,7 @@ class Embedding:
             lambda vector: found.times(vector[self._columns]),
             lambda weights: self._padded(found.transpose_times(weights)),
             lambda: self._widened(found.matrix),
+            lambda speed: found.whitenings(speed[self._columns]),
         )
 
     def _hessian(self, z: Array, weights: Array) -> Hessian:

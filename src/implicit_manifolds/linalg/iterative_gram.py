@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg.blas import daxpy
 
-from implicit_manifolds.common.arrays import Array, inverse_lengths, norm, unit_vector
+from implicit_manifolds.common.arrays import Array, LinearMap, inverse_lengths, norm, unit_vector
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
 from implicit_manifolds.linalg.jacobian import Jacobian, random_probes
@@ -25,6 +25,19 @@ class Products(Protocol):
     def transpose_times(self, weights: Array, /) -> Array: ...
 
 
+class RowScaling:
+    """Multiplies by the diagonal `unit`, except on the rows that have a whitening of their own."""
+
+    def __init__(self, unit: Array, whitenings: list[tuple[slice, LinearMap]]) -> None:
+        self._unit, self._whitenings = unit, whitenings
+
+    def __mul__(self, vector: Array) -> Array:
+        scaled = self._unit * vector
+        for rows, whiten in self._whitenings:
+            scaled[rows] = whiten(vector[rows])
+        return scaled
+
+
 class GramSolution(NamedTuple):
     """A y with A Aᵀ y = rhs, and the `normal` Aᵀ y."""
 
@@ -35,7 +48,7 @@ class GramSolution(NamedTuple):
 
 def solve_gram(
     matrix: Products,
-    unit: Array,
+    unit: Array | RowScaling,
     rhs: Array,
     accuracy: float,
     size: float = 0.0,
@@ -78,9 +91,11 @@ class IterativeFactorization(Factorization):
         super().__init__(matrix)
         lengths = matrix.operator.row_lengths(matrix.speed[: matrix.variables])[0]
         self._unit = inverse_lengths(lengths**2 + matrix.shift)
+        whitenings = matrix.operator.whitenings(matrix.speed[: matrix.variables])
+        self._scaling = RowScaling(self._unit, whitenings) if whitenings else self._unit
 
     def solve(self, rhs: Array) -> Array:
-        return solve_gram(self.matrix, self._unit, rhs, EXACT).coefficients
+        return solve_gram(self.matrix, self._scaling, rhs, EXACT).coefficients
 
     def min_norm(self, rhs: Array) -> Array:
         return self._min_norm(rhs, EXACT)
@@ -103,7 +118,7 @@ class IterativeFactorization(Factorization):
         """Say whether the matrix is conditioned well enough, by a trial."""
         rhs = self.matrix.times(random_probes(self.matrix.speed.size)[0])
         return solve_gram(
-            self.matrix, self._unit, rhs, EXACT**0.5, 0.0, max_iterations
+            self.matrix, self._scaling, rhs, EXACT**0.5, 0.0, max_iterations
         ).has_converged
 
     @cached_property
@@ -136,12 +151,12 @@ class IterativeFactorization(Factorization):
         return weights * float(found.coefficients.dot(rhs) / (weights * rhs).dot(rhs))
 
     def _min_norm(self, rhs: Array, accuracy: float) -> Array:
-        normal = solve_gram(self.matrix, self._unit, rhs, accuracy).normal
+        normal = solve_gram(self.matrix, self._scaling, rhs, accuracy).normal
         return normal if isinstance(normal, np.ndarray) else np.zeros(self.matrix.speed.size)
 
     def _normal_part(self, vector: Array, accuracy: float) -> GramSolution:
         return solve_gram(
-            self.matrix, self._unit, self.matrix.times(vector), accuracy, norm(vector)
+            self.matrix, self._scaling, self.matrix.times(vector), accuracy, norm(vector)
         )
 
 

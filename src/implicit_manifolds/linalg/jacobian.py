@@ -61,6 +61,13 @@ class Jacobian(ABC):
     def scaled_rows(self, factors: Array) -> "Jacobian":
         """Return diag(factors) J."""
 
+    def whitenings(self, speed: Array) -> list[tuple[slice, LinearMap]]:
+        """Return rows, each with a symmetric W for which W J diag(speed)² Jᵀ W is near I.
+
+        Most Jacobians know none, and their rows are only scaled.
+        """
+        return []
+
     def some_rows(self, is_kept: Mask) -> "Jacobian":
         """Return the rows that a mask picks."""
         if not self.is_matrix_free:
@@ -146,8 +153,14 @@ class MatrixFreeJacobian(Jacobian):
     is_matrix_free = True
 
     def __init__(
-        self, shape: tuple[int, int], push: LinearMap, pull: LinearMap, form: Callable[[], Matrix]
+        self,
+        shape: tuple[int, int],
+        push: LinearMap,
+        pull: LinearMap,
+        form: Callable[[], Matrix],
+        whiten: Callable[[Array], list[tuple[slice, LinearMap]]] = lambda _: [],
     ) -> None:
+        self._whiten = whiten
         self.shape, self._push, self._pull, self._form = shape, push, pull, form
 
     def times(self, vector: Array) -> Array:
@@ -155,6 +168,9 @@ class MatrixFreeJacobian(Jacobian):
 
     def transpose_times(self, weights: Array) -> Array:
         return self._pull(weights)
+
+    def whitenings(self, speed: Array) -> list[tuple[slice, LinearMap]]:
+        return self._whiten(speed)
 
     def row_lengths(self, *column_scales: Array) -> list[Array]:
         """Estimate them from products with random vectors."""
@@ -175,6 +191,7 @@ class MatrixFreeJacobian(Jacobian):
             lambda vector: factors * self._push(vector),
             lambda weights: self._pull(factors * weights),
             lambda: as_jacobian(self.matrix).scaled_rows(factors).matrix,
+            self._whiten if (factors == 1).all() else lambda _: [],
         )
 
     @cached_property
@@ -251,6 +268,13 @@ class BlockJacobian(Jacobian):
         for matrix, rows, columns in zip(matrices, self.rows, self.columns, strict=True):
             whole[rows, columns] = dense(matrix)
         return whole
+
+    def whitenings(self, speed: Array) -> list[tuple[slice, LinearMap]]:
+        return [
+            (slice(rows.start + own.start, rows.start + own.stop), whiten)
+            for block, rows, columns in zip(self.blocks, self.rows, self.columns, strict=True)
+            for own, whiten in block.whitenings(speed[columns])
+        ]
 
     def _over_columns(self, parts: list[Array]) -> Array:
         return np.concatenate(parts) if self.is_diagonal else sum(parts[1:], parts[0])

@@ -7,7 +7,9 @@ which never acts costs nothing.
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, max_norm
+from implicit_manifolds.derivatives.definition import Ray
 from implicit_manifolds.errors import TimeLimitError
+from implicit_manifolds.geometry.probes import Probes
 from implicit_manifolds.lifting.kinks import KinkedFunction
 from implicit_manifolds.lifting.lifted import Lifting, kinked_cost, kinked_rows
 from implicit_manifolds.problem import tolerances
@@ -145,6 +147,13 @@ class Stages:
         """Compare the user's functions with plain calls, which a lifted run does not do itself."""
         x, constraints = model.point[: self._n], self._problem.constraints
         scale, is_right = model.optimality.gradient_size, True
+        probes = Probes(model.iterate)
+
+        def ray(seed: int) -> Ray:
+            lifted = probes.ray(seed)
+            return lambda length: None if (z := lifted(length)) is None else z[: self._n]
+
+        self._cost.given_rays = x, ray
         leaves = [(leaf.function, x[leaf.columns], leaf.matrices) for leaf in constraints.leaves]
         for function, own, matrices in [(self._cost.function, x, None), *leaves]:
             is_right &= (function if matrices is None else matrices.entries).agrees_near(own, scale)

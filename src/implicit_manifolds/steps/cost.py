@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from implicit_manifolds.common.arrays import (
     max_norm,
     unit_vector,
 )
+from implicit_manifolds.derivatives.definition import Ray
 from implicit_manifolds.derivatives.difference_gradient import SMALL_START, DifferenceGradient
 from implicit_manifolds.derivatives.function import DIFFERENCES, Function
 from implicit_manifolds.errors import InputError
@@ -66,12 +68,14 @@ class Cost:
         constraints, objective = start.constraints, start.problem.objective
         assert objective is not None
         self.objective, self._counts, self._probes = objective, counts, Probes(start)
+        #: A point, and the rays from it that a lifted problem gives. Its rows are the smoother.
+        self.given_rays: tuple[Array, Callable[[int], Ray]] | None = None
         tolerance, is_guarded = start.problem.tolerance, objective.gradient_calls_cost
         setting = dataclasses.replace(
             constraints.setting,
             backend=objective.backend,
             prefers_autograd=not objective.may_economise,
-            feasible_ray=lambda point, seed: self._around(point).ray(seed),
+            feasible_ray=self._ray,
             local_constraints=lambda point: self._around(point).local_constraints,
             admits=lambda y: not is_guarded or constraints.violation(y) <= tolerance,
             on_call=counts.add_cost if objective.counts_calls else lambda: None,
@@ -250,6 +254,12 @@ class Cost:
         was_settled = self.trend is not None and self.trend.is_settled
         self.trend = dataclasses.replace(trend, is_settled=trend.is_settled or was_settled)
         return trend
+
+    def _ray(self, x: Array, seed: int) -> Ray:
+        is_given = self.given_rays is not None and x is self.given_rays[0]
+        return (
+            self.given_rays[1](seed) if self.given_rays and is_given else self._around(x).ray(seed)
+        )
 
     def _around(self, x: Array) -> Probes:
         if x is not self._probes.here.x:
