@@ -288,6 +288,10 @@ class Function:
         return is_automatic and self._source is not None and self._source.may_have_cusps
 
     @property
+    def has_eigenvalues(self) -> bool:
+        return isinstance(self._source, Recorded) and self._source.has_eigenvalues
+
+    @property
     def smooth_graph(self) -> Graph | None:
         """Its recording, if that has no branch or kink, and a call has no effects."""
         source = None if self.has_given_derivatives or self.is_linear else self._automatic

@@ -74,6 +74,10 @@ class Recorded(Source):
     def has_kinks(self) -> bool:
         return not all(group.operation.is_smooth for group in self._graph.schedule.groups)
 
+    @property
+    def has_eigenvalues(self) -> bool:
+        return self._graph.has_eigenvalues
+
     def is_on_cusp(self, x: Array) -> bool:
         point = self._evaluated(x)
         return point.is_on_cusp or point.has_tie

@@ -87,8 +87,11 @@ class Graph:
     @cached_property
     def may_have_kinks(self) -> bool:
         """Whether it has an abs, a maximum, a root or eigenvalues, which may not be smooth."""
-        schedule = self.schedule
-        return has_kinked_operation(schedule) or any(c.block is Eigh for c in schedule.blocks)
+        return has_kinked_operation(self.schedule) or self.has_eigenvalues
+
+    @property
+    def has_eigenvalues(self) -> bool:
+        return any(call.block is Eigh for call in self.schedule.blocks)
 
     @cached_property
     def has_quick_jacobian(self) -> bool:

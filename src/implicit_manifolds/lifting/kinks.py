@@ -17,8 +17,8 @@ from implicit_manifolds.linalg.jacobian import Jacobian
 
 # A kink is near if a move by this share of the variables' sizes could reach it.
 _NEAR = 1e-3
-# A new variable starts this share of the kinks' mean size above its kink.
-_ABOVE = 0.01
+# A kink's size is its value, and its change over this share of the variables' sizes.
+_MOVE = 0.1
 
 
 class KinkedFunction:
@@ -51,12 +51,12 @@ class KinkedFunction:
                 return True
         return bool(np.where(self._was_top, gaps > 0, gaps <= self._reach).any())
 
-    def start(self, x: Array) -> tuple[Array, Box]:
-        """Return values of the new variables a little above the kinks, and their bounds."""
+    def start(self, x: Array, above: float) -> tuple[Array, Box]:
+        """Return the new variables, this share of the kinks' mean size `above` them, and bounds."""
         kinks, point = self.kinks, self._graph.at(x)
         here, beside = point.nodes[kinks.nodes], self._graph.at(self._beside(x)).nodes[kinks.nodes]
-        size = np.nanmean(np.abs(here) + 0.1 / _NEAR * np.abs(beside - here)) or 1.0
-        tops, lengths = np.split(here + _ABOVE * size, [kinks.maxima.size])
+        size = np.nanmean(np.abs(here) + _MOVE / _NEAR * np.abs(beside - here)) or 1.0
+        tops, lengths = np.split(here + above * size, [kinks.maxima.size])
         (owners, nodes, factors), scales = kinks.components, np.sqrt(lengths)
         found = np.concatenate([tops, scales, factors * point.nodes[nodes] / scales[owners]])
         lower = np.append(kinks.floors, np.full(found.size - tops.size, -np.inf))

@@ -22,6 +22,10 @@ from implicit_manifolds.problem.problem import Hooks, Objective, Problem
 from implicit_manifolds.steps.cost import Cost, Counts
 from implicit_manifolds.variables.form import Form
 
+# Barrier steps like a start well above the kinks. A curved set has many local minima, and there a
+# start close above them keeps to the user's.
+_CENTRED, _CLOSE = 0.1, 0.01
+
 
 def kinked_rows(problem: Problem, x: Array) -> dict[int, KinkedFunction]:
     """Return the functions of rows that have rising kinks, by the number of their leaf."""
@@ -186,7 +190,11 @@ class Lifting:
     def _add_kinks(
         self, kinked: KinkedFunction, columns: Indices, x: Array
     ) -> tuple[Piece, Indices]:
-        columns = self._add_variables(columns, *kinked.start(x))
+        original = self.original
+        is_curved = original.base.is_curved or original.constraints.curved_functions(
+            self._starts[0]
+        )
+        columns = self._add_variables(columns, *kinked.start(x, _CLOSE if is_curved else _CENTRED))
         rows, name = LiftedPiece(kinked, x, is_epigraph=True), f"a kink of {kinked.function.name}"
         self._epigraphs.append(_Rows(rows, columns, kinked.limits, lambda _: name))
         return LiftedPiece(kinked, x, is_epigraph=False), columns

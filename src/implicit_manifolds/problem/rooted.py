@@ -8,7 +8,7 @@ from implicit_manifolds.common.arrays import Array, Mask
 from implicit_manifolds.common.intervals import Box, join_boxes
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import Jacobian, as_jacobian
-from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.constraints import Constraints, Leaf
 
 
 class RootedConstraints(Constraints):
@@ -36,6 +36,10 @@ class RootedConstraints(Constraints):
     @property
     def factors(self) -> list[Constraints]:
         return self._plain.factors
+
+    @property
+    def leaves(self) -> list[Leaf]:  # type: ignore[override]
+        return self._plain.leaves
 
     def values(self, x: Array) -> Array:
         values = self._plain.values(x)

@@ -7,6 +7,7 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Mask
 from implicit_manifolds.problem import tolerances
+from implicit_manifolds.problem.constraints import Constraints
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.multipliers import bound_multipliers
 from implicit_manifolds.problem.problem import Problem
@@ -20,6 +21,7 @@ from implicit_manifolds.solver.status import (
     NOISY_ROWS,
     SHORT_STEP,
     STALL_ADVICE,
+    USE_PSD,
     StartError,
     Status,
 )
@@ -96,6 +98,9 @@ def conclude(problem: Problem, loop: Loop, status: Status) -> Ending:
         if (trial := choice.context.cost.lowest_trial)[1] < cost - best.noise:
             is_urgent = status in (Status.INTERRUPTED, Status.MAX_TIME)
             model, (x, cost) = None if is_urgent else choice.following(state.model, *trial), trial
+    is_stuck = status in (Status.STALLED, Status.MAX_ITERATIONS, Status.MAX_TIME)
+    if is_stuck and _limits_eigenvalues(problem.constraints):
+        message = f"{message} {USE_PSD}"
     warm = choice.warm_state(state.model.iterate)
     ending = Ending(
         problem,
@@ -116,6 +121,13 @@ def conclude(problem: Problem, loop: Loop, status: Status) -> Ending:
         warm.answer = answer if status is Status.CONVERGED else None
         ending.evidence = _evidence(model, answer.active)
     return ending
+
+
+def _limits_eigenvalues(constraints: Constraints) -> bool:
+    return any(
+        leaf.function.has_eigenvalues and constraints.limits[leaf.rows].has_curves
+        for leaf in constraints.leaves
+    )
 
 
 def _evidence(model: StepModel, active: Mask) -> Evidence:

@@ -4,6 +4,8 @@ Cones are lifted from the start. Kinks are lifted when the run meets one, so tha
 which never acts costs nothing.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, max_norm
@@ -33,6 +35,8 @@ class Stages:
         self._lifting: Lifting | None = None
         #: The kinks of the cost and of the rows, once they have been looked for.
         self._kinks: tuple[KinkedFunction | None, dict[int, KinkedFunction]] | None = None
+        #: The best point before the kinks were lifted, and its cost.
+        self._lowest: tuple[Array, float] = np.zeros(0), np.inf
         self._watched: StepModel | None = None
         self._may_lift_kinks, self._restarts = True, 0
 
@@ -89,7 +93,8 @@ class Stages:
         x = model.point if lifting is None else model.point[: self._n]
         if status is None:
             assert self._kinks is not None
-            self._may_lift_kinks = False
+            self._may_lift_kinks, lowest = False, self._loop.state.lowest
+            self._lowest = lowest.point[: self._n], lowest.cost
             return self._lifted(x, *self._kinks)
         if lifting is None:  # at most once for each function
             return (None, Start(x, start.is_given)) if _was_misled(model) else None
@@ -176,7 +181,12 @@ class Stages:
         return False
 
     def _lowered(self, ending: Ending) -> Ending:
-        return ending if self._lifting is None else lowered(ending, self._lifting)
+        ending = ending if self._lifting is None else lowered(ending, self._lifting)
+        x, cost = self._lowest
+        if ending.status is Status.CONVERGED or not cost < ending.cost:
+            return ending
+        violation = self._problem.constraints.violation(x)
+        return replace(ending, x=x, cost=cost, violation=violation, evidence=None)
 
 
 def _was_misled(model: StepModel) -> bool:

@@ -56,6 +56,10 @@ _NOT_FINITE_ON_THE_SET = (
 TOO_LATE = "Stopped at the time limit before a feasible point was found."
 TOO_LONG = "Stopped at the iteration limit before a feasible point was found. Raise the limit."
 SHORT_STEP = "The step of the differences is too short for the noise: leave it unset."
+USE_PSD = (
+    "An inequality uses eigenvalues, which are not smooth where they are equal. To keep a matrix "
+    "semidefinite, pass it as psd, or in a constraint of the type 'psd'."
+)
 STALL_ADVICE = " Test the derivatives that you gave with check_derivatives."
 
 _MESSAGES = {
