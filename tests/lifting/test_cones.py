@@ -159,7 +159,7 @@ def test_a_result_that_is_not_square_is_refused(function):
 def test_it_is_a_pymanopt_manifold():
     cone, C = (
         pickle.loads(pickle.dumps(ImplicitManifold((3, 3), c=asymmetry, psd=identity))),
-        hermitian(3),
+        np.diag([2.0, 1.0, -1.0]) + 0.2,
     )
     assert cone.dim == 6
     assert cone.violation(-np.eye(3)) == pytest.approx(1)

@@ -38,7 +38,7 @@ class RootedConstraints(Constraints):
         return self._plain.factors
 
     @property
-    def leaves(self) -> list[Leaf]:  # type: ignore[override]
+    def leaves(self) -> list[Leaf]:
         return self._plain.leaves
 
     def values(self, x: Array) -> Array:
