@@ -25,11 +25,13 @@ LAYERS = [
     "sensitivities",
     "lifting",
     "solver",
+    "riemannian",
     "manifold",
     "checks",
     "api",
     "ampl",
     "casadi",
+    "geoopt",
     "extend",
     "__init__",
 ]

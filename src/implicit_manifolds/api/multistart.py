@@ -15,6 +15,7 @@ import numpy as np
 from pymanopt import Problem
 from pymanopt.manifolds import Product
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
+from tqdm.auto import tqdm
 
 from implicit_manifolds.api.foreign_runs import run_foreign
 from implicit_manifolds.api.lfpsqp import LFPSQP
@@ -28,8 +29,15 @@ from implicit_manifolds.common.sampling import seeded_globally
 from implicit_manifolds.common.threads import limit_blas_threads
 from implicit_manifolds.common.validation import at_least, finite_array, one_of
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.manifold.definition import form_of, random_start
+from implicit_manifolds.manifold.definition import (
+    atlas_of,
+    form_of,
+    is_curved,
+    overrides,
+    random_start,
+)
 from implicit_manifolds.manifold.implicit import ImplicitManifold
+from implicit_manifolds.riemannian.sampling import spread
 from implicit_manifolds.solver.status import Status
 from implicit_manifolds.variables.nested import coordinates
 
@@ -89,7 +97,7 @@ def multistart(
         distinct: Tell minima apart by "point", or by "cost" to merge copies under a symmetry.
         tolerance: The relative difference below which two minima are the same.
     """
-    joblib, tqdm = import_extra("joblib", "parallel"), import_extra("tqdm.auto", "parallel").tqdm
+    joblib = import_extra("joblib", "parallel")
     one_of(distinct, "distinct", ("point", "cost"))
     at_least(tolerance, "tolerance", 0)
     if isinstance(problem, Mapping):
@@ -97,7 +105,7 @@ def multistart(
     else:
         require_problem(problem)
         draw = functools.partial(_draw, problem.manifold)
-    points = _starts(draw, starts, seed)
+    points = _spread(problem, starts, seed) or _starts(draw, starts, seed)
     # Each start unpickles its own copy, so none sees what another has cached.
     task = import_extra("cloudpickle", "parallel").dumps(
         (problem, optimizer or LFPSQP(verbosity=0))
@@ -113,6 +121,21 @@ def multistart(
         for outcome in tqdm(running, total=len(points), disable=not progress, unit="start"):
             outcomes.append(outcome)
     return _collect(outcomes, distinct, tolerance)
+
+
+def _spread(problem: Any, starts: Any, seed: int) -> list[Any]:
+    """Return feasible starts that lie far apart, if the set makes those cheap to find."""
+    manifold = getattr(problem, "manifold", None)
+    if not (isinstance(manifold, ImplicitManifold) and isinstance(starts, int) and starts > 1):
+        return []
+    if is_curved(manifold) or overrides(manifold, "random_point"):
+        return []
+    with np.errstate(all="ignore"), contextlib.suppress(Exception):  # each start meets it again
+        equalities = atlas_of(manifold).geometry.equalities
+        if equalities.rows.is_small and equalities.rows.is_vectorised:
+            found = spread(equalities, starts, np.random.default_rng(seed))
+            return [] if found is None else [form_of(manifold).shaped(x) for x in found]
+    return []
 
 
 def _starts(

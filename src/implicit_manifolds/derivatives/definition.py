@@ -42,6 +42,8 @@ class Definition:
     batch: Callable[[list[Array]], Iterable[Any]] | None = None
     #: Whether it must not be stacked with other small functions.
     stands_alone: bool = False
+    #: Whether it takes the flat variables as one array, whatever form the user's points have.
+    is_flat: bool = False
     #: The graph that it evaluates, if a modelling language gave one.
     graph: Graph | None = None
 

@@ -45,7 +45,6 @@ from implicit_manifolds.linalg.hessian import Hessian, as_hessian
 from implicit_manifolds.linalg.iterative_gram import may_be_matrix_free
 from implicit_manifolds.linalg.jacobian import Jacobian, MatrixFreeJacobian, as_jacobian
 from implicit_manifolds.linalg.patterns import PatternTracker
-from implicit_manifolds.recording.recorder import record
 
 DIFFERENCES = "finite differences"
 # For differences of a Jacobian that is itself by rough differences.
@@ -146,13 +145,6 @@ class Function:
                 self._replace_source(x, error)
             is_right, self._recorded = False, None
         return is_right and not self.has_misled(x)
-
-    def stacked_graph(self, x: Array, count: int) -> Graph | None:
-        """For a smooth graph: that of its values at `count` points, one after another."""
-        function, shape = self.definition.function, self.point_shape
-        points = np.tile(x.reshape(shape), (count, *[1] * len(shape)))
-        recording = record([lambda each: [function(point) for point in each]], points)
-        return None if recording.faults else recording.graph
 
     def remember(self, x: Array, values: Array) -> None:
         self._last = (x, values)
@@ -292,10 +284,16 @@ class Function:
         return isinstance(self._source, Recorded) and self._source.has_eigenvalues
 
     @property
-    def smooth_graph(self) -> Graph | None:
-        """Its recording, if that has no branch or kink, and a call has no effects."""
+    def whole_graph(self) -> Graph | None:
+        """Its recording, if that holds at every point, and a call has no effects."""
         source = None if self.has_given_derivatives or self.is_linear else self._automatic
-        return source.smooth_graph if isinstance(source, Recorded) else None
+        return source.whole_graph if isinstance(source, Recorded) else None
+
+    @property
+    def smooth_graph(self) -> Graph | None:
+        """The same, if it has no kink either."""
+        graph = self.whole_graph
+        return graph if graph is not None and graph.is_smooth else None
 
     @property
     def difference_gradient(self) -> DifferenceGradient | None:

@@ -66,9 +66,9 @@ class Recorded(Source):
             self._check(self._graph.at(generic))
 
     @property
-    def smooth_graph(self) -> Graph | None:
-        is_plain = self._graph.is_smooth and not (self._is_local or self.has_effects)
-        return self._graph if is_plain else None
+    def whole_graph(self) -> Graph | None:
+        has_branches = self._is_local or self._graph.schedule.guards.size
+        return None if has_branches or self.has_effects else self._graph
 
     @property
     def has_kinks(self) -> bool:
@@ -110,16 +110,18 @@ class Recorded(Source):
             self._subject.require_dense_fits()
         return matrix
 
-    def hessian(self, x: Array, weights: Array) -> Hessian:
+    def hessian(self, x: Array, weights: Array) -> Hessian | None:
         with np.errstate(all="ignore"):
             point = self._at(x)
+            if not self.has_hessian:
+                return None
             hessian, is_singular = self._graph.hessian(point, weights)
             if is_singular and (beside := self._setting.ray(x)(_BESIDE)) is not None:
                 return self._graph.hessian(self._graph.at(beside), weights)[0]
         return hessian
 
     def is_affine_at(self, x: Array) -> bool:
-        return self._graph.is_affine and self._graph.is_smooth
+        return self._graph.is_affine and self._graph.is_smooth and not self._is_local
 
     def verify(
         self, x: Array, weights: Array, claimed: Array, scale: float, residual: Array | None
@@ -273,6 +275,7 @@ class Recorded(Source):
         """Whether it agrees with the function at x."""
         self._graph, self._origin, self._is_local = recording.graph, x, recording.is_local
         self.may_have_cusps = recording.graph.may_have_kinks
+        self.has_hessian = recording.has_hessian
         self._call_work = recording.call_work
         self._has_text, self._may_hide_slopes = recording.has_text, recording.may_hide_slopes
         self._tolerance = np.zeros(())

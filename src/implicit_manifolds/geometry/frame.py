@@ -76,20 +76,29 @@ class TangentLayout:
         self._form, self._variables = constraints.form, constraints.variables
         self._slacks = constraints.variables + np.flatnonzero(~constraints.limits.fixed)
         self._fixed = np.flatnonzero(constraints.bounds.fixed)
-        self._full_size = constraints.variables + constraints.rows
+        self.full_size = constraints.variables + constraints.rows
         self.size = self._variables + self._slacks.size
 
     def expand(self, vector: Any, name: str = "tangent_vector") -> Array:
-        full, flat = np.zeros(self._full_size), self._form.tangent_numbers(vector, name, self.size)
-        full[: self._variables] = flat[: self._variables]
-        full[self._slacks] = flat[self._variables :]
-        full[self._fixed] = 0.0
+        return self.expanded(self.numbers(vector, name))
+
+    def numbers(self, vector: Any, name: str) -> Array:
+        return self._form.tangent_numbers(vector, name, self.size)
+
+    def expanded(self, numbers: Array) -> Array:
+        """Add the equalities' entries to the numbers of vectors, along a last axis."""
+        full = np.zeros((*numbers.shape[:-1], self.full_size))
+        full[..., : self._variables] = numbers[..., : self._variables]
+        full[..., self._slacks] = numbers[..., self._variables :]
+        full[..., self._fixed] = 0.0
         return full
 
     def compress(self, full: Array) -> Any:
-        if self._slacks.size:
-            return self._form.tangent(np.concatenate([full[: self._variables], full[self._slacks]]))
-        return self._form.tangent(full[: self._variables])
+        return self._form.tangent(self.compressed(full))
+
+    def compressed(self, full: Array) -> Array:
+        own = full[..., : self._variables]
+        return np.concatenate([own, full[..., self._slacks]], -1) if self._slacks.size else own
 
     def noise(self, rng: np.random.Generator) -> Any:
         """Return standard normal numbers, in the form of a tangent vector."""

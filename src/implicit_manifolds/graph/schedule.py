@@ -87,7 +87,7 @@ class Schedule:
         )
         self.blocks = sorted(moved, key=lambda call: call.outputs.start)
         self.products = np.flatnonzero(self.codes == PRODUCT)
-        self._keys = keys[order]
+        self._keys, self._place = keys[order], place
         self.steps = self._steps(self._keys)
 
     def reweighted(self, tape: Tape, singles: Array) -> "Schedule":
@@ -102,6 +102,10 @@ class Schedule:
     @property
     def stages(self) -> Indices:
         return np.asarray(self._keys // (_LAST + 1))
+
+    def depends_on(self, nodes: list[int]) -> bool:
+        """Say whether an output depends on any of these nodes of the tape."""
+        return bool(nodes) and bool(self.is_live[self._place[nodes]].any())
 
     @cached_property
     def is_live(self) -> Mask:

@@ -112,6 +112,8 @@ class Tape:
         self.rounding_place = ""
         self.is_too_large = self.is_late = False
         self.is_open = True
+        #: Nodes that stand for a function to first order only.
+        self.first_order: list[int] = []
         #: Whether a variable was written as text, from which its value may have come back.
         self.has_text = False
         #: The matrix products so far, and the entries that are needed of some of them.
@@ -212,7 +214,15 @@ class Tape:
 
     @property
     def _lists(self) -> tuple[Any, ...]:
-        return self.stages, self.singles, self.batches, self.blocks, self.guards, self.outcomes
+        return (
+            self.stages,
+            self.singles,
+            self.batches,
+            self.blocks,
+            self.guards,
+            self.outcomes,
+            self.first_order,
+        )
 
     def require_time(self) -> None:
         if self.is_late:

@@ -19,11 +19,10 @@ from implicit_manifolds.geometry.frame import (
     project_gradient,
     unit_frame,
 )
-from implicit_manifolds.manifold.collocation import ConstrainedCollocation, LevelSetCollocation
-from implicit_manifolds.manifold.geodesics import Geodesics, LevelSetEnd, connect
-from implicit_manifolds.manifold.level_set import SMALL, LevelSet, Normals
+from implicit_manifolds.manifold.level_set import LevelSet, Normals
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.problem import Problem
+from implicit_manifolds.riemannian.geometry import Geometry
 
 # Traces are verified once the gradient is this small, as an optimizer may be about to stop.
 _SMALL = 1e-5
@@ -42,7 +41,6 @@ class Atlas:
         self._capacity = 64 if constraints.variables * (constraints.rows + 1) < 10_000 else 3
         self._frames: OrderedDict[bytes, Frame] = OrderedDict()
         self._normals: OrderedDict[bytes, Normals | None] = OrderedDict()
-        self._logs: OrderedDict[bytes, tuple[Array, bool]] = OrderedDict()
         self._projected: ProjectedGradient | None = None
         self._trusted: Frame | None = None
         self._is_small = False
@@ -133,10 +131,6 @@ class Atlas:
         with np.errstate(all="ignore"):
             return here.constraints.verify(here.x, here.multipliers)
 
-    def log(self, start: Array, end: Array) -> tuple[Array, bool]:
-        """The velocity, and whether it is a geodesic's. It may lack the entries of the rows."""
-        return self._remembered(self._logs, start.tobytes() + end.tobytes(), self._log, start, end)
-
     def start_fault(self, x: Array, projected: ProjectedGradient) -> str | None:
         """Say why Pymanopt's optimizers cannot work from x, unless a retraction led there."""
         if self.last_retracted is not None and np.array_equal(x, self.last_retracted):
@@ -153,14 +147,10 @@ class Atlas:
         return None
 
     @cached_property
-    def geodesics(self) -> Geodesics:
-        return Geodesics(ConstrainedCollocation(self.problem.constraints))
-
-    @cached_property
-    def _level_set_collocation(self) -> LevelSetCollocation | None:
-        if (found := self.level_set) is None or found.function.size * self._witness.size > SMALL:
-            return None
-        return LevelSetCollocation(found, self._witness)
+    def geometry(self) -> Geometry:
+        with np.errstate(all="ignore"):
+            self.problem.constraints.verify(self._witness, np.ones(self.problem.constraints.rows))
+            return Geometry(self.problem, self._witness)
 
     def _remembered(
         self, known: OrderedDict[bytes, Found], key: bytes, make: Callable[..., Found], *points: Any
@@ -173,14 +163,6 @@ class Atlas:
             if len(known) > self._capacity:
                 known.popitem(last=False)
         return known[key]
-
-    def _log(self, start: Array, end: Array) -> tuple[Array, bool]:
-        if (collocation := self._level_set_collocation) is not None:
-            first, last = self.normals(start), self.normals(end)
-            if first is not None and last is not None:
-                ends = (LevelSetEnd(each, collocation.level_set) for each in (first, last))
-                return connect(collocation, *ends)
-        return self.geodesics.log(self.frame(start), self.frame(end))
 
     def _new_normals(self, x: Array) -> Normals | None:
         assert self.level_set is not None

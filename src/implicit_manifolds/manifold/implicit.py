@@ -11,11 +11,11 @@ from pymanopt.manifolds.manifold import Manifold
 from implicit_manifolds.common.arrays import Array, norm
 from implicit_manifolds.common.sampling import generator
 from implicit_manifolds.common.threads import limit_blas_threads
-from implicit_manifolds.errors import ImplicitManifoldError
 from implicit_manifolds.geometry.frame import ProjectedGradient, project_gradient
 from implicit_manifolds.lifting.lifted import find_feasible_point
 from implicit_manifolds.manifold.curved_atlas import CurvedAtlas
-from implicit_manifolds.manifold.definition import Seed, SetDefinition
+from implicit_manifolds.manifold.definition import Seed
+from implicit_manifolds.manifold.metric import MetricGeometry
 from implicit_manifolds.manifold.product import forward_embedding
 
 forward_embedding()
@@ -30,7 +30,7 @@ class _ListOfOne(int):
         return isinstance(other, _ListOfOne)
 
 
-class ImplicitManifold(SetDefinition, Manifold):
+class ImplicitManifold(MetricGeometry, Manifold):
     """The set of arrays x with c(x) = 0, d(x) within `d_bounds` and x within `bounds`.
 
     Points are plain arrays. With equalities alone, so are tangent vectors. Otherwise a tangent
@@ -157,34 +157,6 @@ class ImplicitManifold(SetDefinition, Manifold):
             return self._curved(x).transport(origin, x, tangent_vector_a)
         return self.projection(point_b, tangent_vector_a)
 
-    def exp(self, point: Any, tangent_vector: Any) -> Any:
-        self._require_flat_base("exp")
-        frame, atlas = self._frame(point), self._geometry()
-        with np.errstate(all="ignore"):
-            x = atlas.geodesics.exp(frame, atlas.layout.expand(tangent_vector))
-        if x is None:
-            raise ImplicitManifoldError(
-                "exp could not follow the geodesic: it meets a singular point or turns too often. "
-                "Shorten tangent_vector, or use retraction."
-            )
-        return self._shaped(x)
-
-    def log(self, point_a: Any, point_b: Any) -> Any:
-        """Return the geodesic's velocity. If none is found, warn and return the projected chord."""
-        self._require_flat_base("log")
-        start, end = self._flat(point_a, "point_a"), self._flat(point_b, "point_b")
-        velocity, is_geodesic = self._geometry(start).log(start, end)
-        if not is_geodesic:
-            message = "log found no geodesic between two distant points, and used their chord."
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return self._geometry().layout.compress(velocity.copy())
-
-    def dist(self, point_a: Any, point_b: Any) -> Any:
-        return self.norm(point_a, self.log(point_a, point_b))
-
-    def pair_mean(self, point_a: Any, point_b: Any) -> Any:
-        return self.exp(point_a, self.log(point_a, point_b) / 2)
-
     def random_tangent_vector(self, point: Any, rng: Seed = None) -> Any:
         noise = self._geometry(x := self._flat(point)).noise(x, generator(rng))
         vector = (self.to_tangent_space if self._is_curved else self.projection)(point, noise)
@@ -219,13 +191,6 @@ class ImplicitManifold(SetDefinition, Manifold):
 
     def _curved(self, x: Array) -> CurvedAtlas:
         return cast(CurvedAtlas, self._atlas or self._geometry(x))
-
-    def _require_flat_base(self, method: str) -> None:
-        if self._is_curved:
-            raise NotImplementedError(
-                f"{method} needs geodesics, which a built-in base does not give for a set on it. "
-                "Use retraction, or write the base by its equations, as an ImplicitManifold."
-            )
 
     def _warn_of_bad_start(self, point: Any, projected: ProjectedGradient) -> None:
         if (fault := self._geometry().start_fault(self._flat(point), projected)) is not None:

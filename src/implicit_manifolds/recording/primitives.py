@@ -128,6 +128,19 @@ def total(array: SymbolicArray, weights: Any = 1.0) -> Any:
     return _sums(tape_of(array), numbers, counts, array.nodes.astype(np.int32), whole)
 
 
+def to_first_order(values: Any, slopes: Any, operands: SymbolicArray) -> Any:
+    """Return nodes with these values, and these slopes in the operands along a last axis.
+
+    They hold at the point of the recording alone, and lack second derivatives.
+    """
+    tape = tape_of(operands)
+    tape.is_local = True
+    changes = as_array(operands - operands.numbers)
+    found = values + total(as_array(np.broadcast_to(changes, np.shape(slopes))), slopes)
+    tape.first_order += range(len(tape.stages) - np.size(values), len(tape.stages))
+    return found
+
+
 def running_total(array: SymbolicArray) -> Any:
     """Along the last axis."""
     tape, numbers = tape_of(array), np.cumsum(array.numbers, -1, float)

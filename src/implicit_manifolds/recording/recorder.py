@@ -45,6 +45,8 @@ class Recording:
     is_local: bool
     #: Whether a variable was written as text.
     has_text: bool
+    #: Whether its second derivatives are the function's.
+    has_hessian: bool
 
     @property
     def may_hide_slopes(self) -> bool:
@@ -86,6 +88,7 @@ def record(
         tape.ties,
         tape.is_local,
         tape.has_text,
+        not graph.schedule.depends_on(tape.first_order),
     )
 
 

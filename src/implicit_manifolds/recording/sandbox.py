@@ -307,6 +307,8 @@ class Sandbox:
         for name, each in vars(value).items():
             if name == lazy.UNREAD:
                 own[name] = lazy.Unread(each.attributes, lambda v, e=each: self(e.copier(v)))  # type: ignore[misc]
+            elif hasattr(kind, "_user_code") and type(each).__module__.startswith(OURS):
+                own[name] = each  # a subclass of a manifold shares its geometry, as any other does
             elif may_wait and lazy.is_heavy(each) and not hasattr(kind, name):
                 unread[name] = each
                 setattr(kind, name, lazy.LazyAttribute(name))

@@ -80,7 +80,10 @@ class Cost:
             admits=lambda y: not is_guarded or constraints.violation(y) <= tolerance,
             on_call=counts.add_cost if objective.counts_calls else lambda: None,
         )
-        self.function = Function(constraints.form.cost(objective.definition), setting, start.x)
+        given = objective.definition
+        self.function = Function(
+            given if given.is_flat else constraints.form.cost(given), setting, start.x
+        )
         if self.function.size != 1:
             raise InputError(
                 f"{self.function.name} must return one number, but its result has shape "

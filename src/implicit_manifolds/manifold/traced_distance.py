@@ -1,0 +1,71 @@
+"""Distances between points that autograd traces or a recording follows, with their exact slopes."""
+
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.extend import defvjp, primitive
+from autograd.tracer import getval, isbox
+
+from implicit_manifolds.common.arrays import TINY, Array
+from implicit_manifolds.recording.arrays import as_array, holds_symbolic
+from implicit_manifolds.recording.primitives import plain, to_first_order
+from implicit_manifolds.riemannian.equations import lengths
+from implicit_manifolds.riemannian.geometry import Geometry
+
+# Second derivatives are differences of the slopes, over this share of the points' size.
+_STEP = 1e-4
+
+
+def is_traced(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(is_traced, value))
+    return isbox(value) or holds_symbolic(value)
+
+
+def untraced(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [untraced(each) for each in value]
+    return plain(getval(value))
+
+
+def traced_distances(geometry: Geometry, starts: Any, ends: Any) -> Any:
+    """Return the distances between flat points along the last axis, of which some are traced."""
+    if holds_symbolic([starts, ends]):
+        pairs: Any = np.concatenate(np.broadcast_arrays(as_array(starts), as_array(ends)), axis=-1)
+        flat = plain(pairs).reshape(-1, pairs.shape[-1])
+        squares = to_first_order(
+            _squares(flat, geometry), _slopes(flat, geometry), pairs.reshape(flat.shape)
+        )
+        return np.sqrt(squares).reshape(pairs.shape[:-1])[()]
+    zeros: Any = np.zeros(np.broadcast_shapes(anp.shape(starts), anp.shape(ends)))
+    pairs = anp.concatenate([starts + zeros, ends + zeros], axis=-1)
+    squares = _squares(anp.reshape(pairs, (-1, 2 * zeros.shape[-1])), geometry)
+    return anp.reshape(anp.sqrt(squares + TINY), zeros.shape[:-1])
+
+
+@primitive
+def _squares(pairs: Array, geometry: Geometry) -> Array:
+    with np.errstate(all="ignore"):
+        return np.square(geometry.shortest(*np.hsplit(pairs, 2))[0])
+
+
+@primitive
+def _slopes(pairs: Array, geometry: Geometry) -> Array:
+    with np.errstate(all="ignore"):
+        _, first, last = geometry.shortest(*np.hsplit(pairs, 2))
+    return 2 * np.hstack([-first, last])
+
+
+@primitive
+def _bend(vectors: Array, pairs: Array, geometry: Geometry) -> Array:
+    steps = (_STEP * (lengths(pairs) + _STEP) / (lengths(vectors) + TINY**0.5))[:, None]
+    ahead, behind = np.vsplit(
+        _slopes(np.vstack([pairs + steps * vectors, pairs - steps * vectors]), geometry), 2
+    )
+    return np.asarray((ahead - behind) / (2 * steps))
+
+
+defvjp(_squares, lambda _, pairs, geometry: lambda g: g[:, None] * _slopes(pairs, geometry))
+defvjp(_slopes, lambda _, pairs, geometry: lambda g: _bend(g, getval(pairs), geometry))
+defvjp(_bend, lambda _, __, pairs, geometry: lambda g: _bend(g, pairs, geometry))

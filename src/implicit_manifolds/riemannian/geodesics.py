@@ -1,0 +1,145 @@
+"""Geodesics as initial and boundary value problems. Arrays have a row for each geodesic."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import EPSILON, TINY, Array, Mask
+from implicit_manifolds.riemannian.collocation import Rule, accelerations, gauss_rule, largest
+from implicit_manifolds.riemannian.equations import Equations, lengths
+
+_EXP_NODES, _EXP_TOLERANCE, _MAX_PIECES = 12, 1e-9, 500
+# A piece turns by at most this angle, as far as its start can tell.
+_LARGEST_TURN = 2.0
+# The curvature at a start is measured over this share of the geodesic, or of the point's size.
+_PROBE = 1e-3
+_LOG_TOLERANCE = 1e-8
+_LOG_NODES = np.array([6, 8, 10, 14, 28, 56])
+# Below this turning angle, a series gives the logarithm to the same tolerance.
+_SMALL_ANGLE = 2e-3
+
+
+class Ends(NamedTuple):
+    """The velocities at both ends of paths that take unit time. They are NaN where none is found."""
+
+    first: Array
+    last: Array
+    #: The largest curvature along each, times its length.
+    turn: Array
+
+
+def follow(
+    equations: Equations, position: Array, velocity: Array, carried: Array | None = None
+) -> tuple[Array, Array]:
+    """Return where geodesics end, and the `carried` vectors after parallel transport along them.
+
+    Both are NaN where a geodesic runs into a singular point or turns too often.
+    """
+    here = equations.at(position)
+    # A miss that is within the tolerance would still show as a jolt at the start.
+    position, velocity = position - here.shortest(here.residual), velocity.copy()
+    vectors = np.zeros((len(position), 0)) if carried is None else here.project(carried)
+    remaining, duration = np.ones(len(position)), np.ones(len(position))
+    for _ in range(_MAX_PIECES):
+        if not (live := np.flatnonzero((remaining > 0) & (duration > 1e-12))).size:
+            break
+        taken = np.minimum(duration[live], remaining[live])
+        taken, ends = _piece(equations, position[live], velocity[live], taken, vectors[live])
+        is_found = np.isfinite(ends[0][:, 0])
+        for whole, part in zip((position, velocity, vectors), ends, strict=True):
+            whole[live[is_found]] = part[is_found]
+        remaining[live] -= taken * is_found
+        duration[live] = taken * np.where(is_found, 1.5, 0.5)
+    position[remaining > 0] = vectors[remaining > 0] = np.nan
+    return position, vectors
+
+
+def _piece(
+    equations: Equations, start: Array, velocity: Array, duration: Array, carried: Array
+) -> tuple[Array, tuple[Array, Array, Array]]:
+    """Return the time that one piece takes, and its last position, velocity and carried vector."""
+    rule, speed = gauss_rule(_EXP_NODES), lengths(velocity)
+    bend = _acceleration(equations, start, velocity, duration)
+    rate = lengths(bend) / (speed + TINY)
+    duration = np.minimum(duration, _LARGEST_TURN / (rate + TINY))
+    t = (duration[:, None] * rule.times)[..., None]
+    line, angles = start[:, None] + t * velocity[:, None], t * rate[:, None, None] / np.pi
+    guess = start[:, None] + t * np.sinc(angles) * velocity[:, None]  # a circle, as on a sphere
+    guess += (t * np.sinc(angles / 2)) ** 2 / 2 * bend[:, None]
+    tolerance = _EXP_TOLERANCE * speed * duration + _noise(start)
+    found = accelerations(equations, line, rule.positions, guess, tolerance)
+    found[~(largest(rule.tail @ found) <= tolerance)] = np.nan
+    end = start + duration[:, None] * velocity + rule.end_position @ found
+    there = equations.at(end)
+    heading = there.project(velocity + rule.end_velocity @ found / duration[:, None])
+    heading *= (speed / (lengths(heading) + TINY))[:, None]
+    if carried.size:
+        normals = equations.at(line + rule.positions @ found)
+        rates = normals.coupled(rule.velocities, -normals.times(carried[:, None] + 0 * line))
+        carried = there.project(carried + rule.end_velocity @ rates)
+    return duration, (end - there.shortest(there.residual), heading, carried)
+
+
+def _acceleration(equations: Equations, start: Array, velocity: Array, duration: Array) -> Array:
+    """Estimate it from how far the tangent leaves the manifold, a little way ahead and behind."""
+    share = _PROBE * np.minimum(duration, (lengths(start) + _PROBE) / (lengths(velocity) + TINY))
+    move = share[:, None] * velocity
+    beside = equations.at(np.stack([start + move, start - move], axis=1))
+    found = -beside.shortest(beside.residual).sum(axis=1)
+    is_seen = lengths(found) > _noise(start)
+    return np.where(is_seen[:, None], found / share[:, None] ** 2, 0.0)
+
+
+def connect(
+    equations: Equations, start: Array, end: Array, admits: Callable[[Array], Mask] | None = None
+) -> Ends:
+    """Find the geodesic near each chord. With `admits`, all of it must pass that test of points."""
+    chord, noise = end - start, _noise(start)
+    three = equations.at(np.stack([start, end, start + chord / 2], axis=1))
+    tangents = three.project(np.stack([chord] * 3, axis=1))
+    normals, length = chord[:, None] - tangents, lengths(chord)
+    bend, sag = lengths(normals[:, :2]).sum(axis=1), lengths(three.shortest(three.residual)[:, 2])
+    is_near = (bend <= _SMALL_ANGLE * length) & (sag <= _SMALL_ANGLE * length + noise)
+    velocities, turn = tangents + normals[:, [1, 0, 2]] / 3, bend / (length + TINY)
+    wanted = 4 + 9 * (turn / 2) ** 0.7
+    level = np.where(
+        is_near & (admits is None), -1, np.searchsorted(_LOG_NODES, np.fmin(wanted, 14))
+    )
+    velocities[level >= 0] = np.nan
+    for number, count in enumerate(_LOG_NODES.tolist()):
+        if not (own := np.flatnonzero(level == number)).size:
+            continue
+        rule, tolerance = gauss_rule(count), _LOG_TOLERANCE * length[own] + noise[own]
+        line = start[own, None] + rule.times[:, None] * chord[own, None]
+        guess = _circular_arcs(start[own], chord[own], tangents[own, 0], rule)
+        found = accelerations(equations, line, rule.pinned_positions, guess, tolerance)
+        tails, first = largest(rule.tail @ found), chord[own] - rule.end_position @ found
+        level[own[tails > 10 * tolerance]] += 1
+        is_found = tails <= 10 * tolerance
+        if admits is not None:
+            t = np.linspace(0, 1, len(rule.samples))[:, None]
+            points = start[own, None] + t * first[:, None] + rule.samples @ found
+            is_found &= admits(points).all(axis=1)
+        both = np.stack([first, first + rule.end_velocity @ found, first], axis=1)
+        velocities[own[is_found]] = both[is_found]
+        turn[own] = lengths(found).max(axis=1) / (lengths(first) + TINY)
+    velocities = three.project(velocities)
+    return Ends(velocities[:, 0], velocities[:, 1], turn)
+
+
+def _circular_arcs(start: Array, chord: Array, tangent: Array, rule: Rule) -> Array:
+    """Return arcs over the chords that begin along the tangents, as a sphere's geodesics do."""
+    cosine = (lengths(tangent) / (lengths(chord) + TINY))[:, None]
+    is_bent = (cosine > _SMALL_ANGLE) & (cosine < 1 - EPSILON)
+    angle = np.arccos(np.where(is_bent, cosine, 0.5))
+    turns = angle * rule.times
+    radii = np.sin(turns) / np.sin(angle) ** 2
+    of_chord = np.where(is_bent, radii * np.sin(turns), rule.times)
+    of_tangent = np.where(is_bent, radii * np.sin(angle - turns) / np.cos(angle), 0.0)
+    bent = of_chord[..., None] * chord[:, None] + of_tangent[..., None] * tangent[:, None]
+    return np.asarray(start[:, None] + bent)
+
+
+def _noise(positions: Array) -> Array:
+    return 1e3 * EPSILON * largest(positions)
