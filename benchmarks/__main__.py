@@ -12,6 +12,7 @@ NAMES = (
     "paper",
     "matrices",
     "lifting",
+    "geometry",
     "robustness",
     "modes",
     "small",

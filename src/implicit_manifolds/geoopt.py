@@ -48,7 +48,7 @@ class _Normals:
         return torch.autograd.grad(*self._push, vector, retain_graph=True)[0]
 
     def shortest(self, rhs: Tensor, accuracy: float, size: Tensor | float = 0.0) -> Tensor:
-        """Return the shortest v with J v = rhs, to this share of rhs, or to that of J times `size`."""
+        """Return the shortest v with J v = rhs, to this share of rhs or of J times `size`."""
         tiny = torch.finfo(rhs.dtype).tiny
         if self._jacobian is not None and len(self._jacobian) == 1:
             (row,) = self._jacobian

@@ -146,3 +146,14 @@ def test_refusals_take_one_line_and_leave_no_solution(cause, tmp_path, capsys):
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line.partition(": line ")[2]
     assert not list(tmp_path.glob("*.sol*"))
+
+
+def test_kinks_are_lifted(solve):
+    m, targets = pyo.ConcreteModel(), np.linspace(-2, 2, 600)
+    m.x = pyo.Var(range(600), initialize=1.0)
+    m.goal = pyo.Objective(
+        expr=sum((m.x[i] - t) ** 2 / 2 + abs(m.x[i]) for i, t in enumerate(targets))
+    )
+    assert solve(m).termination_condition == TerminationCondition.optimal
+    truth = targets - np.clip(targets, -1, 1)
+    assert [v.value for v in m.x.values()] == pytest.approx(truth, abs=1e-5)

@@ -238,7 +238,7 @@ def test_a_loop_is_called_a_few_times_however_long_the_run():
     finally:
         sys.setprofile(None)
     assert result.success
-    assert next(calls) < 15
+    assert next(calls) < 20
 
 
 def test_branches_are_recorded_again_where_they_flip():

@@ -13,14 +13,19 @@ from implicit_manifolds.errors import InputError
 TARGET = np.array([2.0, 0.3, -1.5, -0.2, 0.1])
 
 
+def one_norm(x):
+    """Written like this, its kinks are not lifted."""
+    return np.sum(x * np.sign(x))
+
+
 @pytest.mark.parametrize("options", [{}, {"backend": "differences"}])
 @pytest.mark.parametrize(
     ("cost", "answer"),
     [
-        (lambda x: np.sum((x - TARGET) ** 2) + np.abs(x).sum(), [1.5, 0, -1, 0, 0]),
-        (lambda x: np.abs(x - TARGET).sum(), TARGET),
-        (lambda x: np.max(x) + np.sum(x**2), np.full(5, -0.1)),
-        (lambda x: np.linalg.norm(x - TARGET), TARGET),
+        (lambda x: np.sum((x - TARGET) ** 2) + one_norm(x), [1.5, 0, -1, 0, 0]),
+        (lambda x: one_norm(x - TARGET), TARGET),
+        (lambda x: np.sort(x)[-1] + np.sum(x**2), np.full(5, -0.1)),
+        (lambda x: np.sqrt((x - TARGET) @ (1 * x - TARGET)), TARGET),
     ],
 )
 def test_a_kink_at_the_solution_is_named(cost, answer, options):
@@ -34,14 +39,14 @@ def test_a_kink_at_the_solution_is_named(cost, answer, options):
 
 def test_a_kink_on_a_manifold_is_named():
     plane = ImplicitManifold(5, c=lambda x: np.sum(x) - 0.5)
-    result = solve(plane, lambda x: np.sum((x - TARGET) ** 2) + np.abs(x).sum(), np.ones(5))
+    result = solve(plane, lambda x: np.sum((x - TARGET) ** 2) + one_norm(x), np.ones(5))
     assert "kink" in result.message
     assert result.iterations <= 150
     assert_allclose(result.point, [1.5, 0, -1, 0, 0], atol=1e-3)
 
 
 def test_a_kink_in_a_constraint_is_named():
-    ball = {"type": "ineq", "fun": lambda x: 2.5 - np.abs(x).sum()}
+    ball = {"type": "ineq", "fun": lambda x: 2.5 - one_norm(x)}
     result = minimize(lambda x: np.sum((x - TARGET) ** 2), np.full(5, 0.1), constraints=ball)
     assert "constraints[0] has a kink" in result.message
     assert result.nit <= 100

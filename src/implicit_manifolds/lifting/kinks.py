@@ -30,6 +30,8 @@ class KinkedFunction:
         self.function, self._signs, self._bounds, self._graph = function, signs, bounds, graph
         self.kinks = kinks
         self._lifted: _Lifted | None = None
+        #: Whether a branch with other kinks has been met, where the lifted function is NaN.
+        self.has_other_kinks = False
         self._reach: Array | None = None
 
     @classmethod
@@ -74,13 +76,20 @@ class KinkedFunction:
         point = self._graph.at(x)
         return point.values if point.keeps_guards else self.function.value(x)
 
-    def lifted_at(self, x: Array) -> "_Lifted | None":
-        """Return the graphs on the branches that x takes. None if those have other kinks."""
+    def follows(self, x: Array) -> bool:
+        """Change to the branches that x takes. False if those have other kinks."""
         if self._graph.schedule.guards.size and not self._graph.at(x).keeps_guards:
             other = KinkedFunction.of(self.function, self._signs, self._bounds, x)
             if other is None or not _are_alike(other.kinks, self.kinks):
-                return None
+                self.has_other_kinks = True
+                return False
             self._graph, self.kinks, self._lifted = other._graph, other.kinks, None
+        return True
+
+    def lifted_at(self, x: Array) -> "_Lifted | None":
+        """Return the graphs on the branches that x takes, unless those have other kinks."""
+        if not self.follows(x):
+            return None
         if self._lifted is None:
             schedule = self._graph.schedule
             graphs = lifted_graph(schedule, self.kinks), epigraph_rows(schedule, self.kinks)

@@ -47,14 +47,14 @@ def traced_distances(geometry: Geometry, starts: Any, ends: Any) -> Any:
 @primitive
 def _squares(pairs: Array, geometry: Geometry) -> Array:
     with np.errstate(all="ignore"):
-        return np.square(geometry.shortest(*np.hsplit(pairs, 2))[0])
+        return np.asarray(geometry.shortest(*np.hsplit(pairs, 2))[0] ** 2)
 
 
 @primitive
 def _slopes(pairs: Array, geometry: Geometry) -> Array:
     with np.errstate(all="ignore"):
         _, first, last = geometry.shortest(*np.hsplit(pairs, 2))
-    return 2 * np.hstack([-first, last])
+    return np.asarray(2 * np.hstack([-first, last]))
 
 
 @primitive

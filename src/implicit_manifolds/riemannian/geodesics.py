@@ -21,7 +21,7 @@ _SMALL_ANGLE = 2e-3
 
 
 class Ends(NamedTuple):
-    """The velocities at both ends of paths that take unit time. They are NaN where none is found."""
+    """The velocities at both ends of paths that take unit time, or NaN where none is found."""
 
     first: Array
     last: Array

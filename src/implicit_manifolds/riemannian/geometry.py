@@ -53,7 +53,7 @@ class Geometry:
     def exp(
         self, points: Array, vectors: Array, carried: Array | None = None
     ) -> tuple[Array, Array]:
-        """Return the geodesics' ends, which are NaN where one fails, and the vectors carried there."""
+        """Return the geodesics' ends, NaN where one fails, and the vectors carried there."""
         positions = self._positions(points)
         width, size = (
             positions.shape[1],

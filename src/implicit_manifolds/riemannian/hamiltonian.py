@@ -1,7 +1,7 @@
 """Hamiltonian Monte Carlo on a set, for many chains at once.
 
-Steps are RATTLE's, with the check of reversibility of Lelièvre, Rousset and Stoltz. Past a bound or an
-inequality the momentum is reflected, which is reversible too, and keeps volume.
+Steps are RATTLE's, with the check of reversibility of Lelièvre, Rousset and Stoltz. Past a bound or
+an inequality the momentum is reflected, which is reversible too, and keeps volume.
 """
 
 import numpy as np

@@ -27,7 +27,8 @@ from implicit_manifolds.solver.solver import Solver
 from implicit_manifolds.solver.start import Start
 from implicit_manifolds.variables.form import Form
 
-# Each round has polygons of so many sides, which bulge by these shares of the chord, this many ways.
+# Each round has polygons of so many sides, which bulge by these shares of the chord, this many
+# ways.
 _ROUNDS = ((16, (0.5,), 6), (48, (0.25, 1.0, 3.0), 4))
 # The polygons of one round have at most about this many variables.
 _MOST_VARIABLES = 20_000
@@ -40,6 +41,9 @@ _RESOLVED = 1e-8
 _UNEVEN = 1.5
 # Up to this many variables in a point, the rows' Hessians are formed, by differences.
 _FEW = 30
+# Polygons need only be ranked. The test of curvature keeps a polynomial off a saddle of the length.
+_COARSE = Solver(verbosity=0, min_gradient_norm=1e-2, max_iterations=50, curvature_products=0)
+_FINE = Solver(verbosity=0, min_gradient_norm=1e-9, max_iterations=100)
 
 
 class Path(NamedTuple):
@@ -55,7 +59,7 @@ def search(equalities: Equalities, start: Array, end: Array) -> Path | None:
     for sides, bulges, ways in _ROUNDS:
         polygons = equalities.settled(_detours(equalities, start, end, sides, bulges, ways))
         polygons = polygons[np.isfinite(polygons).all(axis=(1, 2))]
-        polygons = _shortened(equalities.rows, polygons, _polygon_energy(sides), 1e-4)
+        polygons = _shortened(equalities.rows, polygons, _polygon_energy(sides), _COARSE)
         paths = [_refined(equalities, each) for each in _rivals(equalities, polygons)]
         if found := [path for path in paths if path is not None]:
             return min(found, key=lambda path: path.length)
@@ -107,7 +111,7 @@ def _refined(equalities: Equalities, polygon: Array) -> Path | None:
         guess = np.column_stack([np.interp(rule.times, steps, column) for column in nodes.T])
         guess = np.where(np.isfinite(on_set := equalities.settled(guess)), on_set, guess)
         guess[[0, -1]] = polygon[[0, -1]]
-        if not len(shortened := _shortened(equalities.rows, guess[None], rule.energy, 1e-9)):
+        if not len(shortened := _shortened(equalities.rows, guess[None], rule.energy, _FINE)):
             break
         steps, nodes = rule.times, shortened[0]
         speeds = lengths(np.diff(nodes, axis=0)) / np.diff(steps)
@@ -129,7 +133,7 @@ def _polygon_energy(sides: int) -> Any:
 
 
 class _Lobatto(NamedTuple):
-    """The nodes on [-1, 1]; and from values there, the energy's matrix and the last coefficients."""
+    """The nodes on [-1, 1], and matrices that give the energy and the last coefficients."""
 
     times: Array
     energy: Array
@@ -145,16 +149,15 @@ def _lobatto(degree: int) -> _Lobatto:
     return _Lobatto(nodes, energy, series[-4:])
 
 
-def _shortened(rows: Rows, paths: Array, energy: Array, tolerance: float) -> Array:
-    """Lower the energy of all paths in one run. If that cannot begin, each gets a run of its own."""
+def _shortened(rows: Rows, paths: Array, energy: Array, solver: Solver) -> Array:
+    """Lower the energy of all paths in one run. If that cannot begin, each gets its own."""
     if not len(paths):
         return paths
     problem = _PathProblem(rows, paths, energy)
-    solver = Solver(verbosity=0, min_gradient_norm=tolerance, max_iterations=100)
     ending = solver.solve(lambda _: (problem.build(), Start(problem.start)))
     if math.isfinite(ending.cost):
         return problem.paths(ending.x)
-    others = [_shortened(rows, each[None], energy, tolerance) for each in paths if len(paths) > 1]
+    others = [_shortened(rows, each[None], energy, solver) for each in paths if len(paths) > 1]
     return np.concatenate([paths[:0], *others])
 
 

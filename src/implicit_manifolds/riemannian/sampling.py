@@ -86,7 +86,7 @@ def spread(equalities: Equalities, count: int, rng: np.random.Generator) -> Arra
 
 
 def _projected_draws(equalities: Equalities, count: int, rng: np.random.Generator) -> Array:
-    """Return those of some random points that the equalities' corrector leaves strictly feasible."""
+    """Return those of some random points that are feasible once they meet the equalities."""
     bounds = equalities.rows.constraints.bounds
     points = equalities.settled(np.array([sample_box(bounds, rng) for _ in range(count)]))
     return points[equalities.rows.admits(points) & ~bounds.excess(points).any(axis=1)]
@@ -149,7 +149,7 @@ def _require_bounded(problem: Problem, points: Array) -> None:
 
 
 def _tuned_moves(chains: Chains, tell: Callable[[], object]) -> Iterator[Array]:
-    """Tune the step to the acceptance, and a move's length to the chains' spread. Then yield moves."""
+    """Tune the step to the acceptance and a move's length to the spread. Then yield moves."""
     step, count = 0.1 * (_spread(chains.points) or 1.0), 1
     most = _MOST_STEPS if chains.density.has_slope else _MOST_BLIND_STEPS
     for number in range(_TUNING):
@@ -194,7 +194,7 @@ def _varying(history: Array) -> Array:
 
 
 def _lag(history: Array) -> int:
-    """Return the first lag at which no feature is correlated with its past, within its own chain."""
+    """Return the first lag at which no feature is correlated with its past in its chain."""
     length = len(history)
     centred = _varying(history) - _varying(history).mean(axis=0)
     spectrum = (np.abs(np.fft.rfft(centred, 2 * length, axis=0)) ** 2).mean(axis=1)

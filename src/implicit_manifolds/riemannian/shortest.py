@@ -1,8 +1,8 @@
 """The shortest paths between many pairs of points, in the user's variables.
 
-No geodesic is rivalled while it is shorter than π times the manifold's reach, which is its least radius
-of curvature or half the width of its narrowest neck. Longer ones, and those that an inequality blocks,
-are left to a search.
+No geodesic is rivalled while it is shorter than π times the manifold's reach, which is its least
+radius of curvature or half the width of its narrowest neck. Longer ones, and those that an
+inequality blocks, are left to a search.
 """
 
 import numpy as np
@@ -29,7 +29,7 @@ class ShortestPaths:
         self._equalities, self._rows = equalities, equalities.rows
 
     def between(self, starts: Array, ends: Array) -> tuple[Array, Array, Array]:
-        """Return the lengths, and the velocities at both ends. They are inf and NaN without a path."""
+        """Return the lengths and the velocities at both ends; inf and NaN without a path."""
         constraints = self._rows.constraints
         size = max(1, _GROUP // (constraints.variables * max(constraints.rows, 1)))
         firsts = range(0, len(starts), size)

@@ -100,7 +100,9 @@ class Stages:
             return (None, Start(x, start.is_given)) if _was_misled(model) else None
         if status not in (Status.CONVERGED, Status.STALLED):
             return None
-        if not self._is_verified(lifting, model):
+        kinked = filter(None, [lifting.of_cost, *lifting.of_rows.values()])
+        is_confined = status is Status.STALLED and any(each.has_other_kinks for each in kinked)
+        if is_confined or not self._is_verified(lifting, model):
             self._kinks, self._may_lift_kinks = None, False
             return self._lifted(x, None, {}) if lifting.cones else (None, Start(x, False))
         self._restarts += 1
@@ -138,13 +140,16 @@ class Stages:
         x = state.model.point if self._lifting is None else state.model.point[: self._n]
         if self._kinks is None:
             self._kinks = kinked_cost(self._cost, self._problem, x), kinked_rows(self._problem, x)
-            self._may_lift_kinks = any(self._kinks)
-        if not self._may_lift_kinks or state.situation in Situation.STUCK:
-            return self._may_lift_kinks
-        if state.model is self._watched:
+        is_stuck, (of_cost, of_rows) = state.situation in Situation.STUCK, self._kinks
+        if state.model is self._watched and not is_stuck:
             return False
-        self._watched, (of_cost, of_rows) = state.model, self._kinks
-        leaves = self._problem.constraints.leaves
+        self._watched, leaves = state.model, self._problem.constraints.leaves
+        # Kinks that come and go with a branch are left as they are.
+        of_cost = of_cost if of_cost is not None and of_cost.follows(x) else None
+        of_rows = {i: each for i, each in of_rows.items() if each.follows(x[leaves[i].columns])}
+        self._kinks, self._may_lift_kinks = (of_cost, of_rows), bool(of_cost or of_rows)
+        if not self._may_lift_kinks or is_stuck:
+            return self._may_lift_kinks
         meetings = [each.is_met(x[leaves[number].columns]) for number, each in of_rows.items()]
         return any(meetings) or (of_cost is not None and of_cost.is_met(x))
 
