@@ -59,7 +59,7 @@ def by_mici():
 
 
 def effective_size(chains):
-    """The least over the coordinates, from autocorrelations summed until they first turn negative."""
+    """The least over the coordinates, from autocorrelations summed while they are positive."""
     centred, length = chains - chains.mean(axis=(0, 1)), chains.shape[1]
     spectrum = (np.abs(np.fft.rfft(centred, 2 * length, axis=1)) ** 2).mean(axis=0)
     covariance = np.fft.irfft(spectrum, axis=0)[:length]

@@ -21,6 +21,8 @@ def run(script, folder):
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_example(script, tmp_path):
+    if "import geoopt" in script.read_text("utf-8"):
+        pytest.importorskip("geoopt")
     run(script, tmp_path)
 
 

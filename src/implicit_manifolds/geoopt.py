@@ -63,23 +63,22 @@ class _Normals:
 
     def _by_iterations(self, rhs: Tensor, accuracy: float, size: Any, tiny: float) -> Tensor:
         """Run conjugate residuals on J Jᵀ, to which repeated rows do no harm."""
-        goal, total, previous = accuracy**2 * _dot(rhs, rhs), 0.0, None
+        normal = self._pull(rhs)
+        product, energy, total = self.times(normal), _dot(normal, normal), 0.0
+        eigenvalue = _dot(product, product) / (energy + tiny)
+        goal = accuracy**2 * torch.maximum(energy, (eigenvalue * size) ** 2)
+        is_live = energy > 0
         for _ in range(_MAX_SOLVE_ITERATIONS):
-            pulled = self._pull(rhs)
-            image, energy = self.times(pulled), _dot(pulled, pulled)
-            if previous is None:
-                normal, product = pulled, image
-                goal = torch.maximum(
-                    goal, (accuracy * size) ** 2 * energy / (_dot(rhs, rhs) + tiny)
-                )
-                is_live = energy > 0
-            else:
-                share = energy / (previous + tiny)
-                normal, product = pulled + share * normal, image + share * product
-            length, previous = is_live * energy / (_dot(product, product) + tiny), energy
+            length = is_live * energy / (_dot(product, product) + tiny)
             total, rhs = total + length * normal, rhs - length * product
-            if not (is_live := is_live & (_dot(rhs, rhs) > goal)).any():
+            if not (is_live := is_live & (eigenvalue * _dot(rhs, rhs) > goal)).any():
                 break
+            pulled, previous = self._pull(rhs), energy
+            # Rounding that no move can remove stays in rhs, but does not show here.
+            if not (is_live := is_live & ((energy := _dot(pulled, pulled)) > goal)).any():
+                break
+            share = energy / (previous + tiny)
+            normal, product = pulled + share * normal, self.times(pulled) + share * product
         return total
 
     def _pull(self, weights: Tensor, *, create_graph: bool = False) -> Tensor:
@@ -147,7 +146,7 @@ class Manifold(_Base):  # type: ignore[misc]
 
     def projx(self, x: Tensor) -> Tensor:
         """Return a point of the set near x. Raises InfeasibleError if none is found."""
-        found, is_on = self._corrected(self._flat(x), _FAR_STEPS)
+        found, is_on = self._corrected(self._flat(x).clone(), _FAR_STEPS)
         if not is_on.all():
             raise InfeasibleError("projx found no point with c(x) = 0. Check c, or start nearer.")
         return found.reshape(x.shape)

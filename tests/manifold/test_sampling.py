@@ -27,10 +27,10 @@ def test_a_torus_is_covered_by_its_area():
     assert max(map(torus().violation, points[:5])) < 1e-8
 
 
-@pytest.mark.parametrize("backend", ["auto", "differences"])
-def test_von_mises_and_fishers_density(backend):
-    ours = ImplicitManifold(3, c=lambda x: x @ x - 1, backend=backend)
-    heights = ours.sample(2000 if backend == "auto" else 100, lambda x: 4 * x[2], rng=0)[:, 2]
+@pytest.mark.parametrize("jacobian", [None, lambda x: 2 * x])
+def test_von_mises_and_fishers_density(jacobian):
+    ours = ImplicitManifold(3, c=lambda x: x @ x - 1, c_jacobian=jacobian)
+    heights = ours.sample(100 if jacobian else 2000, lambda x: 4 * x[2], rng=0)[:, 2]
     assert_follows(heights, lambda z: np.expm1(4 * (z + 1)) / np.expm1(8))
 
 
@@ -81,9 +81,7 @@ def test_a_density_on_an_unbounded_set():
 
 def test_chains_that_disagree_draw_a_warning():
     with pytest.warns(RuntimeWarning, match="disagree"):
-        ImplicitManifold(
-            (2, 2), c=lambda X: X.T @ X - np.eye(2), d=lambda X: 0.9 - X[0, 0] ** 2
-        ).sample(20, lambda X: -1e4 * X[0, 1] ** 2, rng=0)
+        ImplicitManifold(2, c=lambda x: (abs(x[0]) - 9) ** 2 + x[1] ** 2 - 1).sample(20, rng=0)
 
 
 def test_a_seed_repeats_the_sample():

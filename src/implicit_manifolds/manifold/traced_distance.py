@@ -41,7 +41,7 @@ def traced_distances(geometry: Geometry, starts: Any, ends: Any) -> Any:
     zeros: Any = np.zeros(np.broadcast_shapes(anp.shape(starts), anp.shape(ends)))
     pairs = anp.concatenate([starts + zeros, ends + zeros], axis=-1)
     squares = _squares(anp.reshape(pairs, (-1, 2 * zeros.shape[-1])), geometry)
-    return anp.reshape(anp.sqrt(squares + TINY), zeros.shape[:-1])
+    return anp.reshape(anp.sqrt(squares + TINY**0.3), zeros.shape[:-1])
 
 
 @primitive
