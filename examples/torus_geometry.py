@@ -1,4 +1,4 @@
-"""Shortest paths and uniform samples on a torus. Saves torus_geometry.png in the working directory."""
+"""Shortest paths and uniform samples on a torus. Saves torus_geometry.png where it is run."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -19,7 +19,7 @@ axes = plt.figure(figsize=(7, 4), layout="constrained").add_subplot(projection="
 axes.scatter(*points.T, s=2, c=points[:, 2], cmap="Greys", vmin=-1.5, vmax=1.5)
 for path in paths:
     axes.plot(*path.T, linewidth=2, marker="o", markevery=[-1])
-axes.set_box_aspect((1, 1, 0.26), zoom=1.7)
+axes.set_box_aspect((1, 1, 0.26), zoom=1.5)
 axes.view_init(40)
 axes.set_axis_off()
 plt.savefig("torus_geometry.png", dpi=90)

@@ -1,5 +1,6 @@
 """One function of the user's, with first and second derivatives from the best source at hand."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -37,18 +38,21 @@ from implicit_manifolds.derivatives.difference_jacobian import (
 from implicit_manifolds.derivatives.difference_products import DifferenceProduct
 from implicit_manifolds.derivatives.differences import CENTRAL_STEP, FORWARD_STEP
 from implicit_manifolds.derivatives.recorded import Recorded
-from implicit_manifolds.derivatives.source import Source, SourceError, Subject
+from implicit_manifolds.derivatives.source import RoutineError, Source, SourceError, Subject
 from implicit_manifolds.derivatives.stacked import Stacked
-from implicit_manifolds.errors import InputError
+from implicit_manifolds.errors import InputError, reraise_interruption
 from implicit_manifolds.graph.function import Graph
 from implicit_manifolds.linalg.hessian import Hessian, as_hessian
 from implicit_manifolds.linalg.iterative_gram import may_be_matrix_free
 from implicit_manifolds.linalg.jacobian import Jacobian, MatrixFreeJacobian, as_jacobian
 from implicit_manifolds.linalg.patterns import PatternTracker
+from implicit_manifolds.recording.routines import is_from_routine
 
 DIFFERENCES = "finite differences"
 # For differences of a Jacobian that is itself by rough differences.
 _ROUGH_PRODUCT_STEP = 1e-4
+# A routine's error is mostly smooth. About this share of it is rough.
+_ROUGH_SHARE = 1e-2
 
 Found = TypeVar("Found")
 
@@ -80,6 +84,7 @@ class Function:
         self._sources: Sources | None = None
         #: The recording whose kinks have been looked for.
         self._recorded: Recorded | None = None
+        self._simulates = False
         self._has_misled, self._product_step, self._has_given_products = False, 0.0, False
 
     def value(self, x: Array) -> Array:
@@ -159,16 +164,35 @@ class Function:
         if callable(given := self.definition.jacobian) and is_finite_point(x):
             return self._as_operator(given(self._shaped(x)))
         if given is None and may_be_matrix_free(self.size, x.size) and is_finite_point(x):
-            found = self._from_source(x, lambda source: source.operator(x, has_limits=has_limits))
-            if found is not None:
-                return found
+            with contextlib.suppress(RoutineError):
+                found = self._from_source(x, lambda s: s.operator(x, has_limits=has_limits))
+                if found is not None:
+                    return found
         return self.jacobian(x, is_rough=is_rough)
 
     @property
     def row_noise(self) -> Array | None:
-        """The noise that differences have measured in each row, if they found any."""
+        """The noise in each row, if differences have measured any or a routine's tolerance gives it."""
+        if (noise := self.routine_noise) is not None:
+            return noise * _ROUGH_SHARE
         differences = vars(self).get("_difference_jacobian")
         return None if differences is None else differences.measured_noise
+
+    @property
+    def routine_noise(self) -> Array | None:
+        """How far the tolerances of SciPy's routines let each value be off."""
+        return None if self._source is None else self._source.noise
+
+    @property
+    def has_dear_gradient(self) -> bool:
+        return self.jacobian_source == DIFFERENCES or bool(self._source and self._source.is_dear)
+
+    def partial_hessian(self, x: Array) -> Hessian | None:
+        """Return what is known of its curvature, if that through a routine is not."""
+        source = self._source
+        return (
+            source.partial_hessian(x) if isinstance(source, Recorded) and source.is_dear else None
+        )
 
     def jacobian(self, x: Array, *, is_rough: bool = False) -> Matrix:
         given = self.definition.jacobian
@@ -178,8 +202,11 @@ class Function:
             return np.full((self.size, x.size), np.nan)
         if callable(given):
             return self._as_jacobian(given(self._shaped(x)))
-        if (matrix := self._from_source(x, lambda source: source.jacobian(x))) is not None:
-            return matrix
+        try:
+            if (matrix := self._from_source(x, lambda source: source.jacobian(x))) is not None:
+                return matrix
+        except RoutineError:
+            return np.full((self.size, x.size), np.nan)
         if (gradient := self.difference_gradient) is not None:
             return gradient(x, float(self.value(x)[0]), is_rough=is_rough)[None]
         return self._difference_jacobian(x, self.value(x), is_rough=is_rough)
@@ -377,6 +404,7 @@ class Function:
         if source is None and self._setting.backend == "auto":
             self._backend = load_backend("auto")(self.definition.function, self.point_shape)
         self._source = source
+        self._simulates |= source is not None and source.simulates
         return source
 
     def _finite(self, hessian: Hessian, x: Array, weights: Array) -> Hessian:
@@ -424,10 +452,12 @@ class Function:
             return times(weights, self.jacobian(y, is_rough=is_rough))
 
         step = self._product_step or FORWARD_STEP
-        if self.jacobian_source == DIFFERENCES:
-            step = _ROUGH_PRODUCT_STEP if is_rough else CENTRAL_STEP
+        if self.has_dear_gradient:
+            step = (
+                _ROUGH_PRODUCT_STEP if is_rough or self.routine_noise is not None else CENTRAL_STEP
+            )
         product = DifferenceProduct(gradient, x, self._setting, step)
-        if self.jacobian_source != DIFFERENCES and not is_rough:
+        if not (self.has_dear_gradient or is_rough):
             product.find_poles()
             if self.jacobian_source == "user" and not self._product_step:
                 self._product_step = product.step = product.step_above_noise()
@@ -499,7 +529,13 @@ class Function:
             return np.full(self.shape, np.nan)
         self._setting.on_call()
         is_plain = self._has_state or (self._source is None and self._sources is not None)
-        return self._backend.plain_value(x) if is_plain else self._backend.value(x)
+        try:
+            return self._backend.plain_value(x) if is_plain else self._backend.value(x)
+        except (ArithmeticError, ValueError, RuntimeError, IndexError) as error:
+            reraise_interruption(error)
+            if not (self._simulates or is_from_routine(error)):
+                raise
+            return np.full(self.shape, np.nan)  # the step shrinks
 
     def _flat_value(self, x: Array) -> Array:
         return self._flat(self._call(x))

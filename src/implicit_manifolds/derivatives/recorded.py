@@ -1,16 +1,27 @@
 """Values and derivatives from a recorded graph, for as long as plain calls bear it out."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, all_of, as_sparse, max_norm
+from implicit_manifolds.common.arrays import (
+    TINY,
+    Array,
+    LinearMap,
+    Matrix,
+    all_of,
+    as_sparse,
+    max_norm,
+)
 from implicit_manifolds.derivatives.backend import AutodiffJacobian, detect_tracker
+from implicit_manifolds.derivatives.definition import Ray
 from implicit_manifolds.derivatives.source import (
     DISAGREES,
     GENERIC_DISTANCE,
+    RoutineError,
     Source,
     SourceError,
     Subject,
@@ -30,9 +41,11 @@ _AGREEMENT = 1e-12
 _BESIDE = 1e-6
 # A variable that went through text may have lost digits, so that it acts only this far off.
 _FAR = (1e-1, 1e-2)
-# A recording takes as long as this many calls, and the rest of an iteration so many microseconds.
-_CALLS_A_RECORDING, _ITERATION = 30, 1000
+# The rest of an iteration takes about this many microseconds.
+_ITERATION = 1000
 _FREE_RECORDINGS = 4
+# Slopes through an iteration may be off by this share, and its values by this many times its noise.
+_TREND, _DEVIATIONS = 0.02, 10
 
 
 class Recorded(Source):
@@ -88,6 +101,10 @@ class Recorded(Source):
             self._current = x, self._renewed(x)
         return None if self._is_local else self._graph
 
+    def partial_hessian(self, x: Array) -> Hessian:
+        """Return the curvature of all but the routines. In a fit, that is Gauss and Newton's."""
+        return self._graph.hessian(self._at(x), np.ones(self._graph.rows))[0]
+
     def value(self, x: Array) -> Array | None:
         if not self.gives_values:
             return None
@@ -134,7 +151,11 @@ class Recorded(Source):
                 return False
         if not self._check(self._at(x)):
             return False
-        if not claimed.any() and (self._may_hide_slopes or not self._graph.is_smooth):
+        if (
+            not claimed.any()
+            and self.noise is None
+            and (self._may_hide_slopes or not self._graph.is_smooth)
+        ):
             super().verify(x, weights, claimed, scale, residual)  # a staircase shows further out
         self._require_right_slopes(x, scale)
         if residual is None or self._graph.is_smooth or self._at(x).x is not x:
@@ -165,6 +186,9 @@ class Recorded(Source):
         Only where it fails past a branch are slopes compared between points on the ray.
         """
         ray, here = self._setting.ray(x, 1), self._at(x)
+        if self.noise is not None:
+            self._require_right_trend(here, ray)
+            return
         for length in (*_FAR * self._has_text, GENERIC_DISTANCE):
             try:
                 if (near := ray(length)) is None or self._agrees(point := self._evaluated(near)):
@@ -177,6 +201,31 @@ class Recorded(Source):
                 weights = np.random.default_rng(0).uniform(1, 2, here.values.size)
                 if self._is_refuted(x, weights, self._gradient(x, weights), 1, scale, None):
                     raise self._error(DISAGREES)
+
+    def _require_right_trend(self, here: Evaluation, ray: Ray) -> None:
+        """Compare a change that stands out from the routines' noise with the mean of two slopes."""
+        assert self.noise is not None
+        noise, x = self.noise, here.x
+        share = max_norm(noise / (np.abs(here.values) + noise + TINY))
+        if (near := ray(float(np.clip(share**0.5, GENERIC_DISTANCE, _FAR[1])))) is None:
+            return
+        rise, first = self._subject.known(near) - here.values, self._graph.push(here, near - x)
+        allowed = _DEVIATIONS * noise + _AGREEMENT * here.rounding()
+        if not (np.abs(rise - first) > _TREND * np.abs(rise) + allowed).any():
+            return
+        kept = dict(vars(self))
+        with contextlib.suppress(RoutineError):
+            there = self._renewed(near)
+            last = self._graph.push(there, near - x)
+            slack = (
+                _TREND * np.abs(rise)
+                + np.abs(last - first) / 2
+                + allowed
+                + _DEVIATIONS * self.noise
+            )
+            if (np.abs(rise - (first + last) / 2) > slack).any():
+                raise self._error(DISAGREES)
+        vars(self).update(kept)
 
     def _gradient(self, x: Array, weights: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -248,11 +297,17 @@ class Recorded(Source):
     def _renewed(self, x: Array, recording: Recording | None = None) -> Evaluation:
         self._subject.known(x)
         recording = recording or self._record(x)
+        if recording.has_failed and self._latest is not None:
+            raise RoutineError
         if recording.faults:
             fault = next(iter(recording.faults.values()))
             raise SourceError(fault, suits_autograd=recording.suits_autograd)
         # A branch taken on an equality, as in a cache, says nothing of the slope. Its sibling does.
-        if recording.ties and (generic := self._generic_point(x)) is not x:
+        if (
+            recording.ties
+            and not recording.is_local
+            and (generic := self._generic_point(x)) is not x
+        ):
             other = self._record(generic)
             if not other.faults and other.ties < recording.ties and self._adopt(other, x):
                 return self._evaluated(x)
@@ -264,8 +319,9 @@ class Recorded(Source):
     def _record(self, x: Array) -> Recording:
         self._recordings += 1
         if self._recordings > max(_FREE_RECORDINGS, self._visits / 2):
-            by_differences = _ITERATION + x.size * self._call_work
-            if _CALLS_A_RECORDING * self._call_work > 2 * by_differences:
+            # Differences take twice as many calls near the answer, and more where there is noise.
+            calls = x.size * (2 if self.noise is None else 4)
+            if self._recording_work > 2 * (_ITERATION + calls * self._call_work):
                 raise self._error("it would be recorded again at each point, which takes too long")
         return record(
             self._functions, x.reshape(self._setting.shape), self._setting.deadline, self._widest
@@ -276,13 +332,17 @@ class Recorded(Source):
         self._graph, self._origin, self._is_local = recording.graph, x, recording.is_local
         self.may_have_cusps = recording.graph.may_have_kinks
         self.has_hessian = recording.has_hessian
-        self._call_work = recording.call_work
+        self._call_work, self._recording_work = recording.call_work, recording.work
+        self.noise, self.is_dear = recording.noise, recording.is_local and not recording.has_hessian
+        self.simulates |= recording.simulates
         self._has_text, self._may_hide_slopes = recording.has_text, recording.may_hide_slopes
         self._tolerance = np.zeros(())
         self._passes: AutodiffJacobian | None = None
         self.has_effects |= recording.has_effects or self._subject.has_state
         is_quicker = self._graph.value_work < recording.call_work
-        self.gives_values = self._may_give_values and is_quicker and not self.has_effects
+        self.gives_values = (
+            self._may_give_values and is_quicker and not (self.has_effects or self._is_local)
+        )
         self.work = self._graph.product_work
         return self._agrees(self._evaluated(x))
 

@@ -33,6 +33,10 @@ class SourceError(Exception):
         self.suits_autograd = suits_autograd
 
 
+class RoutineError(ArithmeticError):
+    """A routine inside the function has failed at this point, so there is no derivative here."""
+
+
 @dataclass(frozen=True)
 class Subject:
     """The function to differentiate. `call` gives its flat values by a plain call."""
@@ -58,6 +62,10 @@ class Source(ABC):
     #: About how many microseconds one pass of a Hessian product takes; 0 if unknown or slight.
     work = 0.0
     has_hessian = True
+    #: Whether the function calls a routine that may fail, and whether each gradient runs it again.
+    simulates = is_dear = False
+    #: How far each value may be off, if it comes from an iteration.
+    noise: Array | None = None
     #: Whether the function is known to have an abs, a maximum, a root or eigenvalues.
     may_have_cusps = False
     #: Whether `value` gives any, and whether some proved not to be the function's.

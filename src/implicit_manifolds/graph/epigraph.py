@@ -59,6 +59,7 @@ def _begin(schedule: Schedule, kinks: Kinks) -> tuple[Tape, Indices]:
     n, (tops, scales, entries) = schedule.variables, _added(schedule, kinks)
     tape, place = Tape(n + tops.size + scales.size + entries.size), np.zeros(schedule.size, np.intp)
     tape.lift_limits()
+    tape.operations = dict(schedule.operations)
     place[: n + 1], place[kinks.maxima] = np.arange(n + 1), tops
     if scales.size:
         squares = tape.elementwise(BY_UFUNC[np.square].code, np.append(scales, entries))

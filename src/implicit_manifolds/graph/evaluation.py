@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, all_finite, any_of
+from implicit_manifolds.common.arrays import Array, Indices, all_finite, any_of
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.graph.blocks import Block, Eigh
 from implicit_manifolds.graph.operations import ABSOLUTE, MAXIMUM
 from implicit_manifolds.graph.schedule import Group, Schedule, Sums
 from implicit_manifolds.graph.tape import ONE, BlockCall, NodeArray
+from implicit_manifolds.linalg.jacobian import random_probes
 
 # An infinite partial is given this size, so that a zero on its path still makes the path zero.
 _HUGE = 1e100
@@ -147,6 +148,12 @@ class Evaluation:
             )
             found = np.fmax(found, np.abs(errors[self.schedule.outputs]))
         return found
+
+    def spread(self, nodes: Indices, errors: Array) -> Array:
+        """Return about how far the outputs move if these nodes are off by these errors."""
+        seed = np.zeros((self.schedule.size, 3))
+        seed[nodes] = errors[:, None] * np.sign(random_probes(nodes.size)[:3].T)
+        return np.asarray(np.sqrt(np.mean(self._forward(seed)[self.schedule.outputs] ** 2, axis=1)))
 
     @property
     def is_on_cusp(self) -> bool:

@@ -64,6 +64,7 @@ class Schedule:
 
     def __init__(self, tape: Tape, outputs: Indices, singles: Array) -> None:
         self.variables, self.size = tape.variables, len(tape.stages)
+        self.operations = OPERATIONS | {each.code: each for each in tape.operations.values()}
         codes, counts, firsts, operands = _by_node(tape, singles)
         ranks = np.where((codes == LINEAR) | (codes == PRODUCT), _LAST, codes)
         keys = np.frombuffer(tape.stages, np.intc) * (_LAST + 1) + ranks
@@ -87,7 +88,9 @@ class Schedule:
         )
         self.blocks = sorted(moved, key=lambda call: call.outputs.start)
         self.products = np.flatnonzero(self.codes == PRODUCT)
-        self._keys, self._place = keys[order], place
+        self._keys = keys[order]
+        #: The number here of each node of the tape.
+        self.places = place
         self.steps = self._steps(self._keys)
 
     def reweighted(self, tape: Tape, singles: Array) -> "Schedule":
@@ -105,7 +108,7 @@ class Schedule:
 
     def depends_on(self, nodes: list[int]) -> bool:
         """Say whether an output depends on any of these nodes of the tape."""
-        return bool(nodes) and bool(self.is_live[self._place[nodes]].any())
+        return bool(nodes) and bool(self.is_live[self.places[nodes]].any())
 
     @cached_property
     def is_live(self) -> Mask:
@@ -126,7 +129,7 @@ class Schedule:
         codes = np.where(self.is_live, self.codes, INPUT)
         present = np.flatnonzero(np.bincount(codes))
         return [
-            self._group(OPERATIONS[code], np.flatnonzero(codes == code))
+            self._group(self.operations[code], np.flatnonzero(codes == code))
             for code in present[present > BLOCK].tolist()
         ]
 
@@ -191,8 +194,8 @@ class Schedule:
             if (code := int(self.codes[first])) == BLOCK:
                 while calls and calls[-1].outputs.start < stop:
                     steps.append(calls.pop())
-            elif code in OPERATIONS:
-                steps.append(self._group(OPERATIONS[code], slice(first, stop)))
+            elif code in self.operations:
+                steps.append(self._group(self.operations[code], slice(first, stop)))
             else:
                 own = _compact(entries[low:high]) if high > low else None
                 steps.append(Sums(first, stop, own, _compact(factors[low:high])))
@@ -209,7 +212,7 @@ class Schedule:
 def schedule_of(tape: Tape, outputs: Indices) -> Schedule:
     """Sort a tape. A small one that was seen before, with other constants, is not sorted again."""
     singles = np.array(tape.singles, float).reshape(-1, 6)
-    if tape.blocks or len(tape.stages) + tape.operands > _LARGEST_REMEMBERED:
+    if tape.blocks or tape.operations or len(tape.stages) + tape.operands > _LARGEST_REMEMBERED:
         return Schedule(tape, outputs, singles)
     key = (
         tape.variables,

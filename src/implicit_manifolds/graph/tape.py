@@ -6,6 +6,7 @@ import sys
 import time
 from array import array
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from types import FrameType
 from typing import Any, NoReturn
@@ -15,7 +16,7 @@ import numpy as np
 from implicit_manifolds.common.arrays import Array, Indices, Mask, Shape
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.errors import TimeLimitError
-from implicit_manifolds.graph.operations import BLOCK, LINEAR, PRODUCT
+from implicit_manifolds.graph.operations import BLOCK, LINEAR, OPERATIONS, PRODUCT, Operation
 
 #: The node whose value is 1. A constant is a multiple of it. The variables come next.
 ONE = 0
@@ -24,6 +25,7 @@ MAX_SINGLES, MAX_OPERANDS = 3_000_000, 20_000_000
 #: Globals that hold this name are those of the user's code.
 USER_CODE = "__recorded__"
 _NODES_BETWEEN_CHECKS = 20_000
+_CODES = 127
 
 
 class Abort(BaseException):
@@ -114,6 +116,16 @@ class Tape:
         self.is_open = True
         #: Nodes that stand for a function to first order only.
         self.first_order: list[int] = []
+        #: The numbers of the functions on it for which `is_local` held.
+        self.local_functions: list[int] = []
+        #: Operations of this tape alone, by a key of their maker's choice.
+        self.operations: dict[Any, Operation] = {}
+        #: Nodes that an iteration gave, and about how far off each may be.
+        self.noise: list[tuple[Indices, Array]] = []
+        #: About how many microseconds SciPy's routines took, and their rules.
+        self.routine_work = self.rule_work = 0.0
+        #: Whether one of those routines has failed, or one of their callbacks had effects.
+        self.has_failed = self.has_effects = False
         #: Whether a variable was written as text, from which its value may have come back.
         self.has_text = False
         #: The matrix products so far, and the entries that are needed of some of them.
@@ -182,6 +194,18 @@ class Tape:
         self.blocks.append(BlockCall(block, operands, results, is_linear, product))
         return first
 
+    def operation(self, key: Any, define: Callable[[int], Operation]) -> Operation:
+        """Return the tape's own operation of this key. `define` makes it from a free code."""
+        if key not in self.operations:
+            if (code := max(OPERATIONS) + 1 + len(self.operations)) >= _CODES:
+                self.abort("it has too many different tables")
+            self.operations[key] = define(code)
+        return self.operations[key]
+
+    def add_noise(self, nodes: Any, errors: Any) -> None:
+        nodes, errors = np.broadcast_arrays(np.ravel(nodes).astype(int), np.ravel(errors))
+        self.noise.append((nodes[nodes != ONE], errors[nodes != ONE]))
+
     def stay_together(self, nodes: slice) -> bool:
         """Say whether these nodes are variables or of one batch, so that no sorting parts them."""
         if nodes.stop <= self.variables + 1:
@@ -222,6 +246,7 @@ class Tape:
             self.guards,
             self.outcomes,
             self.first_order,
+            self.noise,
         )
 
     def require_time(self) -> None:
@@ -254,6 +279,10 @@ class Tape:
         # A small array operation takes as long to record as ten single ones.
         if len(self.singles) // 6 + 10 * len(self.batches) > MAX_SINGLES:
             self.abort(f"it makes more than {MAX_SINGLES:,} operations")
+
+
+#: The tape of the recording that is going on.
+RECORDING: ContextVar[Tape] = ContextVar("RECORDING")
 
 
 def place(frame: FrameType | None) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Indices, Mask, Shape, entry_name
 from implicit_manifolds.derivatives.definition import Definition, Setting
-from implicit_manifolds.derivatives.function import Function
+from implicit_manifolds.derivatives.function import DIFFERENCES, Function
 from implicit_manifolds.derivatives.stacked import Stacked
 from implicit_manifolds.errors import TimeLimitError
 from implicit_manifolds.recording.recorder import record
@@ -138,6 +138,11 @@ def _stacked(
         return _stacked(definitions, rest, setting, x) + _stacked(
             definitions, sorted(failed), setting, x, failed
         )
+    if stack.recording is not None and 0 < len(local := stack.recording.local) < len(indices):
+        # Those that are recorded at every point must not make the others wait.
+        parts = [indices[i] for i in local], np.delete(indices, local).tolist()
+        return [group for part in parts for group in _stacked(definitions, part, setting, x)]
+    is_suspect = stack.recording is not None and stack.recording.may_hide_slopes
     definition = Definition(
         "the constraints",
         stack,
@@ -146,7 +151,12 @@ def _stacked(
         absolute_step=first.absolute_step,
         backend=None if is_recorded else "differences",
     )
-    return [_Group(indices, Function(definition, setting, x), stack.shapes, faults or {})]
+    function = Function(definition, setting, x)
+    with contextlib.suppress(TimeLimitError):
+        if is_suspect and function.jacobian_source == DIFFERENCES:  # some member's graph is wrong
+            parts = indices[: len(indices) // 2], indices[len(indices) // 2 :]
+            return [group for part in parts for group in _stacked(definitions, part, setting, x)]
+    return [_Group(indices, function, stack.shapes, faults or {})]
 
 
 def _same_step(first: Definition, second: Definition | None) -> bool:

@@ -22,7 +22,16 @@ from implicit_manifolds.recording.arrays import (
 from implicit_manifolds.recording.elementwise import COMPLEX_RULES, where
 from implicit_manifolds.recording.functions import as_type, ufunc_method
 from implicit_manifolds.recording.linear_algebra import is_operator, matmul
-from implicit_manifolds.recording.primitives import MOVING, PLAIN_PYTHON, RULES, is_complex, tape_of
+from implicit_manifolds.recording.primitives import (
+    MOVING,
+    PLAIN_PYTHON,
+    RULES,
+    TAKE_CALLBACKS,
+    Composite,
+    is_complex,
+    rule_of,
+    tape_of,
+)
 from implicit_manifolds.recording.reach import module_of
 from implicit_manifolds.recording.scalars import (
     REAL,
@@ -45,7 +54,7 @@ def call(function: Any, /, *args: Any, **options: Any) -> Any:
     given = [*args, *options.values()]
     if function is np.fromiter or (function in MOVING and holds_symbolic(given)):
         return RULES[function](*args, **options)
-    if not _holds_variable(given):
+    if not (_holds_variable(given) or function in TAKE_CALLBACKS):
         if _is_of_scipy(function) and any(map(_is_user_function, given)):
             stop(f"{function.__name__} has no rule")  # a callback may hand it a variable
         options = {name: _unwrapped(each) for name, each in options.items()}
@@ -53,9 +62,9 @@ def call(function: Any, /, *args: Any, **options: Any) -> Any:
         is_own = any(found is each for each in given) or getattr(found, "base", None) is not None
         return adopted(found, copy=is_own)
     try:
-        if function in RULES:
+        if (rule := rule_of(function)) is not None:
             out = options.pop("out", None)
-            return _written(adopted(RULES[function](*args, **options)), out)
+            return _written(adopted(rule(*args, **options)), out)
         if _is_of_scipy(function) and function not in PLAIN_PYTHON:
             stop(f"{function.__name__} has no rule")
         if module_of(function).startswith("numpy.polynomial"):  # they test for NumPy's own arrays
@@ -79,7 +88,9 @@ def _is_user_function(value: Any) -> bool:
 def _holds_variable(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return not REAL.issuperset(map(type, value)) and any(map(_holds_variable, value))
-    return value.tape is not None if isinstance(value, Symbolic) else holds_symbolic(value)
+    if isinstance(value, Symbolic):
+        return value.tape is not None
+    return isinstance(value, Composite) or holds_symbolic(value)
 
 
 def _unwrapped(value: Any) -> Any:
@@ -92,6 +103,9 @@ def operate(ufunc: Any, *inputs: Any) -> Any:
         if isinstance(other, Symbolic | np.ndarray) or type(other) in REAL:
             continue
         if is_operator(other):
+            factor = inputs[0] if other is inputs[1] else inputs[1]
+            if ufunc is np.multiply and sp.issparse(other) and isinstance(factor, Number):
+                return RULES[sp.sparray](other, factor)
             if ufunc is np.matmul or (ufunc is np.multiply and not isinstance(other, sp.sparray)):
                 return adopted(matmul(*inputs))
             return _apply(ufunc, *(each.toarray() if each is other else each for each in inputs))

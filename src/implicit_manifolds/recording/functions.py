@@ -30,7 +30,11 @@ from implicit_manifolds.recording.primitives import (
     running_total,
     total,
 )
+from implicit_manifolds.recording.routines.elementary import elementary
 from implicit_manifolds.recording.scalars import Symbolic
+
+# Up to this many pairs of an argument and a knot, np.interp needs no branch on variable data.
+_LARGEST_BASIS = 2000
 
 
 def _register(names: str, rule: Callable[..., Any], *, is_moving: bool = False) -> None:
@@ -405,10 +409,41 @@ def _searchsorted(a: Any, v: Any, side: Any = "left") -> Any:
 @records(np.interp)
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
     x, xp, fp = operand(x), as_array(xp), as_array(fp)
-    low = np.clip(_searchsorted(xp, x, "right") - 1, 0, len(xp) - 2)
-    inside = fp[low] + (fp[low + 1] - fp[low]) * ((x - xp[low]) / (xp[low + 1] - xp[low]))
+    is_small = fp.tape is None or np.size(x) * fp.size <= _LARGEST_BASIS
+    if isinstance(x, Symbolic) and xp.tape is None and is_small and not is_complex(fp):
+        inside = _between_knots(x, xp.numbers, fp)
+    else:
+        low = np.clip(_searchsorted(xp, x, "right") - 1, 0, len(xp) - 2)
+        inside = fp[low] + (fp[low + 1] - fp[low]) * ((x - xp[low]) / (xp[low + 1] - xp[low]))
+    if isinstance(x, Symbolic) and xp.tape is None and is_small and left is right is None:
+        return inside
     ends = [fp[0] if left is None else left, fp[-1] if right is None else right]
     return _select([x < xp[0], x > xp[-1]], ends, inside)
+
+
+def _between_knots(x: Any, knots: Any, data: Any) -> Any:
+    """Interpolate without a branch: constant data as one node, and others by their hat functions."""
+    numbers = np.arange(knots.size) if data.tape is not None else data.numbers.copy()
+    slopes = np.concatenate([[0.0], np.diff(numbers) / np.diff(knots), [0.0]])
+
+    def derivative(orders: tuple[int, ...], at: Any, *knot: Any) -> Any:
+        found = np.interp(at, knots, numbers)
+        slope = slopes[np.searchsorted(knots, at, "right")] if orders[0] else None
+        if not knot:
+            return found if slope is None else slope
+        gap = found - knot[0]
+        return (
+            np.maximum(1 - abs(gap), 0.0)
+            if slope is None
+            else slope * ((gap >= -1) * 1.0 - 2 * (gap >= 0) + (gap >= 1))
+        )
+
+    key = knots.tobytes(), numbers.tobytes()
+    if data.tape is None:
+        return elementary(key, derivative, [x], is_smooth=False)
+    return (
+        elementary(key, derivative, [as_array(x)[..., None], numbers * 1.0], is_smooth=False) @ data
+    )
 
 
 RULES[np.argmin] = lambda a, axis=None: _argmax(-as_array(a), axis)

@@ -210,6 +210,7 @@ _STAND_INS: dict[Any, Any] = {
 }
 _BY_IDENTITY = {id(real): stand_in for real, stand_in in _STAND_INS.items()}
 _BY_IDENTITY |= {id(each): Concatenator(each) for each in (np.r_, np.c_)}
+_REAL = {id(_BY_IDENTITY[id(real)]): real for real in (*_STAND_INS, np.r_, np.c_)}
 BUILTINS = {name: _BY_IDENTITY.get(id(value), value) for name, value in vars(builtins).items()}
 
 
@@ -276,6 +277,15 @@ def stand_in(value: Any) -> Any:
     if is_routine(value) and not isinstance(value, np.ufunc) and _is_numerical(value):
         return functools.partial(_call if module_of(value).startswith("scipy") else call, value)
     return adopted(value, copy=True)
+
+
+def real_of(value: Any) -> Any:
+    """Return what a stand-in stands for, and anything else as it is."""
+    if type(value) in (Guarded, Conversion):
+        return value.real
+    if type(value) is functools.partial and value.func in (call, _call):
+        return value.args[0]
+    return _REAL.get(id(value), value)
 
 
 def _is_numerical(function: Any) -> bool:

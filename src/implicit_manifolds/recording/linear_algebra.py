@@ -241,7 +241,7 @@ def _matrix_power(a: Any, n: int) -> Any:
     return functools.reduce(matmul, [base] * abs(n)) if n else np.eye(a.shape[-1])
 
 
-def _realified(a: Any) -> Any:
+def realified(a: Any) -> Any:
     """The real matrix that acts on real parts stacked above imaginary ones."""
     rows = [np.concatenate([a.real, -a.imag], -1), np.concatenate([a.imag, a.real], -1)]
     return np.concatenate(rows, -2)
@@ -255,7 +255,7 @@ def solve(a: Any, b: Any) -> Any:
     if a.tape is None:
         return matmul(np.linalg.inv(a.numbers), b)
     if is_complex(a) or is_complex(b):
-        found = solve(_realified(a), np.concatenate([b.real, b.imag], -2))
+        found = solve(realified(a), np.concatenate([b.real, b.imag], -2))
         return complex_of(*np.split(found, 2, -2))
     stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     return dense_block(blocks.Solve, _stacked(a, stack), _stacked(b, stack))[0]
@@ -301,7 +301,7 @@ def _eigh(a: Any, UPLO: str = "L") -> Any:
 def _eigvalsh(a: Any, UPLO: str = "L") -> Any:
     if not is_complex(a := _hermitian(a, is_lower=UPLO == "L")):
         return _eigh(a)[0]
-    twice = _eigh(_realified(a))[0]
+    twice = _eigh(realified(a))[0]
     return (twice[..., ::2] + twice[..., 1::2]) / 2
 
 

@@ -1,7 +1,9 @@
 """The few ways to make nodes, on which all rules are written. Operands are real."""
 
 import functools
+import inspect
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -32,6 +34,26 @@ RULES: dict[Any, Callable[..., Any]] = {}
 MOVING: set[Any] = set()
 #: SciPy's functions that need no rule, because they only call NumPy on their arguments.
 PLAIN_PYTHON: set[Any] = set()
+#: Rules for methods of SciPy's objects, by the class and the name. They take the object first.
+METHOD_RULES: dict[tuple[type, str], Callable[..., Any]] = {}
+#: The functions whose rules apply without variables too, for a callback may read some.
+TAKE_CALLBACKS: set[Any] = set()
+
+
+class Composite(ABC):
+    """Stands for an object of SciPy's that was built from variables, such as a spline."""
+
+    @abstractmethod
+    def rebuilt(self, copier: Callable[[Any], Any], *, is_plain: bool) -> Any:
+        """Return it with its variables replaced. If those are plain, return SciPy's own object."""
+
+
+def rule_of(function: Any) -> Callable[..., Any] | None:
+    owner = getattr(function, "__self__", None)
+    for kind in type(owner).__mro__ if inspect.ismethod(function) else ():
+        if (rule := METHOD_RULES.get((kind, function.__name__))) is not None:
+            return functools.partial(rule, owner)
+    return RULES.get(function)
 
 
 def records(*functions: Any) -> Callable[[Rule], Rule]:
@@ -167,10 +189,10 @@ def applied(operation: Operation, *operands: Any) -> Any:
     if not any(isinstance(each, Symbolic) for each in operands):
         return operation.value(*operands)
     tape = tape_of(*operands)
-    if all(isinstance(each, Scalar | float | int) for each in operands):
+    if len(operands) <= 2 and all(isinstance(each, Scalar | float | int) for each in operands):
         first, *rest = (e if isinstance(e, Scalar) else constant(tape, e) for e in operands)
         return first.apply(operation, *rest)
-    numbers = operation.value(*(np.asarray(plain(each), float) for each in operands))
+    numbers = np.asarray(operation.value(*(np.asarray(plain(each), float) for each in operands)))
     return _elementwise(tape, operation.code, numbers, operands)
 
 

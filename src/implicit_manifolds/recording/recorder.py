@@ -14,7 +14,7 @@ from implicit_manifolds.errors import describe_error, reraise_interruption
 from implicit_manifolds.graph.function import Graph
 from implicit_manifolds.graph.liveness import needed_entries
 from implicit_manifolds.graph.operations import ROUND
-from implicit_manifolds.graph.tape import ONE, USER_CODE, Abort, Tape
+from implicit_manifolds.graph.tape import ONE, RECORDING, USER_CODE, Abort, Tape
 from implicit_manifolds.recording.arrays import (
     Storage,
     SymbolicArray,
@@ -25,6 +25,9 @@ from implicit_manifolds.recording.primitives import copied
 from implicit_manifolds.recording.sandbox import Sandbox
 from implicit_manifolds.recording.scalars import Scalar
 from implicit_manifolds.recording.scientific import add_rules_of_loaded_modules
+
+# Recording plain Python takes about as long as this many calls.
+_CALLS_A_RECORDING = 30
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,15 @@ class Recording:
     has_text: bool
     #: Whether its second derivatives are the function's.
     has_hessian: bool
+    #: About how many microseconds it took to make.
+    work: float
+    #: How far each result may be off, if it comes from SciPy's iterations.
+    noise: Array | None
+    #: Whether it calls a routine of SciPy's that may fail, and whether one has.
+    simulates: bool
+    has_failed: bool
+    #: The numbers of the functions that made it hold at its point alone.
+    local: list[int]
 
     @property
     def may_hide_slopes(self) -> bool:
@@ -83,13 +95,26 @@ def record(
         graph,
         faults,
         suits_autograd,
-        sandbox.has_changed,
-        work,
+        sandbox.has_changed or tape.has_effects,
+        work + tape.routine_work,
         tape.ties,
         tape.is_local,
         tape.has_text,
         not graph.schedule.depends_on(tape.first_order),
+        _CALLS_A_RECORDING * work + tape.routine_work + tape.rule_work,
+        _noise(tape, graph, x),
+        tape.routine_work > 0,
+        tape.has_failed,
+        tape.local_functions,
     )
+
+
+def _noise(tape: Tape, graph: Graph, x: Array) -> Array | None:
+    if not tape.noise:
+        return None
+    nodes, errors = map(np.concatenate, zip(*tape.noise, strict=True))
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(graph.at(x.ravel()).spread(graph.schedule.places[nodes], errors))
 
 
 def _run(
@@ -99,22 +124,25 @@ def _run(
     sandbox = Sandbox(deadline=tape.deadline)
     sandbox.leaves_traceable = tape.widest < math.inf
     faults, results, argument = dict[int, str](), [], _variables(tape, x)
+    token = RECORDING.set(tape)
     try:
         with np.errstate(all="ignore"):
             for number, function in enumerate(functions):
                 if argument.storage.is_written or argument.shape != x.shape:
                     argument = _variables(tape, x)
-                tape.fault, mark = None, tape.mark()
+                tape.fault, tape.is_local, mark = None, False, tape.mark()
                 found = _result(tape, sandbox, function, argument)
                 tape.require_time()
                 if tape.fault is None:
                     results.append(found)
+                    tape.local_functions += [number] * tape.is_local
                 else:
                     faults[number] = tape.fault
                     tape.rewind(mark)
             return sandbox, faults, _outputs(tape, results)
     finally:
-        tape.is_open = False
+        tape.is_open, tape.is_local = False, bool(tape.local_functions)
+        RECORDING.reset(token)
 
 
 def _variables(tape: Tape, x: Array) -> SymbolicArray:

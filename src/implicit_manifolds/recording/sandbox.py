@@ -160,7 +160,7 @@ class Sandbox:
             return self._module(value)
         if isinstance(value, (tuple, *_CONTAINERS)):
             return self._container(value)
-        if isinstance(value, enum.Enum):
+        if isinstance(value, enum.Enum | Opaque):
             return value
         module = kind.__module__
         if (

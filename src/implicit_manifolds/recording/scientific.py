@@ -1,7 +1,6 @@
 """Rules for the functions of SciPy that costs most often call, and for those that are linear."""
 
 import functools
-import math
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -9,15 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.optimize
-import scipy.sparse as sp
 from scipy import special
-from scipy.sparse.linalg import LinearOperator, splu, spsolve
 
-from implicit_manifolds.recording.arrays import as_array, concrete, operand
+from implicit_manifolds.recording import routines
+from implicit_manifolds.recording.arrays import as_array, concrete
 from implicit_manifolds.recording.functions import trapezoids
 from implicit_manifolds.recording.linear_algebra import matmul, solve
 from implicit_manifolds.recording.primitives import PLAIN_PYTHON, RULES, records
-from implicit_manifolds.recording.scalars import Symbolic
 
 # A linear function's matrix is read from this many numbers at most.
 _LARGEST_MATRIX = 25_000_000
@@ -81,14 +78,6 @@ def _rosen(x: Any) -> Any:
     return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2, 0)
 
 
-@records(spsolve)
-def _spsolve(A: Any, b: Any) -> Any:
-    factors = splu(sp.csc_array(A))
-    backward = functools.partial(factors.solve, trans="T")
-    inverse = LinearOperator(A.shape, factors.solve, backward, factors.solve, float, backward)
-    return matmul(inverse, b)
-
-
 @records(scipy.linalg.solve_triangular)
 def _solve_triangular(a: Any, b: Any, *, lower: bool = False) -> Any:
     return solve((np.tril if lower else np.triu)(as_array(a)), b)
@@ -127,31 +116,6 @@ def _cdist(XA: Any, XB: Any, metric: str = "euclidean") -> Any:
     return _distances(as_array(XA)[:, None] - as_array(XB), metric)
 
 
-def _normal(standard: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    def rule(x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Any:
-        x, loc, scale = map(operand, (x, loc, scale))
-        if isinstance(scale, Symbolic):
-            scale = np.where(as_array(scale) > 0, scale, np.nan)
-        return standard((x - loc) / scale, scale)
-
-    return rule
-
-
-def _log_density(z: Any, scale: Any) -> Any:
-    return -(z**2) / 2 - np.log(scale * math.sqrt(2 * math.pi))
-
-
-#: The methods of `scipy.stats.norm`.
-NORMAL_RULES = {
-    "logpdf": _normal(_log_density),
-    "pdf": _normal(lambda z, scale: np.exp(_log_density(z, scale))),
-    "cdf": _normal(lambda z, _: special.ndtr(z)),
-    "sf": _normal(lambda z, _: special.ndtr(-z)),
-    "logcdf": _normal(lambda z, _: special.log_ndtr(z)),
-    "logsf": _normal(lambda z, _: special.log_ndtr(-z)),
-}
-
-
 _PLAIN_PYTHON = {
     "scipy.linalg": "block_diag convolution_matrix hankel khatri_rao toeplitz",
     "scipy.special": "softplus",
@@ -164,7 +128,8 @@ _PLAIN_PYTHON = {
 
 def add_rules_of_loaded_modules() -> None:
     """Add the rules of modules that are slow to import, if the user has imported them."""
-    _add_rules(tuple(name for name in (*_PLAIN_PYTHON, "scipy.stats") if sys.modules.get(name)))
+    routines.add_rules()
+    _add_rules(tuple(name for name in _PLAIN_PYTHON if sys.modules.get(name)))
 
 
 @functools.cache
@@ -180,5 +145,3 @@ def _add_rules(loaded: tuple[str, ...]) -> None:
         RULES[integrate.simpson] = _linear_along_axis(integrate.simpson)
     if (distance := sys.modules.get("scipy.spatial.distance")) is not None:
         RULES.update({distance.pdist: _pdist, distance.cdist: _cdist})
-    if (stats := sys.modules.get("scipy.stats")) is not None:
-        RULES.update({getattr(stats.norm, name): rule for name, rule in NORMAL_RULES.items()})

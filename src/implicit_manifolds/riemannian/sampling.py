@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -24,6 +25,8 @@ from implicit_manifolds.steps.cost import Cost, Counts
 # The least and the most chains. More cost little where the constraints are vectorised.
 _FEW_CHAINS, _MANY_CHAINS = 8, 256
 _ACCEPTANCE = 0.7
+# A move is this many times as long as a chain's widest spread over so many moves.
+_REACH, _RECENT = 2.5, 10
 # The moves that tune the step, and the most steps in a move with and without the density's slope.
 _TUNING, _MOST_STEPS, _MOST_BLIND_STEPS = 40, 64, 3
 # A pilot run doubles from the first of these lengths to the second, until the chains have mixed.
@@ -150,22 +153,23 @@ def _require_bounded(problem: Problem, points: Array) -> None:
 
 def _tuned_moves(chains: Chains, tell: Callable[[], object]) -> Iterator[Array]:
     """Tune the step to the acceptance and a move's length to the spread. Then yield moves."""
-    step, count = 0.1 * (_spread(chains.points) or 1.0), 1
+    step, count = 0.1 * (float(chains.points.std(axis=0).max()) or 1.0), 1
+    recent = deque([chains.points], _RECENT)
     most = _MOST_STEPS if chains.density.has_slope else _MOST_BLIND_STEPS
     for number in range(_TUNING):
         excess = chains.move(step, count) - _ACCEPTANCE
         step *= math.exp(2.5 * excess * min(1.0, 15 / (number + 1)))
-        reach = 2.5 * _spread(chains.points)
-        step, count = min(step, reach or step), min(math.ceil(reach / step) or 1, count + 4, most)
+        recent.append(chains.points)
+        reach = _REACH * math.sqrt(np.var(recent, axis=0).mean(axis=0).max())
+        step, count = (
+            min(step, 2 * reach or step),
+            min(math.ceil(reach / step) or 1, count + 4, most),
+        )
         tell()
     while True:
         chains.move(step, count)
         tell()
         yield chains.points
-
-
-def _spread(points: Array) -> float:
-    return float(points.std(axis=0).max())
 
 
 def _thinning(moves: Iterator[Array], chains: Chains) -> tuple[int, Array]:

@@ -245,7 +245,7 @@ class Remedies:
         A run that has hardly moved has learnt nothing of the curvature, and gets the whole test.
         """
         hessians, gradients = self._choice.hessians, self._context.counts.gradients
-        is_by_differences, is_inherited = self._cost.differences is not None, hessians.is_inherited
+        is_by_differences, is_inherited = self._cost.has_dear_gradient, hessians.is_inherited
         has_learnt = gradients > 3 or (is_inherited and not self._start.is_at(model.iterate))
         if not ((is_by_differences or hessians.secant) and has_learnt and model.point.size > 6):
             return self._curvature_products

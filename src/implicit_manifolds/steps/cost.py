@@ -34,6 +34,8 @@ _FEW_SMALL = 20
 _SLIGHT_NOISE = 1e-6
 # Differences or a jump must show this share of a trend's noise, or it is only a poor fit.
 _SEEN_SHARE = 1e-3
+# A run goes on until a step would gain less than this share of a routine's error.
+_ROUGH = 1e-3
 
 
 @dataclass
@@ -120,6 +122,10 @@ class Cost:
         if self.objective.riemannian_gradient is not None:
             return None
         return self.function.difference_gradient
+
+    @property
+    def has_dear_gradient(self) -> bool:
+        return self.objective.riemannian_gradient is None and self.function.has_dear_gradient
 
     @property
     def is_by_differences(self) -> bool:
@@ -224,7 +230,8 @@ class Cost:
     def measured_noise(self) -> Noise:
         """Return what differences have measured at the latest gradient's point."""
         if (differences := self.differences) is None:
-            return NO_NOISE
+            noise = self.function.routine_noise
+            return NO_NOISE if noise is None else Noise(_ROUGH * noise[0], hidden_gain=noise[0])
         seen = max(differences.noise, self.jump) * self.is_noisy
         if self.trend is not None and not _SEEN_SHARE * self.trend.noise <= seen:
             self.trend = None

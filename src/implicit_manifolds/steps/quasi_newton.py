@@ -219,13 +219,16 @@ def whole_secant(cost: Function, here: Iterate) -> Secant:
     if scale.size > LARGEST_DENSE or 8 * scale.size**2 > here.constraints.setting.dense_limit:
         return Secant(LimitedUpdate(diagonal / scale**2), cost=True, constraints=True)
     update = DenseUpdate(diagonal / scale**2, is_measured=bool(is_known.any()))
+    known = cost.partial_hessian(here.x)
+    if known is not None and (matrix := known.dense(scale.size)).diagonal().all():
+        update.resume(matrix + np.diag(slopes / scale**2))
     return Secant(update, cost=True, constraints=True)
 
 
 def _is_dear(function: Function) -> bool:
     """Whether each Hessian product takes a call for each variable, or for each of many members."""
     is_stacked = isinstance(function.definition.function, Stacked)
-    is_slow = is_stacked or function.jacobian_source == DIFFERENCES
+    is_slow = is_stacked or function.has_dear_gradient
     return is_slow and function.hessian_source == DIFFERENCES
 
 

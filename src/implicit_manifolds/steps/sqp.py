@@ -5,6 +5,7 @@ take several. That counts where a gradient costs n calls, and on a small problem
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -106,6 +107,8 @@ class SqpModel(StepModel):
         exact: Array | None = None,
     ) -> None:
         noise = None if exact is None else rounding_of_x(here.x, exact)
+        if context.cost.function.routine_noise is not None:
+            noise = replace(context.cost.measured_noise(), curvature=np.abs(matrix.diagonal()))
         super().__init__(here.with_multipliers(solution.on_rows), context, noise)
         self._program, self._matrix, self._solution, self._exact = program, matrix, solution, exact
         self.wants_exact_search = context.cost.differences is not None
