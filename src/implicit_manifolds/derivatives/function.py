@@ -172,7 +172,7 @@ class Function:
 
     @property
     def row_noise(self) -> Array | None:
-        """The noise in each row, if differences have measured any or a routine's tolerance gives it."""
+        """The noise in each row, as differences measured it or a routine's tolerance gives it."""
         if (noise := self.routine_noise) is not None:
             return noise * _ROUGH_SHARE
         differences = vars(self).get("_difference_jacobian")

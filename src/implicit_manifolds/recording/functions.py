@@ -422,7 +422,7 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
 
 
 def _between_knots(x: Any, knots: Any, data: Any) -> Any:
-    """Interpolate without a branch: constant data as one node, and others by their hat functions."""
+    """Interpolate without a branch: constant data as one node, others by their hat functions."""
     numbers = np.arange(knots.size) if data.tape is not None else data.numbers.copy()
     slopes = np.concatenate([[0.0], np.diff(numbers) / np.diff(knots), [0.0]])
 

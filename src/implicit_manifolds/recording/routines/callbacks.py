@@ -27,7 +27,7 @@ _OVERHEAD = 1000
 
 
 class _Rebinding(Sandbox):
-    """Copies what a recording has copied, with each symbol replaced by what `convert` makes of it."""
+    """Copies what a recording has copied, and replaces each symbol by `convert` of it."""
 
     def __init__(self, convert: Callable[[Any], Any], *, is_plain: bool) -> None:
         super().__init__((lambda value: value) if is_plain else libraries.stand_in)
@@ -95,7 +95,7 @@ class Callback:
             if not (waiting := waiting[~holds]).size:
                 self._tape.rule_work += 2e-3 * jacobians.size
                 return values, jacobians
-        stop("a function that it hands to SciPy has too many branches")
+        return stop("a function that it hands to SciPy has too many branches")
 
     def count_calls(self, calls: int, overhead: float) -> None:
         """Tell the recording how long the routine took, at `overhead` microseconds a call."""
@@ -161,15 +161,11 @@ def plain_copy(value: Any) -> Any:
 
 def arguments_of(routine: Any, args: Any, options: Any) -> dict[str, Any]:
     """Return the arguments of a call by their names."""
-    given = _signature(routine).bind(*args, **options).arguments
-    more = [
-        name
-        for name, each in _signature(routine).parameters.items()
-        if each.kind is each.VAR_KEYWORD
-    ]
-    return {name: each for name, each in given.items() if name not in more} | given.get(
-        *more or [""], {}
-    )
+    given = dict(_signature(routine).bind(*args, **options).arguments)
+    for name, parameter in _signature(routine).parameters.items():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            given |= given.pop(name, {})
+    return given
 
 
 _signature = functools.cache(inspect.signature)

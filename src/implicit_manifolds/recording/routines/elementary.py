@@ -47,7 +47,7 @@ def elementary(
 def by_differences(
     function: Callable[..., Any], scales: Callable[..., Sequence[Any]]
 ) -> Derivative:
-    """Differentiate a function that has no formula, and that is smooth within its operands' `scales`."""
+    """Differentiate a function without a formula, which is smooth within the `scales`."""
 
     def derivative(orders: tuple[int, ...], *at: Any) -> Any:
         if not any(orders):

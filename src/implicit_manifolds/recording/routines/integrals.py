@@ -45,7 +45,10 @@ def _quad(*args: Any, **options: Any) -> Any:
     found, ends = value, [operand(given[name]) for name in "ab"]
     if (parameters := integrand.parameters).size and seen:
         slopes = _integral(
-            lambda x: integrand.linearized(x[:, None], tuple)[1][:, 0, 1:], *map(plain, ends), seen
+            lambda x: integrand.linearized(x[:, None], tuple)[1][:, 0, 1:],
+            plain(ends[0]),
+            plain(ends[1]),
+            np.array(seen),
         )
         found = to_first_order(found, slopes, parameters)
     for sign, end in zip((-1, 1), ends, strict=True):
@@ -57,9 +60,7 @@ def _quad(*args: Any, **options: Any) -> Any:
     return (found, *others)
 
 
-def _integral(
-    function: Callable[[Array], Array], low: float, high: float, seen: list[float]
-) -> Array:
+def _integral(function: Callable[[Array], Array], low: float, high: float, seen: Array) -> Array:
     """Integrate each column by Gauss's rule, halving panels until that changes nothing."""
     is_infinite = math.isinf(low) or math.isinf(high)
     edges = np.concatenate([[low, high], np.sort(seen)[_POINTS_A_PANEL // 2 :: _POINTS_A_PANEL]])

@@ -56,7 +56,7 @@ def _stein_inverse(a: Array) -> LinearOperator:
     cayley = shifted @ (a - np.eye(len(a)))
     inner, size = _sylvester_inverse(cayley, cayley.T), a.size
 
-    def sandwiched(matrix: Array, columns: Array) -> Array:
+    def sandwiched(matrix: Any, columns: Array) -> Array:
         stack = columns.reshape(*a.shape, -1).transpose(2, 0, 1)
         return np.asarray((2 * matrix @ stack @ matrix.T).transpose(1, 2, 0).reshape(columns.shape))
 

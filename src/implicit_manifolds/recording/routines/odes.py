@@ -140,7 +140,7 @@ def _solve_ivp(*args: Any, **options: Any) -> Any:
 def _events(
     event: Callback, trajectory: Trajectory, times: Array, states: Array
 ) -> tuple[Any, Any]:
-    """Return the times and the states of some events, which move so that the event's function stays zero."""
+    """Return the times and states of some events, which move to keep `event` at zero."""
     size, rates = states.shape[1], trajectory.slopes(times, states, -1)
     jacobians = event.linearized(np.column_stack([times, states]), lambda z: (z[0], z[1:]))[1][:, 0]
     crossing = jacobians[:, 0] + np.sum(jacobians[:, 1 : 1 + size] * rates, axis=1)

@@ -43,7 +43,7 @@ class Trajectory:
         states: Callable[[Array], Array],
         steps: Array,
         start: tuple[Any, Any],
-        tolerances: tuple[Any, Any],
+        tolerances: tuple[Any, ...],
     ) -> None:
         self._rates, self._inputs, self._states, self._steps = rates, inputs, states, steps
         self._first_time, self._first_state = operand(start[0]), as_array(start[1]).ravel()
@@ -63,7 +63,7 @@ class Trajectory:
             found = to_first_order(values, slopes, inputs[varies])
         if isinstance(times, Symbolic):
             rates = self.slopes(plain(times), values, -1)
-            found = to_first_order(found, rates[..., None], times[:, None, None])
+            found = to_first_order(found, rates[..., None], as_array(times)[:, None, None])
         errors = self._tolerances[0] * np.abs(values) + self._tolerances[1]
         RECORDING.get().add_noise(
             as_array(found).nodes, errors * (plain(times) != self._steps[0])[:, None]
@@ -93,7 +93,7 @@ class Trajectory:
         return np.array(found)[np.searchsorted(sign * mesh, sign * times)]
 
     def _maps(self, starts: Array, ends: Array, columns: Any, scale: Array) -> Array:
-        """Return for each step the derivative of its end in its start, beside that in the parameters.
+        """Return for each step the derivatives of its end, in its start and in the parameters.
 
         A step whose halves give another is replaced by them.
         """

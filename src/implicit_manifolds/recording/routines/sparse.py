@@ -58,9 +58,7 @@ class SparseMatrix(Composite):
 
     def __getitem__(self, index: Any) -> "SparseMatrix":
         """Take a block, as boundary conditions do."""
-        rows, columns = (
-            concrete(index) if isinstance(index, tuple) else (concrete(index), slice(None))
-        )
+        rows, columns = concrete(index if isinstance(index, tuple) else (index, slice(None)))
         if (
             np.ndim(rows) == np.ndim(columns) == 1
             or isinstance(rows, int)

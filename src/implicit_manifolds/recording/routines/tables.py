@@ -255,7 +255,7 @@ RULES: dict[Any, Callable[..., Any]] = {
     si.RectBivariateSpline: _Surface,
     si.RegularGridInterpolator: _Grid,
 }
-METHOD_RULES = {
+METHOD_RULES: dict[tuple[type, str], Callable[..., Any]] = {
     **{
         (kind, "__call__"): _look_up
         for kind in (si.PPoly, si.BSpline, si.UnivariateSpline, si.interp1d)
