@@ -2,10 +2,9 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from implicit_manifolds.common.arrays import Array, Indices, Mask
 from implicit_manifolds.graph.function import Graph
@@ -130,17 +129,14 @@ class Batch:
 
 
 def _scatter(targets: Indices) -> Callable[[Array, Array], None]:
-    distinct, places = np.unique(targets, return_inverse=True)
-    sums: Any = None
-    if distinct.size < targets.size:
-        sums = sp.csr_array((np.ones(targets.size), (places, np.arange(targets.size))))
+    order = np.argsort(targets, kind="stable")
+    is_first = np.diff(targets[order], prepend=-1) != 0
+    firsts, distinct = np.flatnonzero(is_first), targets[order][is_first]
 
     def add(adjoints: Array, parts: Array) -> None:
-        if sums is None:
+        if firsts.size == targets.size:
             adjoints[targets] += parts
         else:
-            adjoints[distinct] += (sums @ parts.reshape(len(parts), -1)).reshape(
-                -1, *parts.shape[1:]
-            )
+            adjoints[distinct] += np.add.reduceat(parts[order], firsts)
 
     return add

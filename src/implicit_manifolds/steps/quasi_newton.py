@@ -172,8 +172,11 @@ class Secant:
         for unknown in (stale, was_stale):
             if unknown is not None and unknown.any():
                 change = np.where(unknown, self.update.hessian()(step), change)
-        self.update.learn(step, change)
+        self._teach(new, step, change)
         self.pair_count += 1
+
+    def _teach(self, new: Iterate, step: Array, change: Array) -> None:
+        self.update.learn(step, change)
 
     def _gradient(self, point: Iterate, multipliers: Array) -> Array:
         gradient = self.covers_cost * point.gradient
@@ -219,10 +222,32 @@ def whole_secant(cost: Function, here: Iterate) -> Secant:
     if scale.size > LARGEST_DENSE or 8 * scale.size**2 > here.constraints.setting.dense_limit:
         return Secant(LimitedUpdate(diagonal / scale**2), cost=True, constraints=True)
     update = DenseUpdate(diagonal / scale**2, is_measured=bool(is_known.any()))
+    if (matrix := _gauss_newton(cost, here)) is None:
+        return Secant(update, cost=True, constraints=True)
+    update.resume(matrix + np.diag(slopes / scale**2))
+    return _FitSecant(update, cost)
+
+
+class _FitSecant(Secant):
+    """Starts again from the Gauss-Newton matrix wherever that explains the last step better."""
+
+    def __init__(self, update: DenseUpdate, cost: Function) -> None:
+        super().__init__(update, cost=True, constraints=True)
+        self._dense, self._cost = update, cost
+
+    def _teach(self, new: Iterate, step: Array, change: Array) -> None:
+        factor, failure = dpotrf(learned := self._dense.matrix)
+        if not failure and (fresh := _gauss_newton(self._cost, new)) is not None:
+            misses = change[:, None] - np.column_stack([fresh @ step, learned @ step])
+            if np.argmin(np.sum(misses * dpotrs(factor, misses)[0], axis=0)) == 0:
+                self._dense.resume(fresh)
+        self._dense.learn(step, change)
+
+
+def _gauss_newton(cost: Function, here: Iterate) -> Array | None:
     known = cost.partial_hessian(here.x)
-    if known is not None and (matrix := known.dense(scale.size)).diagonal().all():
-        update.resume(matrix + np.diag(slopes / scale**2))
-    return Secant(update, cost=True, constraints=True)
+    matrix = None if known is None else known.dense(here.x.size)
+    return matrix if matrix is not None and matrix.diagonal().all() else None
 
 
 def _is_dear(function: Function) -> bool:

@@ -5,13 +5,14 @@ along the trajectory that the real integrator found, by Radau's method of order 
 stiff ones too.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
 
-from implicit_manifolds.common.arrays import TINY, Array
+from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.graph.tape import RECORDING, stop
 from implicit_manifolds.recording.arrays import as_array, operand
 from implicit_manifolds.recording.primitives import plain, to_first_order
@@ -81,49 +82,43 @@ class Trajectory:
         mesh = sign * np.unique(sign * np.concatenate([self._steps[:1], steps, times]))
         scale = np.abs(np.vstack([values, self._states(mesh)])).max(axis=0)
         scale = np.where(scale > 0, scale, scale.max() or 1.0)
-        maps = self._maps(mesh[:-1], mesh[1:], np.flatnonzero(varies[size:]), scale)
-        current = np.hstack(
-            [np.eye(size)[:, varies[:size]], np.zeros((size, maps.shape[2] - size))]
-        )
-        found, first = [current], int(np.count_nonzero(varies[:size]))
-        for step in maps:
-            current = step[:, :size] @ current
-            current[:, first:] += step[:, size:]
-            found.append(current)
-        return np.array(found)[np.searchsorted(sign * mesh, sign * times)]
+        columns = np.flatnonzero(varies[size:])
+        first = np.hstack([np.eye(size)[:, varies[:size]], np.zeros((size, columns.size))])
+        if mesh.size == 1:
+            return np.tile(first, (times.size, 1, 1))
+        mesh, found = self._refined(mesh, first, columns, scale[:, None])
+        return np.asarray(found[np.searchsorted(sign * mesh, sign * times)])
 
-    def _maps(self, starts: Array, ends: Array, columns: Any, scale: Array) -> Array:
-        """Return for each step the derivatives of its end, in its start and in the parameters.
+    def _refined(
+        self, mesh: Array, first: Array, columns: Any, scale: Array
+    ) -> tuple[Array, Array]:
+        """Return a finer mesh and the sensitivities on it. A step is halved if its halves differ.
 
-        A step whose halves give another is replaced by them.
+        They are compared on the sensitivities themselves, which lack the fast modes of a stiff ODE.
         """
-        size, levels = self._size, []
-        if not starts.size:
-            return np.zeros((0, size, size + columns.size))
-        middles = (starts + ends) / 2
+        starts, ends, middles = mesh[:-1], mesh[1:], (mesh[:-1] + mesh[1:]) / 2
         three = self._radau(np.r_[starts, starts, middles], np.r_[ends, middles, ends], columns)
-        whole, halves = three[: starts.size], three[starts.size :]
-        pushes = np.abs(whole[..., size:] / scale[:, None]).max(axis=1).sum(axis=0)
-        allowed = self._accuracy * scale[:, None] * np.append(1 / scale, pushes + TINY)
-        for halvings in range(_MAX_HALVINGS + 1):
-            joined = _chained(halves)
-            is_rough = (np.abs(joined - whole) > allowed).any(axis=(1, 2))
-            is_rough &= halvings < _MAX_HALVINGS and is_rough.sum() <= _MOST_STEPS
-            levels.append((joined, is_rough))
-            if not is_rough.any():
+        maps = three.reshape(3, starts.size, *three.shape[1:])  # a step, and its two halves
+        for halvings in itertools.count():
+            joined, found = _applied(maps[2], maps[1]), [first]
+            for step in joined:
+                found.append(_applied(step, found[-1]))
+            slopes = np.array(found)
+            allowed = self._accuracy * scale * np.abs(slopes / scale).max(axis=(0, 1))
+            errors = np.abs(_applied(maps[0], slopes[:-1]) - slopes[1:])
+            rough = np.flatnonzero((errors > allowed).any(axis=(1, 2)))
+            if not 0 < rough.size <= _MOST_STEPS or halvings == _MAX_HALVINGS:
                 break
-            starts, ends = (
-                np.r_[a[is_rough], b[is_rough]] for a, b in ((starts, middles), (middles, ends))
-            )
-            whole, middles = halves[np.tile(is_rough, 2)], (starts + ends) / 2
-            halves = self._radau(np.r_[starts, middles], np.r_[middles, ends], columns)
-        found = levels.pop()[0]
-        for joined, is_rough in reversed(levels):
-            joined[is_rough] = _chained(found)
-            found = joined
-        return found
+            points = mesh[rough] + np.arange(5)[:, None] / 4 * (mesh[rough + 1] - mesh[rough])
+            quarters = np.split(self._radau(points[:-1].ravel(), points[1:].ravel(), columns), 4)
+            later = np.array([maps[2, rough], *quarters[2:]])
+            maps[:, rough] = maps[1, rough], *quarters[:2]
+            maps = np.insert(maps, rough + 1, later, axis=1)
+            mesh = np.insert(mesh, rough + 1, points[2])
+        return mesh, slopes
 
     def _radau(self, starts: Array, ends: Array, columns: Any) -> Array:
+        """Return for each step the derivatives of its end, in its start and in the parameters."""
         size, count, lengths = self._size, starts.size, ends - starts
         if (work := count * 9 * size * size * (3 * size + columns.size)) > _MOST_WORK:
             stop("its ODE has so many states that differences are quicker")
@@ -144,9 +139,9 @@ class Trajectory:
         )
 
 
-def _chained(halves: Array) -> Array:
-    """Join the maps of all first halves to those of the second ones, which follow them."""
-    (first, second), size = np.split(halves, 2), halves.shape[1]
-    joined = second[..., :size] @ first
-    joined[..., size:] += second[..., size:]
-    return np.asarray(joined)
+def _applied(maps: Array, slopes: Array) -> Array:
+    """Carry slopes over steps. The last columns of both belong to the parameters."""
+    size = maps.shape[-2]
+    found = maps[..., :size] @ slopes
+    found[..., found.shape[-1] + size - maps.shape[-1] :] += maps[..., size:]
+    return np.asarray(found)
