@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Indices, Mask
+from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.graph.function import Graph
 from implicit_manifolds.graph.operations import PRODUCT, Operation
 from implicit_manifolds.graph.schedule import Group, Sums
@@ -61,8 +62,21 @@ class Batch:
         parts = [self._together(points[i : i + width], has_jacobians=has_jacobians) for i in firsts]
         return Linearized(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _together(self, points: Array, *, has_jacobians: bool) -> Linearized:
+    @cached_property
+    def switches(self) -> tuple[Indices, Indices, Indices]:
+        """The nodes that are constant in pieces, and two nodes whose difference picks the piece."""
+        schedule = self._schedule
+        codes = [code for code, each in schedule.operations.items() if not any(each.first)]
+        nodes = np.flatnonzero(np.isin(schedule.codes, codes))
+        firsts, columns = schedule.pattern.starts[nodes], schedule.pattern.columns
+        is_binary = schedule.pattern.starts[nodes + 1] - firsts > 1
+        return nodes, columns[firsts], np.where(is_binary, columns[firsts + is_binary], 0)
+
+    def nodes(self, points: Array) -> Array:
+        """Return every node's value, with a column for each point."""
         schedule, (count, n) = self._schedule, points.shape
+        if schedule.blocks:
+            return np.column_stack([self._graph.at(each).nodes for each in points])
         nodes = np.zeros((schedule.size, count))
         nodes[0], nodes[1 : n + 1] = 1.0, points.T
         for step in self._steps:
@@ -70,6 +84,10 @@ class Batch:
                 schedule.pattern.add_rows(schedule.weights, nodes, nodes, step.start, step.stop)
             else:
                 nodes[step.nodes] = step.operation.value(*[nodes[each] for each in step.operands])
+        return nodes
+
+    def _together(self, points: Array, *, has_jacobians: bool) -> Linearized:
+        schedule, (count, n), nodes = self._schedule, points.shape, self.nodes(points)
         keeps = np.ones(count, bool)
         if schedule.guards.size:
             keeps = (schedule.outcomes == nodes[schedule.guards].T).all(axis=1)

@@ -114,6 +114,8 @@ class Tape:
         self.rounding_place = ""
         self.is_too_large = self.is_late = False
         self.is_open = True
+        #: Whether a variable that is turned into an int takes a branch, as a time does in an ODE.
+        self.branches_on_ints = False
         #: Nodes that stand for a function to first order only.
         self.first_order: list[int] = []
         #: The numbers of the functions on it for which `is_local` held.

@@ -1,5 +1,6 @@
 """Send operators, methods and NumPy's calls on symbolic values to their rules."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -261,7 +262,10 @@ _SHARED: dict[str, Any] = {
 }
 _OF_NUMBERS: dict[str, Any] = {
     **{name: _forward(getattr(np, name)) for name in _UFUNCS.split()},
-    **dict.fromkeys(("__floor__", "__ceil__", "__trunc__"), Symbolic.__int__),
+    **{
+        f"__{name}__": functools.partialmethod(Symbolic.__int__, getattr(np, name))
+        for name in ("floor", "ceil", "trunc")
+    },
     "dtype": property(lambda self: self.plain.dtype),
     "copy": lambda self: self,
     "is_integer": refusal("a variable is tested for being whole"),

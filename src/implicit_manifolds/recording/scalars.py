@@ -51,8 +51,13 @@ class Symbolic:
     def __complex__(self) -> complex:
         return complex(self.leave("a variable is turned into a plain complex number"))
 
-    def __int__(self) -> int:
-        return int(self.leave("a variable is turned into an int"))
+    def __int__(self, rounding: Any = np.trunc) -> int:
+        if (tape := self.tape) is None or not tape.branches_on_ints:
+            return int(rounding(self.leave("a variable is turned into an int")))
+        whole = rounding(self.item())
+        tape.guards.append(whole.node)
+        tape.outcomes.append(whole.number)
+        return int(whole.number)
 
     def __hash__(self) -> int:
         return hash(self.leave("a variable is used as a key"))
@@ -224,7 +229,10 @@ class Condition(Scalar):
         self.tape.outcomes.append(self.number)
         return bool(self.number)
 
-    __int__ = __index__ = lambda self: int(bool(self))
+    def __int__(self, rounding: Any = None) -> int:
+        return int(bool(self))
+
+    __index__ = __int__
 
     def __add__(self, other: Any) -> Any:
         return self.operate(np.add, self, other)

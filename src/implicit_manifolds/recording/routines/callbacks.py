@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.arrays import Array, Indices
 from implicit_manifolds.graph.batch import Batch
 from implicit_manifolds.graph.function import Graph
 from implicit_manifolds.graph.tape import RECORDING, Tape, stop
@@ -24,6 +24,9 @@ from implicit_manifolds.recording.scalars import ComplexScalar, Condition, Symbo
 _MOST_BRANCHES = 200
 # About how many microseconds it takes to copy and record a small callback.
 _OVERHEAD = 1000
+
+#: Makes a callback's arguments from one point.
+Inputs = Callable[[Any], tuple[Any, ...]]
 
 
 class _Rebinding(Sandbox):
@@ -68,33 +71,60 @@ class Callback:
         parts = [np.ravel(part) for each in self._read.values() for part in _parts(each)]
         return as_array(parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0), *parts]))
 
-    def linearized(
-        self, points: Array, inputs: Callable[[Any], tuple[Any, ...]]
-    ) -> tuple[Array, Array]:
-        """Return its values at each point, and its Jacobians in a point and then in the parameters.
+    def linearized(self, points: Array, inputs: Inputs) -> tuple[Array, Array]:
+        """Return its values, and its Jacobians in each point and then in the parameters."""
+        values, jacobians, _ = self._evaluated(points, inputs, has_jacobians=True)
+        self._tape.rule_work += 2e-3 * jacobians.size
+        return values, jacobians
 
-        `inputs` makes its arguments from one point.
-        """
+    def pieces(self, points: Array, inputs: Inputs) -> Array:
+        """Return for each point a number that tells the smooth pieces of the function apart."""
+        found = np.zeros(len(points))
+        if not self._batches or self._batches[0].switches[0].size:
+            branches = self._evaluated(points, inputs, has_jacobians=False)[2]
+            for number, batch in enumerate(self._batches):
+                switches, own = batch.switches[0], branches == number
+                if switches.size and own.any():
+                    levels = np.nan_to_num(batch.nodes(self._whole(points[own]))[switches])
+                    weights = np.sin(np.arange(1, switches.size + 1))[:, None]
+                    found[own] = number + np.sum(weights * levels, axis=0)
+        return found
+
+    def normal(self, pair: Array, inputs: Inputs) -> Array:
+        """Return a normal of the edge between two close points, laid out like a Jacobian's row."""
+        batch = self._batches[self._evaluated(pair[:1], inputs, has_jacobians=False)[2][0]]
+        (switches, left, right), whole = batch.switches, self._whole(pair)
+        first = np.argmax(np.diff(batch.nodes(whole)[switches])[:, 0] != 0)
+        steps = 1e-6 * np.where(whole[0] == 0, 1.0, np.abs(whole[0]))
+        nodes = batch.nodes(whole[0] + np.vstack([np.diag(steps), -np.diag(steps)]))
+        ahead, behind = np.split(nodes[left[first]] - nodes[right[first]], 2)
+        return np.asarray((ahead - behind) / (2 * steps))
+
+    def _whole(self, points: Array) -> Array:
         numbers = self.parameters.numbers
-        whole = np.hstack([points, np.broadcast_to(numbers, (len(points), numbers.size))])
-        waiting, values, jacobians = np.arange(len(points)), np.empty(0), np.empty(0)
+        return np.hstack([points, np.broadcast_to(numbers, (len(points), numbers.size))])
+
+    def _evaluated(
+        self, points: Array, inputs: Inputs, *, has_jacobians: bool
+    ) -> tuple[Array, Array, Indices]:
+        """Return the values, the Jacobians and the number of each point's branch."""
+        whole, waiting = self._whole(points), np.arange(len(points))
+        values, jacobians, branches = np.empty(0), np.empty(0), np.zeros(len(points), np.intp)
         for number in range(_MOST_BRANCHES):
             if is_new := number == len(self._batches):
                 self._batches.append(
                     self._recorded(whole[waiting[0]], points.shape[1], inputs, len(points))
                 )
-            found = self._batches[number].at(whole[waiting])
+            found = self._batches[number].at(whole[waiting], has_jacobians=has_jacobians)
             holds = found.keeps_guards | (is_new & (waiting == waiting[0]))
             if not number:
                 values, jacobians = np.array(found.values), found.jacobians
             else:
-                values[waiting[holds]], jacobians[waiting[holds]] = (
-                    found.values[holds],
-                    found.jacobians[holds],
-                )
+                own = waiting[holds]
+                values[own], jacobians[own] = found.values[holds], found.jacobians[holds]
+                branches[own] = number
             if not (waiting := waiting[~holds]).size:
-                self._tape.rule_work += 2e-3 * jacobians.size
-                return values, jacobians
+                return values, jacobians, branches
         return stop("a function that it hands to SciPy has too many branches")
 
     def count_calls(self, calls: int, overhead: float) -> None:
@@ -106,10 +136,9 @@ class Callback:
             self._read[id(symbol)] = symbol
         return symbol.plain.copy()
 
-    def _recorded(
-        self, point: Array, size: int, inputs: Callable[[Any], tuple[Any, ...]], uses: int
-    ) -> Batch:
+    def _recorded(self, point: Array, size: int, inputs: Inputs, uses: int) -> Batch:
         tape = Tape(point.size, self._tape.deadline)
+        tape.branches_on_ints = True
         variables = SymbolicArray(point.copy(), np.arange(1.0, point.size + 1), Storage(tape))
         replacements, first = {}, size
         for key, symbol in self._read.items():

@@ -19,6 +19,7 @@ from implicit_manifolds.recording.routines.callbacks import (
     plain_copy,
     run,
 )
+from implicit_manifolds.recording.routines.jumps import jumps_along
 from implicit_manifolds.recording.scalars import Symbolic
 
 _NODES, _WEIGHTS = legendre.leggauss(8)
@@ -44,12 +45,17 @@ def _quad(*args: Any, **options: Any) -> Any:
         fail("quad")
     found, ends = value, [operand(given[name]) for name in "ab"]
     if (parameters := integrand.parameters).size and seen:
+        (low, high), points = map(plain, ends), np.unique(seen)
+        jumps = jumps_along(integrand, tuple, lambda x: x[:, None], points)
+        edges = [*points[_POINTS_A_PANEL // 2 :: _POINTS_A_PANEL], *(each.after for each in jumps)]
         slopes = _integral(
             lambda x: integrand.linearized(x[:, None], tuple)[1][:, 0, 1:],
-            plain(ends[0]),
-            plain(ends[1]),
-            np.array(seen),
+            np.array([low, high, *edges]),
+            points,
         )
+        for jump in jumps:
+            slopes = slopes + np.diff(jump.values[:, 0]) * jump.normal[1:] / jump.normal[0]
+        slopes = slopes * (1.0 if high >= low else -1.0)
         found = to_first_order(found, slopes, parameters)
     for sign, end in zip((-1, 1), ends, strict=True):
         if isinstance(end, Symbolic):
@@ -60,10 +66,9 @@ def _quad(*args: Any, **options: Any) -> Any:
     return (found, *others)
 
 
-def _integral(function: Callable[[Array], Array], low: float, high: float, seen: Array) -> Array:
+def _integral(function: Callable[[Array], Array], edges: Array, seen: Array) -> Array:
     """Integrate each column by Gauss's rule, halving panels until that changes nothing."""
-    is_infinite = math.isinf(low) or math.isinf(high)
-    edges = np.concatenate([[low, high], np.sort(seen)[_POINTS_A_PANEL // 2 :: _POINTS_A_PANEL]])
+    is_infinite = np.isinf(edges).any()
     centre, width = np.median(seen), np.median(np.abs(seen - np.median(seen))) or 1.0
     edges = np.unique(np.arctan((edges - centre) / width) if is_infinite else edges)
 
@@ -88,7 +93,7 @@ def _integral(function: Callable[[Array], Array], low: float, high: float, seen:
         starts, ends, whole = starts[is_rough], ends[is_rough], halves[is_rough]
         if not 0 < starts.size <= _MOST_PANELS:
             break
-    return np.asarray((total + whole.sum(axis=0)) * (1.0 if high >= low else -1.0))
+    return np.asarray(total + whole.sum(axis=0))
 
 
 RULES_WITH_CALLBACKS = {quad: _quad}

@@ -153,7 +153,7 @@ def _frechet(a: Any, directions: Any) -> Any:
 
 
 def _expm(A: Any) -> Any:
-    if not is_complex(A := as_array(A)):
+    if not is_complex(A := np.atleast_2d(as_array(A))):
         return dense_block(Exponential, A)[0]
     whole = dense_block(Exponential, realified(A))[0]
     return complex_of(*np.split(whole[..., : A.shape[-1]], 2, -2))

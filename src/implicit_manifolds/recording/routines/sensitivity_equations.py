@@ -16,7 +16,8 @@ from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.graph.tape import RECORDING, stop
 from implicit_manifolds.recording.arrays import as_array, operand
 from implicit_manifolds.recording.primitives import plain, to_first_order
-from implicit_manifolds.recording.routines.callbacks import Callback
+from implicit_manifolds.recording.routines.callbacks import Callback, Inputs
+from implicit_manifolds.recording.routines.jumps import Jump, jumps_along
 from implicit_manifolds.recording.scalars import Symbolic
 
 _NODES = np.array([0.4 - 0.6**0.5 / 10**0.5, 0.4 + 0.6**0.5 / 10**0.5, 1.0])
@@ -40,7 +41,7 @@ class Trajectory:
     def __init__(
         self,
         rates: Callback,
-        inputs: Callable[[Any], tuple[Any, ...]],
+        inputs: Inputs,
         states: Callable[[Array], Array],
         steps: Array,
         start: tuple[Any, Any],
@@ -50,6 +51,7 @@ class Trajectory:
         self._first_time, self._first_state = operand(start[0]), as_array(start[1]).ravel()
         self._size, self._tolerances = self._first_state.size, tolerances
         self._accuracy = float(np.clip(np.min(tolerances[0]) * 10, 1e-8, 1e-4))
+        self._jumps: list[Jump] = []
 
     def at(self, times: Any, values: Array) -> Any:
         """Return nodes for the states that have these `values`, with a row for each time."""
@@ -86,6 +88,11 @@ class Trajectory:
         first = np.hstack([np.eye(size)[:, varies[:size]], np.zeros((size, columns.size))])
         if mesh.size == 1:
             return np.tile(first, (times.size, 1, 1))
+        inside = np.clip(
+            mesh, *np.sort(mesh[[0, -1]] + np.array([1, -1]) * _INSIDE * (mesh[-1] - mesh[0]))
+        )
+        self._jumps = jumps_along(self._rates, self._inputs, self._points, inside)
+        mesh = sign * np.unique(sign * np.append(mesh, [each[:2] for each in self._jumps]))
         mesh, found = self._refined(mesh, first, columns, scale[:, None])
         return np.asarray(found[np.searchsorted(sign * mesh, sign * times)])
 
@@ -124,9 +131,7 @@ class Trajectory:
             stop("its ODE has so many states that differences are quicker")
         RECORDING.get().rule_work += 300 + count * 5 + work / 3e3
         times = (starts[:, None] + lengths[:, None] * (_NODES - _INSIDE)).ravel()
-        jacobians = self._rates.linearized(
-            np.column_stack([times, self._states(times)]), self._inputs
-        )[1]
+        jacobians = self._rates.linearized(self._points(times), self._inputs)[1]
         jacobians = jacobians.reshape(count, 3, size, -1)[..., 1:] * lengths[:, None, None, None]
         coupling = np.einsum("ij,kjab->kiajb", _WEIGHTS, jacobians[..., :size])
         matrices = np.eye(3 * size) - coupling.reshape(count, 3 * size, 3 * size)
@@ -134,9 +139,17 @@ class Trajectory:
         # Only the last stage is needed, which is the step's end.
         last = np.linalg.solve(matrices.mT, np.eye(3 * size)[None, :, -size:]).mT
         of_start = last.reshape(count, size, 3, size).sum(axis=2)
-        return np.concatenate(
-            [of_start, last @ forces.reshape(count, 3 * size, columns.size)], axis=2
-        )
+        maps = np.concatenate([of_start, last @ forces.reshape(count, 3 * size, columns.size)], 2)
+        for jump in self._jumps:  # the saltation matrix: one rate holds for longer than the other
+            of_time, of_state, of_parameters = np.split(jump.normal, [1, 1 + size])
+            if speed := of_time[0] + of_state @ jump.values[0]:
+                advance = np.append(of_state, of_parameters[columns]) / speed
+                is_own = (starts == jump.before) & (lengths != 0)
+                maps[is_own] += np.outer(jump.values[1] - jump.values[0], advance)
+        return maps
+
+    def _points(self, times: Array) -> Array:
+        return np.column_stack([times, self._states(times)])
 
 
 def _applied(maps: Array, slopes: Array) -> Array:

@@ -146,6 +146,42 @@ def _smoothing(x: Any, y: Any, k: int = 3, s: Any = None) -> Interpolant:
     return _through_points(x, y, k, s)
 
 
+def _hermite(x: Any, y: Any, dydx: Any, axis: int = 0, extrapolate: Any = None) -> Interpolant:
+    knots, data = concrete(x), [np.moveaxis(as_array(each), axis, 0) for each in (y, dydx)]
+    count = len(knots)
+    return Interpolant(
+        lambda both: si.CubicHermiteSpline(knots, both[:count], both[count:], 0, extrapolate),
+        np.concatenate(data),
+        axis % data[0].ndim,
+    )
+
+
+def _pchip(x: Any, y: Any, axis: int = 0, extrapolate: Any = None) -> Interpolant:
+    """Its slopes at the knots are Fritsch and Butland's harmonic means, which keep it monotone."""
+    chords = np.diff(np.moveaxis(as_array(y), axis, -1)) / (h := np.diff(concrete(x)))
+    left, right = chords[..., :-1], chords[..., 1:]
+    a, b, rises = 2 * h[1:] + h[:-1], h[1:] + 2 * h[:-1], left * right > 0
+    inner = np.where(rises, (a + b) * left * right / np.where(rises, a * right + b * left, 1.0), 0)
+
+    def at_end(own: int, other: int) -> Any:
+        near, far = chords[..., [own]], chords[..., [other]]
+        slope = near + (near - far) * h[own] / (h[own] + h[other])
+        is_steep = (near * far <= 0) & (abs(slope) > 3 * abs(near))
+        return np.where(slope * near > 0, np.where(is_steep, 3 * near, slope), 0.0)
+
+    second = min(1, h.size - 1)
+    slopes = np.concatenate([at_end(0, second), inner, at_end(-1, -1 - second)], axis=-1)
+    return _hermite(x, y, np.moveaxis(slopes, -1, axis), axis, extrapolate)
+
+
+def _splrep(x: Any, y: Any, k: int = 3, s: float | None = None) -> tuple[Any, Any, int]:
+    if s:
+        stop("a smoothing spline has no rule for its data")
+    knots = si.splrep(x := concrete(x), np.zeros(len(x)), k=k, s=0)[0]
+    basis = si.make_interp_spline(x, np.eye(len(x)), k, knots)
+    return knots, np.append(matmul(basis.c, as_array(y)), np.zeros(k + 1)), k
+
+
 def _on_surface(table: Any, x: Any, y: Any, dx: int = 0, dy: int = 0, grid: bool = True) -> Any:
     """Past its knots, a spline of two arguments keeps its value on the edge."""
     knots, degrees = table.get_knots(), table.degrees
@@ -244,7 +280,19 @@ class _Grid(Composite):
         return matmul(_on_grid(self._basis, xi), self._values.ravel())
 
 
+def _interpn(points: Any, values: Any, xi: Any, *args: Any, **options: Any) -> Any:
+    if as_array(values).tape is not None:
+        return _Grid(points, values, *args, **options)(xi)
+    return _on_grid(
+        si.RegularGridInterpolator(concrete(points), plain(values), *args, **options), xi
+    )
+
+
 RULES: dict[Any, Callable[..., Any]] = {
+    si.CubicHermiteSpline: _hermite,
+    si.PchipInterpolator: _pchip,
+    si.splrep: _splrep,
+    si.interpn: _interpn,
     si.interp1d: functools.partial(_linear_in, si.interp1d, "y", -1),
     si.CubicSpline: functools.partial(_linear_in, si.CubicSpline, "y", 0),
     si.make_interp_spline: functools.partial(_linear_in, si.make_interp_spline, "y", 0),
