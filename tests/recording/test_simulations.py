@@ -79,19 +79,20 @@ def test_a_parameter_inside_a_simulated_constraint():
     assert_allclose(sensitivity(program, np.array([0.5])).dx_dp[:, 0], expected, rtol=1e-3)
 
 
-def test_a_switching_time():
+@pytest.mark.parametrize("rtol", [1e-6, 1e-9])
+def test_a_switching_time(rtol):
     """Full thrust and then full brake: the fastest way to rest one metre off takes two seconds."""
 
     def miss(x):
         def rates(t, y):
             return [y[1], 1.0 if t < x[0] else -1.0]
 
-        return solve_ivp(rates, (0, x[1]), [0, 0], rtol=1e-9, atol=1e-11).y[:, -1] - [1, 0]
+        return solve_ivp(rates, (0, x[1]), [0, 0], rtol=rtol, atol=rtol / 100).y[:, -1] - [1, 0]
 
     result = minimize(lambda x: x[1], [0.5, 1.5], constraints={"type": "eq", "fun": miss})
     assert result.success
     assert is_recorded(result)
-    assert_allclose(result.x, [1, 2], atol=1e-6)
+    assert_allclose(result.x, [1, 2], atol=1e3 * rtol)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +101,9 @@ def test_a_switching_time():
         (lambda x: (brentq(lambda y: y - 100 * x[0], -1, 1) - 0.9) ** 2, 0.009),
         (lambda x: (interp1d([-0.01, 0.01], [-1, 1])(x[0]) - 0.9) ** 2, 0.009),
         (
-            lambda x: (solve_ivp(lambda t, y: 100 * x * y**2, (0, 1), [1], rtol=1e-8).y[0, -1] - 4) ** 2,
+            lambda x: (
+                (solve_ivp(lambda t, y: 100 * x * y**2, (0, 1), [1], rtol=1e-8).y[0, -1] - 4) ** 2
+            ),
             0.0075,
         ),
     ],

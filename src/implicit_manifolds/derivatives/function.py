@@ -51,8 +51,6 @@ from implicit_manifolds.recording.routines import is_from_routine
 DIFFERENCES = "finite differences"
 # For differences of a Jacobian that is itself by rough differences.
 _ROUGH_PRODUCT_STEP = 1e-4
-# A routine's error is mostly smooth. About this share of it is rough.
-_ROUGH_SHARE = 1e-2
 
 Found = TypeVar("Found")
 
@@ -172,9 +170,9 @@ class Function:
 
     @property
     def row_noise(self) -> Array | None:
-        """The noise in each row, as differences measured it or a routine's tolerance gives it."""
-        if (noise := self.routine_noise) is not None:
-            return noise * _ROUGH_SHARE
+        """The noise in each row, if differences have measured any or it comes from SciPy's routines."""
+        if self._source is not None and self._source.roughness is not None:
+            return self._source.roughness
         differences = vars(self).get("_difference_jacobian")
         return None if differences is None else differences.measured_noise
 

@@ -74,6 +74,12 @@ def measure_noise(line: Line, longest: float) -> float:
     return 0.0 if math.isnan(found.level) else found.level
 
 
+def scatter(along: Callable[[float], Array]) -> Array:
+    """Return the standard deviation of each row about a cubic, on a line."""
+    values = np.array([along(position) for position in _POSITIONS])
+    return np.asarray(np.linalg.norm(_HIGH_ORDERS.T @ (values - values[0]), axis=0) / 2)
+
+
 def row_noise(along: Callable[[float], Array]) -> Array:
     """Return each row's noise on a line, or 0 if it is smooth there or on a shorter one."""
     levels = []

@@ -18,6 +18,7 @@ from implicit_manifolds.common.arrays import (
 )
 from implicit_manifolds.derivatives.backend import AutodiffJacobian, detect_tracker
 from implicit_manifolds.derivatives.definition import Ray
+from implicit_manifolds.derivatives.noise import scatter
 from implicit_manifolds.derivatives.source import (
     DISAGREES,
     GENERIC_DISTANCE,
@@ -46,6 +47,8 @@ _ITERATION = 1000
 _FREE_RECORDINGS = 4
 # Slopes through an iteration may be off by this share, and its values by this many times its noise.
 _TREND, _DEVIATIONS = 0.02, 10
+# On smooth input, a routine's error is mostly smooth too. About this share of it is rough.
+_ROUGH_SHARE = 1e-2
 
 
 class Recorded(Source):
@@ -66,6 +69,7 @@ class Recorded(Source):
         self.gives_values = self.has_effects = False
         self._visits, self._recordings, self._tolerance = 0, 0, np.zeros(())
         self._latest: Evaluation | None = None
+        self._rough_share: Array | float = _ROUGH_SHARE
         made = function.take_recording() if isinstance(function, Stacked) else None
         self._current = x, self._renewed(x, made)
         if self._may_hide_slopes:
@@ -205,9 +209,9 @@ class Recorded(Source):
     def _require_right_trend(self, here: Evaluation, ray: Ray) -> None:
         """Compare a change that stands out from the routines' noise with the mean of two slopes."""
         assert self.noise is not None
+        self._measure_roughness(here)
         noise, x = self.noise, here.x
-        share = max_norm(noise / (np.abs(here.values) + noise + TINY))
-        if (near := ray(float(np.clip(share**0.5, GENERIC_DISTANCE, _FAR[1])))) is None:
+        if (near := ray(self._reach(here))) is None:
             return
         rise, first = self._subject.known(near) - here.values, self._graph.push(here, near - x)
         allowed = _DEVIATIONS * noise + _AGREEMENT * here.rounding()
@@ -227,6 +231,33 @@ class Recorded(Source):
                 raise self._error(DISAGREES)
         vars(self).update(kept)
 
+    def _reach(self, here: Evaluation) -> float:
+        """Return a length on a ray over which the change stands out from the noise."""
+        assert self.noise is not None
+        share = max_norm(self.noise / (np.abs(here.values) + self.noise + TINY))
+        return float(np.clip(share**0.5, GENERIC_DISTANCE, _FAR[1]))
+
+    def _measure_roughness(self, here: Evaluation) -> None:
+        """An integrator that crosses kinks misses its tolerance. Only calls show by how much."""
+        if self._tolerated is None or not self._is_rough:
+            return
+        ray, length = self._setting.ray(here.x), self._reach(here)
+
+        def along(position: float) -> Array:
+            near = ray(position * length) if position else here.x
+            return here.values * np.nan if near is None else self._subject.known(near)
+
+        with contextlib.suppress(ArithmeticError, ValueError):  # the run need never go there
+            shares = scatter(along) / (self._tolerated + TINY) * (self._tolerated > 0)
+            self._rough_share = np.fmax(np.fmax(shares, self._rough_share / 2), _ROUGH_SHARE)
+            self._set_noise(self._tolerated)
+
+    def _set_noise(self, tolerated: Array | None) -> None:
+        self._tolerated = self.noise = self.roughness = tolerated
+        if tolerated is not None:
+            self.roughness = tolerated * self._rough_share
+            self.noise = np.maximum(tolerated, 3 * self.roughness)
+
     def _gradient(self, x: Array, weights: Array) -> Array:
         with np.errstate(all="ignore"):
             point = self._graph.at(x)
@@ -245,6 +276,8 @@ class Recorded(Source):
         if (is_due or not point.is_finite) and not self._check(point):
             point = self._evaluated(x)
         self._current = x, point if self._holds(point) or self._may_lag(point) else self._renewed(x)
+        if self._visits > 1 and self._visits.bit_count() == 1:
+            self._measure_roughness(self._current[1])
         return self._current[1]
 
     def _may_lag(self, point: Evaluation) -> bool:
@@ -333,7 +366,9 @@ class Recorded(Source):
         self.may_have_cusps = recording.graph.may_have_kinks
         self.has_hessian = recording.has_hessian
         self._call_work, self._recording_work = recording.call_work, recording.work
-        self.noise, self.is_dear = recording.noise, recording.is_local and not recording.has_hessian
+        self.is_dear = recording.is_local and not recording.has_hessian
+        self._is_rough = recording.is_rough
+        self._set_noise(recording.noise)
         self.simulates |= recording.simulates
         self._has_text, self._may_hide_slopes = recording.has_text, recording.may_hide_slopes
         self._tolerance = np.zeros(())

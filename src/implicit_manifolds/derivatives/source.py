@@ -66,6 +66,8 @@ class Source(ABC):
     simulates = is_dear = False
     #: How far each value may be off, if it comes from an iteration.
     noise: Array | None = None
+    #: The standard deviation of the part of that error that is rough.
+    roughness: Array | None = None
     #: Whether the function is known to have an abs, a maximum, a root or eigenvalues.
     may_have_cusps = False
     #: Whether `value` gives any, and whether some proved not to be the function's.

@@ -54,6 +54,8 @@ class Recording:
     work: float
     #: How far each result may be off, if it comes from SciPy's iterations.
     noise: Array | None
+    #: Whether one of them had to cross kinks or jumps, so that it may be much further off.
+    is_rough: bool
     #: Whether it calls a routine of SciPy's that may fail, and whether one has.
     simulates: bool
     has_failed: bool
@@ -103,6 +105,7 @@ def record(
         not graph.schedule.depends_on(tape.first_order),
         _CALLS_A_RECORDING * work + tape.routine_work + tape.rule_work,
         _noise(tape, graph, x),
+        tape.is_rough,
         tape.routine_work > 0,
         tape.has_failed,
         tape.local_functions,

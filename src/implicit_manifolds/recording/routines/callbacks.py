@@ -171,7 +171,9 @@ class Callback:
         self._work = len(tape.singles) / 60 + len(tape.batches)
         self._tape.rule_work += _OVERHEAD + 30 * self._work
         self._tape.has_text |= tape.has_text
-        return Batch(Graph(tape, np.arange(outputs.start, outputs.stop)))
+        graph = Graph(tape, np.arange(outputs.start, outputs.stop))
+        self._tape.is_rough |= not graph.is_smooth
+        return Batch(graph)
 
 
 def _is_truth(symbol: Any) -> bool:
