@@ -17,6 +17,7 @@ NAMES = (
     "modes",
     "small",
     "programs",
+    "simulations",
     "downstream",
     "plain_models",
     "bridge",

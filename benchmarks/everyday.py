@@ -287,7 +287,7 @@ OPTIMA = {
     risk_parity: 0,
     garch: -3288.782589,
     negbin: 4295.721891,
-    ode_fit: 24.75,  # the cost is noisy; the least seen is 24.66
+    ode_fit: 20.3,  # the cost is noisy; the least seen is 20.19
     mpc: 42.38777095,
     mpc_warm: 42.47073,
     cartpole: 60.10384006,

@@ -25,10 +25,10 @@ def violation(arguments, x):
     return worst
 
 
-def timed(solver, program):
-    """The best processor time of three runs, or NaN if the answer is wrong."""
-    times, optimum = [], OPTIMA[program]
-    for _ in range(3):
+def timed(solver, program, optimum):
+    """The best processor time of up to three runs, or NaN if the answer is wrong."""
+    times = []
+    while len(times) < 3 and sum(times) < 5:
         arguments = program()
         start = time.process_time()
         result = solver(**arguments)
@@ -38,9 +38,11 @@ def timed(solver, program):
     return min(times) if is_right else np.nan
 
 
-def run():
+def run(optima=OPTIMA):
     with threadpool_limits(1):
-        times = np.array([[timed(solver, each) for solver in (minimize, slsqp)] for each in OPTIMA])
+        times = np.array(
+            [[timed(solver, *each) for solver in (minimize, slsqp)] for each in optima.items()]
+        )
     ratios = (times[:, 0] + SLACK) / (times[:, 1] + SLACK)
     rows = [
         [
@@ -48,7 +50,7 @@ def run():
             *("wrong" if np.isnan(each) else seconds(each) for each in pair),
             "" if np.isnan(ratio) else f"{ratio:.2f}",
         ]
-        for program, pair, ratio in zip(OPTIMA, times, ratios, strict=True)
+        for program, pair, ratio in zip(optima, times, ratios, strict=True)
     ]
     right = (f"{count} right" for count in np.isfinite(times).sum(axis=0))
     rows.append(["All", *right, f"{np.exp(np.nanmean(np.log(ratios))):.2f}"])

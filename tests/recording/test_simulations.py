@@ -1,5 +1,7 @@
 """Whole runs whose functions simulate, solve or integrate."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -142,7 +144,7 @@ def test_shooting_through_an_integrator_whose_error_is_rough(backend):
     def miss(z):
         runs.append(None)
         h, state = z[0] / pieces, [0.0, 0.0]
-        for a, b in zip(z[1:-1], z[2:], strict=True):
+        for a, b in itertools.pairwise(z[1:]):
 
             def rates(s, t, a=a, b=b):
                 return s[1], (a + (b - a) * t / h) * (0 < t <= h)

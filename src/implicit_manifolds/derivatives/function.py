@@ -170,7 +170,7 @@ class Function:
 
     @property
     def row_noise(self) -> Array | None:
-        """The noise in each row, if differences have measured any or it comes from SciPy's routines."""
+        """The noise in each row, if differences have measured any or a routine gives it."""
         if self._source is not None and self._source.roughness is not None:
             return self._source.roughness
         differences = vars(self).get("_difference_jacobian")

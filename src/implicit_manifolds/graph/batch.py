@@ -72,6 +72,18 @@ class Batch:
         is_binary = schedule.pattern.starts[nodes + 1] - firsts > 1
         return nodes, columns[firsts], np.where(is_binary, columns[firsts + is_binary], 0)
 
+    @cached_property
+    def tables(self) -> list[tuple[int, Array]]:
+        """For each look-up in a table, the node of its argument and the table's knots."""
+        schedule = self._schedule
+        arguments = schedule.pattern.columns, schedule.pattern.starts[:-1]
+        return [
+            (node, each.knots)
+            for code, each in schedule.operations.items()
+            if each.knots is not None
+            for node in np.unique(arguments[0][arguments[1][schedule.codes == code]]).tolist()
+        ]
+
     def nodes(self, points: Array) -> Array:
         """Return every node's value, with a column for each point."""
         schedule, (count, n) = self._schedule, points.shape

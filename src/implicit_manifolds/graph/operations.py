@@ -29,6 +29,8 @@ class Operation:
     value: Callable[..., Any]
     first: tuple[Partial | None, ...]
     second: dict[tuple[int, int], Partial] = field(default_factory=dict)
+    #: For a table, the values of its first operand at which one piece ends and the next begins.
+    knots: Any = None
 
     @property
     def is_smooth(self) -> bool:

@@ -128,7 +128,7 @@ class Tape:
         self.routine_work = self.rule_work = 0.0
         #: Whether one of those routines has failed, or one of their callbacks had effects.
         self.has_failed = self.has_effects = False
-        #: Whether such a callback has kinks or jumps, which make the routine's error rough.
+        #: Whether an ODE has kinks or jumps, which make the integrator's error rough.
         self.is_rough = False
         #: Whether a variable was written as text, from which its value may have come back.
         self.has_text = False

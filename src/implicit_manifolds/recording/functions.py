@@ -427,6 +427,8 @@ def _between_knots(x: Any, knots: Any, data: Any) -> Any:
     slopes = np.concatenate([[0.0], np.diff(numbers) / np.diff(knots), [0.0]])
 
     def derivative(orders: tuple[int, ...], at: Any, *knot: Any) -> Any:
+        if knot and np.ndim(at) == 2 and (at == at[:1]).all():
+            at = at[:1]  # a batch has the same arguments for each hat function
         found = np.interp(at, knots, numbers)
         slope = slopes[np.searchsorted(knots, at, "right")] if orders[0] else None
         if not knot:
@@ -439,11 +441,9 @@ def _between_knots(x: Any, knots: Any, data: Any) -> Any:
         )
 
     key = knots.tobytes(), numbers.tobytes()
-    if data.tape is None:
-        return elementary(key, derivative, [x], is_smooth=False)
-    return (
-        elementary(key, derivative, [as_array(x)[..., None], numbers * 1.0], is_smooth=False) @ data
-    )
+    operands = [x] if data.tape is None else [as_array(x)[..., None], numbers * 1.0]
+    found = elementary(key, derivative, operands, is_smooth=False, knots=knots.copy())
+    return found if data.tape is None else found @ data
 
 
 RULES[np.argmin] = lambda a, axis=None: _argmax(-as_array(a), axis)

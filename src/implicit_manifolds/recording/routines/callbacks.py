@@ -59,6 +59,8 @@ class Callback:
         self.function, self.args = self._plain(self._given)
         self._batches: list[Batch] = []
         self._work = 0.0
+        #: Whether it has shown no kink, jump or branch so far.
+        self.is_smooth = True
 
     def __call__(self, *inputs: Any) -> Any:
         """Call it on the recording's own tape."""
@@ -89,6 +91,17 @@ class Callback:
                     weights = np.sin(np.arange(1, switches.size + 1))[:, None]
                     found[own] = number + np.sum(weights * levels, axis=0)
         return found
+
+    def knots_along(self, path: Callable[[Array], Array], times: Array) -> Array:
+        """Return about the times at which a path passes the knots of the tables that it reads."""
+        found = [np.zeros(0)]
+        for batch in filter(lambda each: each.tables, self._batches):
+            nodes = batch.nodes(self._whole(path(times)))
+            for node, knots in batch.tables:
+                if (np.diff(arguments := nodes[node]) > 0).all():
+                    passed = knots[(arguments[0] < knots) & (knots < arguments[-1])]
+                    found.append(np.interp(passed, arguments, times))
+        return np.concatenate(found)
 
     def normal(self, pair: Array, inputs: Inputs) -> Array:
         """Return a normal of the edge between two close points, laid out like a Jacobian's row."""
@@ -172,7 +185,7 @@ class Callback:
         self._tape.rule_work += _OVERHEAD + 30 * self._work
         self._tape.has_text |= tape.has_text
         graph = Graph(tape, np.arange(outputs.start, outputs.stop))
-        self._tape.is_rough |= not graph.is_smooth
+        self.is_smooth &= graph.is_smooth
         return Batch(graph)
 
 

@@ -21,7 +21,12 @@ _SECOND_STENCILS = {0: {0: 1.0}, 1: {-1: -0.5, 1: 0.5}, 2: {-1: 1.0, 0: -2.0, 1:
 
 
 def elementary(
-    key: Any, derivative: Derivative, operands: Sequence[Any], *, is_smooth: bool = True
+    key: Any,
+    derivative: Derivative,
+    operands: Sequence[Any],
+    *,
+    is_smooth: bool = True,
+    knots: Any = None,
 ) -> Any:
     """Apply a function entry by entry. Calls with the same `key` share one operation."""
     operands = list(map(operand, operands))
@@ -37,9 +42,8 @@ def elementary(
         value, moving = partial(), [index for index, each in enumerate(varies) if each]
         first = tuple(partial(index) if each else None for index, each in enumerate(varies))
         pairs = itertools.combinations_with_replacement(moving, 2) if is_smooth else ()
-        return Operation(
-            code, lambda *at: value(None, *at), first, {pair: partial(*pair) for pair in pairs}
-        )
+        second = {pair: partial(*pair) for pair in pairs}
+        return Operation(code, lambda *at: value(None, *at), first, second, knots)
 
     return applied(tape_of(*operands).operation((key, varies), define), *operands)
 

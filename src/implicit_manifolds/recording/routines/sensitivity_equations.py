@@ -67,6 +67,7 @@ class Trajectory:
         if isinstance(times, Symbolic):
             rates = self.slopes(plain(times), values, -1)
             found = to_first_order(found, rates[..., None], as_array(times)[:, None, None])
+        RECORDING.get().is_rough |= not self._rates.is_smooth
         errors = self._tolerances[0] * np.abs(values) + self._tolerances[1]
         RECORDING.get().add_noise(
             as_array(found).nodes, errors * (plain(times) != self._steps[0])[:, None]
@@ -88,13 +89,17 @@ class Trajectory:
         first = np.hstack([np.eye(size)[:, varies[:size]], np.zeros((size, columns.size))])
         if mesh.size == 1:
             return np.tile(first, (times.size, 1, 1))
-        inside = np.clip(
-            mesh, *np.sort(mesh[[0, -1]] + np.array([1, -1]) * _INSIDE * (mesh[-1] - mesh[0]))
-        )
-        self._jumps = jumps_along(self._rates, self._inputs, self._points, inside)
-        mesh = sign * np.unique(sign * np.append(mesh, [each[:2] for each in self._jumps]))
+        mesh = sign * np.unique(sign * np.append(mesh, self._breaks(mesh)))
         mesh, found = self._refined(mesh, first, columns, scale[:, None])
         return np.asarray(found[np.searchsorted(sign * mesh, sign * times)])
+
+    def _breaks(self, mesh: Array) -> Array:
+        """Find the times within the mesh at which the rates jump, or pass a table's knot."""
+        inside = mesh.copy()
+        inside[[0, -1]] += np.array([1, -1]) * _INSIDE * (mesh[-1] - mesh[0])
+        self._jumps = jumps_along(self._rates, self._inputs, self._points, inside)
+        knots = self._rates.knots_along(self._points, inside)
+        return np.append(knots, [each[:2] for each in self._jumps])
 
     def _refined(
         self, mesh: Array, first: Array, columns: Any, scale: Array

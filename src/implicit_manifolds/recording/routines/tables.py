@@ -41,6 +41,12 @@ def _degree(table: Any) -> int:
     return int(table.k if isinstance(table, si.BSpline) else len(table.c) - 1)
 
 
+def _knots(table: Any) -> Array:
+    if isinstance(table, si.UnivariateSpline):
+        return table.get_knots()
+    return np.unique(table.t if isinstance(table, si.BSpline) else table.x)
+
+
 def _slope_of_interp1d(table: Any, order: int, x: Array) -> Any:
     is_inside = ((table.x[0] <= x) & (x <= table.x[-1])) | isinstance(table.fill_value, str)
     found = si.make_interp_spline(table.x, table.y, _degree(table), axis=table.axis)(x, order)
@@ -55,13 +61,16 @@ def _look_up(table: Any, x: Any, nu: int = 0) -> Any:
     columns = np.shape(_derivative(table, nu, np.ravel(plain(x))[:1]))[1:]
 
     def derivative(orders: tuple[int, ...], x: Any, column: Any) -> Any:
+        if np.ndim(x) == 2 and (x == x[:1]).all():
+            x = x[:1]  # a batch has the same arguments for each column
         points, places = np.unique(x, return_inverse=True)
         found = _derivative(table, nu + orders[0], points).reshape(points.size, -1)
         return found[places.reshape(np.shape(x)), np.asarray(column, int)]
 
     numbers = np.arange(np.prod(columns, dtype=float)).reshape(columns)
     operands = as_array(x)[(..., *[None] * len(columns))], numbers
-    found = elementary((table, nu), derivative, operands, is_smooth=_degree(table) - nu > 1)
+    is_smooth = _degree(table) - nu > 1
+    found = elementary((table, nu), derivative, operands, is_smooth=is_smooth, knots=_knots(table))
     axis, count = getattr(table, "axis", 0), np.ndim(x)
     return np.moveaxis(found, range(count), range(axis, axis + count)) if axis else found
 
