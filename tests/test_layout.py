@@ -31,6 +31,7 @@ LAYERS = [
     "api",
     "ampl",
     "casadi",
+    "pyomo",
     "geoopt",
     "extend",
     "__init__",

@@ -7,9 +7,11 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo import dae, mpec
+from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.opt import TerminationCondition
 
 from implicit_manifolds.ampl.command import main
+from implicit_manifolds.pyomo import Lfpsqp
 
 
 @pytest.fixture
@@ -58,6 +60,27 @@ def test_given_duals_warm_start_the_run(solve, with_bounds):
     m.budget.set_value((0, m.budget.body, 10.01))
     assert solve(m, options={"max_iter": 1}).termination_condition == TerminationCondition.optimal
     assert m.x[1].value == pytest.approx(5.01)
+
+
+@pytest.mark.parametrize("name", ["lfpsqp", "ipopt"])
+def test_the_newer_interface(name, caplog):
+    """It reads the log, and passes some options in a file."""
+    executable = os.path.join(sysconfig.get_path("scripts"), "lfpsqp")
+    solver, m = (
+        SolverFactory(name, **({"executable": executable} if name == "ipopt" else {})),
+        consumer(),
+    )
+    caplog.clear()
+    result = solver.solve(m, time_limit=60, solver_options={"tol": 1e-9, "max_wall_time": 50})
+    assert result.incumbent_objective == pytest.approx(np.log(50))
+    assert result.solution_loader.get_duals()[m.budget] == pytest.approx(0.4)
+    log = result.extra_info.iteration_log
+    assert len(log) == result.extra_info.iteration_count + 1
+    assert log[-1]["objective"] == pytest.approx(np.log(50))
+    if name == "lfpsqp":
+        assert isinstance(solver, Lfpsqp)
+        assert solver.available()
+        assert not caplog.records
 
 
 def test_collocation(solve):
@@ -128,7 +151,7 @@ def test_flags(flag, capsys):
     assert "lfpsqp" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("cause", ["integer", "complementarity", "binary", "external", "ends"])
+@pytest.mark.parametrize("cause", ["integer", "complementarity", "external", "ends"])
 def test_refusals_take_one_line_and_leave_no_solution(cause, tmp_path, capsys):
     m = consumer()
     if cause == "integer":
@@ -139,7 +162,7 @@ def test_refusals_take_one_line_and_leave_no_solution(cause, tmp_path, capsys):
         pyo.TransformationFactory("mpec.nl").apply_to(m)
     path, file = written(m, tmp_path), tmp_path / "model.nl"
     text = file.read_text()
-    changed = {"binary": "b" + text[1:], "external": text + "F0 1 -1 f\n", "ends": text[:-30]}
+    changed = {"external": text + "F0 1 -1 f\n", "ends": text[:-30]}
     file.write_text(changed.get(cause, text))
     (tmp_path / "model.sol").write_text("from an earlier run")
     assert main([path, "-AMPL"]) == 2

@@ -1,6 +1,7 @@
 """The graphs of .nl files against Pyomo's own values, and files that are damaged."""
 
 import io
+import math
 
 import numpy as np
 import pyomo.environ as pyo
@@ -71,12 +72,58 @@ def test_values_and_derivatives_agree_with_pyomo(seed):
         ("o1 n1 v0", -6),
         ("o35 o20 o29 v0 n8 o30 v0 n1 n1 n2", 1),
         ("o35 o34 o28 v0 n1 o43 o16 v0 v0", 7),
+        ("o4 o16 v0 n4", -3),
+        ("o57 o3 v0 n3 n2", 2.33),
+        ("o58 o3 v0 n-6 n1", -1.1),
+        ("o64 3 n-1 n-2 n0.5 n3 n2 v0", 9.5),
+        ("o64 2 n3 n-9 n1 o16 v0", -7),
+        ("o79 v0", 1 / (1 + np.exp(-7))),
+        ("o80 o16 v0 n1.5", -(7**1.5)),
+        ("o80 n-2 v0", -128),
     ],
 )
 def test_operators_that_only_ampl_writes(body, value):
     model = read_nl(of_one_variable(body.replace(" ", "\n") + "\n"))
     with np.errstate(all="ignore"):
         assert model.cost.at(np.array([7.0])).values == pytest.approx([value])
+
+
+@pytest.mark.parametrize(
+    ("body", "x", "value"),
+    [
+        ("o13 o3 v0 n49", 49, 1),
+        ("o13 o3 v0 v0", 49, 1),
+        ("o13 o3 n49 n49", 0, 1),
+        ("o13 o0 o3 o2 n2 v0 n49 n-1", 49, 1),
+        ("o55 v0 n49", 49, 1),
+        ("o4 v0 n49", 49, 0),
+        ("o4 v0 n0.1", 1, math.fmod(1, 0.1)),
+        ("o13 o42 v0", 1000, 3),
+        ("o13 o42 n1000", 0, 3),
+        ("o14 o5 n10 v0", 3, 1000),
+        ("o35 o28 o3 v0 n49 n1 n5 n6", 49, 5),
+        ("o0 o13 v2 o13 v2", 49, 2),
+    ],
+)
+def test_a_staircase_rounds_as_ampl_does(body, x, value):
+    """v1 is x / 49, and v2 is v1 again."""
+    defined = b"V1 0 0\no3\nv0\nn49\nV2 0 0\nv1\nO0"
+    model = read_nl(of_one_variable(body.replace(" ", "\n") + "\n").replace(b"O0", defined))
+    with np.errstate(all="ignore"):
+        assert model.cost.at(np.array([x], float)).values == pytest.approx([value], abs=1e-15)
+
+
+@pytest.mark.parametrize("x", [-0.7, 0.0, 1.3])
+def test_the_slopes_of_a_signed_power(x):
+    graph = read_nl(of_one_variable("o80\nv0\nn2.5\n")).cost
+    point, one = graph.at(np.array([x])), np.ones(1)
+    assert_allclose(graph.pull(point, one), 2.5 * abs(x) ** 1.5)
+    assert_allclose(graph.hessian(point, one)[0](one), 3.75 * np.sign(x) * abs(x) ** 0.5)
+
+
+def test_a_refused_operator_is_named():
+    with pytest.raises(NlError, match="line 12: alldiff is not supported"):
+        read_nl(of_one_variable("o74\n2\nv0\nv0\n"))
 
 
 def test_deep_nesting():

@@ -223,3 +223,28 @@ def test_a_function_that_uses_autograd_itself_is_traced_by_it():
     )
     assert result.derivatives["fun"].startswith("first: autograd")
     assert_allclose(result.x, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: np.floor(x[0] / 49),
+        lambda x: np.floor(x / 49 + 1) + np.ceil(49 / x),
+        lambda x: np.floor(x[0] / x[0]),
+        lambda x: [x[0] // 49, x[0] % 49, np.fmod(-x[0], 49), x[3] // 0.1],
+        lambda x: [np.floor(np.log10(x[1])), np.ceil(np.log2(x[1] * 2**29 / 1000))],
+        lambda x: np.ceil(10 ** x[2]),
+    ],
+)
+def test_a_staircase_rounds_as_the_code_does(function):
+    x = np.array([49.0, 1000.0, 3.0, 1.0])
+    assert_allclose(record([function], x + 0.25).graph.at(x).values, np.ravel(function(x)))
+
+
+def test_a_comparison_of_a_quotient_on_its_edge():
+    def cost(x):
+        return np.where(x[0] / 49 >= 1, 0.0, 5.0) + x[0] + x[1] ** 2
+
+    result = minimize(cost, [49.0, 1.0], bounds=[(49, 49), (None, None)])
+    assert result.fun == pytest.approx(49)
+    assert result.derivatives["fun"].startswith("first: recorded graph")

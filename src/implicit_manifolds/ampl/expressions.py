@@ -2,20 +2,27 @@
 
 A value is a weighted sum, as the flat list [node, weight, node, weight, ...]. So sums and constant
 factors make no node until a nonlinear operator needs one. An operator may change its operands.
+
+That rounds otherwise than AMPL does, which matters under a staircase such as `floor`. There the
+exact operators are used, each of which makes a node.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from implicit_manifolds.graph.operations import (
     BY_UFUNC,
+    DIVIDE,
     MASK,
     POWER,
     PRODUCT,
+    QUOTIENT,
+    SIGNED_POWER,
+    VARIABLE_POWER,
     Operation,
 )
 from implicit_manifolds.graph.tape import ONE, Tape
@@ -35,6 +42,7 @@ _FUNCTIONS = {
     39: np.sqrt,
     40: np.sinh,
     41: np.sin,
+    42: np.log10,
     43: np.log,
     44: np.exp,
     45: np.cosh,
@@ -46,8 +54,28 @@ _FUNCTIONS = {
     52: np.arccosh,
     53: np.arccos,
     77: np.square,
+    79: special.expit,
 }
 _OF_TWO = {22: np.less, 23: np.less_equal, 24: np.equal, 48: np.arctan2}
+#: The operators that jump: mod, floor, ceil, the comparisons, div, round and trunc.
+STAIRCASES = frozenset({4, 13, 14, 22, 23, 24, 28, 29, 30, 55, 57, 58})
+REFUSED = {
+    56: "precision",
+    59: "count",
+    60: "numberof",
+    61: "numberof",
+    62: "atleast",
+    63: "atmost",
+    65: "a symbolic if",
+    66: "exactly",
+    67: "not atleast",
+    68: "not atmost",
+    69: "not exactly",
+    72: "implies",
+    73: "iff",
+    74: "alldiff",
+    75: "not alldiff",
+}
 
 
 def _is_constant(a: Terms) -> bool:
@@ -95,15 +123,24 @@ class Expressions:
             30: (2, lambda a, b: self._not(call(np.equal, a, b))),
             34: (1, self._not),
             35: (3, self._choose),
-            42: (1, lambda a: _scaled(call(np.log, a), 1 / math.log(10))),
             54: (LISTED, lambda *all_: functools.reduce(_add, all_)),
-            55: (2, lambda a, b: call(np.trunc, self._divide(a, b))),
+            55: (2, lambda a, b: call(np.trunc, self._apply(DIVIDE, a, b))),
+            57: (2, bind(self._to_places, np.rint)),
+            58: (2, bind(self._to_places, np.trunc)),
+            64: (LISTED, self._piecewise_linear),
             70: (LISTED, self._all),
             71: (LISTED, self._any),
             76: (2, self._power),
             78: (2, self._power),
+            80: (2, self._signed_power),
             **{code: (1, bind(call, function)) for code, function in _FUNCTIONS.items()},
             **{code: (2, bind(call, function)) for code, function in _OF_TWO.items()},
+        }
+        exact = self.operators | {3: (2, bind(self._apply, DIVIDE))}
+        exact |= dict.fromkeys((5, 76, 78), (2, self._exact_power))
+        self.exact_operators: dict[int, tuple[int, Callable[..., Terms]]] = {
+            code: (count, bind(self._exactly, function))
+            for code, (count, function) in exact.items()
         }
 
     def node(self, a: Terms) -> int:
@@ -127,6 +164,13 @@ class Expressions:
     def shared(self, a: Terms) -> Terms:
         """The same value as one term, of which each use takes a copy."""
         return a if len(a) == 2 else [self.node(a), 1.0]
+
+    def rounded(self, a: Terms) -> Terms:
+        """Return the same value as a constant or one node, so that no later factor joins it."""
+        return a if _is_constant(a) else [self.node(a), 1.0]
+
+    def _exactly(self, function: Callable[..., Terms], *operands: Terms) -> Terms:
+        return self.rounded(function(*operands))
 
     def _apply(self, operation: Operation, *operands: Terms) -> Terms:
         if all(map(_is_constant, operands)):
@@ -152,11 +196,42 @@ class Expressions:
         return [self.tape.nonlinear(PRODUCT, a[0], b[0]), a[1] * b[1]]
 
     def _divide(self, a: Terms, b: Terms) -> Terms:
+        if _is_constant(a) and _is_constant(b):
+            return self._apply(DIVIDE, a, b)
         return self._multiply(a, self._call(np.reciprocal, b))
 
     def _remainder(self, a: Terms, b: Terms) -> Terms:
-        a, b = self.shared(a), self.shared(b)
-        return self._subtract(a[:], self._multiply(self._call(np.trunc, self._divide(a, b)), b))
+        """It has the sign of a, as C's fmod does."""
+        size = self._call(np.absolute, b)
+        signed = self._multiply(self._call(np.sign, a), size[:])
+        turns = self._call(np.floor, self._apply(QUOTIENT, self._call(np.absolute, a), size))
+        return self._subtract(a, self._multiply(turns, signed))
+
+    def _to_places(self, rounding: Any, a: Terms, places: Terms) -> Terms:
+        scale = self._exact_power([ONE, 10.0], places)
+        return self._apply(DIVIDE, self._call(rounding, self._multiply(a, scale[:])), scale)
+
+    def _piecewise_linear(self, *operands: Terms) -> Terms:
+        """Slopes and breakpoints alternate, and the argument comes last. It is zero at zero."""
+        *constants, argument = operands
+        if not all(map(_is_constant, constants)):
+            raise ValueError
+        numbers, argument = [each[1] for each in constants], self.shared(argument)
+        total = _scaled(argument[:], numbers[0])
+        for before, knot, after in zip(numbers[::2], numbers[1::2], numbers[2::2], strict=False):
+            past = self._call(np.maximum, _add(argument[:], [ONE, -knot]), [ONE, 0.0])
+            total = _add(total, _scaled(_add(past, [ONE, min(knot, 0.0)]), after - before))
+        return total
+
+    def _signed_power(self, a: Terms, b: Terms) -> Terms:
+        if _is_constant(b):
+            return self._apply(SIGNED_POWER, a, b)
+        a = self.shared(a)
+        size = self._apply(VARIABLE_POWER, self._call(np.absolute, a), b)
+        return self._multiply(self._call(np.sign, a), size)
+
+    def _exact_power(self, a: Terms, b: Terms) -> Terms:
+        return self._power(a, b) if _is_constant(b) else self._apply(VARIABLE_POWER, a, b)
 
     def _power(self, a: Terms, b: Terms) -> Terms:
         if not _is_constant(b):
@@ -166,7 +241,10 @@ class Expressions:
         return self._call(np.square, a) if b[1] == 2 else self._apply(POWER, a, b)
 
     def _largest(self, *operands: Terms) -> Terms:
-        return functools.reduce(functools.partial(self._call, np.maximum), operands)
+        if (half := len(operands) // 2) == 0:
+            return operands[0]
+        first, second = self._largest(*operands[:half]), self._largest(*operands[half:])
+        return self._call(np.maximum, first, second)
 
     def _not(self, a: Terms) -> Terms:
         return self._call(np.equal, a, [ONE, 0.0])

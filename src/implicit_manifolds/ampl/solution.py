@@ -1,11 +1,6 @@
-"""Solve the model of an .nl file, and write its .sol file.
+"""Solve the model of an .nl file."""
 
-AMPL's duals are the slopes of the objective in each limit, whichever its sense.
-"""
-
-import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,27 +8,12 @@ from scipy.optimize import OptimizeResult
 
 from implicit_manifolds.ampl.reader import NlModel
 from implicit_manifolds.api.modelling import Duals, ModelSolver
+from implicit_manifolds.api.scipy_run import Callback
 from implicit_manifolds.common.arrays import Array, Matrix, dense
 from implicit_manifolds.common.validation import require_dense_fits
 from implicit_manifolds.derivatives.definition import Definition
 from implicit_manifolds.graph.evaluation import Evaluation
 from implicit_manifolds.graph.function import Graph
-from implicit_manifolds.solver.status import Status
-
-# The ranges are AMPL's: solved, infeasible, unbounded, a limit, and failure.
-_CODES = {
-    Status.CONVERGED: 0,
-    Status.INFEASIBLE: 200,
-    Status.UNBOUNDED: 300,
-    Status.MAX_ITERATIONS: 400,
-    Status.MAX_TIME: 401,
-    Status.MAX_COST_EVALUATIONS: 402,
-    Status.INTERRUPTED: 403,
-    Status.SMALL_STEP: 404,
-    Status.SMALL_COST_CHANGE: 405,
-    Status.STALLED: 500,
-    Status.NOT_FINITE: 501,
-}
 
 
 class _GraphFunction:
@@ -63,7 +43,11 @@ class _GraphFunction:
 
 
 def solve(
-    model: NlModel, options: dict[str, Any], row_names: Sequence[str], variable_names: Sequence[str]
+    model: NlModel,
+    options: dict[str, Any],
+    row_names: Sequence[str],
+    variable_names: Sequence[str],
+    callback: Callback,
 ) -> OptimizeResult:
     limit = options.get("dense_limit", 1e9)
     cost = _GraphFunction(model.cost, limit).definition("the objective")
@@ -73,7 +57,7 @@ def solve(
     with np.errstate(all="ignore"):
         duals = _given_duals(model, cost, rows)
     return ModelSolver(cost, rows, variable_names).solve(
-        model.start, model.bounds, model.limits, options, duals
+        model.start, model.bounds, model.limits, options, duals, callback
     )
 
 
@@ -89,27 +73,3 @@ def _given_duals(model: NlModel, cost: Definition, rows: Definition | None) -> D
         return Duals(on_rows, -model.sense * np.sum(on_bounds, axis=0))
     residual = dense(cost.jacobian(x))[0] + (0 if rows is None else on_rows @ rows.jacobian(x))
     return Duals(on_rows, -np.nan_to_num(residual) * (model.bounds.slack(x) < 1e-6))
-
-
-def write_sol(path: Path, model: NlModel, result: OptimizeResult, message: str) -> None:
-    """It appears whole or not at all."""
-    rows, bounds = (-model.sense * np.nan_to_num(each) + 0.0 for each in Duals.of(result))
-    lines: list[Any] = [message, "", "Options", *model.header_options]
-    lines += [rows.size, rows.size, bounds.size, bounds.size, *rows.tolist(), *result.x.tolist()]
-    lines.append(f"objno 0 {_CODES[Status(result.status)]}")
-    at_lower = model.sense * bounds > 0
-    for name, side, is_held in (
-        ("ipopt_zL_out", model.bounds.lower, at_lower),
-        ("ipopt_zU_out", model.bounds.upper, ~at_lower),
-    ):
-        if indices := np.flatnonzero(np.isfinite(side)).tolist():
-            values = np.where(is_held, bounds, 0.0).tolist()
-            lines += [f"suffix 4 {len(indices)} {len(name) + 1} 0 0", name]
-            lines += [f"{index} {values[index]!r}" for index in indices]
-    draft = path.with_name(f"{path.name}.{os.getpid()}")
-    try:
-        # Readers decode it by their locale, so names are kept to ASCII.
-        draft.write_text("".join(f"{line}\n" for line in lines), "ascii", "backslashreplace")
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

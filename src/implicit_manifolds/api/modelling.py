@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
 from implicit_manifolds.api.scipy_options import sort_options
-from implicit_manifolds.api.scipy_run import Program, bunch
+from implicit_manifolds.api.scipy_run import Callback, Program, bunch
 from implicit_manifolds.common.arrays import Array, entry_name
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.common.validation import at_least
@@ -20,20 +20,24 @@ from implicit_manifolds.variables.form import read_limits
 
 _IPOPT_NAMES = {
     "max_iter": "maxiter",
+    "maxit": "maxiter",
     "max_cpu_time": "max_time",
     "max_wall_time": "max_time",
     "constr_viol_tol": "constraint_tolerance",
 }
 # Scripts that were written for IPOPT often set these, which say nothing to us.
-_OF_IPOPT_ALONE = ("sb", "linear_solver", "mu_", "warm_start_", "acceptable_", "wantsol")
+_OF_IPOPT_ALONE = (
+    *("sb", "linear_", "mu_", "warm_start_", "acceptable_", "wantsol", "hessian_approximation"),
+    *("limited_memory_", "nlp_scaling_", "bound_", "ma27_", "ma57_", "mumps_", "resto."),
+)
 
 
 def translate_options(given: Mapping[str, Any]) -> dict[str, Any]:
     options = {}
     for name, value in given.items():
-        if name in ("tol", "print_level", *_IPOPT_NAMES):
+        if name in ("tol", "print_level", "outlev", *_IPOPT_NAMES):
             at_least(value, name, 0)
-        if name == "print_level":
+        if name in ("print_level", "outlev"):
             options["verbosity"] = 2 if value >= 5 else int(value > 0)
         elif not name.startswith(_OF_IPOPT_ALONE):
             options[_IPOPT_NAMES.get(name, name)] = value
@@ -62,7 +66,13 @@ class ModelSolver:
     _warm_state: Any = None
 
     def solve(
-        self, x0: Array, bounds: Box, limits: Box, options: dict[str, Any], duals: Duals | None
+        self,
+        x0: Array,
+        bounds: Box,
+        limits: Box,
+        options: dict[str, Any],
+        duals: Duals | None,
+        callback: Callback = None,
     ) -> OptimizeResult:
         if (crossed := self._crossed(x0, bounds, limits)) is not None:
             return crossed
@@ -77,7 +87,7 @@ class ModelSolver:
             Objective(self.cost, "differences"),
             sort_options(dict(options), x0.size),
             self.variable_names,
-        ).solve(None)
+        ).solve(callback)
         self._warm_state = result["warm_state"]
         return result
 

@@ -66,7 +66,7 @@ class Recorded(Source):
             function.functions if isinstance(function, Stacked) else [function]
         )
         self._may_give_values = gives_values and self._key not in self._setting.memory
-        self.gives_values = self.has_effects = False
+        self.gives_values = self.has_effects = self._is_exact = False
         self._visits, self._recordings, self._tolerance = 0, 0, np.zeros(())
         self._latest: Evaluation | None = None
         self._rough_share: Array | float = _ROUGH_SHARE
@@ -345,6 +345,9 @@ class Recorded(Source):
             if not other.faults and other.ties < recording.ties and self._adopt(other, x):
                 return self._evaluated(x)
         if not self._adopt(recording, x):
+            if not self._is_exact:  # a comparison of a quotient may have come out otherwise
+                self._is_exact = True
+                return self._renewed(x)
             error = self._error("it returns other values when it is called again")
             raise SourceError(str(error), suits_autograd=recording.suits_autograd)
         return self._evaluated(x)
@@ -356,9 +359,8 @@ class Recorded(Source):
             calls = x.size * (2 if self.noise is None else 4)
             if self._recording_work > 2 * (_ITERATION + calls * self._call_work):
                 raise self._error("it would be recorded again at each point, which takes too long")
-        return record(
-            self._functions, x.reshape(self._setting.shape), self._setting.deadline, self._widest
-        )
+        at, deadline = x.reshape(self._setting.shape), self._setting.deadline
+        return record(self._functions, at, deadline, self._widest, is_exact=self._is_exact)
 
     def _adopt(self, recording: Recording, x: Array) -> bool:
         """Whether it agrees with the function at x."""

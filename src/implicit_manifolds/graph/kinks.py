@@ -37,6 +37,7 @@ def _codes(*ufuncs: object) -> list[int]:
 _SQUARE, _ROOT, _RECIPROCAL = _codes(np.square, np.sqrt, np.reciprocal)
 _MAXIMA = [*_codes(np.maximum), AT_LEAST.code]
 _RISING = _codes(np.sqrt, np.cbrt, np.exp, np.expm1, np.log, np.log1p, np.sinh, np.arcsinh)
+_RISING += _codes(np.log10, np.log2)
 _RISING += _codes(np.logaddexp)
 _NEVER_NEGATIVE = [*_codes(np.square, np.sqrt, np.exp, np.cosh, special.expit), ABSOLUTE.code]
 _KINKED = frozenset({ABSOLUTE.code, _ROOT, *_MAXIMA})

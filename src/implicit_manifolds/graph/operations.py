@@ -16,6 +16,7 @@ INPUT, LINEAR, PRODUCT, BLOCK = range(4)
 
 _GAUSS = 1 / math.sqrt(2 * math.pi)
 _ERF = 2 / math.sqrt(math.pi)
+_LN2, _LN10 = math.log(2), math.log(10)
 
 
 @dataclass(frozen=True)
@@ -150,3 +151,36 @@ AT_LEAST = _define(lambda a, b: np.maximum(a, b), lambda y, a, b: a >= b, lambda
 MASK = _define(lambda a, b: np.where(a, b, 0.0), None, lambda y, a, b: a != 0)
 #: A staircase whose slope is not the function's. No result may depend on it.
 ROUND = _define(np.rint, None)
+
+# The next four round as the user's code does, which a staircase such as floor(49 / 49) needs.
+DIVIDE = _define(
+    np.divide,
+    lambda y, a, b: 1 / b,
+    lambda y, a, b: -y / b,
+    ab=lambda y, a, b: -1 / (b * b),
+    bb=lambda y, a, b: 2 * y / (b * b),
+)
+VARIABLE_POWER = _define(
+    np.float_power,
+    lambda y, a, b: _scaled_power(b, a, b - 1),
+    lambda y, a, b: special.xlogy(y, a),
+    aa=lambda y, a, b: _scaled_power(b * (b - 1), a, b - 2),
+    ab=lambda y, a, b: a ** (b - 1) + b * special.xlogy(a ** (b - 1), a),
+    bb=lambda y, a, b: special.xlogy(special.xlogy(y, a), a),
+)
+LOG10 = _define(np.log10, lambda y, a: 1 / (_LN10 * a), aa=lambda y, a: -1 / (_LN10 * a * a))
+LOG2 = _define(np.log2, lambda y, a: 1 / (_LN2 * a), aa=lambda y, a: -1 / (_LN2 * a * a))
+#: a / b, but never rounded up to a whole number, so that its floor is a // b.
+QUOTIENT = _define(
+    lambda a, b: np.minimum(a / b, np.nextafter(np.floor_divide(a, b) + 1, -np.inf)),
+    *DIVIDE.first,
+    ab=DIVIDE.second[0, 1],
+    bb=DIVIDE.second[1, 1],
+)
+#: sign(a) |a| ** b, for a constant b.
+SIGNED_POWER = _define(
+    lambda a, b: np.sign(a) * np.abs(a) ** b,
+    lambda y, a, b: _scaled_power(b, np.abs(a), b - 1),
+    None,
+    aa=lambda y, a, b: _scaled_power(b * (b - 1) * np.sign(a), np.abs(a), b - 2),
+)

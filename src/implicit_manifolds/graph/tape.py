@@ -114,6 +114,8 @@ class Tape:
         self.rounding_place = ""
         self.is_too_large = self.is_late = False
         self.is_open = True
+        #: Whether quotients and powers must round as the code's own do, though that takes nodes.
+        self.is_exact = False
         #: Whether a variable that is turned into an int takes a branch, as a time does in an ODE.
         self.branches_on_ints = False
         #: Nodes that stand for a function to first order only.

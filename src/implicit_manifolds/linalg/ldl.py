@@ -1,5 +1,8 @@
 """Sparse LDLᵀ factorisations on a fixed pattern, by qdldl, or with pivoting by feral."""
 
+import threading
+import weakref
+
 import feral
 import numpy as np
 import qdldl
@@ -9,6 +12,7 @@ from implicit_manifolds.common.arrays import (
     Array,
     Indices,
     Sparse,
+    all_finite,
     row_of_entries,
     sum_by_index,
     with_entries,
@@ -77,22 +81,42 @@ class Ldl:
         self._idle = pattern.idle_solvers
         self._solver = self._idle.pop() if self._idle else qdldl.Solver(pattern.identity, True)
         self._solver.update(with_entries(pattern.identity, data), True)
+        # At a zero pivot qdldl stops without an error, and keeps the rest of its last factor.
+        self.pivots: Array = self._solver.factors()[1]
+        self.has_failed = not (self.pivots.all() and all_finite(self.pivots))
 
     def __del__(self) -> None:
         if hasattr(self, "_solver"):
             self._idle.append(self._solver)
 
     def solve(self, rhs: Array) -> Array:
-        return self._solver.solve(rhs)
+        return np.full(rhs.size, np.nan) if self.has_failed else self._solver.solve(rhs)
 
-    def pivots(self) -> Array:
-        return self._solver.factors()[1]
+
+class _FeralSolvers(threading.local):
+    """This thread's solvers, by their owners. feral lets no other thread use or drop them."""
+
+    def __init__(self) -> None:
+        self._by_owner: dict[weakref.ref[PivotedLdl], feral.Solver] = {}
+
+    def of(self, owner: "weakref.ref[PivotedLdl]") -> feral.Solver:
+        if owner not in self._by_owner:
+            self._by_owner = {key: each for key, each in list(self._by_owner.items()) if key()}
+            self._by_owner[owner] = feral.Solver(parallel=False, scaling="none", ordering="amd")
+        return self._by_owner[owner]
+
+    def drop(self, owner: "weakref.ref[PivotedLdl]") -> None:
+        self._by_owner.pop(owner, None)
 
 
 class PivotedLdl:
     """Supernodal, with Bunch and Kaufman's pivots. It keeps its ordering from matrix to matrix."""
 
+    _solvers = _FeralSolvers()
+
     def __init__(self, pattern: SymmetricPattern) -> None:
+        self._key = weakref.ref(self)
+        hash(self._key)  # a reference keeps its hash, but cannot get one once it is dead
         self.pattern, upper = pattern, pattern.identity
         lower = sp.csr_array(with_entries(upper, np.arange(upper.nnz, dtype=float)))
         self._order, self._rows, self._columns = (
@@ -102,17 +126,28 @@ class PivotedLdl:
         )
         starts, rows = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
         self._matrix = feral.CscMatrix(pattern.size, starts, rows, lower.data)
-        self._solver = feral.Solver(parallel=False, scaling="none", ordering="amd")
+
+    def __del__(self) -> None:
+        self._solvers.drop(self._key)
 
     def factorize(self, data: Array, weights: Array) -> int | None:
         """The count of positive eigenvalues, or None if it fails. `weights` equilibrate it."""
-        self._weights = weights
-        self._matrix.set_values(data[self._order] * weights[self._rows] * weights[self._columns])
+        entries = data[self._order] * weights[self._rows] * weights[self._columns]
+        if not all_finite(entries):
+            return None
+        self._weights, self._thread = weights, threading.current_thread()
+        self._matrix.set_values(entries)
         try:
-            inertia = self._solver.factor(self._matrix)[1]
+            inertia = self._solvers.of(self._key).factor(self._matrix)[1]
         except feral.FeralError:
             return None
         return None if inertia is None else inertia.n_pos
 
     def solve(self, rhs: Array) -> Array:
-        return np.asarray(self._weights * self._solver.solve(self._weights * rhs))
+        if not all_finite(scaled := self._weights * rhs):
+            return np.full(rhs.size, np.nan)
+        solver = self._solvers.of(self._key)
+        if self._thread is not threading.current_thread():
+            self._thread = threading.current_thread()
+            solver.factor(self._matrix)
+        return np.asarray(self._weights * solver.solve(scaled))

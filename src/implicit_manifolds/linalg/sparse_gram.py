@@ -97,10 +97,12 @@ class SparseFactorization(Factorization):
         data = data * self._unit[pattern.rows]
         self._padding = np.zeros(pattern.border_size)
         floor = _BORDERED_REGULARIZATION if pattern.border_size else _REGULARIZATION
-        self._ldl = pattern.symmetric.factorize(
-            np.concatenate([data[pattern.first] * data[pattern.second], data[pattern.border]]),
-            np.concatenate([matrix.shift * self._unit**2 + floor, self._padding - 1]),
-        )
+        terms = np.concatenate([data[pattern.first] * data[pattern.second], data[pattern.border]])
+        for shift in (floor, 1e3 * floor):  # rounding can cancel the first
+            diagonal = np.concatenate([matrix.shift * self._unit**2 + shift, self._padding - 1])
+            self._ldl = pattern.symmetric.factorize(terms, diagonal)
+            if not self._ldl.has_failed:
+                break
 
     def solve(self, rhs: Array) -> Array:
         solution = self._ldl.solve(np.concatenate([self._unit * rhs, self._padding]))
@@ -109,7 +111,7 @@ class SparseFactorization(Factorization):
     @property
     def rank(self) -> int:
         # A row that only the border supports has a small pivot, and leaves the border a huge one.
-        pivots = self._ldl.pivots()
+        pivots = self._ldl.pivots
         return int(np.sum(pivots > _SMALL_PIVOT) + np.sum(pivots < -1 / _SMALL_PIVOT))
 
 

@@ -124,8 +124,7 @@ class SparseKkt(DirectKkt):
         )
         self._ldl = None  # frees the solver, which holds the ordering
         self._ldl = Ldl(self._pattern, data)
-        pivots = self._ldl.pivots()
-        return np.count_nonzero(pivots > 0) == n and bool(np.isfinite(pivots).all())
+        return not self._ldl.has_failed and np.count_nonzero(self._ldl.pivots > 0) == n
 
     def estimate(self, rhs: Array) -> Array:
         if self._is_pivoting and self._pivoted is not None:

@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from implicit_manifolds.graph.operations import AT_LEAST, BY_UFUNC, MASK, POWER, ROUND
+from implicit_manifolds.graph.operations import (
+    AT_LEAST,
+    BY_UFUNC,
+    DIVIDE,
+    MASK,
+    POWER,
+    QUOTIENT,
+    ROUND,
+    VARIABLE_POWER,
+)
 from implicit_manifolds.graph.tape import place
 from implicit_manifolds.recording.arrays import as_array, concrete, moved, operand
 from implicit_manifolds.recording.primitives import (
@@ -57,6 +66,8 @@ def _multiply(a: Any, b: Any) -> Any:
 
 @records(np.divide)
 def _divide(a: Any, b: Any) -> Any:
+    if tape_of(a, b).is_exact:
+        return applied(DIVIDE, a, b)
     if isinstance(b, Symbolic):
         return product(a, np.reciprocal(b))
     return combination(np.divide(plain(a), b), (a, np.divide(1.0, b)))
@@ -65,7 +76,7 @@ def _divide(a: Any, b: Any) -> Any:
 @records(np.power, np.float_power)
 def _power(a: Any, b: Any) -> Any:
     if isinstance(b, Symbolic):
-        return np.exp(special.xlogy(b, a))
+        return applied(VARIABLE_POWER, a, b) if b.tape.is_exact else np.exp(special.xlogy(b, a))
     if np.ndim(b) == 0 and b in (1, 2):
         return np.square(a) if b == 2 else a * 1.0
     return applied(POWER, a, b)
@@ -145,13 +156,11 @@ _COMPOSITE: dict[Any, Callable[..., Any]] = {
     np.fmax: np.maximum,
     np.fabs: np.absolute,
     np.negative: lambda a: a * -1.0,
-    np.exp2: lambda a: np.exp(a * math.log(2)),
-    np.log2: lambda a: np.log(a) / math.log(2),
-    np.log10: lambda a: np.log(a) / math.log(10),
+    np.exp2: lambda a: _power(2.0, a),
     np.hypot: lambda a, b: np.sqrt(a * a + b * b),
-    np.floor_divide: lambda a, b: np.floor(a / b),
-    np.remainder: lambda a, b: a - b * np.floor(a / b),
-    np.fmod: lambda a, b: a - b * np.trunc(a / b),
+    np.floor_divide: lambda a, b: np.floor(applied(QUOTIENT, a, b)),
+    np.remainder: lambda a, b: a - b * (a // b),
+    np.fmod: lambda a, b: a - np.sign(a) * abs(b) * (abs(a) // abs(b)),
     np.copysign: lambda a, b: where(b < 0, -abs(a), abs(a)),
     np.heaviside: lambda a, b: where(a > 0, 1.0, where(a < 0, 0.0, b * 1.0)),
     special.log1p: np.log1p,

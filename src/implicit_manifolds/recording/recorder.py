@@ -13,7 +13,7 @@ from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.errors import describe_error, reraise_interruption
 from implicit_manifolds.graph.function import Graph
 from implicit_manifolds.graph.liveness import needed_entries
-from implicit_manifolds.graph.operations import ROUND
+from implicit_manifolds.graph.operations import BY_UFUNC, ROUND
 from implicit_manifolds.graph.tape import ONE, RECORDING, USER_CODE, Abort, Tape
 from implicit_manifolds.recording.arrays import (
     Storage,
@@ -28,6 +28,7 @@ from implicit_manifolds.recording.scientific import add_rules_of_loaded_modules
 
 # Recording plain Python takes about as long as this many calls.
 _CALLS_A_RECORDING = 30
+_STAIRCASES = [BY_UFUNC[each].code for each in (np.floor, np.ceil, np.trunc)]
 
 
 @dataclass(frozen=True)
@@ -74,20 +75,26 @@ def record(
     x: Array,
     deadline: float = math.inf,
     widest: float = math.inf,
+    *,
+    is_exact: bool = False,
 ) -> Recording:
     """Record them at x, which has the shape that they take. Raises TimeLimitError when late.
 
     If they need only a few entries of a large product, they are recorded again without the rest.
+    A quotient is a product with a reciprocal, unless `is_exact` or they have a staircase.
     """
     add_rules_of_loaded_modules()
     tape = Tape(x.size, deadline, widest)
+    tape.is_exact = is_exact
     sandbox, faults, outputs = _run(tape, functions, x)
     spared = 0
     if needed := needed_entries(tape, outputs):
         tape, spared = Tape(x.size, deadline, widest), len(tape.stages)
-        tape.needed = needed
+        tape.needed, tape.is_exact = needed, is_exact
         sandbox, faults, outputs = _run(tape, functions, x)
     graph = Graph(tape, np.arange(outputs.start, outputs.stop))
+    if not is_exact and any(group.operation.code in _STAIRCASES for group in graph.schedule.groups):
+        return record(functions, x, deadline, widest, is_exact=True)
     if any(group.operation is ROUND for group in graph.schedule.groups):
         faults |= _rounding_faults(functions, x, deadline, tape.rounding_place)
     calls = len(tape.singles) / 60 + len(tape.batches) + len(functions)

@@ -149,7 +149,7 @@ class Scalar(Number):
         return self.operate(np.multiply, self, other)
 
     def __truediv__(self, other: Any) -> Any:
-        tape, kind = self.tape, type(other)
+        tape, kind = self.tape, None if self.tape.is_exact else type(other)
         if kind is Scalar and other.number:
             node = tape.nonlinear(PRODUCT, self.node, tape.nonlinear(_RECIPROCAL.code, other.node))
             return Scalar(tape, node, self.number / other.number)
@@ -159,7 +159,7 @@ class Scalar(Number):
         return self.operate(np.divide, self, other)
 
     def __rtruediv__(self, other: Any) -> Any:
-        if type(other) in REAL:
+        if type(other) in REAL and not self.tape.is_exact:
             return self.apply(_RECIPROCAL) * other
         return self.operate(np.divide, other, self)
 

@@ -1,0 +1,61 @@
+"""The solver's options, from the environment, the arguments and IPOPT's options file."""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from implicit_manifolds.errors import InputError
+
+OPTIONS = """\
+max_cpu_time      in seconds, on the wall clock
+max_iter          by default the larger of 1000 and five for each variable
+option_file_name  a file with a name and a value on each line; by default ipopt.opt, if it exists
+print_level       0 prints nothing, 1 to 4 the summary, and 5, the default, the iterations too
+tol               the KKT error at which to stop; by default 1e-8
+wantsol           without -AMPL, a sum of: 1 write the .sol file, 2 print the variables,
+                  4 print the duals, 8 print no summary
+and any option of implicit_manifolds.minimize that is a number or a word"""
+
+_VARIABLE, _DEFAULT_FILE = "lfpsqp_options", "ipopt.opt"
+# A name, and its value after a space or an equals sign. A word before such a sign is the next name.
+_PAIR = re.compile(
+    r"""\s*([^\s="']++)(?:\s*=\s*|\s+(?=\S))("[^"]*"|'[^']*'|[^\s="']++(?!\s*=)|(?<=[=\s]))\s*"""
+)
+
+
+def read_settings(arguments: Iterable[str]) -> dict[str, Any]:
+    """Arguments win over the environment, and the file over both, as in IPOPT.
+
+    An option with an empty value keeps its default.
+    """
+    settings = _pairs(os.environ.get(_VARIABLE, ""), _VARIABLE)
+    for argument in arguments:
+        name, sign, value = argument.partition("=")
+        if not sign:
+            raise InputError(f"Write the option {argument!r} as name=value.")
+        settings[name] = value.strip('"')
+    default = _DEFAULT_FILE if Path(_DEFAULT_FILE).is_file() else ""
+    if file := settings.pop("option_file_name", default):
+        text = Path(file).read_text("utf-8-sig", "replace")
+        settings |= _pairs(re.sub(r"(?m)(^|\s)#.*", " ", text), file)
+    return {name: _typed(value) for name, value in settings.items() if value}
+
+
+def _pairs(text: str, source: str) -> dict[str, str]:
+    pairs, at, text = {}, 0, text.strip()
+    while at < len(text):
+        if (pair := _PAIR.match(text, at)) is None:
+            near = text[at:].split()[0][:40]
+            raise InputError(f"{source} must hold pairs such as tol 1e-6, but has {near!r}.")
+        pairs[pair[1]], at = pair[2].strip("\"'"), pair.end()
+    return pairs
+
+
+def _typed(text: str) -> Any:
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(re.sub("[dD]", "e", text))  # Fortran writes 1d-6
+    return {"true": True, "false": False}.get(text.lower(), text)
