@@ -1,0 +1,182 @@
+"""A solver that is called as those of `casadi.nlpsol` are."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from implicit_manifolds.api.modelling import Duals, ModelSolver, translate_options
+from implicit_manifolds.api.scipy_options import spelling_hint
+from implicit_manifolds.api.scipy_run import Callback
+from implicit_manifolds.casadi.model import Model, casadi, read_problem
+from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.intervals import Box
+from implicit_manifolds.common.validation import one_of
+from implicit_manifolds.errors import InputError, SolveError
+from implicit_manifolds.solver.status import IterateReport, Status
+
+_DEFAULTS = {
+    "x0": 0.0,
+    "p": 0.0,
+    "lbx": -np.inf,
+    "ubx": np.inf,
+    "lbg": -np.inf,
+    "ubg": np.inf,
+    "lam_x0": 0.0,
+    "lam_g0": 0.0,
+}
+_OUTPUTS = ("x", "f", "g", "lam_x", "lam_g", "lam_p")
+_WITHOUT_EFFECT = ("print_time", "record_time", "verbose", "detect_simple_bounds", "calc_lam_p")
+_IPOPT_WORDS = {
+    Status.CONVERGED: "Solve_Succeeded",
+    Status.MAX_ITERATIONS: "Maximum_Iterations_Exceeded",
+    Status.MAX_TIME: "Maximum_CpuTime_Exceeded",
+    Status.MAX_COST_EVALUATIONS: "Maximum_Iterations_Exceeded",
+    Status.SMALL_STEP: "Search_Direction_Becomes_Too_Small",
+    Status.SMALL_COST_CHANGE: "Search_Direction_Becomes_Too_Small",
+    Status.STALLED: "Search_Direction_Becomes_Too_Small",
+    Status.INFEASIBLE: "Infeasible_Problem_Detected",
+    Status.UNBOUNDED: "Diverging_Iterates",
+    Status.NOT_FINITE: "Invalid_Number_Detected",
+    Status.INTERRUPTED: "User_Requested_Stop",
+    Status.CALLBACK: "User_Requested_Stop",
+}
+INTEGERS = "Integer variables are not supported. Relax or fix {}."
+
+
+def nlpsol(
+    name: str, solver: str, problem: Mapping[str, Any], options: Mapping[str, Any] | None = None
+) -> "Solver":
+    """Return a solver, as `casadi.nlpsol` does, for the name "lfpsqp". It builds the derivatives.
+
+    `options` are those of `minimize`, `expand`, `error_on_fail`, `iteration_callback`, and IPOPT's
+    `tol`, `max_iter`, `max_cpu_time` and `print_level`. They may also stand under "lfpsqp" or
+    "ipopt".
+    """
+    one_of(solver, "solver", ("lfpsqp",))
+    return Solver(name, problem, options or {})
+
+
+class _ReturnStatus(str):
+    """IPOPT's words for a status. Programs may also compare it with the status's own name."""
+
+    name: str
+
+    def __eq__(self, other: object) -> bool:
+        return other in (str(self), self.name)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = str.__hash__
+
+
+class Solver:
+    """Call it with x0, p, lbx, ubx, lbg, ubg, lam_x0 and lam_g0."""
+
+    def __init__(self, name: str, problem: Mapping[str, Any], options: Mapping[str, Any]) -> None:
+        self._name, self._problem, self._given = name, read_problem(problem), dict(options)
+        settings = _flattened(options)
+        if any(settings.pop("discrete", ())):
+            raise InputError(INTEGERS.format("those that the option 'discrete' marks"))
+        self._raises = settings.pop("error_on_fail", False)
+        self._watcher = settings.pop("iteration_callback", None)
+        self._model = model = Model(
+            self._problem,
+            expands=settings.pop("expand", False),
+            has_hessians=settings.get("hessian_approximation") != "limited-memory",
+        )
+        self._options, self._stats = translate_options(settings), dict[str, Any]()
+        self._solver = ModelSolver(model.cost, model.rows)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Solver, (self._name, self._problem, self._given), {"_stats": self._stats}
+
+    def __call__(self, *ordered: Any, **named: Any) -> Any:
+        """Return a dict of x, f, g, lam_x, lam_g and lam_p; or a tuple, for ordered arguments."""
+        found = self.call(dict(zip(_DEFAULTS, ordered, strict=False)) | named)
+        return tuple(found.values()) if ordered else found
+
+    def call(self, arguments: Mapping[str, Any] | Sequence[Any]) -> Any:
+        """Return a dict for a dict of arguments, and a list for a list."""
+        if not isinstance(arguments, Mapping):
+            return list(self.call(dict(zip(_DEFAULTS, arguments, strict=False))).values())
+        outputs, result = self.run(arguments, self._watch if self._watcher is not None else None)
+        if self._raises and not result.success:
+            raise SolveError(f"{self._name}: {result.message}", result)
+        return outputs
+
+    def run(self, arguments: Mapping[str, Any], callback: Callback) -> tuple[dict[str, Any], Any]:
+        """Return CasADi's outputs and the result of `minimize`, whether or not it succeeds."""
+        began, given = time.time(), self._read_arguments(arguments)
+        self._model.p, duals = given["p"], Duals(given["lam_g0"], given["lam_x0"])
+        result = self._solver.solve(
+            given["x0"],
+            Box(given["lbx"], given["ubx"]),
+            Box(given["lbg"], given["ubg"]),
+            self._options,
+            duals if any(each.any() for each in duals) else None,
+            callback,
+        )
+        words = _ReturnStatus(_IPOPT_WORDS[status := Status(result.status)])
+        words.name = status.name
+        self._stats = {
+            "success": bool(result.success),
+            "return_status": words,
+            "message": result.message,
+            "iter_count": result.nit,
+            "t_wall_total": time.time() - began,
+        }
+        return self._outputs(result.x, result.fun, *map(np.nan_to_num, Duals.of(result))), result
+
+    def stats(self) -> dict[str, Any]:
+        """Return success, return_status, message, iter_count and t_wall_total of the last call."""
+        return dict(self._stats)
+
+    def _outputs(self, x: Array, cost: float, lam_g: Array, lam_x: Array) -> dict[str, Any]:
+        values = (x, cost, self._model.values(x), lam_x, lam_g)
+        lam_p = casadi.DM(self._problem.sparsity_in(1), self._model.lam_p(x, lam_g).tolist())
+        outputs = [*(casadi.DM(np.ravel(each).tolist()) for each in values), lam_p]
+        return dict(zip(_OUTPUTS, outputs, strict=True))
+
+    def _watch(self, iterate: IterateReport) -> bool:
+        """Call the `iteration_callback`, which stops the run by returning 1. Its duals are zero."""
+        x, lam_g = iterate.point, np.zeros(self._problem.numel_out(1))
+        outputs = self._outputs(x, iterate.cost, lam_g, 0 * x).values()
+        wanted: Any = [each if self._watcher.numel_in(i) else [] for i, each in enumerate(outputs)]
+        return bool(self._watcher.call(wanted)[0])
+
+    def _read_arguments(self, given: Mapping[str, Any]) -> dict[str, Array]:
+        for name in given.keys() - _DEFAULTS.keys():
+            hint = spelling_hint(name, list(_DEFAULTS))
+            raise InputError(f"The solver takes {', '.join(_DEFAULTS)}, but not {name}.{hint}")
+        read, problem = {}, self._problem
+        for name, default in _DEFAULTS.items():
+            flat = _flat(given.get(name, ()), name)
+            size = problem.numel_out(1) if "g" in name else problem.nnz_in(int(name == "p"))
+            if name == "p" and size < flat.size == problem.numel_in(1):
+                flat = flat[problem.sparsity_in(1).find()]
+            if flat.size not in (0, 1, size) or np.isnan(flat).any():
+                raise InputError(f"{name} must have 1 or {size} entries, none of them NaN.")
+            read[name] = np.full(size, flat if flat.size else default)
+        return read
+
+
+def _flat(value: Any, name: str) -> Array:
+    value = getattr(value, "cat", value)  # of a struct
+    if isinstance(value, casadi.SX | casadi.MX):
+        raise InputError(f"{name} must be numbers. This solver cannot be part of a graph.")
+    value = value.full() if isinstance(value, casadi.DM) else value
+    value = value.toarray() if hasattr(value, "toarray") else value
+    return np.ravel(np.asarray(value, dtype=float), order="F")
+
+
+def _flattened(options: Mapping[str, Any]) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, value in options.items():
+        if name in ("ipopt", "lfpsqp"):
+            flat |= value
+        elif name not in _WITHOUT_EFFECT:
+            flat[name.removeprefix("ipopt.").removeprefix("lfpsqp.")] = value
+    return flat
