@@ -26,16 +26,10 @@ NAMES = (
     "command",
     "casadi_mpc",
     "sensitivities",
-    "tall",
     "warm",
     "race",
-    "builtin",
     "scaling",
-    "contention",
-    "retractions",
     "structured",
-    "backends",
-    "factorizations",
 )
 
 

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.sparse import FEASIBLE, solve, violation
 from benchmarks.symbolic.problems import load
-from benchmarks.tools import in_new_process, seconds, table
+from benchmarks.tools import WORKERS, in_new_process, seconds, table
 
 SECONDS = 400
 BEST_KNOWN = {
@@ -37,7 +37,7 @@ def attempt(solver, case):
 
 
 def run():
-    with ThreadPoolExecutor(2) as pool:
+    with ThreadPoolExecutor(WORKERS) as pool:
         list(pool.map(partial(in_new_process, build), BEST_KNOWN))
         started = [
             pool.map(partial(in_new_process, attempt, solver), BEST_KNOWN)

@@ -19,7 +19,7 @@ from benchmarks.cutest import Cutest
 from benchmarks.robustness import OutOfTime, ring
 from benchmarks.solvers import solve
 from benchmarks.symbolic.problems import load
-from benchmarks.tools import table
+from benchmarks.tools import WORKERS, table
 
 SECONDS, SHIFT = 5, 0.01
 
@@ -79,7 +79,7 @@ def run():
             with contextlib.suppress(Exception):  # it branches on x
                 problems += [row] * bool(load(row["name"]))
     for digits, order in itertools.product((0, 3), range(3)):
-        with Pool(2, initializer=threadpool_limits, initargs=(1,)) as pool:
+        with Pool(WORKERS, initializer=threadpool_limits, initargs=(1,)) as pool:
             ours, theirs = (
                 np.array(pool.map(partial(attempt, solver, order, digits), problems, 1)).T
                 for solver in ("lfpsqp", "ipopt" if order == 2 else "slsqp")

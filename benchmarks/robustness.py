@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.cutest import FEASIBLE, Cutest, solved
 from benchmarks.solvers import solve
-from benchmarks.tools import table
+from benchmarks.tools import WORKERS, table
 
 SECONDS = 15
 SOLVERS = {"lfpsqp": "LFPSQP", "ipopt": "IPOPT", "slsqp": "SLSQP", "trust-constr": "trust-constr"}
@@ -56,7 +56,7 @@ def run():
         problems = list(csv.DictReader(file))
     rows, unsolved = [], {}
     for solver, label in SOLVERS.items():
-        with Pool(2, initializer=threadpool_limits, initargs=(1,)) as pool:
+        with Pool(WORKERS, initializer=threadpool_limits, initargs=(1,)) as pool:
             outcomes = pool.map(partial(attempt, solver), problems, chunksize=1)
         good = [outcome for outcome in outcomes if outcome["solved"]]
         false = sum(outcome["claimed"] and not outcome["solved"] for outcome in outcomes)

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.solvers import interior_point
 from benchmarks.symbolic.problems import load
-from benchmarks.tools import DOCS, seconds, table
+from benchmarks.tools import DOCS, WORKERS, seconds, table
 from implicit_manifolds import minimize
 
 SOLVERS = {"lfpsqp": "LFPSQP", "pounce": "POUNCE", "cyipopt": "IPOPT"}
@@ -115,7 +115,7 @@ def run():
     names = np.array([row["label"].removeprefix("opf ").split()[0] for row in problems])
     for label in ("HS71", *(row["label"] for row in problems)):
         load(label)
-    with ThreadPoolExecutor(2) as pool:
+    with ThreadPoolExecutor(WORKERS) as pool:
         outcomes = np.array([list(pool.map(partial(isolated, each), problems)) for each in SOLVERS])
     times, is_grid = outcomes[..., 0], np.char.startswith(names, "case")
     draw(times)

@@ -1,11 +1,13 @@
 """Timing, tables, and measurements in a process of their own."""
 
 import multiprocessing
+import os
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 DOCS = Path(__file__).parent.parent / "docs"
+WORKERS = min(2, len(os.sched_getaffinity(0)))
 
 
 def best_time(function, repeats=5, budget=2.0):
