@@ -1,6 +1,7 @@
 """A graph's values and Jacobians at many points at once. Arrays have the points on a last axis."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -39,6 +40,7 @@ class Batch:
     def __init__(self, graph: Graph) -> None:
         self._graph, self._schedule = graph, graph.schedule
         self._reversed_weights = graph.schedule.weights[::-1].copy()
+        self._seeds = graph.schedule.outputs, np.arange(graph.rows)
         self._steps: list[slice | _Nonlinear] = []
         for step in [] if graph.schedule.blocks else graph.schedule.steps:
             if isinstance(step, Group) and isinstance(step.nodes, slice):
@@ -110,7 +112,7 @@ class Batch:
         schedule, rows, (size, count) = self._schedule, self._graph.rows, nodes.shape
         seed = np.zeros((size, rows * count))
         adjoints = seed.reshape(size, rows, count)[::-1]
-        adjoints[schedule.outputs, np.arange(rows)] = 1.0
+        adjoints[self._seeds] = 1.0
         for step in reversed(self._steps):
             if isinstance(step, slice):
                 first, stop = size - step.stop, size - step.start
@@ -120,7 +122,7 @@ class Batch:
             for partial, scatter in zip(step.operation.first, step.scatters, strict=True):
                 if partial is not None:
                     slopes = np.asarray(partial(*at), float)
-                    if not np.isfinite(slopes.sum()):  # a branch not taken may hold anything
+                    if not math.isfinite(slopes.sum()):  # a branch not taken may hold anything
                         slopes = np.nan_to_num(slopes, posinf=1e100, neginf=-1e100)
                     scatter(adjoints, adjoints[step.nodes] * slopes[:, None])
         return np.ascontiguousarray(adjoints[1 : schedule.variables + 1].T)
@@ -163,9 +165,12 @@ def _scatter(targets: Indices) -> Callable[[Array, Array], None]:
     is_first = np.diff(targets[order], prepend=-1) != 0
     firsts, distinct = np.flatnonzero(is_first), targets[order][is_first]
 
+    is_run = (np.diff(targets) == 1).all()
+    own = slice(int(targets[0]), int(targets[-1]) + 1) if is_run else targets
+
     def add(adjoints: Array, parts: Array) -> None:
         if firsts.size == targets.size:
-            adjoints[targets] += parts
+            adjoints[own] += parts
         else:
             adjoints[distinct] += np.add.reduceat(parts[order], firsts)
 

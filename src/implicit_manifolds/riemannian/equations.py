@@ -20,7 +20,7 @@ _MAX_CORRECTIONS = 30
 
 
 def lengths(vectors: Array) -> Array:
-    return np.asarray(np.sqrt(np.einsum("...i,...i", vectors, vectors)))
+    return np.asarray(np.sqrt(np.vecdot(vectors, vectors)))
 
 
 class Normals(ABC):
@@ -48,7 +48,7 @@ class DenseNormals(Normals):
         self.residual, self.jacobians = residual, jacobians
 
     def times(self, vectors: Array) -> Array:
-        return np.asarray(np.einsum("...mn,...n->...m", self.jacobians, vectors))
+        return np.asarray(np.vecdot(self.jacobians, vectors[..., None, :]))
 
     def shortest(self, rhs: Array) -> Array:
         return self.along(self, rhs)
@@ -56,7 +56,7 @@ class DenseNormals(Normals):
     def along(self, others: "DenseNormals", rhs: Array) -> Array:
         """Return the v among the normals of other points with A v = rhs."""
         if rhs.shape[-1] == 1:
-            gram = np.einsum("...mn,...mn->...m", self.jacobians, others.jacobians)
+            gram = np.vecdot(self.jacobians, others.jacobians)
             return np.asarray(others.jacobians[..., 0, :] * (rhs / gram))
         return others._combined(_solve(self.jacobians @ others.jacobians.mT, rhs))
 

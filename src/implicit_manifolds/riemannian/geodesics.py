@@ -91,26 +91,36 @@ def _acceleration(equations: Equations, start: Array, velocity: Array, duration:
     return np.where(is_seen[:, None], found / share[:, None] ** 2, 0.0)
 
 
-def connect(
-    equations: Equations, start: Array, end: Array, admits: Callable[[Array], Mask] | None = None
-) -> Ends:
+class Chords:
+    """The straight lines between pairs of points. Arrays hold a start, an end and their middle."""
+
+    def __init__(self, equations: Equations, start: Array, end: Array) -> None:
+        self.equations, self.points = equations, np.empty((len(start), 3, start.shape[1]))
+        self.points[:, 0], self.points[:, 1], self.points[:, 2] = start, end, (start + end) / 2
+        self.normals = equations.at(self.points)
+        #: How far each point is off the manifold.
+        self.drift = self.normals.shortest(self.normals.residual)
+
+
+def connect(chords: Chords, admits: Callable[[Array], Mask] | None = None) -> Ends:
     """Find the geodesic near each chord. With `admits`, all of it must pass that test of points."""
-    chord, noise = end - start, _noise(start)
-    three = equations.at(np.stack([start, end, start + chord / 2], axis=1))
-    tangents = three.project(np.stack([chord] * 3, axis=1))
+    equations, three = chords.equations, chords.normals
+    start = chords.points[:, 0] - chords.drift[:, 0]
+    chord, noise = chords.points[:, 1] - chords.drift[:, 1] - start, _noise(start)
+    tangents = three.project(chord[:, None].repeat(3, axis=1))
     normals, length = chord[:, None] - tangents, lengths(chord)
-    bend, sag = lengths(normals[:, :2]).sum(axis=1), lengths(three.shortest(three.residual)[:, 2])
+    bend, sag = lengths(normals[:, :2]).sum(axis=1), lengths(chords.drift[:, 2])
     is_near = (bend <= _SMALL_ANGLE * length) & (sag <= _SMALL_ANGLE * length + noise)
     velocities, turn = tangents + normals[:, [1, 0, 2]] / 3, bend / (length + TINY)
     wanted = 4 + 9 * (turn / 2) ** 0.7
     level = np.where(
         is_near & (admits is None), -1, np.searchsorted(_LOG_NODES, np.fmin(wanted, 14))
     )
-    velocities[level >= 0] = np.nan
-    for number, count in enumerate(_LOG_NODES.tolist()):
-        if not (own := np.flatnonzero(level == number)).size:
+    velocities[level >= 0, :2] = np.nan
+    for number in range(max(level.min(), 0), _LOG_NODES.size):
+        if not (own := (level == number).nonzero()[0]).size:
             continue
-        rule, tolerance = gauss_rule(count), _LOG_TOLERANCE * length[own] + noise[own]
+        rule, tolerance = gauss_rule(int(_LOG_NODES[number])), _LOG_TOLERANCE * length[own] + noise[own]
         line = start[own, None] + rule.times[:, None] * chord[own, None]
         guess = _circular_arcs(start[own], chord[own], tangents[own, 0], rule)
         found = accelerations(equations, line, rule.pinned_positions, guess, tolerance)
@@ -121,9 +131,11 @@ def connect(
             t = np.linspace(0, 1, len(rule.samples))[:, None]
             points = start[own, None] + t * first[:, None] + rule.samples @ found
             is_found &= admits(points).all(axis=1)
-        both = np.stack([first, first + rule.end_velocity @ found, first], axis=1)
-        velocities[own[is_found]] = both[is_found]
+        velocities[own[is_found], 0] = first[is_found]
+        velocities[own[is_found], 1] = (first + rule.end_velocity @ found)[is_found]
         turn[own] = lengths(found).max(axis=1) / (lengths(first) + TINY)
+        if level.max() == number:
+            break
     velocities = three.project(velocities)
     return Ends(velocities[:, 0], velocities[:, 1], turn)
 
@@ -133,9 +145,9 @@ def _circular_arcs(start: Array, chord: Array, tangent: Array, rule: Rule) -> Ar
     cosine = (lengths(tangent) / (lengths(chord) + TINY))[:, None]
     is_bent = (cosine > _SMALL_ANGLE) & (cosine < 1 - EPSILON)
     angle = np.arccos(np.where(is_bent, cosine, 0.5))
-    turns = angle * rule.times
-    radii = np.sin(turns) / np.sin(angle) ** 2
-    of_chord = np.where(is_bent, radii * np.sin(turns), rule.times)
+    sines = np.sin(turns := angle * rule.times)
+    radii = sines / np.sin(angle) ** 2
+    of_chord = np.where(is_bent, radii * sines, rule.times)
     of_tangent = np.where(is_bent, radii * np.sin(angle - turns) / np.cos(angle), 0.0)
     bent = of_chord[..., None] * chord[:, None] + of_tangent[..., None] * tangent[:, None]
     return np.asarray(start[:, None] + bent)

@@ -10,7 +10,7 @@ from implicit_manifolds.derivatives.definition import Definition
 from implicit_manifolds.errors import SolveError
 from implicit_manifolds.problem.problem import Objective, Problem
 from implicit_manifolds.riemannian.equations import AlongCurves, Equalities, Equations, lengths
-from implicit_manifolds.riemannian.geodesics import connect, follow
+from implicit_manifolds.riemannian.geodesics import Chords, connect, follow
 from implicit_manifolds.riemannian.rows import Rows
 from implicit_manifolds.riemannian.shortest import ShortestPaths
 from implicit_manifolds.solver.solver import Solver
@@ -77,7 +77,7 @@ class Geometry:
         """Return the velocities, and which are a geodesic's. Any other is the projected chord's."""
         if self._has_curves:
             starts, ends = self._positions(starts), self._positions(ends)
-            velocities = connect(self._curves, starts, ends).first
+            velocities = connect(Chords(self._curves, starts, ends)).first
         else:
             velocities = self.shortest(starts, ends)[1].copy()
         if (is_lost := np.isnan(velocities[:, 0])).any():

@@ -11,7 +11,7 @@ from implicit_manifolds.common.arrays import TINY, Array, Mask
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.sampling import sample_box
 from implicit_manifolds.riemannian.equations import Equalities, lengths
-from implicit_manifolds.riemannian.geodesics import connect
+from implicit_manifolds.riemannian.geodesics import Chords, connect
 from implicit_manifolds.riemannian.path_search import search
 
 # No path is shorter than its chord, so one that is within this share of it needs no search.
@@ -32,24 +32,28 @@ class ShortestPaths:
         """Return the lengths and the velocities at both ends; inf and NaN without a path."""
         constraints = self._rows.constraints
         size = max(1, _GROUP // (constraints.variables * max(constraints.rows, 1)))
+        if len(starts) <= size:
+            return self._between(starts, ends)
         firsts = range(0, len(starts), size)
         parts = [self._between(starts[i : i + size], ends[i : i + size]) for i in firsts]
         length, first, last = map(np.concatenate, zip(*parts, strict=True))
         return length, first, last
 
     def _between(self, starts: Array, ends: Array) -> tuple[Array, Array, Array]:
-        given = np.stack([starts, ends], axis=1)
-        normals = self._equalities.at(given)
-        drift = normals.shortest(normals.residual)
-        is_on = (lengths(drift) <= _OFF_THE_SET * (lengths(given) + 1)).all(axis=1)
-        given = given - drift
-        if (lengths(drift) > 1e-9 * lengths(given)).any():
+        chords = Chords(self._equalities, starts, ends)
+        misses, sizes = lengths(chords.drift[:, :2]), lengths(chords.points[:, :2])
+        is_on = (misses <= _OFF_THE_SET * (sizes + 1)).all(axis=1)
+        given = (chords.points - chords.drift)[:, :2]
+        if (misses > 1e-9 * sizes).any():
             given = self._equalities.settled(given)
+            chords = Chords(self._equalities, given[:, 0], given[:, 1])
         starts, ends = given[:, 0], given[:, 1]
         admits = self._is_inside if self._rows.constraints.box.has_curves else None
-        first, last, turn = connect(self._equalities, starts, ends, admits)
+        first, last, turn = connect(chords, admits)
         length, chord = lengths(first), lengths(ends - starts)
         is_sure = length <= (1 + _STRAIGHT) * chord
+        if (is_sure & is_on & (chord > 0)).all():
+            return length, first, last
         if not is_sure.all():
             is_sure |= np.maximum(turn, length * self._curvature) < np.pi * (1 - 1e-4)
         for index in np.flatnonzero(is_on & ~is_sure & (chord > 0)):
