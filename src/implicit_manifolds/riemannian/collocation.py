@@ -77,6 +77,8 @@ def accelerations(
         update = line + kernel @ acceleration
         misses = largest(update - path)
         is_done, goes_on = misses <= tolerance, misses > tolerance
+        if is_done.all() and not updates:  # the guess was right, as a circle is on a sphere
+            return acceleration
         found[live[is_done]] = acceleration[is_done]
         if not goes_on.any():
             break

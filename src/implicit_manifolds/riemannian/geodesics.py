@@ -109,48 +109,51 @@ def connect(chords: Chords, admits: Callable[[Array], Mask] | None = None) -> En
     chord, noise = chords.points[:, 1] - chords.drift[:, 1] - start, _noise(start)
     tangents = three.project(chord[:, None].repeat(3, axis=1))
     normals, length = chord[:, None] - tangents, lengths(chord)
+    cosine = lengths(tangents[:, 0]) / (length + TINY)
     bend, sag = lengths(normals[:, :2]).sum(axis=1), lengths(chords.drift[:, 2])
     is_near = (bend <= _SMALL_ANGLE * length) & (sag <= _SMALL_ANGLE * length + noise)
-    velocities, turn = tangents + normals[:, [1, 0, 2]] / 3, bend / (length + TINY)
+    velocities, turn = tangents.copy(), bend / (length + TINY)
+    velocities[:, :2] += normals[:, 1::-1] / 3
     wanted = 4 + 9 * (turn / 2) ** 0.7
     level = np.where(
         is_near & (admits is None), -1, np.searchsorted(_LOG_NODES, np.fmin(wanted, 14))
     )
-    velocities[level >= 0, :2] = np.nan
     for number in range(max(level.min(), 0), _LOG_NODES.size):
         if not (own := (level == number).nonzero()[0]).size:
             continue
-        rule, tolerance = gauss_rule(int(_LOG_NODES[number])), _LOG_TOLERANCE * length[own] + noise[own]
-        line = start[own, None] + rule.times[:, None] * chord[own, None]
-        guess = _circular_arcs(start[own], chord[own], tangents[own, 0], rule)
+        starts, whole = start[own, None], chord[own]
+        rule, tolerance = (
+            gauss_rule(int(_LOG_NODES[number])),
+            _LOG_TOLERANCE * length[own] + noise[own],
+        )
+        line = starts + rule.times[:, None] * whole[:, None]
+        guess = starts + _circular_arcs(whole, tangents[own, 0], cosine[own, None], rule)
         found = accelerations(equations, line, rule.pinned_positions, guess, tolerance)
-        tails, first = largest(rule.tail @ found), chord[own] - rule.end_position @ found
-        level[own[tails > 10 * tolerance]] += 1
+        tails, first = largest(rule.tail @ found), whole - rule.end_position @ found
+        level[own] += tails > 10 * tolerance
         is_found = tails <= 10 * tolerance
         if admits is not None:
             t = np.linspace(0, 1, len(rule.samples))[:, None]
-            points = start[own, None] + t * first[:, None] + rule.samples @ found
+            points = starts + t * first[:, None] + rule.samples @ found
             is_found &= admits(points).all(axis=1)
-        velocities[own[is_found], 0] = first[is_found]
-        velocities[own[is_found], 1] = (first + rule.end_velocity @ found)[is_found]
         turn[own] = lengths(found).max(axis=1) / (lengths(first) + TINY)
+        first[~is_found] = np.nan
+        velocities[own, 0], velocities[own, 1] = first, first + rule.end_velocity @ found
         if level.max() == number:
             break
     velocities = three.project(velocities)
     return Ends(velocities[:, 0], velocities[:, 1], turn)
 
 
-def _circular_arcs(start: Array, chord: Array, tangent: Array, rule: Rule) -> Array:
+def _circular_arcs(chord: Array, tangent: Array, cosine: Array, rule: Rule) -> Array:
     """Return arcs over the chords that begin along the tangents, as a sphere's geodesics do."""
-    cosine = (lengths(tangent) / (lengths(chord) + TINY))[:, None]
     is_bent = (cosine > _SMALL_ANGLE) & (cosine < 1 - EPSILON)
     angle = np.arccos(np.where(is_bent, cosine, 0.5))
     sines = np.sin(turns := angle * rule.times)
     radii = sines / np.sin(angle) ** 2
     of_chord = np.where(is_bent, radii * sines, rule.times)
     of_tangent = np.where(is_bent, radii * np.sin(angle - turns) / np.cos(angle), 0.0)
-    bent = of_chord[..., None] * chord[:, None] + of_tangent[..., None] * tangent[:, None]
-    return np.asarray(start[:, None] + bent)
+    return of_chord[..., None] * chord[:, None] + of_tangent[..., None] * tangent[:, None]
 
 
 def _noise(positions: Array) -> Array:

@@ -16,6 +16,8 @@ def as_rows(value: Any, example: Any, read: Callable[[Any], Array], name: str) -
     Without such axes, `value` is like the `example`, and `read` flattens it.
     """
     is_list = isinstance(example, list | tuple)
+    if not is_list and getattr(value, "shape", None) == example.shape:
+        return read(value)
     if is_list and not (isinstance(value, list | tuple) and len(value) == len(example)):
         return read(value)  # which says what is wrong
     first, model = (value[0], example[0]) if is_list else (value, example)
@@ -51,12 +53,12 @@ def from_rows(rows: Array, lead: Shape, shape: Callable[[Array], Any]) -> Any:
 
 def broadcast_rows(**arrays: Array) -> tuple[Shape, list[Array]]:
     """Return the common leading axes, and each array with one row for each place along them."""
+    if all(each.ndim == 1 for each in arrays.values()):
+        return (), [each[None] for each in arrays.values()]
     try:
         lead = np.broadcast_shapes(*(each.shape[:-1] for each in arrays.values()))
     except ValueError:
         shapes = " and ".join(f"{name} has {each.shape[:-1]}" for name, each in arrays.items())
         raise InputError(f"The leading axes must broadcast, but {shapes}.") from None
-    if not lead:
-        return lead, [each[None] for each in arrays.values()]
     wide = (np.broadcast_to(each, (*lead, each.shape[-1])) for each in arrays.values())
     return lead, [each.reshape(-1, each.shape[-1]) for each in wide]
