@@ -248,3 +248,15 @@ def test_a_comparison_of_a_quotient_on_its_edge():
     result = minimize(cost, [49.0, 1.0], bounds=[(49, 49), (None, None)])
     assert result.fun == pytest.approx(49)
     assert result.derivatives["fun"].startswith("first: recorded graph")
+
+
+@pytest.mark.parametrize("size", [100_000, 300_000])
+def test_a_long_sum_is_recorded_though_numpy_adds_in_another_order(size):
+    result = minimize(
+        lambda x: x @ x,
+        np.full(size, 0.1),
+        jac=lambda x: 2 * x,
+        hessp=lambda x, v: 2 * v,
+        constraints={"type": "eq", "fun": lambda x: np.sum(x) - size / 10},
+    )
+    assert all("finite differences" not in each for each in result.derivatives.values())

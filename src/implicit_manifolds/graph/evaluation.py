@@ -142,6 +142,7 @@ class Evaluation:
         """An estimate of each output's rounding error, in units of the machine's precision."""
         size, found = self.schedule.size, np.abs(self.values)
         magnitudes, rng = np.nan_to_num(np.abs(self.nodes), posinf=0), np.random.default_rng(0)
+        magnitudes *= np.sqrt(np.maximum(np.diff(self.schedule.pattern.starts), 1))  # long sums
         for _ in range(3):
             errors = self._forward(
                 magnitudes * np.resize(rng.uniform(-1, 1, min(size, 4099)), size)
