@@ -142,6 +142,21 @@ def test_the_options_file_wins(folder, capsys):
     assert "ipopt.opt must hold pairs" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("default")
+def test_ipopts_own_options_change_no_answer_unnoticed(folder, capsys):
+    assert main(["text", "print_user_options=yes", "obj_scaling_factor=10"]) == 0
+    assert not capsys.readouterr().err
+    assert main(["text", "obj_scaling_factor=-1"]) == 2
+    assert "negate the objective" in capsys.readouterr().err
+    assert main(["text", "derivative_test=first-order"]) == 0
+    assert capsys.readouterr().err == "lfpsqp: Unknown solver options: derivative_test\n"
+
+
+def test_a_last_line_without_its_break_is_named():
+    with pytest.raises(NlError, match=r"line 73: .* lacks the line break"):
+        read_nl((FILES / "text.nl").read_bytes().rstrip())
+
+
 def damaged(content, rng):
     """Change, drop or repeat some bytes, or put an absurd number in their place."""
     at, length = rng.integers(len(content)), rng.integers(1, 9)

@@ -77,6 +77,7 @@ def test_values_and_derivatives_agree_with_pyomo(seed):
         ("o58 o3 v0 n-6 n1", -1.1),
         ("o64 3 n-1 n-2 n0.5 n3 n2 v0", 9.5),
         ("o64 2 n3 n-9 n1 o16 v0", -7),
+        ("o64 3 n1 n-9 n-2 n2.5 n0 o16 v0", 14),
         ("o79 v0", 1 / (1 + np.exp(-7))),
         ("o80 o16 v0 n1.5", -(7**1.5)),
         ("o80 n-2 v0", -128),

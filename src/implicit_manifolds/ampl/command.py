@@ -35,7 +35,7 @@ def _parser(name: str) -> argparse.ArgumentParser:
         add_help=False,
     )
     parser.add_argument("model", help="the .nl file, with or without that ending")
-    parser.add_argument("settings", nargs="*", metavar="name=value")
+    parser.add_argument("settings", nargs="*", default=[], metavar="name=value")
     parser.add_argument("-AMPL", action="store_true", help="answer a modelling language")
     parser.add_argument("-s", action="store_true", help="write the .sol file, as -AMPL does too")
     parser.add_argument("-e", action="store_true", help=argparse.SUPPRESS)  # we echo no options
@@ -85,14 +85,14 @@ def _complain(message: object) -> None:
 
 
 def _names(path: Path, count: int) -> list[str]:
-    """None if the file is missing or too short. A .row file also lists the objectives."""
+    """Read the first names of a .row or .col file. Return none if it is missing or too short."""
     names = path.read_text("utf-8-sig", "replace").splitlines() if path.is_file() else []
     return names[:count] if len(names) >= count else []
 
 
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
-    """For objects that stay until the end. Searching them for garbage is a tenth of a short run."""
+    """Keep the garbage collector away from the objects made here. That saves a tenth of a run."""
     gc.disable()
     try:
         yield
@@ -122,7 +122,10 @@ class _Log:
 
 
 def _run(name: str, path: Path, settings: dict[str, Any], wanted: int, *, is_called: bool) -> int:
-    """`wanted` has the bits of wantsol. It `is_called` by a modelling language, or else by hand."""
+    """Read the model, solve it and report. Return the exit code.
+
+    `wanted` has the bits of wantsol, and `is_called` says that a modelling language is asking.
+    """
     with _without_collection():
         from implicit_manifolds.ampl.reader import read_nl
         from implicit_manifolds.ampl.sol_file import Solution

@@ -155,14 +155,14 @@ class Expressions:
         return node
 
     def nodes(self, sums: list[Terms]) -> range:
-        """A new one for each."""
+        """Make a new node for each of these sums."""
         flat = np.array([entry for terms in sums for entry in terms], dtype=float)
         counts = np.array([len(terms) // 2 for terms in sums], dtype=np.intp)
         first = self.tape.sums(counts, flat[::2].astype(np.int32), flat[1::2].copy())
         return range(first, first + len(sums))
 
     def shared(self, a: Terms) -> Terms:
-        """The same value as one term, of which each use takes a copy."""
+        """Return the same value as one term, of which each use takes a copy."""
         return a if len(a) == 2 else [self.node(a), 1.0]
 
     def rounded(self, a: Terms) -> Terms:
@@ -201,7 +201,7 @@ class Expressions:
         return self._multiply(a, self._call(np.reciprocal, b))
 
     def _remainder(self, a: Terms, b: Terms) -> Terms:
-        """It has the sign of a, as C's fmod does."""
+        """Return the remainder with the sign of a, as C's fmod does."""
         size = self._call(np.absolute, b)
         signed = self._multiply(self._call(np.sign, a), size[:])
         turns = self._call(np.floor, self._apply(QUOTIENT, self._call(np.absolute, a), size))
@@ -212,7 +212,7 @@ class Expressions:
         return self._apply(DIVIDE, self._call(rounding, self._multiply(a, scale[:])), scale)
 
     def _piecewise_linear(self, *operands: Terms) -> Terms:
-        """Slopes and breakpoints alternate, and the argument comes last. It is zero at zero."""
+        """Return a term that is zero at zero, from alternating slopes and knots and an argument."""
         *constants, argument = operands
         if not all(map(_is_constant, constants)):
             raise ValueError

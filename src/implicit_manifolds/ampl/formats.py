@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 
 class Stream(Protocol):
-    #: Where it is. It may be set back to an earlier value.
+    #: The position in the file. It may be set back to an earlier value.
     at: int
 
     @property
@@ -18,7 +18,7 @@ class Stream(Protocol):
 
     @property
     def size(self) -> int:
-        """How many entries it has room for."""
+        """The most entries that a file of this length can hold."""
 
     def letter(self) -> bytes:
         """Read the letter that begins a segment or a bound. It is empty at the end of the file."""
@@ -39,7 +39,8 @@ _CONSTANTS = (b"n", b"s", b"l")
 
 class TextStream:
     def __init__(self, content: bytes) -> None:
-        *self._lines, self._unfinished = content.split(b"\n")
+        # A last line without a line break is not read, because its number may have lost digits.
+        *self._lines, self.unfinished = content.split(b"\n")
         self.at = 0
 
     @property
@@ -64,7 +65,7 @@ class TextStream:
             raise EOFError from None
 
     def letter(self) -> bytes:
-        while self.at < len(self._lines) or self._unfinished.strip():
+        while self.at < len(self._lines) or self.unfinished.strip():
             if line := self.line().lstrip():
                 self._rest = line[1:]
                 return line[:1]
@@ -94,7 +95,7 @@ def _converted(words: list[bytes], layout: str) -> list[Any]:
 
 
 class BinaryStream:
-    """It begins at the byte `at`. `order` is < or >, and `opcode` is a letter of `struct`."""
+    """Reads from the byte `at` on. `order` is < or >, and `opcode` is a letter of `struct`."""
 
     def __init__(self, content: bytes, at: int, order: str, opcode: str) -> None:
         self._content, self.at, self._order = content, at, order

@@ -36,7 +36,7 @@ class NlError(InputError):
 
 @dataclass(frozen=True)
 class Header:
-    """What the .sol file repeats of it. `byte_order` is < or >, or None for a text file."""
+    """The header's fields that the .sol file repeats. `byte_order` is <, >, or None for text."""
 
     options: list[int]
     vbtol: float | None
@@ -68,6 +68,8 @@ def read_nl(content: bytes) -> NlModel:
         reason = str(fault)
     except EOFError:
         reason = "the file ends too early"
+        if isinstance(reader.stream, TextStream) and reader.stream.unfinished.strip():
+            reason += ", or its last line lacks the line break"
     except (ValueError, OverflowError):
         text = repr(reader.stream.text) if isinstance(reader.stream, TextStream) else "the file"
         reason = f"cannot read {text} here"
@@ -129,7 +131,7 @@ class _Reader:
         return counts
 
     def _read_header(self) -> Header:
-        """It is ten lines of text in either format."""
+        """Read the header, which is ten lines of text in either format."""
         first = self._text.line().strip()
         form, (count, *words) = first[:1].lower(), first[1:].split() or [b"0"]
         _refuse(form not in (b"g", b"b", b"z"), "this is no .nl file, which starts with g, b or z")
@@ -228,7 +230,7 @@ class _Reader:
         return self._defined[index][:]
 
     def _read_expression(self) -> Terms:
-        """It is in prefix form. Operators wait on a stack, so that depth costs no recursion."""
+        """Read an expression in prefix form. Operators wait on a stack, in place of recursion."""
         stream, n, is_exact = self.stream, self._variables, False
         waiting: list[tuple[int, Callable[..., Terms], list[Terms], bool]] = []
         while True:

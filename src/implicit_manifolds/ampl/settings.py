@@ -27,9 +27,9 @@ _PAIR = re.compile(
 
 
 def read_settings(arguments: Iterable[str]) -> dict[str, Any]:
-    """Arguments win over the environment, and the file over both, as in IPOPT.
+    """Return the options by name. One with an empty value is left out, and keeps its default.
 
-    An option with an empty value keeps its default.
+    Arguments win over the environment, and the file over both, as in IPOPT.
     """
     settings = _pairs(os.environ.get(_VARIABLE, ""), _VARIABLE)
     for argument in arguments:

@@ -58,7 +58,7 @@ class Solution:
         return cls(message, code, rows.tolist(), result.x.tolist(), suffixes)
 
     def write(self, path: Path, header: Header) -> None:
-        """The file appears whole or not at all."""
+        """Write the .sol file, so that it appears whole or not at all."""
         if (order := header.byte_order) is None:
             content = _ascii("".join(f"{line}\n" for line in self._lines(header)))
         else:
@@ -71,7 +71,7 @@ class Solution:
             draft.unlink(missing_ok=True)
 
     def _counts(self, header: Header) -> list[int]:
-        """A vbtol counts as two more options."""
+        """Return the options and the sizes. A vbtol counts as two more options."""
         count, m, n = len(header.options), len(self.duals), len(self.x)
         return [count + 2 * (header.vbtol is not None), *header.options, m, m, n, n]
 
@@ -87,7 +87,7 @@ class Solution:
             yield from (f"{index} {value!r}" for index, value in values.items())
 
     def _records(self, header: Header, order: str) -> Iterator[bytes]:
-        """Each has its length at both ends, as in Fortran. That length leaves out a vbtol."""
+        """Yield the binary records. Each has its length, less any vbtol, at both ends."""
 
         def packed(kind: str, *numbers: Any) -> bytes:
             return struct.pack(f"{order}{len(numbers)}{kind}", *numbers)
@@ -108,5 +108,5 @@ class Solution:
 
 
 def _ascii(text: str) -> bytes:
-    """Readers decode the file by their locale, so names are kept to ASCII."""
+    """Encode a text as ASCII, because readers decode the file by their locale."""
     return text.encode("ascii", "backslashreplace")

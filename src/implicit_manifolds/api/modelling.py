@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from implicit_manifolds.common.arrays import Array, entry_name
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.common.validation import at_least
 from implicit_manifolds.derivatives.definition import Definition
+from implicit_manifolds.errors import InputError
 from implicit_manifolds.problem.grouping import Constraint
 from implicit_manifolds.problem.problem import Objective
 from implicit_manifolds.solver.status import Status
@@ -29,12 +31,18 @@ _IPOPT_NAMES = {
 _OF_IPOPT_ALONE = (
     *("sb", "linear_", "mu_", "warm_start_", "acceptable_", "wantsol", "hessian_approximation"),
     *("limited_memory_", "nlp_scaling_", "bound_", "ma27_", "ma57_", "mumps_", "resto."),
+    *("obj_scaling_factor", "print_", "honor_original_bounds"),
 )
 
 
 def translate_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options of `minimize` that these options of IPOPT stand for."""
     options = {}
     for name, value in given.items():
+        if name == "obj_scaling_factor" and isinstance(value, Real) and value < 0:
+            raise InputError(
+                "A negative obj_scaling_factor is not supported. To maximise, negate the objective."
+            )
         if name in ("tol", "print_level", "outlev", *_IPOPT_NAMES):
             at_least(value, name, 0)
         if name in ("print_level", "outlev"):
@@ -45,7 +53,7 @@ def translate_options(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class Duals(NamedTuple):
-    """With ∇f + Jᵀ rows + bounds = 0."""
+    """The multipliers of the rows and the bounds, with ∇f + Jᵀ rows + bounds = 0."""
 
     rows: Array
     bounds: Array
@@ -92,7 +100,7 @@ class ModelSolver:
         return result
 
     def _earlier(self, x: Array, duals: Duals) -> OptimizeResult:
-        """The cost may not be called here, but the duals say what its gradient was."""
+        """Return a result to start warm from. The duals give the gradient, with no cost call."""
         gradient, multipliers = -duals.bounds, [duals.bounds]
         if self.rows is not None:
             with np.errstate(all="ignore"):
@@ -103,7 +111,7 @@ class ModelSolver:
         )
 
     def _crossed(self, x0: Array, bounds: Box, limits: Box) -> OptimizeResult | None:
-        """In a model, limits that cross come from its data, and mean that it is infeasible."""
+        """Return an infeasible result if two limits cross, as a model's data can make them do."""
         row_names = () if self.rows is None else self.rows.row_names
         for box, letter, names in ((bounds, "x", self.variable_names), (limits, "g", row_names)):
             for index in np.flatnonzero(box.lower > box.upper)[:1].tolist():

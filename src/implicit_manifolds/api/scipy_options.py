@@ -88,12 +88,12 @@ def sort_options(options: dict[str, Any], size: int) -> Options:
 
 
 def spelling_hint(name: Any, known: Sequence[str]) -> str:
-    """A sentence with a leading space, or nothing. Underscores and case do not count."""
+    """Return a sentence that suggests a known name, after a space, or else an empty string."""
     plain = {each.replace("_", "").lower(): each for each in reversed(known)}
     word = str(name).replace("_", "").lower()
     close = [each for each in plain if len(each) > 2 and word.startswith(each)]
     close = difflib.get_close_matches(word, plain, 1, 0.85) or close
-    close = close or difflib.get_close_matches(word, plain, 1)
+    close = close or difflib.get_close_matches(word, plain, 1, 0.7)
     return f" For {name!r}, did you mean {plain[close[0]]!r}?" if close else ""
 
 

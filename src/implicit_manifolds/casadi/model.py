@@ -85,7 +85,7 @@ class Model:
 
 
 def _compile(symbols: list[Any], expression: Any, *, is_matrix: bool) -> Callable[..., Any]:
-    """It writes straight into NumPy's arrays. CasADi's own conversions cost more than the work."""
+    """Return a function on NumPy's arrays. It avoids CasADi's conversions, which are slow."""
     # CasADi stores by columns, so a transpose's entries are in the order of a CSR matrix.
     shape, is_sparse = expression.shape, is_matrix and expression.numel() > _DENSE
     output = expression.T if is_sparse else casadi.densify(expression.T)
@@ -110,7 +110,7 @@ def _compile(symbols: list[Any], expression: Any, *, is_matrix: bool) -> Callabl
 
 
 def _succeeds(run: Callable[[], None]) -> bool:
-    """An integrator or a root finder raises where it fails."""
+    """Run a function and say whether it worked. An integrator or a root finder may raise."""
     try:
         run()
     except RuntimeError as error:

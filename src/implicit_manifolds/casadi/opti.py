@@ -97,7 +97,7 @@ def _arguments(opti: Any) -> dict[str, Any]:
 
 
 def _store(opti: Any, x: Any, lam_g: Any) -> None:
-    """Opti expects them in the units of `set_linear_scale`."""
+    """Leave a point and its duals in the Opti, in the units of its `set_linear_scale`."""
     if hasattr(opti, "x_linear_scale"):
         x = (x - opti.x_linear_scale_offset) / opti.x_linear_scale
         lam_g = lam_g * opti.g_linear_scale / opti.f_linear_scale

@@ -131,7 +131,7 @@ class PivotedLdl:
         self._solvers.drop(self._key)
 
     def factorize(self, data: Array, weights: Array) -> int | None:
-        """The count of positive eigenvalues, or None if it fails. `weights` equilibrate it."""
+        """Return the count of positive eigenvalues, or None on failure. `weights` equilibrate."""
         entries = data[self._order] * weights[self._rows] * weights[self._columns]
         if not all_finite(entries):
             return None
