@@ -11,7 +11,7 @@ from benchmarks.small_problems import PROBLEMS
 from benchmarks.tools import seconds, table
 from implicit_manifolds import minimize
 
-ROUNDS = 40
+ROUNDS, LOOPS = 40, 5
 
 
 def ours(arguments, last):
@@ -24,20 +24,25 @@ def slsqp(arguments, last):
     return scipy.optimize.minimize(**arguments | {"x0": start}, method="SLSQP", options=options)
 
 
-def median_times(problem, *, is_warm):
-    """Return each solver's median processor time. They take turns, so both meet the same load."""
-    times, last = {ours: [], slsqp: []}, {ours: None, slsqp: None}
+def loop(solver, problem, *, is_warm):
+    """Return the median processor time of a solve, and each solve's result."""
+    times, results = [], []
     for number in range(ROUNDS):
-        found = {}
-        for solver, own in times.items():
-            arguments, start = problem(number), time.process_time()
-            found[solver] = solver(arguments, last[solver])
-            own.append(time.process_time() - start)
-        assert found[ours].success
-        assert violation(arguments, found[ours].x) < 1e-6
-        assert found[ours].fun <= found[slsqp].fun + 1e-5 * (1 + abs(found[slsqp].fun))
-        last = found if is_warm else last
-    return [np.median(own) for own in times.values()]
+        arguments, start = problem(number), time.process_time()
+        results.append(solver(arguments, results[-1] if is_warm and results else None))
+        times.append(time.process_time() - start)
+    return np.median(times), results
+
+
+def median_times(problem, *, is_warm):
+    """Return each solver's time. Each has whole loops to itself, and so keeps its caches warm."""
+    runs = [[loop(each, problem, is_warm=is_warm) for each in (ours, slsqp)] for _ in range(LOOPS)]
+    (_, found), (_, theirs) = runs[0]
+    for number, (result, peer) in enumerate(zip(found, theirs, strict=True)):
+        assert result.success
+        assert violation(problem(number), result.x) < 1e-6
+        assert result.fun <= peer.fun + 1e-5 * (1 + abs(peer.fun))
+    return np.min([[spent for spent, _ in pair] for pair in runs], axis=0)
 
 
 def run():
