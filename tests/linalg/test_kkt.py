@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from problems import symmetric
 
+from implicit_manifolds.linalg import sparse_kkt
 from implicit_manifolds.linalg.jacobian import as_jacobian
 from implicit_manifolds.linalg.kkt import Blocks, DenseKkt
 from implicit_manifolds.linalg.sparse_kkt import SparseKkt
@@ -40,3 +41,21 @@ def test_a_sparse_pattern_may_change_between_loads(rng):
         whole = sp.block_array([[hessian + 3 * sp.eye_array(5), jacobian.T], [jacobian, None]])
         rhs = rng.normal(size=6)
         assert_allclose(whole @ solver.solve(rhs), rhs, atol=1e-8)
+
+
+@pytest.mark.parametrize("can_pivot", [True, False])
+def test_a_zero_pivot_in_a_sharper_factor_does_not_spoil_the_solution(can_pivot, monkeypatch, rng):
+    """The rows are too ill-conditioned for the first factor, and the empty one stops the second."""
+    monkeypatch.setattr(sparse_kkt, "_FINE_DUAL_SHIFT", 0.0)
+    if not can_pivot:
+        monkeypatch.setattr(sparse_kkt.PivotedLdl, "factorize", lambda *_: None)
+    n, solver = 30, SparseKkt()
+    left, _, right = np.linalg.svd(rng.normal(size=(n, n)))
+    singular = np.concatenate([np.ones(10), np.geomspace(1e-5, 1e-6, n - 10)])
+    jacobian = np.vstack([left * singular @ right, np.zeros(n)])
+    solver.load(Blocks((), (), np.ones(n), as_jacobian(jacobian), np.zeros(n + 1), np.ones(n)))
+    assert solver.factorize(np.zeros(n))
+    targets = np.append(rng.normal(size=n), 0.0)
+    step = solver.solve(np.concatenate([np.zeros(n), targets]))[:n]
+    share_missed = np.linalg.norm(jacobian @ step - targets) / np.linalg.norm(targets)
+    assert share_missed < (1e-6 if can_pivot else 0.5)

@@ -103,7 +103,9 @@ class DirectKkt(KktSolver):
             return self.estimate(rhs)
         solution, error = self._refined(rhs)
         while error > _POOR and self.sharpen():
-            solution, error = self._refined(rhs)
+            sharper, its_error = self._refined(rhs)
+            if np.isfinite(its_error):  # less regularisation can leave a zero pivot
+                solution, error = sharper, its_error
         return solution
 
     def sharpen(self) -> bool:
