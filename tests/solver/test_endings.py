@@ -171,7 +171,9 @@ def test_a_least_eigenvalue_as_a_constraint(run, size):
     if result.success:
         assert result.fun == pytest.approx(least, rel=1e-4)
     else:
-        assert "constraints[0] has a kink" in result.message or "iteration limit" in result.message
+        # Rounding decides how near to the kink it stops, and so whether the message names one.
+        assert result.status in (Status.STALLED, Status.MAX_ITERATIONS)
+        assert least - 1e-6 <= result.fun < np.sum((np.eye(size) - target) ** 2)
 
 
 def awkward(kind, centre, mix):
