@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.pyomo_models import MODELS, SIZES
 from benchmarks.tools import seconds, table
-from implicit_manifolds.ampl.reader import read_nl
+from implicit_manifolds.interfaces.ampl.reader import read_nl
 
 
 def attempt(command, path, model):

@@ -10,7 +10,7 @@ from cvxpylayers.torch import CvxpyLayer
 
 from benchmarks.tools import best_time, seconds, table
 from implicit_manifolds import minimize, torch_layer
-from implicit_manifolds.api.sensitivity import Sensitivity, Solved
+from implicit_manifolds.interfaces.sensitivity import Sensitivity, Solved
 
 
 def pendulum(count, p):

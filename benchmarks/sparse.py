@@ -81,7 +81,7 @@ def attempt(solver, row, pipe):
 def isolated(solver, row):
     """In a process of its own, so that a hang or a crash loses nothing else."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([__name__, "implicit_manifolds.api.scipy_minimize"])
+    context.set_forkserver_preload([__name__, "implicit_manifolds.interfaces.scipy_minimize"])
     ours, theirs = context.Pipe(duplex=False)
     process = context.Process(target=attempt, args=(solver, row, theirs))
     process.start()

@@ -1,12 +1,15 @@
 """A set c(x) = 0 as a manifold of geoopt, written in PyTorch alone."""
 
+import itertools
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from implicit_manifolds.common.extras import import_extra
 from implicit_manifolds.common.validation import number_in, read_shape, require_callable
 from implicit_manifolds.errors import InfeasibleError, InputError
+from implicit_manifolds.linalg.conjugate_residuals import conjugate_residuals
 
 torch: Any = import_extra("torch", "geoopt")
 _Base: Any = import_extra("geoopt", "geoopt").Manifold
@@ -64,22 +67,28 @@ class _Normals:
     def _by_iterations(self, rhs: Tensor, accuracy: float, size: Any, tiny: float) -> Tensor:
         """Run conjugate residuals on J Jᵀ, to which repeated rows do no harm."""
         normal = self._pull(rhs)
-        product, energy, total = self.times(normal), _dot(normal, normal), 0.0
+        product, energy = self.times(normal), _dot(normal, normal)
         eigenvalue = _dot(product, product) / (energy + tiny)
         goal = accuracy**2 * torch.maximum(energy, (eigenvalue * size) ** 2)
         is_live = energy > 0
-        for _ in range(_MAX_SOLVE_ITERATIONS):
-            length = is_live * energy / (_dot(product, product) + tiny)
-            total, rhs = total + length * normal, rhs - length * product
-            if not (is_live := is_live & (eigenvalue * _dot(rhs, rhs) > goal)).any():
-                break
-            pulled, previous = self._pull(rhs), energy
-            # Rounding that no move can remove stays in rhs, but does not show here.
-            if not (is_live := is_live & ((energy := _dot(pulled, pulled)) > goal)).any():
-                break
-            share = energy / (previous + tiny)
-            normal, product = pulled + share * normal, self.times(pulled) + share * product
-        return total
+
+        def search(residual: Tensor) -> list[Tensor] | None:
+            nonlocal is_live
+            if residual is rhs:
+                return [normal, product]
+            if not (is_live := is_live & (eigenvalue * _dot(residual, residual) > goal)).any():
+                return None
+            pulled = self._pull(residual)
+            # Rounding that no move can remove stays in the residual, but does not show here.
+            if not (is_live := is_live & (_dot(pulled, pulled) > goal)).any():
+                return None
+            return [pulled, self.times(pulled)]
+
+        def dot(a: Tensor, b: Tensor) -> Tensor:
+            return is_live * _dot(a, b)  # a point that is done takes no more steps
+
+        steps = conjugate_residuals(search, rhs, dot=dot, tiny=tiny)
+        return deque(itertools.islice(steps, _MAX_SOLVE_ITERATIONS), maxlen=1)[0][0][0]
 
     def _pull(self, weights: Tensor, *, create_graph: bool = False) -> Tensor:
         return torch.autograd.grad(self._values, self.x, weights, True, create_graph)[0]

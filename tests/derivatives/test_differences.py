@@ -154,7 +154,8 @@ def test_differences_along_a_kept_equality():
     exact = minimize(lambda x: x @ [1, 2, 2] + np.sum(x**3), [1.0, 1.0, 0.0], constraints=sphere)
     assert result.success
     assert_allclose(result.x, exact.x, atol=1e-6)
-    assert_allclose([*result.jac, *result.multipliers[0]], 0, atol=1e-6)
+    assert_allclose(result.jac, 0, atol=1e-6)
+    assert np.isnan(result.multipliers[0]).all()
     manifold = ImplicitManifold(3, c=lambda x: x @ x - 1, keep_feasible=True)
     problem = pymanopt.Problem(manifold, pymanopt.function.numpy(manifold)(on_sphere))
     found = LFPSQP(verbosity=0).run(problem, initial_point=[1.0, 1.0, 0.0])

@@ -7,9 +7,9 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from implicit_manifolds.common.arrays import dense
-from implicit_manifolds.linalg.dense_gram import ScaledJacobian
+from implicit_manifolds.linalg.choice import FactorizationChoice
+from implicit_manifolds.linalg.factorization import ScaledJacobian
 from implicit_manifolds.linalg.jacobian import BlockJacobian, MatrixFreeJacobian, as_jacobian
-from implicit_manifolds.linalg.sparse_gram import FactorizationChoice
 
 
 def matrix_free(matrix):
@@ -20,9 +20,11 @@ KINDS = {
     "dense": as_jacobian,
     "sparse": lambda m: as_jacobian(sp.csr_array(m)),
     "matrix-free": matrix_free,
-    "stacked": lambda m: BlockJacobian([matrix_free(m[:2]), as_jacobian(m[2:])], is_diagonal=False),
+    "stacked": lambda m: BlockJacobian([matrix_free(m[:2]), as_jacobian(m[2:])], [slice(9)] * 2, 9),
     "diagonal": lambda m: BlockJacobian(
-        [as_jacobian(m[:2, :4]), as_jacobian(sp.csr_array(m[2:, 4:]))], is_diagonal=True
+        [as_jacobian(m[:2, :4]), as_jacobian(sp.csr_array(m[2:, 4:]))],
+        [slice(4), np.arange(4, 9)],
+        9,
     ),
 }
 

@@ -1,5 +1,3 @@
-import warnings
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -17,6 +15,7 @@ from pymanopt.tools.diagnostics import check_directional_derivative, check_gradi
 from scipy.linalg import null_space
 
 from implicit_manifolds import ImplicitManifold
+from implicit_manifolds.errors import InputError
 
 TWINS = {
     "Sphere": (Sphere(3, 2), lambda x: np.sum(x**2) - 1),
@@ -143,16 +142,15 @@ def test_pymanopts_gradient_and_hessian_checks_hold(monkeypatch):
 
 
 @pytest.mark.parametrize(("start", "words"), [([0.0], "on a bound"), ([-1.0], "infeasible")])
-def test_a_start_that_pymanopt_cannot_use_is_warned_of(start, words):
+def test_a_start_that_pymanopt_cannot_use_is_refused(start, words):
     problem = problem_on(ImplicitManifold(1, bounds=(0, None)), lambda x: (x[0] - 1) ** 2)
-    with pytest.warns(UserWarning, match=f"{words}.*feasible_point"):
+    with pytest.raises(InputError, match=f"{words}.*feasible_point"):
         problem.riemannian_gradient(np.array(start))
 
 
-def test_a_solution_on_a_bound_is_not_warned_of():
+def test_a_solution_on_a_bound_is_accepted():
     problem = problem_on(ImplicitManifold(1, bounds=(0, None)), lambda x: x[0])
-    with warnings.catch_warnings(action="error"):
-        assert problem.riemannian_gradient(np.zeros(1)) == 0
+    assert problem.riemannian_gradient(np.zeros(1)) == 0
 
 
 def test_random_points_and_vectors_follow_numpys_seed():

@@ -9,10 +9,10 @@ from problems import problem_on, solve
 from pymanopt import manifolds
 
 from implicit_manifolds import LFPSQP, ImplicitManifold, minimize, sensitivity
-from implicit_manifolds.api.sensitivity import Solved
 from implicit_manifolds.errors import SensitivityError
+from implicit_manifolds.interfaces.sensitivity import Solved
+from implicit_manifolds.problem.form import coordinates
 from implicit_manifolds.sensitivities.derivative import ByDifferences, ByRecording
-from implicit_manifolds.variables.nested import coordinates
 
 RNG = np.random.default_rng(0)
 MATRIX = np.array([[2.0, 0.3, 0.1], [-0.2, 1.0, 0.4], [0.3, 0.1, 0.7]])

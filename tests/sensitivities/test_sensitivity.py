@@ -7,8 +7,8 @@ from problems import problem_on
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from implicit_manifolds import ImplicitManifold, jax_layer, minimize, sensitivity, torch_layer
-from implicit_manifolds.api.sensitivity import Solved
 from implicit_manifolds.errors import SensitivityError, SolveError
+from implicit_manifolds.interfaces.sensitivity import Solved
 from implicit_manifolds.sensitivities.derivative import ByRecording
 
 TASTES = np.array([0.2, 0.3, 0.5])

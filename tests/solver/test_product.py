@@ -6,7 +6,8 @@ from problems import HS71_COST, hs71, hs71_cost, problem_on, solve, sphere
 from pymanopt.manifolds import Euclidean, Product, SpecialOrthogonalGroup, Sphere
 from pymanopt.optimizers import TrustRegions
 
-from implicit_manifolds import LFPSQP, ImplicitManifold, Status
+from implicit_manifolds import LFPSQP, ImplicitManifold
+from implicit_manifolds.errors import InfeasibleError
 
 
 def coupled(x, u):
@@ -69,5 +70,5 @@ def test_a_hand_written_gradient_and_a_preconditioner_are_enough():
 
 
 def test_an_empty_factor_is_reported():
-    product = Product([Sphere(2), ImplicitManifold(2, c=lambda x: x @ x + 1)])
-    assert solve(product, lambda u, x: u @ x).status == Status.INFEASIBLE
+    with pytest.raises(InfeasibleError, match="seem infeasible"):
+        Product([Sphere(2), ImplicitManifold(2, c=lambda x: x @ x + 1)])

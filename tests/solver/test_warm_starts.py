@@ -194,7 +194,11 @@ def test_results_of_other_optimizers_manifolds_and_releases():
 def test_a_result_of_another_shape_is_refused():
     optimizer, earlier = LFPSQP(verbosity=0), solve(sphere(3), np.sum)
     two_rows = ImplicitManifold(3, c=lambda x: x[:2])
-    for manifold, words in ((sphere(4), "shape"), (two_rows, r"\[1\] rows"), (Sphere(2), "shapes")):
+    for manifold, words in (
+        (sphere(4), "shape"),
+        (two_rows, r"\[1\] rows"),
+        (Sphere(2), r"must have shape \(2,\)"),
+    ):
         with pytest.raises(
             InputError, match=f"warm_start is from a problem of another shape.*{words}"
         ):

@@ -7,10 +7,12 @@ import numpy as np
 
 from implicit_manifolds.casadi.model import casadi
 from implicit_manifolds.casadi.solver import INTEGERS, Solver
+from implicit_manifolds.common.naming import published
 from implicit_manifolds.errors import InputError, SolveError
 from implicit_manifolds.solver.status import IterateReport
 
 
+@published("casadi")
 class Solution:
     """What `solve` found. `opti` is a copy of the problem as it was then."""
 
@@ -47,6 +49,7 @@ def _symbol(assignment: Any) -> int:
     return hash(casadi.symvar(assignment)[0])
 
 
+@published("casadi")
 def solve(opti: Any, options: Mapping[str, Any] | None = None) -> Solution:
     """Solve an `Opti` from its initial values. Raises SolveError if that fails, as Opti does.
 

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.api.modelling import Duals, ModelSolver, translate_options
-from implicit_manifolds.api.scipy_options import spelling_hint
-from implicit_manifolds.api.scipy_run import Callback
 from implicit_manifolds.casadi.model import Model, casadi, read_problem
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.intervals import Box
+from implicit_manifolds.common.naming import published
 from implicit_manifolds.common.validation import one_of
 from implicit_manifolds.errors import InputError, SolveError
+from implicit_manifolds.interfaces.modelling import Duals, ModelSolver, translate_options
+from implicit_manifolds.interfaces.scipy_options import spelling_hint
+from implicit_manifolds.interfaces.scipy_run import Callback
 from implicit_manifolds.solver.status import IterateReport, Status
 
 _DEFAULTS = {
@@ -45,6 +46,7 @@ _IPOPT_WORDS = {
 INTEGERS = "Integer variables are not supported. Relax or fix {}."
 
 
+@published("casadi")
 def nlpsol(
     name: str, solver: str, problem: Mapping[str, Any], options: Mapping[str, Any] | None = None
 ) -> "Solver":
@@ -72,6 +74,7 @@ class _ReturnStatus(str):
     __hash__ = str.__hash__
 
 
+@published("casadi")
 class Solver:
     """Call it with x0, p, lbx, ubx, lbg, ubg, lam_x0 and lam_g0."""
 

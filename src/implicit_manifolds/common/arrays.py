@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.integer[Any]]
+#: Some of the variables, in rising order.
+Columns: TypeAlias = slice | Indices
 if TYPE_CHECKING:
     Sparse: TypeAlias = sp.csr_array[np.float64]
 else:
@@ -76,6 +78,13 @@ def unit_vector(size: int, index: SupportsIndex) -> Array:
     return vector
 
 
+def padded(vector: Array, columns: Columns, size: int) -> Array:
+    """Return a vector of this `size`, which is zero outside these `columns`."""
+    whole = np.zeros(size)
+    whole[columns] = vector
+    return whole
+
+
 def dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
@@ -135,6 +144,11 @@ def entry_name(name: str, index: int, shape: Shape) -> str:
 def inverse_lengths(squared_lengths: Array) -> Array:
     """Factors that give each row unit length; zero for a row that is zero."""
     return 1 / np.sqrt(np.where(squared_lengths > 1e-290, squared_lengths, np.inf))
+
+
+def lengths(vectors: Array) -> Array:
+    """Return the Euclidean lengths along the last axis."""
+    return np.sqrt(np.vecdot(vectors, vectors))  # type: ignore[no-any-return]
 
 
 def squared_lengths(rows: Array) -> Array:

@@ -28,6 +28,11 @@ class Box:
         return np.equal(self.lower, self.upper)
 
     @cached_property
+    def free_speed(self) -> Array:
+        """One for each entry that can move, and zero for each that is fixed."""
+        return np.where(self.fixed, 0.0, 1.0)
+
+    @cached_property
     def bounded(self) -> Mask:
         """Entries that can move, but not without end."""
         return (np.isfinite(self.lower) | np.isfinite(self.upper)) & ~self.fixed

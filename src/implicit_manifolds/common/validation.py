@@ -50,11 +50,18 @@ def _is_boolean(value: Any) -> bool:
     return kind.kind == "b" if isinstance(kind, np.dtype) else str(kind) == "torch.bool"
 
 
-def finite_array(value: Any, name: str, shape: Shape | None = None) -> Array:
+def shaped_array(value: Any, name: str, shape: Shape | None) -> Array:
+    """Return a float copy of `value`, which must have this shape if one is given."""
     is_plain = type(value) is np.ndarray and value.dtype == np.float64
     array = value.copy() if is_plain else real_array(value, name)
     if shape is not None and array.shape != shape:
         raise InputError(f"{name} has shape {array.shape}, but it must have shape {shape}.")
+    return array
+
+
+def finite_array(value: Any, name: str, shape: Shape | None = None) -> Array:
+    """Return the same as `shaped_array`, which must hold no NaN or inf."""
+    array = shaped_array(value, name, shape)
     if not math.isfinite(np.vdot(array, array)) and not np.isfinite(array).all():
         index = int(np.flatnonzero(~np.isfinite(array))[0])
         entry = entry_name(name, index, array.shape)

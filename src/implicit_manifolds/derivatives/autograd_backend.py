@@ -14,7 +14,7 @@ from autograd.tracer import getval, isbox, new_box, notrace_primitives
 
 from implicit_manifolds.common.arrays import Array, LinearMap, Shape
 from implicit_manifolds.derivatives.replay import RepeatedPass
-from implicit_manifolds.graph.operations import BY_UFUNC
+from implicit_manifolds.recorder.graph.operations import BY_UFUNC
 
 _KINKED = frozenset(
     "abs absolute fabs maximum minimum fmax fmin max min amax amin clip norm sqrt eigh".split()  # noqa: SIM905

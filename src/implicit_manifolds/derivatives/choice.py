@@ -16,7 +16,7 @@ from implicit_manifolds.derivatives.backend import Backend
 from implicit_manifolds.derivatives.recorded import Recorded
 from implicit_manifolds.derivatives.source import Source, SourceError, Subject
 from implicit_manifolds.derivatives.traced import Traced, tracing
-from implicit_manifolds.recording.sandbox import Sandbox
+from implicit_manifolds.recorder.sandbox import Sandbox
 
 # A longer trace works on single numbers, which a recording does far quicker.
 _BRIEF = 300

@@ -10,7 +10,7 @@ import numpy as np
 from implicit_manifolds.common.arrays import Array, Shape
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.derivatives.stencils import LocalConstraints
-from implicit_manifolds.graph.function import Graph
+from implicit_manifolds.recorder.graph.function import Graph
 
 #: From a length, relative to the variables' sizes, to a point that far out; None if there is none.
 Ray = Callable[[float], Array | None]
@@ -34,8 +34,6 @@ class Definition:
     absolute_step: Any = None
     #: Replaces the setting's.
     backend: str | None = None
-    #: Whether the result's first axis runs over the real and imaginary parts of the user's.
-    is_complex: bool = False
     #: For messages, in place of name[0], name[1] and so on.
     row_names: Sequence[str] = ()
     #: The function's values at many points, if they can be had in parallel.

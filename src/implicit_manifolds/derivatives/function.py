@@ -41,12 +41,12 @@ from implicit_manifolds.derivatives.recorded import Recorded
 from implicit_manifolds.derivatives.source import RoutineError, Source, SourceError, Subject
 from implicit_manifolds.derivatives.stacked import Stacked
 from implicit_manifolds.errors import InputError, reraise_interruption
-from implicit_manifolds.graph.function import Graph
 from implicit_manifolds.linalg.hessian import Hessian, as_hessian
-from implicit_manifolds.linalg.iterative_gram import may_be_matrix_free
+from implicit_manifolds.linalg.iterative_factors import may_be_matrix_free
 from implicit_manifolds.linalg.jacobian import Jacobian, MatrixFreeJacobian, as_jacobian
 from implicit_manifolds.linalg.patterns import PatternTracker
-from implicit_manifolds.recording.routines import is_from_routine
+from implicit_manifolds.recorder.graph.function import Graph
+from implicit_manifolds.recorder.routines import is_from_routine
 
 DIFFERENCES = "finite differences"
 # For differences of a Jacobian that is itself by rough differences.
@@ -71,7 +71,7 @@ class Function:
         first, self._has_state = self._first_call(x)
         self.first_value = function_result(first, self.name)
         self.shape: Shape = self.first_value.shape
-        self.size = math.prod(self.shape)
+        self.size, self.variables = math.prod(self.shape), x.size
         self._last = self._last_call = (x, self.first_value.ravel())
         given = definition.jacobian
         #: Whether the user declared it so.
@@ -83,7 +83,7 @@ class Function:
         #: The recording whose kinks have been looked for.
         self._recorded: Recorded | None = None
         self._simulates = False
-        self._has_misled, self._product_step, self._has_given_products = False, 0.0, False
+        self._had_stale_values, self._product_step, self._has_given_products = False, 0.0, False
 
     def value(self, x: Array) -> Array:
         """Flat points are never changed in place, so identity finds the last one."""
@@ -95,12 +95,12 @@ class Function:
             self._last = (x, values)
         return self._last[1]
 
-    def has_misled(self, x: Array) -> bool:
+    def had_stale_values(self, x: Array) -> bool:
         """Whether values from a graph have proved wrong, at x or since this was last asked."""
         if self._source is not None:
             self._from_source(x, lambda source: source.confirm(x))
-        has_misled, self._has_misled = self._has_misled, False
-        return has_misled
+        had_stale_values, self._had_stale_values = self._had_stale_values, False
+        return had_stale_values
 
     def plain_value(self, x: Array) -> Array:
         return self._flat(self._backend.plain_value(x))
@@ -147,7 +147,7 @@ class Function:
             if source is self._source:
                 self._replace_source(x, error)
             is_right, self._recorded = False, None
-        return is_right and not self.has_misled(x)
+        return is_right and not self.had_stale_values(x)
 
     def remember(self, x: Array, values: Array) -> None:
         self._last = (x, values)
@@ -182,7 +182,7 @@ class Function:
         return None if self._source is None else self._source.noise
 
     @property
-    def has_dear_gradient(self) -> bool:
+    def gradient_is_expensive(self) -> bool:
         return self.jacobian_source == DIFFERENCES or bool(self._source and self._source.is_dear)
 
     def partial_hessian(self, x: Array) -> Hessian | None:
@@ -382,12 +382,15 @@ class Function:
             except SourceError as error:
                 self._replace_source(x, error)
             finally:
-                self._has_misled, source.has_misled = self._has_misled or source.has_misled, False
+                self._had_stale_values, source.had_stale_values = (
+                    self._had_stale_values or source.had_stale_values,
+                    False,
+                )
         return None
 
     def _replace_source(self, x: Array, error: SourceError) -> None:
         assert self._sources is not None and self._source is not None  # noqa: PT018
-        self._has_misled |= self._source.has_misled
+        self._had_stale_values |= self._source.had_stale_values
         self._sources.note(error)
         self._source = None
         self._adopt(self._sources.next(x))
@@ -450,12 +453,12 @@ class Function:
             return times(weights, self.jacobian(y, is_rough=is_rough))
 
         step = self._product_step or FORWARD_STEP
-        if self.has_dear_gradient:
+        if self.gradient_is_expensive:
             step = (
                 _ROUGH_PRODUCT_STEP if is_rough or self.routine_noise is not None else CENTRAL_STEP
             )
         product = DifferenceProduct(gradient, x, self._setting, step)
-        if not (self.has_dear_gradient or is_rough):
+        if not (self.gradient_is_expensive or is_rough):
             product.find_poles()
             if self.jacobian_source == "user" and not self._product_step:
                 self._product_step = product.step = product.step_above_noise()

@@ -29,12 +29,12 @@ from implicit_manifolds.derivatives.source import (
     falls_past_kink,
 )
 from implicit_manifolds.derivatives.stacked import Stacked
-from implicit_manifolds.graph.evaluation import Evaluation
-from implicit_manifolds.graph.function import Graph
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import Jacobian, MatrixFreeJacobian
 from implicit_manifolds.linalg.patterns import is_worth_detecting
-from implicit_manifolds.recording.recorder import Recording, place_of, record
+from implicit_manifolds.recorder.graph.evaluation import Evaluation
+from implicit_manifolds.recorder.graph.function import Graph
+from implicit_manifolds.recorder.recording import Recording, place_of, record
 
 # The graph and the code round differently, by up to this share of the terms.
 _AGREEMENT = 1e-12
@@ -298,7 +298,7 @@ class Recorded(Source):
             return True
         x = point.x
         if self.gives_values:
-            self.has_misled = self._setting.memory[self._key] = True
+            self.had_stale_values = self._setting.memory[self._key] = True
         self._may_give_values = self.gives_values = False
         self._renewed(x)
         self._current = x, self._evaluated(x)

@@ -15,7 +15,7 @@ import numpy as np
 from implicit_manifolds.common.arrays import EPSILON, Array, LinearMap, Matrix, any_of, max_norm
 from implicit_manifolds.derivatives.definition import Ray, Setting
 from implicit_manifolds.linalg.hessian import Hessian
-from implicit_manifolds.linalg.iterative_gram import is_cheaper_matrix_free, may_be_matrix_free
+from implicit_manifolds.linalg.iterative_factors import is_cheaper_matrix_free, may_be_matrix_free
 from implicit_manifolds.linalg.jacobian import Jacobian
 from implicit_manifolds.linalg.patterns import PatternTracker
 
@@ -71,7 +71,7 @@ class Source(ABC):
     #: Whether the function is known to have an abs, a maximum, a root or eigenvalues.
     may_have_cusps = False
     #: Whether `value` gives any, and whether some proved not to be the function's.
-    gives_values = has_misled = False
+    gives_values = had_stale_values = False
 
     def __init__(self, subject: Subject) -> None:
         self._subject, self._setting = subject, subject.setting

@@ -16,10 +16,10 @@ from implicit_manifolds.derivatives.backend import (
 )
 from implicit_manifolds.derivatives.source import DISAGREES, Source, SourceError, Subject
 from implicit_manifolds.errors import ImplicitManifoldError, describe_error, reraise_interruption
-from implicit_manifolds.graph.tape import Abort
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import Jacobian, MatrixFreeJacobian
 from implicit_manifolds.linalg.patterns import is_worth_detecting
+from implicit_manifolds.recorder.graph.tape import Abort
 
 # A Hessian is compared with the change of the gradient over this length, and over a tenth of it.
 _CHORD = 1e-5

@@ -9,19 +9,21 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import TINY, Array, Mask
+from implicit_manifolds.common.arrays import TINY, Array, Columns, Mask
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import BoundSlacks, Box
 
 
 class Curves(Protocol):
-    """A curve w(t) through each entry of w."""
+    """A curve w(t) through each entry of `w`, with the `speed` dw/dt there."""
 
+    w: Array
     speed: Array
+    #: The entries whose curves are not straight.
+    bounded: Columns
 
-    @property
-    def curvature(self) -> Array:
-        """The k of the Hessian's term k r, for the entries at `box.bounded_index`."""
+    def bend(self, residual: Array) -> Array:
+        """Return the Hessian's term k r on the `bounded` entries, where k = d²w/dt²."""
 
     def move(self, step: Array) -> Array:
         """w(t), inside the box."""
@@ -30,11 +32,29 @@ class Curves(Protocol):
         """dw/dt at t."""
 
 
+class Lines:
+    """The curves where there is no bound."""
+
+    bounded: Columns = slice(0)
+
+    def __init__(self, w: Array, speed: Array) -> None:
+        self.w, self.speed = w, speed
+
+    def bend(self, residual: Array) -> Array:
+        return residual[:0]
+
+    def move(self, step: Array) -> Array:
+        return self.w + self.speed * step
+
+    def velocity(self, step: Array) -> Array:
+        return self.speed
+
+
 class UnitCurves:
     """The curves at unit speed in the plane of w and y, with the paper's retractions (4.2.1)."""
 
     def __init__(self, box: Box, w: Array) -> None:
-        self._box, self._w = box, w
+        self._box, self.w, self.bounded = box, w, box.bounded_index
         below, above = w - box.lower, box.upper - w
         self._circles, self._parabolas = box.two_sided, box.one_sided
 
@@ -44,17 +64,20 @@ class UnitCurves:
         self._inward = np.where(np.isfinite(box.lower[self._parabolas]), 1.0, -1.0)
         self._y_speed = 1 / np.sqrt(1 + 4 * self._y**2)
 
-        self.speed: Array = np.where(box.fixed, 0.0, 1.0)
+        self.speed = box.free_speed.copy()
         self.speed[self._circles] = np.sqrt(below[self._circles] * above[self._circles])
         self.speed[self._circles] /= self._radius
         self.speed[self._parabolas] = 2 * self._y * self._y_speed
         curvature = np.zeros_like(w)
         curvature[self._circles] = self._cosine / self._radius
         curvature[self._parabolas] = 2 * self._inward * self._y_speed**4
-        self.curvature: Array = curvature[box.bounded_index]
+        self.curvature: Array = curvature[self.bounded]
+
+    def bend(self, residual: Array) -> Array:
+        return self.curvature * residual[self.bounded]
 
     def move(self, step: Array) -> Array:
-        return self._box.clip(self._w + self._displacement(step))
+        return self._box.clip(self.w + self._displacement(step))
 
     def velocity(self, step: Array) -> Array:
         # The displacement is analytic, so a complex step differentiates it exactly.
@@ -95,25 +118,26 @@ KEPT_BY_SLACKS = 1e-10
 class ScaledCurves:
     """Straight for the first half of the way to the bound ahead, and then a cubic that lands on it.
 
-    `curvature` is that of the parabola with its vertex on the bound. It makes Newton's step towards
-    an active bound twice the slack, which is where both curves land. The straight part keeps linear
-    constraints satisfied, and narrow valleys straight, while no bound is close.
+    The curvature k is that of the parabola with its vertex on the bound. So Newton's step towards
+    an active bound is twice the slack, which is where both curves land. The straight part keeps
+    linear constraints satisfied, and narrow valleys straight, while no bound is close.
     """
 
     def __init__(
         self, bound_slacks: BoundSlacks, facing_lower: Mask, bounded_variables: int
     ) -> None:
         self.bound_slacks, self.facing_lower = bound_slacks, facing_lower
+        self.w, self.bounded = bound_slacks.w, bound_slacks.index
         self._bounded_variables = bounded_variables
         self.speed = bound_slacks.speed(facing_lower)
         self._ahead = bound_slacks.ahead(facing_lower)
         self.inward: Array = 2.0 * facing_lower - 1.0
 
-    @cached_property
-    def curvature(self) -> Array:
+    def bend(self, residual: Array) -> Array:
+        """Return |k r|. With its sign, a bound that is wrongly faced would look like a maximum."""
         scale = self.bound_slacks.own_scale
-        bend: Array = 2 * scale * (scale / np.maximum(4 * self._ahead, scale + TINY))
-        return self.inward * bend
+        curvature = 2 * scale * (scale / np.maximum(4 * self._ahead, scale + TINY))
+        return curvature * np.abs(residual[self.bounded])
 
     def move(self, step: Array) -> Array:
         w = self.speed * step

@@ -12,7 +12,7 @@ import numpy as np
 from implicit_manifolds.common.arrays import Array, Mask, norm
 from implicit_manifolds.common.intervals import BoundSlacks
 from implicit_manifolds.geometry.curves import ScaledCurves
-from implicit_manifolds.geometry.frame import Frame, ProjectedGradient, project_gradient
+from implicit_manifolds.geometry.tangent_space import ProjectedGradient, TangentSpace
 from implicit_manifolds.problem.iterate import Iterate
 
 _RELEASE_ROUNDS = 30
@@ -24,36 +24,39 @@ _RELEASE_SHARE = 0.5
 def settle(here: Iterate, *, is_thorough: bool) -> ProjectedGradient:
     """Project the gradient on curves that face the right bounds, or nearly so."""
     slacks, share = here.bound_slacks, 1e-6 if is_thorough else _RELEASE_SHARE
-    found = project_gradient(frame_facing(here, slacks.nearer_lower), here)
-    if not slacks.box.has_curves or _is_consistent(slacks.nearer_lower, found, share):
-        return found
-    multipliers, residual = found.iterate.multipliers, found.iterate.residual
+    projected = space_facing(here, slacks.nearer_lower).project_gradient(here)
+    if not slacks.box.has_curves or _is_consistent(slacks.nearer_lower, projected, share):
+        return projected
+    multipliers, residual = projected.iterate.multipliers, projected.iterate.residual
     for _ in range(_RELEASE_ROUNDS):
         facing = slacks.pushed_at(residual)
-        frame = frame_facing(here, facing)
-        force = here.tangent_space.gradient(residual) if here.problem.base.is_curved else residual
-        vector, normal = frame.factorization.split(frame.curves.speed * force)
-        found = ProjectedGradient(frame, here.with_multipliers(multipliers - normal), vector)
-        if _is_consistent(facing, found, share) or here.problem.is_late:
+        space = space_facing(here, facing)
+        force = space.curves.speed * here.base_point.gradient(residual)
+        vector, normal = space.factorization.split(force)
+        projected = ProjectedGradient(space, here.with_multipliers(multipliers - normal), vector)
+        if _is_consistent(facing, projected, share) or here.problem.is_late:
             break
-        length = _line_minimum(slacks, residual, change := found.iterate.residual - residual)
+        change = projected.iterate.residual - residual
+        length = _line_minimum(slacks, residual, change)
         multipliers, residual = multipliers - length * normal, residual + length * change
-    return found
+    return projected
 
 
-def frame_facing(here: Iterate, facing_lower: Mask) -> Frame:
+def space_facing(here: Iterate, facing_lower: Mask) -> TangentSpace:
+    """Return LFPSQP's tangent space, in which each curve faces its lower bound or its upper one."""
     bounded_variables = int(np.count_nonzero(here.constraints.bounds.bounded))
     curves = ScaledCurves(here.bound_slacks, facing_lower, bounded_variables)
-    return Frame(here, curves, here.factorize(curves.speed), is_exact=False)
+    return TangentSpace(here, curves, is_exact=False)
 
 
-def _is_consistent(facing_lower: Mask, found: ProjectedGradient, share: float) -> bool:
-    here, slacks = found.iterate, found.iterate.bound_slacks
-    own = here.residual[slacks.index]
+def _is_consistent(facing_lower: Mask, projected: ProjectedGradient, share: float) -> bool:
+    """Say whether curves that face the wrong bound hold back only this share of the gradient."""
+    here, slacks = projected.iterate, projected.iterate.bound_slacks
+    residual = here.residual[slacks.index]
     speeds = slacks.own_speed(slacks.below) - slacks.own_speed(slacks.above)
-    mismatch = norm(speeds * own * ((own > 0) != facing_lower))
+    mismatch = norm(speeds * residual * ((residual > 0) != facing_lower))
     noise = 1e-13 * norm(here.variable_scale * here.gradient)
-    return mismatch <= share * norm(found.vector) + noise
+    return mismatch <= share * norm(projected.vector) + noise
 
 
 def _line_minimum(slacks: BoundSlacks, residual: Array, change: Array) -> float:

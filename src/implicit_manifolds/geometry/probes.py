@@ -10,7 +10,8 @@ from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.derivatives.definition import Ray
 from implicit_manifolds.derivatives.stencils import LocalConstraints
 from implicit_manifolds.geometry.restoration import Restorer
-from implicit_manifolds.problem.base import FLAT
+from implicit_manifolds.problem.base import EUCLIDEAN
+from implicit_manifolds.problem.flat_rows import FlatRows
 from implicit_manifolds.problem.iterate import Iterate
 
 
@@ -50,25 +51,24 @@ class Probes:
             np.where(is_ignored, -np.inf, limits.lower - inside),
             np.where(is_ignored, np.inf, limits.upper - inside),
         )
-        if here.problem.base.bears_rows:  # differences are in the ambient coordinates
-            here = Iterate(replace(here.problem, base=FLAT), here.x, is_rough=here.is_rough)
+        if not here.problem.base.under_rows.is_euclidean:  # differences leave the base
+            ambient = replace(here.problem, base=EUCLIDEAN, flat_rows=FlatRows())
+            here = Iterate(ambient, here.x, is_rough=here.is_rough)
         restore = Restorer(here, ~is_ignored)
         return LocalConstraints(here.x, self._bounds, here.jacobian.matrix, room, kept, restore)
 
     def _curve(self, direction: Array, targets: Array | None, seed: int) -> Ray:
-        here, x, base = self.here, self.here.x, self.here.problem.base
+        here, x = self.here, self.here.x
         scale, known = np.where(direction != 0, np.abs(direction), np.inf), dict[float, Array]()
-        if base.is_curved:
-            tangent = here.tangent_space.random_vector(np.random.default_rng(seed), direction)
-            tangent *= np.abs(direction[base.mask]).mean()
+        tangent = here.base_point.random_vector(seed, direction)
 
         def point(length: float) -> Array | None:
             # Towards a point found further out, there is little left to restore.
             further = next((each for each in known if 0 < length / each <= 1), None)
             heading = direction if further is None else (known[further] - x) / further
-            trial = self._bounds.clip(x + length * heading)
-            if base.is_curved:
-                trial = here.tangent_space.retract(length * tangent, trial)
+            trial = here.base_point.retract(
+                length * tangent, self._bounds.clip(x + length * heading)
+            )
             found = self._restore(trial, targets) if all_finite(trial) else None
             if found is None or not max_norm((found - x) / scale) > 1e-3 * abs(length):
                 return None

@@ -22,7 +22,8 @@ from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.geometry.components import CONTRACTION, stays_on_component
 from implicit_manifolds.geometry.curves import KEPT_BY_SLACKS
 from implicit_manifolds.linalg.corrector import Route, Trial, correct
-from implicit_manifolds.linalg.dense_gram import ScaledJacobian, factorize_dense
+from implicit_manifolds.linalg.dense_factors import factorize_dense
+from implicit_manifolds.linalg.factorization import ScaledJacobian
 from implicit_manifolds.problem.iterate import Iterate
 
 _GOAL = 1e-14
@@ -74,10 +75,11 @@ class Restorer:
         if not self.here.constraints.rows:
             return x
         route = _Straight(self, x, targets)
-        best = correct(route, route.trial(x), _MAX_ITERATIONS, self.here.problem.deadline)[0]
+        deadline = self.here.problem.deadline
+        best, _, contraction = correct(route, route.trial(x), _MAX_ITERATIONS, deadline)
         if best is None:
             return None
-        may_have_jumped = is_step and route.contraction > CONTRACTION
+        may_have_jumped = is_step and contraction > CONTRACTION
         return None if may_have_jumped and not stays_on_component(self.here, best.x) else best.x
 
     def _least_change(self, pinned: Mask, speed: Array) -> LinearMap:
@@ -89,8 +91,7 @@ class Restorer:
         here, size = self.here, speed.size
         if here.tangent_jacobian.is_dense and here.problem.hooks.factorize is None:
             held = here.jacobian.matrix[pinned]
-            speeds = np.concatenate([speed, np.zeros(held.shape[0])])
-            factorization = factorize_dense(ScaledJacobian(held, speeds, here.rank_tolerance))
+            factorization = factorize_dense(ScaledJacobian(held, speed, here.rank_tolerance))
             rows: Mask | slice = pinned
         else:
             factorization = here.factorize(np.concatenate([speed, _LOOSE * self.unit * ~pinned]))
@@ -126,16 +127,19 @@ class _Straight(Route):
         else:
             excess = np.abs(miss := values - self._targets)
         error = norm(residual := miss / restorer.unit)
-        is_feasible = all_of(excess <= restorer.here.tolerance) and error < np.inf
-        is_exact = is_feasible and all_of(np.abs(miss) <= restorer.goal)
-        return Trial(x, None, residual, error, is_feasible, is_exact, restarts)
+        is_exact = all_of(np.abs(miss) <= restorer.goal) and restorer.here.tolerates(excess)
+        return Trial(x, excess, residual, error, is_exact, restarts)
+
+    def is_feasible(self, trial: Trial) -> bool:
+        return self._restorer.here.tolerates(trial.state) and trial.error < np.inf
 
     def advance(self, trial: Trial, residual: Array) -> Trial | None:
         solve = self._restorer.solver(self._pinned, self._speed)
         here, move = self._restorer.here, -solve(residual * self._restorer.unit)
-        if all_finite(wanted := trial.x + move) and here.problem.base.bears_rows:
-            space = here.at(trial.x).tangent_space
-            wanted = space.retract(space.transported(here.x, move), wanted)
+        if not all_finite(move):
+            return None
+        base_point = here.problem.base.under_rows.at(trial.x)
+        wanted = base_point.retract(base_point.transported(here.x, move), trial.x + move)
         if not all_finite(wanted):
             return None
         if self._constraints.bounds.is_free:

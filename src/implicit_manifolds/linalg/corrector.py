@@ -1,19 +1,21 @@
 """The one iteration that brings a point back onto the set (Silmore and Swan, section 3.3).
 
-A `Route` supplies the coordinates in which the point moves and a linear solve. The corrector
-accelerates those solves by Broyden's method, and decides when to stop.
+It solves r(z) = 0 by z ← z - B r(z). A `Route` supplies the coordinates z, the residual r, and a
+linear solve as the first B. The corrector improves B by Broyden's method, and decides when to stop.
 """
 
 import math
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 from implicit_manifolds.common.arrays import TINY, Array, dot
 
-# After two iterations of grace, the error must keep pace with this rate.
+# The error need only not grow in this many iterations, and must then keep pace with a route's rate.
 _GRACE = 2
+_HUGE = 1e300
 
 
 class Trial(NamedTuple):
@@ -24,57 +26,76 @@ class Trial(NamedTuple):
     state: Any
     residual: Array
     error: float
-    is_feasible: bool
-    #: Whether it is so close that another iteration would only polish rounding.
+    #: Whether it is feasible, and so close that another iteration would only polish rounding.
     is_exact: bool
-    #: Whether the linear solve has changed, so that earlier iterations teach nothing.
+    #: Whether the equations have changed, so that earlier iterations teach nothing.
     restarts: bool = False
 
 
 class Route(ABC):
-    #: The factor by which the error must fall in an iteration, on average.
-    rate = 0.5
-    #: The share of the first error that the first iteration left, as `correct` found it.
-    contraction = 0.0
+    #: The factor by which the error must fall in an iteration, on average. None asks for no pace.
+    rate: float | None = 0.5
+    #: Whether each solve takes a new Jacobian, which leaves Broyden's method nothing to learn.
+    is_newton = False
+    #: The inner product of residuals. Independent parts of the set may each have their own.
+    dot: Callable[[Array, Array], Any] = staticmethod(dot)
 
     @abstractmethod
     def advance(self, trial: Trial, residual: Array) -> Trial | None:
         """Take the step that removes `residual` by the linear model. None gives up."""
 
+    @abstractmethod
+    def is_feasible(self, trial: Trial) -> bool: ...
+
+
+class Correction(NamedTuple):
+    #: The closest trial, if that is feasible.
+    best: Trial | None
+    last: Trial
+    #: The share of the first error that the first iteration left.
+    contraction: float
+
+
+def allowed_error(first: Any, rate: float | None, iterations: int) -> Any:
+    """Return the largest error at which an iteration still keeps pace, given its `first` error."""
+    return math.inf if rate is None else first * rate ** max(iterations - _GRACE, 0)
+
 
 def correct(
     route: Route, trial: Trial, max_iterations: int, deadline: float = math.inf
-) -> tuple[Trial | None, Trial]:
-    """Return the best feasible trial, if there is one, and the last trial."""
-    best: Trial | None = None
+) -> Correction:
+    """Iterate until a trial is exact, or is feasible and stalls, or the error falls too slowly."""
+    best, first, previous = trial, trial.error, math.inf
     updates: list[Array] = []
-    first, previous = trial.error, math.inf
-    for iteration in range(max_iterations + 1):
-        error = trial.error
-        if iteration == 1:
-            route.contraction = error / (previous + TINY)
-        if trial.restarts:
-            updates, first, previous = [], error, math.inf
-        if trial.is_feasible and (best is None or error < best.error):
-            best = trial
-        # A feasible point whose error has stopped falling has reached its rounding error.
-        if (trial.is_feasible and trial.is_exact) or (best and not error < 0.5 * previous):
+    contraction = 0.0
+    for iteration in range(max_iterations):
+        if trial.is_exact:
             break
-        allowed = first * min(1.0, route.rate ** (len(updates) - _GRACE))
-        if not error <= allowed or error == math.inf or iteration == max_iterations:
+        # A feasible point whose error has stopped falling has reached its rounding error.
+        if not trial.error < 0.5 * previous and route.is_feasible(best):
+            return Correction(best, trial, contraction)
+        if not trial.error <= min(allowed_error(first, route.rate, len(updates)), _HUGE):
             break
         if iteration > _GRACE and time.time() > deadline:
             break
-        updates.append(_broyden_update(updates, trial.residual) if updates else trial.residual)
+        is_plain = route.is_newton or not updates
+        updates.append(trial.residual if is_plain else _broyden(updates, trial.residual, route.dot))
         if (following := route.advance(trial, updates[-1])) is None:
             break
-        trial, previous = following, error
-    return best, trial
+        trial, previous = following, trial.error
+        if iteration == 0:
+            contraction = trial.error / (previous + TINY)
+        if trial.restarts:
+            best, first, previous, updates = trial, trial.error, math.inf, []
+        elif trial.is_exact or trial.error < best.error:
+            best = trial
+    is_found = best.is_exact or route.is_feasible(best)
+    return Correction(best if is_found else None, trial, contraction)
 
 
-def _broyden_update(updates: list[Array], residual: Array) -> Array:
+def _broyden(updates: list[Array], residual: Array, dot: Callable[[Array, Array], Any]) -> Array:
     """Apply the inverse of Broyden's good matrix, which is kept as its past steps."""
     for earlier, later in pairwise(updates):
-        residual = residual + later * (earlier.dot(residual) / (earlier.dot(earlier) + TINY))
+        residual = residual + later * (dot(earlier, residual) / (dot(earlier, earlier) + TINY))
     last = updates[-1]
-    return residual / (1 - dot(last, residual) / (dot(last, last) + TINY))
+    return residual / (1 - dot(last, residual) / (dot(last, last) + TINY))  # type: ignore[no-any-return]

@@ -7,18 +7,24 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from implicit_manifolds.common.arrays import (
+    CACHED_ENTRIES,
     Array,
+    Columns,
+    Indices,
     LinearMap,
     Matrix,
     Shape,
     Sparse,
+    as_sparse,
     dense,
     is_sparse,
     max_norm,
     norm,
+    padded,
     times,
     unit_vector,
     with_entries,
@@ -53,6 +59,19 @@ class Hessian:
             own if theirs is None else theirs if own is None else own + theirs,
             self.matrices + other.matrices,
             self.products + other.products,
+        )
+
+    def enlarged(self, columns: Columns, size: int) -> "Hessian":
+        """Return it as a Hessian in `size` variables, of which its own are these `columns`."""
+        implicit = Hessian(products=self.products)
+
+        def product(vector: Array) -> Array:
+            return padded(implicit(vector[columns]), columns, size)
+
+        return Hessian(
+            None if self.diagonal is None else padded(self.diagonal, columns, size),
+            tuple(_enlarged(matrix, np.arange(size)[columns], size) for matrix in self.matrices),
+            (product,) if self.products else (),
         )
 
     @property
@@ -94,6 +113,17 @@ class Hessian:
         if np.mean(np.abs(first - second) <= 0.5 * np.abs(first + second)) > 0.95:
             return np.asarray((np.abs(first) + np.abs(second)) / 2)
         return norm(first) / math.sqrt(size)
+
+
+def _enlarged(matrix: Matrix, positions: Indices, size: int) -> Matrix:
+    if isinstance(matrix, np.ndarray) and size * size <= CACHED_ENTRIES:
+        whole = np.zeros((size, size))
+        whole[np.ix_(positions, positions)] = matrix
+        return whole
+    small, counts = as_sparse(matrix), np.zeros(size + 1, np.int32)
+    counts[positions + 1] = np.diff(small.indptr)
+    index = positions[small.indices].astype(np.int32), np.cumsum(counts, dtype=np.int32)
+    return sp.csr_array((small.data, *index), shape=(size, size))
 
 
 def as_hessian(value: Any, name: str, shape: Shape) -> Hessian:

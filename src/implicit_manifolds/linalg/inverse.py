@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from implicit_manifolds.common.arrays import TINY, Array, Mask, Matrix, norm
 from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.common.naming import published
 from implicit_manifolds.linalg.jacobian import as_jacobian
 from implicit_manifolds.linalg.kkt import RIGID, Blocks
 from implicit_manifolds.linalg.projected_cg import CgLimits, Quadratic, projected_cg
@@ -56,6 +57,7 @@ def solve_definite(model: Quadratic, target: Array, dimension: int) -> tuple[Arr
     return found.step, found.step if found.iterations == limits.max_iterations else found.negative
 
 
+@published("stored")
 class KktInverse(LinearOperator):
     """The top left block of the KKT matrix's inverse. A pickle of it factorises again.
 

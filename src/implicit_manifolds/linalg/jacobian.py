@@ -13,10 +13,12 @@ from implicit_manifolds.common.arrays import (
     CACHED_ENTRIES,
     EPSILON,
     Array,
+    Columns,
     LinearMap,
     Mask,
     Matrix,
     Sparse,
+    as_sparse,
     column_blocks,
     dense,
     magnitudes,
@@ -26,11 +28,14 @@ from implicit_manifolds.common.arrays import (
     with_entries,
 )
 from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.common.naming import published
 
 # The lengths of matrix-free rows are estimated from this many products.
 _PROBES = 4
 # Such an estimate is almost never this many times too short, or the root of that too long.
 _ALIKE = 50.0
+# Blocks are joined into a dense matrix of up to this many entries, and else into a sparse one.
+_SMALL = 20_000
 
 
 class Jacobian(ABC):
@@ -86,6 +91,7 @@ class Jacobian(ABC):
     matrix: Matrix
 
 
+@published("stored")
 class DenseJacobian(Jacobian):
     is_dense = True
     matrix: Array
@@ -114,6 +120,7 @@ class DenseJacobian(Jacobian):
         return DenseJacobian(factors[:, None] * self.matrix)
 
 
+@published("stored")
 class SparseJacobian(Jacobian):
     """If an `earlier` one has the same pattern, its transpose is reused, which SciPy checks."""
 
@@ -222,18 +229,14 @@ class MatrixFreeJacobian(Jacobian):
 
 
 class BlockJacobian(Jacobian):
-    """It is made of `blocks`, one above the other. On a product, each has columns of its own."""
+    """It has `blocks` one above the other, each in its own `columns` of the `width` in all."""
 
-    def __init__(self, blocks: Sequence[Jacobian], *, is_diagonal: bool) -> None:
-        self.blocks, self.is_diagonal = blocks, is_diagonal
-        self.rows, self.columns = (spans([b.shape[axis] for b in blocks]) for axis in (0, 1))
-        if not is_diagonal:
-            self.columns = self.columns[:1] * len(blocks)
-        self.shape = (self.rows[-1].stop, self.columns[-1].stop)
+    def __init__(self, blocks: Sequence[Jacobian], columns: Sequence[Columns], width: int) -> None:
+        self.blocks, self.columns = blocks, columns
+        self.rows = spans([block.shape[0] for block in blocks])
+        self.shape = (self.rows[-1].stop, width)
         self.is_matrix_free = any(block.is_matrix_free for block in blocks)
-        self.is_dense = all(block.is_dense for block in blocks) and (
-            not is_diagonal or self.shape[0] * self.shape[1] <= CACHED_ENTRIES
-        )
+        self.is_dense = not self.is_matrix_free and self.shape[0] * width <= _SMALL
 
     def times(self, vector: Array) -> Array:
         pairs = zip(self.blocks, self.columns, strict=True)
@@ -241,43 +244,55 @@ class BlockJacobian(Jacobian):
 
     def transpose_times(self, weights: Array) -> Array:
         pairs = zip(self.blocks, self.rows, strict=True)
-        return self._over_columns([block.transpose_times(weights[rows]) for block, rows in pairs])
+        return self._summed([block.transpose_times(weights[rows]) for block, rows in pairs])
 
     def row_lengths(self, *column_scales: Array) -> list[Array]:
-        pairs = zip(self.blocks, self.columns, strict=True)
-        found = [b.row_lengths(*(scale[own] for scale in column_scales)) for b, own in pairs]
-        return [np.concatenate(parts) for parts in zip(*found, strict=True)]
+        of_blocks = [
+            block.row_lengths(*(scale[columns] for scale in column_scales))
+            for block, columns in zip(self.blocks, self.columns, strict=True)
+        ]
+        return [np.concatenate(parts) for parts in zip(*of_blocks, strict=True)]
 
     def column_terms(self, weights: Array) -> Array:
         pairs = zip(self.blocks, self.rows, strict=True)
-        return self._over_columns([block.column_terms(weights[rows]) for block, rows in pairs])
+        return self._summed([block.column_terms(weights[rows]) for block, rows in pairs])
 
     def scaled_rows(self, factors: Array) -> Jacobian:
         pairs = zip(self.blocks, self.rows, strict=True)
         blocks = [block.scaled_rows(factors[rows]) for block, rows in pairs]
-        return BlockJacobian(blocks, is_diagonal=self.is_diagonal)
-
-    @cached_property
-    def matrix(self) -> Matrix:  # type: ignore[override]
-        matrices = [block.matrix for block in self.blocks]
-        if not self.is_diagonal:
-            return stack_rows(matrices)
-        if not self.is_dense:
-            return sp.csr_array(sp.block_diag([sp.csr_array(matrix) for matrix in matrices]))
-        whole = np.zeros(self.shape)
-        for matrix, rows, columns in zip(matrices, self.rows, self.columns, strict=True):
-            whole[rows, columns] = dense(matrix)
-        return whole
+        return BlockJacobian(blocks, self.columns, self.shape[1])
 
     def whitenings(self, speed: Array) -> list[tuple[slice, LinearMap]]:
         return [
-            (slice(rows.start + own.start, rows.start + own.stop), whiten)
+            (slice(rows.start + inner.start, rows.start + inner.stop), whiten)
             for block, rows, columns in zip(self.blocks, self.rows, self.columns, strict=True)
-            for own, whiten in block.whitenings(speed[columns])
+            for inner, whiten in block.whitenings(speed[columns])
         ]
 
-    def _over_columns(self, parts: list[Array]) -> Array:
-        return np.concatenate(parts) if self.is_diagonal else sum(parts[1:], parts[0])
+    @cached_property
+    def matrix(self) -> Matrix:  # type: ignore[override]
+        places = zip(self.blocks, self.rows, self.columns, strict=True)
+        if not self.is_dense:
+            return stack_rows([_widened(b.matrix, own, self.shape[1]) for b, _, own in places])
+        whole = np.zeros(self.shape)
+        for block, rows, columns in places:
+            whole[rows, columns] = dense(block.matrix)
+        return whole
+
+    def _summed(self, parts: list[Array]) -> Array:
+        total = np.zeros(self.shape[1])
+        for columns, part in zip(self.columns, parts, strict=True):
+            total[columns] += part
+        return total
+
+
+def _widened(matrix: Matrix, columns: Columns, width: int) -> Matrix:
+    """Return a matrix of this `width`, which is zero outside these `columns`."""
+    if matrix.shape[1] == width:
+        return matrix
+    narrow, positions = as_sparse(matrix), np.arange(width, dtype=np.int32)[columns]
+    entries = narrow.data, positions[narrow.indices], narrow.indptr.astype(np.int32)
+    return sp.csr_array(entries, shape=(matrix.shape[0], width))
 
 
 @functools.lru_cache(4)
@@ -299,8 +314,17 @@ def as_jacobian(matrix: Matrix | Jacobian, earlier: Jacobian | None = None) -> J
     return matrix if isinstance(matrix, Jacobian) else SparseJacobian(matrix, earlier)
 
 
-def stack_jacobians(blocks: list[Any], earlier: Jacobian | None) -> Jacobian:
-    """Put matrices and operators one above the other, as one matrix if all of them are formed."""
-    if len(blocks) > 1 and any(isinstance(block, Jacobian) for block in blocks):
-        return BlockJacobian([as_jacobian(block) for block in blocks], is_diagonal=False)
-    return as_jacobian(stack_rows(blocks), earlier)
+def join_jacobians(
+    blocks: Sequence[Matrix | Jacobian],
+    columns: Sequence[Columns],
+    width: int,
+    earlier: Jacobian | None = None,
+) -> Jacobian:
+    """Put blocks one above the other, each in its own columns. Whole rows become one matrix."""
+    are_whole = all(block.shape[1] == width for block in blocks)
+    if are_whole and len(blocks) == 1:
+        return as_jacobian(blocks[0], earlier)
+    matrices = [block for block in blocks if not isinstance(block, Jacobian)]
+    if are_whole and len(matrices) == len(blocks):
+        return as_jacobian(stack_rows(matrices), earlier)
+    return BlockJacobian([as_jacobian(block) for block in blocks], columns, width)

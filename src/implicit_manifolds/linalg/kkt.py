@@ -21,6 +21,8 @@ from implicit_manifolds.common.arrays import (
     squares,
     times,
 )
+from implicit_manifolds.common.naming import published
+from implicit_manifolds.linalg.conjugate_residuals import conjugate_residuals
 from implicit_manifolds.linalg.jacobian import Jacobian
 
 #: On the diagonal, this holds a variable still or frees a row.
@@ -33,6 +35,7 @@ _POOR = 1e-7
 _GROWTH, _MAX_TRIALS = 8, 40
 
 
+@published("stored")
 @dataclass(frozen=True)
 class Blocks:
     """The matrix [[H, Jᵀ], [J, -D]]. D is the diagonal `dual`.
@@ -47,6 +50,8 @@ class Blocks:
     jacobian: Jacobian
     dual: Array
     floor: Array
+    #: Where J was taken, for a user's factorisation of it.
+    x: Array | None = None
 
 
 class KktSolver(ABC):
@@ -113,24 +118,23 @@ class DirectKkt(KktSolver):
         return False
 
     def _refined(self, rhs: Array) -> tuple[Array, float]:
-        weights, solution = self.weights, self.estimate(rhs)
-        residual = weights * (rhs - self.times(solution))
-        whole, size = norm(weights * rhs) + TINY, norm(residual)
-        past: list[tuple[Array, Array]] = []
-        while size > _ACCURACY * whole and len(past) < _MAX_REFINEMENTS:
+        """Return the solution, and the share of the weighted right-hand side that it leaves."""
+        weights, first = self.weights, self.estimate(rhs)
+
+        def search(residual: Array) -> list[Array]:
             change = self.estimate(residual / weights)
-            image = weights * self.times(change)
-            for old_change, old_image in past:
-                overlap = image.dot(old_image)
-                change, image = change - overlap * old_change, image - overlap * old_image
-            length = norm(image) or np.inf
-            change, image = change / length, image / length
-            gain = image.dot(residual)
-            residual = residual - gain * image
-            if not (reached := norm(residual)) < _STALL * size:
+            return [change, weights * self.times(change)]
+
+        residual = weights * (rhs - self.times(first))
+        solution, size, whole = first, norm(residual), norm(weights * rhs) + TINY
+        refinements = conjugate_residuals(search, residual, memory=_MAX_REFINEMENTS)
+        for _ in range(_MAX_REFINEMENTS):
+            if not size > _ACCURACY * whole:
                 break
-            solution, size = solution + gain * change, reached
-            past.append((change, image))
+            (change,), residual = next(refinements)
+            if not norm(residual) < _STALL * size:
+                break
+            solution, size = first + change, norm(residual)
         return solution, size / whole
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.naming import published
 from implicit_manifolds.common.validation import (
     finite_array,
     number_in,
@@ -17,10 +18,11 @@ from implicit_manifolds.common.validation import (
     require_real,
 )
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
+from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobian
 from implicit_manifolds.manifold.implicit import ImplicitManifold
 
 
+@published()
 class AffineManifold(ImplicitManifold):
     """The set A x = b within `bounds`. A is factorised once wherever no bound interferes.
 
@@ -66,16 +68,19 @@ class AffineManifold(ImplicitManifold):
 
     def factorize(self, matrix: ScaledJacobian) -> Factorization:
         speed = matrix.speed[: matrix.variables]
-        if not np.array_equal(speed, np.minimum(self._bounds.width, 1.0)):
+        if not np.array_equal(speed, np.minimum(self._definition.bounds.width, 1.0)):
             return super().factorize(matrix)
         # Each run takes its own copy of the matrix, which may have been changed since the last.
-        if self._free is None or self._factorized is not matrix.jacobian:
+        free = self._free
+        is_known = self._factorized is matrix.jacobian
+        if free is None or not is_known or free.matrix.speed.size != matrix.speed.size:
             # Any damping that phase 1 asks for is dropped: an exact linear step needs none.
-            undamped = ScaledJacobian(
-                matrix.jacobian, np.r_[speed, np.zeros(matrix.rows)], matrix.rank_tolerance
+            undamped = np.r_[speed, 0 * matrix.slack_speed]
+            free = super().factorize(
+                ScaledJacobian(matrix.jacobian, undamped, matrix.rank_tolerance)
             )
-            self._free, self._factorized = super().factorize(undamped), matrix.jacobian
-        return self._free
+            self._free, self._factorized = free, matrix.jacobian
+        return free
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_free": None, "_factorized": None}

@@ -1,29 +1,28 @@
-"""A Pymanopt manifold that is given in place of a shape, and the rules for rows on it."""
+"""What an ImplicitManifold's rows are imposed on: plain arrays, or other manifolds."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 from pymanopt import manifolds
 from pymanopt.manifolds.product import _ProductTangentVector
 
-from implicit_manifolds.common.arrays import Array, all_finite, norm
+from implicit_manifolds.common.arrays import Array, Shape
 from implicit_manifolds.common.intervals import Box, join_boxes
-from implicit_manifolds.common.sampling import seeded_globally
+from implicit_manifolds.common.sampling import sample_box
+from implicit_manifolds.common.validation import read_shape
 from implicit_manifolds.derivatives.definition import Definition
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.manifold.builtin import builtin_form, builtin_problem
-from implicit_manifolds.problem.base import Base, CurvedFactor, TangentSpace
+from implicit_manifolds.linalg.jacobian import spans
+from implicit_manifolds.problem.base import Base, CurvedFactor
 from implicit_manifolds.problem.constraints import Constraints
-from implicit_manifolds.problem.grouping import BoundRows, Constraint
-from implicit_manifolds.problem.layered import LayeredConstraints
+from implicit_manifolds.problem.form import Arrays, Form
+from implicit_manifolds.problem.limits import read_bounds
+from implicit_manifolds.problem.pieces import Constraint
 from implicit_manifolds.problem.problem import Problem
 from implicit_manifolds.problem.product import product_of
-from implicit_manifolds.variables.form import Form, broadcast_limits
-from implicit_manifolds.variables.nested import ProductForm
 
 # A point of these stands for all that a rotation of its columns makes of it.
 _QUOTIENTS = (
@@ -37,138 +36,151 @@ _QUOTIENTS = (
 _CHANGE = 1e-6
 
 
-class Support(ABC):
-    """A set on which rows can be imposed. Its points are flat, in this `form`."""
+class Factor(Protocol):
+    """A manifold that rows can be imposed on: a built-in one, or an implicit one."""
 
     form: Form
+    #: That of tangent vectors, if there is no inequality.
+    tangent_form: Form
     bounds: Box
-    #: Whether any factor has a geometry of its own.
-    is_curved: bool
+    base: Base
+    #: Whether its tangent vectors are of Pymanopt's kinds, which take no entries for inequalities.
+    has_own_vectors: bool
 
-    @abstractmethod
     def problem(self, x: Array, deadline: float) -> Problem:
         """Build the set, with its constraints first called near x."""
 
-    @abstractmethod
     def sample(self, rng: np.random.Generator) -> Array:
         """Return a random point on its curved factors and in its bounds, but not on its rows."""
 
 
-class BuiltinSupport(Support):
-    is_curved = True
+class BaseManifold:
+    """One of the `factors`, or their product. With no factors, it is all arrays of this form."""
 
-    def __init__(self, manifold: Any) -> None:
-        self._manifold, self.form = manifold, builtin_form(manifold)
-        self.bounds = Box(np.full(self.form.size, -np.inf), np.full(self.form.size, np.inf))
+    def __init__(self, form: Form, tangent_form: Form, factors: Sequence[Factor] = ()) -> None:
+        self.form, self.tangent_form, self._factors = form, tangent_form, factors
+        self._spans = spans([factor.form.size for factor in factors])
+        self._is_product = len(factors) > 0 and form is not factors[0].form
+        self.has_own_vectors = self._is_product or any(f.has_own_vectors for f in factors)
+        free = Box(np.full(form.size, -np.inf), np.full(form.size, np.inf))
+        self.bounds = join_boxes([factor.bounds for factor in factors] or [free])
+        pairs = zip(factors, self._spans, strict=True)
+        self.geometry = Base([c.shifted(span.start) for f, span in pairs for c in f.base.factors])
 
-    def problem(self, x: Array, deadline: float) -> Problem:
-        return builtin_problem(self._manifold, self.form, x, deadline)
+    @classmethod
+    def of_arrays(cls, shape: Shape | list[Shape], dtype: Any) -> "BaseManifold":
+        shapes = shape if isinstance(shape, list) else [shape]
+        kinds = _read_dtypes(dtype, len(shapes))
+        zeros = [np.broadcast_to(kind(), own) for kind, own in zip(kinds, shapes, strict=True)]
+        if isinstance(shape, list):
+            return cls(Form.like(zeros), Form.like(Arrays(zeros)))
+        return cls(form := Form.like(zeros[0]), form)
 
-    def sample(self, rng: np.random.Generator) -> Array:
-        with seeded_globally(rng):
-            return self.form.flat(self._manifold.random_point())
+    @classmethod
+    def of_factors(cls, factors: Sequence[Factor], *, is_product: bool) -> "BaseManifold":
+        if not is_product:
+            return cls(factors[0].form, factors[0].tangent_form, factors)
+        tangents = Form.joined([factor.tangent_form for factor in factors], _ProductTangentVector)
+        return cls(Form.joined([factor.form for factor in factors]), tangents, factors)
 
+    def read_bounds(self, bounds: Any) -> tuple[Array, Array]:
+        """Return the limits on each flat variable that the user adds to those of the base."""
+        if self._factors and bounds is not None and not self.form.is_plain:
+            raise InputError(
+                "bounds need a base whose point is one real array, and this one's is complex or "
+                "has several. Write them as inequalities, with d and d_bounds."
+            )
+        return read_bounds(self.form, bounds)
 
-class ProductSupport(Support):
-    def __init__(self, factors: Sequence[Support]) -> None:
-        self._factors, forms = factors, [factor.form for factor in factors]
-        self.form = ProductForm(forms, [0] * len(forms), _ProductTangentVector)
-        self.bounds = join_boxes([factor.bounds for factor in factors])
-        self.is_curved = any(factor.is_curved for factor in factors)
+    def split_bounds(self, bounds: Box) -> tuple[Box, list[Constraint]]:
+        """Return the box of the whole set, and the user's bounds as rows if they must be.
 
-    def problem(self, x: Array, deadline: float) -> Problem:
-        parts = np.split(
-            x, np.cumsum([factor.form.size for factor in self._factors[:-1]], dtype=int)
-        )
-        pairs = zip(self._factors, parts, strict=True)
-        return product_of([f.problem(own, deadline) for f, own in pairs], _ProductTangentVector)
+        A curved base cannot follow the curves that keep variables in their bounds.
+        """
+        if self.geometry.is_euclidean:
+            lower = np.maximum(self.bounds.lower, bounds.lower)
+            upper = np.minimum(self.bounds.upper, bounds.upper)
+            if (lower > upper).any():
+                raise InputError(
+                    "bounds leave no room within those of the base. Widen one of the two."
+                )
+            return Box(lower, upper), []
+        if not (index := np.flatnonzero(bounds.bounded | bounds.fixed)).size:
+            return self.bounds, []
+        selection = sp.eye_array(self.form.size, format="csr")[index]
+        rows = Definition("bounds", lambda x: np.ravel(x)[index], selection)
+        limits = bounds.lower[index], bounds.upper[index]
+        return self.bounds, [Constraint(rows, limits, "bounds", bounded_variables=index)]
 
-    def sample(self, rng: np.random.Generator) -> Array:
+    def sample(self, rng: np.random.Generator, bounds: Box) -> Array:
+        """Return a random point of the curved factors and of these bounds."""
+        if self.geometry.is_euclidean:
+            return sample_box(bounds, rng)
         return np.concatenate([factor.sample(rng) for factor in self._factors])
 
-
-def read_bounds(support: Support, bounds: Any) -> tuple[Array, Array]:
-    """Return the limits on each flat variable that the user adds to those of a base."""
-    packing, size = support.form.packing, support.form.size
-    if bounds is None:
-        return np.full(size, -np.inf), np.full(size, np.inf)
-    if support.form.is_list or packing.is_complex[0]:
-        raise InputError(
-            "bounds need a base whose point is one real array, and this one's is complex or has "
-            "several. Write them as inequalities, with d and d_bounds."
+    def beneath(self, rows: Problem, x: Array) -> Problem:
+        """Return the problem of the user's `rows` alone, joined to that of this base."""
+        if not self._factors:
+            return rows
+        pairs = zip(self._factors, self._spans, strict=True)
+        problems = [factor.problem(x[span], rows.deadline) for factor, span in pairs]
+        below = product_of(problems, _ProductTangentVector) if self._is_product else problems[0]
+        constraints, base = rows.constraints, below.base
+        if constraints.rows:
+            base = base.constrained()
+            for factor in base.factors:
+                self._require_constant_on_classes(factor, constraints)
+        of_base = [piece.owned_by(" of the base") for piece in below.constraints.pieces]
+        return replace(
+            rows,
+            constraints=Constraints(
+                [*constraints.pieces, *of_base], constraints.setting, constraints.form
+            ),
+            base=base,
+            hooks=replace(rows.hooks, sizes=rows.hooks.sizes or below.hooks.sizes),
+            below=below if of_base else None,
         )
-    box = broadcast_limits(Form(packing.shapes[0]).limits(bounds), "bounds", packing.shapes[0])
-    return box.lower, box.upper
+
+    def _require_constant_on_classes(self, factor: CurvedFactor, rows: Constraints) -> None:
+        rng = np.random.default_rng(0)
+        x, elsewhere = self.sample(rng, self.bounds), self.sample(rng, self.bounds)
+        if (twin := _equivalent(factor.manifold, factor.ambient(x), rng)) is None:
+            return
+        y = x.copy()
+        y[factor.span] = factor.point_form.flat(twin)
+        try:
+            with np.errstate(all="ignore"):
+                at_x, at_twin, far = map(rows.plain_values, (x, y, elsewhere))
+        except (ArithmeticError, ValueError):  # the run itself need never go there
+            return
+        changes = np.abs(at_twin - at_x) > _CHANGE * (np.abs(at_x) + np.abs(far)) + 1e-12
+        if changes.any():
+            raise InputError(
+                f"{rows.row_name(int(np.argmax(changes)))} differs between two arrays that stand "
+                f"for the same point of '{factor.manifold}'. Write it as a function of what they "
+                "share, such as X @ X.T or (u * s) @ vt, or use a base that is no quotient, such "
+                "as Stiefel."
+            )
 
 
-def bounds_of(support: Support, limits: tuple[Array, Array]) -> Box:
-    """Return the box of the whole set. On a curved base the user's bounds are rows instead."""
-    if support.is_curved:
-        return support.bounds
-    lower = np.maximum(support.bounds.lower, limits[0])
-    upper = np.minimum(support.bounds.upper, limits[1])
-    if (lower > upper).any():
-        raise InputError("bounds leave no room within those of the base. Widen one of the two.")
-    return Box(lower, upper)
+def read_shapes(shape: Any) -> Shape | list[Shape]:
+    """Return one shape for a list of ints, and several for any other list."""
+    if isinstance(shape, list | tuple) and any(isinstance(each, list | tuple) for each in shape):
+        return list(map(read_shape, shape))
+    return read_shape(shape)
 
 
-def bounds_as_rows(support: Support, limits: tuple[Array, Array]) -> list[Constraint]:
-    """A curved base cannot follow the curves that keep variables in their bounds."""
-    index = np.flatnonzero(np.isfinite(limits[0]) | np.isfinite(limits[1]))
-    if not (support.is_curved and index.size):
-        return []
-    selection = sp.eye_array(support.form.size, format="csr")[index]
-    definition = Definition("bounds", lambda x: np.ravel(x)[index], selection)
-    return [BoundRows(definition, (limits[0][index], limits[1][index]), "bounds", variables=index)]
-
-
-def imposed_on(support: Support, own: Problem, x: Array) -> Problem:
-    """Join the problem of the user's rows alone to that of their base."""
-    below, constraints = support.problem(x, own.deadline), own.constraints
-    for factor in below.base.factors if constraints.rows else ():
-        _require_constant_on_classes(factor, constraints, support)
-    bears_rows = below.base.bears_rows or (below.base.is_curved and constraints.rows > 0)
-    if below.constraints.rows:
-        constraints = LayeredConstraints(constraints, below.constraints)
-    return replace(
-        own,
-        constraints=constraints,
-        base=replace(below.base, bears_rows=bears_rows),
-        hooks=replace(own.hooks, sizes=own.hooks.sizes or below.hooks.sizes),
-        below=below if below.constraints.rows else None,
-    )
-
-
-def onto_base(base: Base, x: Array) -> Array:
-    """Return x, or where the base's retraction takes it if it lies off the base."""
-    if not base.bears_rows:
-        return x
-    with np.errstate(all="ignore"):
-        moved = TangentSpace(base, x).retract(np.zeros(x.size), x)
-    # The signs of a factorisation may change without moving the point.
-    is_off = all_finite(moved) and norm(np.abs(moved) - np.abs(x)) > 1e-12 * norm(x)
-    return moved if is_off else x
-
-
-def _require_constant_on_classes(factor: CurvedFactor, rows: Constraints, support: Support) -> None:
-    rng = np.random.default_rng(0)
-    x, elsewhere = support.sample(rng), support.sample(rng)
-    if (twin := _equivalent(factor.manifold, factor.form.viewed(x[factor.span]), rng)) is None:
-        return
-    y = x.copy()
-    y[factor.span] = factor.form.pack(twin)
+def _read_dtypes(dtype: Any, count: int) -> list[type]:
+    dtypes = dtype if isinstance(dtype, list | tuple) else [dtype] * count
     try:
-        with np.errstate(all="ignore"):
-            here, there, far = map(rows.plain_values, (x, y, elsewhere))
-    except (ArithmeticError, ValueError):  # the run itself need never go there
-        return
-    changes = np.abs(there - here) > _CHANGE * (np.abs(here) + np.abs(far)) + 1e-12
-    if changes.any():
+        kinds = [np.dtype(each).kind for each in dtypes]
+    except TypeError:
+        kinds = []
+    if len(kinds) != count or set(kinds) - {"f", "c"}:
         raise InputError(
-            f"{rows.row_name(int(np.argmax(changes)))} differs between two arrays that stand for "
-            f"the same point of '{factor.manifold}'. Write it as a function of what they share, "
-            "such as X @ X.T or (u * s) @ vt, or use a base that is no quotient, such as Stiefel."
+            f"dtype must be float or complex, or a list with one for each array, not {dtype!r}."
         )
+    return [complex if kind == "c" else float for kind in kinds]
 
 
 def _equivalent(manifold: Any, point: Any, rng: np.random.Generator) -> Any:

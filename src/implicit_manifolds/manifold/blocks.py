@@ -8,15 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from implicit_manifolds.common.arrays import Array, Indices, Sparse, inverse_lengths, with_entries
+from implicit_manifolds.common.naming import published
 from implicit_manifolds.common.validation import read_shape, real_vector, require_real
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
-from implicit_manifolds.manifold.definition import atlas_of
-from implicit_manifolds.manifold.implicit import ImplicitManifold
+from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobian
+from implicit_manifolds.manifold.implicit import ImplicitManifold, definition_of
 
 _SMALL_PIVOT = 1e-12
 
 
+@published()
 class BlockManifold(ImplicitManifold):
     """A set on which `c(x)[i]` and `d(x)[i]` depend on `x[i]` alone, such as many spheres.
 
@@ -56,6 +57,7 @@ class BlockManifold(ImplicitManifold):
         return BlockFactorization(matrix, self._block_rows)
 
 
+@published("stored")
 class BlockFactorization(Factorization):
     """The inverses of the blocks of A Aᵀ. `rows[i, k]` is row i of block k.
 
@@ -97,6 +99,7 @@ def _invert(gram: Array) -> tuple[Array, Array]:
     return -gram, pivots
 
 
+@published("stored")
 class _BlockJacobian:
     def __init__(self, name: str, blocks: Callable[[Array], Any], pattern: Sparse) -> None:
         self._name, self._blocks, self._pattern = f"{name}_jacobian", blocks, pattern
@@ -120,9 +123,11 @@ def _rows_per_block(
     plain = ImplicitManifold(
         shape, c=function, bounds=options.get("bounds"), backend=options.get("backend", "auto")
     )
-    found = atlas_of(plain).problem.constraints.functions[0].shape
-    if found[:1] != shape[:1]:
+    definition = definition_of(plain)
+    (member,) = definition.problem(definition.sample(np.random.default_rng(0))).constraints.members
+    if member.form.is_list or member.shape[:1] != shape[:1]:
+        returned = "several shapes" if member.form.is_list else f"shape {member.shape}"
         raise InputError(
-            f"{name} returns shape {found}, but its first axis must run over the {shape[0]} blocks."
+            f"{name} returns {returned}, but its first axis must run over the {shape[0]} blocks."
         )
-    return math.prod(found[1:])
+    return math.prod(member.shape[1:])

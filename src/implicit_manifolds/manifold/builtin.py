@@ -1,22 +1,25 @@
-"""One of Pymanopt's own manifolds as a problem: a curved base with no rows."""
+"""One of Pymanopt's own manifolds as a set: a curved base with no rows."""
 
 import contextlib
 import copy
+import math
 from typing import Any
 
 import numpy as np
+from pymanopt import manifolds
 from pymanopt.manifolds import FixedRankEmbedded, PoincareBall, UnitaryGroup
 from pymanopt.manifolds.manifold import Manifold
 
-from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.arrays import Array, all_finite, norm
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.common.sampling import seeded_globally
 from implicit_manifolds.derivatives.definition import Setting
-from implicit_manifolds.linalg.sparse_gram import FactorizationChoice
+from implicit_manifolds.errors import InputError
+from implicit_manifolds.linalg.choice import FactorizationChoice
 from implicit_manifolds.problem.base import Base, CurvedFactor
 from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.form import Form
 from implicit_manifolds.problem.problem import Problem, SetOptions
-from implicit_manifolds.variables.nested import NestedForm
 
 # Past this conformal factor, a small gradient says only that the edge is near.
 _LARGEST_FACTOR = 1e3
@@ -58,24 +61,112 @@ _STAND_INS: dict[type, type[Manifold]] = {
 }
 
 
-def builtin_form(manifold: Manifold, point: Any = None) -> NestedForm:
-    """Return the form of the manifold's own random point, or of `point` if it draws none."""
-    with seeded_globally(np.random.default_rng(0)):
-        with contextlib.suppress(NotImplementedError):
-            point = point if (drawn := manifold.random_point()) is None else drawn
-        tangent = manifold.random_tangent_vector(point)
-    is_complex = isinstance(point, np.ndarray) and np.iscomplexobj(point)
-    return NestedForm(point, tangent + 0j if is_complex else tangent)
+# These lie in a linear subspace, to which their retractions do not return.
+_IN_SUBSPACE = (
+    manifolds.Symmetric,
+    manifolds.SkewSymmetric,
+    manifolds.SphereSubspaceIntersection,
+    manifolds.SphereSubspaceComplementIntersection,
+)
+_HERMITIAN = (manifolds.HermitianPositiveDefinite, manifolds.SpecialHermitianPositiveDefinite)
 
 
-def builtin_problem(manifold: Manifold, form: Any, x: Array, deadline: float) -> Problem:
-    options, free = SetOptions(), Box(np.full(x.size, -np.inf), np.full(x.size, np.inf))
-    setting = Setting(x.shape, free, options.backend, options.dense_limit, deadline=deadline)
-    manifold = _stand_in(manifold)
-    velocity = _svd_velocity if isinstance(manifold, FixedRankEmbedded) else manifold.embedding
-    base = Base([CurvedFactor(manifold, form, slice(0, x.size), velocity)], x.size)
-    constraints, factorize = Constraints([], setting, form, x), FactorizationChoice(np.inf)
-    return Problem(constraints, options, factorize, base=base, deadline=deadline)
+class BuiltinSet:
+    """Its forms are those of the manifold's own random point, or of `point` if it draws none.
+
+    Points and tangent vectors may differ in size, as on FixedRankEmbedded. The shorter one is then
+    padded with zeros.
+    """
+
+    has_own_vectors = True
+
+    def __init__(self, manifold: Manifold, point: Any = None) -> None:
+        with seeded_globally(np.random.default_rng(0)):
+            with contextlib.suppress(NotImplementedError):
+                point = point if (drawn := manifold.random_point()) is None else drawn
+            tangent = manifold.random_tangent_vector(point)
+        is_complex = isinstance(point, np.ndarray) and np.iscomplexobj(point)
+        forms = Form.like(point), Form.like(tangent + 0j if is_complex else tangent)
+        size = max(form.size for form in forms)
+        self.form, self.tangent_form = (Form(form.tree, size) for form in forms)
+        self.bounds = Box(np.full(size, -np.inf), np.full(size, np.inf))
+        self._manifold, mended = manifold, _stand_in(manifold)
+        velocity = _svd_velocity if isinstance(mended, FixedRankEmbedded) else mended.embedding
+        dimension = _dimension(manifold, point)
+        self.base = Base(
+            [
+                CurvedFactor(
+                    mended, dimension, self.form, self.tangent_form, slice(0, size), velocity
+                )
+            ]
+        )
+
+    def problem(self, x: Array, deadline: float = math.inf) -> Problem:
+        options, shape = SetOptions(), self.form.inner_shape
+        setting = Setting(
+            shape, self.bounds, options.backend, options.dense_limit, deadline=deadline
+        )
+        return Problem(
+            Constraints([], setting, self.form),
+            options,
+            FactorizationChoice(np.inf),
+            base=self.base,
+            deadline=deadline,
+            tangent_form=self.tangent_form,
+        )
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        with seeded_globally(rng):
+            return self.form.flat(self._manifold.random_point())
+
+
+def onto_base(base: Base, x: Array, name: str) -> Array:
+    """Return x with each curved factor on its manifold. Raises InputError if it is too far."""
+    for factor in base.factors:
+        given, manifold = x[factor.span], factor.manifold
+        try:
+            with np.errstate(all="ignore"):
+                mended = factor.point_form.vector(_mended(factor, factor.ambient(x)), name)
+            is_on = all_finite(mended) and _is_in_domain(manifold, factor.point_form.viewed(mended))
+        except np.linalg.LinAlgError:
+            is_on = False
+        if not is_on:
+            raise InputError(
+                f"{name} is not a point of '{manifold}', and no nearest one exists. Start from a "
+                "point of that manifold, such as its random_point()."
+            )
+        # The signs of a factorisation may change without moving the point.
+        if norm(np.abs(mended) - np.abs(given)) > 1e-12 * norm(given) or (
+            not factor.point_form.is_list and norm(mended - given) > 1e-12 * norm(given)
+        ):
+            x = np.concatenate([x[: factor.span.start], mended, x[factor.span.stop :]])
+    return x
+
+
+def _mended(factor: CurvedFactor, point: Any) -> Any:
+    manifold, zero = factor.manifold, factor.tangent_form.shaped(np.zeros(factor.tangent_form.size))
+    if isinstance(manifold, _IN_SUBSPACE):
+        point = manifold.projection(zero, point)
+    return manifold.retraction(point, zero)
+
+
+def _is_in_domain(manifold: Manifold, point: Any) -> bool:
+    """Say whether a point meets the inequalities of a manifold, which no retraction restores."""
+    if isinstance(manifold, (manifolds.SymmetricPositiveDefinite, *_HERMITIAN)):
+        return bool(np.linalg.eigvalsh(point).min() > 0)
+    if isinstance(manifold, manifolds.SpecialOrthogonalGroup):
+        return bool(np.all(np.linalg.det(point) > 0))
+    if isinstance(manifold, PoincareBall):
+        return bool(np.all(np.sum(point * point, axis=-1) < 1))
+    return not isinstance(manifold, manifolds.Positive) or bool(np.all(point > 0))
+
+
+def _dimension(manifold: Manifold, point: Any) -> int:
+    """Return the real dimension. Pymanopt 2.2 takes a Hermitian matrix's diagonal for complex."""
+    if not isinstance(manifold, _HERMITIAN):
+        return int(manifold.dim)
+    determinants = math.prod(point.shape[:-2]) if isinstance(manifold, _HERMITIAN[1]) else 0
+    return int(point.size) - determinants
 
 
 def _svd_velocity(point: Any, vector: Any) -> tuple[Array, Array, Array]:

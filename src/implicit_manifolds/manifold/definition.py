@@ -1,367 +1,260 @@
-"""The half of ImplicitManifold that defines the set, finds points on it, and builds its Problem.
+"""From an ImplicitManifold's arguments and overridden hooks to the `Problem` of its set."""
 
-Other modules reach it through the functions at the end. As methods, those could clash with the
-names in a user's subclass.
-"""
-
-import contextlib
+import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pymanopt.manifolds import Euclidean, Product
-from pymanopt.manifolds.manifold import Manifold
 
-from implicit_manifolds.common.arrays import Array
-from implicit_manifolds.common.sampling import generator, sample_box
-from implicit_manifolds.common.threads import limit_blas_threads
-from implicit_manifolds.common.validation import require_callable
-from implicit_manifolds.derivatives.definition import Setting
-from implicit_manifolds.errors import InfeasibleError
-from implicit_manifolds.geometry.frame import Frame, ProjectedGradient
-from implicit_manifolds.geometry.retractions import Retraction, as_hook, choose_retraction, retract
+from implicit_manifolds.common.arrays import Array, norm
+from implicit_manifolds.common.validation import real_array, require_callable
+from implicit_manifolds.derivatives.definition import Definition, Setting
+from implicit_manifolds.derivatives.function import Function
+from implicit_manifolds.errors import InputError
+from implicit_manifolds.geometry.retractions import as_hook
+from implicit_manifolds.geometry.tangent_space import Retraction
 from implicit_manifolds.geometry.user_metric import MethodRetraction
-from implicit_manifolds.lifting.lifted import find_feasible_point
-from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
-from implicit_manifolds.linalg.sparse_gram import FactorizationChoice
-from implicit_manifolds.manifold import bases
-from implicit_manifolds.manifold.atlas import Atlas
-from implicit_manifolds.manifold.curved_atlas import CurvedAtlas
-from implicit_manifolds.manifold.hooks import ConstraintHooks
-from implicit_manifolds.phase_one.conflict import describe_infeasibility
+from implicit_manifolds.linalg.choice import FactorizationChoice
+from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobian
+from implicit_manifolds.manifold.bases import BaseManifold
+from implicit_manifolds.problem.adapter import (
+    common_shape,
+    flat_constraint,
+    flat_function,
+    user_jacobian,
+)
 from implicit_manifolds.problem.constraints import Constraints
-from implicit_manifolds.problem.grouping import Constraint
-from implicit_manifolds.problem.multipliers import (
-    Multipliers,
-    bound_multipliers,
-    shaped_multipliers,
+from implicit_manifolds.problem.form import Form, Leaf
+from implicit_manifolds.problem.limits import (
+    both_sides,
+    broadcast_limits,
+    read_limits,
+    read_limits_of_arrays,
 )
+from implicit_manifolds.problem.pieces import Constraint, bind
 from implicit_manifolds.problem.problem import Hooks, Problem, SetOptions
-from implicit_manifolds.problem.semidefinite import Semidefinite
-from implicit_manifolds.variables.form import Form, broadcast_limits, read_limits
-from implicit_manifolds.variables.nested import leaves
-from implicit_manifolds.variables.on_base import BaseForm
-from implicit_manifolds.variables.packed import choose_form, read_shapes
 
-Seed = np.random.Generator | int | None
-
-_MAX_HALVINGS = 60
-_RANDOM_STARTS = 3
-_CACHES = (
-    "_atlas",
-    "_bounds",
-    "_default_factorize",
-    "_defaults",
-    "_form",
-    "_has_default_retraction",
-    "_is_curved",
-    "_options",
-    "_setting",
-    "_support",
-)
+_DERIVATIVES = ("jacobian", "hessian", "hessian_product")
 
 
-class SetDefinition(ConstraintHooks):
-    """See ImplicitManifold for the arguments."""
+class SetDefinition:
+    """The set of one `manifold`, which is an instance of `root` or of a subclass.
 
-    # For pickles that lack them
-    _keep_feasible = False
-    _dtype: Any = float
-    _base: Any = None
+    Args:
+        given: The functions that its constructor got, by name.
+        limits, d_bounds: The lower and the upper limits that its constructor got, on x and on d.
+    """
 
     def __init__(
         self,
-        shape: int | Sequence[int] | Sequence[Sequence[int]] | Manifold,
-        *,
-        c: Callable[..., Any] | None = None,
-        d: Callable[..., Any] | None = None,
-        d_bounds: Any = None,
-        bounds: Any = None,
-        retraction: str | Retraction = "secant",
-        c_jacobian: Any = None,
-        d_jacobian: Any = None,
-        c_hessian: Callable[..., Any] | None = None,
-        d_hessian: Callable[..., Any] | None = None,
-        c_hessian_product: Callable[..., Any] | None = None,
-        d_hessian_product: Callable[..., Any] | None = None,
-        c_sparsity: Any = None,
-        d_sparsity: Any = None,
-        backend: str = "auto",
-        constraint_tolerance: float = 1e-8,
-        rank_tolerance: float | None = None,
-        dense_limit: float = 1e9,
-        keep_feasible: bool = False,
-        dtype: Any = float,
-        psd: Callable[..., Any] | None = None,
+        manifold: Any,
+        root: type,
+        given: dict[str, Any],
+        base_manifold: BaseManifold,
+        limits: tuple[Array, Array],
+        d_bounds: tuple[Any, Any],
+        options: SetOptions,
+        retraction: Retraction,
     ) -> None:
-        self._dtype = dtype
-        if isinstance(shape, Manifold) and type(shape) is Euclidean:
-            shape = np.shape(shape.zero_vector(None))
-        if isinstance(shape, Manifold):
-            self._base = shape
-        else:
-            self.shape: Any = read_shapes(shape)
-        self._choose_form()
-        self._given = {
-            "c": c,
-            "c_jacobian": c_jacobian,
-            "c_hessian": c_hessian,
-            "c_hessian_product": c_hessian_product,
-            "c_sparsity": c_sparsity,
-            "d": d,
-            "d_bounds": d_bounds,
-            "d_jacobian": d_jacobian,
-            "d_hessian": d_hessian,
-            "d_hessian_product": d_hessian_product,
-            "d_sparsity": d_sparsity,
-            "psd": psd,
-        }
-        require_callable(psd, "psd")
-        self._check_given("c")
-        self._check_given("d")
-        self._d_limits = read_limits((None, 0) if d_bounds is None else d_bounds, "d_bounds")
-        support = self._support
-        self._limits = (
-            self._form.limits(bounds) if support is None else bases.read_bounds(support, bounds)
+        self._manifold, self._root, self._given = manifold, root, given
+        self._base_manifold, self._options, self.retraction = base_manifold, options, retraction
+        self._d_bounds, self.has_own_vectors = d_bounds, base_manifold.has_own_vectors
+        self.form, self.tangent_form = base_manifold.form, base_manifold.tangent_form
+        self.base, shape = base_manifold.geometry, self.form.inner_shape
+        bounds = broadcast_limits(limits, "bounds", shape)
+        self.bounds, self._bound_rows = base_manifold.split_bounds(bounds)
+        self._setting = Setting(shape, self.bounds, options.backend, options.dense_limit)
+        self.default_factorize = FactorizationChoice(options.dense_limit)
+        self._defaults: dict[str, tuple[Function, Form | None]] = {}
+
+    def overrides(self, method: str) -> bool:
+        """Say whether a subclass, or the instance itself, replaces a method."""
+        return self._is_redefined(method) or callable(vars(self._manifold).get(method))
+
+    def check_arguments(self) -> None:
+        require_callable(self._given["psd"], "psd")
+        for name in ("c", "d"):
+            for argument in (name, f"{name}_hessian", f"{name}_hessian_product"):
+                require_callable(self._given[argument], argument)
+            if isinstance(self._given[f"{name}_jacobian"], str):
+                raise InputError(
+                    f"{name}_jacobian must be a function, or the matrix of a linear {name}."
+                )
+            for argument, value in self._given.items():
+                if argument.startswith(f"{name}_") and value is not None and not self._has(name):
+                    raise InputError(f"{argument} was given without {name}. Pass {name} too.")
+
+    def problem(
+        self, x: Array, deadline: float = math.inf, memory: dict[Any, Any] | None = None
+    ) -> Problem:
+        """Build the set anew, with its constraints first called near x.
+
+        Only the analysis in its own memory and in `memory` is kept, and that is checked in use.
+        """
+        self._defaults, setting = {}, replace(self._setting, deadline=deadline)
+        setting.memory.update((memory or {}) | setting.memory)
+        inside = self.bounds.clip(x)
+        with np.errstate(all="ignore"):
+            listed = [self._constraint(name, setting, inside) for name in "cd" if self._has(name)]
+            pieces = bind([*listed, *self._cones(), *self._bound_rows], setting, inside)
+        constraints = Constraints(pieces, setting, self.form)
+        rows = Problem(
+            constraints, self._options, self.default_factorize, self._hooks(), deadline=deadline
         )
-        self._retraction = choose_retraction(retraction)
-        self._backend, self._tolerance = backend, constraint_tolerance
-        self._rank_tolerance, self._dense_limit = rank_tolerance, dense_limit
-        self._keep_feasible = bool(keep_feasible)
-        self._clear_caches()
-
-    def feasible_point(self, x0: Any = None) -> Any:
-        """Return a feasible point found from `x0`, off the bounds where the set has room.
-
-        Raises InfeasibleError, naming the worst constraints, if none is found.
-        """
-        if x0 is None:
-            return self.random_point()
-        x = self._flat(x0, "x0")
-        problem = self._geometry(x).problem
-        with limit_blas_threads(1):
-            outcome = find_feasible_point(problem, bases.onto_base(problem.base, x))
-        if not outcome.is_feasible:
-            raise InfeasibleError(
-                "The constraints seem infeasible. Check them, or try another start. "
-                + describe_infeasibility(problem, outcome.x)
-            )
-        return self._shaped(outcome.x)
-
-    def violation(self, point: Any) -> float:
-        """Return the largest amount by which a point breaks a constraint or a bound."""
-        x = self._flat(point)
-        return self._geometry(x).problem.constraints.violation(x)
-
-    def multipliers(self, point: Any, euclidean_gradient: Any) -> Multipliers:
-        """Return the least-squares Lagrange multipliers of a cost with this gradient."""
-        here = self._projected(point, euclidean_gradient).iterate
-        on_bounds = bound_multipliers(here.constraints, here.residual)
-        duals = {
-            leaf.matrices: leaf.matrices.duals(here.x[leaf.columns], here.multipliers[leaf.rows])
-            for leaf in here.constraints.leaves
-            if leaf.matrices is not None
-        }
-        found: Multipliers = shaped_multipliers(here.problem, on_bounds, here.multipliers, duals)
-        return found
-
-    def factorize(self, matrix: ScaledJacobian) -> Factorization:
-        """Factorise the Jacobian along the bound curves. Override it to exploit structure."""
-        return self._default_factorize(matrix)
-
-    def variable_sizes(self, point: Any) -> Any:
-        """Return how far each variable may move, as positive numbers in the point's shape.
-
-        LFPSQP and phase 1 scale their steps by it. The manifold's metric does not depend on it.
-        """
-        if self._form.is_list:
-            return [np.maximum(np.abs(array), 1.0) for array in leaves(point)]
-        return np.maximum(np.abs(point), 1.0)
-
-    def random_point(self, rng: Seed = None) -> Any:
-        """Return a random point of the bounds, moved onto the set. Such points are not uniform."""
-        rng = generator(rng)
-        for _ in range(_RANDOM_STARTS - 1):
-            with contextlib.suppress(InfeasibleError):
-                return self.feasible_point(self._shaped(self._sample(rng)))
-        return self.feasible_point(self._shaped(self._sample(rng)))
-
-    def retraction(self, point: Any, tangent_vector: Any) -> Any:
-        """Return the feasible point that a step leads to. A step that fails is halved."""
-        x = self._flat(point)
-        atlas = self._atlas or self._geometry(x)
-        # Its own calls of c would show a change of the data.
-        if atlas.level_set is not None and self._has_default_retraction:
-            step = self._form.tangent_numbers(tangent_vector, "tangent_vector", x.size)
-            with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError, ValueError):
-                if (found := atlas.level_set.retract(x, step)) is not None:
-                    atlas.last_retracted = found
-                    return self._shaped(found)
-        atlas = self._geometry(x)
-        frame, step = atlas.frame(x), atlas.layout.expand(tangent_vector)
-        for halvings in range(_MAX_HALVINGS if np.isfinite(step).all() else 0):
-            with np.errstate(all="ignore"):
-                found = retract(frame, step / 2**halvings, self._retraction)
-            if found is not None:
-                atlas.last_retracted = found
-                return self._shaped(found)
-        return frame.point
-
-    # Pickles hold the definition alone.
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key not in _CACHES}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._choose_form()
-        self._clear_caches()
-
-    def _choose_form(self) -> None:
-        self._support = None if self._base is None else _support_of(self._base)
-        if self._support is None:
-            self._form = choose_form(self.shape, self._dtype)
-            return
-        form = self._support.form
-        self._form = form if isinstance(self._base, SetDefinition) else BaseForm(form)
-        self.shape = list(form.packing.shapes) if form.is_list else form.packing.shapes[0]
-
-    def _clear_caches(self) -> None:
-        shape = self._form.inner_shape
-        self._options = SetOptions(
-            self._backend,
-            self._tolerance,
-            self._rank_tolerance,
-            self._dense_limit,
-            self._keep_feasible,
-        )
-        if self._support is None:
-            self._bounds = broadcast_limits(self._limits, "bounds", shape)
-        else:
-            self._bounds = bases.bounds_of(self._support, self._limits)
-        self._is_curved = self._support is not None and self._support.is_curved
-        self._setting = Setting(shape, self._bounds, self._options.backend, self._dense_limit)
-        self._default_factorize = FactorizationChoice(self._dense_limit)
-        self._atlas: Atlas | None = None
-        self._defaults = {}
-        self._has_default_retraction = as_hook(self._retraction) is None
-
-    def _geometry(self, x: Array | None = None) -> Atlas:
-        """Return the atlas, built at the first point in use: c may be undefined at one we pick.
-
-        Given a point, it is built anew if the data in the constraints have changed.
-        """
-        if self._atlas is None or (x is not None and self._atlas.is_stale(x)):
-            x = self._sample(generator(0)) if x is None else self._bounds.clip(x)
-            self._atlas = (CurvedAtlas if self._is_curved else Atlas)(problem_of(self, x), x)
-        return self._atlas
-
-    def _sample(self, rng: np.random.Generator) -> Array:
-        """Return a random point of the bounds and of the base's curved factors."""
-        if self._is_curved and self._support is not None:
-            return self._support.sample(rng)
-        return sample_box(self._bounds, rng)
-
-    def _flat_sizes(self, x: Array) -> Array:
-        return self._form.sizes(self.variable_sizes(self._form.viewed(x)))
-
-    def _frame(self, point: Any) -> Frame:
-        x = self._flat(point)
-        return self._geometry(x).frame(x)
-
-    def _projected(self, point: Any, euclidean_gradient: Any) -> ProjectedGradient:
-        x, gradient = self._flat(point), self._form.vector(euclidean_gradient, "euclidean_gradient")
-        if self._atlas is not None:
-            self._atlas.distrust()
-        return self._geometry(x).projected(x, gradient)
-
-    def _flat(self, point: Any, name: str = "point") -> Array:
-        return self._form.flat(point, name)
-
-    def _shaped(self, x: Array) -> Any:
-        return self._form.shaped(x)
-
-
-def problem_of(
-    manifold: SetDefinition,
-    x: Array,
-    deadline: float = math.inf,
-    memory: dict[Any, Any] | None = None,
-) -> Problem:
-    """Build the set anew, with its constraints first called near x.
-
-    Only the analysis in the manifold's memory and in `memory` is kept, and that is checked in use.
-    """
-    manifold._defaults, setting = {}, replace(manifold._setting, deadline=deadline)
-    setting.memory.update((memory or {}) | setting.memory)
-    limits = {"c": None, "d": manifold._d_limits}
-    listed = [
-        Constraint(manifold._definition(name), limits[name], keep_feasible=manifold._keep_feasible)
-        for name in filter(manifold._has_constraint, limits)
-    ]
-    if (cone := manifold._cone()) is not None:
-        listed.append(Semidefinite(cone))
-    if (support := manifold._support) is not None:
-        listed += bases.bounds_as_rows(support, manifold._limits)
-    with np.errstate(all="ignore"):
-        constraints = Constraints(listed, setting, manifold._form, setting.bounds.clip(x))
-    retraction = as_hook(manifold._retraction)
-    if overrides(manifold, "retraction"):
-        retraction = MethodRetraction(manifold.retraction, manifold._retraction)
-    hooks = Hooks(
-        manifold.factorize if overrides(manifold, "factorize") else None,
-        manifold._flat_sizes if overrides(manifold, "variable_sizes") else None,
-        retraction,
-    )
-    own = Problem(
-        constraints, manifold._options, manifold._default_factorize, hooks, deadline=deadline
-    )
-    return own if support is None else bases.imposed_on(support, own, x)
-
-
-class _ImplicitSupport(bases.Support):
-    def __init__(self, manifold: SetDefinition) -> None:
-        self._manifold, self.form = manifold, manifold._form
-        self.bounds, self.is_curved = manifold._bounds, manifold._is_curved
-
-    def problem(self, x: Array, deadline: float) -> Problem:
-        return problem_of(self._manifold, x, deadline)
+        problem = self._base_manifold.beneath(rows, x)
+        return replace(problem, tangent_form=self._tangent_form(problem.constraints))
 
     def sample(self, rng: np.random.Generator) -> Array:
-        return self._manifold._sample(rng)
+        """Return a random point of the bounds and of the base's curved factors."""
+        return self._base_manifold.sample(rng, self.bounds)
+
+    def random_start(self, rng: np.random.Generator) -> Array:
+        """Return a subclass's own random point, or else a `sample` that is left to phase 1."""
+        if self.overrides("random_point"):
+            return self.form.flat(self._manifold.random_point(), "random_point()")
+        return self.sample(rng)
+
+    # What the hooks for derivatives do unless they are overridden
+
+    def default_jacobian(self, name: str, arrays: tuple[Any, ...]) -> Any:
+        x = self._flat_arguments(arrays)
+        return user_jacobian(self._default(name, x)[0].jacobian(x), self.form)
+
+    def default_hessian_product(self, name: str, arguments: tuple[Any, ...]) -> Any:
+        """`arguments` are the arrays of a point, the weights, and the arrays of a vector."""
+        count = len(self.form.leaves)
+        x, vector = map(self._flat_arguments, (arguments[:count], arguments[count + 1 :]))
+        (function, result_form), weights = self._default(name, x), arguments[count]
+        read = real_array if result_form is None else result_form.vector
+        return self.form.shaped(function.hessian(x, read(weights, "weights").ravel())(vector))
+
+    def _default(self, name: str, x: Array) -> tuple[Function, Form | None]:
+        if name not in self._defaults:
+            definition, result_form = self._flat(self._as_given(name), self._setting, x)
+            self._defaults[name] = Function(definition, self._setting, x), result_form
+        return self._defaults[name]
+
+    def _flat_arguments(self, arrays: tuple[Any, ...]) -> Array:
+        return self.form.vector(arrays if self.form.is_list else arrays[0], "point")
+
+    # The constraints
+
+    def _has(self, name: str) -> bool:
+        return self._given.get(name) is not None or self._is_redefined(name)
+
+    def _is_redefined(self, name: str) -> bool:
+        return getattr(type(self._manifold), name, None) is not getattr(self._root, name, None)
+
+    def _function(self, name: str) -> Callable[..., Any]:
+        is_method = self._is_redefined(name) or self._given.get(name) is None
+        return getattr(self._manifold, name) if is_method else self._given[name]  # type: ignore[no-any-return]
+
+    def _as_given(self, name: str) -> Definition:
+        """Return c or d with the derivatives that the constructor got."""
+        parts = {part: self._given[f"{name}_{part}"] for part in (*_DERIVATIVES, "sparsity")}
+        return Definition(name, self._function(name), **parts)
+
+    def _constraint(self, name: str, setting: Setting, x: Array) -> Constraint:
+        """Return c or d with every override in force."""
+        overrides = {
+            part: getattr(self._manifold, f"{name}_{part}")
+            for part in _DERIVATIVES
+            if self._is_redefined(f"{name}_{part}")
+        }
+        if "hessian_product" in overrides:
+            overrides.setdefault("hessian", None)
+        definition, result_form = self._flat(replace(self._as_given(name), **overrides), setting, x)
+        return Constraint(
+            definition,
+            None if name == "c" else self._d_limits(result_form),
+            keep_feasible=self._options.keep_feasible,
+            result_form=result_form,
+        )
+
+    def _flat(
+        self, definition: Definition, setting: Setting, x: Array
+    ) -> tuple[Definition, Form | None]:
+        return flat_constraint(
+            definition, self.form, setting, x, may_be_complex=definition.name == "c"
+        )
+
+    def _d_limits(self, result_form: Form | None) -> tuple[Array, Array]:
+        limits = self._d_bounds
+        if result_form is None:
+            return read_limits(limits, "d_bounds")
+        return read_limits_of_arrays(result_form, limits, "d_bounds")
+
+    def _cones(self) -> list[Constraint]:
+        if not self._has("psd"):
+            return []
+        require_callable(function := self._function("psd"), "psd")
+        return [Constraint(Definition("psd", flat_function(function, self.form)), is_cone=True)]
+
+    def _hooks(self) -> Hooks:
+        manifold, form = self._manifold, self.form
+        factorize = sizes = None
+        retraction = as_hook(self.retraction)
+        if self.overrides("factorize"):
+            factorize = _OwnFactorize(manifold.factorize, self.default_factorize)
+        if self.overrides("variable_sizes"):
+            sizes = lambda x: form.sizes(manifold.variable_sizes(form.viewed(x)))  # noqa: E731
+        if self.overrides("retraction"):
+            retraction = MethodRetraction(manifold.retraction, self.retraction)
+        return Hooks(factorize, sizes, retraction)
+
+    def _tangent_form(self, constraints: Constraints) -> Form:
+        """Return the form of tangent vectors, which have a further entry for each inequality."""
+        n, size = constraints.variables, constraints.variables + constraints.rows
+        if not (slacks := n + np.flatnonzero(~constraints.limits.fixed)).size:
+            return self.tangent_form
+        if self.has_own_vectors:
+            return Form(Leaf((n + slacks.size,), np.r_[:n, slacks]), size)
+        return self.tangent_form.with_entries(slacks, size)
 
 
-def _support_of(manifold: Any) -> bases.Support:
-    if isinstance(manifold, Product):
-        return bases.ProductSupport(list(map(_support_of, manifold.manifolds)))
-    if isinstance(manifold, SetDefinition):
-        return _ImplicitSupport(manifold)
-    return bases.BuiltinSupport(manifold)
+def read_d_bounds(d_bounds: Any) -> tuple[Any, Any]:
+    """Check `d_bounds`, unless an end is a list for several shapes: only a call shows those."""
+    sides = both_sides((None, 0) if d_bounds is None else d_bounds, "d_bounds")
+    if any(common_shape(side) is None for side in sides):
+        return copy.deepcopy(sides)
+    return read_limits(sides, "d_bounds")
 
 
-def atlas_of(manifold: SetDefinition, x: Array | None = None) -> Atlas:
-    return manifold._geometry(x)
+class _OwnFactorize:
+    """A subclass's `factorize`, for every matrix that it can factorise.
+
+    A set without bounds or inequalities needs only J Jᵀ, and a hook may be written for that alone.
+    The solver also asks for weights and shifts of its own, to precondition or to damp. A trial
+    shows whether the hook takes those, and otherwise they go to the `default`.
+    """
+
+    def __init__(
+        self,
+        hook: Callable[[ScaledJacobian], Factorization],
+        default: Callable[[ScaledJacobian], Factorization],
+    ) -> None:
+        self._hook, self._default = hook, default
+        self._takes_scales: bool | None = None
+
+    def __call__(self, matrix: ScaledJacobian) -> Factorization:
+        if matrix.is_unscaled:
+            return self._hook(matrix)
+        if self._takes_scales is None:
+            speed = np.random.default_rng(0).uniform(0.5, 2, matrix.variables + matrix.rows)
+            trial = ScaledJacobian(matrix.operator, speed, matrix.rank_tolerance)
+            trial.point = matrix.point
+            self._takes_scales = solve_error(self._hook(trial), trial) <= ACCURATE_SOLVE
+        return (self._hook if self._takes_scales else self._default)(matrix)
 
 
-def form_of(manifold: SetDefinition) -> Form:
-    return manifold._form
+#: A factorisation is right if its `solve_error` is below this.
+ACCURATE_SOLVE = 1e-6
 
 
-def is_curved(manifold: SetDefinition) -> bool:
-    return manifold._is_curved
-
-
-def overrides(manifold: SetDefinition, method: str) -> bool:
-    is_inherited = getattr(type(manifold), method) is getattr(SetDefinition, method)
-    return not is_inherited or method in vars(manifold)
-
-
-def random_start(
-    manifold: SetDefinition, rng: np.random.Generator, *, is_own: bool = True
-) -> Array:
-    """Return a subclass's own random point, or else one in the bounds that is left to phase 1."""
-    if is_own and overrides(manifold, "random_point"):
-        return manifold._flat(manifold.random_point(), "random_point()")
-    return manifold._sample(rng)
+def solve_error(factorization: Factorization, matrix: ScaledJacobian) -> float:
+    """Return |A Aᵀ y - b| / |b| for the solution y of a random system that has one."""
+    rhs = matrix.times(np.random.default_rng(1).normal(size=matrix.speed.size))
+    residual = matrix.times(matrix.transpose_times(factorization.solve(rhs))) - rhs
+    return norm(residual) / (norm(rhs) or 1.0)

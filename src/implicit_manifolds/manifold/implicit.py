@@ -1,48 +1,60 @@
 """ImplicitManifold: Pymanopt's interface to the set c(x) = 0, dl <= d(x) <= du, xl <= x <= xu."""
 
-import contextlib
 import math
-import warnings
-from typing import Any, cast
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+from pymanopt.manifolds import Euclidean, Product
 from pymanopt.manifolds.manifold import Manifold
 
 from implicit_manifolds.common.arrays import Array, norm
-from implicit_manifolds.common.sampling import generator
+from implicit_manifolds.common.naming import published
+from implicit_manifolds.common.sampling import generator, seeded_globally
 from implicit_manifolds.common.threads import limit_blas_threads
-from implicit_manifolds.geometry.frame import ProjectedGradient, project_gradient
-from implicit_manifolds.lifting.lifted import find_feasible_point
-from implicit_manifolds.manifold.curved_atlas import CurvedAtlas
-from implicit_manifolds.manifold.definition import Seed
-from implicit_manifolds.manifold.metric import MetricGeometry
+from implicit_manifolds.common.validation import at_least, require_callable
+from implicit_manifolds.errors import InfeasibleError, InputError
+from implicit_manifolds.geodesics import sampling
+from implicit_manifolds.geodesics.geometry import Geometry
+from implicit_manifolds.geometry.retractions import choose_retraction
+from implicit_manifolds.geometry.tangent_space import Retraction, TangentSpace
+from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobian
+from implicit_manifolds.manifold import geodesic_methods, points
+from implicit_manifolds.manifold.bases import BaseManifold, read_shapes
+from implicit_manifolds.manifold.batches import as_rows, broadcast_rows, from_rows
+from implicit_manifolds.manifold.builtin import BuiltinSet
+from implicit_manifolds.manifold.definition import SetDefinition, read_d_bounds
 from implicit_manifolds.manifold.product import forward_embedding
+from implicit_manifolds.manifold.spaces import TangentSpaces
+from implicit_manifolds.manifold.traced_distance import untraced
+from implicit_manifolds.problem.form import euclidean_inner, leaves
+from implicit_manifolds.problem.multipliers import Multipliers, least_squares_multipliers
+from implicit_manifolds.problem.problem import SetOptions
 
-forward_embedding()
+Seed = np.random.Generator | int | None
+
+# Trial points may overflow or leave a function's domain, and the code deals with that.
+_quietly = np.errstate(all="ignore")
 
 
-class _ListOfOne(int):
-    """Pymanopt spreads a list over a function's arguments only if the layout differs from 1."""
-
-    __hash__ = int.__hash__
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ListOfOne)
-
-
-class ImplicitManifold(MetricGeometry, Manifold):
+@published()
+class ImplicitManifold(Manifold):
     """The set of arrays x with c(x) = 0, d(x) within `d_bounds` and x within `bounds`.
 
     Points are plain arrays. With equalities alone, so are tangent vectors. Otherwise a tangent
     vector has one entry for each variable and each inequality, and `embedding` gives its dx.
 
+    Below, J is the Jacobian of c. With bounds or inequalities it stands for the Jacobian of all
+    rows along the curves that keep each entry within its limits (Silmore and Swan, section 4.1).
+
     Args:
         shape: The shape of a point: an int or a tuple. With a list of shapes, a point is a list of
             arrays, and every function takes one argument for each. With a Pymanopt manifold, the
             set lies on that base, and has its points and its metric.
-        c: The equalities; returns a scalar or any array.
-        d: The inequalities; returns a scalar or any array.
-        d_bounds: `(lower, upper)` on d(x), broadcast. The default is d(x) <= 0.
+        c: The equalities. It returns a scalar, an array, or a tuple of arrays of any shapes.
+        d: The inequalities, in the same forms.
+        d_bounds: `(lower, upper)` on d(x), broadcast. The default is d(x) <= 0. If d returns
+            several shapes, each end may be a list with an entry for each.
         bounds: `(lower, upper)` on x, broadcast, or a `scipy.optimize.Bounds`. With several
             arrays, a list with that or None for each.
         retraction: "secant", "orthographic", "projection", or a Retraction object.
@@ -66,133 +78,441 @@ class ImplicitManifold(MetricGeometry, Manifold):
             complex too, and the metric is Re vdot(u, v).
     """
 
+    #: The attributes that a recording must copy.
+    _user_code = ("_given",)
+
+    def __init__(
+        self,
+        shape: int | Sequence[int] | Sequence[Sequence[int]] | Manifold,
+        *,
+        c: Callable[..., Any] | None = None,
+        d: Callable[..., Any] | None = None,
+        d_bounds: Any = None,
+        bounds: Any = None,
+        retraction: str | Retraction = "secant",
+        c_jacobian: Any = None,
+        d_jacobian: Any = None,
+        c_hessian: Callable[..., Any] | None = None,
+        d_hessian: Callable[..., Any] | None = None,
+        c_hessian_product: Callable[..., Any] | None = None,
+        d_hessian_product: Callable[..., Any] | None = None,
+        c_sparsity: Any = None,
+        d_sparsity: Any = None,
+        backend: str = "auto",
+        constraint_tolerance: float = 1e-8,
+        rank_tolerance: float | None = None,
+        dense_limit: float = 1e9,
+        keep_feasible: bool = False,
+        dtype: Any = float,
+        psd: Callable[..., Any] | None = None,
+    ) -> None:
+        if isinstance(shape, Manifold) and type(shape) is Euclidean:
+            shape = np.shape(shape.zero_vector(None))
+        self._base, self._dtype = shape if isinstance(shape, Manifold) else None, dtype
+        self.shape: Any = None if self._base else read_shapes(shape)
+        self._given: dict[str, Any] = {
+            "c": c,
+            "c_jacobian": c_jacobian,
+            "c_hessian": c_hessian,
+            "c_hessian_product": c_hessian_product,
+            "c_sparsity": c_sparsity,
+            "d": d,
+            "d_bounds": d_bounds,
+            "d_jacobian": d_jacobian,
+            "d_hessian": d_hessian,
+            "d_hessian_product": d_hessian_product,
+            "d_sparsity": d_sparsity,
+            "psd": psd,
+        }
+        base_manifold = self._base_manifold()
+        self._limits, self._d_limits = base_manifold.read_bounds(bounds), read_d_bounds(d_bounds)
+        self._retraction = choose_retraction(retraction)
+        self._backend, self._tolerance = backend, constraint_tolerance
+        self._rank_tolerance, self._dense_limit = rank_tolerance, dense_limit
+        self._keep_feasible = bool(keep_feasible)
+        self._define(base_manifold)
+        self._definition.check_arguments()
+
     def __str__(self) -> str:
         if self._base is not None:
             return f"Implicit manifold on: {self._base}"
         return f"Implicit manifold of arrays of shape {self.shape}"
 
-    @property
-    def point_layout(self) -> Any:
-        if self._base is not None:
-            return self._base.point_layout
-        count = self._form.count
-        return _ListOfOne(1) if self._form.is_list and count == 1 else count
+    # The geometry at one point
 
-    @property
-    def dim(self) -> int:
-        return self._generic_point[1]
+    @_quietly
+    def projection(self, point: Any, vector: Any) -> Any:
+        """Return P v = v - Jᵀ (J Jᵀ)⁻¹ J v, the tangent part of a vector.
 
-    @property
-    def typical_dist(self) -> float:
-        return math.pi * max(1.0, norm(self._generic_point[0]))
+        The vector is shaped like a tangent vector or, with inequalities, like the point.
+        """
+        spaces, space = self._tangent_space(point)
+        return spaces.tangents.viewed(space.project(spaces.read_ambient(space, vector)))
+
+    @_quietly
+    def retraction(self, point: Any, tangent_vector: Any) -> Any:
+        """Return x + v + n, with the normal vector n for which c(x + v + n) = 0.
+
+        The argument `retraction` says where n is normal to the set. A step that fails is halved.
+        """
+        spaces = self._spaces_for(x := self._flat(point))
+        end = spaces.retract(x, spaces.read_tangent(tangent_vector), self._retraction)
+        return spaces.form.shaped(end)
+
+    @_quietly
+    def euclidean_to_riemannian_gradient(self, point: Any, euclidean_gradient: Any) -> Any:
+        """Return P ∇f = ∇f + Jᵀλ, for the least-squares multipliers λ = -(J Jᵀ)⁻¹ J ∇f.
+
+        Raises InputError at a point from which Pymanopt's optimizers cannot work: one that is
+        infeasible, or on a bound that the cost falls away from.
+        """
+        spaces = self._spaces_for(x := self._flat(point), may_begin_run=True)
+        gradient = spaces.form.vector(euclidean_gradient, "euclidean_gradient")
+        return spaces.tangents.shaped(spaces.gradient(x, gradient).vector)
+
+    @_quietly
+    def euclidean_to_riemannian_hessian(
+        self, point: Any, euclidean_gradient: Any, euclidean_hessian: Any, tangent_vector: Any
+    ) -> Any:
+        """Return P (∇²f v + Σ λᵢ ∇²cᵢ v), for the least-squares multipliers λ of the gradient."""
+        spaces, space = self._tangent_space(point)
+        here = space.gradient(spaces.form.vector(euclidean_gradient, "euclidean_gradient")).iterate
+        vector = spaces.read_tangent(tangent_vector)
+        product = spaces.form.vector(euclidean_hessian, "euclidean_hessian")
+        product += space.curvature(here.multipliers, vector)
+        return spaces.tangents.viewed(space.project(space.hessian(here, product, vector)))
+
+    @_quietly
+    def multipliers(self, point: Any, euclidean_gradient: Any) -> Multipliers:
+        """Return λ = -(J Jᵀ)⁻¹ J ∇f, the least-squares multipliers of a cost with this gradient."""
+        spaces, space = self._tangent_space(point)
+        gradient = spaces.form.vector(euclidean_gradient, "euclidean_gradient")
+        multipliers: Multipliers = least_squares_multipliers(space.gradient(gradient).iterate)
+        return multipliers
+
+    @_quietly
+    def to_tangent_space(self, point: Any, vector: Any) -> Any:
+        """Return P v for a vector that is nearly tangent, and has a tangent vector's shape."""
+        spaces, space = self._tangent_space(point)
+        return spaces.tangents.viewed(space.project(spaces.read_tangent(vector, "vector")))
+
+    @_quietly
+    def transport(self, point_a: Any, point_b: Any, tangent_vector_a: Any) -> Any:
+        """Return the projection at `point_b` of a tangent vector at `point_a`."""
+        spaces, space = self._tangent_space(point_b)
+        origin, vector = self._flat(point_a, "point_a"), spaces.read_tangent(tangent_vector_a)
+        moved = space.iterate.base_point.transported(origin, vector)
+        return spaces.tangents.viewed(space.project(moved))
+
+    @_quietly
+    def embedding(self, point: Any, tangent_vector: Any) -> Any:
+        """Return the velocity dx of the point along a tangent vector."""
+        x = self._flat(point)
+        spaces = self._spaces or self._spaces_for(x)
+        return spaces.form.viewed(spaces.at(x).embed(spaces.read_tangent(tangent_vector)))
 
     def inner_product(self, point: Any, tangent_vector_a: Any, tangent_vector_b: Any) -> Any:
-        if self._is_curved:
-            return self._curved(x := self._flat(point)).inner(x, tangent_vector_a, tangent_vector_b)
-        return self._form.inner(tangent_vector_a, tangent_vector_b)
+        """Return Re Σ conj(a) b, or the base's inner product if it has one of its own."""
+        if (base := self._definition.base).is_euclidean:  # it needs no look at the point
+            return euclidean_inner(tangent_vector_a, tangent_vector_b)
+        x = self._flat(point)
+        read = (self._spaces or self._spaces_for(x)).read_tangent
+        return base.at(x).inner(read(tangent_vector_a), read(tangent_vector_b))
 
     def norm(self, point: Any, tangent_vector: Any) -> Any:
         return np.sqrt(ImplicitManifold.inner_product(self, point, tangent_vector, tangent_vector))
 
-    def projection(self, point: Any, vector: Any) -> Any:
-        """Project an array shaped like a tangent vector, or with inequalities like a point."""
-        atlas = self._geometry(x := self._flat(point))
-        if isinstance(atlas, CurvedAtlas):
-            return atlas.projection(x, vector)
-        if (normals := atlas.normals(x)) is not None:
-            numbers = self._form.tangent_numbers(vector, "vector", x.size)
-            return self._form.tangent(normals.project(numbers))
-        frame, layout = atlas.frame(x), atlas.layout
-        if layout.is_only_like_point(vector):
-            here = frame.iterate.with_cost(math.nan, self._flat(vector, "vector"))
-            return layout.compress(project_gradient(frame, here).vector)
-        return layout.compress(frame.factorization.split(layout.expand(vector, "vector"))[0])
-
-    def to_tangent_space(self, point: Any, vector: Any) -> Any:
-        if self._is_curved:
-            return self._curved(x := self._flat(point)).to_tangent_space(x, vector)
-        return self.projection(point, vector)
-
-    def embedding(self, point: Any, tangent_vector: Any) -> Any:
-        """Return the velocity dx of the point along a tangent vector."""
-        x = self._flat(point)
-        atlas = self._atlas or self._geometry(x)
-        if atlas.level_set is not None:
-            return self._form.viewed(
-                self._form.tangent_numbers(tangent_vector, "tangent_vector", x.size)
-            )
-        return self._form.viewed(
-            atlas.velocity(atlas.frame(x), atlas.layout.expand(tangent_vector))
-        )
-
-    def euclidean_to_riemannian_gradient(self, point: Any, euclidean_gradient: Any) -> Any:
-        x = self._flat(point)
-        if (self._atlas or self._geometry(x)).level_set and (
-            normals := self._geometry(x).normals(x)
-        ):
-            gradient = self._form.vector(euclidean_gradient, "euclidean_gradient")
-            return self._form.tangent(normals.project(gradient))
-        projected = self._projected(point, euclidean_gradient)
-        self._warn_of_bad_start(point, projected)
-        return self._geometry().layout.compress(projected.vector.copy())
-
-    def euclidean_to_riemannian_hessian(
-        self, point: Any, euclidean_gradient: Any, euclidean_hessian: Any, tangent_vector: Any
-    ) -> Any:
-        x, gradient = self._flat(point), self._form.vector(euclidean_gradient, "euclidean_gradient")
-        atlas, product = (
-            self._geometry(x),
-            self._form.vector(euclidean_hessian, "euclidean_hessian"),
-        )
-        if atlas.level_set is not None and (normals := atlas.normals(x)) is not None:
-            vector = self._form.tangent_numbers(tangent_vector, "tangent_vector", x.size)
-            bend = atlas.level_set.hessian(normals, gradient)(vector)
-            return self._form.tangent(normals.project(product + bend))
-        vector = atlas.layout.expand(tangent_vector)
-        return atlas.layout.compress(atlas.hessian(x, gradient, product, vector))
-
-    def transport(self, point_a: Any, point_b: Any, tangent_vector_a: Any) -> Any:
-        if self._is_curved:
-            origin, x = self._flat(point_a, "point_a"), self._flat(point_b, "point_b")
-            return self._curved(x).transport(origin, x, tangent_vector_a)
-        return self.projection(point_b, tangent_vector_a)
-
-    def random_tangent_vector(self, point: Any, rng: Seed = None) -> Any:
-        noise = self._geometry(x := self._flat(point)).noise(x, generator(rng))
-        vector = (self.to_tangent_space if self._is_curved else self.projection)(point, noise)
-        length = self.norm(point, vector)
-        return vector / length if length > 1e-10 * self.norm(point, noise) else vector * 0
-
     def zero_vector(self, point: Any) -> Any:
         x = self._flat(point)
-        return self._form.tangent(np.zeros((self._atlas or self._geometry(x)).layout.size))
+        tangents = (self._spaces or self._spaces_for(x)).tangents
+        return tangents.viewed(np.zeros(tangents.size))
+
+    @_quietly
+    def random_tangent_vector(self, point: Any, rng: Seed = None) -> Any:
+        """Return a random tangent vector of unit length."""
+        spaces, space = self._tangent_space(point)
+        return spaces.tangents.viewed(points.random_tangent(space, generator(rng)))
+
+    # Points of the set
 
     @property
-    def _generic_point(self) -> tuple[Array, int]:
-        """A point off the bounds and, almost surely, off any singular point; and the dimension.
+    def dim(self) -> int:
+        """The number of variables less the rank of J, at a feasible point in general position.
 
-        The rank seldom depends on feasibility, so a point that phase 1 gives up on will do.
+        Raises InfeasibleError if no feasible point is found.
         """
-        x = self._sample(generator(0))
-        atlas = self._geometry(x)
-        if atlas.generic_point is None and (level_set := atlas.level_set) is not None:
-            with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError, ValueError):
-                if (found := level_set.corrected(x)) is not None and atlas.normals(found):
-                    if not level_set.is_matrix_free:
-                        atlas.generic_point = found, x.size - level_set.rows.size
-                    x = found
-        if atlas.generic_point is None:
+        return points.dimension(self._general_position())
+
+    @property
+    def typical_dist(self) -> float:
+        return math.pi * max(1.0, norm(self._general_position().iterate.x))
+
+    @property
+    def point_layout(self) -> Any:
+        if self._base is not None:
+            return self._base.point_layout
+        form = self._definition.form
+        return _ListOfOne(1) if form.is_list and len(form.leaves) == 1 else len(form.leaves)
+
+    @_quietly
+    def violation(self, point: Any) -> float:
+        """Return the largest amount by which a point breaks a constraint or a bound."""
+        return self._spaces_for(x := self._flat(point)).problem.constraints.violation(x)
+
+    @_quietly
+    def feasible_point(self, x0: Any = None) -> Any:
+        """Return a feasible point found from `x0`, off the bounds where the set has room.
+
+        Raises InfeasibleError, naming the worst constraints, if none is found.
+        """
+        if x0 is None:
+            return self.random_point()
+        spaces = self._spaces_for(x := self._flat(x0, "x0"))
+        return spaces.form.shaped(points.feasible_point(spaces.problem, x))
+
+    def random_point(self, rng: Seed = None) -> Any:
+        """Return a random point of the bounds, moved onto the set. Such points are not uniform."""
+        return self._definition.form.shaped(self._random_point(generator(rng)))
+
+    # Geodesics. Points and tangent vectors may have leading axes, which broadcast.
+
+    @_quietly
+    def exp(self, point: Any, tangent_vector: Any) -> Any:
+        """Return the end of the geodesic that has this velocity and takes unit time."""
+        spaces, geometry = self._geodesics("exp", starts := self._rows(point, "point"))
+        vectors = as_rows(tangent_vector, spaces.tangents, "tangent_vector", is_finite=False)
+        lead, rows = broadcast_rows(point=starts, tangent_vector=vectors)
+        return from_rows(geodesic_methods.followed(geometry, *rows)[0], lead, spaces.form)
+
+    @_quietly
+    def log(self, point_a: Any, point_b: Any) -> Any:
+        """Return the geodesic's velocity. If none is found, warn and return the projected chord."""
+        spaces, geometry = self._geodesics("log", starts := self._rows(point_a, "point_a"))
+        lead, rows = broadcast_rows(point_a=starts, point_b=self._rows(point_b, "point_b"))
+        return from_rows(geodesic_methods.velocities(geometry, *rows), lead, spaces.tangents)
+
+    @_quietly
+    def dist(self, point_a: Any, point_b: Any) -> Any:
+        """Return the length of the shortest path in the set that a search finds.
+
+        If it finds none, it warns and returns inf. It can stand in a cost for NumPy or autograd.
+        """
+        rows = [self._rows(untraced(point_a), "point_a"), self._rows(untraced(point_b), "point_b")]
+        spaces, geometry = self._geodesics("dist", rows[0])
+        return geodesic_methods.distances(geometry, spaces.form, [point_a, point_b], rows)
+
+    @_quietly
+    def parallel_transport(self, point_a: Any, point_b: Any, vector: Any) -> Any:
+        """Carry a tangent vector along the geodesic that `log` finds, keeping inner products."""
+        starts, ends = self._rows(point_a, "point_a"), self._rows(point_b, "point_b")
+        spaces, geometry = self._geodesics("parallel_transport", starts)
+        vectors = as_rows(vector, spaces.tangents, "vector", is_finite=False)
+        lead, (starts, ends, vectors) = broadcast_rows(point_a=starts, point_b=ends, vector=vectors)
+        velocities = geodesic_methods.velocities(geometry, starts, ends)
+        carried = geodesic_methods.followed(geometry, starts, velocities, vectors)[1]
+        return from_rows(carried, lead, spaces.tangents)
+
+    def pair_mean(self, point_a: Any, point_b: Any) -> Any:
+        return self.exp(point_a, self.log(point_a, point_b) / 2)
+
+    @_quietly
+    def mean(self, points: Any, weights: Any = None) -> Any:
+        """Return the Fréchet mean: a point x with the least Σ wᵢ dist(x, pᵢ)²."""
+        rows, shares = geodesic_methods.weighted_points(self._definition.form, points, weights)
+        spaces, geometry = self._geodesics("mean", rows)
+        return spaces.form.shaped(geometry.mean(rows, shares))
+
+    @_quietly
+    def sample(
+        self, count: int, log_density: Callable[..., Any] | None = None, rng: Seed = None
+    ) -> Any:
+        """Return `count` nearly independent points, along a first axis.
+
+        They are uniform on the set, or follow `log_density`, which is per unit of its surface and
+        need not be normalised. It is called only on the set.
+        """
+        if not isinstance(count, int | np.integer):
+            raise InputError(f"count must be an int, not {count!r}.")
+        at_least(count, "count", 1)
+        require_callable(log_density, "log_density")
+        source = generator(rng)
+        spaces, geometry = self._geodesics("sample", self._random_point(source))
+        with limit_blas_threads(1):
+            rows = sampling.sample(
+                geometry.surface,
+                int(count),
+                log_density,
+                lambda: self._random_point(source),
+                source,
+            )
+        return from_rows(rows, (int(count),), spaces.form)
+
+    # Hooks. Each defaults to the constructor's argument of its name, and then to autodiff. With
+    # several arrays, a point and a vector each take one argument for each array.
+
+    def c(self, point: Any, *others: Any) -> Any:
+        """Return the equality constraints, c(x) = 0: a scalar, an array, or a list of arrays."""
+        return np.empty(0) if self._given["c"] is None else self._given["c"](point, *others)
+
+    def d(self, point: Any, *others: Any) -> Any:
+        """Return the functions that `d_bounds` confines, in any form that c may have."""
+        return np.empty(0) if self._given["d"] is None else self._given["d"](point, *others)
+
+    def psd(self, point: Any, *others: Any) -> Any:
+        """Return the symmetric or Hermitian matrix, or a list, that must stay semidefinite."""
+        return [] if self._given["psd"] is None else self._given["psd"](point, *others)
+
+    def c_jacobian(self, point: Any, *others: Any) -> Any:
+        """Return the Jacobian of c, dense or scipy.sparse, with a row for each entry of c."""
+        return self._definition.default_jacobian("c", (point, *others))
+
+    def d_jacobian(self, point: Any, *others: Any) -> Any:
+        """Return the same as `c_jacobian`, for d."""
+        return self._definition.default_jacobian("d", (point, *others))
+
+    def c_hessian_product(self, point: Any, weights: Any, vector: Any, *others: Any) -> Any:
+        """Return Σ wᵢ ∇²cᵢ(x) v, for weights in the form of c and a vector like the point."""
+        return self._definition.default_hessian_product("c", (point, weights, vector, *others))
+
+    def d_hessian_product(self, point: Any, weights: Any, vector: Any, *others: Any) -> Any:
+        """Return the same as `c_hessian_product`, for d."""
+        return self._definition.default_hessian_product("d", (point, weights, vector, *others))
+
+    def factorize(self, matrix: ScaledJacobian) -> Factorization:
+        """Factorise J diag(weights) Jᵀ + diag(shift) at `matrix.point`, by its structure."""
+        return self._definition.default_factorize(matrix)
+
+    def variable_sizes(self, point: Any) -> Any:
+        """Return how far each variable may move, as positive numbers in the point's shape.
+
+        LFPSQP and phase 1 scale their steps by it. The manifold's metric does not depend on it.
+        """
+        sizes = [np.maximum(np.abs(array), 1.0) for array in leaves(point)]
+        return sizes if self._definition.form.is_list else np.maximum(np.abs(point), 1.0)
+
+    # Pickles hold the constructor's arguments alone.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_definition", "_spaces")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Arguments that earlier releases lack get their defaults.
+        vars(self).update({"_base": None, "_dtype": float, "_keep_feasible": False} | state)
+        self._given = {"psd": None} | self._given
+        self._backend = "torch" if self._backend == "pytorch" else self._backend
+        self._define(self._base_manifold())
+
+    def _base_manifold(self) -> BaseManifold:
+        if self._base is None:
+            return BaseManifold.of_arrays(self.shape, self._dtype)
+        is_product = isinstance(self._base, Product)
+        factors = self._base.manifolds if isinstance(self._base, Product) else [self._base]
+        return BaseManifold.of_factors(list(map(set_of, factors)), is_product=is_product)
+
+    def _define(self, base_manifold: BaseManifold) -> None:
+        shapes = [leaf.shape for leaf in base_manifold.form.leaves]
+        self.shape = shapes if base_manifold.form.is_list else shapes[0]
+        options = SetOptions(
+            self._backend,
+            self._tolerance,
+            self._rank_tolerance,
+            self._dense_limit,
+            self._keep_feasible,
+        )
+        self._definition = SetDefinition(
+            self,
+            ImplicitManifold,
+            self._given,
+            base_manifold,
+            self._limits,
+            self._d_limits,
+            options,
+            self._retraction,
+        )
+        self._spaces: TangentSpaces | None = None
+
+    def _flat(self, point: Any, name: str = "point") -> Array:
+        return self._definition.form.flat(point, name)
+
+    def _rows(self, batch: Any, name: str) -> Array:
+        return as_rows(batch, self._definition.form, name)
+
+    def _spaces_for(self, x: Array, *, may_begin_run: bool = False) -> TangentSpaces:
+        """Return the tangent spaces, which are built anew if the constraints' data have changed.
+
+        They are first built at a point in use, for c may be undefined at one that we would pick.
+        """
+        if self._spaces is None or self._spaces.is_stale(x, may_begin_run=may_begin_run):
+            x = self._definition.bounds.clip(x)
+            with np.errstate(all="ignore"):
+                self._spaces = TangentSpaces(self._definition.problem(x), x)
+        return self._spaces
+
+    def _tangent_space(self, point: Any) -> tuple[TangentSpaces, TangentSpace]:
+        spaces = self._spaces_for(x := self._flat(point))
+        return spaces, spaces.at(x)
+
+    @_quietly
+    def _random_point(self, rng: np.random.Generator) -> Array:
+        spaces = self._spaces_for(x := self._definition.sample(rng))
+        return points.random_point(spaces.problem, x, lambda: self._definition.sample(rng))
+
+    @_quietly
+    def _general_position(self) -> TangentSpace:
+        """Return the tangent space near a seeded random point, or else near any point in use."""
+        rng = generator(0)
+        with seeded_globally(rng):
+            spaces = self._spaces_for(x := self._definition.random_start(rng))
+        if spaces.generic is None:
+            try:
+                x = points.random_point(spaces.problem, x, lambda: self._definition.sample(rng))
+            except InfeasibleError:
+                if not (known := spaces.feasible_points()):
+                    raise
+                x = known[0]
             with limit_blas_threads(1):
-                frame = atlas.frame(find_feasible_point(atlas.problem, x, 2).x)
-            free = int(np.sum(~frame.iterate.constraints.box.fixed))
-            free -= atlas.problem.base.lost_dimensions
-            atlas.generic_point = frame.iterate.x, free - frame.factorization.rank
-        return atlas.generic_point
+                spaces.generic = points.general_position(spaces.problem, x)
+        return spaces.generic
 
-    def _curved(self, x: Array) -> CurvedAtlas:
-        return cast(CurvedAtlas, self._atlas or self._geometry(x))
+    def _geodesics(self, method: str, rows: Array) -> tuple[TangentSpaces, Geometry]:
+        """Return the geodesics of the part of the set that holds the first of these flat points."""
+        if not self._definition.base.is_euclidean:
+            raise NotImplementedError(
+                f"{method} needs geodesics, which a built-in base does not give for a set on it. "
+                "Write the base by its equations, as an ImplicitManifold."
+            )
+        size = self._definition.form.size
+        x = rows.ravel()[:size] if rows.size else self._definition.sample(generator(0))
+        spaces = self._spaces_for(x)
+        return spaces, spaces.geodesics(x)
 
-    def _warn_of_bad_start(self, point: Any, projected: ProjectedGradient) -> None:
-        if (fault := self._geometry().start_fault(self._flat(point), projected)) is not None:
-            advice = "Start them from manifold.feasible_point(x0), or use LFPSQP."
-            warnings.warn(f"{fault} {advice}", UserWarning, stacklevel=3)
+
+@published("stored")
+class _ListOfOne(int):
+    """Pymanopt spreads a list over a function's arguments only if the layout differs from 1."""
+
+    __hash__ = int.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ListOfOne)
+
+
+# Other modules reach the private parts by these. As methods, they could clash with a subclass's.
+
+
+def set_of(manifold: Manifold, point: Any = None) -> SetDefinition | BuiltinSet:
+    """Return the set of an implicit manifold or a built-in one, which has this `point`."""
+    if isinstance(manifold, ImplicitManifold):
+        return definition_of(manifold)
+    return BuiltinSet(manifold, point)
+
+
+def definition_of(manifold: ImplicitManifold) -> SetDefinition:
+    return manifold._definition
+
+
+def spaces_of(manifold: ImplicitManifold, x: Array) -> TangentSpaces:
+    return manifold._spaces_for(x)
+
+
+forward_embedding(ImplicitManifold)

@@ -9,16 +9,15 @@ from typing import Any
 
 from pymanopt.manifolds import Product
 
-from implicit_manifolds.manifold.definition import SetDefinition
 
+def forward_embedding(kind: type) -> None:
+    """Supply the method, for products that have a factor of this kind."""
 
-def _embedding(self: Product, point: Any, tangent_vector: Any) -> Any:
-    if not any(isinstance(factor, SetDefinition) for factor in self.manifolds):
-        return tangent_vector
-    pieces = zip(self.manifolds, point, tangent_vector, strict=True)
-    return [factor.embedding(own, vector) for factor, own, vector in pieces]
+    def embedding(self: Product, point: Any, tangent_vector: Any) -> Any:
+        if not any(isinstance(factor, kind) for factor in self.manifolds):
+            return tangent_vector
+        parts = zip(self.manifolds, point, tangent_vector, strict=True)
+        return [factor.embedding(at, vector) for factor, at, vector in parts]
 
-
-def forward_embedding() -> None:
     if "embedding" not in vars(Product):
-        setattr(Product, "embedding", _embedding)  # noqa: B010
+        setattr(Product, "embedding", embedding)  # noqa: B010

@@ -7,11 +7,10 @@ import numpy as np
 from autograd.extend import defvjp, primitive
 from autograd.tracer import getval, isbox
 
-from implicit_manifolds.common.arrays import TINY, Array
-from implicit_manifolds.recording.arrays import as_array, holds_symbolic
-from implicit_manifolds.recording.primitives import plain, to_first_order
-from implicit_manifolds.riemannian.equations import lengths
-from implicit_manifolds.riemannian.geometry import Geometry
+from implicit_manifolds.common.arrays import TINY, Array, lengths
+from implicit_manifolds.geodesics.geometry import Geometry
+from implicit_manifolds.recorder.arrays import as_array, holds_symbolic
+from implicit_manifolds.recorder.primitives import plain, to_first_order
 
 # Second derivatives are differences of the slopes, over this share of the points' size.
 _STEP = 1e-4
@@ -24,6 +23,8 @@ def is_traced(value: Any) -> bool:
 
 
 def untraced(value: Any) -> Any:
+    if not is_traced(value):
+        return value
     if isinstance(value, list | tuple):
         return [untraced(each) for each in value]
     return plain(getval(value))

@@ -1,8 +1,9 @@
-"""The manifold on which a problem's rows are imposed: flat space, or one with curved factors.
+"""The manifold on which a problem's rows are imposed: Euclidean space, times any curved factors.
 
 A curved factor is anything with Pymanopt's interface. It has a span of the flat variables, which
 holds the numbers of its points and, in vectors, those of its tangent vectors. Outside those spans
-every map here is the identity, so it also applies to vectors with entries for slacks.
+every map here is the identity. So the Euclidean base, which has no such factor, answers the same
+calls, and vectors may have further entries for slacks.
 """
 
 import math
@@ -12,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Mask, norm
+from implicit_manifolds.common.arrays import Array, norm
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.sampling import seeded_globally
-from implicit_manifolds.variables.nested import NestedForm
+from implicit_manifolds.problem.form import Form
 
 # A unit vector whose numbers are smaller than this shows a metric that is stretched.
 _STRETCHED = 1e-2
@@ -23,44 +24,54 @@ _STRETCHED = 1e-2
 
 @dataclass(frozen=True)
 class CurvedFactor:
+    """A Pymanopt manifold, whose points and tangent vectors have forms of the same size."""
+
     manifold: Any
-    form: NestedForm
+    dimension: int
+    point_form: Form
+    tangent_form: Form
     span: slice
     #: From a point and a tangent vector to the velocity of the point's arrays.
     velocity: Callable[[Any, Any], Any]
+    #: Whether any row depends on its variables.
+    is_constrained: bool = False
 
     def shifted(self, offset: int) -> "CurvedFactor":
-        span = slice(self.span.start + offset, self.span.stop + offset)
-        return replace(self, span=span)
+        return replace(self, span=slice(self.span.start + offset, self.span.stop + offset))
+
+    def ambient(self, flat: Array) -> Any:
+        """Return its part of a flat vector, in the form of a point."""
+        return self.point_form.viewed(flat[self.span])
+
+    def tangent(self, flat: Array) -> Any:
+        """Return its part of a flat vector, in the form of a tangent vector."""
+        return self.tangent_form.viewed(flat[self.span])
 
 
 @dataclass(frozen=True)
 class Base:
-    """A product of `factors` and of flat space, with `size` variables in all."""
+    """The product of the curved `factors` and of Euclidean space in all other variables."""
 
     factors: Sequence[CurvedFactor] = ()
-    size: int = 0
     #: Whether the cost's gradient is Riemannian already, and has the layout of a tangent vector.
     takes_riemannian_gradients: bool = False
-    #: Whether any row depends on the variables of a curved factor.
-    bears_rows: bool = False
+
+    def at(self, x: Array) -> "BasePoint":
+        return BasePoint(self, x)
+
+    @property
+    def is_euclidean(self) -> bool:
+        return not self.factors
 
     @cached_property
-    def is_curved(self) -> bool:
-        return bool(self.factors)
+    def under_rows(self) -> "Base":
+        """The base as the rows see it: without the factors that none of them depends on."""
+        return replace(self, factors=[factor for factor in self.factors if factor.is_constrained])
 
-    @cached_property
-    def mask(self) -> Mask:
-        """The variables that belong to a curved factor."""
-        mask = np.zeros(self.size, bool)
-        for factor in self.factors:
-            mask[factor.span] = True
-        return mask
-
-    @cached_property
+    @property
     def lost_dimensions(self) -> int:
         """How many more numbers its points have than it has dimensions."""
-        return sum(factor.form.size - int(factor.manifold.dim) for factor in self.factors)
+        return sum(factor.point_form.size - factor.dimension for factor in self.factors)
 
     @property
     def converts_hessians(self) -> bool:
@@ -68,26 +79,39 @@ class Base:
         is_plain = all(factor.manifold.point_layout == 1 for factor in self.factors)
         return is_plain and not self.takes_riemannian_gradients
 
+    def constrained(self) -> "Base":
+        """Return the base under rows that may depend on all variables."""
+        return replace(self, factors=[replace(f, is_constrained=True) for f in self.factors])
 
-FLAT = Base()
+    def filled(self, vector: Array, value: Array | float) -> Array:
+        """Return a vector with this value, or those of this other vector, on the curved factors."""
+        for factor in self.factors:
+            vector = vector.copy()
+            vector[factor.span] = value[factor.span] if isinstance(value, np.ndarray) else value
+        return vector
+
+    def curved_part(self, vector: Array) -> Array:
+        """Return the entries of a vector that belong to curved factors."""
+        return np.concatenate([vector[:0], *(vector[factor.span] for factor in self.factors)])
 
 
-class TangentSpace:
-    """The base's tangent space at x."""
+EUCLIDEAN = Base()
+
+
+class BasePoint:
+    """The base's geometry at x."""
 
     def __init__(self, base: Base, x: Array) -> None:
         self._base, self._x = base, x
-        self._parts = [(factor, factor.form.viewed(x[factor.span])) for factor in base.factors]
+        self._parts = [(factor, factor.ambient(x)) for factor in base.factors]
 
     def inner(self, vector_a: Array, vector_b: Array) -> float:
         total, start = 0.0, 0
         for factor, point in self._parts:
-            span, tangent = factor.span, factor.form.tangent
-            own = factor.manifold.inner_product(
-                point, tangent(vector_a[span]), tangent(vector_b[span])
-            )
-            total += own.real + vector_a[start : span.start].dot(vector_b[start : span.start])
-            start = span.stop
+            tangents = factor.tangent(vector_a), factor.tangent(vector_b)
+            total += factor.manifold.inner_product(point, *tangents).real
+            total += vector_a[start : factor.span.start].dot(vector_b[start : factor.span.start])
+            start = factor.span.stop
         return float(total + vector_a[start:].dot(vector_b[start:]))
 
     def gradient(self, force: Array) -> Array:
@@ -97,36 +121,32 @@ class TangentSpace:
     def adjoint(self, force: Array) -> Array:
         """Return the Riemannian gradient of `force @ x`. This is the adjoint of `embed`."""
         return self._tangents(
-            force,
-            lambda f, at, own: f.manifold.euclidean_to_riemannian_gradient(at, f.form.viewed(own)),
+            force, lambda f, at: f.manifold.euclidean_to_riemannian_gradient(at, f.ambient(force))
         )
 
     def embed(self, vector: Array) -> Array:
         """Return the velocity of the point's numbers along a tangent vector."""
-        return self._ambients(vector, lambda f, at, own: f.velocity(at, f.form.tangent(own)))
+        return self._ambients(vector, lambda f, at: f.velocity(at, f.tangent(vector)))
 
     def project(self, vector: Array) -> Array:
         """Remove the rounding that has carried a tangent vector off the tangent space."""
-        return self._tangents(vector, _to_tangent_space)
+        return self._tangents(vector, lambda f, at: _to_tangent_space(f, at, vector))
 
     def nearest_tangent(self, move: Array) -> Array:
         """Return the tangent vector that moves the point's numbers most nearly by `move`."""
-        return self._tangents(
-            move, lambda f, at, own: f.manifold.projection(at, f.form.viewed(own))
-        )
+        return self._tangents(move, lambda f, at: f.manifold.projection(at, f.ambient(move)))
 
     def hessian(self, force: Array, product: Array, vector: Array) -> Array:
         """Turn a Euclidean gradient and Hessian product into the Riemannian Hessian's product."""
 
-        def convert(factor: CurvedFactor, point: Any, own: Array) -> Any:
-            form, span = factor.form, factor.span
+        def convert(factor: CurvedFactor, point: Any) -> Any:
             if factor.manifold.point_layout != 1:
                 raise NotImplementedError(
                     f"'{factor.manifold}' cannot convert a Euclidean Hessian. Use LFPSQP or an "
                     "optimizer of first order, such as ConjugateGradient."
                 )
             return factor.manifold.euclidean_to_riemannian_hessian(
-                point, form.viewed(force[span]), form.viewed(own), form.tangent(vector[span])
+                point, factor.ambient(force), factor.ambient(product), factor.tangent(vector)
             )
 
         return self._tangents(product, convert)
@@ -134,77 +154,84 @@ class TangentSpace:
     def transported(self, origin: Array, vector: Array) -> Array:
         """Bring here a tangent vector from a point close by."""
 
-        def transport(factor: CurvedFactor, point: Any, own: Array) -> Any:
-            there = factor.form.viewed(origin[factor.span])
+        def transport(factor: CurvedFactor, point: Any) -> Any:
             try:
-                return factor.manifold.transport(there, point, factor.form.tangent(own))
+                return factor.manifold.transport(
+                    factor.ambient(origin), point, factor.tangent(vector)
+                )
             except NotImplementedError:
-                return _to_tangent_space(factor, point, own)
+                return _to_tangent_space(factor, point, vector)
 
         return self._tangents(vector, transport)
 
     def retract(self, step: Array, moved: Array) -> Array:
         """Return `moved` with each curved factor at the end of its step, or NaN if that fails."""
-        moved = moved.copy()
-        for factor, point in self._parts:
-            form, span = factor.form, factor.span
-            try:
-                moved[span] = form.pack(factor.manifold.retraction(point, form.tangent(step[span])))
-            except np.linalg.LinAlgError:
-                moved[span] = np.nan
-        return moved
+        try:
+            return self._ambients(moved, lambda f, at: f.manifold.retraction(at, f.tangent(step)))
+        except np.linalg.LinAlgError:
+            return self._base.filled(moved, np.nan)
 
-    def random_vector(self, rng: np.random.Generator, vector: Array) -> Array:
-        """Return `vector` with a random part on each curved factor, with entries of about one."""
-        with seeded_globally(rng):
-            return self._tangents(
-                vector,
-                lambda f, at, _: f.manifold.random_tangent_vector(at) * math.sqrt(f.manifold.dim),
-            )
+    def end_of_step(self, straight: Array) -> Array:
+        """Return the point on the base that stands for the end of a straight step."""
+        return self.retract(straight - self._x, straight) if self._parts else straight
+
+    def random_vector(self, rng: np.random.Generator | int, vector: Array) -> Array:
+        """Return `vector` with a random tangent on each curved factor, with entries as large."""
+        rng = np.random.default_rng(rng) if self._parts else rng
+
+        def draw(factor: CurvedFactor, point: Any) -> Any:
+            length = float(np.abs(vector[factor.span]).mean()) * math.sqrt(factor.dimension)
+            with seeded_globally(np.random.default_rng(rng)):
+                return factor.manifold.random_tangent_vector(point) * length
+
+        return self._tangents(vector, draw)
 
     def slope(self, gradient: Array) -> float:
         """Return the largest norm of a factor's gradient, or the factor's own `stationarity`."""
         slopes = [
-            getattr(f.manifold, "stationarity", f.manifold.norm)(
-                at, f.form.tangent(gradient[f.span])
-            )
+            getattr(f.manifold, "stationarity", f.manifold.norm)(at, f.tangent(gradient))
             for f, at in self._parts
         ]
-        return float(np.max(np.real(slopes)))
+        return float(np.max(np.real(slopes))) if slopes else 0.0
 
     def plateau_direction(self, gradient: Array) -> Array | None:
         """Return unit steepest descent on the factors where only the metric makes a slope small.
 
         Near the edge of the positive numbers, or of the definite matrices, every gradient is small.
         """
-        direction = np.zeros_like(gradient)
+        direction = None
         for factor, point in self._parts:
-            own = gradient[factor.span]
-            length = float(np.real(factor.manifold.norm(point, factor.form.tangent(own))))
-            if norm(own) < _STRETCHED * length:
-                direction[factor.span] = own / -length
-        return direction if direction.any() else None
+            length = float(np.real(factor.manifold.norm(point, factor.tangent(gradient))))
+            if norm(gradient[factor.span]) < _STRETCHED * length:
+                direction = np.zeros_like(gradient) if direction is None else direction
+                direction[factor.span] = gradient[factor.span] / -length
+        return direction
 
-    def _tangents(self, vector: Array, convert: Callable[[CurvedFactor, Any, Array], Any]) -> Array:
-        found = [f.form.pack_tangent(convert(f, at, vector[f.span])) for f, at in self._parts]
-        return self._with(vector, found)
-
-    def _ambients(self, vector: Array, convert: Callable[[CurvedFactor, Any, Array], Any]) -> Array:
-        found = [f.form.pack(convert(f, at, vector[f.span])) for f, at in self._parts]
-        return self._with(vector, found)
-
-    def _with(self, vector: Array, parts: list[Array]) -> Array:
-        if parts[0].size == vector.size:
-            return parts[0]
-        result = vector.copy()
-        for (factor, _), part in zip(self._parts, parts, strict=True):
-            result[factor.span] = part
-        return result
-
-
-def _to_tangent_space(factor: CurvedFactor, point: Any, numbers: Array) -> Any:
-    vector = factor.form.tangent(numbers)
-    try:
-        return factor.manifold.to_tangent_space(point, vector)
-    except NotImplementedError:
+    def _tangents(self, vector: Array, compute: Callable[[CurvedFactor, Any], Any]) -> Array:
+        """Return `vector` with the tangent vector that `compute` gives on each curved factor."""
+        for factor, point in self._parts:
+            part = factor.tangent_form.vector(compute(factor, point), "The base's tangent vector")
+            vector = _with_part(vector, factor.span, part)
         return vector
+
+    def _ambients(self, vector: Array, compute: Callable[[CurvedFactor, Any], Any]) -> Array:
+        """Return the same for a `compute` that gives values in the form of a point."""
+        for factor, point in self._parts:
+            part = factor.point_form.vector(compute(factor, point), "The base's point")
+            vector = _with_part(vector, factor.span, part)
+        return vector
+
+
+def _with_part(vector: Array, span: slice, part: Array) -> Array:
+    if part.size == vector.size:
+        return part
+    changed = vector.copy()
+    changed[span] = part
+    return changed
+
+
+def _to_tangent_space(factor: CurvedFactor, point: Any, vector: Array) -> Any:
+    try:
+        return factor.manifold.to_tangent_space(point, factor.tangent(vector))
+    except NotImplementedError:
+        return factor.tangent(vector)

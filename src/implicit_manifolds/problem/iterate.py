@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import EPSILON, Array, all_finite, all_of
+from implicit_manifolds.common.arrays import EPSILON, Array, all_finite, all_of, max_norm
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import BoundSlacks
-from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
+from implicit_manifolds.linalg.factorization import Factorization
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import Jacobian
 from implicit_manifolds.problem import tolerances
-from implicit_manifolds.problem.base import TangentSpace
+from implicit_manifolds.problem.base import BasePoint
+from implicit_manifolds.problem.flat_rows import Regular
+from implicit_manifolds.problem.linearization import Linearization
 from implicit_manifolds.problem.problem import Problem
-from implicit_manifolds.problem.tangent_jacobian import TangentJacobian
 
-# The rank tolerance of an exact Jacobian, of one by differences, and of one by rough differences.
-_EXACT_RANK, _DIFFERENCED_RANK, _ROUGH_RANK = 1e-10, 1e-7, 1e-6
+# The accuracy of an exact Jacobian, of one by differences, and of one by rough differences.
+_EXACT, _DIFFERENCED, _ROUGH = 1e-10, 1e-7, 1e-6
 # A noisy row may miss its limit by this many standard deviations.
 _DEVIATIONS = 4
 
@@ -57,7 +58,8 @@ class Iterate:
 
     def with_jacobian(self, jacobian: Jacobian) -> "Iterate":
         changed = self.at(self.x)
-        vars(changed).update(values=self.values, jacobian=jacobian)
+        changed.values = self.values
+        changed._regular = Regular(self._linearization(jacobian), self.rank_tolerance)
         return changed
 
     def with_sizes(self, sizes: Array) -> "Iterate":
@@ -82,30 +84,31 @@ class Iterate:
 
     @cached_property
     def values(self) -> Array:
-        _ = self.jacobian  # the first one shows which rows are only rounding
+        _ = self._regular  # the first Jacobian shows which rows are only rounding
         return self.constraints.values(self.x)
+
+    def values_at(self, x: Array) -> Array:
+        """Return g at a point close by."""
+        return self.constraints.values(x)
 
     @cached_property
     def jacobian(self) -> Jacobian:
-        return self.constraints.jacobian(self.x, is_rough=self.is_rough)
+        """The Jacobian, with zeros in any row that only vanishes where the others hold."""
+        return self._regular.linearization.jacobian
 
-    @cached_property
-    def tangent_space(self) -> TangentSpace:
-        """That of the base, if it is curved."""
-        return TangentSpace(self.problem.base, self.x)
-
-    @cached_property
+    @property
     def tangent_jacobian(self) -> Jacobian:
         """The Jacobian along the base, of which steps and corrections are made."""
-        if not self.problem.base.bears_rows:
-            return self.jacobian
-        return TangentJacobian(self.jacobian, self.tangent_space)
+        return self._regular.linearization.tangent_jacobian
 
-    def on_base(self, straight: Array) -> Array:
-        """Return the point that stands for the end of a straight step along the base."""
-        if not self.problem.base.bears_rows:
-            return straight
-        return self.tangent_space.retract(straight - self.x, straight)
+    @cached_property
+    def base_point(self) -> BasePoint:
+        return self.problem.base.at(self.x)
+
+    @cached_property
+    def base_under_rows(self) -> BasePoint:
+        """The base at x without its unconstrained factors, which no correction need move."""
+        return self.problem.base.under_rows.at(self.x)
 
     @cached_property
     def is_finite(self) -> bool:
@@ -126,27 +129,18 @@ class Iterate:
     def bound_slacks(self) -> BoundSlacks:
         return BoundSlacks(self.constraints.box, self.w, self.scale)
 
-    def push_forward(self, change: Array) -> Array:
-        """Return the change of g(x) - s that a change of w causes, to first order."""
-        return self.jacobian.times(change[: self.x.size]) - change[self.x.size :]
-
     def pull_back(self, multipliers: Array) -> Array:
         """Return the gradient in w of `multipliers @ (g(x) - s)`."""
         return np.concatenate([self.jacobian.transpose_times(multipliers), -multipliers])
 
     @property
     def rank_tolerance(self) -> float:
-        if (given := self.problem.options.rank_tolerance) is not None:
-            return given
-        if not self.constraints.is_by_differences:
-            return _EXACT_RANK
-        return _ROUGH_RANK if self.is_rough else _DIFFERENCED_RANK
+        """Singular values of the Jacobian below this share of the largest count as zero."""
+        return self.problem.options.rank_tolerance or self._regular.rank_tolerance
 
     def factorize(self, speed: Array) -> Factorization:
         """Factorise the Jacobian of g(x) - s, with the columns scaled by `speed`."""
-        return self.problem.factorize(
-            ScaledJacobian(self.tangent_jacobian, speed, self.rank_tolerance)
-        )
+        return self.problem.factorize(self.tangent_jacobian, speed, self.x, self.rank_tolerance)
 
     # Scales
 
@@ -166,7 +160,15 @@ class Iterate:
     @cached_property
     def row_scale(self) -> Array:
         """How much each row changes when the variables change by their scale."""
-        return self._lengths[1]
+        return self._regular.row_scale
+
+    @cached_property
+    def row_unit(self) -> Array:
+        """The positive unit in which a correction measures each row's miss."""
+        unit = self.row_scale
+        if self.constraints.limits.has_inequalities:
+            unit = np.maximum(unit, self.scale[self.x.size :])
+        return np.where(unit == 0, 1.0, unit)
 
     def row_lengths(self, column_scale: Array) -> Array:
         """Return the Euclidean lengths of the rows of J diag(column_scale)."""
@@ -189,7 +191,8 @@ class Iterate:
 
         An inequality has room inside, so its noise excuses no violation.
         """
-        rounding = 2 * EPSILON * (self._lengths[2] + np.abs(self.values))
+        terms = self._lengths[1] + np.abs(self.values) + self._regular.flat_scale
+        rounding = 2 * EPSILON * terms
         if (measured := self.constraints.measured_noise()) is None:
             return rounding
         return np.maximum(rounding, _DEVIATIONS * measured * self.constraints.limits.fixed)
@@ -212,11 +215,28 @@ class Iterate:
 
     def admits(self, values: Array) -> bool:
         """Say whether a nearby point with these constraint values is feasible."""
-        return all_of(self.constraints.limits.excess(values) <= self.tolerance)
+        return self.tolerates(self.constraints.limits.excess(values))
+
+    def tolerates(self, misses: Array) -> bool:
+        """Say whether rows that miss their limits by these amounts, either way, are feasible."""
+        is_negligible = max_norm(misses) <= tolerances.FLATTEST_ROW * self.problem.tolerance
+        return is_negligible or all_of(np.abs(misses) <= self.tolerance)
+
+    def if_feasible(self, point: Any) -> Array | None:
+        """Return a retraction's result as a flat point, if it is feasible. It may be a user's."""
+        constraints = self.constraints
+        if not constraints.was_just_evaluated(point):
+            is_flat = type(point) is np.ndarray and point.shape == self.x.shape
+            if not (is_flat and point.dtype == float):
+                point = constraints.form.vector(point, "The retraction's result")
+            if not max_norm(constraints.bounds.excess(point)) <= self.problem.tolerance:
+                return None
+            point = constraints.bounds.clip(point)
+        return point if self.admits(constraints.values(point)) and all_finite(point) else None
 
     @property
     def is_feasible(self) -> bool:
-        return self.is_finite and all_of(self.excess <= self.tolerance)
+        return self.is_finite and self.tolerates(self.excess)
 
     # The Lagrangian
 
@@ -232,12 +252,19 @@ class Iterate:
 
     @cached_property
     def _lengths(self) -> list[Array]:
-        if not self.constraints.rows:
-            return [np.empty(0)] * 3
-        found = self.jacobian.row_lengths(np.ones(self.x.size), self.variable_scale, self.x)
-        if self.problem.base.bears_rows and all_finite(found[0]):
-            found[1] = self.tangent_jacobian.row_lengths(self.variable_scale)[0]
-        return found
+        """The lengths of the rows of J, and of J diag(x)."""
+        return self.jacobian.row_lengths(np.ones(self.x.size), self.x)
+
+    @cached_property
+    def _regular(self) -> Regular:
+        typed = self._linearization(self.constraints.jacobian(self.x, is_rough=self.is_rough))
+        return self.problem.flat_rows.regular(typed, self.constraints)
+
+    def _linearization(self, jacobian: Jacobian) -> Linearization:
+        accuracy = _EXACT
+        if self.constraints.is_by_differences:
+            accuracy = _ROUGH if self.is_rough else _DIFFERENCED
+        return Linearization(jacobian, self.problem.base, self.x, self.variable_scale, accuracy)
 
     def _with(self, **changes: Any) -> "Iterate":
         changed = object.__new__(Iterate)

@@ -7,25 +7,28 @@ from typing import Any
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Mask
+from implicit_manifolds.common.naming import published
 from implicit_manifolds.linalg.jacobian import spans
-from implicit_manifolds.problem.constraints import Constraints, matrices_of
-from implicit_manifolds.problem.grouping import BoundRows
+from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.form import leaves, rebuilt
+from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.problem import Problem
 from implicit_manifolds.problem.semidefinite import Matrices
-from implicit_manifolds.variables.nested import leaves
 
 
+@published("extend")
 @dataclass(frozen=True)
 class Multipliers:
     """The multipliers with which ∇f + Jcᵀ c + Jdᵀ d + bounds = 0 at a KKT point.
 
     Entries of `d` and `bounds` are ≥ 0 at an upper bound, ≤ 0 at a lower one and 0 in between.
     Each has the shape of what it belongs to, and is empty where there is no such constraint.
+    An entry that cannot be measured is NaN.
     For a complex c, the Lagrangian's term is Re(vdot(multipliers.c, c)).
     """
 
     c: Any
-    d: Array
+    d: Any
     bounds: Any
     #: Those of the base's own constraints, if it has any.
     base: Any = field(default=None, repr=False)
@@ -39,13 +42,24 @@ def bound_multipliers(constraints: Constraints, residual: Array) -> Array:
     return np.where(bounds.bounded | bounds.fixed, -residual[: constraints.variables], 0.0)
 
 
+def least_squares_multipliers(here: Iterate) -> Any:
+    """Return the multipliers that an iterate has, in the user's shapes."""
+    duals = {
+        piece.matrices: piece.matrices.duals(here.x[piece.columns], here.multipliers[piece.rows])
+        for piece in here.constraints.pieces
+        if piece.matrices is not None
+    }
+    on_bounds = bound_multipliers(here.constraints, here.residual)
+    return shaped_multipliers(here.problem, on_bounds, here.multipliers, duals)
+
+
 def shaped_multipliers(
     problem: Problem, on_bounds: Array, on_rows: Array, duals: Mapping[Matrices, Any]
 ) -> Any:
     """Return Multipliers, or on a product a list with one for each implicit factor."""
 
     def shape(constraints: Constraints, on_bounds: Array, on_rows: Array) -> Multipliers:
-        of_cones = (duals[m] for m in map(matrices_of, constraints.members) if m is not None)
+        of_cones = (duals[m.matrices] for m in constraints.members if m.matrices and not m.owner)
         return replace(_shaped(constraints, on_bounds, on_rows), psd=next(of_cones, None))
 
     return _by_factor(problem, on_bounds, on_rows, shape)
@@ -55,18 +69,16 @@ def shaped_flags(problem: Problem, active: Mask) -> Any:
     """Lay out a boolean for each variable and then each row as the multipliers are."""
 
     def flags(constraints: Constraints, on_bounds: Array, on_rows: Array) -> Multipliers:
-        found = _shaped(constraints, on_bounds, on_rows)
-        own = (
-            [np.not_equal(a, 0) for a in leaves(found.bounds)]
-            if constraints.form.is_list
-            else found.bounds != 0
-        )
-        return Multipliers(
-            found.c != 0, found.d != 0, own, psd=None if found.psd is None else found.psd != 0
-        )
+        numbers = _shaped(constraints, on_bounds, on_rows)
+        psd = None if numbers.psd is None else _is_set(numbers.psd)
+        return Multipliers(_is_set(numbers.c), _is_set(numbers.d), _is_set(numbers.bounds), psd=psd)
 
     numbers, n = active.astype(float), problem.constraints.variables
     return _by_factor(problem, numbers[:n], numbers[n:], flags)
+
+
+def _is_set(numbers: Any) -> Any:
+    return rebuilt(numbers, (np.not_equal(array, 0) for array in leaves(numbers)))
 
 
 def _by_factor(
@@ -79,7 +91,7 @@ def _by_factor(
         of_base = _by_factor(below, on_bounds, on_rows[-below.constraints.rows :], shape)
         return replace(shape(problem.constraints, on_bounds, on_rows), base=of_base)
     if not problem.factors:
-        is_builtin = problem.base.is_curved and not problem.constraints.rows
+        is_builtin = problem.base.factors and not problem.constraints.rows
         return None if is_builtin else shape(problem.constraints, on_bounds, on_rows)
     parts = [factor.constraints for factor in problem.factors]
     columns, rows = spans([p.variables for p in parts]), spans([p.rows for p in parts])
@@ -93,9 +105,9 @@ def _by_factor(
 def _shaped(constraints: Constraints, on_bounds: Array, on_rows: Array) -> Multipliers:
     parts, none = {m.name: m.shaped(on_rows) for m in constraints.members}, np.empty(0)
     for member in constraints.members:
-        if isinstance(member.constraint, BoundRows):
+        if (variables := member.constraint.bounded_variables) is not None and not member.owner:
             on_bounds = on_bounds.copy()
-            on_bounds[member.constraint.variables] += on_rows[member.rows]
+            on_bounds[variables] += on_rows[member.rows]
     return Multipliers(
         parts.get("c", none),
         parts.get("d", none),

@@ -33,11 +33,9 @@ class CostScale:
         if math.isnan(self.first_cost):
             self.first_cost = iterate.cost
         if not self.first_slope:
-            slopes, base = iterate.gradient * iterate.variable_scale, iterate.problem.base
-            if base.is_curved:
-                space = iterate.tangent_space
-                slopes[base.mask] = space.slope(space.gradient(iterate.gradient))
-            self.first_slope = max_norm(slopes)
+            slopes, base_point = iterate.gradient * iterate.variable_scale, iterate.base_point
+            base_slope = base_point.slope(base_point.gradient(iterate.gradient))
+            self.first_slope = max_norm(iterate.problem.base.filled(slopes, base_slope))
 
     def forget_slope(self) -> None:
         """Measure it again at the next iterate, for that of a stationary start says nothing."""
@@ -89,10 +87,10 @@ class Optimality:
     def __init__(self, iterate: Iterate, scale: CostScale, tolerance: float, noise: Noise) -> None:
         self.iterate, self.tolerance, self.measured, self._scale = iterate, tolerance, noise, scale
         self._slacks, residual, base = iterate.bound_slacks, iterate.residual, iterate.problem.base
-        self._slopes, self._base_slope = np.abs(residual), 0.0
-        if base.is_curved:
-            self._slopes[: base.size][base.mask] = 0.0
-            self._base_slope = iterate.tangent_space.slope(self.base_gradient)
+        #: The residual r, with the Riemannian gradient in its place on the curved factors.
+        self.base_gradient = iterate.base_point.gradient(residual)
+        self._slopes = base.filled(np.abs(residual), 0.0)
+        self._base_slope = iterate.base_point.slope(self.base_gradient)
         #: How far descent can move each bounded entry.
         self._room = self._slacks.ahead(residual[self._slacks.index] > 0)
         self.kkt_error = self.error = self._plain_error()
@@ -130,11 +128,6 @@ class Optimality:
         return self._largest_gain(noise.curvature) <= noise.hidden_gain
 
     @cached_property
-    def base_gradient(self) -> Array:
-        """The residual r, with the Riemannian gradient in its place on the curved factors."""
-        return self.iterate.tangent_space.gradient(self.iterate.residual)
-
-    @cached_property
     def slope(self) -> float:
         """The norm of the gradient along the curves that face the bounds which it pushes at."""
         speed = self._slacks.speed(self._slacks.pushed_at(self.iterate.residual))
@@ -159,8 +152,7 @@ class Optimality:
         # A cost that has fallen to zero may still be a difference of terms as large as it began.
         cancellation = min(10 * EPSILON * abs(self._scale.first_cost), _MAX_CANCELLATION)
         rounding = EPSILON * (10 * abs(here.cost) + norm(here.gradient * here.x)) + cancellation
-        if here.problem.base.is_curved:  # its retraction rounds too
-            rounding += 100 * EPSILON * self._base_terms
+        rounding += 100 * EPSILON * self._base_terms  # a base's retraction rounds too
         price_of_residuals = 2 * float(np.abs(here.multipliers).dot(here.excess))
         price_of_residuals += 3 * norm(
             here.multipliers * here.noise
@@ -179,12 +171,12 @@ class Optimality:
         up to the first slope, which no constant can raise.
         """
         here, base = self.iterate, self.iterate.problem.base
-        if not base.is_curved:
+        if base.is_euclidean:
             return 0.0
         within = min(abs(here.cost), self._scale.first_slope)
         if base.takes_riemannian_gradients:
             return within
-        return max(within, float(np.abs(here.gradient * here.x)[base.mask].sum()))
+        return max(within, float(np.abs(base.curved_part(here.gradient * here.x)).sum()))
 
     def _plain_error(self) -> float:
         here, index, n = self.iterate, self._slacks.index, self.iterate.x.size
@@ -199,15 +191,13 @@ class Optimality:
         return max(self._base_slope / max(1.0, self._base_terms), worst)
 
     def _scaled_error(self) -> float:
-        here, slacks, largest = self.iterate, self._slacks, tolerances.LARGEST_SCALE * self._floor
+        slacks, largest = self._slacks, tolerances.LARGEST_SCALE * self._floor
         errors = self._slopes * slacks.scale / self._entry_scales(largest)
         # A dual and a slack that are both small have a tiny product, so the lesser counts too.
         dual, room = errors[slacks.index], np.minimum(self._room / slacks.own_scale, 1.0)
         errors[slacks.index] = np.maximum(
             dual * room, tolerances.DEGENERATE * np.minimum(dual, room)
         )
-        if not here.problem.base.is_curved:
-            return max_norm(errors)
         scale = max(largest, tolerances.CANCELLING_SHARE * self._base_terms)
         return max(max_norm(errors), self._base_slope / min(self.gradient_size, scale))
 
@@ -223,7 +213,7 @@ class Optimality:
     def _largest_gain(self, curvature: Array) -> float:
         """Return the most that moving any one variable or slack could lower the cost."""
         slacks, own = self._slacks, slice(curvature.size)
-        slopes = np.abs(self.base_gradient) if self.iterate.problem.base.is_curved else self._slopes
+        slopes = np.abs(self.base_gradient)
         reach = slacks.scale.copy()
         reach[slacks.index] = np.minimum(self._room, slacks.own_scale)
         reach[own] = np.minimum(reach[own], slopes[own] / (2 * np.maximum(curvature, TINY)))

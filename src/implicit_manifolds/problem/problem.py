@@ -13,9 +13,12 @@ from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.validation import at_least, number_in, one_of
 from implicit_manifolds.derivatives.backend import BACKENDS
 from implicit_manifolds.derivatives.definition import Definition
-from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
-from implicit_manifolds.problem.base import FLAT, Base
+from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobian
+from implicit_manifolds.linalg.jacobian import Jacobian
+from implicit_manifolds.problem.base import EUCLIDEAN, Base
 from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.flat_rows import FlatRows
+from implicit_manifolds.problem.form import Form
 from implicit_manifolds.problem.tangent_jacobian import TangentJacobian
 
 
@@ -30,7 +33,7 @@ class Objective:
     #: Whether the gradient may be called only where the cost may.
     gradient_calls_cost: bool = False
     #: Whether the user left it to us to trace or not, and to use exact Hessians or not.
-    may_economise: bool = False
+    allows_quasi_newton: bool = False
     #: Whether its calls are counted here, and not by a cost that it wraps.
     counts_calls: bool = True
     #: Whether it wraps a cost that may have kinks which are not lifted.
@@ -51,8 +54,6 @@ class SetOptions:
     keep_feasible: bool = False
 
     def __post_init__(self) -> None:
-        if self.backend == "pytorch":
-            object.__setattr__(self, "backend", "torch")
         one_of(self.backend, "backend", BACKENDS)
         number_in(self.constraint_tolerance, "constraint_tolerance", 0)
         if self.rank_tolerance is not None:
@@ -83,7 +84,7 @@ class Problem:
     #: Our own way to factorise, which remembers its analysis of a sparse pattern.
     default_factorize: Callable[[ScaledJacobian], Factorization]
     hooks: Hooks = field(default_factory=Hooks)
-    base: Base = FLAT
+    base: Base = EUCLIDEAN
     objective: Objective | None = None
     #: On the clock of `time.time`. Past it, loops that factorise give up.
     deadline: float = math.inf
@@ -98,6 +99,16 @@ class Problem:
     factors: Sequence["Problem"] = ()
     #: The set on which its first rows are imposed, if that has rows too. They come last.
     below: "Problem | None" = None
+    #: The form of users' tangent vectors, whose entries are those of w. The default is the point's.
+    tangent_form: Form | None = None
+    #: If rows have been replaced by their roots, the message that says why.
+    why_rooted: str | None = None
+    #: What has been found out about rows whose gradient vanishes. Copies of a problem share it.
+    flat_rows: FlatRows = field(default_factory=FlatRows)
+
+    @property
+    def tangents(self) -> Form:
+        return self.tangent_form or self.constraints.form
 
     @property
     def tolerance(self) -> float:
@@ -113,12 +124,23 @@ class Problem:
         sizes = np.maximum(np.abs(x), self.units) if own is None else own(x)
         for limit in self.size_limits.values():
             sizes = np.minimum(sizes, np.maximum(limit, np.abs(x)))
-        return np.where(self.base.mask, 1.0, sizes) if self.base.is_curved else sizes
+        return self.base.filled(sizes, 1.0)
 
-    def factorize(self, matrix: ScaledJacobian) -> Factorization:
-        if self.hooks.factorize is None and isinstance(matrix.operator, TangentJacobian):
-            return matrix.operator.factorize(matrix)
-        return (self.hooks.factorize or self.default_factorize)(matrix)
+    def factorize(
+        self, jacobian: Jacobian, speed: Array, x: Array | None, rank_tolerance: float
+    ) -> Factorization:
+        """Factorise a Jacobian that was taken at x, with its columns scaled by `speed`."""
+        matrix = ScaledJacobian(jacobian, speed, rank_tolerance)
+        if self.hooks.factorize is not None and x is not None:
+            matrix.point = self.constraints.form.shaped(x)
+        return self.factorize_matrix(matrix)
+
+    def factorize_matrix(self, matrix: ScaledJacobian) -> Factorization:
+        if self.hooks.factorize is not None:
+            return self.hooks.factorize(matrix)
+        if isinstance(matrix.operator, TangentJacobian):
+            return matrix.operator.factorize(matrix, self.options.dense_limit)
+        return self.default_factorize(matrix)
 
     def in_units(self, units: Array | float) -> "Problem":
         return replace(self, units=units, hooks=replace(self.hooks, sizes=None))

@@ -1,32 +1,30 @@
 """The product of several problems' sets, as one set."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from implicit_manifolds.common.arrays import Array
-from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.common.arrays import Array, Indices
 from implicit_manifolds.common.intervals import join_boxes
 from implicit_manifolds.derivatives.definition import Setting
-from implicit_manifolds.derivatives.function import Function
-from implicit_manifolds.linalg.dense_gram import Factorization, ScaledJacobian
-from implicit_manifolds.linalg.hessian import Hessian
-from implicit_manifolds.linalg.jacobian import BlockJacobian, Jacobian, spans
-from implicit_manifolds.linalg.sparse_gram import FactorizationChoice
+from implicit_manifolds.linalg.choice import FactorizationChoice
+from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobian
+from implicit_manifolds.linalg.jacobian import BlockJacobian, Jacobian, join_jacobians, spans
 from implicit_manifolds.problem.base import Base
-from implicit_manifolds.problem.constraints import Constraints, Leaf
+from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.form import Form
 from implicit_manifolds.problem.problem import Hooks, Problem, SetOptions
-from implicit_manifolds.variables.nested import ProductForm
 
 
 def product_of(factors: Sequence[Problem], vector_type: Callable[[Any], Any]) -> Problem:
-    """Join sets, each of which keeps its own factorisation. Users' vectors are a `vector_type`."""
-    constraints = JoinedConstraints([factor.constraints for factor in factors], vector_type)
-    pairs = list(zip(factors, constraints.variable_spans, strict=True))
-    curved = [each.shifted(span.start) for factor, span in pairs for each in factor.base.factors]
+    """Join sets, each of which keeps its own factorisation. Users' vectors are a `vector_type`.
+
+    The variables of all factors come first, in their order, and then the rows.
+    """
+    columns = spans([factor.constraints.variables for factor in factors])
+    constraints = _joined_constraints(factors, columns)
+    pairs = list(zip(factors, columns, strict=True))
     options = SetOptions(
         constraint_tolerance=min(
             (f.tolerance for f in factors if f.constraints.rows), default=factors[0].tolerance
@@ -37,8 +35,9 @@ def product_of(factors: Sequence[Problem], vector_type: Callable[[Any], Any]) ->
     whole = FactorizationChoice(options.dense_limit)
 
     def factorize(matrix: ScaledJacobian) -> Factorization:
-        is_blocked = isinstance(matrix.operator, BlockJacobian) and matrix.operator.is_diagonal
-        return ProductFactorization(matrix, factors) if is_blocked else whole(matrix)
+        if isinstance(matrix.operator, BlockJacobian):
+            return ProductFactorization(matrix, matrix.operator, factors)
+        return whole(matrix)
 
     def sizes(x: Array) -> Array:
         return np.concatenate([factor.sizes(x[span]) for factor, span in pairs])
@@ -47,157 +46,86 @@ def product_of(factors: Sequence[Problem], vector_type: Callable[[Any], Any]) ->
         factorize if any(factor.hooks.factorize for factor in factors) else None,
         sizes if any(factor.hooks.sizes for factor in factors) else None,
     )
-    base = Base(curved, constraints.variables, bears_rows=any(f.base.bears_rows for f in factors))
+    curved = [each.shifted(span.start) for factor, span in pairs for each in factor.base.factors]
     return Problem(
-        constraints, options, factorize, hooks, base, deadline=factors[0].deadline, factors=factors
+        constraints,
+        options,
+        factorize,
+        hooks,
+        Base(curved),
+        deadline=factors[0].deadline,
+        factors=factors,
+        tangent_form=_joined_tangent_form(factors, vector_type),
     )
 
 
-class JoinedConstraints(Constraints):
-    """The variables of all factors come first, in their order, and then the rows."""
-
-    def __init__(self, factors: list[Constraints], vector_type: Callable[[Any], Any]) -> None:
-        self._factors = factors
-        self.variable_spans = spans([factor.variables for factor in factors])
-        self.row_spans = spans([factor.rows for factor in factors])
-        self.variables, self.rows = self.variable_spans[-1].stop, self.row_spans[-1].stop
-        self.bounds = join_boxes([factor.bounds for factor in factors])
-        self.limits = join_boxes([factor.limits for factor in factors])
-        self.box = join_boxes([self.bounds, self.limits])
-        limit = min(factor.setting.dense_limit for factor in factors)
-        self.setting = Setting((self.variables,), self.bounds, "auto", limit)
-        self.setting = replace(self.setting, deadline=factors[0].setting.deadline)
-        slacks = [int(np.count_nonzero(~factor.limits.fixed)) for factor in factors]
-        self.form = ProductForm([factor.form for factor in factors], slacks, vector_type)
-        self.functions = [function for factor in factors for function in factor.functions]
-        self.kept = np.concatenate([factor.kept for factor in factors])
-        self._split: tuple[Array | None, list[Array]] = (None, [])
-
-    @property
-    def factors(self) -> list[Constraints]:
-        return self._factors
-
-    @cached_property
-    def leaves(self) -> list[Leaf]:
-        def shifted(inner: slice, outer: slice) -> slice:
-            return slice(inner.start + (outer.start or 0), inner.stop + (outer.start or 0))
-
-        places = zip(self._factors, self.variable_spans, self.row_spans, strict=True)
-        return [
-            leaf._replace(columns=shifted(leaf.columns, columns), rows=shifted(leaf.rows, rows))
-            for factor, columns, rows in places
-            for leaf in factor.leaves
-        ]
-
-    def values(self, x: Array) -> Array:
-        return np.concatenate([factor.values(own) for factor, own in self._at(x)])
-
-    def plain_values(self, x: Array) -> Array:
-        return np.concatenate([factor.plain_values(own) for factor, own in self._at(x)])
-
-    def was_just_evaluated(self, x: Array) -> bool:
-        return x is self._split[0]
-
-    def jacobian(self, x: Array, *, is_rough: bool = False) -> Jacobian:
-        blocks = [factor.jacobian(own, is_rough=is_rough) for factor, own in self._at(x)]
-        return BlockJacobian(blocks, is_diagonal=True)
-
-    def hessian(self, x: Array, multipliers: Array, *, is_rough: bool = False) -> Hessian:
-        terms = (
-            _padded(factor.hessian(own, multipliers[rows], is_rough=is_rough), span, x.size)
-            for (factor, own), rows, span in zip(
-                self._at(x), self.row_spans, self.variable_spans, strict=True
-            )
-        )
-        return sum(terms, Hessian())
-
-    def curved_functions(self, x: Array) -> list[Function]:
-        return [each for factor, own in self._at(x) for each in factor.curved_functions(own)]
-
-    def measured_noise(self) -> Array | None:
-        found = [factor.measured_noise() for factor in self._factors]
-        if all(noise is None for noise in found):
-            return None
-        pairs = zip(self._factors, found, strict=True)
-        return np.concatenate([np.zeros(f.rows) if noise is None else noise for f, noise in pairs])
-
-    def verify(
-        self, x: Array, weights: Array, scale: float = 0.0, residual: Array | None = None
-    ) -> bool:
-        pieces = zip(self._at(x), self.row_spans, self.variable_spans, strict=True)
-        verdicts = [
-            factor.verify(own, weights[rows], scale, None if residual is None else residual[span])
-            for (factor, own), rows, span in pieces
-        ]
-        return all(verdicts)
-
-    def has_misled(self, x: Array) -> bool:
-        return any([factor.has_misled(own) for factor, own in self._at(x)])  # noqa: C419
-
-    def describe(self, *, by_secant: bool) -> dict[str, str]:
-        return {
-            f"{name} of factor {index}": source
-            for index, factor in enumerate(self._factors)
-            for name, source in factor.describe(by_secant=by_secant).items()
-        }
-
-    def row_name(self, row: int) -> str:
-        index = next(i for i, span in enumerate(self.row_spans) if row < span.stop)
-        name = self._factors[index].row_name(row - self.row_spans[index].start)
-        return f"{name} of factor {index}"
-
-    def variable_name(self, index: int) -> str:
-        number = next(i for i, span in enumerate(self.variable_spans) if index < span.stop)
-        name = self._factors[number].variable_name(index - self.variable_spans[number].start)
-        return f"{name} of factor {number}"
-
-    def _at(self, x: Array) -> list[tuple[Constraints, Array]]:
-        """Split x, into the same objects each time, by which the factors look up their values."""
-        if x is not self._split[0]:
-            self._split = x, [x[span] for span in self.variable_spans]
-        return list(zip(self._factors, self._split[1], strict=True))
+def entries_of_factors(factors: Sequence[Problem]) -> list[Indices]:
+    """Return the entries of w = (x, s) that belong to each factor of a product."""
+    columns = spans([factor.constraints.variables for factor in factors])
+    slacks = spans([columns[-1].stop, *(factor.constraints.rows for factor in factors)])[1:]
+    return [np.r_[of_x, of_s] for of_x, of_s in zip(columns, slacks, strict=True)]
 
 
-def _padded(hessian: Hessian, span: slice, size: int) -> Hessian:
-    """Turn the Hessian in one factor's variables into one in all of them."""
-    widths = (span.start, size - span.stop)
-    before, after = (sp.csr_array((width, width)) for width in widths)
-    sparse = [m for m in hessian.matrices if not isinstance(m, np.ndarray)]
-    rest = Hessian(
-        None, tuple(m for m in hessian.matrices if isinstance(m, np.ndarray)), hessian.products
+def _joined_constraints(factors: Sequence[Problem], columns: list[slice]) -> Constraints:
+    parts = [factor.constraints for factor in factors]
+    pieces = [
+        piece.owned_by(f" of factor {number}", span.start)
+        for number, (part, span) in enumerate(zip(parts, columns, strict=True))
+        for piece in part.pieces
+    ]
+    setting = Setting(
+        (columns[-1].stop,),
+        join_boxes([part.bounds for part in parts]),
+        "auto",
+        min(part.setting.dense_limit for part in parts),
+        deadline=parts[0].setting.deadline,
     )
-    return Hessian(
-        None if hessian.diagonal is None else np.pad(hessian.diagonal, widths),
-        tuple(sp.csr_array(sp.block_diag([before, matrix, after])) for matrix in sparse),
-        (lambda vector: np.pad(rest(vector[span]), widths),)
-        if rest.matrices or rest.products
-        else (),
-    )
+    return Constraints(pieces, setting, Form.joined([part.form for part in parts]))
+
+
+def _joined_tangent_form(factors: Sequence[Problem], vector_type: Callable[[Any], Any]) -> Form:
+    entries = entries_of_factors(factors)
+    size = sum(each.size for each in entries)
+    if not any(factor.constraints.limits.has_inequalities for factor in factors):
+        size = sum(factor.constraints.variables for factor in factors)
+    pairs = zip(factors, entries, strict=True)
+    trees = [factor.tangents.moved(places.__getitem__, size).tree for factor, places in pairs]
+    return Form(vector_type(trees), size)
 
 
 class ProductFactorization(Factorization):
     """Solves with a block-diagonal Gram matrix, by each factor's own factorisation."""
 
-    def __init__(self, matrix: ScaledJacobian, factors: Sequence[Problem]) -> None:
+    def __init__(
+        self, matrix: ScaledJacobian, jacobian: BlockJacobian, factors: Sequence[Problem]
+    ) -> None:
         super().__init__(matrix)
-        blocks: Any = matrix.operator
-        n = matrix.variables
-        #: The entries of w that belong to each factor.
-        self.entries = [
-            np.r_[columns, n + rows.start : n + rows.stop]
-            for columns, rows in zip(blocks.columns, blocks.rows, strict=True)
-        ]
-        self.parts = [
-            factor.factorize(ScaledJacobian(block, matrix.speed[own], matrix.rank_tolerance))
-            for factor, block, own in zip(factors, blocks.blocks, self.entries, strict=True)
-        ]
-        self._rows = blocks.rows
-        self.is_accurate = all(part.is_accurate for part in self.parts)
+        blocks, self._parts = iter(jacobian.blocks), list[Factorization]()
+        points = matrix.point or [None] * len(factors)
+        for factor, entries, point in zip(
+            factors, entries_of_factors(factors), points, strict=True
+        ):
+            if not factor.constraints.rows:
+                continue
+            speed = matrix.speed[entries[entries < matrix.speed.size]]
+            own = ScaledJacobian(_next_blocks(blocks, factor), speed, matrix.rank_tolerance)
+            own.point = point
+            self._parts.append(factor.factorize_matrix(own))
+        self._rows = spans([part.matrix.rows for part in self._parts])
+        self.is_accurate = all(part.is_accurate for part in self._parts)
 
     def solve(self, rhs: Array) -> Array:
-        pairs = zip(self.parts, self._rows, strict=True)
+        pairs = zip(self._parts, self._rows, strict=True)
         return np.concatenate([part.solve(rhs[rows]) for part, rows in pairs])
 
     @property
     def rank(self) -> int:
-        return sum(part.rank for part in self.parts)
+        return sum(part.rank for part in self._parts)
+
+
+def _next_blocks(blocks: Iterator[Jacobian], factor: Problem) -> Jacobian:
+    """Take a block for each piece of a factor, and join them into its own Jacobian."""
+    pieces = factor.constraints.pieces
+    own = [next(blocks) for _ in pieces]
+    formed = [block if len(own) == 1 or block.is_matrix_free else block.matrix for block in own]
+    return join_jacobians(formed, [piece.columns for piece in pieces], factor.constraints.variables)

@@ -1,78 +1,56 @@
-"""Constraints in which the rows with a vanishing gradient are replaced by their square roots."""
+"""A problem in which the rows with a vanishing gradient are replaced by their square roots.
 
-from typing import Any
+Where u² = 0 has no gradient, |u| = √level has one, and lies within the tolerance.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Mask
-from implicit_manifolds.common.intervals import Box, join_boxes
+from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.intervals import Box
+from implicit_manifolds.derivatives.definition import Definition, Setting
+from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import Jacobian, as_jacobian
-from implicit_manifolds.problem.constraints import Constraints, Leaf
+from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.iterate import Iterate
+from implicit_manifolds.problem.pieces import Piece
 
 
-class RootedConstraints(Constraints):
-    """Where u² = 0 has no gradient, |u| = √level has one, and lies within the tolerance.
+def with_roots(here: Iterate, levels: Array) -> Constraints:
+    """Return the constraints with the root of each row whose entry of `levels` is not zero."""
+    constraints, origins = here.constraints, here.w[here.x.size :]
+    pieces = [
+        _rooted(piece, origins[piece.rows], levels[piece.rows], constraints.setting, here.x)
+        if levels[piece.rows].any()
+        else piece
+        for piece in constraints.pieces
+    ]
+    return Constraints(pieces, constraints.setting, constraints.form)
 
-    The rows with a `level` that is not zero are replaced. `origins` are the limits that they touch.
-    """
 
-    def __init__(self, plain: Constraints, origins: Array, levels: Array, why: str) -> None:
-        self._plain, self._origins, self.why_rooted = plain, origins, why
-        self._is_rooted: Mask = levels != 0
-        sides = (plain.limits.lower, plain.limits.upper)
-        self.limits = Box(
-            *(np.where(self._is_rooted, np.sqrt(np.abs(levels)), side) for side in sides)
-        )
-        self.box = join_boxes([plain.bounds, self.limits])
-        for name in _OF_THE_PLAIN_ROWS:
-            setattr(self, name, getattr(plain, name))
+def _rooted(piece: Piece, origins: Array, levels: Array, setting: Setting, x: Array) -> Piece:
+    """`origins` are the limits that the rows touch."""
+    plain, is_rooted, x = piece.function, levels != 0, x[piece.columns]
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return getattr(self._plain, name)
+    def value(u: Array) -> Array:
+        values = plain.value(u)
+        return np.where(is_rooted, np.sqrt(np.abs(values - origins)), values)
 
-    @property
-    def factors(self) -> list[Constraints]:
-        return self._plain.factors
+    def slopes(u: Array) -> Array:
+        excess = plain.value(u) - origins
+        return np.where(is_rooted, np.sign(excess) / (2 * np.sqrt(np.abs(excess))), 1.0)
 
-    @property
-    def leaves(self) -> list[Leaf]:
-        return self._plain.leaves
+    def jacobian(u: Array) -> Jacobian:
+        return as_jacobian(plain.jacobian(u)).scaled_rows(slopes(u))
 
-    def values(self, x: Array) -> Array:
-        values = self._plain.values(x)
-        return np.where(self._is_rooted, np.sqrt(np.abs(values - self._origins)), values)
-
-    def jacobian(self, x: Array, *, is_rough: bool = False) -> Jacobian:
-        return as_jacobian(self._plain.jacobian(x).matrix).scaled_rows(self._slopes(x))
-
-    def hessian(self, x: Array, multipliers: Array, *, is_rough: bool = False) -> Hessian:
+    def hessian(u: Array, weights: Array) -> Hessian:
         """Return it up to a term along the normals, which no tangent vector sees."""
-        return self._plain.hessian(x, multipliers * self._slopes(x))
+        return plain.hessian(u, weights * slopes(u))
 
-    def verify(
-        self, x: Array, weights: Array, scale: float = 0.0, residual: Array | None = None
-    ) -> bool:
-        return self._plain.verify(x, weights * self._slopes(x), scale, residual)
-
-    def measured_noise(self) -> Array | None:
-        return None
-
-    def _slopes(self, x: Array) -> Array:
-        excess = self._plain.values(x) - self._origins
-        return np.where(self._is_rooted, np.sign(excess) / (2 * np.sqrt(np.abs(excess))), 1.0)
-
-
-_OF_THE_PLAIN_ROWS = (
-    "curved_functions",
-    "describe",
-    "has_misled",
-    "kept",
-    "plain_values",
-    "row_name",
-    "variable_name",
-    "violation",
-    "was_just_evaluated",
-)
+    definition = Definition(plain.name, value, jacobian, hessian, backend="differences")
+    own_setting = replace(setting, shape=x.shape, bounds=setting.bounds[piece.columns])
+    sides = (piece.limits.lower, piece.limits.upper)
+    limits = Box(*(np.where(is_rooted, np.sqrt(np.abs(levels)), side) for side in sides))
+    return replace(piece, function=Function(definition, own_setting, x), limits=limits)

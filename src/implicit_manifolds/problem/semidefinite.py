@@ -1,29 +1,25 @@
 """A constraint that some matrices be positive semidefinite. Its rows are their eigenvalues.
 
 Those rows judge feasibility and give the manifold its geometry. They are not smooth where
-eigenvalues are equal, so a run works on the matrices themselves; see `lifting/cones.py`.
+eigenvalues are equal, so a run works on the matrices themselves; see `solver/lifting/cones.py`.
 """
 
 import math
-import sys
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import autograd.numpy as anp
 import numpy as np
 import scipy.sparse as sp
-from autograd.tracer import isbox
 
 from implicit_manifolds.common.arrays import Array, Matrix, Shape, Sparse, times
 from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.common.tracing import concatenated
 from implicit_manifolds.derivatives.backend import load_backend
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.linalg.jacobian import as_jacobian, spans
-from implicit_manifolds.problem.grouping import Constraint
-from implicit_manifolds.variables.form import Form
 
 
 @dataclass(frozen=True)
@@ -88,29 +84,23 @@ class _Entries:
         found, parts = self._function(x), []
         for stack, each in zip(self._stacks, found if self._is_list else [found], strict=True):
             flat = (
-                _joined([e for row in each for e in row]) if _is_nested(each) else each.reshape(-1)
+                concatenated([e for row in each for e in row])
+                if _is_nested(each)
+                else each.reshape(-1)
             )
             parts += [(flat + 0j).real, (flat + 0j).imag] if stack.is_complex else [flat]
-        return parts[0] if len(parts) == 1 else _joined(parts)
+        return parts[0] if len(parts) == 1 else concatenated(parts)
 
 
 def _is_nested(matrix: Any) -> bool:
     return isinstance(matrix, list | tuple)
 
 
-def _joined(parts: list[Any]) -> Any:
-    for module in ("torch", "jax.numpy"):
-        if any(type(each).__module__.startswith(module[:3]) for each in parts):
-            library = sys.modules[module]
-            return library.hstack([e if hasattr(e, "shape") else library.asarray(e) for e in parts])
-    return (anp if any(map(isbox, parts)) else np).hstack(parts)
-
-
 class Matrices:
     """The user's matrices as a function of the flat variables, first called at `x`."""
 
-    def __init__(self, definition: Definition, setting: Setting, form: Form, x: Array) -> None:
-        self.name, given = definition.name, form.constraint(definition, setting, x).function
+    def __init__(self, definition: Definition, setting: Setting, x: Array) -> None:
+        self.name, given = definition.name, definition.function
         first = load_backend(setting.backend)(given, setting.shape).plain_value(x)
         self._is_list = _is_nested(first) and all(_dimensions(each) >= 2 for each in first)
         self.stacks = [self._stack(each) for each in (first if self._is_list else [first])]
@@ -119,6 +109,16 @@ class Matrices:
         self.packing = sp.csr_array(sp.block_diag([stack.packing for stack in self.stacks]))
         #: Where each stack lies in a packed vector.
         self.spans = spans([stack.packing.shape[0] for stack in self.stacks])
+
+    def rows(self) -> Definition:
+        """Return the definition of the eigenvalues."""
+        return Definition(
+            self.name,
+            self.eigenvalues,
+            self.eigenvalue_jacobian,
+            backend="differences",
+            stands_alone=True,
+        )
 
     def packed(self, x: Array) -> Array:
         return np.asarray(self.packing @ self.entries.value(x))
@@ -176,22 +176,3 @@ class Matrices:
 
 def _dimensions(value: Any) -> int:
     return 1 + _dimensions(value[0]) if _is_nested(value) and len(value) else np.ndim(value)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Semidefinite(Constraint):
-    """The user's function of matrices. Once it is `bound`, it gives their eigenvalues instead."""
-
-    matrices: Matrices | None = None
-
-    def bound(self, setting: Setting, form: Form, x: Array) -> "Semidefinite":
-        matrices = Matrices(self.definition, setting, form, x)
-        rows = Definition(
-            matrices.name,
-            matrices.eigenvalues,
-            matrices.eigenvalue_jacobian,
-            backend="differences",
-            stands_alone=True,
-        )
-        limits = np.zeros(()), np.array(np.inf)
-        return replace(self, definition=rows, limits=limits, matrices=matrices)

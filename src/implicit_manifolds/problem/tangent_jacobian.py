@@ -10,23 +10,27 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 
 from implicit_manifolds.common.arrays import Array, Mask, dense, inverse_lengths
 from implicit_manifolds.common.caching import cached_property
-from implicit_manifolds.linalg.dense_gram import Factorization, GramFactorization, ScaledJacobian
-from implicit_manifolds.linalg.iterative_gram import IterativeFactorization
+from implicit_manifolds.linalg.dense_factors import GramFactorization
+from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobian
+from implicit_manifolds.linalg.iterative_factors import IterativeFactorization
 from implicit_manifolds.linalg.jacobian import Jacobian
 from implicit_manifolds.linalg.small import symmetric_eigen
-from implicit_manifolds.problem.base import TangentSpace
+from implicit_manifolds.problem.base import BasePoint
 
 # Up to this many rows, and entries in all, each row's Riemannian gradient is kept.
 _FEW_ROWS, _FEW_ENTRIES = 600, 4_000_000
-# A squared length or an eigenvalue below this share of its scale is rounding.
+# An eigenvalue below this share of its scale is rounding.
 _ROUNDING = 1e-13
 
 
 class TangentJacobian(Jacobian):
+    """The `ambient` Jacobian, which is good to the share `accuracy`, along the base at a point."""
+
     is_matrix_free = True
 
-    def __init__(self, ambient: Jacobian, space: TangentSpace) -> None:
+    def __init__(self, ambient: Jacobian, space: BasePoint, accuracy: float) -> None:
         self.shape, self._ambient, self._space = ambient.shape, ambient, space
+        self._accuracy = accuracy
         rows, n = ambient.shape
         self.is_formed = rows <= _FEW_ROWS and rows * n <= _FEW_ENTRIES
 
@@ -51,16 +55,16 @@ class TangentJacobian(Jacobian):
         return self._ambient.column_terms(weights)
 
     def scaled_rows(self, factors: Array) -> Jacobian:
-        return TangentJacobian(self._ambient.scaled_rows(factors), self._space)
+        return TangentJacobian(self._ambient.scaled_rows(factors), self._space, self._accuracy)
 
     @cached_property
     def matrix(self) -> Array:  # type: ignore[override]
         """The Riemannian gradient of each row."""
         return self._gradients[0] * ~self._is_constant[:, None]
 
-    def factorize(self, scaled: ScaledJacobian) -> Factorization:
+    def factorize(self, scaled: ScaledJacobian, dense_limit: float) -> Factorization:
         if not self.is_formed:
-            return IterativeFactorization(scaled)
+            return IterativeFactorization(scaled, dense_limit)
         is_free = ~self._is_constant
         gram = (self._rows * scaled.weights).dot(self._velocities.T) * np.outer(is_free, is_free)
         gram += np.diag(scaled.shift)
@@ -96,4 +100,4 @@ class TangentJacobian(Jacobian):
         force = np.random.default_rng(0).normal(size=self.shape[1])
         typical = force.dot(self._space.embed(self._space.adjoint(force))) / force.dot(force)
         speeds, sizes = (np.linalg.norm(each, axis=1) for each in (self._velocities, self._rows))
-        return np.asarray(speeds <= _ROUNDING * abs(typical) * sizes)
+        return np.asarray(speeds <= self._accuracy * abs(typical) * sizes)

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from implicit_manifolds.common.arrays import Array, Mask
+from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.common.naming import published
 from implicit_manifolds.errors import (
     DenseLimitError,
     MissingHessianError,
@@ -16,17 +17,16 @@ from implicit_manifolds.errors import (
 )
 from implicit_manifolds.linalg.inverse import IterativeInverse
 from implicit_manifolds.problem.iterate import Iterate
-from implicit_manifolds.sensitivities.active import ActiveConstraints
 from implicit_manifolds.sensitivities.flat_inverse import FlatInversion
 from implicit_manifolds.sensitivities.riemannian_inverse import (
     LARGEST_DENSE_INVERSE,
     RiemannianInversion,
 )
-from implicit_manifolds.steps.choice import StepChoice
-from implicit_manifolds.steps.cost import Cost, Counts
-from implicit_manifolds.steps.model import StepModel
+from implicit_manifolds.solver.last_model import LastModel
+from implicit_manifolds.solver.steps.cost import Cost, Counts
 
 
+@published("stored")
 class Covariance(np.ndarray[Any, Any]):
     """An array that also has the method of L-BFGS-B's `hess_inv`."""
 
@@ -37,16 +37,10 @@ class Covariance(np.ndarray[Any, Any]):
 class Answer:
     """The model at a run's last point. Vectors are flat."""
 
-    def __init__(self, model: StepModel, choice: StepChoice, *, has_kink: bool) -> None:
-        self.model, self.iterate, self._cost = model, model.iterate, model.context.cost
-        self._choice, self._has_kink = choice, has_kink
-        self.constraints = ActiveConstraints(model.optimality)
-        #: If the model is of a lifted problem, the `Lifting` that made it.
-        self.lifting: Any = None
-
-    @property
-    def active(self) -> Mask:
-        return self.constraints.active
+    def __init__(self, last: LastModel) -> None:
+        self.model, self.constraints, self.lifting = last.model, last.constraints, last.lifting
+        self.iterate, self._cost = last.model.iterate, last.model.context.cost
+        self._choice, self._has_kink = last.choice, last.has_kink
 
     @cached_property
     def inverse(self) -> Any:
@@ -54,7 +48,7 @@ class Answer:
         self._require_same_data()
         if self._has_kink:
             raise SensitivityError("The answer is at a kink, where there is no Hessian.")
-        if self.iterate.problem.base.is_curved:
+        if not self.iterate.problem.base.is_euclidean:
             return self.riemannian_inversion.invert()
         return FlatInversion(self.model, self.constraints).invert()
 
@@ -63,7 +57,7 @@ class Answer:
         return RiemannianInversion(self.model, self._choice, self.constraints)
 
     def hess_inv(self) -> Any:
-        inverse, n = self.inverse, self.iterate.constraints.form.own_size
+        inverse, n = self.inverse, self.iterate.constraints.form.size
         if (added := self.iterate.x.size - n) > 0:
             whole = inverse
             inverse = IterativeInverse(lambda force: (whole @ np.pad(force, (0, added)))[:n], n)
@@ -90,9 +84,7 @@ class Answer:
     def moved(self, move: Array) -> Array:
         """Return the point after a tangent move. It is on the base, but may be off the rows."""
         here = self.iterate
-        if not here.problem.base.is_curved:
-            return here.x + move
-        return here.tangent_space.retract(here.tangent_space.nearest_tangent(move), here.x + move)
+        return here.base_point.retract(here.base_point.nearest_tangent(move), here.x + move)
 
     def _require_same_data(self) -> None:
         here, verdict = self.iterate, self.model.optimality
@@ -109,14 +101,14 @@ class Answer:
 
 def hess_inv_of(warm_state: Any) -> Any:
     """Return a result's `hess_inv`. Each error is also an AttributeError, so `hasattr` says no."""
-    if (answer := getattr(warm_state, "answer", None)) is None:
+    if (last := getattr(warm_state, "answer", None)) is None:
         raise NoHessianError(
             "This result has no hess_inv. It takes a run that converged, and must be read once "
             "before the result is pickled or copied."
         )
     try:
         with np.errstate(all="ignore"):
-            return answer.hess_inv()
+            return Answer(last).hess_inv()
     except SensitivityError as error:
         raise MissingHessianError(str(error)) from None
     except DenseLimitError as error:

@@ -13,11 +13,11 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import TINY, Array, max_norm, unit_vector
 from implicit_manifolds.errors import SensitivityError
+from implicit_manifolds.geometry.active import ActiveConstraints
 from implicit_manifolds.geometry.restoration import Restorer
-from implicit_manifolds.graph.function import Graph
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.problem import Problem
-from implicit_manifolds.sensitivities.active import ActiveConstraints
+from implicit_manifolds.recorder.graph.function import Graph
 from implicit_manifolds.sensitivities.answer import Answer
 
 # Steps in p, as shares of it: with exact gradients, and with differences.
@@ -108,8 +108,8 @@ class AlongBase(ByDifferences):
     """For rows on a curved base, whose tangent space turns as the answer keeps up with them."""
 
     def _residual(self, there: Iterate) -> Array:
-        gradient = there.tangent_space.gradient(there.residual[: self._n])
-        return self._answer.iterate.tangent_space.transported(there.x, gradient)
+        gradient = there.base_point.gradient(there.residual[: self._n])
+        return self._answer.iterate.base_point.transported(there.x, gradient)
 
     def _newton_move(self, residual: Array) -> Array:
         return self._answer.riemannian_inversion.newton_move(residual)
@@ -127,8 +127,7 @@ def _follow(old: ActiveConstraints, problem: Problem) -> tuple[Iterate, Array]:
     shifts = np.nan_to_num(old.nearer_limits(constraints.box) - old.nearer_limits(old.box))
     gaps = shifts - np.append(np.zeros(n), constraints.values(old.x) - values)
     x = constraints.bounds.clip(old.x + old.normal(gaps))
-    if problem.base.bears_rows:  # the corrector alone moves the curved factors
-        x = np.where(problem.base.mask, old.x, x)
+    x = problem.base.under_rows.filled(x, old.x)  # the corrector alone moves the curved factors
     targets = np.where(old.held[n:], values + shifts[n:], np.nan)
     if (restored := Restorer(Iterate(problem, x))(x, targets)) is None:
         old.require_kept(x - old.x, gaps)

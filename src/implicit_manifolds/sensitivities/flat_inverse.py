@@ -17,6 +17,7 @@ from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.validation import require_dense_fits
 from implicit_manifolds.derivatives.function import DIFFERENCES
 from implicit_manifolds.errors import SensitivityError
+from implicit_manifolds.geometry.active import ActiveConstraints, has_vanishing_curvature
 from implicit_manifolds.geometry.restoration import Restorer
 from implicit_manifolds.linalg.hessian import Hessian, HessianRecovery
 from implicit_manifolds.linalg.inverse import (
@@ -26,8 +27,7 @@ from implicit_manifolds.linalg.inverse import (
     solve_definite,
 )
 from implicit_manifolds.linalg.small import null_space
-from implicit_manifolds.sensitivities.active import ActiveConstraints, has_vanishing_curvature
-from implicit_manifolds.steps.model import StepModel
+from implicit_manifolds.solver.steps.model import StepModel
 
 # Past this many variables, sparse matrices stay sparse.
 _SMALL = 200

@@ -7,11 +7,11 @@ import scipy.linalg
 
 from implicit_manifolds.common.arrays import Array, LinearMap, unit_vector
 from implicit_manifolds.errors import NoHessianError
+from implicit_manifolds.geometry.active import ActiveConstraints, has_vanishing_curvature
 from implicit_manifolds.linalg.inverse import IterativeInverse, definite_root, solve_definite
-from implicit_manifolds.sensitivities.active import ActiveConstraints, has_vanishing_curvature
-from implicit_manifolds.steps.choice import StepChoice
-from implicit_manifolds.steps.curves import Model
-from implicit_manifolds.steps.model import StepModel
+from implicit_manifolds.solver.steps.choice import StepChoice
+from implicit_manifolds.solver.steps.curves import Model
+from implicit_manifolds.solver.steps.model import StepModel
 
 #: Up to this many variables, `hess_inv` is a dense array.
 LARGEST_DENSE_INVERSE = 2000
@@ -20,7 +20,7 @@ LARGEST_DENSE_INVERSE = 2000
 class RiemannianInversion:
     def __init__(self, last: StepModel, choice: StepChoice, constraints: ActiveConstraints) -> None:
         self._model, self._choice, self._constraints = cast(Model, last), choice, constraints
-        self._space = last.iterate.tangent_space
+        self._base_point = last.iterate.base_point
 
     def invert(self) -> Any:
         constraints, model = self._constraints, self._model
@@ -40,23 +40,23 @@ class RiemannianInversion:
         for target in (model.gradient, self._adjoint(constraints.flattest_force(inverse))):
             move = solve(target)
             if has_vanishing_curvature(*(_curvature(m, move) for m in (model, ahead or model))):
-                raise constraints.singular(model.embed(move))
+                raise constraints.singular(model.space.embed(move))
         return inverse
 
     def newton_move(self, gradient: Array) -> Array:
         """Return the dx along the set that changes the Riemannian gradient by `gradient`."""
-        target = self._model.project(self._model.pull(gradient, 0 * self._model.gradient))
-        return self._model.embed(self._solve(target))
+        target = self._model.project(self._model.space.scaled(gradient))
+        return self._model.space.embed(self._solve(target))
 
     def _by_iterations(self, force: Array) -> Array:
-        return self._model.embed(self._solve(self._adjoint(force)))
+        return self._model.space.embed(self._solve(self._adjoint(force)))
 
     def _solve(self, target: Array) -> Array:
         """Return the tangent vector whose product with the Hessian is `target`."""
         model = self._model
         found, flat = solve_definite(model, target, model.dimension)
         if flat is not None:
-            raise self._constraints.singular(model.embed(flat))
+            raise self._constraints.singular(model.space.embed(flat))
         return found
 
     def _dense(self) -> tuple[Array, LinearMap]:
@@ -66,25 +66,25 @@ class RiemannianInversion:
         """
         model, size = self._model, self._model.gradient.size
         gradients = np.array([self._gradient(unit_vector(size, index)) for index in range(size)])
-        gram = np.array([self._space.embed(vector) for vector in gradients])
+        gram = np.array([self._base_point.embed(vector) for vector in gradients])
         order = scipy.linalg.qr(gram, mode="r", pivoting=True)[1]
-        pivots = order[: model.dimension - model.frame.factorization.rank]
+        pivots = order[: model.dimension - model.space.factorization.rank]
         basis = gradients[pivots]
-        columns = np.reshape([model.embed(v) for v in basis], (-1, model.point.size)).T
-        reduced = [self._space.embed(model.hessian(vector))[pivots] for vector in basis]
+        columns = np.reshape([model.space.embed(v) for v in basis], (-1, model.point.size)).T
+        reduced = [self._base_point.embed(model.hessian(vector))[pivots] for vector in basis]
         root, flat = definite_root(np.reshape(reduced, (len(basis), len(basis))))
         if flat is not None:
             raise self._constraints.singular(columns @ flat)
         moves = columns @ root
-        return moves @ moves.T, lambda v: root @ (self._space.embed(v)[pivots] @ root) @ basis
+        return moves @ moves.T, lambda v: root @ (self._base_point.embed(v)[pivots] @ root) @ basis
 
     def _gradient(self, force: Array) -> Array:
-        is_moving = self._model.frame.curves.speed > 0
-        return self._model.frame.factorization.project(self._space.adjoint(force) * is_moving)
+        is_moving = self._model.space.curves.speed > 0
+        return self._model.space.factorization.project(self._base_point.adjoint(force) * is_moving)
 
     def _adjoint(self, force: Array) -> Array:
         """Return the tangent vector whose inner products are those of a force on x."""
-        return self._gradient(self._model.pull(force, 0 * self._model.gradient))
+        return self._gradient(self._model.space.scaled(force))
 
 
 def _curvature(model: Any, vector: Array) -> float:

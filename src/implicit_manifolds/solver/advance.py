@@ -3,9 +3,9 @@
 import math
 
 from implicit_manifolds.solver.jumps import meets_jump
-from implicit_manifolds.steps.choice import StepChoice
-from implicit_manifolds.steps.line_searches import Arc, LineSearch, refine_by_parabolas
-from implicit_manifolds.steps.model import Step, StepModel
+from implicit_manifolds.solver.steps.choice import StepChoice
+from implicit_manifolds.solver.steps.line_searches import Arc, LineSearch, refine_by_parabolas
+from implicit_manifolds.solver.steps.model import Step, StepModel
 
 # A step is shortened this often if a derivative is not finite at its end.
 _MAX_RETREATS = 10

@@ -25,8 +25,8 @@ from implicit_manifolds.geometry.restoration import Restorer
 from implicit_manifolds.linalg.jacobian import DenseJacobian
 from implicit_manifolds.linalg.quadratic import solve_quadratic
 from implicit_manifolds.problem import tolerances
-from implicit_manifolds.steps.model import Step, StepModel
-from implicit_manifolds.subproblems.dense_program import DenseProgram
+from implicit_manifolds.solver.steps.model import Step, StepModel
+from implicit_manifolds.solver.subproblems.dense_program import DenseProgram
 
 # Each is a row of a dense quadratic program.
 _MAX_PLANES = 100

@@ -17,7 +17,7 @@ from implicit_manifolds.common.arrays import (
 from implicit_manifolds.geometry.probes import Probes
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.iterate import Iterate
-from implicit_manifolds.steps.model import StepModel
+from implicit_manifolds.solver.steps.model import StepModel
 
 # The lengths of the probes for a kink: in millionths of each size, and in steps of differences.
 _WIDE, _CLOSE = (0.01, 0.1, 1.0, 10.0, 100.0, 1e3, 1e4), (1.0, 10.0, 100.0)
@@ -32,7 +32,7 @@ _REFORMULATE = (
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """`levels` are for RootedConstraints, if a gradient vanishes."""
+    """`levels` are for `with_roots`, if a gradient vanishes."""
 
     message: str
     kinked_rows: Mask | None = None

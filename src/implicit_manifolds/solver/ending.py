@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Mask
+from implicit_manifolds.geometry.active import ActiveConstraints
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.constraints import Constraints
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.multipliers import bound_multipliers
 from implicit_manifolds.problem.problem import Problem
 from implicit_manifolds.problem.semidefinite import Matrices
-from implicit_manifolds.sensitivities.answer import Answer
+from implicit_manifolds.solver.last_model import LastModel
 from implicit_manifolds.solver.loop import Loop
 from implicit_manifolds.solver.status import (
     AT_KINK,
@@ -25,9 +26,9 @@ from implicit_manifolds.solver.status import (
     StartError,
     Status,
 )
-from implicit_manifolds.steps.cost import Counts
-from implicit_manifolds.steps.model import StepModel
-from implicit_manifolds.steps.warm_state import WarmState
+from implicit_manifolds.solver.steps.cost import Cost, Counts
+from implicit_manifolds.solver.steps.model import StepModel
+from implicit_manifolds.solver.steps.warm_state import WarmState
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ def conclude(problem: Problem, loop: Loop, status: Status) -> Ending:
         x,
         cost,
         loop.counts,
-        _derivatives(loop),
+        _derivatives(problem, loop),
         problem.constraints.violation(x),
         state.iteration,
         state.step_size,
@@ -117,21 +118,21 @@ def conclude(problem: Problem, loop: Loop, status: Status) -> Ending:
     )
     if model is not None:
         has_kink = model.is_certified and loop.remedies.diagnosis is not None
-        answer = Answer(model, choice, has_kink=has_kink)
-        warm.answer = answer if status is Status.CONVERGED else None
-        ending.evidence = _evidence(model, answer.active)
+        last = LastModel(model, choice, ActiveConstraints(model.optimality), has_kink)
+        warm.answer = last if status is Status.CONVERGED else None
+        ending.evidence = _evidence(model, last.constraints.active)
     return ending
 
 
 def _limits_eigenvalues(constraints: Constraints) -> bool:
     return any(
-        leaf.function.has_eigenvalues and constraints.limits[leaf.rows].has_curves
-        for leaf in constraints.leaves
+        piece.function.has_eigenvalues and constraints.limits[piece.rows].has_curves
+        for piece in constraints.pieces
     )
 
 
 def _evidence(model: StepModel, active: Mask) -> Evidence:
-    """Differences cannot tell the slope in a variable that is fixed."""
+    """Differences cannot tell the slope in a variable that is fixed, or across a kept equality."""
     here, constraints = model.iterate, model.iterate.constraints
     gradient, on_bounds = here.gradient, bound_multipliers(constraints, here.residual)
     if constraints.bounds.has_fixed:
@@ -139,10 +140,16 @@ def _evidence(model: StepModel, active: Mask) -> Evidence:
         gradient = np.where(constraints.bounds.fixed & is_by_differences, np.nan, gradient)
         is_unknown = is_by_differences or constraints.is_by_differences
         on_bounds = np.where(constraints.bounds.fixed & is_unknown, np.nan, on_bounds)
-    of_rows, errors = (here.values, here.multipliers), (model.kkt_error, model.gradient_norm)
+    multipliers = measured_multipliers(here.multipliers, constraints, model.context.cost)
+    of_rows, errors = (here.values, multipliers), (model.kkt_error, model.gradient_norm)
     return Evidence(
         here, gradient, on_bounds, here.residual[: here.x.size], *of_rows, *errors, active
     )
+
+
+def measured_multipliers(multipliers: Array, constraints: Constraints, cost: Cost) -> Array:
+    """Return NaN for each equality that the differences of the cost have not crossed."""
+    return np.where(constraints.kept & cost.is_by_differences, np.nan, multipliers)
 
 
 def _explain(loop: Loop, status: Status) -> str:
@@ -162,7 +169,7 @@ def _explain(loop: Loop, status: Status) -> str:
         return NOISY.format(model.optimality.measured.hidden_gain) if is_rounded else status.message
     if status is not Status.STALLED:
         return status.message
-    if (why := constraints.why_rooted or (diagnosis and diagnosis.message)) is not None:
+    if (why := model.iterate.problem.why_rooted or (diagnosis and diagnosis.message)) is not None:
         return f"Stalled. {why}"
     if cost.differences is not None and cost.differences.is_step_too_short:
         return f"{status.message} {SHORT_STEP}"
@@ -170,8 +177,9 @@ def _explain(loop: Loop, status: Status) -> str:
     return status.message + STALL_ADVICE * (is_given or bool(cost.objective.riemannian_gradient))
 
 
-def _derivatives(loop: Loop) -> dict[str, str]:
+def _derivatives(problem: Problem, loop: Loop) -> dict[str, str]:
     secant, cost = loop.choice.hessians.secant, loop.choice.context.cost
-    constraints = loop.state.model.iterate.constraints
-    of_rows = constraints.describe(by_secant=secant is not None and secant.covers_constraints)
+    of_rows = problem.constraints.describe(
+        by_secant=secant is not None and secant.covers_constraints
+    )
     return {cost.function.name: cost.describe(secant is not None and secant.covers_cost)} | of_rows

@@ -9,8 +9,8 @@ from implicit_manifolds.common.arrays import Array, norm
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.geometry.probes import Probes
 from implicit_manifolds.problem.iterate import Iterate
-from implicit_manifolds.steps.line_searches import Arc
-from implicit_manifolds.steps.model import StepModel
+from implicit_manifolds.solver.steps.line_searches import Arc
+from implicit_manifolds.solver.steps.model import StepModel
 
 _HALVINGS = 6
 # A jump of this share of the cost makes false minima, even if the step at hand gets past it.

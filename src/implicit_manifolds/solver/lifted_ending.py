@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from implicit_manifolds.lifting.lifted import Lifting
-from implicit_manifolds.solver.ending import Ending, Evidence
-from implicit_manifolds.steps.warm_state import WarmState
+from implicit_manifolds.solver.ending import Ending, Evidence, measured_multipliers
+from implicit_manifolds.solver.lifting.lifted import Lifting
+from implicit_manifolds.solver.steps.warm_state import WarmState
 
 # An eigenvalue below this share of the largest is at its limit.
 _REACHED = 1e-6
@@ -47,11 +47,13 @@ def _evidence(lifted: Evidence, lifting: Lifting) -> Evidence:
     constraints, here = lifting.original.constraints, lifted.iterate
     n, duals = constraints.variables, {}
     values, multipliers = constraints.values(here.x[:n]), lifting.own_rows(lifted.multipliers)
+    if lifting.cost is not None:
+        multipliers = measured_multipliers(multipliers, constraints, lifting.cost)
     active = lifting.own_rows(lifted.active[here.x.size :])
-    leaves = [leaf for leaf in constraints.leaves if leaf.matrices is not None]
-    for leaf, (cone, rows) in zip(leaves, lifting.cones, strict=True):
+    pieces = [piece for piece in constraints.pieces if piece.matrices is not None]
+    for piece, (cone, rows) in zip(pieces, lifting.cones, strict=True):
         duals[cone.matrices] = cone.matrices.shaped(cone.duals(lifted.multipliers[rows]))
-        active[leaf.rows] = values[leaf.rows] <= _REACHED * max(values[leaf.rows].max(), 1.0)
+        active[piece.rows] = values[piece.rows] <= _REACHED * max(values[piece.rows].max(), 1.0)
     return replace(
         lifted,
         gradient=lifting.subgradient(here),

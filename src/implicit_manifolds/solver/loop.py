@@ -6,15 +6,20 @@ from dataclasses import dataclass
 
 from implicit_manifolds.common.arrays import Array, max_norm, norm
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.phase_one.monitor import Monitor
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.optimality import CostScale
 from implicit_manifolds.problem.problem import Problem
 from implicit_manifolds.solver.advance import take_step
+from implicit_manifolds.solver.phase_one.monitor import Monitor
 from implicit_manifolds.solver.remedies import Remedies
 from implicit_manifolds.solver.start import Start, first_model
 from implicit_manifolds.solver.status import IterateReport, Status
+from implicit_manifolds.solver.steps.context import Context
+from implicit_manifolds.solver.steps.cost import Cost, Counts
+from implicit_manifolds.solver.steps.directions import DEFAULT_DIRECTION, Direction
+from implicit_manifolds.solver.steps.line_searches import LineSearch
+from implicit_manifolds.solver.steps.model import StepModel
 from implicit_manifolds.solver.termination import (
     Mark,
     Situation,
@@ -25,11 +30,6 @@ from implicit_manifolds.solver.termination import (
     termination,
     without_steps,
 )
-from implicit_manifolds.steps.context import Context
-from implicit_manifolds.steps.cost import Cost, Counts
-from implicit_manifolds.steps.directions import DEFAULT_DIRECTION, Direction
-from implicit_manifolds.steps.line_searches import LineSearch
-from implicit_manifolds.steps.model import StepModel
 
 _GROWTH_OF_PATIENCE = 1.5
 
@@ -88,7 +88,7 @@ class Loop:
 
     def _begin(self, problem: Problem, start: Start) -> None:
         settings, earlier = self._settings, self.state if self.has_begun else None
-        if settings.steps == "barrier" and problem.base.is_curved:
+        if settings.steps == "barrier" and not problem.base.is_euclidean:
             raise InputError(
                 "steps='barrier' cannot run on Pymanopt's own manifolds. Leave it out, or write "
                 "all factors as constraints of one ImplicitManifold."
@@ -203,7 +203,7 @@ class Loop:
     def _show(self) -> None:
         state, model, settings = self.state, self.state.model, self._settings
         if settings.watch is not None:
-            settings.watch(model.point[: model.iterate.constraints.form.own_size])
+            settings.watch(model.point[: model.iterate.constraints.form.size])
         if settings.observe is not None:
             report = IterateReport(
                 iteration=state.iteration,

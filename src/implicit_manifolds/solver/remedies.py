@@ -7,25 +7,26 @@ from dataclasses import replace
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Mask, any_of, max_norm
-from implicit_manifolds.phase_one.search import find_feasible
 from implicit_manifolds.problem import tolerances
+from implicit_manifolds.problem.flat_rows import FlatRows
 from implicit_manifolds.problem.iterate import Iterate
-from implicit_manifolds.problem.rooted import RootedConstraints
+from implicit_manifolds.problem.rooted import with_roots
 from implicit_manifolds.problem.sizes import natural_sizes
 from implicit_manifolds.solver.bundle import BundleMethod
 from implicit_manifolds.solver.diagnosis import Diagnosis, diagnose, diagnose_rows
 from implicit_manifolds.solver.jumps import SLIGHT_JUMP, jump_nearby
+from implicit_manifolds.solver.phase_one.search import find_feasible
 from implicit_manifolds.solver.second_order import (
     leave_ridge,
     leave_stationary_point,
     look_past_answer,
 )
 from implicit_manifolds.solver.start import Start
+from implicit_manifolds.solver.steps.choice import StepChoice
+from implicit_manifolds.solver.steps.model import StepModel
+from implicit_manifolds.solver.steps.quasi_newton import LARGEST_DENSE
 from implicit_manifolds.solver.termination import Remedy, Situation, State
 from implicit_manifolds.solver.trend import TrendSearch
-from implicit_manifolds.steps.choice import StepChoice
-from implicit_manifolds.steps.model import StepModel
-from implicit_manifolds.steps.quasi_newton import LARGEST_DENSE
 
 # A cost that is down to this share of its fall has no lower piece to jump to.
 _SPENT = 1e-9
@@ -172,7 +173,7 @@ class Remedies:
     # Kinks and vanishing gradients
 
     def _pass_kink(self, model: StepModel) -> Models | None:
-        found = None if model.iterate.constraints.why_rooted else diagnose(model)
+        found = None if model.iterate.problem.why_rooted else diagnose(model)
         if found is None or found.levels is not None:
             return None
         self.diagnosis = found
@@ -181,15 +182,19 @@ class Remedies:
     def _take_roots(self, model: StepModel) -> StepModel | None:
         """Go on with the roots of the rows whose gradient vanishes, if a point close by allows."""
         here = model.iterate
-        found = None if here.constraints.why_rooted else diagnose_rows(here)
+        found = None if here.problem.why_rooted else diagnose_rows(here)
         if found is None or found.levels is None:
             return None
         self.diagnosis = found
-        rows = RootedConstraints(
-            here.constraints, here.w[here.x.size :], found.levels, found.message
-        )
         limits = {name: each for name, each in here.problem.size_limits.items() if name != "rows"}
-        problem = replace(here.problem, constraints=rows, ceiling=math.inf, floor=0.0)
+        problem = replace(
+            here.problem,
+            constraints=with_roots(here, found.levels),
+            why_rooted=found.message,
+            flat_rows=FlatRows(),
+            ceiling=math.inf,
+            floor=0.0,
+        )
         outcome = find_feasible(replace(problem, size_limits={}), here.x, attempts=4)
         if not outcome.is_feasible:
             return None
@@ -199,7 +204,7 @@ class Remedies:
 
     def _rule_out_kink(self, model: StepModel) -> Models | None:
         """Central differences average the two slopes of a kink, or take it for noise."""
-        if (why := model.iterate.constraints.why_rooted) is not None:
+        if (why := model.iterate.problem.why_rooted) is not None:
             self.diagnosis = Diagnosis(why)
         elif not model.is_certified:
             is_suspect = self._cost.differences is not None and not self._cost.jump
@@ -209,14 +214,13 @@ class Remedies:
 
     def _sample_gradients(self, model: StepModel) -> Models | None:
         """At the answer, rounding or poor multipliers can keep the KKT error up."""
-        is_explained = self.diagnosis or model.iterate.constraints.why_rooted
+        is_explained = self.diagnosis or model.iterate.problem.why_rooted
         return None if is_explained else self._bundle_method(model)
 
     def _bundle_method(self, model: StepModel, kinked_rows: Mask | None = None) -> Models:
         here = model.iterate
-        if here.x.size <= LARGEST_DENSE and not (
-            model.is_provisional or here.problem.base.is_curved
-        ):
+        is_small = here.x.size <= LARGEST_DENSE
+        if is_small and here.problem.base.is_euclidean and not model.is_provisional:
             # A secant takes a kink of the cost for a huge curvature.
             hessians, is_of_cost = self._choice.hessians, self.diagnosis and kinked_rows is None
             metric = None if is_of_cost and hessians.secant else hessians.convex_matrix(here)
@@ -245,7 +249,7 @@ class Remedies:
         A run that has hardly moved has learnt nothing of the curvature, and gets the whole test.
         """
         hessians, gradients = self._choice.hessians, self._context.counts.gradients
-        is_by_differences, is_inherited = self._cost.has_dear_gradient, hessians.is_inherited
+        is_by_differences, is_inherited = self._cost.gradient_is_expensive, hessians.is_inherited
         has_learnt = gradients > 3 or (is_inherited and not self._start.is_at(model.iterate))
         if not ((is_by_differences or hessians.secant) and has_learnt and model.point.size > 6):
             return self._curvature_products

@@ -11,9 +11,9 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import TINY, Array, max_norm
 from implicit_manifolds.problem import tolerances
-from implicit_manifolds.steps.choice import StepChoice
-from implicit_manifolds.steps.line_searches import Arc
-from implicit_manifolds.steps.model import LowCurvature, Step, StepModel
+from implicit_manifolds.solver.steps.choice import StepChoice
+from implicit_manifolds.solver.steps.line_searches import Arc
+from implicit_manifolds.solver.steps.model import LowCurvature, Step, StepModel
 
 _SADDLE_LENGTHS = [4.0**-power for power in range(20)]
 # The distances of a look, in sizes of the variables: where it is flat, at a kink, and on a plateau.

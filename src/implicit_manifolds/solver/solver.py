@@ -24,14 +24,18 @@ from implicit_manifolds.solver.status import (
     add_to_log,
     print_row,
 )
-from implicit_manifolds.solver.termination import StoppingRules
-from implicit_manifolds.steps.directions import (
+from implicit_manifolds.solver.steps.directions import (
     DEFAULT_DIRECTION,
     Direction,
     GradientDirection,
     NewtonDirection,
 )
-from implicit_manifolds.steps.line_searches import ArmijoSearch, GoldenSectionSearch, LineSearch
+from implicit_manifolds.solver.steps.line_searches import (
+    ArmijoSearch,
+    GoldenSectionSearch,
+    LineSearch,
+)
+from implicit_manifolds.solver.termination import StoppingRules
 
 _STEPS = ("auto", "curves", "barrier")
 _DIRECTIONS = {"newton": DEFAULT_DIRECTION, "gradient": GradientDirection()}

@@ -12,18 +12,18 @@ from implicit_manifolds.common.arrays import Array, max_norm
 from implicit_manifolds.derivatives.definition import Ray
 from implicit_manifolds.errors import TimeLimitError
 from implicit_manifolds.geometry.probes import Probes
-from implicit_manifolds.lifting.kinks import KinkedFunction
-from implicit_manifolds.lifting.lifted import Lifting, kinked_cost, kinked_rows
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.problem import Problem
 from implicit_manifolds.solver.ending import Ending, conclude, failed_start
 from implicit_manifolds.solver.lifted_ending import lowered
+from implicit_manifolds.solver.lifting.kinks import KinkedFunction
+from implicit_manifolds.solver.lifting.lifted import Lifting, kinked_cost, kinked_rows
 from implicit_manifolds.solver.loop import Loop
 from implicit_manifolds.solver.start import Start
 from implicit_manifolds.solver.status import StartError, Status
+from implicit_manifolds.solver.steps.cost import Cost
+from implicit_manifolds.solver.steps.model import StepModel
 from implicit_manifolds.solver.termination import Situation, State
-from implicit_manifolds.steps.cost import Cost
-from implicit_manifolds.steps.model import StepModel
 
 # A run that has ended at a saddle of a cone's factor goes on from inside this often.
 _RESTARTS = 3
@@ -143,14 +143,14 @@ class Stages:
         is_stuck, (of_cost, of_rows) = state.situation in Situation.STUCK, self._kinks
         if state.model is self._watched and not is_stuck:
             return False
-        self._watched, leaves = state.model, self._problem.constraints.leaves
+        self._watched, pieces = state.model, self._problem.constraints.pieces
         # Kinks that come and go with a branch are left as they are.
         of_cost = of_cost if of_cost is not None and of_cost.follows(x) else None
-        of_rows = {i: each for i, each in of_rows.items() if each.follows(x[leaves[i].columns])}
+        of_rows = {i: each for i, each in of_rows.items() if each.follows(x[pieces[i].columns])}
         self._kinks, self._may_lift_kinks = (of_cost, of_rows), bool(of_cost or of_rows)
         if not self._may_lift_kinks or is_stuck:
             return self._may_lift_kinks
-        meetings = [each.is_met(x[leaves[number].columns]) for number, each in of_rows.items()]
+        meetings = [each.is_met(x[pieces[number].columns]) for number, each in of_rows.items()]
         return any(meetings) or (of_cost is not None and of_cost.is_met(x))
 
     def _is_verified(self, lifting: Lifting, model: StepModel) -> bool:
@@ -164,8 +164,10 @@ class Stages:
             return lambda length: None if (z := lifted(length)) is None else z[: self._n]
 
         self._cost.given_rays = x, ray
-        leaves = [(leaf.function, x[leaf.columns], leaf.matrices) for leaf in constraints.leaves]
-        for function, own, matrices in [(self._cost.function, x, None), *leaves]:
+        pieces = [
+            (piece.function, x[piece.columns], piece.matrices) for piece in constraints.pieces
+        ]
+        for function, own, matrices in [(self._cost.function, x, None), *pieces]:
             is_right &= (function if matrices is None else matrices.entries).agrees_near(own, scale)
         return is_right
 
@@ -196,5 +198,5 @@ class Stages:
 
 def _was_misled(model: StepModel) -> bool:
     """Say whether values from a graph have proved wrong, so that the run must begin again."""
-    of_cost = model.context.cost.function.has_misled(model.point)
-    return model.iterate.constraints.has_misled(model.point) or of_cost
+    of_cost = model.context.cost.function.had_stale_values(model.point)
+    return model.iterate.constraints.had_stale_values(model.point) or of_cost

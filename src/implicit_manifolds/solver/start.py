@@ -12,19 +12,19 @@ import numpy as np
 from implicit_manifolds.common.arrays import Array, all_finite, max_norm
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.errors import TimeLimitError
-from implicit_manifolds.phase_one.conflict import describe_infeasibility
-from implicit_manifolds.phase_one.monitor import Monitor
-from implicit_manifolds.phase_one.search import search
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.problem import Problem
 from implicit_manifolds.problem.sizes import with_small_units
+from implicit_manifolds.solver.phase_one.conflict import describe_infeasibility
+from implicit_manifolds.solver.phase_one.monitor import Monitor
+from implicit_manifolds.solver.phase_one.search import search
 from implicit_manifolds.solver.status import TOO_LATE, TOO_LONG, StartError, Status, not_finite
+from implicit_manifolds.solver.steps.active_set import Guess
+from implicit_manifolds.solver.steps.choice import StepChoice
+from implicit_manifolds.solver.steps.context import Context
+from implicit_manifolds.solver.steps.model import StepModel
+from implicit_manifolds.solver.steps.warm_state import WarmState
 from implicit_manifolds.solver.warm_start import Earlier, warm_entry
-from implicit_manifolds.steps.active_set import Guess
-from implicit_manifolds.steps.choice import StepChoice
-from implicit_manifolds.steps.context import Context
-from implicit_manifolds.steps.model import StepModel
-from implicit_manifolds.steps.warm_state import WarmState
 
 # A start that misses by more than this is spared its Jacobian.
 _PLAINLY_INFEASIBLE = 1e-2
@@ -111,7 +111,7 @@ def _found_entries(problem: Problem, start: Start, monitor: Monitor) -> Iterator
     narrowed = (
         replace(problem, constraints=constraints.within(bounds))
         for bounds in _safer_bounds(constraints.bounds, x0, first.x)
-        if not problem.base.is_curved
+        if problem.base.is_euclidean
     )
     safer = (next(search(each, x0, monitor, attempts=4)) for each in narrowed)
     for outcome in itertools.chain([first], safer, itertools.islice(outcomes, _MAX_STARTS - 1)):

@@ -7,8 +7,10 @@ from enum import IntEnum
 from typing import Any
 
 from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.naming import published
 
 
+@published()
 class Status(IntEnum):
     """Only CONVERGED is a success. The numbers are `status` in SciPy's result."""
 
@@ -119,6 +121,7 @@ _HEADER = (
 )
 
 
+@published("extend", "Iterate")
 @dataclass(frozen=True)
 class IterateReport:
     """What a callback sees of a feasible iterate. `step_size` is its distance from the last."""

@@ -5,10 +5,11 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields
 
+from implicit_manifolds.common.naming import published
 from implicit_manifolds.common.validation import at_least
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.solver.status import Status
-from implicit_manifolds.steps.model import Step, StepModel
+from implicit_manifolds.solver.steps.model import Step, StepModel
 
 
 class Situation(enum.Flag):
@@ -44,6 +45,7 @@ class Remedy:
         self.when, self.apply, self.is_check = when, apply, is_check
 
 
+@published("stored")
 @dataclass(frozen=True)
 class StoppingRules:
     max_time: float

@@ -11,7 +11,7 @@ from collections.abc import Callable, Generator, Iterator
 import numpy as np
 
 from implicit_manifolds.common.arrays import TINY, Array, norm
-from implicit_manifolds.steps.cost import Trend
+from implicit_manifolds.solver.steps.cost import Trend
 
 _ROUNDS = 12
 # The rise over a cloud's radius, in units of the noise: at first, to find the valley, and at last.

@@ -16,14 +16,15 @@ from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.quadratic import Solution
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.form import Form, leaves
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.multipliers import Multipliers
-from implicit_manifolds.steps.active_set import Guess
-from implicit_manifolds.steps.warm_state import WarmState
-from implicit_manifolds.subproblems.active_set import ActiveSet
-from implicit_manifolds.subproblems.dense_program import DenseProgram
-from implicit_manifolds.subproblems.kkt_choice import choose_kkt
-from implicit_manifolds.variables.form import Form
+from implicit_manifolds.problem.problem import Problem
+from implicit_manifolds.solver.steps.active_set import Guess
+from implicit_manifolds.solver.steps.warm_state import WarmState
+from implicit_manifolds.solver.subproblems.active_set import ActiveSet
+from implicit_manifolds.solver.subproblems.dense_program import DenseProgram
+from implicit_manifolds.solver.subproblems.kkt_choice import choose_kkt
 
 _MAX_LINEARIZATIONS = 5
 # Up to this many entries in the Jacobian, a dense program is quicker than a KKT factorisation.
@@ -71,13 +72,14 @@ class Earlier:
         except InputError as error:
             raise self.mismatch(str(error)) from None
 
-    def duals(self, constraints: Constraints) -> EarlierMultipliers | None:
+    def duals(self, problem: Problem) -> EarlierMultipliers | None:
         """Return None if the earlier run found no multipliers."""
         if (given := self._multipliers) is None or self._gradient is None:
             return None
-        factors = constraints.factors
+        constraints = problem.constraints
+        factors = [factor.constraints for factor in problem.factors] or [constraints]
         is_product = isinstance(given, list) and any(isinstance(m, Multipliers) for m in given)
-        if is_product == (factors == [constraints]):
+        if is_product != bool(problem.factors):
             return None
         pairs = zip(given if is_product else [given], factors, strict=True)
         rows, on_bounds = map(np.concatenate, zip(*(self._read(*p) for p in pairs), strict=True))
@@ -91,7 +93,8 @@ class Earlier:
         """Return one factor's multipliers: of its rows, and of its bounds."""
         on_bounds, rows = np.zeros(constraints.variables), np.zeros(constraints.rows)
         if isinstance(given, Multipliers):
-            parts = [part for part in (given.c, given.d) if np.size(part)]
+            parts = [_in_one_array(part) for part in (given.c, given.d)]
+            parts = [part for part in parts if part.size]
             on_bounds = constraints.form.vector(given.bounds, "warm_start's multipliers")
         else:
             parts, count = [part for part in given or () if np.size(part)], len(constraints.members)
@@ -107,10 +110,15 @@ class Earlier:
         return rows, on_bounds
 
 
+def _in_one_array(multipliers: Any) -> Any:
+    """Return those of c or d, which are a list if it returns several shapes."""
+    return np.concatenate(leaves(multipliers), axis=None)
+
+
 def warm_entry(here: Iterate, earlier: Earlier) -> tuple[Iterate, Guess] | None:
     """Return a feasible iterate near the earlier point. None if the data have changed too much."""
-    has_base = here.problem.base.is_curved or here.problem.below is not None
-    if has_base or (duals := earlier.duals(here.constraints)) is None:
+    has_base = not here.problem.base.is_euclidean or here.problem.below is not None
+    if has_base or (duals := earlier.duals(here.problem)) is None:
         return None
     if not here.is_finite:
         return None

@@ -1,0 +1,235 @@
+"""Search for the shortest path between two points, as a problem for the solver.
+
+The variables are the path's inner nodes, each of which must lie in the set, and the cost is its
+energy. Several coarse polygons go different ways round. The shortest become polynomials, with more
+and more nodes.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.polynomial import legendre
+from scipy.special import roots_jacobi
+
+from implicit_manifolds.common.arrays import TINY, Array, as_sparse, lengths, norm
+from implicit_manifolds.common.intervals import join_boxes
+from implicit_manifolds.derivatives.definition import Definition, Setting
+from implicit_manifolds.geodesics.rows import Rows
+from implicit_manifolds.geodesics.surface import Surface
+from implicit_manifolds.linalg.choice import FactorizationChoice
+from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.form import Form
+from implicit_manifolds.problem.pieces import Constraint, bind
+from implicit_manifolds.problem.problem import Objective, Problem
+from implicit_manifolds.solver.solver import Solver
+from implicit_manifolds.solver.start import Start
+
+# Each round has polygons of so many sides, which bulge by these shares of the chord, this many
+# ways.
+_ROUNDS = ((16, (0.5,), 6), (48, (0.25, 1.0, 3.0), 4))
+# The polygons of one round have at most about this many variables.
+_MOST_VARIABLES = 20_000
+# So many of them are refined, if they are within this share of the shortest.
+_RIVALS, _CLOSE = 3, 0.01
+_DEGREES = (32, 64, 128)
+# A polynomial is fine enough once its last coefficients are this share of its length.
+_RESOLVED = 1e-8
+# A path whose fastest part is this many times as fast as its slowest has jumped a gap in the set.
+_UNEVEN = 1.5
+# Up to this many variables in a point, the rows' Hessians are formed, by differences.
+_FEW = 30
+# Polygons need only be ranked. The test of curvature keeps a polynomial off a saddle of the length.
+_COARSE = Solver(verbosity=0, min_gradient_norm=1e-2, max_iterations=50, curvature_products=0)
+_FINE = Solver(verbosity=0, min_gradient_norm=1e-9, max_iterations=100)
+
+
+class Path(NamedTuple):
+    """Its length, and its velocities at both ends if it takes unit time."""
+
+    length: float
+    first: Array
+    last: Array
+
+
+def search(surface: Surface, start: Array, end: Array) -> Path | None:
+    """Return the shortest path that is found, if any is."""
+    for sides, bulges, ways in _ROUNDS:
+        polygons = surface.settled(_detours(surface, start, end, sides, bulges, ways))
+        polygons = polygons[np.isfinite(polygons).all(axis=(1, 2))]
+        polygons = _shortened(surface.rows, polygons, _polygon_energy(sides), _COARSE)
+        paths = [_refined(surface, each) for each in _rivals(surface, polygons)]
+        if found := [path for path in paths if path is not None]:
+            return min(found, key=lambda path: path.length)
+    return None
+
+
+def _detours(
+    surface: Surface, start: Array, end: Array, sides: int, bulges: Any, ways: int
+) -> Array:
+    """Return the chord and some arches over it, in pairs that lean opposite ways."""
+    chord, rng = end - start, np.random.default_rng(sides)
+    noise = rng.normal(size=(chord.size, ways)) * surface.free_speed[:, None]
+    across = np.linalg.qr(np.column_stack([chord, noise]))[0].T[1 : 1 + ways // 2]
+    if len(across) == 2:  # they can be spread evenly in one plane
+        angles = np.pi * np.arange(ways // 2) / (ways // 2)
+        across = np.column_stack([np.cos(angles), np.sin(angles)]) @ across
+    arches = [
+        sign * bulge * norm(chord) * way for bulge in bulges for way in across for sign in (1, -1)
+    ]
+    arches = [0 * chord, *arches][: max(3, _MOST_VARIABLES // (sides * chord.size))]
+    angle = np.linspace(0, np.pi, sides + 1)[:, None]
+    points = start + (1 - np.cos(angle)) / 2 * chord + np.sin(angle) * np.array(arches)[:, None]
+    return surface.rows.constraints.bounds.clip(points)
+
+
+def _rivals(surface: Surface, polygons: Array) -> list[Array]:
+    """Return the shortest distinct polygons that have jumped no gap."""
+    if not len(polygons):
+        return []
+    sides = lengths(np.diff(polygons, axis=1))
+    middles = surface.settled((polygons[:, 1:] + polygons[:, :-1]) / 2)
+    halves = lengths(middles - polygons[:, 1:]), lengths(middles - polygons[:, :-1])
+    is_whole = (np.maximum(*halves) < 0.75 * sides).all(axis=1)
+    is_whole &= sides.max(axis=1) < _UNEVEN * sides.min(axis=1)
+    arcs = np.where(is_whole, (4 * sum(halves) - sides).sum(axis=1) / 3, np.inf)
+    chosen: list[Array] = []
+    for index in np.argsort(arcs)[
+        : np.count_nonzero(is_whole & (arcs <= (1 + _CLOSE) * arcs.min()))
+    ]:
+        if all(lengths(polygons[index] - each).max() > _CLOSE * arcs[index] for each in chosen):
+            chosen.append(polygons[index])
+    return chosen[:_RIVALS]
+
+
+def _refined(surface: Surface, polygon: Array) -> Path | None:
+    steps, nodes, found = np.linspace(-1, 1, len(polygon)), polygon, None
+    for degree in _DEGREES:
+        rule = _lobatto(degree)
+        guess = np.column_stack([np.interp(rule.times, steps, column) for column in nodes.T])
+        guess = np.where(np.isfinite(on_set := surface.settled(guess)), on_set, guess)
+        guess[[0, -1]] = polygon[[0, -1]]
+        if not len(shortened := _shortened(surface.rows, guess[None], rule.energy, _FINE)):
+            break
+        steps, nodes = rule.times, shortened[0]
+        speeds = lengths(np.diff(nodes, axis=0)) / np.diff(steps)
+        if not speeds.max() < _UNEVEN * np.median(speeds):
+            return None
+        forces = rule.energy @ (nodes - nodes[0])
+        length, ends = math.sqrt(np.vdot(forces, nodes - nodes[0])), surface.at(nodes[[0, -1]])
+        found = Path(length, *ends.project(forces[[0, -1]] * [[-1], [1]]))
+        is_last = 2 * degree * nodes.shape[1] > _MOST_VARIABLES / 10
+        if is_last or np.abs(rule.tail @ nodes).max() <= _RESOLVED * length:
+            break
+    return found
+
+
+@functools.cache
+def _polygon_energy(sides: int) -> Any:
+    differences = np.diff(np.eye(sides + 1), axis=0)
+    return sides * differences.T @ differences
+
+
+class _Lobatto(NamedTuple):
+    """The nodes on [-1, 1], and matrices that give the energy and the last coefficients."""
+
+    times: Array
+    energy: Array
+    tail: Array
+
+
+@functools.cache
+def _lobatto(degree: int) -> _Lobatto:
+    nodes = np.concatenate([[-1.0], roots_jacobi(degree - 1, 1, 1)[0], [1.0]])
+    series = np.linalg.inv(legendre.legvander(nodes, degree))
+    slopes = legendre.legder(series)
+    energy = slopes.T @ (slopes * (4 / (2 * np.arange(degree) + 1))[:, None])
+    return _Lobatto(nodes, energy, series[-4:])
+
+
+def _shortened(rows: Rows, paths: Array, energy: Array, solver: Solver) -> Array:
+    """Lower the energy of all paths in one run. If that cannot begin, each gets its own."""
+    if not len(paths):
+        return paths
+    problem = _PathProblem(rows, paths, energy)
+    ending = solver.solve(lambda _: (problem.build(), Start(problem.start)))
+    if math.isfinite(ending.cost):
+        return problem.paths(ending.x)
+    others = [_shortened(rows, each[None], energy, solver) for each in paths if len(paths) > 1]
+    return np.concatenate([paths[:0], *others])
+
+
+class _PathProblem:
+    """Its variables are the inner nodes, from the first point and in units of the chord."""
+
+    def __init__(self, rows: Rows, paths: Array, energy: Array) -> None:
+        self._rows, self._paths, self._origin = rows, paths, paths[0, 0]
+        self._unit = norm(paths[0, -1] - self._origin) + TINY
+        inner, self._n = (paths[:, 1:-1] - self._origin) / self._unit, paths.shape[-1]
+        self.start, self._count, self._energy = inner.ravel(), inner[..., 0].size, energy
+        of_one = sp.kron(sp.csr_array(2 * energy[1:-1, 1:-1]), sp.eye_array(self._n))
+        self._hessian = sp.csr_array(sp.kron(sp.eye_array(len(paths)), of_one))
+
+    def paths(self, z: Array) -> Array:
+        found = self._paths.copy()
+        found[:, 1:-1] = self._points(z).reshape(len(found), -1, self._n)
+        return found
+
+    def build(self) -> Problem:
+        own, options = self._rows.constraints, self._rows.problem.options
+        lower, upper = (
+            (side - self._origin) / self._unit for side in (own.bounds.lower, own.bounds.upper)
+        )
+        bounds = join_boxes([type(own.bounds)(lower, upper)] * self._count)
+        hessian = self._row_hessian if self._n <= _FEW and self._rows.is_small else None
+        rows = Definition("the path", self._values, self._jacobian, hessian)
+        limits = np.tile(own.limits.lower, self._count), np.tile(own.limits.upper, self._count)
+        setting = Setting(self.start.shape, bounds, "differences", options.dense_limit)
+        listed = [Constraint(rows, limits)] if own.rows else []
+        pieces = bind(listed, setting, bounds.clip(self.start))
+        constraints = Constraints(pieces, setting, Form.of_shape(self.start.shape))
+        cost = Definition("its energy", self._cost, self._gradient, lambda *_: self._hessian)
+        factorize = FactorizationChoice(options.dense_limit)
+        return Problem(constraints, options, factorize, objective=Objective(cost, "differences"))
+
+    def _points(self, z: Array) -> Array:
+        points = self._origin + self._unit * z.reshape(-1, self._n)
+        return self._rows.constraints.bounds.clip(points)
+
+    def _cost(self, z: Array) -> float:
+        nodes = (self.paths(z) - self._origin) / self._unit
+        return float(np.vdot(nodes, self._energy @ nodes))
+
+    def _gradient(self, z: Array) -> Array:
+        return np.ravel(2 / self._unit * self._energy[1:-1] @ (self.paths(z) - self._origin))
+
+    def _values(self, z: Array) -> Array:
+        return self._rows.values(self._points(z)).ravel()
+
+    def _jacobian(self, z: Array) -> Any:
+        if self._rows.is_small:
+            return _block_diagonal(self._unit * self._rows.linearized(self._points(z))[1])
+        matrices = [as_sparse(self._rows.constraints.jacobian(x).matrix) for x in self._points(z)]
+        return self._unit * sp.block_diag(matrices, "csr")
+
+    def _row_hessian(self, z: Array, weights: Array) -> Any:
+        points, bounds = self._points(z), self._rows.constraints.bounds
+        steps = 1e-6 * self._unit * np.where(bounds.upper - points < points - bounds.lower, -1, 1)
+        moves = np.vstack([np.zeros(self._n), np.eye(self._n)]) * steps[:, None]
+        jacobians = self._rows.linearized(bounds.clip(points[:, None] + moves))[1]
+        slopes = np.einsum("kamn,km->kan", jacobians, weights.reshape(self._count, -1))
+        blocks = (slopes[:, 1:] - slopes[:, :1]) / steps[..., None]
+        return _block_diagonal(self._unit**2 * (blocks + blocks.mT) / 2)
+
+
+def _block_diagonal(blocks: Array) -> Any:
+    count, height, width = blocks.shape
+    columns = np.repeat(
+        np.arange(count * width, dtype=np.int32).reshape(count, width), height, axis=0
+    )
+    starts = np.arange(0, blocks.size + 1, width, dtype=np.int32)
+    return sp.csr_array(
+        (blocks.ravel(), columns.ravel(), starts), shape=(count * height, count * width)
+    )

@@ -1,0 +1,158 @@
+"""The set as a smooth surface in Euclidean space, and its tangent spaces at many points at once."""
+
+from typing import cast
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, all_finite, lengths
+from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.geodesics.arc_length import ArcLength
+from implicit_manifolds.geodesics.rows import Rows
+from implicit_manifolds.geometry.curves import Lines
+from implicit_manifolds.geometry.tangent_space import TangentSpace
+from implicit_manifolds.linalg.batch_factors import (
+    BatchFactorization,
+    ListedFactorization,
+    StackedFactorization,
+)
+from implicit_manifolds.linalg.corrector import Route, Trial, allowed_error, correct
+from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobian
+from implicit_manifolds.problem.iterate import Iterate
+
+# A row counts as at least this share as long as it is in general position.
+_SHORTEST = 1e-2
+# A correction ends with a move below this share of the point's size, if the rows then miss by less
+# than the second share of their scale.
+_SETTLED, _MET = 1e-10, 1e-6
+_MAX_CORRECTIONS = 30
+
+
+class Surface:
+    """The set of the equalities alone, in the user's variables.
+
+    If it `follows_curves`, it is the whole set instead, in arc length along the curves of x and s.
+    That is the manifold's own metric. `generic` is a feasible point in general position.
+    """
+
+    def __init__(self, rows: Rows, generic: Iterate, *, follows_curves: bool = False) -> None:
+        self.rows, constraints = rows, rows.constraints
+        self.coordinates = ArcLength(constraints.box) if follows_curves else None
+        self.free_speed = constraints.bounds.free_speed
+        is_equality, row_lengths = constraints.limits.fixed, generic.plain_row_lengths
+        #: One for each row that counts, and zero for a flat one or an inequality that is ignored.
+        self.weights = np.where(is_equality, row_lengths > 0, follows_curves) * 1.0
+        self.least_lengths = _SHORTEST * row_lengths * is_equality
+        self.row_unit = generic.row_unit / self.weights
+        speed = constraints.box.free_speed if follows_curves else self.free_speed
+        jacobian, tolerance = generic.jacobian.scaled_rows(self.weights), generic.rank_tolerance
+        self.rank = rows.problem.default_factorize(ScaledJacobian(jacobian, speed, tolerance)).rank
+        self.size = float(lengths(generic.x))
+
+    def at(self, points: Array) -> TangentSpace:
+        """Return the tangent spaces at points along any leading axes, on the surface or near it."""
+        w, speed = points, self.free_speed
+        if self.coordinates is not None:
+            w, speed = self.coordinates.to_w(points)
+        x = w[..., : self.rows.constraints.variables]
+        return TangentSpace(_Iterates(self, x), Lines(w, speed))
+
+    def retract(self, space: TangentSpace, steps: Array) -> Array:
+        """Move the end of each step onto the surface, along the normals of its start; or to NaN."""
+        return _corrected(_ManyPoints(self, space.curves.w + steps, space))
+
+    def settled(self, points: Array) -> Array:
+        """Move each point onto the surface by Newton's method, or make it NaN."""
+        return _corrected(_ManyPoints(self, points, None))
+
+
+def solve_coupled(space: TangentSpace, kernel: Array, moves: Array, misses: Array) -> Array:
+    """Return normals n at the nodes of paths, for which moves + kernel @ n removes the misses."""
+    return cast(BatchFactorization, space.factorization).solve_coupled(kernel, moves, misses)
+
+
+def drift(space: TangentSpace) -> Array:
+    """Return how far each point lies off the surface, as a normal vector."""
+    return space.factorization.min_norm(space.miss)
+
+
+class _Iterates(Iterate):
+    """Many points of a surface, along the leading axes of x."""
+
+    def __init__(self, surface: Surface, x: Array) -> None:
+        super().__init__(surface.rows.problem, x)
+        self._surface = surface
+
+    @cached_property
+    def values(self) -> Array:
+        return self.values_at(self.x)
+
+    def values_at(self, x: Array) -> Array:
+        return self._surface.rows.values(x)
+
+    def factorize(self, speed: Array) -> Factorization:
+        surface, rows = self._surface, self.constraints.rows
+        if surface.rows.is_small and rows * speed.shape[-1] <= 10**6:
+            self.values, jacobians = surface.rows.linearized(self.x)
+            if speed.shape[-1] > self.x.shape[-1]:
+                of_slacks = np.broadcast_to(-np.eye(rows), (*jacobians.shape[:-1], rows))
+                jacobians = np.concatenate([jacobians, of_slacks], axis=-1)
+            matrices = jacobians * (surface.weights[:, None] * speed[..., None, :])
+            return StackedFactorization(matrices, surface.rank, surface.least_lengths)
+        lead, width = self.x.shape[:-1], speed.shape[-1]
+        speeds = np.broadcast_to(speed, (*lead, width)).reshape(-1, width)
+        listed = list(map(self._matrix_at, self.x.reshape(len(speeds), -1), speeds))
+        return ListedFactorization(listed, self.problem.default_factorize, lead, (rows, width))
+
+    def _matrix_at(self, x: Array, speed: Array) -> ScaledJacobian | None:
+        if not all_finite(x):
+            return None
+        jacobian = self.constraints.jacobian(self.constraints.bounds.clip(x))
+        jacobian = jacobian.scaled_rows(self._surface.weights)
+        is_finite = all_finite(jacobian.times(np.ones(x.size)))
+        return ScaledJacobian(jacobian, speed) if is_finite else None
+
+
+class _ManyPoints(Route):
+    """Corrects all points together, along the normals of a `space` or else along their own.
+
+    A residual is the move that would remove a point's miss. A point that fails becomes NaN, and
+    holds up no other. A trial's state has the points that have settled, and else NaN.
+    """
+
+    def __init__(self, surface: Surface, points: Array, space: TangentSpace | None) -> None:
+        self._surface, self._space, self.is_newton = surface, space, space is None
+        # From far off the surface, Newton's method may lose ground before it gains any.
+        self.rate = None if self.is_newton else Route.rate
+        self._first_errors, self._iterations = np.full(points.shape[:-1], np.inf), 0
+        self.first = self._trial(points, np.full(points.shape, np.nan))
+
+    def dot(self, moves_a: Array, moves_b: Array) -> Array:
+        return np.vecdot(moves_a, moves_b)[..., None]  # type: ignore[no-any-return]
+
+    def advance(self, trial: Trial, residual: Array) -> Trial:
+        self._iterations += 1
+        return self._trial(trial.x - residual, trial.state)
+
+    def is_feasible(self, trial: Trial) -> bool:
+        return trial.is_exact
+
+    def _trial(self, points: Array, settled: Array) -> Trial:
+        surface, space = self._surface, self._space or self._surface.at(points)
+        miss = space.miss if self.is_newton else space.miss_after(points - space.curves.w)[1]
+        moves = space.factorization.min_norm(miss)
+        errors = lengths(moves)
+        if not self._iterations:
+            self._first_errors = errors
+        is_settled = errors <= _SETTLED * (lengths(points) + 1e-3 * surface.size)
+        is_settled &= lengths(miss / surface.row_unit) <= _MET
+        settled = np.where(is_settled[..., None], points - moves, settled)
+        goes_on = ~is_settled & (
+            errors <= allowed_error(self._first_errors, self.rate, self._iterations)
+        )
+        error = float(errors.max(where=goes_on, initial=0.0))
+        points = np.where(goes_on[..., None], points, np.nan)
+        return Trial(points, settled, moves, error, is_exact=not goes_on.any())
+
+
+def _corrected(route: _ManyPoints) -> Array:
+    return correct(route, route.first, _MAX_CORRECTIONS).last.state  # type: ignore[no-any-return]

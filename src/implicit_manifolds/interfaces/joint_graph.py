@@ -1,0 +1,180 @@
+"""Record a whole program as one graph in x and p: the cost, the rows, and their limits."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint
+
+from implicit_manifolds.common.arrays import EPSILON, TINY, Array, Shape, max_norm, norm
+from implicit_manifolds.common.intervals import Box
+from implicit_manifolds.common.tracing import concatenated
+from implicit_manifolds.linalg.corrector import Route, Trial, correct
+from implicit_manifolds.linalg.jacobian import spans
+from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.form import leaves
+from implicit_manifolds.recorder.arrays import as_array
+from implicit_manifolds.recorder.graph.function import Graph
+from implicit_manifolds.recorder.primitives import plain
+from implicit_manifolds.recorder.recording import record
+from implicit_manifolds.sensitivities.answer import Answer
+
+#: A function that gives the cost, and the other outputs.
+Parts = tuple[Callable[[], Any], list[Any]]
+
+# The graph is compared with plain calls this share of x and p away, to this share of its terms.
+_NEARBY, _AGREEMENT = 1e-4, 1e-12
+_CORRECTIONS = 3
+
+
+def joint_graph(program: Callable[[Any], Any], answer: Answer, p: Array) -> Graph | None:
+    """Its outputs are the cost, the rows, and then the lower and the upper limits of w.
+
+    None unless the program can be recorded, is on no tie or cusp, and agrees with plain calls.
+    """
+    constraints, n = answer.constraints, answer.constraints.variables
+    z, read = np.append(constraints.x, p), _Reader(program, answer, p.shape)
+    recording, box = record([read], z), constraints.box
+    truth = np.concatenate([[answer.model.cost], constraints.w[n:], box.lower, box.upper])
+    if recording.faults or recording.ties or recording.graph.rows != truth.size:
+        return None
+    scale = np.concatenate(
+        [[answer.model.optimality.gradient_size], constraints.scale[n:], *[constraints.scale] * 2]
+    )
+    point = recording.graph.at(z)
+    agrees = np.isclose(point.values, truth, 1e-9, 1e-9 * scale).all()
+    if not agrees or point.is_on_cusp:
+        return None
+    near = _nearby(recording.graph, answer, z)
+    claimed, (cost, rest) = recording.graph.at(near), read.parts(near.copy())
+    rows, lower, upper = np.split(
+        rest := plain(rest), np.cumsum([constraints.w.size - n, box.lower.size])
+    )
+    w, margin = np.append(near[:n], rows), np.append(np.zeros(n), answer.iterate.tolerance)
+    if not ((lower - margin <= w) & (w <= upper + margin)).all():
+        return None  # the cost may not be called there
+    allowed = _AGREEMENT * np.nan_to_num(claimed.rounding(), posinf=0)
+    truth = np.append(cost(), rest)
+    return recording.graph if np.isclose(claimed.values, truth, _AGREEMENT, allowed).all() else None
+
+
+class _Reader:
+    """Calls the program at x and p."""
+
+    #: The attributes that a recording must copy.
+    _user_code = ("program",)
+
+    def __init__(self, program: Callable[[Any], Any], answer: Answer, shape: Shape) -> None:
+        self.program, self._answer, self._shape = program, answer, shape
+
+    def __call__(self, z: Any) -> Any:
+        cost, rest = self.parts(z)
+        return np.append(cost(), rest)
+
+    def parts(self, z: Any) -> tuple[Callable[[], Any], Any]:
+        n = self._answer.constraints.variables
+        problem = self.program(z[n:].reshape(self._shape) if self._shape else z[n])
+        reader = _of_scipy if isinstance(problem, Mapping) else _of_pymanopt
+        cost, parts = reader(self._answer, problem, z[:n])
+        return cost, np.concatenate([as_array(part).ravel() for part in parts])
+
+
+def _nearby(graph: Graph, answer: Answer, z: Array) -> Array:
+    """Return x and p a little way off in general position, with x on that p's set by the graph."""
+    constraints, n, rng = answer.constraints, answer.constraints.variables, np.random.default_rng(0)
+    scale = constraints.scale[:n]
+    move = answer.inverse @ (rng.normal(size=n) / scale)
+    x = z[:n] + _NEARBY * move / (max_norm(move / scale) + TINY)
+    p = z[n:] + _NEARBY * rng.uniform(1, 2, z.size - n) * (np.abs(z[n:]) + (z[n:] == 0))
+    route = _OntoHeld(graph, answer, p)
+    return np.append(correct(route, route.trial(x), _CORRECTIONS).last.x, p)
+
+
+class _OntoHeld(Route):
+    """Returns x to the limits that hold the answer, as the graph has them for other parameters."""
+
+    rate = None
+
+    def __init__(self, graph: Graph, answer: Answer, p: Array) -> None:
+        self._graph, self._answer, self._p = graph, answer, p
+
+    def trial(self, x: Array) -> Trial:
+        active, outputs = self._answer.constraints, self._graph.at(np.append(x, self._p)).values
+        rows, limits = np.split(outputs[1:], [active.w.size - x.size])
+        box = Box(*limits.reshape(2, -1))
+        gaps = np.where(active.held, np.append(x, rows) - active.nearer_limits(box), 0.0)
+        error = norm(residual := gaps / active.scale)
+        return Trial(box[: x.size].clip(x), x, residual, error, is_exact=error <= EPSILON)
+
+    def is_feasible(self, trial: Trial) -> bool:
+        """Plain calls judge that afterwards."""
+        return False
+
+    def advance(self, trial: Trial, residual: Array) -> Trial:
+        active, base = self._answer.constraints, self._answer.iterate.problem.base
+        return self.trial(trial.state - base.filled(active.normal(residual * active.scale), 0.0))
+
+
+def _of_scipy(answer: Answer, arguments: Mapping[str, Any], x: Any) -> Parts:
+    given, args = arguments.get("constraints") or [], arguments.get("args", ())
+    listed = list(given) if isinstance(given, list | tuple) else [given]
+    parts = [_rows(listed[i], x) for i, _ in _members(answer.iterate.constraints)]
+    sides = [_bounds(arguments.get("bounds"), x.size), *(part[1:] for part in parts)]
+
+    def cost() -> Any:
+        found = arguments["fun"](x.copy(), *(args if isinstance(args, tuple) else (args,)))
+        return found[0] if isinstance(found, tuple) else found
+
+    values = [part[0] for part in parts]
+    return cost, [*values, *(side[0] for side in sides), *(side[1] for side in sides)]
+
+
+def _rows(given: Any, x: Any) -> list[Any]:
+    if isinstance(given, Mapping):
+        values = given["fun"](x, *given.get("args", ()))
+        limits = (0.0, 0.0 if given["type"].lower() == "eq" else np.inf)
+    else:
+        matrix = isinstance(given, LinearConstraint) and given.A
+        matrix = as_array(matrix) if isinstance(matrix, list | tuple) else matrix
+        values, limits = given.fun(x) if matrix is False else matrix @ x, (given.lb, given.ub)
+    values = as_array(values).ravel()
+    return [values, *_spread(limits, values.size)]
+
+
+def _bounds(given: Any, size: int) -> list[Any]:
+    if isinstance(given, Bounds):
+        return _spread((given.lb, given.ub), size)
+    pairs = [(None, None)] if given is None or not len(given) else given
+    sides = [
+        [far if pair[i] is None else pair[i] for pair in pairs]
+        for i, far in enumerate((-np.inf, np.inf))
+    ]
+    return _spread(sides, size)
+
+
+def _spread(sides: Sequence[Any], size: int) -> list[Any]:
+    return [as_array(side).ravel() + np.zeros(size) for side in sides]
+
+
+def _of_pymanopt(answer: Answer, problem: Any, x: Any) -> Parts:
+    """A manifold refuses limits that hold a variable, so these are constant."""
+    from implicit_manifolds.interfaces.pymanopt_problem import cost_function, factors_of
+
+    constraints = answer.iterate.constraints
+    factors = [factor.constraints for factor in answer.iterate.problem.factors] or [constraints]
+    parts: list[Any] = []
+    cost = functools.partial(cost_function(problem), *constraints.form.arrays(x))
+    columns = spans([factor.variables for factor in factors])
+    for manifold, factor, span in zip(factors_of(problem.manifold), factors, columns, strict=True):
+        for _, member in _members(factor):
+            result = getattr(manifold, member.name)(*factor.form.arrays(x[span]))
+            values = as_array(concatenated(leaves(result)) if member.form.is_list else result)
+            parts += [values.real, values.imag] if values.dtype.kind == "c" else [values]
+    return cost, [*parts, answer.constraints.box.lower, answer.constraints.box.upper]
+
+
+def _members(constraints: Constraints) -> list[tuple[int, Any]]:
+    """Return the constraints with their places in the user's list, in the order of their rows."""
+    own = [member for member in constraints.members if not member.owner]
+    return sorted(enumerate(own), key=lambda pair: pair[1].rows.start)

@@ -1,0 +1,239 @@
+"""Run an optimizer from many starts through joblib, and keep the distinct minima."""
+
+import contextlib
+import copy
+import functools
+import inspect
+import numbers
+import pickle
+import traceback
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymanopt import Problem
+from pymanopt.manifolds import Product
+from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
+from tqdm.auto import tqdm
+
+from implicit_manifolds.common.arrays import Array, max_norm
+from implicit_manifolds.common.extras import import_extra
+from implicit_manifolds.common.naming import published
+from implicit_manifolds.common.sampling import seeded_globally
+from implicit_manifolds.common.threads import limit_blas_threads
+from implicit_manifolds.common.validation import at_least, finite_array, one_of
+from implicit_manifolds.errors import InputError
+from implicit_manifolds.geodesics.rows import Rows
+from implicit_manifolds.geodesics.sampling import spread
+from implicit_manifolds.interfaces.foreign_runs import run_foreign
+from implicit_manifolds.interfaces.lfpsqp import LFPSQP
+from implicit_manifolds.interfaces.pymanopt_problem import require_problem
+from implicit_manifolds.interfaces.scipy_minimize import minimize
+from implicit_manifolds.interfaces.scipy_options import spelling_hint
+from implicit_manifolds.interfaces.scipy_problem import read_bounds
+from implicit_manifolds.manifold.implicit import ImplicitManifold, definition_of, spaces_of
+from implicit_manifolds.problem.form import coordinates
+from implicit_manifolds.solver.status import Status
+
+
+@published("stored")
+@dataclass(frozen=True)
+class Failure:
+    """A start that reached no minimum: the run's message and result, or its traceback."""
+
+    start: int
+    message: str
+    result: OptimizerResult | None = None
+
+
+@published("stored")
+class Minima(list[Any]):
+    """The results of the distinct minima, best first.
+
+    Attributes:
+        counts: How many starts reached each.
+        failures: The starts that reached none.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.counts: list[int] = []
+        self.failures: list[Failure] = []
+
+    def __repr__(self) -> str:
+        lines = [
+            f"cost {_cost(r):.10g}: {count} starts"
+            for r, count in zip(self, self.counts, strict=True)
+        ]
+        lines += [f"start {f.start} failed: {f.message.splitlines()[-1]}" for f in self.failures]
+        return "\n".join([f"{len(self)} distinct minima", *lines])
+
+
+@published()
+def multistart(
+    problem: Problem | Mapping[str, Any],
+    starts: int | Iterable[Any] = 20,
+    *,
+    optimizer: Optimizer | None = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+    distinct: str = "point",
+    tolerance: float = 1e-4,
+) -> Minima:
+    """Minimise from many starts. The result does not depend on `n_jobs` or on the backend.
+
+    Args:
+        problem: A pymanopt.Problem, or a dict of the arguments of `minimize`. Then the results are
+            those of `minimize`, and starts are drawn within the bounds, or else around x0.
+        starts: How many random starts to draw, or the starts themselves. They may be infeasible.
+        optimizer: The default is a silent LFPSQP.
+        seed: The seed of the random starts.
+        n_jobs: joblib's number of workers. None follows `joblib.parallel_config`; -1 is all cores.
+        progress: Whether to show a progress bar.
+        distinct: Tell minima apart by "point", or by "cost" to merge copies under a symmetry.
+        tolerance: The relative difference below which two minima are the same.
+    """
+    joblib = import_extra("joblib", "parallel")
+    one_of(distinct, "distinct", ("point", "cost"))
+    at_least(tolerance, "tolerance", 0)
+    if isinstance(problem, Mapping):
+        problem, draw = dict(problem), _scipy_sampler(problem, optimizer)
+    else:
+        require_problem(problem)
+        draw = functools.partial(_draw, problem.manifold)
+    points = _spread(problem, starts, seed) or _starts(draw, starts, seed)
+    # Each start unpickles its own copy, so none sees what another has cached.
+    task = import_extra("cloudpickle", "parallel").dumps(
+        (problem, optimizer or LFPSQP(verbosity=0))
+    )
+    jobs = (
+        joblib.delayed(_attempt)(task, index, point, seed) for index, point in enumerate(points)
+    )
+    outcomes: list[OptimizerResult | Failure] = []
+    with contextlib.suppress(KeyboardInterrupt):  # what has finished is still worth having
+        backend = joblib.parallel.get_active_backend()[0]
+        form = "generator" if backend.supports_return_generator else "list"
+        running = joblib.Parallel(n_jobs=n_jobs, return_as=form)(jobs)
+        for outcome in tqdm(running, total=len(points), disable=not progress, unit="start"):
+            outcomes.append(outcome)
+    return _collect(outcomes, distinct, tolerance)
+
+
+def _spread(problem: Any, starts: Any, seed: int) -> list[Any]:
+    """Return feasible starts that lie far apart, if the set makes those cheap to find."""
+    manifold = getattr(problem, "manifold", None)
+    if not (isinstance(manifold, ImplicitManifold) and isinstance(starts, int) and starts > 1):
+        return []
+    definition = definition_of(manifold)
+    if not definition.base.is_euclidean or definition.overrides("random_point"):
+        return []
+    with np.errstate(all="ignore"), contextlib.suppress(Exception):  # each start meets it again
+        x = definition.sample(np.random.default_rng(0))
+        spaces = spaces_of(manifold, x)
+        if (rows := Rows(spaces.problem, x)).is_small and rows.is_vectorised:
+            points = spread(spaces.geodesics(x).surface, starts, np.random.default_rng(seed))
+            return [] if points is None else list(map(definition.form.shaped, points))
+    return []
+
+
+def _starts(
+    draw: Callable[[np.random.Generator], Any], starts: int | Iterable[Any], seed: int
+) -> list[Any]:
+    if isinstance(starts, Iterable):
+        return list(starts)
+    if not isinstance(starts, numbers.Integral) or starts < 1:
+        raise InputError(f"starts must be a positive int or a list of points, not {starts!r}.")
+    return [draw(rng) for rng in np.random.default_rng(seed).spawn(starts)]
+
+
+def _scipy_sampler(
+    arguments: Mapping[str, Any], optimizer: Optimizer | None
+) -> Callable[[np.random.Generator], Array]:
+    known = list(inspect.signature(minimize).parameters)
+    for name in arguments:
+        if name not in known:
+            hint = spelling_hint(name, known)
+            raise InputError(f"problem has {name!r}, which is no argument of minimize.{hint}")
+    if not {"fun", "x0"} <= set(arguments):
+        raise InputError("problem must have 'fun' and 'x0', as minimize's arguments do.")
+    if optimizer is not None:
+        raise InputError("optimizer is for a pymanopt.Problem. Use problem['options'] instead.")
+    x0 = np.atleast_1d(finite_array(arguments["x0"], "x0"))
+    box = read_bounds(arguments.get("bounds"), x0.size)
+    is_closed, centre = np.isfinite(box.width), box.clip(x0)
+
+    def draw(rng: np.random.Generator) -> Array:
+        around = box.reflect(centre + np.maximum(np.abs(centre), 1.0) * rng.normal(size=x0.size))
+        within = np.where(is_closed, box.lower, 0) + np.where(is_closed, box.width, 0) * rng.random(
+            x0.size
+        )
+        return np.where(is_closed, within, around)
+
+    return draw
+
+
+def _draw(manifold: Any, rng: np.random.Generator) -> Any:
+    """Phase 1 is left to the workers, where it is parallel and its failure costs one start."""
+    if isinstance(manifold, Product):
+        return [_draw(factor, rng) for factor in manifold.manifolds]
+    with seeded_globally(copy.deepcopy(rng) if isinstance(manifold, ImplicitManifold) else rng):
+        if not isinstance(manifold, ImplicitManifold):
+            return manifold.random_point()
+        definition = definition_of(manifold)
+        return definition.form.shaped(definition.random_start(rng))
+
+
+def _attempt(task: bytes, index: int, start: Any, seed: int) -> Any:
+    problem, optimizer = pickle.loads(task)
+    try:
+        with limit_blas_threads(1):
+            result: Any
+            if isinstance(problem, dict):
+                result = minimize(**problem | {"x0": start})
+                fault = None if result.success else result.message
+            elif isinstance(optimizer, LFPSQP):
+                result = optimizer.run(problem, initial_point=start)
+                fault = None if result.success else result.stopping_criterion
+            else:
+                # This also keeps threads apart: they would share autograd's stack of traces.
+                with seeded_globally(np.random.default_rng([seed, index])):
+                    result, fault = run_foreign(
+                        optimizer, problem, _feasible(problem.manifold, start)
+                    )
+    except Exception:
+        return Failure(index, traceback.format_exc())
+    if getattr(result, "status", None) is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return result if fault is None else Failure(index, fault, result)
+
+
+def _feasible(manifold: Any, start: Any) -> Any:
+    if isinstance(manifold, Product):
+        return list(map(_feasible, manifold.manifolds, start))
+    return manifold.feasible_point(start) if isinstance(manifold, ImplicitManifold) else start
+
+
+def _cost(result: Any) -> float:
+    return float(result["fun"] if isinstance(result, dict) else result.cost)
+
+
+def _collect(
+    outcomes: Sequence[OptimizerResult | Failure], distinct: str, tolerance: float
+) -> Minima:
+    minima, keys = Minima(), list[Any]()
+    minima.failures = [outcome for outcome in outcomes if isinstance(outcome, Failure)]
+    results = [outcome for outcome in outcomes if not isinstance(outcome, Failure)]
+    for result in sorted(results, key=lambda result: _cost(result)):
+        point = result["x"] if isinstance(result, dict) else result.point
+        key = coordinates(point if distinct == "point" else _cost(result))
+        reach = tolerance * max(1.0, max_norm(key))
+        twin = next((i for i, other in enumerate(keys) if max_norm(key - other) <= reach), None)
+        if twin is None:
+            keys.append(key)
+            minima.append(result)
+            minima.counts.append(1)
+        else:
+            minima.counts[twin] += 1
+    return minima

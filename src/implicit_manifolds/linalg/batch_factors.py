@@ -1,0 +1,162 @@
+"""The factorisations at many points at once. Arrays have the points on their leading axes."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from implicit_manifolds.common.arrays import Array, Shape, Sparse, as_sparse, inverse_lengths
+from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobian
+
+# An eigenvalue of a Gram matrix below this share of its scale is rounding.
+_ROUNDING = 1e-13
+
+
+class BatchFactorization(Factorization):
+    """Each point is a part of its own. Results are NaN at a point whose Jacobian is not finite."""
+
+    is_accurate = True
+
+    def dot_in_parts(self, vector_a: Array, vector_b: Array) -> Array:
+        return np.vecdot(vector_a, vector_b)[..., None]  # type: ignore[no-any-return]
+
+    dot_rows_in_parts = dot_in_parts  # type: ignore[assignment]
+
+    @abstractmethod
+    def solve_coupled(self, kernel: Array, moves: Array, misses: Array) -> Array:
+        """Return normal vectors n with Aᵢ (movesᵢ + Σⱼ kernelᵢⱼ nⱼ) + missesᵢ = 0.
+
+        The points lie along two axes. i and j run over the second: the nodes of one path.
+        """
+
+
+class StackedFactorization(BatchFactorization):
+    """The SVDs of small dense `matrices` A, each cut off at a `rank` that is known beforehand.
+
+    Beside the set, redundant rows disagree by more than any tolerance could tell from a small
+    singular value. No row is taken to be shorter than its entry of `least_lengths`, so one that
+    nearly vanishes stays negligible.
+    """
+
+    def __init__(self, matrices: Array, rank: int, least_lengths: Array) -> None:
+        squared_lengths, is_one_row = np.vecdot(matrices, matrices), matrices.shape[-2] == 1
+        if not is_one_row:
+            squared_lengths = np.maximum(squared_lengths, least_lengths**2)
+        #: With Aᵀ = U Σ Vᵀ, these are Σ⁻¹ Vᵀ and Uᵀ.
+        self._root = inverse_lengths(squared_lengths)[..., None]
+        self._basis = matrices * self._root
+        if not is_one_row:
+            values, vectors = np.linalg.eigh(np.nan_to_num(self._basis @ self._basis.mT))
+            kept = slice(values.shape[-1] - rank, None)
+            values = np.where(values > _ROUNDING, values, np.inf)[..., kept, None]
+            mixes = vectors[..., kept].mT / np.sqrt(values)
+            self._root, self._basis = mixes * self._root.mT, mixes @ self._basis
+
+    def solve(self, rhs: Array) -> Array:
+        return _combined(_components(self._root, rhs), self._root)
+
+    def min_norm(self, rhs: Array) -> Array:
+        return _combined(_components(self._root, rhs), self._basis)
+
+    def project(self, vector: Array) -> Array:
+        return vector - _combined(_components(self._basis, vector), self._basis)
+
+    def split(self, vector: Array) -> tuple[Array, Array]:
+        normal = _components(self._basis, vector)
+        return vector - _combined(normal, self._basis), _combined(normal, self._root)
+
+    def solve_coupled(self, kernel: Array, moves: Array, misses: Array) -> Array:
+        paths, nodes, rank, width = self._basis.shape
+        stacked = self._basis.reshape(paths, nodes * rank, width)
+        weights = kernel if rank == 1 else np.kron(kernel, np.ones((rank, rank)))
+        matrices = (stacked @ stacked.mT) * weights
+        diagonal = np.einsum("...ii->...i", matrices)
+        diagonal += diagonal == 0
+        rhs = -_components(self._basis, moves) - _components(self._root, misses)
+        try:
+            solution = np.linalg.solve(matrices, rhs.reshape(paths, nodes * rank, 1))
+        except np.linalg.LinAlgError:
+            return np.full(moves.shape, np.nan)
+        return _combined(np.asarray(solution, float).reshape(rhs.shape), self._basis)
+
+
+def _components(rows: Array, vector: Array) -> Array:
+    return np.vecdot(rows, vector[..., None, :])  # type: ignore[no-any-return]
+
+
+def _combined(weights: Array, rows: Array) -> Array:
+    if rows.shape[-2] == 1:  # NumPy's product of many tiny matrices is slow
+        return weights * rows[..., 0, :]
+    return (weights[..., None, :] @ rows)[..., 0, :]
+
+
+class ListedFactorization(BatchFactorization):
+    """The large `matrices` A of this `shape`, each by its own factorisation of any kind.
+
+    The points lie along axes of the shape `lead`. None stands for a matrix that is not finite.
+    """
+
+    def __init__(
+        self,
+        matrices: Sequence[ScaledJacobian | None],
+        factorize: Callable[[ScaledJacobian], Factorization],
+        lead: Shape,
+        shape: tuple[int, int],
+    ) -> None:
+        self._matrices, self._factorize = matrices, factorize
+        self._lead, (self._rows, self._width) = lead, shape
+
+    def solve(self, rhs: Array) -> Array:
+        return self._each(lambda part, own: part.solve(own), rhs, self._rows)
+
+    def min_norm(self, rhs: Array) -> Array:
+        return self._each(lambda part, own: part.min_norm(own), rhs, self._width)
+
+    def project(self, vector: Array) -> Array:
+        return self._each(lambda part, own: part.split(own)[0], vector, self._width)
+
+    def split(self, vector: Array) -> tuple[Array, Array]:
+        rhs = self._each(lambda part, own: part.matrix.times(own), vector, self._rows)
+        return self.project(vector), self.solve(rhs)
+
+    def solve_coupled(self, kernel: Array, moves: Array, misses: Array) -> Array:
+        nodes = len(kernel)
+        node_of_row = np.repeat(np.arange(nodes), self._rows)
+        normals = np.full(moves.shape, np.nan)
+        for path, (path_moves, path_misses) in enumerate(zip(moves, misses, strict=True)):
+            matrices = [_as_sparse(each) for each in self._matrices[path * nodes :][:nodes] if each]
+            if len(matrices) < nodes or not np.isfinite(path_moves.sum() + path_misses.sum()):
+                continue
+            stacked = sp.vstack(matrices, "csr")
+            gram = sp.coo_array(stacked @ stacked.T)
+            gram.data *= kernel[node_of_row[gram.row], node_of_row[gram.col]]
+            shift = sp.diags_array(_ROUNDING * gram.diagonal() + (gram.diagonal() == 0))
+            changes = [matrix @ move for matrix, move in zip(matrices, path_moves, strict=True)]
+            weights = splu(sp.csc_array(gram + shift)).solve(-np.ravel(changes + path_misses))
+            pairs = zip(weights.reshape(nodes, -1), matrices, strict=True)
+            normals[path] = [row_weights @ matrix for row_weights, matrix in pairs]
+        return normals
+
+    @cached_property
+    def _parts(self) -> list[Factorization | None]:
+        return [None if each is None else self._factorize(each) for each in self._matrices]
+
+    def _each(
+        self, apply: Callable[[Factorization, Array], Array], vectors: Array, size: int
+    ) -> Array:
+        results = np.full((len(self._parts), size), np.nan)
+        vectors = vectors.reshape(len(results), vectors.shape[-1])
+        for index, part in enumerate(self._parts):
+            if part is not None and np.isfinite(vectors[index]).all():
+                results[index] = apply(part, vectors[index])
+        return results.reshape(*self._lead, size)
+
+
+def _as_sparse(matrix: ScaledJacobian) -> Sparse:
+    scaled, slack_speed = as_sparse(matrix.scaled), matrix.slack_speed
+    if not slack_speed.size:
+        return scaled
+    return sp.csr_array(sp.hstack([scaled, sp.diags_array(-slack_speed)]))

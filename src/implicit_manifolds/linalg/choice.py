@@ -1,0 +1,101 @@
+"""Choose the kind of factorisation: diagonal, dense, sparse or iterative."""
+
+from typing import cast
+
+import numpy as np
+import scipy.sparse as sp
+
+from implicit_manifolds.common.arrays import Array, Sparse, same_pattern
+from implicit_manifolds.common.validation import require_dense_fits
+from implicit_manifolds.errors import DenseLimitError
+from implicit_manifolds.linalg.dense_factors import factorize_dense
+from implicit_manifolds.linalg.diagonal_factors import DiagonalFactorization, separate_rows
+from implicit_manifolds.linalg.factorization import Factorization, NoRows, ScaledJacobian
+from implicit_manifolds.linalg.iterative_factors import IterativeFactorization
+from implicit_manifolds.linalg.sparse_factors import GramPattern, SparseFactorization
+
+# The SVD takes a sparse matrix of up to this many entries, and a tall one of up to so many rows.
+_SMALL_MATRIX = 10_000
+_MANY_ROWS = 200
+# A sparse factor is formed without further thought up to this work, or this much for each entry.
+_QUICK = 5e8
+_QUICK_AN_ENTRY = 2e3
+
+
+class FactorizationChoice:
+    """Factorises one Jacobian after another, and keeps the analysis of a sparse pattern."""
+
+    def __init__(self, dense_limit: float) -> None:
+        self._dense_limit = dense_limit
+        self._pattern: GramPattern | None = None
+        self._is_iterative = self._iterations_have_failed = False
+
+    def __call__(self, matrix: ScaledJacobian) -> Factorization:
+        if not matrix.rows:
+            return NoRows(matrix)
+        if matrix.operator.is_matrix_free:
+            return self._iterative(matrix)
+        jacobian = matrix.operator.matrix
+        if matrix.rows > 1 and (separate := separate_rows(jacobian)) is not None:
+            return DiagonalFactorization(matrix, *separate)
+        if isinstance(jacobian, np.ndarray):
+            if _is_tall(matrix):
+                return self._sparse(ScaledJacobian(_with_every_entry(jacobian), matrix.speed))
+        elif self._is_better_dense(jacobian):
+            matrix = ScaledJacobian(jacobian.toarray(), matrix.speed, matrix.rank_tolerance)
+        else:
+            return self._sparse(matrix)
+        require_dense_fits(matrix.rows, matrix.speed.size, self._dense_limit, "The SVD")
+        return factorize_dense(matrix)
+
+    def _iterative(self, matrix: ScaledJacobian) -> Factorization:
+        """Once iterations have failed on one matrix, they would only delay the next."""
+        if self._iterations_have_failed:
+            return factorize_dense(matrix, self._dense_limit)
+        return IterativeFactorization(matrix, self._dense_limit, self._note_failure)
+
+    def _note_failure(self) -> None:
+        self._iterations_have_failed = True
+
+    def _is_better_dense(self, jacobian: Sparse) -> bool:
+        """The SVD is safer, and no slower on a matrix that is tiny or mostly full."""
+        rows, columns = jacobian.shape
+        size = rows * (rows + columns)
+        return size <= max(_SMALL_MATRIX, 3 * jacobian.nnz) and 8 * size <= self._dense_limit
+
+    def _sparse(self, matrix: ScaledJacobian) -> Factorization:
+        jacobian = cast(Sparse, matrix.jacobian)
+        if self._pattern is None or not same_pattern(self._pattern.jacobian, jacobian):
+            pattern = GramPattern(jacobian)
+            self._pattern, self._is_iterative = pattern, self._needs_iterations(matrix, pattern)
+        if self._is_iterative:
+            return self._iterative(matrix)
+        return SparseFactorization(matrix, self._pattern)
+
+    def _needs_iterations(self, matrix: ScaledJacobian, pattern: GramPattern) -> bool:
+        quick = max(_QUICK, _QUICK_AN_ENTRY * pattern.jacobian.nnz)
+        fill = pattern.fill(quick)
+        if fill.work <= quick:
+            return False
+        if IterativeFactorization(matrix).converges():
+            return True
+        if not fill.fits(self._dense_limit):
+            raise DenseLimitError(
+                f"The sparse factor of the constraints' Jacobian would fill in, to about "
+                f"{16 * fill.entries:.1g} bytes and {fill.work:.1g} operations, and the Jacobian "
+                "is too ill-conditioned for iterations. Reformulate the constraints, or raise "
+                f"dense_limit to {2 * max(16 * fill.entries, fill.work / 20):.1g} and wait."
+            )
+        return False
+
+
+def _is_tall(matrix: ScaledJacobian) -> bool:
+    """Many inequalities on few variables: the Gram matrix is a diagonal plus a thin border."""
+    return matrix.rows > max(_MANY_ROWS, 4 * matrix.variables)
+
+
+def _with_every_entry(matrix: Array) -> Sparse:
+    """Zeros are stored too, so that the pattern stays the same from point to point."""
+    rows, columns = matrix.shape
+    index = (np.tile(np.arange(columns), rows), np.arange(rows + 1) * columns)
+    return sp.csr_array((matrix.ravel(), *index), shape=(rows, columns))

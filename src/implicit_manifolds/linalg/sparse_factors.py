@@ -1,0 +1,106 @@
+"""Solves with A Aᵀ for a sparse Jacobian by LDLᵀ.
+
+A column with many entries would fill the Gram matrix, so such columns C form a border instead:
+the Schur complement of [[G, C], [Cᵀ, -I]] is G + C Cᵀ.
+"""
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import (
+    Array,
+    Indices,
+    Mask,
+    Sparse,
+    inverse_lengths,
+    row_of_entries,
+    sum_by_index,
+)
+from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.linalg.factorization import (
+    Factorization,
+    ScaledJacobian,
+)
+from implicit_manifolds.linalg.fill import Fill, predict_fill
+from implicit_manifolds.linalg.ldl import SymmetricPattern
+
+# Added to the unit diagonal, so that redundant rows leave small pivots and not zeros.
+_REGULARIZATION = 1e-13
+_BORDERED_REGULARIZATION = 1e-10
+_SMALL_PIVOT = 1e-7
+#: With this many rows for each column, the Gram matrix is a diagonal and a thin border.
+TALL = 4
+# The rows of a column form a full block of the Gram matrix, and large blocks that overlap fill it.
+_LARGEST_CLIQUE = 100
+
+
+class GramPattern:
+    """Which products of the Jacobian's entries make up the Gram matrix. Found once a pattern."""
+
+    def __init__(self, jacobian: Sparse) -> None:
+        self.jacobian = jacobian
+        self.rows = row_of_entries(jacobian)
+        height, width = jacobian.shape
+        crowded = _crowded_columns(np.bincount(jacobian.indices, minlength=width))
+        crowded |= height > TALL * width
+        self.border_size = int(crowded.sum())
+        self.border = np.flatnonzero(crowded[jacobian.indices])
+        self.first, self.second = _pairs(np.flatnonzero(~crowded[jacobian.indices]), jacobian)
+        border_columns = height + np.cumsum(crowded)[jacobian.indices[self.border]] - 1
+        self._entries = (
+            np.r_[self.rows[self.first], self.rows[self.border]],
+            np.r_[self.rows[self.second], border_columns],
+            height + self.border_size,
+        )
+
+    def fill(self, enough: float) -> Fill:
+        return predict_fill(*self._entries, enough)
+
+    @cached_property
+    def symmetric(self) -> SymmetricPattern:
+        return SymmetricPattern(*self._entries)
+
+
+def _crowded_columns(counts: Indices) -> Mask:
+    """The fullest columns, as few as keep the Gram matrix about as sparse as the Jacobian."""
+    order = np.argsort(counts, kind="stable")
+    crowded = np.empty(counts.size, dtype=bool)
+    crowded[order] = np.cumsum(counts[order] ** 2.0 / 2) > 20 * counts.sum() + 1e4
+    return crowded | (counts > _LARGEST_CLIQUE)
+
+
+def _pairs(entries: Indices, jacobian: Sparse) -> tuple[Indices, Indices]:
+    """Every unordered pair of entries in one column, each entry with itself included."""
+    entries = entries[np.argsort(jacobian.indices[entries], kind="stable")]
+    columns, position = jacobian.indices[entries], np.arange(entries.size)
+    partners = np.searchsorted(columns, columns, side="right") - position
+    first = np.repeat(position, partners)
+    offset = np.arange(first.size) - np.repeat(np.cumsum(partners) - partners, partners)
+    return entries[first], entries[first + offset]
+
+
+class SparseFactorization(Factorization):
+    def __init__(self, matrix: ScaledJacobian, pattern: GramPattern) -> None:
+        super().__init__(matrix)
+        data = np.asarray(matrix.scaled.data)
+        self._unit = inverse_lengths(
+            sum_by_index(pattern.rows, data**2, matrix.rows) + matrix.shift
+        )
+        data = data * self._unit[pattern.rows]
+        self._padding = np.zeros(pattern.border_size)
+        floor = _BORDERED_REGULARIZATION if pattern.border_size else _REGULARIZATION
+        terms = np.concatenate([data[pattern.first] * data[pattern.second], data[pattern.border]])
+        for shift in (floor, 1e3 * floor):  # rounding can cancel the first
+            diagonal = np.concatenate([matrix.shift * self._unit**2 + shift, self._padding - 1])
+            self._ldl = pattern.symmetric.factorize(terms, diagonal)
+            if not self._ldl.has_failed:
+                break
+
+    def solve(self, rhs: Array) -> Array:
+        solution = self._ldl.solve(np.concatenate([self._unit * rhs, self._padding]))
+        return self._unit * solution[: rhs.size]
+
+    @property
+    def rank(self) -> int:
+        # A row that only the border supports has a small pivot, and leaves the border a huge one.
+        pivots = self._ldl.pivots
+        return int(np.sum(pivots > _SMALL_PIVOT) + np.sum(pivots < -1 / _SMALL_PIVOT))

@@ -1,0 +1,174 @@
+"""The tangent spaces of one manifold, with the recent ones remembered.
+
+Pymanopt passes bare arrays to every method, so a tangent space is looked up by its point's bytes.
+Call all of it with NumPy's floating-point warnings off.
+"""
+
+from collections import OrderedDict
+from typing import Any
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, all_finite, max_norm, norm, padded
+from implicit_manifolds.errors import InputError
+from implicit_manifolds.geodesics.geometry import Geometry
+from implicit_manifolds.geometry.facing import settle
+from implicit_manifolds.geometry.tangent_space import ProjectedGradient, Retraction, TangentSpace
+from implicit_manifolds.manifold.builtin import onto_base
+from implicit_manifolds.manifold.points import feasible_point, general_position
+from implicit_manifolds.problem.iterate import Iterate
+from implicit_manifolds.problem.problem import Problem
+
+_MAX_HALVINGS = 60
+# An optimizer may be about to stop once its gradient is this small.
+_SMALL_GRADIENT = 1e-5
+# A curve this slow is on its bound, and a slope of this share of the gradient is worth following.
+_AT_REST, _DOWNHILL = 1e-7, 1e-4
+# A start may miss by this many times the tolerance, and its base and bounds by this much.
+_LOOSE, _OFF = 1e3, 1e-6
+
+
+class TangentSpaces:
+    """Those of the set of a `problem`, whose constraints were first called at `x`."""
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        self.problem, constraints = problem, problem.constraints
+        self.form, self.tangents = constraints.form, problem.tangents
+        #: The tangent space at a point in general position, once one is known.
+        self.generic: TangentSpace | None = None
+        self._geometry: Geometry | None = None
+        # Derivative-free optimizers juggle many points, but only on small problems.
+        self._capacity = 64 if constraints.variables * (constraints.rows + 1) < 10_000 else 3
+        self._spaces: OrderedDict[bytes, TangentSpace] = OrderedDict()
+        self._trusted: TangentSpace | None = None
+        self._last_retracted, self._was_small = b"", False
+        # In general position, where any change of the data shows.
+        bounds = constraints.bounds
+        self._witness = bounds.clip(x + 1e-4 * bounds.inward(x, np.abs(x) + 1, 0))
+        if (seen := self._values_at(self._witness)) is None:
+            self._witness, seen = x, self._values_at(x)
+        self._seen = None if seen is None else seen.tobytes()
+
+    def at(self, x: Array) -> TangentSpace:
+        if (space := self._spaces.get(key := x.tobytes())) is not None:
+            self._spaces.move_to_end(key)
+            return space
+        bounds = self.problem.constraints.bounds
+        here = Iterate(self.problem, x if bounds.is_free else bounds.clip(x))
+        if not here.is_finite:
+            raise InputError(
+                "The constraints or their Jacobian are NaN or inf at this point. "
+                "Use a point where they are differentiable, or add bounds that keep x there."
+            )
+        space = self._trusted = self._spaces[key] = TangentSpace.of_manifold(here)
+        if len(self._spaces) > self._capacity:
+            self._spaces.popitem(last=False)
+        return space
+
+    def is_stale(self, x: Array, *, may_begin_run: bool = False) -> bool:
+        """Say whether the data in the constraints have changed since anything here was computed."""
+        values = self._values_at(self._witness)
+        if (None if values is None else values.tobytes()) != self._seen:
+            return True
+        space = self._spaces.get(x.tobytes())
+        if space is None or (space is self._trusted and not may_begin_run):
+            return False
+        self._trusted, here = space, space.iterate
+        values = self._values_at(here.x)
+        return values is None or bool((np.abs(values - here.values) > here.rounding).any())
+
+    def feasible_points(self) -> list[Array]:
+        """Return those among the points in use."""
+        return [space.iterate.x for space in self._spaces.values() if space.iterate.is_feasible]
+
+    def geodesics(self, x: Array) -> Geometry:
+        """Return those of the part of the set near x. With redundant rows, its rank matters."""
+        known = self._geometry
+        if known is None or (
+            known.has_redundant_rows and self.at(x).factorization.rank != known.rank
+        ):
+            generic = general_position(self.problem, feasible_point(self.problem, x, "The point"))
+            here = generic.iterate
+            here.constraints.verify(here.x, np.ones(here.constraints.rows))
+            known = self._geometry = Geometry(here.at(here.x), generic.factorization.rank)
+        return known
+
+    def read_tangent(self, vector: Any, name: str = "tangent_vector") -> Array:
+        """Flatten a user's tangent vector. A variable that is fixed has no part in it."""
+        numbers, bounds = self.tangents.numbers(vector, name), self.problem.constraints.bounds
+        if bounds.has_fixed:
+            numbers[: bounds.lower.size] *= bounds.free_speed
+        return numbers
+
+    def read_ambient(self, space: TangentSpace, vector: Any) -> Array:
+        """Flatten what `projection` takes: a tangent vector, or one of the base's ambient space."""
+        n, base = self.form.size, self.problem.base
+        has_slacks = self.tangents.size > n
+        if self.tangents.fits(vector) if has_slacks else base.is_euclidean:
+            return self.read_tangent(vector, "vector")
+        if len(base.factors) == 1 and (factor := base.factors[0]).point_form.size == n:
+            # Its ambient vectors need not look like its points, as on FixedRankEmbedded.
+            tangent = factor.manifold.projection(space.point, vector)
+            numbers = factor.tangent_form.vector(tangent, "vector")
+        else:
+            numbers = space.iterate.base_point.nearest_tangent(self.form.numbers(vector, "vector"))
+        return space.curves.speed * padded(numbers, slice(n), self.tangents.size)
+
+    def retract(self, x: Array, step: Array, retraction: Retraction) -> Array:
+        """Return the feasible point that a step from x leads to. A step that fails is halved."""
+        space = self.at(x)
+        for _ in range(_MAX_HALVINGS if all_finite(step) else 0):
+            if (end := space.retract(step, retraction)) is not None:
+                self._last_retracted = end.tobytes()
+                return end
+            step = step / 2
+        return space.iterate.x
+
+    def gradient(self, x: Array, euclidean_gradient: Array) -> ProjectedGradient:
+        """Return the Riemannian gradient for one of Pymanopt's optimizers, which test nothing.
+
+        So the start is checked here, and so is any point at which the optimizer may stop.
+        """
+        projected = self.at(x).gradient(euclidean_gradient)
+        is_small = norm(projected.vector) <= _SMALL_GRADIENT * max(norm(euclidean_gradient), 1)
+        is_start, may_stop = x.tobytes() != self._last_retracted, is_small and not self._was_small
+        self._was_small, here = is_small, projected.iterate
+        if may_stop and not here.constraints.verify(here.x, here.multipliers):
+            self._spaces.clear()  # an automatic derivative was wrong, and has been replaced
+            return self.gradient(x, euclidean_gradient)
+        if is_start:
+            self._require_feasible(x, here)
+        if is_start or may_stop:
+            _require_free_to_descend(projected)
+        return projected
+
+    def _require_feasible(self, x: Array, here: Iterate) -> None:
+        off = max_norm(onto_base(self.problem.base, here.x, "The point") - x)
+        if off > _OFF * max(1.0, max_norm(x)) or not here.tolerates(here.excess / _LOOSE):
+            raise InputError(
+                "This point is infeasible, and Pymanopt's optimizers need a feasible start. "
+                "Start them from manifold.feasible_point(x0), or use LFPSQP."
+            )
+
+    def _values_at(self, x: Array) -> Array | None:
+        try:
+            return self.problem.constraints.plain_values(x)
+        except (ArithmeticError, ValueError):  # outside its domain, or now of another size
+            return None
+
+
+def _require_free_to_descend(projected: ProjectedGradient) -> None:
+    """Raise if the cost falls off a bound that the point is on. No tangent vector leads there."""
+    curves, here = projected.space.curves, projected.iterate
+    if not (is_at_rest := curves.speed[curves.bounded] < _AT_REST).any():
+        return
+    size = _DOWNHILL * max_norm(here.gradient * here.variable_scale)
+    if not (is_at_rest & (projected.space.bend(here) < 0)).any():
+        return
+    # Where bounds are degenerate, only the projection on their cone tells which of them hold.
+    on_cone = settle(here, is_thorough=True).vector[curves.bounded]
+    if max_norm(on_cone * is_at_rest) > size:
+        raise InputError(
+            "This point is on a bound that the cost falls away from, and Pymanopt's optimizers "
+            "cannot leave a bound. Start them from manifold.feasible_point(x0), or use LFPSQP."
+        )

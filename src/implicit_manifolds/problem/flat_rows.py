@@ -1,0 +1,156 @@
+"""Keep the Jacobian's rank that of the set, whatever rows stand beside those that define it.
+
+A row is *flat* if its gradient vanishes on the set, as that of cos θ - 1 does beside sin θ = 0.
+At a distance δ from the set that gradient is of order δ, and so are the singular values of rows
+that are redundant on the set alone. Scaled to unit length, either would pass for one more normal.
+
+So a row's length is compared with its *growth*: the rate at which it lengthens away from the point.
+It is flat if length ≤ √δ · growth, which lies midway between a flat row's δ and a regular row's 1.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import (
+    EPSILON,
+    TINY,
+    Array,
+    Mask,
+    all_finite,
+    any_of,
+    max_norm,
+)
+from implicit_manifolds.linalg.choice import FactorizationChoice
+from implicit_manifolds.linalg.factorization import ScaledJacobian
+from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.linearization import Linearization
+from implicit_manifolds.problem.tangent_jacobian import TangentJacobian
+
+# Growth is measured over this share of the variables' sizes.
+_REACH = 1e-2
+# However far off the set a point is, no row longer than this share of its growth is flat.
+_LONGEST_FLAT = 1e-4
+# Singular values up to this many times δ count as zero, as long as they are below the second share.
+_MARGIN, _LARGEST_RANK_TOLERANCE = 1e3, 1e-6
+# A row is implied by the others if it bends along their tangents by less than this share of growth.
+_SLIGHT_BEND = 1e-3
+
+
+@dataclass(frozen=True)
+class Regular:
+    """A linearisation without its flat rows, and the tolerance at which it has the set's rank."""
+
+    linearization: Linearization
+    rank_tolerance: float
+    #: The growth of each flat row, which stands for its length. It is zero for the others.
+    flat_scale: Array | float = 0.0
+
+    @property
+    def row_scale(self) -> Array:
+        lengths = self.linearization.row_scale
+        return lengths + self.flat_scale if isinstance(self.flat_scale, np.ndarray) else lengths
+
+
+class FlatRows:
+    """Finds the flat rows at one point after another, and remembers what it has measured."""
+
+    def __init__(self) -> None:
+        self._has_begun = False
+        #: None if no row can be flat, as where there is only one.
+        self._growth: Array | None = None
+        #: The rows that have looked flat, and those of them that the others imply.
+        self._is_judged = self._is_implied = np.zeros(0, bool)
+
+    def regular(self, typed: Linearization, constraints: Constraints) -> Regular:
+        if not self._has_begun and all_finite(typed.row_scale):
+            self._begin(typed, constraints)
+        if self._growth is None:
+            return Regular(typed, typed.accuracy)
+        misses = np.abs(constraints.values(typed.x) - constraints.limits.lower)
+        distance, is_flat = self._survey(typed, constraints, misses)
+        if is_flat is not None and any_of(is_flat & ~self._is_judged):
+            self._growth = _growth(typed, constraints)  # it may have changed since it was measured
+            distance, is_flat = self._survey(typed, constraints, misses)
+            if is_flat is not None:
+                self._judge(typed, constraints, is_flat)
+        tolerance = max(typed.accuracy, min(_MARGIN * distance, _LARGEST_RANK_TOLERANCE))
+        if is_flat is None or not any_of(is_flat := is_flat & self._is_implied):
+            return Regular(typed, tolerance)
+        return Regular(typed.without(is_flat), tolerance, np.where(is_flat, self._growth, 0.0))
+
+    def _begin(self, typed: Linearization, constraints: Constraints) -> None:
+        self._has_begun = True
+        self._is_judged = self._is_implied = np.zeros(constraints.rows, bool)
+        equalities = np.count_nonzero(constraints.limits.fixed)
+        if not typed.base.is_euclidean:  # the base helps to define the set, and bends every row
+            self._growth = _growth(typed, constraints) if equalities else None
+        elif equalities > 1 and constraints.curved_functions(typed.x):
+            self._growth = _growth(typed, constraints)
+
+    def _survey(
+        self, typed: Linearization, constraints: Constraints, misses: Array
+    ) -> tuple[float, Mask | None]:
+        """Return δ as the long equalities show it, and the flat rows if there may be any."""
+        assert self._growth is not None
+        lengths, is_equality = typed.row_scale, constraints.limits.fixed
+        is_long = lengths > _LONGEST_FLAT * self._growth
+        distance = max_norm(np.where(is_equality & is_long, misses / lengths, 0.0))
+        if not any_of(is_short := is_equality & ~is_long):
+            return distance, None
+        share = max(math.sqrt(distance + EPSILON), 10 * typed.accuracy)
+        return distance, is_short & (lengths < share * self._growth)
+
+    def _judge(self, typed: Linearization, constraints: Constraints, is_flat: Mask) -> None:
+        """Tell the rows that the others imply from those that are needed, such as a lone u² = 0.
+
+        Along a tangent of the others, an implied row has no curvature either.
+        """
+        assert self._growth is not None
+        is_defining = constraints.limits.fixed & ~is_flat & (typed.row_scale > 0)
+        radius = np.min(typed.row_scale / (self._growth + TINY), where=is_defining, initial=_REACH)
+        length = _REACH * float(radius)
+        bends = np.abs(_tangent_bends(typed, constraints, is_defining, length))
+        is_straight = (bends <= _SLIGHT_BEND * self._growth * length**2).all(axis=0)
+        self._is_implied = np.where(is_flat, is_straight, self._is_implied)
+        self._is_judged = self._is_judged | is_flat
+
+
+def _growth(typed: Linearization, constraints: Constraints) -> Array:
+    """Return the rows' lengths at a random point close by, over its distance. Zero if unknown."""
+    x, scale, bounds = typed.x, typed.variable_scale, constraints.bounds
+    base_point = typed.base.at(x)
+    move = _REACH * base_point.random_vector(0, bounds.inward(x, scale, 0))
+    try:
+        nearby = base_point.retract(move, bounds.clip(x + move))
+        jacobian = constraints.jacobian(nearby, is_rough=True)
+        lengths = Linearization(jacobian, typed.base, nearby, scale, typed.accuracy).row_scale
+    except (ArithmeticError, ValueError):  # the run itself need never go there
+        return np.zeros(constraints.rows)
+    return np.where(np.isfinite(lengths), lengths / _REACH, 0.0)
+
+
+def _tangent_bends(
+    typed: Linearization, constraints: Constraints, is_defining: Mask, length: float
+) -> Array:
+    """Return the rows' second differences along two random tangents of the defining rows."""
+    x, bounds, rng = typed.x, constraints.bounds, np.random.default_rng(0)
+    base_point, limit = typed.base.at(x), constraints.setting.dense_limit
+    speed = typed.variable_scale * (bounds.slack(x) > 10 * length * typed.variable_scale)
+    jacobian = typed.without(~is_defining).tangent_jacobian
+    matrix = ScaledJacobian(jacobian, speed, _LARGEST_RANK_TOLERANCE)
+    if isinstance(jacobian, TangentJacobian):
+        factorization = jacobian.factorize(matrix, limit)
+    else:
+        factorization = FactorizationChoice(limit)(matrix)
+    bends = np.full((2, constraints.rows), -2 * constraints.values(x))
+    for bend in bends:
+        noise = base_point.random_vector(rng, rng.normal(size=x.size))
+        step = length * speed * factorization.split(noise)[0]
+        for move in (step, -step):
+            try:
+                bend += constraints.values(base_point.retract(move, bounds.clip(x + move)))
+            except (ArithmeticError, ValueError):  # the run itself need never go there
+                bend += np.nan
+    return bends

@@ -1,0 +1,77 @@
+"""Rows that are identically zero but for rounding, such as the diagonal of a skew matrix.
+
+Scaled to unit length, the rounding in such a row's gradient would pass for a constraint.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import EPSILON, Array, Mask, any_of, max_norm
+from implicit_manifolds.common.intervals import Box
+from implicit_manifolds.derivatives.definition import Setting
+from implicit_manifolds.linalg.jacobian import Jacobian
+
+# A row is suspect if its gap and its slope are below this share of the steepest row's, or of one.
+_SUSPECT = 1e-6
+# A steeper row counts as this, so that no gap above the default tolerance is put down to rounding.
+_LARGEST_SIZE = 1e4
+# Suspects are sampled at these shares of the variables' sizes.
+_LENGTHS = np.arange(1, 9) / 80
+# Rounding stays within this many times what the samples show of it.
+_MARGIN = 100
+# Differences magnify rounding by up to this factor.
+_MAGNIFICATION = 1e9
+
+
+@dataclass(frozen=True)
+class ZeroRows:
+    """A row counts as lying on its limit, its `level`, while it is within `noise` of it."""
+
+    levels: Array
+    noise: Array
+    setting: Setting
+
+    @classmethod
+    def find(
+        cls,
+        values: Callable[[Array], Array],
+        limits: Box,
+        setting: Setting,
+        x: Array,
+        jacobian: Jacobian,
+    ) -> "ZeroRows | None":
+        """Sample the suspect rows along a line. Only rounding fails to look smooth there."""
+        slopes, first = jacobian.row_lengths(setting.sizes(x))[0], values(x)
+        size = min(max(1.0, max_norm(slopes)), _LARGEST_SIZE)
+        if not any_of(is_suspect := slopes <= _SUSPECT * size):
+            return None
+        levels = np.where(first - limits.lower <= limits.upper - first, limits.lower, limits.upper)
+        if not any_of(is_suspect := is_suspect & (np.abs(first - levels) <= _SUSPECT**2 * size)):
+            return None
+        ray = setting.ray(x)
+        try:
+            gaps = np.array([values(ray(length)) - levels for length in _LENGTHS])  # type: ignore[arg-type]
+        except (ArithmeticError, ValueError):  # the run itself need never go there
+            return None
+        largest, roughness = np.abs(gaps).max(axis=0), np.abs(np.diff(gaps, 5, axis=0)).max(axis=0)
+        is_noise = is_suspect & (largest <= _SUSPECT**2 * size) & (roughness >= largest)
+        is_noise &= (largest > 0) | (slopes > 0) | limits.fixed
+        if not any_of(is_noise):
+            return None
+        noise = np.minimum(_MARGIN * np.maximum(largest, EPSILON * size), _SUSPECT**2 * size)
+        return cls(levels, np.where(is_noise, noise, -1.0), setting)
+
+    @property
+    def rows(self) -> Mask:
+        return self.noise > 0
+
+    def cleaned(self, values: Array) -> Array:
+        return np.where(np.abs(values - self.levels) <= self.noise, self.levels, values)
+
+    def cleared(self, jacobian: Jacobian, x: Array) -> Jacobian:
+        slopes = jacobian.row_lengths(self.setting.sizes(x))[0]
+        return jacobian.scaled_rows(
+            np.where(slopes <= self.noise * _MAGNIFICATION / _MARGIN, 0.0, 1.0)
+        )

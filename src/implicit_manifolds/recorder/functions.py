@@ -1,0 +1,463 @@
+"""Rules for NumPy's functions that make, rearrange, join, sort and reduce arrays."""
+
+import copy as copying
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
+
+from implicit_manifolds.recorder.arrays import (
+    SymbolicArray,
+    adopted,
+    as_array,
+    concrete,
+    holds_symbolic,
+    moved,
+    operand,
+)
+from implicit_manifolds.recorder.elementwise import squared_modulus, where
+from implicit_manifolds.recorder.primitives import (
+    MOVING,
+    RULES,
+    complex_of,
+    is_complex,
+    plain,
+    records,
+    running_total,
+    total,
+)
+from implicit_manifolds.recorder.routines.elementary import elementary
+from implicit_manifolds.recorder.scalars import Symbolic
+
+# Up to this many pairs of an argument and a knot, np.interp needs no branch on variable data.
+_LARGEST_BASIS = 2000
+
+
+def _register(names: str, rule: Callable[..., Any], *, is_moving: bool = False) -> None:
+    for function in (getattr(np, name) for name in names.split()):
+        RULES[function] = functools.partial(rule, function)
+        if is_moving:
+            MOVING.add(function)
+
+
+def _rearranged(function: Any, a: Any, *args: Any, **options: Any) -> Any:
+    args, options = concrete(args), {name: concrete(each) for name, each in options.items()}
+    return moved(lambda each: function(each, *args, **options), a)
+
+
+def _joined(function: Any, arrays: Any, *args: Any, dtype: Any = None, **options: Any) -> Any:
+    return as_type(moved(lambda *parts: function(parts, *args, **options), *arrays), dtype)
+
+
+def _of_several(function: Any, *arrays: Any, **options: Any) -> Any:
+    return moved(functools.partial(function, **options), *arrays)
+
+
+def _described(function: Any, *args: Any, **options: Any) -> Any:
+    """These look at the shape and the type alone."""
+    return adopted(function(as_array(args[0]).numbers, *map(plain, args[1:]), **options))
+
+
+def _of_truths(function: Any, a: Any, *args: Any, **options: Any) -> Any:
+    a = as_array(a)
+    return function(concrete(a if a.dtype == bool else a != 0), *args, **options)
+
+
+_register(
+    """reshape ravel squeeze expand_dims transpose swapaxes moveaxis rollaxis matrix_transpose
+    repeat tile roll flip fliplr flipud rot90 take take_along_axis delete diag diagonal diagflat
+    triu tril broadcast_to resize split array_split hsplit vsplit copy""",
+    _rearranged,
+    is_moving=True,
+)
+_register("concatenate stack vstack hstack dstack column_stack", _joined, is_moving=True)
+_register("atleast_1d atleast_2d atleast_3d broadcast_arrays meshgrid", _of_several, is_moving=True)
+_register(
+    """shape ndim size iscomplexobj isrealobj zeros_like ones_like empty_like
+    triu_indices_from tril_indices_from diag_indices_from""",
+    _described,
+)
+_register("all any nonzero flatnonzero argwhere count_nonzero", _of_truths)
+RULES[np.lib.stride_tricks.sliding_window_view] = functools.partial(
+    _rearranged, np.lib.stride_tricks.sliding_window_view
+)
+MOVING |= {np.array, np.asarray, np.asanyarray, np.ascontiguousarray, np.real, np.imag}
+MOVING |= {np.fill_diagonal, np.copyto}
+
+
+def as_type(value: Any, dtype: Any) -> Any:
+    if dtype is None or not isinstance(value, Symbolic):
+        return value if dtype is None else adopted(np.asarray(value, dtype))
+    array, kind = as_array(value), np.dtype(dtype)
+    if kind in (array.dtype, object) and (array.tape is not None or kind == array.dtype):
+        return value
+    if array.tape is None or kind not in (float, complex) or is_complex(array):
+        return adopted(np.asarray(concrete(array != 0 if kind.kind == "b" else array), kind))
+    return moved(lambda each: each.astype(kind), array)
+
+
+@records(np.asarray, np.asanyarray, np.ascontiguousarray)
+def _asarray(a: Any, dtype: Any = None, order: Any = None, *, copy: bool | None = None) -> Any:
+    array = as_array(a)
+    is_foreign = array is not a and array.storage.tape is None
+    return as_type(copying.copy(array) if copy or is_foreign else array, dtype)
+
+
+@records(np.array)
+def _array(
+    a: Any, dtype: Any = None, *, copy: bool | None = True, order: Any = None, ndmin: int = 0
+) -> Any:
+    array = _asarray(a, dtype, copy=copy)
+    return array[(None,) * (ndmin - array.ndim)] if ndmin > array.ndim else array
+
+
+@records(np.fromiter)
+def _fromiter(iterable: Any, dtype: Any, count: int = -1) -> Any:
+    return _array(list(itertools.islice(iterable, None if count < 0 else count)), dtype)
+
+
+@records(np.full)
+def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+    return as_type(moved(lambda each: np.full(shape, each), fill_value), dtype)
+
+
+@records(np.linspace)
+def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
+    start, stop = operand(start), operand(stop)
+    return start + np.multiply.outer(np.linspace(0, 1, num, endpoint), stop - start)
+
+
+@records(np.block)
+def _block(arrays: Any) -> Any:
+    leaves: list[Any] = []
+
+    def numbered(nested: Any) -> Any:
+        if isinstance(nested, list):
+            return list(map(numbered, nested))
+        leaves.append(nested)
+        return len(leaves) - 1
+
+    def filled(nested: Any, parts: Any) -> Any:
+        return [filled(e, parts) for e in nested] if isinstance(nested, list) else parts[nested]
+
+    layout = numbered(arrays)
+    return moved(lambda *parts: np.block(filled(layout, parts)), *leaves)
+
+
+@records(np.pad)
+def _pad(array: Any, pad_width: Any, mode: Any = "constant", *, constant_values: Any = 0) -> Any:
+    if mode in ("edge", "reflect", "symmetric", "wrap"):
+        return moved(lambda each: np.pad(each, pad_width, mode), array)
+    if mode != "constant":
+        raise NotImplementedError(f"np.pad with mode={mode!r}")
+    return moved(lambda a, edge: np.pad(a, pad_width, constant_values=edge), array, constant_values)
+
+
+@records(np.fill_diagonal)
+def _fill_diagonal(a: Any, val: Any) -> None:
+    a[np.diag_indices(min(a.shape), a.ndim)] = val
+
+
+@records(np.copyto)
+def _copyto(dst: Any, src: Any) -> None:
+    dst[...] = src
+
+
+@records(np.select)
+def _select(condlist: Any, choicelist: Any, default: Any = 0.0) -> Any:
+    for condition, choice in zip(condlist[::-1], choicelist[::-1], strict=True):
+        default = where(condition, choice, default)
+    return default
+
+
+@records(np.nan_to_num)
+def _nan_to_num(x: Any, **options: Any) -> Any:
+    limits = np.nan_to_num([np.nan, np.inf, -np.inf], **options)
+    x = operand(x)
+    return where(np.isfinite(x), x, _select([x > 0, x < 0], limits[1:], limits[0]))
+
+
+RULES |= {
+    np.real: lambda val: moved(np.real, val),
+    np.imag: lambda val: moved(np.imag, val),
+    np.result_type: lambda *each: np.result_type(*map(plain, each)),
+    np.append: lambda arr, values, axis=None: moved(
+        lambda a, b: np.append(a, b, axis), arr, values
+    ),
+    np.insert: lambda arr, obj, values, axis=None: moved(
+        lambda a, b: np.insert(a, concrete(obj), b, axis), arr, values
+    ),
+    np.compress: lambda condition, a, axis=None: moved(
+        lambda each: np.compress(concrete(condition), each, axis), a
+    ),
+    np.full_like: lambda a, fill_value, dtype=None: _full(
+        np.shape(a), fill_value, dtype or as_array(a).dtype
+    ),
+    np.allclose: lambda *args, **options: bool(np.all(RULES[np.isclose](*args, **options))),
+    np.array_equal: lambda a, b: (
+        as_array(a).shape == as_array(b).shape and bool(np.all(as_array(a) == b))
+    ),
+    np.sinc: lambda x: where(
+        abs(x) < 1e-4, 1 - (np.pi * x) ** 2 / 6, np.sin(np.pi * x) / np.pi / x
+    ),
+}
+
+# Reductions
+
+
+def along(a: Any, axis: int, part: Any) -> Any:
+    return a[(slice(None),) * normalize_axis_index(axis, a.ndim) + (part,)]
+
+
+def reduced(reduce: Callable[[Any], Any], a: Any, axis: Any, keepdims: bool) -> Any:
+    """`reduce` works along a last axis, into which all of `axis` are gathered."""
+    a = as_array(a)
+    if axis is None and not keepdims:
+        return reduce(a if a.ndim == 1 else np.ravel(a))
+    axes = tuple(range(a.ndim)) if axis is None else normalize_axis_tuple(axis, a.ndim)
+    kept = [each for each in range(a.ndim) if each not in axes]
+    shape = [*(a.shape[each] for each in kept), math.prod(a.shape[each] for each in axes)]
+    found = reduce(moved(lambda each: each.transpose(*kept, *axes).reshape(shape), a))
+    return moved(lambda each: np.expand_dims(each, axes), found) if keepdims else found
+
+
+def _on_parts(linear: Callable[[SymbolicArray], Any], plainly: Any, a: SymbolicArray) -> Any:
+    if is_complex(a):
+        return complex_of(*(_on_parts(linear, plainly, part) for part in (a.real, a.imag)))
+    return linear(a) if a.tape is not None and a.dtype != bool else plainly(concrete(a), -1)
+
+
+def _count(a: Any, axis: Any) -> int:
+    shape = as_array(a).shape
+    return math.prod(shape if axis is None else np.take(shape, np.atleast_1d(axis)).tolist())
+
+
+@records(np.sum)
+def _sum(
+    a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False, where: Any = True
+) -> Any:
+    masked = a if where is True else RULES[np.where](where, a, 0.0)
+    return reduced(functools.partial(_on_parts, total, np.sum), masked, axis, keepdims)
+
+
+@records(np.mean)
+def _mean(a: Any, axis: Any = None, *, keepdims: bool = False, where: Any = True) -> Any:
+    count = _count(a, axis)
+    if where is not True:
+        count = _sum(where * np.ones(np.shape(a)), axis, keepdims=keepdims)
+    return _sum(a, axis, keepdims=keepdims, where=where) / count
+
+
+@records(np.average)
+def _average(a: Any, axis: int | None = None, weights: Any = None) -> Any:
+    if weights is None:
+        return _mean(a, axis)
+    a, weights = as_array(a), as_array(weights)
+    if weights.shape != a.shape and axis is not None:
+        weights = weights.reshape(-1, *[1] * (a.ndim - 1 - normalize_axis_index(axis, a.ndim)))
+    return _sum(a * weights, axis) / _sum(weights * np.ones(a.shape), axis)
+
+
+@records(np.var)
+def _var(
+    a: Any, axis: Any = None, *, ddof: float = 0, correction: float = 0, keepdims: bool = False
+) -> Any:
+    squares = squared_modulus(as_array(a) - _mean(a, axis, keepdims=True))
+    return _sum(squares, axis, keepdims=keepdims) / (_count(a, axis) - ddof - correction)
+
+
+def _folded(ufunc: Any, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    """By halves, so that the graph stays shallow."""
+
+    def fold(array: Any) -> Any:
+        while (half := array.shape[-1] // 2) > 0:
+            pairs = ufunc(array[..., :half], array[..., half : 2 * half])
+            array = np.concatenate([pairs, array[..., 2 * half :]], -1)
+        return array[..., 0][()] if array.shape[-1] else ufunc.reduce(array.plain, -1)
+
+    return reduced(fold, a, axis, keepdims)
+
+
+def _scanned(ufunc: Any, a: Any, axis: int | None = None) -> Any:
+    a = np.moveaxis(np.ravel(as_array(a)) if axis is None else as_array(a), axis or 0, -1)
+    if ufunc is np.add:
+        return np.moveaxis(_on_parts(running_total, np.cumsum, a), -1, axis or 0)
+    steps = itertools.accumulate(np.moveaxis(a, -1, 0), ufunc)
+    return np.moveaxis(as_array(list(steps)), 0, axis or 0)
+
+
+for _ufunc, _names in (
+    (np.maximum, "max amax"),
+    (np.minimum, "min amin"),
+    (np.multiply, "prod"),
+):
+    RULES |= {getattr(np, name): functools.partial(_folded, _ufunc) for name in _names.split()}
+RULES |= {
+    np.cumsum: functools.partial(_scanned, np.add),
+    np.cumprod: functools.partial(_scanned, np.multiply),
+    np.std: lambda *args, **options: np.sqrt(_var(*args, **options)),
+    np.ptp: lambda a, axis=None: _folded(np.maximum, a, axis) - _folded(np.minimum, a, axis),
+    np.nansum: lambda a, *args, **more: _sum(a, *args, **more, where=~np.isnan(as_array(a))),
+    np.nanmean: lambda a, *args, **more: _mean(a, *args, **more, where=~np.isnan(as_array(a))),
+}
+
+
+def ufunc_method(ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    if method == "reduce":
+        axis = inputs[1] if len(inputs) > 1 else options.pop("axis", 0)
+        fold = _sum if ufunc is np.add else functools.partial(_folded, ufunc)
+        return fold(inputs[0], axis, **options)
+    if method == "accumulate":
+        return _scanned(ufunc, inputs[0], options.pop("axis", 0), **options)
+    if method == "outer":
+        a, b = map(as_array, inputs)
+        return ufunc(a[(..., *[None] * b.ndim)], b, **options)
+    if method != "at" or ufunc not in (np.add, np.subtract):
+        raise NotImplementedError(f"{ufunc.__name__}.{method}")
+    target, index, values = inputs
+    positions = np.arange(target.size).reshape(target.shape)[concrete(index)]
+    amounts = np.ravel(np.broadcast_to(as_array(values), positions.shape))
+    sums = RULES[np.bincount](np.ravel(positions), amounts, target.size)
+    target[...] = ufunc(target, sums.reshape(target.shape))
+    return None
+
+
+# Differences, sums and polynomials along an axis
+
+
+@records(np.diff)
+def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
+    a = as_array(a)
+    if prepend is not None or append is not None:
+        edge = along(a, axis, slice(1)).shape
+        pieces = [as_array(each) for each in (prepend, a, append) if each is not None]
+        a = np.concatenate([p if p.ndim else np.broadcast_to(p, edge) for p in pieces], axis)
+    for _ in range(n):
+        a = along(a, axis, slice(1, None)) - along(a, axis, slice(-1))
+    return a
+
+
+def trapezoids(y: Any, x: Any, dx: Any, axis: int) -> Any:
+    y = as_array(y)
+    if x is not None and as_array(x).ndim == 1:
+        dx = _diff(x).reshape(-1, *[1] * (y.ndim - 1 - normalize_axis_index(axis, y.ndim)))
+    elif x is not None:
+        dx = _diff(x, axis=axis)
+    return (along(y, axis, slice(1, None)) + along(y, axis, slice(-1))) * (dx / 2)
+
+
+@records(np.trapezoid)
+def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
+    return _sum(trapezoids(y, x, dx, axis), axis)
+
+
+@records(np.polyval)
+def _polyval(p: Any, x: Any) -> Any:
+    x = operand(x)
+    return functools.reduce(lambda sum_, term: sum_ * x + term, p, np.zeros(np.shape(x)))
+
+
+# Orders, which are branches
+
+
+@records(np.argsort)
+def _argsort(a: Any, axis: int | None = -1, kind: Any = None) -> Any:
+    a = np.ravel(as_array(a)) if axis is None else as_array(a)
+    order = np.argsort(a.numbers, axis or 0, kind)
+    ranked = np.take_along_axis(a, order, axis or 0)
+    concrete(along(ranked, axis or 0, slice(-1)) <= along(ranked, axis or 0, slice(1, None)))
+    return order
+
+
+@records(np.sort)
+def _sort(a: Any, axis: int | None = -1, kind: Any = None) -> Any:
+    a = np.ravel(as_array(a)) if axis is None else as_array(a)
+    return np.take_along_axis(a, _argsort(a, axis or 0, kind), axis or 0)
+
+
+@records(np.argmax)
+def _argmax(a: Any, axis: int | None = None) -> Any:
+    a = np.ravel(as_array(a)) if axis is None else as_array(a)
+    found = np.argmax(a.numbers, axis or 0, keepdims=True)
+    concrete(a <= np.take_along_axis(a, found, axis or 0))
+    return np.squeeze(found, axis or 0)[()]
+
+
+@records(np.median)
+def _median(a: Any, axis: Any = None) -> Any:
+    def middle(array: Any) -> Any:
+        size = array.shape[-1]
+        return _mean(_sort(array)[..., (size - 1) // 2 : size // 2 + 1], -1)
+
+    return reduced(middle, a, axis, False)
+
+
+@records(np.searchsorted)
+def _searchsorted(a: Any, v: Any, side: Any = "left") -> Any:
+    a, v = as_array(a), operand(v)
+    found = np.searchsorted(a.numbers, plain(v), side)
+    edges = np.concatenate([[-np.inf], a, [np.inf]])
+    is_before = np.less if side == "left" else np.less_equal
+    concrete([is_before(edges[found], v), is_before(edges[found + 1], v)])
+    return found
+
+
+@records(np.interp)
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    x, xp, fp = operand(x), as_array(xp), as_array(fp)
+    is_small = fp.tape is None or np.size(x) * fp.size <= _LARGEST_BASIS
+    if isinstance(x, Symbolic) and xp.tape is None and is_small and not is_complex(fp):
+        inside = _between_knots(x, xp.numbers, fp)
+    else:
+        low = np.clip(_searchsorted(xp, x, "right") - 1, 0, len(xp) - 2)
+        inside = fp[low] + (fp[low + 1] - fp[low]) * ((x - xp[low]) / (xp[low + 1] - xp[low]))
+    if isinstance(x, Symbolic) and xp.tape is None and is_small and left is right is None:
+        return inside
+    ends = [fp[0] if left is None else left, fp[-1] if right is None else right]
+    return _select([x < xp[0], x > xp[-1]], ends, inside)
+
+
+def _between_knots(x: Any, knots: Any, data: Any) -> Any:
+    """Interpolate without a branch: constant data as one node, others by their hat functions."""
+    numbers = np.arange(knots.size) if data.tape is not None else data.numbers.copy()
+    slopes = np.concatenate([[0.0], np.diff(numbers) / np.diff(knots), [0.0]])
+
+    def derivative(orders: tuple[int, ...], at: Any, *knot: Any) -> Any:
+        if knot and np.ndim(at) == 2 and (at == at[:1]).all():
+            at = at[:1]  # a batch has the same arguments for each hat function
+        found = np.interp(at, knots, numbers)
+        slope = slopes[np.searchsorted(knots, at, "right")] if orders[0] else None
+        if not knot:
+            return found if slope is None else slope
+        gap = found - knot[0]
+        return (
+            np.maximum(1 - abs(gap), 0.0)
+            if slope is None
+            else slope * ((gap >= -1) * 1.0 - 2 * (gap >= 0) + (gap >= 1))
+        )
+
+    key = knots.tobytes(), numbers.tobytes()
+    operands = [x] if data.tape is None else [as_array(x)[..., None], numbers * 1.0]
+    found = elementary(key, derivative, operands, is_smooth=False, knots=knots.copy())
+    return found if data.tape is None else found @ data
+
+
+RULES[np.argmin] = lambda a, axis=None: _argmax(-as_array(a), axis)
+
+
+class Concatenator:
+    """Stands in for `np.r_` or `np.c_`."""
+
+    def __init__(self, real: Any) -> None:
+        self._real = real
+
+    def __getitem__(self, key: Any) -> Any:
+        if not holds_symbolic(key := key if isinstance(key, tuple) else (key,)):
+            return adopted(self._real[key])
+        words = [each for each in key if isinstance(each, str)]
+        parts = [np.r_[each] if isinstance(each, slice) else each for each in key[len(words) :]]
+        return moved(lambda *arrays: self._real[(*words, *arrays)], *parts)

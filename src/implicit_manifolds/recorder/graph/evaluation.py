@@ -1,0 +1,202 @@
+"""The values of a graph's nodes at one point, and its derivatives by sweeps over them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, Indices, all_finite, any_of
+from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.linalg.jacobian import random_probes
+from implicit_manifolds.recorder.graph.blocks import Block, Eigh
+from implicit_manifolds.recorder.graph.operations import ABSOLUTE, MAXIMUM
+from implicit_manifolds.recorder.graph.schedule import Group, Schedule, Sums
+from implicit_manifolds.recorder.graph.tape import ONE, BlockCall, NodeArray
+
+# An infinite partial is given this size, so that a zero on its path still makes the path zero.
+_HUGE = 1e100
+
+
+class Evaluation:
+    """Call it with NumPy's floating-point warnings off: a branch not taken may hold anything."""
+
+    def __init__(self, schedule: Schedule, x: Array) -> None:
+        self.schedule, self.x = schedule, x
+        self.nodes = nodes = np.zeros(schedule.size)
+        nodes[ONE], nodes[1 : x.size + 1] = 1.0, x
+        self._entries = entries = schedule.weights.copy()
+        self._blocks: list[tuple[BlockCall, Block]] = []
+        self._has_partials = self._has_infinite_partial = False
+        self._reversed: Array | None = None
+        for step in schedule.steps:
+            if type(step) is Sums:
+                if step.entries is not None:
+                    entries[step.entries] = nodes[step.factors]
+                schedule.pattern.add_rows(entries, nodes, nodes, step.first, step.stop)
+            elif type(step) is Group:
+                nodes[step.nodes] = step.operation.value(*[nodes[each] for each in step.operands])
+            elif isinstance(step, BlockCall):
+                self._run_block(step)
+        self.values: Array = nodes[schedule.outputs]
+
+    @property
+    def keeps_guards(self) -> bool:
+        """Whether the code would take the branches that it took when it was recorded."""
+        guards = self.schedule.guards
+        return not guards.size or bool((self.nodes[guards] == self.schedule.outcomes).all())
+
+    @property
+    def is_finite(self) -> bool:
+        """Of every node. Where one is not, the code may have raised an error instead."""
+        return all_finite(self.nodes)
+
+    @property
+    def partials(self) -> Array:
+        """For each entry of the schedule's pattern. NaN arises only off the branches taken."""
+        if self._has_partials:
+            return self._entries
+        self._has_partials = True
+        nodes, entries, schedule = self.nodes, self._entries, self.schedule
+        if schedule.products.size:
+            seconds, firsts = schedule.product_parts
+            entries[seconds] = nodes[firsts]
+        for group in schedule.groups:
+            at = [nodes[each] for each in (group.nodes, *group.operands)]
+            for partial, own in zip(group.operation.first, group.entries, strict=True):
+                if partial is not None:
+                    entries[own] = partial(*at)
+        if not math.isfinite(entries.dot(entries)):
+            self._has_infinite_partial = bool(np.isinf(entries[schedule.is_varying]).any())
+            np.nan_to_num(entries, copy=False, posinf=_HUGE, neginf=-_HUGE)
+        return entries
+
+    def restored(self, derivatives: Array) -> Array:
+        """With infinities wherever an infinite partial has come through."""
+        if self._has_infinite_partial:
+            return np.where(np.abs(derivatives) > _HUGE**0.6, derivatives * np.inf, derivatives)
+        return derivatives
+
+    def tangents(self, directions: Array, count: int | None = None) -> Array:
+        """Return those of the first `count` nodes or of all, along a vector or each column."""
+        seed = np.empty((self.schedule.size, *directions.shape[1:]))
+        seed[0], seed[1 : self.x.size + 1], seed[self.x.size + 1 :] = 0.0, directions, 0.0
+        return self._forward(seed, count)
+
+    @cached_property
+    def all_tangents(self) -> Array:
+        """The gradient of each node, as a row."""
+        n = self.x.size
+        seed = np.zeros((self.schedule.size, n))
+        seed.ravel()[n : n + n * n : n + 1] = 1.0
+        return self._forward(seed)
+
+    def adjoints(self, weights: Array) -> Array:
+        """Of all nodes, for weights on the outputs: a vector, or each column of a matrix."""
+        seed = np.zeros((self.schedule.size, *weights.shape[1:]))
+        seed[::-1][self.schedule.outputs] = weights
+        return self.backward(seed)
+
+    def backward(self, seed: Array) -> Array:
+        """`seed` lists the nodes in reverse order, and is overwritten."""
+        if self._reversed is None:
+            self._reversed = self.partials[::-1].copy()
+        pattern, entries, done = self.schedule.pattern, self._reversed, 0
+        adjoints = seed[::-1]
+        for call, block in reversed(self._blocks):
+            pattern.backward(entries, seed, done, done := pattern.size - call.outputs.stop)
+            if any_of(adjoints[call.outputs] != 0):
+                pulled = block.reverse(*[result.read(adjoints) for result in call.results])
+                _add(call.operands, adjoints, pulled)
+        pattern.backward(entries, seed, done, pattern.size - self.x.size - 1)
+        return adjoints
+
+    def add_block_curvature(self, adjoints: Array, tangents: Array, out: Array) -> None:
+        for call, block in self._blocks:
+            if not call.is_linear:
+                weights = [result.read(adjoints) for result in call.results]
+                bent = block.second(weights, *[each.read(tangents) for each in call.operands])
+                _add(call.operands, out, bent)
+
+    def second_partials(self, adjoints: Array) -> tuple[Array, bool]:
+        """Of the schedule's `curvatures` times their adjoints; and whether any is undefined."""
+        nodes, parts = self.nodes, [np.zeros(0)]
+        for term in self.schedule.curvatures:
+            part = adjoints[term.nodes]
+            if (group := term.group) is not None:
+                at = [nodes[each] for each in (group.nodes, *group.operands)]
+                is_idle, part = part == 0, part * group.operation.second[term.pair](*at)
+                part[is_idle] = 0.0
+            parts.append(part)
+        seconds, is_singular = np.concatenate(parts), self.is_on_cusp
+        if not all_finite(seconds):
+            moves = self.tangents(np.cos(np.arange(self.x.size) + 0.5)) != 0
+            terms = self.schedule.curvatures
+            is_active = np.concatenate([moves[term.left] & moves[term.right] for term in terms])
+            is_undefined = ~np.isfinite(seconds)
+            is_singular |= bool((is_undefined & is_active).any())
+            seconds[is_undefined] = 0.0
+        return seconds, is_singular
+
+    def rounding(self) -> Array:
+        """An estimate of each output's rounding error, in units of the machine's precision."""
+        size, found = self.schedule.size, np.abs(self.values)
+        magnitudes, rng = np.nan_to_num(np.abs(self.nodes), posinf=0), np.random.default_rng(0)
+        magnitudes *= np.sqrt(np.maximum(np.diff(self.schedule.pattern.starts), 1))  # long sums
+        for _ in range(3):
+            errors = self._forward(
+                magnitudes * np.resize(rng.uniform(-1, 1, min(size, 4099)), size)
+            )
+            found = np.fmax(found, np.abs(errors[self.schedule.outputs]))
+        return found
+
+    def spread(self, nodes: Indices, errors: Array) -> Array:
+        """Return about how far the outputs move if these nodes are off by these errors."""
+        seed = np.zeros((self.schedule.size, 3))
+        seed[nodes] = errors[:, None] * np.sign(random_probes(nodes.size)[:3].T)
+        return np.asarray(np.sqrt(np.mean(self._forward(seed)[self.schedule.outputs] ** 2, axis=1)))
+
+    @property
+    def is_on_cusp(self) -> bool:
+        """Where |u| or √u is zero its slope says nothing, though its square is smooth."""
+        _ = self.partials
+        kinks = (group for group in self.schedule.groups if group.operation is ABSOLUTE)
+        return self._has_infinite_partial or any(not self.nodes[g.nodes].all() for g in kinks)
+
+    @property
+    def has_tie(self) -> bool:
+        """Whether a maximum has equal operands, or a matrix has equal eigenvalues."""
+        for group in self.schedule.groups:
+            if (
+                group.operation is MAXIMUM
+                and np.equal(*(self.nodes[e] for e in group.operands)).any()
+            ):
+                return True
+        return any(isinstance(block, Eigh) and block.has_tie for _, block in self._blocks)
+
+    def _forward(self, seed: Array, count: int | None = None) -> Array:
+        pattern, entries, done = self.schedule.pattern, self.partials, self.x.size + 1
+        stop = pattern.size if count is None else max(count, done)
+        for call, block in self._blocks:
+            if call.outputs.start >= stop:
+                break
+            pattern.add_rows(entries, seed, seed, done, call.outputs.start)
+            _add(call.results, seed, block.forward(*[each.read(seed) for each in call.operands]))
+            done = call.outputs.stop
+        pattern.add_rows(entries, seed, seed, min(done, stop), stop)
+        return seed
+
+    def _run_block(self, call: BlockCall) -> None:
+        try:
+            block = call.block(*[operand.read(self.nodes)[0] for operand in call.operands])
+        except ArithmeticError:
+            self.nodes[call.outputs] = np.nan
+        else:
+            for result, values in zip(call.results, block.results, strict=True):
+                self.nodes[result.nodes] = np.ravel(values)
+            self._blocks.append((call, block))
+
+
+def _add(arrays: Sequence[NodeArray], numbers: Array, parts: Sequence[Any]) -> None:
+    for array, part in zip(arrays, parts, strict=True):
+        array.add(numbers, part)

@@ -1,0 +1,228 @@
+"""A graph as a function of its variables, with each derivative by the cheapest route."""
+
+import contextlib
+import math
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, Indices, LinearMap, Matrix
+from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.linalg.hessian import Hessian
+from implicit_manifolds.linalg.patterns import is_sparse_enough, is_worth_detecting
+from implicit_manifolds.recorder.graph.blocks import Eigh
+from implicit_manifolds.recorder.graph.evaluation import Evaluation
+from implicit_manifolds.recorder.graph.kinks import has_kinked_operation
+from implicit_manifolds.recorder.graph.schedule import schedule_of
+from implicit_manifolds.recorder.graph.sparse import Gradients, HessianPattern, TooDenseError
+from implicit_manifolds.recorder.graph.sweeps import Pattern, starts_of
+from implicit_manifolds.recorder.graph.tape import Tape
+
+# Work is counted in multiplications. Up to this much, dense sweeps beat working out a pattern.
+_SLIGHT = 2e5
+# Up to this much, the overhead of each array operation is all that counts.
+_TINY = 2e4
+_BLAS_GAIN = 15
+# So many sweeps are always affordable: for a Jacobian, and for a Hessian with no sparse pattern.
+_FEW_SWEEPS, _DENSE_HESSIAN = 8, 100
+# A pattern may take this many times the work of one sweep, and this much in all.
+_SWEEPS_A_PATTERN, _LARGEST_PATTERN = 40, 3e7
+# The numbers that one sweep may hold.
+_LARGEST_SWEEP = 4_000_000
+
+
+class Graph:
+    """`outputs` are nodes of the tape, no two of them the same."""
+
+    def __init__(self, tape: Tape, outputs: Indices) -> None:
+        self.schedule = schedule = schedule_of(tape, outputs)
+        self.rows, self.variables = outputs.size, tape.variables
+        #: Of one sweep.
+        self.work = schedule.size + schedule.weights.size
+        #: Whether one forward sweep with all directions serves the Jacobian and the Hessian.
+        self._is_tiny = not schedule.blocks and self.variables * self.work <= _TINY
+        self._budget = min(_SLIGHT + _SWEEPS_A_PATTERN * self.work, _LARGEST_PATTERN)
+        self._entries: tuple[Evaluation, Array] | None = None
+        self._constant_jacobian: Matrix | None = None
+
+    def at(self, x: Array) -> Evaluation:
+        return Evaluation(self.schedule, x)
+
+    @cached_property
+    def sweep_work(self) -> float:
+        """That of one sweep with its blocks, each of which is taken for a matrix product."""
+        sizes = (
+            [math.prod(array.shape) for array in (*call.operands, *call.results)]
+            for call in self.schedule.blocks
+        )
+        return self.work + sum(math.sqrt(own[0] * own[-2] * own[-1]) for own in sizes) / _BLAS_GAIN
+
+    @property
+    def value_work(self) -> float:
+        """About how many microseconds an evaluation takes."""
+        return 5 + 2 * len(self.schedule.steps) + 1e-3 * self.work
+
+    @property
+    def product_work(self) -> float:
+        """The same of a product with the Hessian, unless that is a small matrix."""
+        return 0.0 if self.variables <= _DENSE_HESSIAN else 1e-3 * self.work
+
+    @cached_property
+    def is_affine(self) -> bool:
+        return not (self.schedule.groups or self._is_curved)
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        """Whether a third difference at random points is rounding, which shows it if smooth."""
+        middle, step = np.random.default_rng(0).normal(size=(2, self.variables))
+        with np.errstate(all="ignore"):
+            values = np.array([self.at(middle + count * step).values for count in range(4)])
+            third = np.diff(values, 3, axis=0)[0]
+            return bool((np.abs(third) <= 1e-10 * np.abs(values).max(axis=0) + 1e-12).all())
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        schedule = self.schedule
+        return not schedule.guards.size and all(g.operation.is_smooth for g in schedule.groups)
+
+    @cached_property
+    def may_have_kinks(self) -> bool:
+        """Whether it has an abs, a maximum, a root or eigenvalues, which may not be smooth."""
+        return has_kinked_operation(self.schedule) or self.has_eigenvalues
+
+    @property
+    def has_eigenvalues(self) -> bool:
+        return any(call.block is Eigh for call in self.schedule.blocks)
+
+    @cached_property
+    def has_quick_jacobian(self) -> bool:
+        """Otherwise it takes a sweep for each row or column, and colouring may do better."""
+        return self._is_tiny or self._has_few_sweeps or self._gradients is not None
+
+    def jacobian(self, point: Evaluation) -> Matrix:
+        matrix = self._constant_jacobian
+        if matrix is None:
+            matrix = self._jacobian(point)
+            self._constant_jacobian = matrix if self.is_affine else None
+        return matrix
+
+    def pull(self, point: Evaluation, weights: Array) -> Array:
+        """Jᵀ times a vector, or times each column of a matrix."""
+        if weights.ndim == 1:
+            return point.restored(point.adjoints(weights)[self._inputs].copy())
+        return point.restored(self._by_columns(point.adjoints, weights, self._inputs))
+
+    def push(self, point: Evaluation, directions: Array) -> Array:
+        """Return J times a vector, or times each column of a matrix."""
+        return point.restored(self._by_columns(point.tangents, directions, self.schedule.outputs))
+
+    def hessian(self, point: Evaluation, weights: Array) -> tuple[Hessian, bool]:
+        """Of `weights @ outputs`; and whether a second derivative is undefined at the point."""
+        if not self._is_curved:
+            return Hessian(), False
+        adjoints, n = point.adjoints(weights), self.variables
+        seconds, is_singular = point.second_partials(adjoints)
+        seconds = seconds[self.schedule.second_terms[0]]
+        if self._is_tiny:
+            tangents, (_, rows, columns) = point.all_tangents, self.schedule.second_terms
+            whole = (tangents[rows].T * seconds).dot(tangents[columns])
+            return Hessian(None, (whole,)), is_singular
+        is_small = n <= _DENSE_HESSIAN
+        if not (is_small and n * self.work <= _SLIGHT) and self._hessian_pattern is not None:
+            matrix = self._hessian_pattern.matrix(self._gradient_entries(point), seconds)
+            if self._hessian_pattern.is_diagonal:
+                return Hessian(matrix.diagonal()), is_singular
+            is_full = is_small or not is_sparse_enough(matrix)
+            return Hessian(matrices=(matrix.toarray() if is_full else matrix,)), is_singular
+        product = self._hessian_product(point, adjoints, seconds)
+        if not is_small or n * self.work > _LARGEST_PATTERN:
+            return Hessian.of(product), is_singular
+        whole = self._by_columns(product, np.eye(n), slice(None))
+        return Hessian(matrices=((whole + whole.T) / 2,)), is_singular
+
+    def hessian_product(self, point: Evaluation, weights: Array) -> LinearMap:
+        """For a few products, which are not worth a pattern."""
+        if not self._is_curved:
+            return np.zeros_like
+        adjoints = point.adjoints(weights)
+        seconds = point.second_partials(adjoints)[0][self.schedule.second_terms[0]]
+        return self._hessian_product(point, adjoints, seconds)
+
+    @cached_property
+    def _inputs(self) -> slice:
+        return slice(1, self.variables + 1)
+
+    @cached_property
+    def _is_curved(self) -> bool:
+        return bool(self.schedule.curvatures) or not all(c.is_linear for c in self.schedule.blocks)
+
+    @cached_property
+    def _has_few_sweeps(self) -> bool:
+        sweeps = min(self.rows, self.variables)
+        is_slight = sweeps * self.work <= _SLIGHT / 10
+        is_slight &= not is_worth_detecting(self.rows, self.variables)
+        return sweeps <= _FEW_SWEEPS or is_slight
+
+    def _jacobian(self, point: Evaluation) -> Matrix:
+        if self._is_tiny:
+            return point.restored(point.all_tangents[self.schedule.outputs])
+        if self.rows == 1:
+            return self.pull(point, np.ones(1))[None]
+        if self._has_few_sweeps or self._gradients is None:
+            if self.rows <= self.variables:
+                return np.ascontiguousarray(self.pull(point, np.eye(self.rows)).T)
+            return self.push(point, np.eye(self.variables))
+        matrix = self._gradients.jacobian(point.restored(self._gradient_entries(point)))
+        is_sparse = is_worth_detecting(self.rows, self.variables) and is_sparse_enough(matrix)
+        return matrix if is_sparse else matrix.toarray()
+
+    def _by_columns(self, sweep: LinearMap, columns: Array, taken: Indices | slice) -> Array:
+        width = max(1, _LARGEST_SWEEP // self.schedule.size)
+        if columns.ndim == 1 or columns.shape[1] <= width:
+            return sweep(columns)[taken].copy()
+        firsts = range(0, columns.shape[1], width)
+        return np.hstack([sweep(columns[:, i : i + width])[taken].copy() for i in firsts])
+
+    def _hessian_product(self, point: Evaluation, adjoints: Array, seconds: Array) -> LinearMap:
+        order, pattern = self._second_matrix
+        seconds = seconds[order]
+
+        def product(directions: Array) -> Array:
+            with np.errstate(all="ignore"):
+                tangents = point.tangents(directions, self.schedule.curved_nodes)
+                seed = np.zeros(tangents.shape)
+                if seconds.size:
+                    pattern.add_rows(seconds, tangents, seed, 0, pattern.size)
+                point.add_block_curvature(adjoints, tangents, seed[::-1])
+                return point.backward(seed)[self._inputs].copy()
+
+        return product
+
+    def _gradient_entries(self, point: Evaluation) -> Array:
+        assert self._gradients is not None
+        if (known := self._entries) is None or known[0] is not point:
+            known = self._entries = point, self._gradients.entries(point.partials)
+        return known[1]
+
+    @cached_property
+    def _gradients(self) -> Gradients | None:
+        with contextlib.suppress(TooDenseError):
+            return None if self.schedule.blocks else Gradients(self.schedule, self._budget)
+        return None
+
+    @cached_property
+    def _hessian_pattern(self) -> HessianPattern | None:
+        # A term of a pattern takes about as long as ten multiplications of a dense sweep.
+        budget = min(self._budget, self.variables * self.work / 10 + _SLIGHT / 10)
+        with contextlib.suppress(TooDenseError):
+            if self._gradients is not None:
+                return HessianPattern(self._gradients, *self.schedule.second_terms[1:], budget)
+        return None
+
+    @cached_property
+    def _second_matrix(self) -> tuple[Indices, Pattern]:
+        """D, with its rows in the reverse order that a backward sweep takes."""
+        size = self.schedule.size
+        rows = size - 1 - self.schedule.second_terms[1]
+        order = np.argsort(rows, kind="stable")
+        starts = starts_of(np.bincount(rows, minlength=size))
+        return order, Pattern(starts, self.schedule.second_terms[2][order])

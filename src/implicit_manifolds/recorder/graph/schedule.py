@@ -1,0 +1,271 @@
+"""A tape's nodes, sorted by stage and operation so that alike ones run as one array operation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, Indices, Mask
+from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.recorder.graph.operations import (
+    BLOCK,
+    INPUT,
+    LINEAR,
+    OPERATIONS,
+    PRODUCT,
+    Operation,
+)
+from implicit_manifolds.recorder.graph.sweeps import Pattern, ranges, starts_of
+from implicit_manifolds.recorder.graph.tape import ONE, BlockCall, NodeArray, Tape
+
+Index = Indices | slice
+
+# Within a stage, sums and products come after every operation.
+_LAST = 127
+# So many schedules are kept, each with up to this many nodes and operands.
+_MOST_REMEMBERED, _LARGEST_REMEMBERED = 64, 5000
+_remembered: dict[tuple[object, ...], "Schedule"] = {}
+
+
+@dataclass(frozen=True)
+class Group:
+    """Nodes of one operation, with the nodes and the entries of each of their operands."""
+
+    operation: Operation
+    nodes: Index
+    operands: list[Index]
+    entries: list[Index]
+
+
+@dataclass(frozen=True)
+class Sums:
+    """A run of sums and products. A product's `entries` take the values of its `factors`."""
+
+    first: int
+    stop: int
+    entries: Index | None
+    factors: Index
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The local second derivatives of some nodes, in the operands `left` and `right`."""
+
+    group: Group | None
+    pair: tuple[int, int]
+    nodes: Indices
+    left: Indices
+    right: Indices
+
+
+class Schedule:
+    """`pattern` has a row for each node, and an entry for each operand."""
+
+    def __init__(self, tape: Tape, outputs: Indices, singles: Array) -> None:
+        self.variables, self.size = tape.variables, len(tape.stages)
+        self.operations = OPERATIONS | {each.code: each for each in tape.operations.values()}
+        codes, counts, firsts, operands = _by_node(tape, singles)
+        ranks = np.where((codes == LINEAR) | (codes == PRODUCT), _LAST, codes)
+        keys = np.frombuffer(tape.stages, np.intc) * (_LAST + 1) + ranks
+        order = np.argsort(keys.astype(np.int16) if keys.max() < 2**15 else keys, kind="stable")
+        place = np.empty(self.size, np.int32)
+        place[order] = np.arange(self.size, dtype=np.int32)
+        counts = counts[order]
+        taken = ranges(firsts[order], counts)
+        self.pattern = Pattern(starts_of(counts), place[operands[taken]])
+        self.codes, self._taken, self.weights = codes[order], taken, _weights(tape, singles)[taken]
+        self.outputs: Indices = place[outputs].astype(np.intp)
+        self.guards: Indices = place[np.array(tape.guards, np.intp)].astype(np.intp)
+        self.outcomes = np.array(tape.outcomes, float)
+        moved = (
+            replace(
+                call,
+                operands=moved_arrays(call.operands, place),
+                results=moved_arrays(call.results, place),
+            )
+            for call in tape.blocks
+        )
+        self.blocks = sorted(moved, key=lambda call: call.outputs.start)
+        self.products = np.flatnonzero(self.codes == PRODUCT)
+        self._keys = keys[order]
+        #: The number here of each node of the tape.
+        self.places = place
+        self.steps = self._steps(self._keys)
+
+    def reweighted(self, tape: Tape, singles: Array) -> "Schedule":
+        """Return the schedule of a tape that differs from this one's in its constants alone."""
+        _ = self.product_parts, self.second_terms, self.pattern.reversed  # for the copies to share
+        other = object.__new__(Schedule)
+        vars(other).update(vars(self), weights=_weights(tape, singles)[self._taken])
+        vars(other).pop("is_varying", None)
+        other.outcomes = np.array(tape.outcomes, float)
+        return other
+
+    @property
+    def stages(self) -> Indices:
+        return np.asarray(self._keys // (_LAST + 1))
+
+    def depends_on(self, nodes: list[int]) -> bool:
+        """Say whether an output depends on any of these nodes of the tape."""
+        return bool(nodes) and bool(self.is_live[self.places[nodes]].any())
+
+    @cached_property
+    def is_live(self) -> Mask:
+        """Whether an output depends on each node."""
+        pattern, vector, done = self.pattern, np.zeros(self.size), 0
+        vector[self.size - 1 - self.outputs] = 1.0
+        ones = np.ones(pattern.columns.size)
+        for call in reversed(self.blocks):
+            pattern.backward(ones, vector, done, done := self.size - call.outputs.stop)
+            for operand in call.operands:
+                vector[::-1][operand.nodes] += vector[::-1][call.outputs].any()
+        pattern.backward(ones, vector, done, self.size)
+        return vector[::-1] > 0
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        """The live nodes of each operation, of whatever stage."""
+        codes = np.where(self.is_live, self.codes, INPUT)
+        present = np.flatnonzero(np.bincount(codes))
+        return [
+            self._group(self.operations[code], np.flatnonzero(codes == code))
+            for code in present[present > BLOCK].tolist()
+        ]
+
+    @cached_property
+    def product_parts(self) -> tuple[Index, Index]:
+        """Of each product: the entry of its second operand, and the node of its first."""
+        firsts = self.pattern.starts[self.products].astype(np.intp)
+        return _compact(firsts + 1), _compact(self.pattern.columns[firsts])
+
+    @cached_property
+    def curvatures(self) -> list[Curvature]:
+        """Those of the products come first, with no group."""
+        everything, columns = np.arange(self.size), self.pattern.columns
+        products = self.products[self.is_live[self.products]]
+        firsts = self.pattern.starts[products]
+        found = [Curvature(None, (0, 1), products, columns[firsts], columns[firsts + 1])]
+        for group in self.groups:
+            nodes, *operands = (everything[each] for each in (group.nodes, *group.operands))
+            found += [
+                Curvature(group, pair, nodes, operands[pair[0]], operands[pair[1]])
+                for pair in group.operation.second
+            ]
+        return [each for each in found if each.nodes.size]
+
+    @cached_property
+    def second_terms(self) -> tuple[Indices, Indices, Indices]:
+        """The local Hessians' entries: which second partial each is, its row and its column."""
+        none = np.zeros(0, np.intp)
+        parts, first = list[tuple[Indices, Indices, Indices]]([(none, none, none)]), 0
+        for term in self.curvatures:
+            own = np.arange(first, first := first + term.nodes.size)
+            parts.append((own, term.left, term.right))
+            if term.pair[0] != term.pair[1]:
+                parts.append((own, term.right, term.left))
+        which, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        return which, rows, columns
+
+    @cached_property
+    def curved_nodes(self) -> int:
+        """How many of the first nodes include all whose tangents a second derivative reads."""
+        read = [o.nodes.stop for call in self.blocks if not call.is_linear for o in call.operands]
+        return max([int(self.second_terms[2].max(initial=0)) + 1, *read])
+
+    @cached_property
+    def is_varying(self) -> Mask:
+        """The entries whose partial derivatives can matter."""
+        pattern = self.pattern
+        is_varying: Mask = (self.weights != 0) | (self.codes == PRODUCT)[pattern.rows]
+        for group in self.groups:
+            for partial, entries in zip(group.operation.first, group.entries, strict=True):
+                is_varying[entries] = partial is not None
+        is_varying &= self.is_live[pattern.rows] & (pattern.columns != ONE)
+        return is_varying
+
+    def _steps(self, keys: Indices) -> list[Group | Sums | BlockCall]:
+        edges = [*(np.flatnonzero(np.diff(keys)) + 1).tolist(), self.size]
+        calls, steps = self.blocks[::-1], list[Group | Sums | BlockCall]()
+        entries = self.pattern.starts[self.products].astype(np.intp)
+        factors = self.pattern.columns[entries + 1].astype(np.intp)
+        counted = pairwise(np.searchsorted(self.products, edges).tolist())
+        for (first, stop), (low, high) in zip(pairwise(edges), counted, strict=True):
+            if (code := int(self.codes[first])) == BLOCK:
+                while calls and calls[-1].outputs.start < stop:
+                    steps.append(calls.pop())
+            elif code in self.operations:
+                steps.append(self._group(self.operations[code], slice(first, stop)))
+            else:
+                own = _compact(entries[low:high]) if high > low else None
+                steps.append(Sums(first, stop, own, _compact(factors[low:high])))
+        return steps
+
+    def _group(self, operation: Operation, nodes: Index) -> Group:
+        firsts = self.pattern.starts[nodes].astype(np.intp)
+        entries = [firsts + number for number in range(len(operation.first))]
+        operands = [_compact(self.pattern.columns[each]) for each in entries]
+        nodes = nodes if isinstance(nodes, slice) else _compact(nodes)
+        return Group(operation, nodes, operands, list(map(_compact, entries)))
+
+
+def schedule_of(tape: Tape, outputs: Indices) -> Schedule:
+    """Sort a tape. A small one that was seen before, with other constants, is not sorted again."""
+    singles = np.array(tape.singles, float).reshape(-1, 6)
+    if tape.blocks or tape.operations or len(tape.stages) + tape.operands > _LARGEST_REMEMBERED:
+        return Schedule(tape, outputs, singles)
+    key = (
+        tape.variables,
+        outputs.tobytes(),
+        singles[:, :4].tobytes(),
+        *tape.guards,
+        *[(b.code, b.counts.tobytes(), b.operands.tobytes()) for b in tape.batches],
+    )
+    if (known := _remembered.get(key)) is not None:
+        return known.reweighted(tape, singles)
+    if len(_remembered) >= _MOST_REMEMBERED:
+        _remembered.clear()
+    found = _remembered[key] = Schedule(tape, outputs, singles)
+    return found
+
+
+def _weights(tape: Tape, singles: Array) -> Array:
+    return np.concatenate([singles[:, 4:].ravel(), *[batch.weights for batch in tape.batches]])
+
+
+def _by_node(tape: Tape, singles: Array) -> tuple[Indices, Indices, Indices, Indices]:
+    """Return each node's code, its count of operands and where they begin; and the operands."""
+    size = len(tape.stages)
+    codes = np.full(size, INPUT, np.int8)
+    counts, firsts = np.zeros(size, np.intp), np.zeros(size, np.intp)
+    nodes = singles[:, 0].astype(np.intp)
+    codes[nodes], counts[nodes], firsts[nodes] = singles[:, 1], 2, 2 * np.arange(nodes.size)
+    is_batched = np.ones(size, dtype=bool)
+    is_batched[nodes] = is_batched[: tape.variables + 1] = False
+    if batches := tape.batches:
+        joined = np.concatenate([batch.counts for batch in batches], dtype=np.intp)
+        counts[is_batched], firsts[is_batched] = joined, 2 * nodes.size + starts_of(joined)[:-1]
+        codes[is_batched] = np.repeat(
+            np.array([batch.code for batch in batches], np.int8), [b.counts.size for b in batches]
+        )
+    operands = [singles[:, 2:4].astype(np.int32).ravel(), *(batch.operands for batch in batches)]
+    return codes, counts, firsts, np.concatenate(operands)
+
+
+def moved_arrays(arrays: Sequence[NodeArray], place: Indices) -> list[NodeArray]:
+    """Return the same runs of nodes under their new numbers."""
+
+    def moved(run: slice) -> slice:
+        return slice(first := int(place[run.start]), first + run.stop - run.start)
+
+    return [replace(array, nodes=moved(array.nodes)) for array in arrays]
+
+
+def _compact(indices: Indices) -> Index:
+    """A slice wherever that spares a long gather."""
+    if indices.size > 100:
+        first, step = int(indices[0]), int(indices[1] - indices[0])
+        is_likely = step > 0 and indices[-1] == first + step * (indices.size - 1)
+        if is_likely and (np.diff(indices) == step).all():
+            return slice(first, int(indices[-1]) + 1, step)
+    return indices.astype(np.intp, copy=False)

@@ -1,0 +1,282 @@
+"""The few ways to make nodes, on which all rules are written. Operands are real."""
+
+import functools
+import inspect
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from implicit_manifolds.common.arrays import Shape
+from implicit_manifolds.recorder.arrays import SymbolicArray, as_array, constants, moved, result
+from implicit_manifolds.recorder.graph.blocks import Block, ConstantProduct
+from implicit_manifolds.recorder.graph.operations import PRODUCT, Operation
+from implicit_manifolds.recorder.graph.tape import NodeArray, Tape
+from implicit_manifolds.recorder.scalars import (
+    ComplexScalar,
+    Condition,
+    Scalar,
+    Symbolic,
+    constant,
+)
+
+# Only an array of more entries than this is searched for constant ones.
+_LARGE = 10_000
+
+Rule = TypeVar("Rule", bound=Callable[..., Any])
+
+#: Library functions, and their versions for symbolic arguments. Those of ufuncs take real ones.
+RULES: dict[Any, Callable[..., Any]] = {}
+#: Those that only move entries. They serve constants too, so that views stay views.
+MOVING: set[Any] = set()
+#: SciPy's functions that need no rule, because they only call NumPy on their arguments.
+PLAIN_PYTHON: set[Any] = set()
+#: Rules for methods of SciPy's objects, by the class and the name. They take the object first.
+METHOD_RULES: dict[tuple[type, str], Callable[..., Any]] = {}
+#: The functions whose rules apply without variables too, for a callback may read some.
+TAKE_CALLBACKS: set[Any] = set()
+
+
+class Composite(ABC):
+    """Stands for an object of SciPy's that was built from variables, such as a spline."""
+
+    @abstractmethod
+    def rebuilt(self, copier: Callable[[Any], Any], *, is_plain: bool) -> Any:
+        """Return it with its variables replaced. If those are plain, return SciPy's own object."""
+
+
+def rule_of(function: Any) -> Callable[..., Any] | None:
+    owner = getattr(function, "__self__", None)
+    for kind in type(owner).__mro__ if inspect.ismethod(function) else ():
+        if (rule := METHOD_RULES.get((kind, function.__name__))) is not None:
+            return functools.partial(rule, owner)
+    return RULES.get(function)
+
+
+def records(*functions: Any) -> Callable[[Rule], Rule]:
+    """Register a rule. A keyword that it lacks is a TypeError, and so is never ignored."""
+
+    def register(rule: Rule) -> Rule:
+        RULES.update(dict.fromkeys(functions, rule))
+        return rule
+
+    return register
+
+
+def plain(value: Any) -> Any:
+    return value.plain if isinstance(value, Symbolic) else value
+
+
+def tape_of(*values: Any) -> Tape:
+    for value in values:
+        if isinstance(value, Symbolic):
+            tape = value.storage.tape if type(value) is SymbolicArray else value.tape
+            if tape is not None:
+                return tape
+    raise TypeError("none of the operands is a variable")
+
+
+def is_complex(value: Any) -> bool:
+    kind = getattr(value, "dtype", None) if type(value) is not Scalar else None
+    return isinstance(value, complex | ComplexScalar) if kind is None else bool(kind.kind == "c")
+
+
+def complex_of(real: Any, imag: Any) -> Any:
+    if isinstance(real, Scalar | float) and isinstance(imag, Scalar | float):
+        is_plain = isinstance(real, float) and isinstance(imag, float)
+        return np.complex128(real, imag) if is_plain else ComplexScalar(real, imag)
+
+    def joined(real: Any, imag: Any) -> Any:
+        whole = np.empty(np.broadcast(real, imag).shape, complex)
+        whole.real, whole.imag = real, imag
+        return whole
+
+    return moved(joined, real, imag)
+
+
+def as_condition(value: Any) -> Any:
+    """Of numbers that are 1 or 0."""
+    if isinstance(value, Scalar):
+        return Condition(value.tape, value.node, value.number)
+    array = as_array(value)
+    return result(array.storage.tape, array.numbers != 0, array.nodes)
+
+
+def combination(numbers: Any, *terms: tuple[Any, Any]) -> Any:
+    """The sum of weight * operand over the terms, entry by entry. `numbers` is its value."""
+    tape, numbers = tape_of(*(each for each, _ in terms)), np.asarray(numbers, float)
+    if numbers.size > _LARGE and (found := _of_few_entries(numbers, terms)) is not None:
+        return found
+    shape = (*numbers.shape, len(terms))
+    tape.reserve(math.prod(shape))
+    nodes, weights = np.zeros(shape, np.int32), np.empty(shape)
+    for column, (operand, weight) in enumerate(terms):
+        if isinstance(operand, Symbolic):
+            array = as_array(operand)
+            nodes[..., column], weights[..., column] = array.nodes, _weighted(array, weight)
+        else:
+            weights[..., column] = np.multiply(operand, weight)
+    return _sums(tape, numbers, np.full(numbers.size, len(terms)), nodes, weights)
+
+
+def _of_few_entries(numbers: Any, terms: Sequence[tuple[Any, Any]]) -> Any:
+    """Return the combination with nodes for the entries that vary alone, if those are few."""
+    varying = [as_array(each).nodes != 0 for each, _ in terms if isinstance(each, Symbolic)]
+    is_varying = np.broadcast_to(functools.reduce(np.logical_or, varying), numbers.shape)
+    if not 0 < np.count_nonzero(is_varying) < numbers.size / 8:
+        return None
+
+    def picked(value: Any) -> Any:
+        return np.broadcast_to(value, numbers.shape)[is_varying]
+
+    parts = [
+        (moved(picked, each) if isinstance(each, Symbolic) else picked(each), picked(w))
+        for each, w in terms
+    ]
+    whole = constants(numbers)
+    whole[is_varying] = combination(numbers[is_varying], *parts)
+    return whole
+
+
+def total(array: SymbolicArray, weights: Any = 1.0) -> Any:
+    """Along the last axis."""
+    numbers = np.add.reduce(array.numbers * weights, -1)
+    whole = np.empty(array.shape)
+    whole[...] = _weighted(array, weights)
+    counts = np.full(numbers.size, array.shape[-1])
+    return _sums(tape_of(array), numbers, counts, array.nodes.astype(np.int32), whole)
+
+
+def to_first_order(values: Any, slopes: Any, operands: SymbolicArray) -> Any:
+    """Return nodes with these values, and these slopes in the operands along a last axis.
+
+    They hold at the point of the recording alone, and lack second derivatives.
+    """
+    tape = tape_of(operands)
+    tape.is_local = True
+    changes = as_array(operands - operands.numbers)
+    found = values + total(as_array(np.broadcast_to(changes, np.shape(slopes))), slopes)
+    tape.first_order += range(len(tape.stages) - np.size(values), len(tape.stages))
+    return found
+
+
+def running_total(array: SymbolicArray) -> Any:
+    """Along the last axis."""
+    tape, numbers = tape_of(array), np.cumsum(array.numbers, -1, float)
+    nodes, weights = np.zeros((*array.shape, 2), np.int32), np.zeros((*array.shape, 2))
+    nodes[..., 0], weights[..., 0] = array.nodes, _weighted(array, 1.0)
+    own = len(tape.stages) + np.arange(array.size).reshape(array.shape)
+    nodes[..., 1:, 1], weights[..., 1:, 1] = own[..., :-1], 1.0
+    return _sums(tape, numbers, np.full(array.size, 2), nodes, weights)
+
+
+def sparse_product(matrix: Any, array: SymbolicArray) -> Any:
+    """A constant matrix times a matrix, as one sum for each entry."""
+    rows, tape, width = sp.csr_array(matrix), tape_of(array), array.shape[1]
+    tape.reserve(rows.nnz * width)
+    taken = moved(lambda each: each.T[:, rows.indices], array)
+    weights = np.broadcast_to(_weighted(taken, rows.data), taken.shape).astype(float)
+    numbers, counts = (rows @ array.numbers).T, np.tile(np.diff(rows.indptr), width)
+    return _sums(tape, numbers, counts, taken.nodes.astype(np.int32), weights).T
+
+
+def applied(operation: Operation, *operands: Any) -> Any:
+    if type(first := operands[0]) is Scalar and len(operands) == 1:
+        return first.apply(operation)
+    if not any(isinstance(each, Symbolic) for each in operands):
+        return operation.value(*operands)
+    tape = tape_of(*operands)
+    if len(operands) <= 2 and all(isinstance(each, Scalar | float | int) for each in operands):
+        first, *rest = (e if isinstance(e, Scalar) else constant(tape, e) for e in operands)
+        return first.apply(operation, *rest)
+    numbers = np.asarray(operation.value(*(np.asarray(plain(each), float) for each in operands)))
+    return _elementwise(tape, operation.code, numbers, operands)
+
+
+def product(a: Any, b: Any) -> Any:
+    numbers = np.multiply(plain(a), plain(b), dtype=float)
+    if not isinstance(a, Symbolic) or not isinstance(b, Symbolic):
+        return combination(numbers, (a, b) if isinstance(a, Symbolic) else (b, a))
+    return _elementwise(tape_of(a), PRODUCT, numbers, (a, b))
+
+
+def constant_product(matrix: Any, array: SymbolicArray) -> Any:
+    """As one node. `matrix` is dense, or a linear operator."""
+    numbers = np.asarray(matrix @ array.numbers, float)
+    return _block(functools.partial(ConstantProduct, matrix), [array], [numbers], is_linear=True)[0]
+
+
+def dense_block(kind: type[Block], *operands: Any, product: int = 0) -> list[Any]:
+    """Record an operation on whole arrays. `product` is its number, if it is a matrix product."""
+    arrays = list(map(as_array, operands))
+    try:
+        block = kind(*[np.asarray(array.numbers, float) for array in arrays])
+    except ArithmeticError:
+        tape_of(*arrays).is_local = True
+        raise np.linalg.LinAlgError("The matrix is singular or not definite") from None
+    return _block(kind, arrays, [np.asarray(each) for each in block.results], product=product)
+
+
+def copied(array: SymbolicArray, tape: Tape) -> slice:
+    """A new node for each entry, all in one run."""
+    weights = np.broadcast_to(_weighted(array, 1.0), array.shape).astype(float).ravel()
+    first = tape.sums(np.ones(array.size, np.intp), array.nodes.astype(np.int32).ravel(), weights)
+    return slice(first, first + array.size)
+
+
+def _block(
+    block: Any, arrays: Sequence[SymbolicArray], results: Sequence[Any], **kind: Any
+) -> list[Any]:
+    tape = tape_of(*arrays)
+    operands = [_in_place(array, tape) for array in arrays]
+    first, found = tape.block(block, operands, [each.shape for each in results], **kind), []
+    for numbers in results:
+        found.append(_numbered(tape, numbers, first))
+        first += numbers.size
+    return found
+
+
+def _in_place(array: SymbolicArray, tape: Tape) -> NodeArray:
+    """Return the array's own nodes if they are one run in some order of its axes, or a copy."""
+    nodes = array.nodes
+    first = int(nodes.flat[0]) if nodes.size else 0
+    strides = [
+        nodes.take(min(1, length - 1), axis).flat[0] for axis, length in enumerate(nodes.shape)
+    ]
+    order = np.argsort(np.negative(strides), kind="stable")
+    stored, run = nodes.transpose(order), slice(first, first + nodes.size)
+    if tape.stay_together(run) and np.array_equal(stored.ravel(), np.arange(run.start, run.stop)):
+        return NodeArray(run, stored.shape, tuple(np.argsort(order).tolist()))
+    return NodeArray(copied(array, tape), nodes.shape, tuple(range(nodes.ndim)))
+
+
+def _weighted(array: SymbolicArray, weights: Any) -> Any:
+    """A constant's node has the value 1, so its number goes into its weight."""
+    if array.nodes.all():
+        return weights
+    return np.where(array.nodes, weights, array.numbers * weights)
+
+
+def _sums(tape: Tape, numbers: Any, counts: Any, nodes: Any, weights: Any) -> Any:
+    return _numbered(tape, numbers, tape.sums(counts, nodes.ravel(), weights.ravel()))
+
+
+def _elementwise(tape: Tape, code: int, numbers: Any, operands: Sequence[Any]) -> Any:
+    tape.reserve(numbers.size * len(operands))
+    nodes = [_own_nodes(tape, as_array(each), numbers.shape) for each in operands]
+    return _numbered(tape, np.asarray(numbers, float), tape.elementwise(code, *nodes))
+
+
+def _own_nodes(tape: Tape, array: SymbolicArray, shape: Shape) -> Any:
+    nodes = array.nodes
+    if not nodes.all():
+        nodes = np.arange(copied(array, tape).start, len(tape.stages)).reshape(array.shape)
+    return (nodes if nodes.shape == shape else np.broadcast_to(nodes, shape)).astype(int).ravel()
+
+
+def _numbered(tape: Tape, numbers: Any, first: int) -> Any:
+    nodes = np.arange(first, first + numbers.size, dtype=float).reshape(numbers.shape)
+    return result(tape, np.asarray(numbers, order="C"), nodes)

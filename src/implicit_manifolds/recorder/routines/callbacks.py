@@ -1,0 +1,227 @@
+"""A function that the user hands to a routine, and the variables that it reads from around it."""
+
+import functools
+import inspect
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, Indices
+from implicit_manifolds.recorder import libraries
+from implicit_manifolds.recorder.arrays import Storage, SymbolicArray, as_array
+from implicit_manifolds.recorder.graph.batch import Batch
+from implicit_manifolds.recorder.graph.function import Graph
+from implicit_manifolds.recorder.graph.tape import RECORDING, Tape, stop
+from implicit_manifolds.recorder.primitives import Composite, copied
+from implicit_manifolds.recorder.reach import Opaque
+from implicit_manifolds.recorder.sandbox import Sandbox
+from implicit_manifolds.recorder.scalars import ComplexScalar, Condition, Symbolic
+
+# A callback is recorded once for each way through its branches, but no more often than this.
+_MOST_BRANCHES = 200
+# About how many microseconds it takes to copy and record a small callback.
+_OVERHEAD = 1000
+
+#: Makes a callback's arguments from one point.
+Inputs = Callable[[Any], tuple[Any, ...]]
+
+
+class _Rebinding(Sandbox):
+    """Copies what a recording has copied, and replaces each symbol by `convert` of it."""
+
+    def __init__(self, convert: Callable[[Any], Any], *, is_plain: bool) -> None:
+        super().__init__((lambda value: value) if is_plain else libraries.stand_in)
+        self._convert, self._is_plain = convert, is_plain
+
+    def _copy(self, value: Any) -> Any:
+        if isinstance(value, Symbolic):
+            return self._convert(value)
+        if isinstance(value, Opaque):
+            return value
+        if isinstance(value, Composite):
+            return value.rebuilt(self, is_plain=self._is_plain)
+        if (real := libraries.real_of(value)) is not value:
+            return real if self._is_plain else value
+        return super()._copy(value)
+
+
+class Callback:
+    """`function(*inputs, *args)`, as a recording has copied it."""
+
+    def __init__(self, function: Any, args: Any = ()) -> None:
+        self._given = function, tuple(args) if isinstance(args, tuple | list) else (args,)
+        self._tape, self._read = RECORDING.get(), dict[int, Any]()
+        self._plain = _Rebinding(self._note, is_plain=True)
+        #: Copies that compute with plain numbers, for the real routine.
+        self.function, self.args = self._plain(self._given)
+        self._batches: list[Batch] = []
+        self._work = 0.0
+        #: Whether it has shown no kink, jump or branch so far.
+        self.is_smooth = True
+
+    def __call__(self, *inputs: Any) -> Any:
+        """Call it on the recording's own tape."""
+        return self._given[0](*inputs, *self._given[1])
+
+    @property
+    def parameters(self) -> Any:
+        """The variables that its plain copy has read, as one flat array."""
+        self._tape.has_effects |= self._plain.has_changed
+        parts = [np.ravel(part) for each in self._read.values() for part in _parts(each)]
+        return as_array(parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0), *parts]))
+
+    def linearized(self, points: Array, inputs: Inputs) -> tuple[Array, Array]:
+        """Return its values, and its Jacobians in each point and then in the parameters."""
+        values, jacobians, _ = self._evaluated(points, inputs, has_jacobians=True)
+        self._tape.rule_work += 2e-3 * jacobians.size
+        return values, jacobians
+
+    def pieces(self, points: Array, inputs: Inputs) -> Array:
+        """Return for each point a number that tells the smooth pieces of the function apart."""
+        found = np.zeros(len(points))
+        if not self._batches or self._batches[0].switches[0].size:
+            branches = self._evaluated(points, inputs, has_jacobians=False)[2]
+            for number, batch in enumerate(self._batches):
+                switches, own = batch.switches[0], branches == number
+                if switches.size and own.any():
+                    levels = np.nan_to_num(batch.nodes(self._whole(points[own]))[switches])
+                    weights = np.sin(np.arange(1, switches.size + 1))[:, None]
+                    found[own] = number + np.sum(weights * levels, axis=0)
+        return found
+
+    def knots_along(self, path: Callable[[Array], Array], times: Array) -> Array:
+        """Return about the times at which a path passes the knots of the tables that it reads."""
+        found = [np.zeros(0)]
+        for batch in filter(lambda each: each.tables, self._batches):
+            nodes = batch.nodes(self._whole(path(times)))
+            for node, knots in batch.tables:
+                if (np.diff(arguments := nodes[node]) > 0).all():
+                    passed = knots[(arguments[0] < knots) & (knots < arguments[-1])]
+                    found.append(np.interp(passed, arguments, times))
+        return np.concatenate(found)
+
+    def normal(self, pair: Array, inputs: Inputs) -> Array:
+        """Return a normal of the edge between two close points, laid out like a Jacobian's row."""
+        batch = self._batches[self._evaluated(pair[:1], inputs, has_jacobians=False)[2][0]]
+        (switches, left, right), whole = batch.switches, self._whole(pair)
+        first = np.argmax(np.diff(batch.nodes(whole)[switches])[:, 0] != 0)
+        steps = 1e-6 * np.where(whole[0] == 0, 1.0, np.abs(whole[0]))
+        nodes = batch.nodes(whole[0] + np.vstack([np.diag(steps), -np.diag(steps)]))
+        ahead, behind = np.split(nodes[left[first]] - nodes[right[first]], 2)
+        return np.asarray((ahead - behind) / (2 * steps))
+
+    def _whole(self, points: Array) -> Array:
+        numbers = self.parameters.numbers
+        return np.hstack([points, np.broadcast_to(numbers, (len(points), numbers.size))])
+
+    def _evaluated(
+        self, points: Array, inputs: Inputs, *, has_jacobians: bool
+    ) -> tuple[Array, Array, Indices]:
+        """Return the values, the Jacobians and the number of each point's branch."""
+        whole, waiting = self._whole(points), np.arange(len(points))
+        values, jacobians, branches = np.empty(0), np.empty(0), np.zeros(len(points), np.intp)
+        for number in range(_MOST_BRANCHES):
+            if is_new := number == len(self._batches):
+                self._batches.append(
+                    self._recorded(whole[waiting[0]], points.shape[1], inputs, len(points))
+                )
+            found = self._batches[number].at(whole[waiting], has_jacobians=has_jacobians)
+            holds = found.keeps_guards | (is_new & (waiting == waiting[0]))
+            if not number:
+                values, jacobians = np.array(found.values), found.jacobians
+            else:
+                own = waiting[holds]
+                values[own], jacobians[own] = found.values[holds], found.jacobians[holds]
+                branches[own] = number
+            if not (waiting := waiting[~holds]).size:
+                return values, jacobians, branches
+        return stop("a function that it hands to SciPy has too many branches")
+
+    def count_calls(self, calls: int, overhead: float) -> None:
+        """Tell the recording how long the routine took, at `overhead` microseconds a call."""
+        self._tape.routine_work += calls * (overhead + self._work)
+
+    def _note(self, symbol: Any) -> Any:
+        if symbol.tape is not None and not _is_truth(symbol):
+            self._read[id(symbol)] = symbol
+        return symbol.plain.copy()
+
+    def _recorded(self, point: Array, size: int, inputs: Inputs, uses: int) -> Batch:
+        tape = Tape(point.size, self._tape.deadline)
+        tape.branches_on_ints = True
+        variables = SymbolicArray(point.copy(), np.arange(1.0, point.size + 1), Storage(tape))
+        replacements, first = {}, size
+        for key, symbol in self._read.items():
+            shape, parts = np.shape(symbol.plain), []
+            for _ in _parts(symbol):
+                own = variables[first : (first := first + math.prod(shape))]
+                parts.append(
+                    own.copy().reshape(shape) if isinstance(symbol, SymbolicArray) else own[0]
+                )
+            replacements[key] = parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
+
+        def convert(symbol: Any) -> Any:
+            if symbol.tape is not None and not _is_truth(symbol) and id(symbol) not in replacements:
+                stop("a function that it hands to SciPy reads other variables at other times")
+            return (
+                replacements[id(symbol)]
+                if id(symbol) in replacements
+                else libraries.stand_in(symbol.plain)
+            )
+
+        function, args = _Rebinding(convert, is_plain=False)(self._given)
+        token = RECORDING.set(tape)
+        try:
+            found = as_array(function(*inputs(variables[:size]), *args))
+        finally:
+            RECORDING.reset(token)
+        if found.dtype.kind == "c" or (tape.is_local and uses > 1) or tape.first_order:
+            stop("a function that it hands to SciPy is complex, or calls a routine itself")
+        outputs = copied(found.astype(float).ravel(), tape)
+        self._work = len(tape.singles) / 60 + len(tape.batches)
+        self._tape.rule_work += _OVERHEAD + 30 * self._work
+        self._tape.has_text |= tape.has_text
+        graph = Graph(tape, np.arange(outputs.start, outputs.stop))
+        self.is_smooth &= graph.is_smooth
+        return Batch(graph)
+
+
+def _is_truth(symbol: Any) -> bool:
+    return isinstance(symbol, Condition) or symbol.dtype == bool
+
+
+def _parts(symbol: Any) -> list[Any]:
+    is_complex = isinstance(symbol, ComplexScalar) or symbol.dtype.kind == "c"
+    return [symbol.real, symbol.imag] if is_complex else [symbol]
+
+
+def plain_copy(value: Any) -> Any:
+    """Return arguments that do not move a routine's answer, such as its start, as plain numbers."""
+    return _Rebinding(lambda symbol: symbol.plain.copy(), is_plain=True)(value)
+
+
+def arguments_of(routine: Any, args: Any, options: Any) -> dict[str, Any]:
+    """Return the arguments of a call by their names."""
+    given = dict(_signature(routine).bind(*args, **options).arguments)
+    for name, parameter in _signature(routine).parameters.items():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            given |= given.pop(name, {})
+    return given
+
+
+_signature = functools.cache(inspect.signature)
+
+
+def run(routine: Any, **arguments: Any) -> Any:
+    """Call the real routine. The plain call has given its warnings already."""
+    with warnings.catch_warnings(action="ignore"):
+        return routine(**arguments)
+
+
+def fail(name: str) -> NoReturn:
+    """End the recording because a routine has failed at this point. It may work at others."""
+    RECORDING.get().has_failed = True
+    stop(f"{name} has failed")

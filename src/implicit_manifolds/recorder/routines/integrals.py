@@ -1,0 +1,99 @@
+"""Integrals by `quad`: the integral of the integrand's slopes, and the terms of the ends."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.integrate import quad
+
+from implicit_manifolds.common.arrays import TINY, Array
+from implicit_manifolds.recorder.arrays import as_array, operand
+from implicit_manifolds.recorder.graph.tape import RECORDING, stop
+from implicit_manifolds.recorder.primitives import plain, to_first_order
+from implicit_manifolds.recorder.routines.callbacks import (
+    Callback,
+    arguments_of,
+    fail,
+    plain_copy,
+    run,
+)
+from implicit_manifolds.recorder.routines.jumps import jumps_along
+from implicit_manifolds.recorder.scalars import Symbolic
+
+_NODES, _WEIGHTS = legendre.leggauss(8)
+_ACCURACY, _MAX_HALVINGS, _MOST_PANELS = 1e-9, 50, 2000
+# The first panels each hold this many of the points that quad chose.
+_POINTS_A_PANEL = 10
+_OVERHEAD = 1
+
+
+def _quad(*args: Any, **options: Any) -> Any:
+    given = arguments_of(quad, args, options)
+    if given.get("weight") or given.get("complex_func"):
+        stop("quad has no rule for weights or complex functions")
+    more = given.pop("args", ())
+    integrand, seen = Callback(given.pop("func"), more if isinstance(more, tuple) else (more,)), []
+
+    def logged(x: float, *rest: Any) -> Any:
+        seen.append(x)
+        return integrand.function(x, *rest)
+
+    value, *others = run(quad, func=logged, args=integrand.args, **plain_copy(given))
+    if not math.isfinite(value):
+        fail("quad")
+    found, ends = value, [operand(given[name]) for name in "ab"]
+    if (parameters := integrand.parameters).size and seen:
+        (low, high), points = map(plain, ends), np.unique(seen)
+        jumps = jumps_along(integrand, tuple, lambda x: x[:, None], points)
+        edges = [*points[_POINTS_A_PANEL // 2 :: _POINTS_A_PANEL], *(each.after for each in jumps)]
+        slopes = _integral(
+            lambda x: integrand.linearized(x[:, None], tuple)[1][:, 0, 1:],
+            np.array([low, high, *edges]),
+            points,
+        )
+        for jump in jumps:
+            slopes = slopes + np.diff(jump.values[:, 0]) * jump.normal[1:] / jump.normal[0]
+        slopes = slopes * (1.0 if high >= low else -1.0)
+        found = to_first_order(found, slopes, parameters)
+    for sign, end in zip((-1, 1), ends, strict=True):
+        if isinstance(end, Symbolic):
+            height = sign * float(integrand.function(plain(end), *integrand.args))
+            found = to_first_order(found, np.array([height]), as_array(end)[None])
+    RECORDING.get().add_noise(as_array(found).nodes, others[0])
+    integrand.count_calls(len(seen), _OVERHEAD)
+    return (found, *others)
+
+
+def _integral(function: Callable[[Array], Array], edges: Array, seen: Array) -> Array:
+    """Integrate each column by Gauss's rule, halving panels until that changes nothing."""
+    is_infinite = np.isinf(edges).any()
+    centre, width = np.median(seen), np.median(np.abs(seen - np.median(seen))) or 1.0
+    edges = np.unique(np.arctan((edges - centre) / width) if is_infinite else edges)
+
+    def panels(starts: Array, ends: Array) -> Array:
+        halves = (ends - starts)[:, None] / 2
+        x, weights = starts[:, None] + halves * (1 + _NODES), halves * _WEIGHTS
+        if is_infinite:
+            x, weights = centre + width * np.tan(x), weights * width / np.cos(x) ** 2
+        values = np.nan_to_num(function(x.ravel()), posinf=0, neginf=0).reshape(*x.shape, -1)
+        return np.asarray(np.einsum("pk,pkn->pn", weights, values))
+
+    starts, ends = edges[:-1], edges[1:]
+    whole = panels(starts, ends)
+    allowed, total = _ACCURACY * np.abs(whole).sum(axis=0) + TINY, np.zeros(whole.shape[1])
+    for _ in range(_MAX_HALVINGS):
+        middles = (starts + ends) / 2
+        starts, ends = np.r_[starts, middles], np.r_[middles, ends]
+        halves = panels(starts, ends)
+        joined = halves[: middles.size] + halves[middles.size :]
+        is_rough = np.tile((np.abs(joined - whole) > allowed).any(axis=1), 2)
+        total += halves[~is_rough].sum(axis=0)
+        starts, ends, whole = starts[is_rough], ends[is_rough], halves[is_rough]
+        if not 0 < starts.size <= _MOST_PANELS:
+            break
+    return np.asarray(total + whole.sum(axis=0))
+
+
+RULES_WITH_CALLBACKS = {quad: _quad}

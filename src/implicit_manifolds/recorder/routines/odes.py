@@ -1,0 +1,166 @@
+"""SciPy's two integrators of ODEs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.integrate import odeint, solve_ivp
+
+from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.recorder.arrays import adopted, as_array, operand
+from implicit_manifolds.recorder.graph.tape import stop
+from implicit_manifolds.recorder.primitives import is_complex, plain, to_first_order
+from implicit_manifolds.recorder.routines.callbacks import (
+    Callback,
+    arguments_of,
+    fail,
+    plain_copy,
+    run,
+)
+from implicit_manifolds.recorder.routines.sensitivity_equations import Trajectory
+
+_LSODA_TOLERANCE = 1.49012e-8
+# The sensitivity equations begin with one step for so many of a multistep method's.
+_STRIDE = 6
+# The microseconds that each integrator adds to a call of the rates.
+_ODEINT_OVERHEAD, _SOLVE_IVP_OVERHEAD = 1, 15
+
+
+def _odeint(*args: Any, **options: Any) -> Any:
+    given = arguments_of(odeint, args, options)
+    rates, is_time_first = (
+        Callback(given.pop("func"), given.pop("args", ())),
+        given.get("tfirst", False),
+    )
+    times: list[float] = []
+    states: list[Array] = []
+
+    def logged(first: Any, second: Any, *more: Any) -> Any:
+        times.append(first if is_time_first else second)
+        states.append((second if is_time_first else first).copy())
+        return rates.function(first, second, *more)
+
+    plain_options = plain_copy(given) | {"full_output": True}
+    values, report = run(odeint, func=logged, args=rates.args, **plain_options)
+    if not (
+        report["message"].startswith(("Integration successful", "Nothing"))
+        and np.isfinite(values).all()
+    ):
+        fail("odeint")
+    wanted = as_array(given["t"]) * 1.0
+    steps, at_steps = _accepted(
+        np.r_[plain(wanted)[0], times], np.vstack([values[0], *states]), plain(wanted)
+    )
+    tolerances = [plain_options.get(name) for name in ("rtol", "atol")]
+    trajectory = Trajectory(
+        rates,
+        (lambda z: (z[0], z[1:])) if is_time_first else (lambda z: (z[1:], z[0])),
+        _cubics(steps, at_steps),
+        np.append(steps[:-1:_STRIDE], steps[-1]),
+        (wanted[0], given["y0"]),
+        tuple(_LSODA_TOLERANCE if each is None else np.asarray(each) for each in tolerances),
+    )
+    found = adopted(trajectory.at(wanted, values))
+    rates.count_calls(len(times), _ODEINT_OVERHEAD)
+    return (found, report) if given.get("full_output") else found
+
+
+def _accepted(times: Array, states: Array, wanted: Array) -> tuple[Array, Array]:
+    """Of the calls of the rates, keep the last at each time, unless its step was refused."""
+    forward = times * (1.0 if wanted[-1] >= wanted[0] else -1.0)
+    is_kept = forward < np.append(np.minimum.accumulate(forward[:0:-1])[::-1], np.inf)
+    return times[is_kept], states[is_kept]
+
+
+def _cubics(steps: Array, states: Array) -> Callable[[Array], Array]:
+    """Interpolate by the four nearest steps."""
+    sign, count = 1.0 if steps[-1] >= steps[0] else -1.0, min(4, steps.size)
+    is_other = ~np.eye(count, dtype=bool)
+
+    def at(times: Array) -> Array:
+        first = np.clip(np.searchsorted(sign * steps, sign * times) - 2, 0, steps.size - count)
+        nodes = steps[near := first[:, None] + np.arange(count)]
+        shares = (times[:, None] - nodes)[:, None] / (nodes[..., None] - nodes[:, None])
+        return np.asarray(
+            np.einsum("ki,kin->kn", shares.prod(axis=2, where=is_other), states[near])
+        )
+
+    return at
+
+
+def _solve_ivp(*args: Any, **options: Any) -> Any:
+    given = arguments_of(solve_ivp, args, options)
+    more, events = tuple(given.pop("args", None) or ()), given.pop("events", None)
+    rates, start = Callback(given.pop("fun"), more), as_array(given["y0"])
+    watched = [Callback(each, more) for each in ([events] if callable(events) else events or [])]
+    if is_complex(start):
+        stop("solve_ivp has no rule for complex states")
+    plain_options = plain_copy(given) | {"dense_output": True, "args": rates.args or None}
+    result = run(
+        solve_ivp,
+        fun=rates.function,
+        events=[each.function for each in watched] or None,
+        **plain_options,
+    )
+    if not result.success:
+        fail("solve_ivp")
+    dense, (first, last) = result.sol, (operand(each) for each in given["t_span"])
+    stride = _STRIDE if given.get("method") in ("BDF", "LSODA") else 2
+    trajectory = Trajectory(
+        rates,
+        (lambda z: (z[0], z[1:, None])) if given.get("vectorized") else (lambda z: (z[0], z[1:])),
+        lambda times: dense(times).T,
+        np.append(dense.ts[:-1:stride], dense.ts[-1]),
+        (first, start),
+        (np.asarray(plain_options.get("rtol", 1e-3)), np.asarray(plain_options.get("atol", 1e-6))),
+    )
+    for number, event in enumerate(watched):
+        if (found := result.t_events[number]).size:
+            result.t_events[number], result.y_events[number] = _events(
+                event, trajectory, found, result.y_events[number]
+            )
+            last = (
+                result.t_events[number][-1]
+                if result.status == 1 and found[-1] == dense.ts[-1]
+                else last
+            )
+    if (count := len(result.t)) and given.get("t_eval") is not None:
+        result.t = adopted(as_array(given["t_eval"])[:count] * 1.0)
+    elif count:  # the steps stretch with the interval
+        shares = (result.t - dense.ts[0]) / ((dense.ts[-1] - dense.ts[0]) or 1.0)
+        result.t = adopted(
+            result.t + (first - plain(first)) * (1 - shares) + (last - plain(last)) * shares
+        )
+    result.y = adopted(trajectory.at(result.t, result.y.T)).T if count else result.y
+    result.sol = _dense_output(trajectory, dense) if given.get("dense_output") else None
+    rates.count_calls(result.nfev, _SOLVE_IVP_OVERHEAD)
+    return result
+
+
+def _events(
+    event: Callback, trajectory: Trajectory, times: Array, states: Array
+) -> tuple[Any, Any]:
+    """Return the times and states of some events, which move to keep `event` at zero."""
+    size, rates = states.shape[1], trajectory.slopes(times, states, -1)
+    jacobians = event.linearized(np.column_stack([times, states]), lambda z: (z[0], z[1:]))[1][:, 0]
+    crossing = jacobians[:, 0] + np.sum(jacobians[:, 1 : 1 + size] * rates, axis=1)
+    fixed, parameters = trajectory.at(times, states), event.parameters
+    inputs = as_array(
+        np.hstack([fixed, np.broadcast_to(parameters, (times.size, parameters.size))])
+    )
+    if inputs.tape is None:
+        return times, states
+    moved = to_first_order(times, -jacobians[:, 1:] / crossing[:, None], inputs)
+    return moved, to_first_order(fixed, rates[..., None], moved[:, None, None])
+
+
+def _dense_output(trajectory: Trajectory, dense: Any) -> Callable[[Any], Any]:
+    def at(times: Any) -> Any:
+        flat = as_array(times).ravel() * 1.0
+        found = as_array(trajectory.at(flat, dense(plain(flat)).T)).T
+        return found if np.ndim(times) else found[:, 0]
+
+    return at
+
+
+RULES_WITH_CALLBACKS = {odeint: _odeint, solve_ivp: _solve_ivp}

@@ -1,0 +1,421 @@
+"""Private copies of the user's functions, and of all that they read.
+
+A copy has its own globals, cells, classes and data, so it changes nothing of the user's. Of the
+libraries, it gets only what `reach` lists. It stops before it would use anything else.
+"""
+
+import abc
+import builtins
+import collections
+import contextlib
+import copy
+import enum
+import functools
+import importlib
+import logging
+import math
+import operator
+import sys
+import time
+import types
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from implicit_manifolds.errors import TimeLimitError
+from implicit_manifolds.recorder import lazy, libraries, reach
+from implicit_manifolds.recorder.data import Data
+from implicit_manifolds.recorder.graph.tape import USER_CODE, stop
+from implicit_manifolds.recorder.handlers import without_catch_all
+from implicit_manifolds.recorder.operators import TraceableOperator, traceable
+from implicit_manifolds.recorder.reach import OURS, Opaque, Output, is_library
+
+_ATOMS = frozenset({float, int, bool, complex, str, bytes, type(None), range, slice, np.float64})
+_ATOMS |= {np.int64}
+_CONTAINERS = (dict, list, set, collections.deque)
+# Copying the last would let a copy close what the original still uses.
+_NOT_COPIED = ("__dict__", "__weakref__", "__slots__", "_abc_impl", "__del__")
+_HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
+_MANIFOLDS = "pymanopt.manifolds."
+_COPIES_BETWEEN_CHECKS = 4096
+_GLOBAL_GENERATOR = np.random.random.__self__  # type: ignore[attr-defined]
+_SILENT: dict[int, Any] = {
+    id(warnings.catch_warnings): lambda **_: contextlib.nullcontext(),
+    id(warnings.simplefilter): reach.ignore,
+    id(warnings.filterwarnings): reach.ignore,
+}
+
+
+class _Globals(dict[str, Any]):
+    def __init__(self, real: dict[str, Any], sandbox: "Sandbox") -> None:
+        super().__init__({name: real[name] for name in ("__name__", "__package__") if name in real})
+        self.update({"__builtins__": sandbox.builtins, USER_CODE: True})
+        self.real, self.first, self._sandbox = real, dict(self), sandbox
+
+    def __missing__(self, name: str) -> Any:
+        value = self._sandbox(self.real[name]) if self.has(name) else self["__builtins__"][name]
+        self[name] = self.first[name] = value
+        return value
+
+    def has(self, name: str) -> bool:
+        """Say whether the original has this name. It may be a copy itself."""
+        if isinstance(real := self.real, _Globals):
+            return real.has(name) or (name in real and name not in real.first)
+        return name in real
+
+
+class _Module:
+    def __init__(self, real: Any, sandbox: "Sandbox") -> None:
+        own = real._globals if isinstance(real, _Module) else vars(real)
+        own = None if is_library(real.__name__) else sandbox.globals_of(own)
+        vars(self).update(_real=real, _sandbox=sandbox, _globals=own)
+
+    def __getattr__(self, name: str) -> Any:
+        own = self._globals
+        if own is not None and (own.has(name) or name in own):
+            return own[name]
+        found = vars(self)[name] = self._sandbox(getattr(self._real, name))
+        return found
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        (vars(self) if self._globals is None else self._globals)[name] = value
+
+
+class Sandbox:
+    """Calling it gives the copy of a value. `stand_in` replaces the pure functions of libraries.
+
+    Unless it `is_closed`, what is not on the list is shared with the user. An object of this
+    package names the attributes that hold the user's code in its `_user_code`.
+    """
+
+    def __init__(
+        self,
+        stand_in: Callable[[Any], Any] = libraries.stand_in,
+        *,
+        is_closed: bool = True,
+        deadline: float = math.inf,
+    ) -> None:
+        self._stand_in, self._records = stand_in, stand_in is libraries.stand_in
+        self._is_closed, self._deadline = is_closed, deadline
+        # The original is kept too, so that its id stays its own.
+        self._copies: dict[int, tuple[Any, Any]] = {}
+        self._contents: list[tuple[Callable[[], list[Any]], list[Any]]] = []
+        self._globals: dict[int, _Globals] = {}
+        self._data, self._has_written = Data(is_symbolic=self._records), False
+        #: Whether the code uses autograd, which may then trace what cannot be recorded.
+        self.has_met_autograd = False
+        #: Whether a matrix that was wrapped for autograd stops it.
+        self.leaves_traceable = False
+        self.builtins = (libraries.BUILTINS if self._records else vars(builtins)) | {
+            "globals": self._all_globals,
+            "__import__": self._import,
+        }
+        if is_closed:
+            self.builtins |= {
+                "print": self.note_effect,
+                "open": reach.opener(stop, self.note_effect),
+                "BaseException": Exception,
+                **_REFUSED_BUILTINS,
+            }
+
+    def __call__(self, value: Any) -> Any:
+        if type(value) in _ATOMS:
+            return value
+        if id(value) not in self._copies:
+            self._remember(value, self._copy(value))
+            if not len(self._copies) % _COPIES_BETWEEN_CHECKS and time.time() > self._deadline:
+                raise TimeLimitError
+        return self._copies[id(value)][1]
+
+    @property
+    def has_changed(self) -> bool:
+        """Whether the copied code has printed, or changed anything that outlives its call."""
+        return (
+            self._has_written
+            or any(_differ(read(), first) for read, first in self._contents)
+            or any(
+                _differ([*own.values()], [*own.first.values()]) for own in self._globals.values()
+            )
+            or self._data.has_changed
+        )
+
+    def note_effect(self, *_: Any, **__: Any) -> None:
+        self._has_written = True
+
+    def globals_of(self, real: dict[str, Any]) -> _Globals:
+        if id(real) not in self._globals:
+            self._globals[id(real)] = _Globals(real, self)
+        return self._globals[id(real)]
+
+    def _copy(self, value: Any) -> Any:
+        kind = type(value)
+        if (copier := _COPIERS.get(kind)) is not None:
+            return copier(self, value)
+        if isinstance(value, type):
+            return self._class(value)
+        if isinstance(value, types.ModuleType):
+            return self._module(value)
+        if isinstance(value, (tuple, *_CONTAINERS)):
+            return self._container(value)
+        if isinstance(value, enum.Enum | Opaque):
+            return value
+        module = kind.__module__
+        if (
+            isinstance(value, reach.RECORDS)
+            or not is_library(module)
+            or module.startswith(_MANIFOLDS)
+        ):
+            return self._instance(value)
+        if module.startswith(OURS) and hasattr(kind, "_user_code"):
+            copied = self._remember(value, object.__new__(kind))
+            vars(copied).update(vars(value), **{n: self(vars(value)[n]) for n in kind._user_code})
+            return copied
+        return self._of_library(value)
+
+    def _remember(self, value: Any, copied: Any) -> Any:
+        return self._copies.setdefault(id(value), (value, copied))[1]
+
+    def _watch(self, read: Callable[[], list[Any]]) -> None:
+        self._contents.append((read, read()))
+
+    def _unknown(self, value: Any) -> Any:
+        return Opaque(value, stop) if self._is_closed else value
+
+    def _all_globals(self) -> Any:
+        own: Any = sys._getframe(1).f_globals
+        for name in list(own.real):
+            own[name]
+        return own
+
+    def _import(self, name: str, *args: Any, **options: Any) -> Any:
+        is_relative = (args[3] if len(args) > 3 else options.get("level", 0)) > 0
+        if self._is_closed and not is_relative and name not in sys.modules:
+            raise ImportError(name)  # as in the plain call, which would have loaded it
+        return self(__import__(name, *args, **options))
+
+    def _of_library(self, value: Any) -> Any:
+        if isinstance(value, LinearOperator | TraceableOperator):
+            return self._operator(value)
+        if (found := self._data.other(value)) is not None:
+            return found
+        if value is np.random.seed:
+            return self(_GLOBAL_GENERATOR).seed
+        if reach.is_pure(value) or libraries.is_scientific(value):
+            self.has_met_autograd |= callable(value) and reach.module_of(value) == "autograd"
+            return self._stand_in(value)
+        if isinstance(value, reach.RECORDS_WITH_DATA + libraries.LIMITS):
+            return self._instance(value)
+        return self._muted(value) if self._is_closed else value
+
+    def _operator(self, value: Any) -> Any:
+        if isinstance(value, LinearOperator):
+            return traceable(value)
+        if self.leaves_traceable:
+            self.has_met_autograd = True
+            stop("it is written for autograd")
+        return value
+
+    def _muted(self, value: Any) -> Any:
+        if reach.is_output(value):
+            return Output(value, stop, self.note_effect)
+        if value is logging.getLogger:
+            return lambda *name: self(logging.getLogger(*name))
+        if reach.is_output_function(value):
+            return self.note_effect
+        return _SILENT.get(id(value)) or Opaque(value, stop)
+
+    def _module(self, module: types.ModuleType) -> Any:
+        self.has_met_autograd |= (name := module.__name__).startswith("autograd")
+        if name.startswith(("autograd.numpy", "autograd.scipy")) and self._records:
+            module = importlib.import_module(name.removeprefix("autograd."))
+        return _Module(module, self)
+
+    def _array(self, array: Any) -> Any:
+        if array.dtype != object:
+            return self._data.array(array)
+        copied = self._remember(array, array.copy())
+        for index in np.ndindex(array.shape):
+            copied[index] = self(array[index])
+        self._watch(lambda: list(copied.flat))
+        return copied
+
+    def _container(self, value: Any) -> Any:
+        is_plain = _ATOMS.issuperset(map(type, value.values() if type(value) is dict else value))
+        if isinstance(value, tuple) and is_plain and is_library(type(value).__module__):
+            return value
+        if type(value) in (list, dict) and not is_plain and lazy.is_heavy(value):
+            return self._lazy_container(value)
+        return self._whole_container(value)
+
+    def _lazy_container(self, value: Any) -> Any:
+        if type(value) is dict and not _ATOMS.issuperset(map(type, value)):
+            return self._whole_container(value)
+        copied: Any = (lazy.LazyList if type(value) is list else lazy.LazyDict)(value, self)
+        self._watch(lambda: [copied.is_changed])
+        return copied
+
+    def _whole_container(self, value: Any) -> Any:
+        kind = type(value) if is_library(type(value).__module__) else self(type(value))
+        if isinstance(kind, Opaque):
+            return self._unknown(value)
+        if isinstance(value, tuple):
+            items = list(map(self, value))
+            is_same = kind is type(value) and not _differ(items, list(value))
+            return value if is_same else tuple.__new__(kind, items)
+        base: Any = next(each for each in type(value).__mro__ if is_library(each.__module__))
+        copied = self._remember(
+            value, copy.copy(value) if kind is type(value) else base.__new__(kind)
+        )
+        base.clear(copied)
+        if isinstance(value, dict):
+            for key, item in dict.items(value):
+                base.__setitem__(copied, self(key), self(item))
+            if isinstance(value, collections.defaultdict):
+                copied.default_factory = self(value.default_factory)
+            self._watch(lambda: list(dict.values(copied)))
+        else:
+            entries = value if _ATOMS.issuperset(map(type, value)) else map(self, value)
+            (base.update if isinstance(value, set) else base.extend)(copied, entries)
+            self._watch(lambda: list(base.__iter__(copied)))
+        return self._with_attributes(value, copied)
+
+    def _instance(self, value: Any) -> Any:
+        is_own = not is_library(type(value).__module__)
+        kind: Any = self(type(value)) if is_own else type(value)
+        if isinstance(kind, Opaque) or (is_own and kind is type(value)):
+            return self._unknown(value)
+        try:
+            copied = (kind.__new__ if isinstance(value, reach.RECORDS) else object.__new__)(kind)
+        except TypeError:  # it rests on a compiled class
+            return self._unknown(value)
+        self._remember(value, copied)
+        for owner in type(value).__mro__:
+            for name, slot in vars(owner).items():
+                is_slot = "__slots__" in vars(owner) and type(slot) is types.MemberDescriptorType
+                if is_slot and hasattr(value, name):
+                    object.__setattr__(copied, name, self(getattr(value, name)))
+                    self._watch(functools.partial(_attribute, copied, name))
+        return self._with_attributes(value, copied, may_wait=is_own)
+
+    def _with_attributes(self, value: Any, copied: Any, *, may_wait: bool = False) -> Any:
+        if not type(value).__dictoffset__ or type(own := vars(copied)) is not dict:
+            return copied
+        unread, kind = {}, type(copied)
+        for name, each in vars(value).items():
+            if name == lazy.UNREAD:
+                own[name] = lazy.Unread(each.attributes, lambda v, e=each: self(e.copier(v)))  # type: ignore[misc]
+            elif hasattr(kind, "_user_code") and type(each).__module__.startswith(OURS):
+                own[name] = each  # a subclass of a manifold shares its geometry, as any other does
+            elif may_wait and lazy.is_heavy(each) and not hasattr(kind, name):
+                unread[name] = each
+                setattr(kind, name, lazy.LazyAttribute(name))
+            else:
+                own[name] = self(each)
+        if unread:
+            own.setdefault(lazy.UNREAD, lazy.Unread(unread, self))
+        self._watch(lambda: list(own.values()))
+        return copied
+
+    def _class(self, real: Any) -> Any:
+        """Return a class beside the user's and not under it, where they could see it."""
+        meta = type(real)
+        is_plain = meta is type or (issubclass(meta, abc.ABCMeta) and is_library(meta.__module__))
+        is_python = real.__flags__ & (_HEAP_TYPE | _IMMUTABLE_TYPE) == _HEAP_TYPE
+        if is_library(real.__module__):
+            return self._of_library(real)
+        if issubclass(real, BaseException | enum.Enum):
+            return real
+        bases = [
+            b.real if type(b) is libraries.Conversion else b for b in map(self, real.__bases__)
+        ]
+        if not (is_plain and is_python) or any(isinstance(base, Opaque) for base in bases):
+            return self._unknown(real)
+        if id(real) in self._copies:
+            return self(real)
+        early = ("__module__", "__slots__", "__orig_bases__")
+        members = {name: each for name, each in vars(real).items() if name in early}
+        copied = self._remember(real, meta(real.__name__, tuple(bases), members))
+        for name, member in list(vars(real).items()):
+            if name not in _NOT_COPIED and type(member) is not types.MemberDescriptorType:
+                setattr(copied, name, self(member))
+        self._watch(lambda: [m for m in vars(copied).values() if type(m) is not lazy.LazyAttribute])
+        return copied
+
+    def _function(self, real: Any) -> Any:
+        module = str(real.__globals__.get("__name__"))
+        is_wrapper = module.startswith((OURS, "contextlib")) and real.__closure__
+        if is_library(module) and not is_wrapper:
+            return self._of_library(real)
+        cells = [(cell, self._copies.get(id(cell))) for cell in real.__closure__ or ()]
+        closure = tuple(self._remember(cell, types.CellType()) for cell, _ in cells)
+        own = real.__globals__ if is_wrapper else self.globals_of(real.__globals__)
+        code = without_catch_all(real.__code__) if self._is_closed else real.__code__
+        copied = self._remember(real, types.FunctionType(code, own, None, None, closure))
+        for (cell, known), new in zip(cells, closure, strict=True):
+            if known is None and _attribute(cell, "cell_contents"):
+                new.cell_contents = self(cell.cell_contents)
+                self._watch(functools.partial(_attribute, new, "cell_contents"))
+        copied.__defaults__, copied.__kwdefaults__ = (
+            self(real.__defaults__),
+            self(real.__kwdefaults__),
+        )
+        return self._with_attributes(real, copied) if vars(real) else copied
+
+    def _method(self, method: Any) -> Any:
+        home = getattr(method.__func__, "__globals__", {}).get("__name__", "builtins")
+        if is_library(home):
+            return self._method_of_library(method)
+        return types.MethodType(self(method.__func__), self(method.__self__))
+
+    def _method_of_library(self, method: Any) -> Any:
+        real = method.__self__
+        if real is None or isinstance(real, types.ModuleType):
+            return self._of_library(method)
+        if type(owner := self(real)) is Opaque:
+            return Opaque(method, stop)
+        return getattr(owner, method.__name__)
+
+    def _cached_property(self, real: Any) -> Any:
+        copied = copy.copy(real)
+        copied.func = self(real.func)
+        return copied
+
+
+def _attribute(owner: Any, name: str) -> list[Any]:
+    try:
+        return [getattr(owner, name)]
+    except (AttributeError, ValueError):  # an empty slot or cell
+        return []
+
+
+def _differ(first: list[Any], second: list[Any]) -> bool:
+    return len(first) != len(second) or not all(map(operator.is_, first, second))
+
+
+_REFUSED_BUILTINS = {
+    name: Opaque(getattr(builtins, name), stop)
+    for name in ("input", "breakpoint", "help", "exit", "quit")
+    if hasattr(builtins, name)
+}
+_COPIERS: dict[type, Callable[[Sandbox, Any], Any]] = {
+    types.FunctionType: Sandbox._function,
+    types.MethodType: Sandbox._method,
+    types.BuiltinFunctionType: Sandbox._method_of_library,
+    types.MethodWrapperType: Sandbox._method_of_library,
+    np.ndarray: Sandbox._array,
+    functools.cached_property: Sandbox._cached_property,
+    functools.partial: lambda s, real: functools.partial(
+        s(real.func), *s(real.args), **s(real.keywords)
+    ),
+    # Variables cannot be keys, so the copy goes without the cache.
+    type(functools.cache(len)): lambda s, real: s(real.__wrapped__),
+    np.vectorize: lambda s, real: s(np.vectorize)(s(real.pyfunc)),
+    property: lambda s, real: property(s(real.fget), s(real.fset), s(real.fdel)),
+    staticmethod: lambda s, real: staticmethod(s(real.__func__)),
+    classmethod: lambda s, real: classmethod(s(real.__func__)),
+    lazy.LazyAttribute: lambda _, real: real,
+    _Module: lambda s, real: _Module(real, s),
+}

@@ -1,0 +1,147 @@
+"""Rules for the functions of SciPy that costs most often call, and for those that are linear."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+from scipy import special
+
+from implicit_manifolds.recorder import routines
+from implicit_manifolds.recorder.arrays import as_array, concrete
+from implicit_manifolds.recorder.functions import trapezoids
+from implicit_manifolds.recorder.linear_algebra import matmul, solve
+from implicit_manifolds.recorder.primitives import PLAIN_PYTHON, RULES, records
+
+# A linear function's matrix is read from this many numbers at most.
+_LARGEST_MATRIX = 25_000_000
+
+
+def _linear_along_axis(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that is linear in its first argument, and takes an `axis`."""
+
+    def rule(a: Any, *args: Any, axis: int = -1, **options: Any) -> Any:
+        a = np.moveaxis(as_array(a), axis, -1)
+        if (size := a.shape[-1]) ** 2 > _LARGEST_MATRIX:
+            raise NotImplementedError(f"{function.__name__} of {size} entries")
+        options = {name: concrete(each) for name, each in options.items()}
+        matrix = function(np.eye(size), *concrete(args), axis=-1, **options)
+        found = matmul(a.reshape(-1, size), matrix).reshape(a.shape[:-1] + matrix.shape[1:])
+        return np.moveaxis(found, -1, axis) if matrix.ndim > 1 else found[()]
+
+    return rule
+
+
+@records(np.gradient)
+def _gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: int = 1) -> Any:
+    """Each slope uses three neighbours, so three combs read the whole matrix."""
+    f, slopes = as_array(f), []
+    axes = range(f.ndim) if axis is None else np.atleast_1d(axis)
+    for number, own in enumerate(axes):
+        spacing, size = concrete(spacings[number:][:1] or spacings[:1]), f.shape[own]
+        combs = np.equal.outer(np.arange(size) % 3, np.arange(3)).astype(float)
+        found = np.gradient(combs, *spacing, axis=0, edge_order=edge_order)  # type: ignore[call-overload]
+        columns = np.clip(np.arange(size) - 1, 0, max(size - 3, 0))[:, None] + range(min(size, 3))
+        weights = np.take_along_axis(found, columns % 3, 1)
+        slopes.append(
+            np.moveaxis(np.sum(np.moveaxis(f, own, -1)[..., columns] * weights, -1), -1, own)
+        )
+    return slopes[0] if len(slopes) == 1 else tuple(slopes)
+
+
+def _shifted_exponentials(a: Any, axis: Any) -> tuple[Any, Any]:
+    """The shift cancels, so it may be a constant. Far from here, overflow calls for a new one."""
+    a = as_array(a)
+    shift = np.max(a.numbers, axis, keepdims=True)
+    return np.exp(a - shift), shift
+
+
+@records(special.logsumexp)
+def _logsumexp(a: Any, axis: Any = None, b: Any = 1.0, keepdims: bool = False) -> Any:
+    terms, shift = _shifted_exponentials(a, axis)
+    found = np.log(np.sum(terms * b, axis, keepdims=True)) + shift
+    return found if keepdims else np.squeeze(found, axis)[()]
+
+
+@records(special.softmax)
+def _softmax(x: Any, axis: Any = None) -> Any:
+    terms = _shifted_exponentials(x, axis)[0]
+    return terms / np.sum(terms, axis, keepdims=True)
+
+
+@records(scipy.optimize.rosen)
+def _rosen(x: Any) -> Any:
+    x = as_array(x)
+    return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2, 0)
+
+
+@records(scipy.linalg.solve_triangular)
+def _solve_triangular(a: Any, b: Any, *, lower: bool = False) -> Any:
+    return solve((np.tril if lower else np.triu)(as_array(a)), b)
+
+
+RULES |= {getattr(scipy.linalg, name): RULES[getattr(np.linalg, name)] for name in ("inv", "det")}
+RULES |= {each: _linear_along_axis(each) for each in (np.fft.fft, np.fft.ifft, np.fft.rfft)}
+RULES |= {
+    special.log_softmax: lambda x, axis=None: x - _logsumexp(x, axis, keepdims=True),
+    scipy.linalg.solve: solve,
+    scipy.linalg.norm: RULES[np.linalg.norm],
+    scipy.linalg.eigh: lambda a: RULES[np.linalg.eigh](a),
+    scipy.linalg.eigvalsh: lambda a: RULES[np.linalg.eigvalsh](a),
+    scipy.linalg.cholesky: lambda a, lower=False: RULES[np.linalg.cholesky](a, upper=not lower),
+}
+
+
+def _cumulative_trapezoid(
+    y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1, initial: Any = None
+) -> Any:
+    sums = np.cumsum(trapezoids(y, x, dx, axis), axis)
+    return sums if initial is None else np.insert(sums, 0, 0.0, axis)
+
+
+def _distances(differences: Any, metric: str) -> Any:
+    squares = np.sum(differences**2, -1)
+    return {"sqeuclidean": lambda: squares, "euclidean": lambda: np.sqrt(squares)}[metric]()
+
+
+def _pdist(X: Any, metric: str = "euclidean") -> Any:
+    first, second = np.triu_indices(len(X), 1)
+    return _distances(as_array(X)[first] - as_array(X)[second], metric)
+
+
+def _cdist(XA: Any, XB: Any, metric: str = "euclidean") -> Any:
+    return _distances(as_array(XA)[:, None] - as_array(XB), metric)
+
+
+_PLAIN_PYTHON = {
+    "scipy.linalg": "block_diag convolution_matrix hankel khatri_rao toeplitz",
+    "scipy.special": "softplus",
+    "scipy.signal": "convolve correlate",
+    "scipy.integrate": "cumulative_simpson romb",
+    "scipy.spatial.distance": "chebyshev cityblock euclidean minkowski sqeuclidean",
+    "scipy.optimize": "rosen_der rosen_hess rosen_hess_prod",
+}
+
+
+def add_rules_of_loaded_modules() -> None:
+    """Add the rules of modules that are slow to import, if the user has imported them."""
+    routines.add_rules()
+    _add_rules(tuple(name for name in _PLAIN_PYTHON if sys.modules.get(name)))
+
+
+@functools.cache
+def _add_rules(loaded: tuple[str, ...]) -> None:
+    for name in loaded:
+        functions = (
+            getattr(sys.modules[name], f, None) for f in _PLAIN_PYTHON.get(name, "").split()
+        )
+        PLAIN_PYTHON.update(filter(None, functions))
+    if (integrate := sys.modules.get("scipy.integrate")) is not None:
+        RULES[integrate.trapezoid] = RULES[np.trapezoid]
+        RULES[integrate.cumulative_trapezoid] = _cumulative_trapezoid
+        RULES[integrate.simpson] = _linear_along_axis(integrate.simpson)
+    if (distance := sys.modules.get("scipy.spatial.distance")) is not None:
+        RULES.update({distance.pdist: _pdist, distance.cdist: _cdist})

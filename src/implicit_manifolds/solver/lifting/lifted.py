@@ -1,0 +1,234 @@
+"""The lifted problem, and the maps between its points and the user's."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, Indices, Matrix
+from implicit_manifolds.common.intervals import Box, join_boxes
+from implicit_manifolds.derivatives.definition import Setting
+from implicit_manifolds.linalg.choice import FactorizationChoice
+from implicit_manifolds.linalg.hessian import Hessian
+from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.iterate import Iterate
+from implicit_manifolds.problem.pieces import Constraint, Piece, bind
+from implicit_manifolds.problem.problem import Hooks, Objective, Problem
+from implicit_manifolds.solver.lifting.cones import ConeRows
+from implicit_manifolds.solver.lifting.kinks import KinkedFunction, LiftedFunction
+from implicit_manifolds.solver.lifting.smooth import Names, SmoothFunction, Unchanged
+from implicit_manifolds.solver.phase_one.attempt import Outcome
+from implicit_manifolds.solver.phase_one.search import find_feasible
+from implicit_manifolds.solver.steps.cost import Cost, Counts
+
+# Barrier steps like a start well above the kinks. A curved set has many local minima, and there a
+# start close above them keeps to the user's.
+_CENTRED, _CLOSE = 0.1, 0.01
+
+
+def kinked_rows(problem: Problem, x: Array) -> dict[int, KinkedFunction]:
+    """Return the functions of rows that have rising kinks, by the number of their piece."""
+    constraints, found = problem.constraints, {}
+    for number, piece in enumerate(constraints.pieces if constraints.limits.has_curves else ()):
+        limits = constraints.limits[piece.rows]
+        signs = np.isinf(limits.lower) * 1.0 - np.isinf(limits.upper)
+        bounds, own = constraints.bounds[piece.columns], x[piece.columns]
+        if (kinked := KinkedFunction.of(piece.function, signs, bounds, own)) is not None:
+            found[number] = kinked
+    return found
+
+
+def kinked_cost(cost: Cost, problem: Problem, x: Array) -> KinkedFunction | None:
+    if cost.objective.riemannian_gradient is not None:
+        return None
+    return KinkedFunction.of(cost.function, np.ones(1), problem.constraints.bounds, x)
+
+
+def find_feasible_point(problem: Problem, x: Array, *attempts: int) -> Outcome:
+    """Run phase 1, on the lifted problem if there are cones."""
+    if not problem.constraints.cones:
+        return find_feasible(problem, x, *attempts)
+    with np.errstate(all="ignore"):
+        lifting = Lifting(replace(problem, objective=None), problem.constraints.bounds.clip(x))
+    outcome = find_feasible(lifting.problem, lifting.start, *attempts)
+    return Outcome(outcome.x[: x.size], is_feasible=outcome.is_feasible)
+
+
+class _UserCost(SmoothFunction):
+    """The user's cost. If no run has bound it yet, that happens at its first point."""
+
+    def __init__(self, problem: Problem, counts: Counts, cost: Cost | None) -> None:
+        self._problem, self._counts, self.cost = problem, counts, cost
+
+    def value(self, u: Array) -> Array:
+        if self.cost is None:
+            self.cost = Cost(Iterate(self._problem, u), self._counts)
+        return np.array([self.cost(u)])
+
+    def jacobian(self, u: Array) -> Matrix:
+        assert self.cost is not None
+        return self.cost.function.jacobian(u)
+
+    def hessian(self, u: Array, weights: Array) -> Hessian:
+        assert self.cost is not None
+        return self.cost.hessian(u)
+
+
+class _Rows(NamedTuple):
+    function: SmoothFunction
+    columns: Indices
+    limits: Box
+    name: Callable[[int], str]
+    #: Where its rows lie among the user's, if they are the user's.
+    own: slice | None = None
+
+
+class Lifting:
+    """`problem` is the lifted one. Its variables are the user's, and then the new ones.
+
+    `start` is its point for `x`. The kinks are those of the cost, and of the rows by their piece.
+    """
+
+    def __init__(
+        self,
+        original: Problem,
+        x: Array,
+        counts: Counts | None = None,
+        cost: Cost | None = None,
+        of_cost: KinkedFunction | None = None,
+        of_rows: dict[int, KinkedFunction] | None = None,
+    ) -> None:
+        self.original, self.of_cost, self.of_rows = original, of_cost, of_rows or {}
+        self._n, self._rows, self._epigraphs = x.size, list[_Rows](), list[_Rows]()
+        self._of_factors: list[tuple[ConeRows, Indices]] = []
+        self._starts, self._boxes = [x], [original.constraints.bounds]
+        self._cost = _UserCost(original, counts or Counts(), cost) if original.objective else None
+        for number, piece in enumerate(original.constraints.pieces):
+            self._add_piece(piece, self.of_rows.get(number), x[piece.columns])
+        smooth_cost: SmoothFunction | None = self._cost
+        columns: Indices = np.arange(x.size)
+        if of_cost is not None:
+            smooth_cost, columns = self._add_kinks(of_cost, columns, x)
+        self._rows += self._epigraphs
+        self.start = np.concatenate(self._starts)
+        self.problem = self._problem(smooth_cost, columns)
+
+    @property
+    def cost(self) -> Cost | None:
+        """The user's cost, once it is bound."""
+        return None if self._cost is None else self._cost.cost
+
+    @property
+    def cones(self) -> list[tuple[ConeRows, slice]]:
+        """Each semidefinite constraint, with its rows of the lifted problem."""
+        pairs = zip(self._rows, self.problem.constraints.members, strict=True)
+        return [(each.function, m.rows) for each, m in pairs if isinstance(each.function, ConeRows)]
+
+    def own_cost(self, z: Array, lifted_cost: float) -> float:
+        """Return the user's cost, which is below the lifted one unless each kink is tight."""
+        return lifted_cost if self.of_cost is None else float(self.of_cost.values(z[: self._n])[0])
+
+    def own_rows(self, lifted: Any) -> Any:
+        """Pick the user's rows from a vector with an entry for each lifted one. Cones get zeros."""
+        found = np.zeros(self.original.constraints.rows, lifted.dtype)
+        for each, member in zip(self._rows, self.problem.constraints.members, strict=True):
+            if each.own is not None:
+                found[each.own] = lifted[member.rows]
+        return found
+
+    def subgradient(self, here: Iterate) -> Array:
+        """Return the slope of the user's cost that the multipliers of its kinks select."""
+        if self.of_cost is None:
+            return here.gradient[: self._n]
+        weights, rows = np.zeros(here.multipliers.size), here.constraints.members[-1].rows
+        weights[rows] = here.multipliers[rows]
+        return (here.gradient + here.jacobian.transpose_times(weights))[: self._n]
+
+    def like(self, original: Problem, x: Array) -> Problem:
+        """Lift another problem, of the same form but with other data, in the same way."""
+        cost, of_cost = None, None
+        if self.of_cost is not None:
+            cost = Cost(Iterate(original, x), Counts())
+            of_cost = kinked_cost(cost, original, x)
+        of_rows = kinked_rows(original, x) if self.of_rows else None
+        return Lifting(original, x, None, cost, of_cost, of_rows).problem
+
+    def _add_piece(self, piece: Piece, kinked: KinkedFunction | None, x: Array) -> None:
+        constraints = self.original.constraints
+        columns: Indices = np.arange(self._n)[piece.columns]
+        if piece.matrices is not None:
+            cone, name = ConeRows(piece.matrices, x.size), piece.matrices.name
+            free, zeros = np.full(cone.added, np.inf), np.zeros(cone.rows)
+            columns = self._add_variables(columns, cone.start(x), Box(-free, free))
+            self._of_factors.append((cone, columns[x.size :]))
+            self._rows.append(_Rows(cone, columns, Box(zeros, zeros), lambda _: name))
+            return
+        function: SmoothFunction = Unchanged(
+            piece.function, has_limits=constraints.bounds.has_curves
+        )
+        if kinked is not None:
+            function, columns = self._add_kinks(kinked, columns, x)
+        limits, first = constraints.limits[piece.rows], piece.rows.start
+        self._rows.append(
+            _Rows(
+                function, columns, limits, lambda row: constraints.row_name(first + row), piece.rows
+            )
+        )
+
+    def _add_kinks(
+        self, kinked: KinkedFunction, columns: Indices, x: Array
+    ) -> tuple[SmoothFunction, Indices]:
+        original = self.original
+        bends = original.base.factors or original.constraints.curved_functions(self._starts[0])
+        columns = self._add_variables(columns, *kinked.start(x, _CLOSE if bends else _CENTRED))
+        rows, name = (
+            LiftedFunction(kinked, x, is_epigraph=True),
+            f"a kink of {kinked.function.name}",
+        )
+        self._epigraphs.append(_Rows(rows, columns, kinked.limits, lambda _: name))
+        return LiftedFunction(kinked, x, is_epigraph=False), columns
+
+    def _add_variables(self, columns: Indices, start: Array, bounds: Box) -> Indices:
+        first = sum(each.size for each in self._starts)
+        self._starts.append(start)
+        self._boxes.append(bounds)
+        return np.append(columns, np.arange(first, first + start.size))
+
+    def _problem(self, cost: SmoothFunction | None, cost_columns: Indices) -> Problem:
+        original, z, n = self.original, self.start, self._n
+        own = original.constraints
+        names = Names(lambda i: own.variable_name(i) if i < n else "an added variable", z.size)
+        bounds = join_boxes(self._boxes)
+        setting = replace(
+            own.setting, shape=z.shape, bounds=bounds, memory={}, variable_names=names
+        )
+        pieces = [_piece(each, setting, z) for each in self._rows]
+        objective = None
+        if cost is not None and original.objective is not None:
+            definition = cost.as_cost(original.objective.definition.name, cost_columns)
+            objective = Objective(definition, "differences", counts_calls=False, has_ridges=True)
+        return Problem(
+            Constraints(pieces, setting, own.form),  # which shows only the user's variables
+            original.options,
+            FactorizationChoice(original.options.dense_limit),
+            Hooks(sizes=self._sizes if original.hooks.sizes or self._of_factors else None),
+            original.base.constrained(),
+            objective,
+            original.deadline,
+        )
+
+    def _sizes(self, z: Array) -> Array:
+        sizes = np.append(self.original.sizes(z[: self._n]), np.maximum(np.abs(z[self._n :]), 1.0))
+        for cone, columns in self._of_factors:
+            sizes[columns] = cone.sizes(z[columns])
+        return sizes
+
+
+def _piece(rows: _Rows, setting: Setting, z: Array) -> Piece:
+    """Bind a function to its columns of the lifted variables z."""
+    start, limits = z[rows.columns], rows.limits
+    definition = rows.function.as_rows(rows.name(0), Names(rows.name, limits.lower.size), start)
+    own_setting = replace(setting, shape=start.shape, bounds=setting.bounds[rows.columns])
+    (piece,) = bind([Constraint(definition, (limits.lower, limits.upper))], own_setting, start)
+    return replace(piece, columns=rows.columns)

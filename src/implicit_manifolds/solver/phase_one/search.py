@@ -1,0 +1,115 @@
+"""Find a feasible point from any start, without the cost.
+
+A start near the set needs only the corrector. An attempt that stalls is followed by one with
+another strategy, and later from perturbed starts.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, max_norm
+from implicit_manifolds.geometry.restoration import Restorer
+from implicit_manifolds.problem.constraints import Constraints
+from implicit_manifolds.problem.iterate import Iterate
+from implicit_manifolds.problem.problem import Problem
+from implicit_manifolds.problem.sizes import estimated_units
+from implicit_manifolds.solver.phase_one.attempt import Outcome, Strategy, attempt
+from implicit_manifolds.solver.phase_one.monitor import Monitor
+
+_STRATEGIES = (
+    # This stays closest to the start.
+    Strategy(),
+    # Scaled by its slopes, a row of a fine mesh hardly counts, however much it is violated.
+    Strategy(scales_rows=False),
+    # This keeps away from the bounds, where products of variables have their local minima.
+    Strategy(push=0.4, is_relative=False),
+    # Bounded variables often describe a design, and the others its state, which can meet the
+    # equations alone.
+    Strategy(lead_of_unbounded=1e3, estimates_units=True),
+    Strategy(push=0.4, is_relative=False, estimates_units=True),
+)
+# Trusses and other bilinear sets can take ten.
+_ATTEMPTS = 17
+# Past this many sizes of a variable, the corrector may have jumped to a far part of the set.
+_NEAR = 1.0
+# With more rows than this, barrier steps are considered from the start.
+_FEW_ROWS = 24
+
+
+def has_many_rows(constraints: Constraints) -> bool:
+    return constraints.rows > _FEW_ROWS
+
+
+def find_feasible(problem: Problem, x: Array, attempts: int = _ATTEMPTS) -> Outcome:
+    with np.errstate(all="ignore"):
+        return next(search(problem, x, Monitor(), attempts))
+
+
+def point_inside(here: Iterate) -> Iterate | None:
+    """Return a feasible iterate near a feasible one, as far off the bounds as the set allows."""
+    outcome = attempt(here.problem, here.x, Monitor(), _STRATEGIES[0])
+    return there if outcome.is_feasible and (there := here.at(outcome.x)).is_finite else None
+
+
+def search(
+    problem: Problem, x: Array, monitor: Monitor, attempts: int = _ATTEMPTS
+) -> Iterator[Outcome]:
+    """Yield every feasible point that the attempts reach, and last the least infeasible one.
+
+    Call it with NumPy's floating-point warnings off.
+    """
+    constraints, least = problem.constraints, math.inf
+    origin = closest = start = constraints.bounds.clip(x)
+    in_units = functools.cache(lambda: problem.in_units(estimated_units(problem, origin)))
+    # Barrier steps need a start that is well inside, which only the attempts give.
+    needs_centring = has_many_rows(constraints) and constraints.box.has_curves
+    if not needs_centring and (found := _corrected(problem, origin)) is not None:
+        yield Outcome(found, is_feasible=True)
+    for number in range(attempts):
+        strategy = _STRATEGIES[number % len(_STRATEGIES)]
+        outcome = attempt(
+            in_units() if strategy.estimates_units else problem, start, monitor, strategy
+        )
+        if outcome.is_feasible:
+            yield outcome
+        else:
+            if (violation := constraints.violation(outcome.x)) < least:
+                closest, least = outcome.x, violation
+            if number == 0:  # a wrong trace would fail every attempt
+                weights = np.random.default_rng(1).uniform(1, 2, constraints.rows)
+                constraints.verify(outcome.x, weights)
+        if monitor.is_spent or problem.is_late:
+            break
+        if number or not has_many_rows(constraints):
+            start = _perturbed(problem, closest if number % 3 == 2 else origin, number)
+    yield Outcome(closest, is_feasible=False)
+
+
+def _corrected(problem: Problem, x: Array) -> Array | None:
+    """Return what the corrector makes of a start, if it is near the set or the rows are linear."""
+    constraints, push = problem.constraints, _STRATEGIES[0].push
+    if not constraints.bounds.is_free:
+        x = constraints.bounds.push_inside(x, np.maximum(np.abs(x), problem.units), push)
+    if not (here := Iterate(problem, x, is_rough=True)).is_finite:
+        return None
+    targets = None
+    if constraints.limits.has_curves:
+        inside = constraints.limits.push_inside(here.values, here.row_scale, push)
+        targets = np.where(inside == here.values, np.nan, inside)
+    if (found := Restorer(here)(x, targets)) is None:
+        return None
+    is_near = max_norm((found - x) / here.sizes) <= _NEAR
+    return found if is_near or not constraints.curved_functions(found) else None
+
+
+def _perturbed(problem: Problem, x: Array, number: int) -> Array:
+    bounds, spread = problem.constraints.bounds, 1e-2 * 2.0**number
+    reach = np.minimum(spread * np.maximum(np.abs(x), problem.units), bounds.width / 2)
+    rng = np.random.default_rng(number)
+    moved = bounds.reflect(x + reach * rng.normal(size=x.size))
+    base_point = problem.base.under_rows.at(x)
+    step = base_point.random_vector(rng, np.full(x.size, min(spread, 1.0)))
+    return base_point.retract(step, problem.base.filled(moved, x))

@@ -1,0 +1,48 @@
+"""Steps along the curves where the base is curved, and so has a metric of its own."""
+
+import contextlib
+import math
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, LinearMap
+from implicit_manifolds.derivatives.function import DIFFERENCES
+from implicit_manifolds.solver.steps.curves import Model
+
+# The length of a difference of gradients: of exact ones, and of those by differences.
+_EXACT_STEP, _ROUGH_STEP = 3e-8, 1e-4
+
+
+class RiemannianModel(Model):
+    """Its Hessian may be the user's Riemannian one, or a difference of Riemannian gradients."""
+
+    _is_small = False
+
+    def unprojected_hessian(self, vector: Array) -> Array:
+        here, cost = self.iterate, self.context.cost
+        with contextlib.suppress(NotImplementedError):  # the base may have no Hessian
+            if (given := cost.objective.riemannian_hessian) is not None:
+                tangents = here.problem.tangents
+                product = given(self.space.point, tangents.shaped(vector))
+                self.context.counts.hessian_products += 1
+                return tangents.vector(product, "riemannian_hessian")
+            if here.problem.base.converts_hessians and cost.function.hessian_source != DIFFERENCES:
+                return super().unprojected_hessian(vector)
+        return self._by_difference(vector)
+
+    def _by_difference(self, vector: Array) -> Array:
+        """Return the Hessian's product, from the gradient at a feasible point close by."""
+        here, cost = self.iterate, self.context.cost
+        self.context.counts.hessian_products += 1
+        is_rough = cost.is_by_differences or here.constraints.is_by_differences
+        length = (_ROUGH_STEP if is_rough else _EXACT_STEP) / (self.norm(vector) or 1.0)
+        y = self.retract(length * vector)
+        if y is None or (gradient := cost.gradient(y, None)) is None:
+            return np.full(vector.size, np.nan)
+        there = here.at(y).with_cost(math.nan, gradient).with_multipliers(here.multipliers)
+        moved = here.base_point.transported(y, there.base_point.gradient(there.residual))
+        change = (moved - self.optimality.base_gradient)[: y.size] / length
+        return self.space.along_curves(here, change, vector)
+
+    def _default_preconditioner(self) -> LinearMap | None:
+        return None

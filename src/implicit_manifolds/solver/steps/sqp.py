@@ -1,0 +1,221 @@
+"""Steps from a quadratic program on the linearised constraints, restored onto the set.
+
+The program finds the bounds and inequalities that bind in one step, where steps along the curves
+take several. That counts where a gradient costs n calls, and on a small problem.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import (
+    EPSILON,
+    TINY,
+    Array,
+    Mask,
+    max_norm,
+    norm,
+    unit_rows,
+)
+from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.linalg.hessian import Hessian
+from implicit_manifolds.linalg.quadratic import Solution
+from implicit_manifolds.linalg.small import null_space, symmetric_eigen
+from implicit_manifolds.problem import tolerances
+from implicit_manifolds.problem.iterate import Iterate
+from implicit_manifolds.problem.optimality import rounding_of_x
+from implicit_manifolds.solver.steps.context import Context
+from implicit_manifolds.solver.steps.model import LowCurvature, Step, StepModel
+from implicit_manifolds.solver.steps.quasi_newton import DenseUpdate, Secant
+from implicit_manifolds.solver.subproblems.dense_program import DenseProgram
+
+# Differences give the Hessian to about this share of the secant's.
+_CURVATURE_NOISE = 1e-3
+# A gap of this share of a variable still has six digits.
+_RESOLVED = 1e-10
+# Newton's method gains a digit in fewer steps than this, unless a trust region would do better.
+_NEWTON_PATIENCE = 10
+
+
+class SqpSteps:
+    """Builds each model of one run, from the solution of the last quadratic program."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.solution: Solution | None = None
+        #: The last program's matrix, if that came from exact Hessians.
+        self.matrix: Array | None = None
+
+    def by_secant(
+        self, here: Iterate, last: Iterate | None, secant: Secant, update: DenseUpdate
+    ) -> "SqpModel | None":
+        """Return the model with a quasi-Newton matrix, or None if its program cannot be solved."""
+        multipliers = np.zeros(here.constraints.rows) if last is None else last.multipliers
+        secant.learn(here.with_multipliers(multipliers), self._context.cost.stale)
+        program = self._program(here, last)
+        self.solution = program.solve(update.matrix, here.gradient, self.solution)
+        if self.solution is None:  # rounding may have left the matrix singular
+            diagonal = np.diag(np.abs(update.matrix.diagonal()))
+            if (solution := program.solve(diagonal, here.gradient)) is None:
+                return None
+            update.matrix, self.solution = diagonal, solution
+        return SqpModel(here, self._context, program, update.matrix, self.solution)
+
+    def by_newton(
+        self, here: Iterate, last: Iterate | None, hessian_at: Callable[[Iterate], Hessian]
+    ) -> "SqpModel | None":
+        """Return the model with the exact Hessian, or None if that is not convex along the set."""
+        program, guess = self._program(here, last, is_exact=True), self.solution
+        if guess is None:  # steepest descent shows what binds, and gives first multipliers
+            size = max_norm(here.gradient * here.sizes) or 1.0
+            if (guess := program.solve(np.diag(size / here.sizes**2), here.gradient)) is None:
+                return None
+        self.solution = None
+        hessian = hessian_at(here.with_multipliers(guess.on_rows)).dense(here.x.size)
+        holds = (guess.on_bounds != 0) | here.constraints.bounds.fixed
+        binds = (guess.on_rows != 0) | here.constraints.limits.fixed
+        if (matrix := program.made_definite(hessian, holds, binds)) is None:
+            return None
+        self.matrix, self.solution = matrix, program.solve(matrix, here.gradient, guess)
+        if self.solution is None:
+            return None
+        return SqpModel(here, self._context, program, matrix, self.solution, hessian)
+
+    def _program(
+        self, here: Iterate, last: Iterate | None, *, is_exact: bool = False
+    ) -> DenseProgram:
+        radius, margin = 1.0, None
+        if last is not None:
+            radius = max(radius, 4 * max_norm((here.x - last.x) / (here.variable_scale + TINY)))
+        if self._context.cost.differences is not None:
+            # Nearer to a bound than this, rounding turns a pole there into noise for differences.
+            margin = np.minimum(_RESOLVED * np.abs(here.x), 1e-2 * self._context.tolerance)
+        return DenseProgram(here, radius, margin, is_exact=is_exact)
+
+
+class SqpModel(StepModel):
+    """Vectors are changes of x. `exact` is the Hessian, if `matrix` is made from that."""
+
+    def __init__(
+        self,
+        here: Iterate,
+        context: Context,
+        program: DenseProgram,
+        matrix: Array,
+        solution: Solution,
+        exact: Array | None = None,
+    ) -> None:
+        noise = None if exact is None else rounding_of_x(here.x, exact)
+        if context.cost.function.routine_noise is not None:
+            noise = replace(context.cost.measured_noise(), curvature=np.abs(matrix.diagonal()))
+        super().__init__(here.with_multipliers(solution.on_rows), context, noise)
+        self._program, self._matrix, self._solution, self._exact = program, matrix, solution, exact
+        self.wants_exact_search = context.cost.differences is not None
+        if exact is not None:
+            self.is_provisional, self.patience = True, _NEWTON_PATIENCE
+
+    @cached_property
+    def gradient(self) -> Array:  # type: ignore[override]
+        return reduced_gradient(self.iterate)
+
+    def steps(self) -> Iterator[Step]:
+        yield self._step
+
+    def retract(self, step: Array) -> Array | None:
+        return self._program.land(step, self._solution.on_rows)
+
+    @property
+    def is_spent(self) -> bool:
+        gain = -self.inner(self.gradient, self._step.vector) - self._step.curvature / 2
+        return gain <= max(EPSILON * abs(self.cost), self.optimality.measured.level)
+
+    @cached_property
+    def held(self) -> Mask:
+        dual = np.abs(self._solution.on_bounds) * self.iterate.variable_scale
+        idle = tolerances.IDLE * self.optimality.gradient_size
+        return self._is_on_bound & (dual > max(self.gradient_norm, idle))
+
+    @cached_property
+    def axes(self) -> Array:
+        if not (tangents := self._tangents).size:
+            return tangents
+        values, vectors = symmetric_eigen(tangents.T @ self._matrix @ tangents)
+        return np.asarray(
+            tangents @ (vectors / np.sqrt(np.maximum(values, 1e-12 * values.max(initial=0.0))))
+        )
+
+    def low_curvature(self, max_products: int) -> LowCurvature | None:
+        """Factorise the exact Hessian, or else run Lanczos on it relative to the secant's.
+
+        The two agree wherever the run has been, so a direction that it has missed stands out.
+        """
+        here, cost = self.iterate, self.context.cost
+        flat = tolerances.FLAT * self.optimality.gradient_size
+        if self._exact is not None:
+            holds, binds = self._held_firmly
+            less = self._exact - np.diag(flat / here.sizes**2)
+            is_curved = self._program.made_definite(less, holds, binds) is not None
+            return LowCurvature(self, []) if is_curved else None
+        if not (axes := self.axes).size:
+            return LowCurvature(self, [])
+        cost.skip(self.held)
+        of_rows = here.constraints.hessian(here.x, here.multipliers, is_rough=True)
+        hessian, rng = cost.hessian(here.x, is_rough=True) + of_rows, np.random.default_rng(0)
+        basis = products = np.empty((0, axes.shape[1]))
+        vector: Array = rng.normal(size=int(axes.shape[1]))
+        for _ in range(min(max_products, axes.shape[1])):
+            vector = vector + 1e-6 * (norm(vector) or 1.0) * rng.normal(size=axes.shape[1])
+            for _ in range(2):
+                vector = vector - basis @ vector @ basis
+            basis = np.concatenate([basis, [vector / norm(vector)]])
+            self.context.counts.hessian_products += 1
+            vector = np.nan_to_num(hessian(axes @ basis[-1])) @ axes
+            products = np.concatenate([products, [vector]])
+            values, mixes = symmetric_eigen((basis @ products.T + products @ basis.T) / 2)
+            if values[0] < -(noise := _CURVATURE_NOISE * min(1.0, max_norm(values)) + 1e-6):
+                break
+        directions, scale = mixes.T @ basis @ axes.T, here.variable_scale
+        lengths = np.linalg.norm(directions / np.where(scale > 0, scale, 1.0), axis=1)
+        curvatures = np.where(np.abs(values) > noise, values, 0.0) / lengths**2
+        low = np.argsort(curvatures)[: np.count_nonzero(curvatures < flat)]
+        return LowCurvature(self, [Step(directions[i] / lengths[i], curvatures[i]) for i in low])
+
+    @cached_property
+    def _step(self) -> Step:
+        step = self._solution.x
+        return Step(step, float(step.dot(self._matrix.dot(step))))
+
+    @cached_property
+    def _is_on_bound(self) -> Mask:
+        here = self.iterate
+        return np.less_equal(here.constraints.bounds.slack(here.x), 1e-2 * here.variable_scale)
+
+    @cached_property
+    def _held_firmly(self) -> tuple[Mask, Mask]:
+        """The variables and the rows that cannot move, or whose limits bear a multiplier."""
+        here, solution = self.iterate, self._solution
+        scale, idle = here.variable_scale, tolerances.IDLE * self.optimality.gradient_size
+        holds = (self._is_on_bound & (np.abs(solution.on_bounds) * scale > idle)) | (scale == 0)
+        return holds, here.constraints.limits.fixed | (
+            np.abs(solution.on_rows) * here.row_scale > idle
+        )
+
+    @cached_property
+    def _tangents(self) -> Array:
+        """A basis of the moves that keep all that is held firmly."""
+        here, (holds, binds) = self.iterate, self._held_firmly
+        scale, is_free = here.variable_scale, ~holds
+        rows = unit_rows(self._program.rows[binds][:, is_free] * scale[is_free])
+        basis = null_space(rows, here.rank_tolerance)
+        tangents = np.zeros((scale.size, basis.shape[1]))
+        tangents[is_free] = scale[is_free, None] * basis
+        return tangents
+
+
+def reduced_gradient(here: Iterate) -> Array:
+    """Return a vector with the cost's slope along any step, but with less rounding."""
+    limits = here.constraints.limits
+    if not limits.has_inequalities:
+        return here.residual[: here.x.size]
+    return here.gradient + here.jacobian.transpose_times(here.multipliers * limits.fixed)

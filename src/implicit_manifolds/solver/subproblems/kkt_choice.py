@@ -1,0 +1,163 @@
+"""Choose the solver of the KKT matrix by the work that its pattern predicts, or else take CG."""
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, as_sparse, norm
+from implicit_manifolds.linalg.fill import predict_fill
+from implicit_manifolds.linalg.hessian import Hessian
+from implicit_manifolds.linalg.kkt import Blocks, DenseKkt, KktSolver, dense_work
+from implicit_manifolds.linalg.projected_cg import CgLimits, projected_cg
+from implicit_manifolds.linalg.sparse_kkt import SparseKkt, triangle_entries
+from implicit_manifolds.problem.iterate import Iterate
+
+# The shares of its residual that CG leaves, of a rough solution and of a step.
+_ROUGH = 1e-2
+_ACCURATE = 1e-6
+_MAX_ITERATIONS = 1000
+
+
+class IterativeKkt(KktSolver):
+    """By projected CG in variables scaled to H's diagonal, with the set's own `factorize`."""
+
+    preconditioner = None
+
+    def __init__(self, here: Iterate) -> None:
+        self._problem, self._rank_tolerance = here.problem, here.rank_tolerance
+
+    def load(self, blocks: Blocks) -> None:
+        self._blocks, self._hessian = blocks, Hessian(None, blocks.matrices, blocks.products)
+        self._curvature = np.abs(blocks.primal) + self._hessian.typical_diagonal(blocks.primal.size)
+
+    def factorize(self, shift: Array) -> bool:
+        """Only `solve` can tell whether H is positive definite."""
+        blocks, jacobian = self._blocks, self._blocks.jacobian
+        curvature = np.maximum(self._curvature + shift, 1e-10 * blocks.floor)
+        self._diagonal = blocks.primal + shift
+        self._speed = np.sqrt(np.concatenate([1 / curvature, blocks.dual]))
+        tolerance = self._rank_tolerance
+        self._factors = self._problem.factorize(jacobian, self._speed, blocks.x, tolerance)
+        reach = (
+            jacobian.row_lengths(np.maximum(curvature, blocks.floor) ** -0.5)[0] ** 2 + blocks.dual
+        )
+        self.weights = 1 / np.sqrt(np.concatenate([curvature, np.where(reach > 0, reach, 1.0)]))
+        return True
+
+    def estimate(self, rhs: Array) -> Array:
+        n, factors = self._diagonal.size, self._factors
+        top = self._top(rhs)
+        multipliers = factors.solve(factors.matrix.times(top) - rhs[n:])
+        step = self._speed * (top - factors.matrix.transpose_times(multipliers))
+        return np.concatenate([step[:n], multipliers])
+
+    def solve(self, rhs: Array, *, is_rough: bool = False) -> Array | None:
+        n, top = self._diagonal.size, self._top(rhs)
+        step = self._factors.min_norm(rhs[n:])
+        gradient = self.project(self.unprojected_hessian(step) - top)
+        enough = norm(gradient) * (_ROUGH if is_rough else _ACCURATE)
+        limits = CgLimits(enough, enough, 0, _MAX_ITERATIONS, self._problem.deadline)
+        if (found := projected_cg(self, gradient, np.inf, limits)).negative is not None:
+            return None
+        step = step + found.step
+        multipliers = self._factors.split(top - self.unprojected_hessian(step))[1]
+        return np.concatenate([self._speed[:n] * step[:n], multipliers])
+
+    def inner(self, vector_a: Array, vector_b: Array) -> float:
+        return float(vector_a.dot(vector_b))
+
+    def project(self, vector: Array) -> Array:
+        return self._factors.split(vector)[0]
+
+    def _top(self, rhs: Array) -> Array:
+        n = self._diagonal.size
+        return np.concatenate([self._speed[:n] * rhs[:n], np.zeros(rhs.size - n)])
+
+    def unprojected_hessian(self, vector: Array) -> Array:
+        n, scaled = self._diagonal.size, vector
+        step = self._speed[:n] * scaled[:n]
+        top = self._hessian(step) + self._diagonal * step
+        return np.concatenate([self._speed[:n] * top, scaled[n:]])
+
+
+# Work is in nanoseconds, roughly. Sparse assembly takes this much, and this much an entry.
+_SPARSE_OVERHEAD = 1e5
+_AN_ENTRY = 40.0
+# A factorisation is cheap below the larger of this, and of some hundred products with the matrix.
+_CHEAP = 1e8
+_CHEAP_AN_ENTRY = 1000.0
+# Below this, it hardly matters how a matrix is factorised.
+_TRIFLING = 1e7
+# Up to this many times as much, it is still a better bet than CG.
+_BEARABLE = 20
+# A factor with up to this many times the entries of its matrix has hardly filled in.
+_STAYS_SPARSE = 10
+
+
+@dataclass(frozen=True)
+class KktChoice:
+    solver: KktSolver
+    #: Whether the solver factorises the whole matrix, at little cost for its number of entries.
+    is_cheap: bool
+    #: Whether that costs no more than a step along the curves is likely to.
+    rivals_cg: bool
+    #: The work of one factorisation, in iterations of CG.
+    cg_iterations: float = np.inf
+
+
+def choose_kkt(here: Iterate, hessian: Hessian, *, is_direct: bool = False) -> KktChoice:
+    """Choose the solver for matrices with the pattern of this Jacobian and this Hessian.
+
+    A sparse one that fits an ordering in the setting's memory needs no second look.
+    Unless it `is_direct`, a set's own `factorize` is used, through CG.
+    """
+    has_hook = here.problem.hooks.factorize is not None and not is_direct
+    if hessian.products or here.tangent_jacobian.is_matrix_free or has_hook:
+        return KktChoice(IterativeKkt(here), False, False)
+    memory, key = (
+        here.constraints.setting.memory,
+        ("kkt", here.jacobian.shape, bool(hessian.matrices)),
+    )
+    if (known := memory.get(key)) and known[0].fits(hessian.matrices, here.jacobian.matrix):
+        return replace(cast(KktChoice, known[1]), solver=SparseKkt(known[0]))
+    choice = _new_choice(here, hessian)
+    if isinstance(choice.solver, SparseKkt):
+        memory[key] = choice.solver.analysis, replace(choice, solver=DenseKkt())
+    return choice
+
+
+def _new_choice(here: Iterate, hessian: Hessian) -> KktChoice:
+    iterative = KktChoice(IterativeKkt(here), False, False)
+    constraints, jacobian, limit = (
+        here.constraints,
+        here.jacobian.matrix,
+        here.constraints.setting.dense_limit,
+    )
+    entries = sum(matrix.size for matrix in (jacobian, *hessian.matrices))
+    size = constraints.variables + constraints.rows
+    of_cg = max(_TRIFLING, _CHEAP_AN_ENTRY * entries)
+    cheap = max(_CHEAP, of_cg)
+
+    def chosen(solver: KktSolver, work: float, *, may_rival: bool = True) -> KktChoice:
+        iterations = work / (4 * entries + 20 * size)
+        return KktChoice(solver, work <= cheap, work <= of_cg and may_rival, iterations)
+
+    dense = dense_work(jacobian, int(constraints.limits.fixed.sum()), limit)
+    if dense <= 3 * (_SPARSE_OVERHEAD + _AN_ENTRY * (entries + size)):
+        return chosen(DenseKkt(), dense)
+    has_dense_rows = isinstance(jacobian, np.ndarray) and constraints.rows > 0
+    if has_dense_rows and not hessian.matrices:
+        return iterative  # its preconditioner is exact, and runs on BLAS
+    rows, columns = triangle_entries(list(map(as_sparse, hessian.matrices)), as_sparse(jacobian))
+    lower = rows > columns
+    fill = predict_fill(rows[lower], columns[lower], size, min(of_cg / 3, max(dense, _TRIFLING)))
+    sparse = fill.work if fill.fits(limit) else np.inf
+    if min(dense, sparse) > _BEARABLE * cheap:
+        return iterative
+    if dense < sparse and sparse > _TRIFLING:
+        return chosen(DenseKkt(), dense)
+    if fill.entries <= _STAYS_SPARSE * (entries + size):  # J Jᵀ, for the curves, would be no better
+        of_cg = cheap = max(cheap, sparse)
+    # The curves factorise dense rows on BLAS, many times faster than a sparse LDLᵀ does.
+    return chosen(SparseKkt(), sparse, may_rival=not has_dense_rows)
