@@ -10,8 +10,8 @@ from implicit_manifolds import extend
 PACKAGE = Path(implicit_manifolds.__file__).parent
 LAYERS = [
     "errors",
-    "stored",
     "common",
+    "stored",
     "linalg",
     "recorder",
     "derivatives",

@@ -1,8 +1,7 @@
 """Optimize on any set given by equations, inequalities and bounds, without leaving it."""
 
-import importlib
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from implicit_manifolds.common.naming import lazy_members
 from implicit_manifolds.stored import OldModules

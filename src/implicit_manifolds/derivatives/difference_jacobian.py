@@ -109,6 +109,7 @@ class DifferenceJacobian:
         self._key: Any = None
         self._shares: Array | float = 1.0
         self._noise: Array | float = 0.0
+        self._curvatures: Array | float = 0.0
         #: The standard deviation of each row, if any has proved far noisier than rounding.
         self.measured_noise: Array | None = None
         #: The largest such noise, as a share of its row's change over the variables' sizes.
@@ -143,7 +144,9 @@ class DifferenceJacobian:
             ]
             near, far = (self._call(point) for point in points)
             terms = np.abs(values) + np.abs(far - values) / _LONG_STEP
-            is_straight = np.abs(far - 2 * near + values) <= 1e-12 * terms
+            bends = np.abs(far - 2 * near + values)
+            self._curvatures = np.where(np.isfinite(bends), bends, 0.0) / _LONG_STEP**2
+            is_straight = bends <= 1e-12 * terms
             is_straight &= not self._definition.has_step
             if not self._is_given:
                 self._find_pattern(points[0], near)
@@ -274,9 +277,14 @@ class DifferenceJacobian:
         return True
 
     def _rounding(self, x: Array, values: Array, matrix: Matrix) -> Array:
-        """A row that is zero at x = 0 may still be the difference of two large terms."""
+        """Estimate each row's rounding from the size of its terms, which may cancel in its value.
+
+        Its slopes show that size. In a flat row, such as cos θ - 1, only its curvature does.
+        """
         reach = np.maximum(np.abs(x), self._shares * self._setting.sizes(x))
-        rounding = 10 * EPSILON * (np.abs(values) + times(magnitudes(matrix), reach))
+        slopes = times(magnitudes(matrix), reach)
+        terms = np.where(slopes < _LONG_STEP * self._curvatures, self._curvatures, slopes)
+        rounding = 10 * EPSILON * (np.abs(values) + terms)
         return rounding if self.measured_noise is None else rounding + self.measured_noise
 
     def _with_affine_rows(self, matrix: Matrix) -> Matrix:

@@ -111,16 +111,22 @@ class IterativeFactorization(Factorization):
         return vars(self) | {"_on_failure": None}
 
     def solve(self, rhs: Array) -> Array:
-        solution = self._least_squares(rhs, _EXACT)
+        solution = self._least_squares(rhs)
         return self._formed().solve(rhs) if solution is None else solution.coefficients
 
     def min_norm(self, rhs: Array) -> Array:
-        solution = self._least_squares(rhs, _EXACT)
+        solution = self._least_squares(rhs)
         return self._formed().min_norm(rhs) if solution is None else solution.normal
 
+    def estimate(self, rhs: Array) -> Array:
+        if self._direct is not None:
+            return self._direct.solve(rhs)
+        return solve_gram(self.matrix, self._scaling, rhs, _CORRECTION).coefficients
+
     def correction(self, rhs: Array) -> Array:
-        solution = self._least_squares(rhs, _CORRECTION)
-        return self._formed().min_norm(rhs) if solution is None else solution.normal
+        if self._direct is not None:
+            return self._direct.min_norm(rhs)
+        return solve_gram(self.matrix, self._scaling, rhs, _CORRECTION).normal
 
     def project(self, vector: Array) -> Array:
         matrix = self.matrix
@@ -177,12 +183,12 @@ class IterativeFactorization(Factorization):
     def _random_image(self) -> Array:
         return self.matrix.times(random_probes(self.matrix.speed.size)[0])
 
-    def _least_squares(self, rhs: Array, accuracy: float) -> GramSolution | None:
+    def _least_squares(self, rhs: Array) -> GramSolution | None:
         """Solve with rows that may disagree. None if the iteration does not converge."""
         if self._direct is not None:
             return None
-        solution = solve_gram(self.matrix, self._scaling, rhs, accuracy)
-        return solution if solution.error <= accuracy or solution.is_least_squares else None
+        solution = solve_gram(self.matrix, self._scaling, rhs, _EXACT)
+        return solution if solution.error <= _EXACT or solution.is_least_squares else None
 
     def _normal_part(self, vector: Array, accuracy: float) -> GramSolution | None:
         """Solve for A v, of which only singular values that count as zero may leave anything."""

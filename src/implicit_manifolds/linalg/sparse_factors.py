@@ -21,12 +21,11 @@ from implicit_manifolds.linalg.factorization import (
     ScaledJacobian,
 )
 from implicit_manifolds.linalg.fill import Fill, predict_fill
-from implicit_manifolds.linalg.ldl import SymmetricPattern
+from implicit_manifolds.linalg.ldl import Ldl, SymmetricPattern
 
 # Added to the unit diagonal, so that redundant rows leave small pivots and not zeros.
 _REGULARIZATION = 1e-13
 _BORDERED_REGULARIZATION = 1e-10
-_SMALL_PIVOT = 1e-7
 #: With this many rows for each column, the Gram matrix is a diagonal and a thin border.
 TALL = 4
 # The rows of a column form a full block of the Gram matrix, and large blocks that overlap fill it.
@@ -79,6 +78,8 @@ def _pairs(entries: Indices, jacobian: Sparse) -> tuple[Indices, Indices]:
 
 
 class SparseFactorization(Factorization):
+    """The LDLᵀ of A Aᵀ + δ I, with the rows of A scaled to unit length."""
+
     def __init__(self, matrix: ScaledJacobian, pattern: GramPattern) -> None:
         super().__init__(matrix)
         data = np.asarray(matrix.scaled.data)
@@ -86,12 +87,13 @@ class SparseFactorization(Factorization):
             sum_by_index(pattern.rows, data**2, matrix.rows) + matrix.shift
         )
         data = data * self._unit[pattern.rows]
-        self._padding = np.zeros(pattern.border_size)
-        floor = _BORDERED_REGULARIZATION if pattern.border_size else _REGULARIZATION
-        terms = np.concatenate([data[pattern.first] * data[pattern.second], data[pattern.border]])
-        for shift in (floor, 1e3 * floor):  # rounding can cancel the first
-            diagonal = np.concatenate([matrix.shift * self._unit**2 + shift, self._padding - 1])
-            self._ldl = pattern.symmetric.factorize(terms, diagonal)
+        self._pattern, self._padding = pattern, np.zeros(pattern.border_size)
+        self._terms = np.concatenate(
+            [data[pattern.first] * data[pattern.second], data[pattern.border]]
+        )
+        least = _BORDERED_REGULARIZATION if pattern.border_size else _REGULARIZATION
+        for regularization in (least, 1e3 * least):  # rounding can cancel the first
+            self._regularization, self._ldl = regularization, self._factorized(regularization)
             if not self._ldl.has_failed:
                 break
 
@@ -99,8 +101,17 @@ class SparseFactorization(Factorization):
         solution = self._ldl.solve(np.concatenate([self._unit * rhs, self._padding]))
         return self._unit * solution[: rhs.size]
 
-    @property
+    @cached_property
     def rank(self) -> int:
-        # A row that only the border supports has a small pivot, and leaves the border a huge one.
-        pivots = self._ldl.pivots
-        return int(np.sum(pivots > _SMALL_PIVOT) + np.sum(pivots < -1 / _SMALL_PIVOT))
+        """The number of rows, less the power of δ in the determinant.
+
+        A redundant row's pivot is proportional to δ, however large it is. So is that of a row that
+        only the border supports, but the border then has a pivot like 1/δ.
+        """
+        growth = self._factorized(10 * self._regularization).pivots / self._ldl.pivots
+        return self.matrix.rows - int(np.round(np.log10(np.abs(growth))).sum())
+
+    def _factorized(self, regularization: float) -> Ldl:
+        diagonal = self.matrix.shift * self._unit**2 + regularization
+        whole = np.concatenate([diagonal, self._padding - 1])
+        return self._pattern.symmetric.factorize(self._terms, whole)

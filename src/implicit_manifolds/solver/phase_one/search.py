@@ -19,11 +19,12 @@ from implicit_manifolds.problem.sizes import estimated_units
 from implicit_manifolds.solver.phase_one.attempt import Outcome, Strategy, attempt
 from implicit_manifolds.solver.phase_one.monitor import Monitor
 
+# Scaled by its slopes, a row of a fine mesh hardly counts, however much it is violated.
+_UNSCALED = Strategy(scales_rows=False)
 _STRATEGIES = (
     # This stays closest to the start.
     Strategy(),
-    # Scaled by its slopes, a row of a fine mesh hardly counts, however much it is violated.
-    Strategy(scales_rows=False),
+    _UNSCALED,
     # This keeps away from the bounds, where products of variables have their local minima.
     Strategy(push=0.4, is_relative=False),
     # Bounded variables often describe a design, and the others its state, which can meet the
@@ -35,6 +36,7 @@ _STRATEGIES = (
 _ATTEMPTS = 17
 # Past this many sizes of a variable, the corrector may have jumped to a far part of the set.
 _NEAR = 1.0
+_SMALLEST_START, _BISECTIONS = 1e-3, 14
 # With more rows than this, barrier steps are considered from the start.
 _FEW_ROWS = 24
 
@@ -81,6 +83,8 @@ def search(
             if number == 0:  # a wrong trace would fail every attempt
                 weights = np.random.default_rng(1).uniform(1, 2, constraints.rows)
                 constraints.verify(outcome.x, weights)
+        if number == len(_STRATEGIES) - 1:
+            yield from _bisected(problem, origin, monitor)
         if monitor.is_spent or problem.is_late:
             break
         if number or not has_many_rows(constraints):
@@ -103,6 +107,29 @@ def _corrected(problem: Problem, x: Array) -> Array | None:
         return None
     is_near = max_norm((found - x) / here.sizes) <= _NEAR
     return found if is_near or not constraints.curved_functions(found) else None
+
+
+def _bisected(problem: Problem, origin: Array, monitor: Monitor) -> Iterator[Outcome]:
+    """Yield a feasible point from a smaller start, if starts of two sizes miss in opposite ways.
+
+    So it is with projectors: a large start ends at too high a rank, and a tiny one at too low.
+    """
+    constraints = problem.constraints
+    centre = constraints.bounds.clip(np.zeros(origin.size))
+    misses: dict[float, Array] = {}
+    small, large = _SMALLEST_START, 1.0
+    for _ in range(_BISECTIONS):
+        size = next(s for s in (small, large, math.sqrt(small * large)) if s not in misses)
+        start = problem.base.filled(centre + size * (origin - centre), origin)
+        if (outcome := attempt(problem, start, monitor, _UNSCALED)).is_feasible:
+            yield outcome
+            return
+        values = constraints.values(outcome.x)
+        misses[size] = values - constraints.limits.clip(values)
+        if small < size < large:
+            small, large = (size, large) if misses[size] @ misses[small] > 0 else (small, size)
+        if large in misses and not misses[small] @ misses[large] < 0:
+            return
 
 
 def _perturbed(problem: Problem, x: Array, number: int) -> Array:
