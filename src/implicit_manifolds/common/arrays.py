@@ -24,6 +24,7 @@ Shape: TypeAlias = tuple[int, ...]
 
 EPSILON = float(np.finfo(float).eps)
 TINY = 1e-300
+FLOAT = np.dtype(float)
 CACHED_ENTRIES = 2**15
 
 
@@ -31,7 +32,7 @@ def norm(vector: Array) -> float:
     return math.sqrt(vector.dot(vector))
 
 
-# On a short array, NumPy's `max`, `any` and `all` take three times as long as these.
+# On a short array, NumPy's `max`, `any` and `all` take many times as long as these.
 
 
 def max_norm(vector: Array) -> float:
@@ -42,20 +43,15 @@ def max_norm(vector: Array) -> float:
 
 
 def any_of(mask: Mask) -> bool:
-    return bool(np.count_nonzero(mask))
+    return 1 in mask.tobytes()
 
 
 def all_of(mask: Mask) -> bool:
-    return bool(np.count_nonzero(mask) == mask.size)
+    return 0 not in mask.tobytes()
 
 
 def all_finite(array: Array) -> bool:
-    return bool(np.count_nonzero(np.isfinite(array)) == array.size)
-
-
-def is_finite_point(x: Array) -> bool:
-    """Say the same as `all_finite` of a vector, in half the time unless its square overflows."""
-    return bool(abs(x.dot(x)) < math.inf) or all_finite(x)
+    return 0 not in np.isfinite(array).tobytes()
 
 
 def times(left: Any, right: Any) -> Array:

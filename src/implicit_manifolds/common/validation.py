@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.common.arrays import Array, Matrix, Shape, Sparse, entry_name, same_pattern
+from implicit_manifolds.common.arrays import (
+    FLOAT,
+    Array,
+    Matrix,
+    Shape,
+    Sparse,
+    all_finite,
+    entry_name,
+    same_pattern,
+)
 from implicit_manifolds.errors import DenseLimitError, InputError
 
 
@@ -52,7 +61,7 @@ def _is_boolean(value: Any) -> bool:
 
 def shaped_array(value: Any, name: str, shape: Shape | None) -> Array:
     """Return a float copy of `value`, which must have this shape if one is given."""
-    is_plain = type(value) is np.ndarray and value.dtype == np.float64
+    is_plain = type(value) is np.ndarray and value.dtype is FLOAT
     array = value.copy() if is_plain else real_array(value, name)
     if shape is not None and array.shape != shape:
         raise InputError(f"{name} has shape {array.shape}, but it must have shape {shape}.")
@@ -62,7 +71,7 @@ def shaped_array(value: Any, name: str, shape: Shape | None) -> Array:
 def finite_array(value: Any, name: str, shape: Shape | None = None) -> Array:
     """Return the same as `shaped_array`, which must hold no NaN or inf."""
     array = shaped_array(value, name, shape)
-    if not math.isfinite(np.vdot(array, array)) and not np.isfinite(array).all():
+    if not all_finite(array):
         index = int(np.flatnonzero(~np.isfinite(array))[0])
         entry = entry_name(name, index, array.shape)
         raise InputError(f"{entry} is {array.flat[index]}. Replace NaN and inf by finite numbers.")
@@ -72,7 +81,7 @@ def finite_array(value: Any, name: str, shape: Shape | None = None) -> Array:
 def real_vector(value: Any, name: str, size: int) -> Array:
     if size == 1 and isinstance(value, float):
         return np.array([value])
-    if type(value) is np.ndarray and value.dtype == np.float64 and value.size == size:
+    if type(value) is np.ndarray and value.dtype is FLOAT and value.size == size:
         return value.flatten()
     array = real_array(value, name)
     if array.size != size:
@@ -83,7 +92,7 @@ def real_vector(value: Any, name: str, size: int) -> Array:
 def real_matrix(value: Any, name: str, rows: Shape, columns: Shape, *, copy: bool = True) -> Matrix:
     """A dense or CSR copy, from an array with the shape `rows + columns` or its flat form."""
     flat = (math.prod(rows), math.prod(columns))
-    if type(value) is np.ndarray and value.dtype == np.float64 and value.shape == flat:
+    if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == flat:
         return value.copy() if copy else np.ascontiguousarray(value)
     matrix = _sparse_copy(value, name) if sp.issparse(value) else real_array(value, name, copy=copy)
     allowed = (flat, rows + columns, flat[:1] + columns)
@@ -96,7 +105,7 @@ def real_matrix(value: Any, name: str, rows: Shape, columns: Shape, *, copy: boo
 
 def is_alike(value: Any, known: Sparse) -> bool:
     """Whether a matrix differs from one that has been checked in its numbers alone."""
-    is_same_kind = getattr(value, "format", None) == "csr" and value.dtype == np.float64
+    is_same_kind = getattr(value, "format", None) == "csr" and value.dtype is FLOAT
     return bool(is_same_kind and value.shape == known.shape and same_pattern(value, known))
 
 

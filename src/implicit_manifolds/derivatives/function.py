@@ -15,7 +15,7 @@ from implicit_manifolds.common.arrays import (
     Matrix,
     Shape,
     Sparse,
-    is_finite_point,
+    all_finite,
     times,
     with_entries,
 )
@@ -88,7 +88,8 @@ class Function:
     def value(self, x: Array) -> Array:
         """Flat points are never changed in place, so identity finds the last one."""
         if x is not self._last[0]:
-            if self._source is None or (values := self._source.value(x)) is None:
+            source = self._source
+            if source is None or not source.gives_values or (values := source.value(x)) is None:
                 values = self._known(x)
             else:
                 self._setting.on_call()
@@ -159,9 +160,9 @@ class Function:
 
         `has_limits` tells whether the problem has any bound or inequality.
         """
-        if callable(given := self.definition.jacobian) and is_finite_point(x):
+        if callable(given := self.definition.jacobian) and all_finite(x):
             return self._as_operator(given(self._shaped(x)))
-        if given is None and may_be_matrix_free(self.size, x.size) and is_finite_point(x):
+        if given is None and may_be_matrix_free(self.size, x.size) and all_finite(x):
             with contextlib.suppress(RoutineError):
                 found = self._from_source(x, lambda s: s.operator(x, has_limits=has_limits))
                 if found is not None:
@@ -196,7 +197,7 @@ class Function:
         given = self.definition.jacobian
         if self.is_linear:
             return self._constant_jacobian
-        if x is not self._last[0] and not is_finite_point(x):
+        if x is not self._last[0] and not all_finite(x):
             return np.full((self.size, x.size), np.nan)
         if callable(given):
             return self._as_jacobian(given(self._shaped(x)))
@@ -420,7 +421,7 @@ class Function:
 
     def _known(self, x: Array) -> Array:
         if x is not self._last_call[0]:
-            self._last_call = (x, self._flat_value(x))
+            self._last_call = (x, real_vector(self._call(x), self._result_name, self.size))
         return self._last_call[1]
 
     @cached_property
@@ -526,7 +527,7 @@ class Function:
         return matrix
 
     def _call(self, x: Array) -> Any:
-        if not is_finite_point(x):  # no function of the user's is called at such a point
+        if not all_finite(x):  # no function of the user's is called at such a point
             return np.full(self.shape, np.nan)
         self._setting.on_call()
         is_plain = self._has_state or (self._source is None and self._sources is not None)

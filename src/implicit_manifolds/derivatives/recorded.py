@@ -52,7 +52,10 @@ _ROUGH_SHARE = 1e-2
 
 
 class Recorded(Source):
-    """`x` is the first point. Without `gives_values`, those come from plain calls alone."""
+    """Derivatives from a graph that is recorded at x. Call it with NumPy's warnings off.
+
+    Without `gives_values`, the function's values come from plain calls alone.
+    """
 
     name = "recorded graph"
 
@@ -110,8 +113,6 @@ class Recorded(Source):
         return self._graph.hessian(self._at(x), np.ones(self._graph.rows))[0]
 
     def value(self, x: Array) -> Array | None:
-        if not self.gives_values:
-            return None
         point = self._evaluated(x)
         return point.values if point.is_finite and self._holds(point) else None
 
@@ -120,9 +121,8 @@ class Recorded(Source):
             self._check(point)
 
     def jacobian(self, x: Array) -> Matrix:
-        with np.errstate(all="ignore"):
-            point, graph = self._at(x), self._graph
-            matrix = graph.jacobian(point) if graph.has_quick_jacobian else self._coloured(point)
+        point, graph = self._at(x), self._graph
+        matrix = graph.jacobian(point) if graph.has_quick_jacobian else self._coloured(point)
         if not graph.is_affine:
             self._require_finite_slopes(x, matrix)
         if self._subject.pattern is not None:
@@ -309,13 +309,10 @@ class Recorded(Source):
         truth = self._subject.known(point.x)
         if truth.shape != point.values.shape:
             return False
-        with np.errstate(all="ignore"):
-            errors = np.abs(point.values - truth)
-            if all_of(errors <= self._tolerance):
-                return True
-            if all_of(errors <= _AGREEMENT * np.abs(truth)):
-                return True
-            self._tolerance = _AGREEMENT * point.rounding()
+        errors = np.abs(point.values - truth)
+        if all_of(errors <= self._tolerance) or all_of(errors <= _AGREEMENT * np.abs(truth)):
+            return True
+        self._tolerance = _AGREEMENT * point.rounding()
         return bool(
             ((errors <= self._tolerance + _AGREEMENT * abs(truth)) | ~np.isfinite(truth)).all()
         )
@@ -323,8 +320,7 @@ class Recorded(Source):
     def _evaluated(self, x: Array) -> Evaluation:
         point = self._latest
         if point is None or point.x is not x or point.schedule is not self._graph.schedule:
-            with np.errstate(all="ignore"):
-                point = self._latest = self._graph.at(x)
+            point = self._latest = self._graph.at(x)
         return point
 
     def _renewed(self, x: Array, recording: Recording | None = None) -> Evaluation:

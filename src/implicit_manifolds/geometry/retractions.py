@@ -6,7 +6,6 @@ the step in the curves' coordinates, so the bounds hold exactly throughout.
 """
 
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,7 +23,7 @@ from implicit_manifolds.common.naming import published
 from implicit_manifolds.common.validation import at_least, number_in
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.geometry.components import CONTRACTION, stays_on_component
-from implicit_manifolds.geometry.tangent_space import Retraction, TangentSpace
+from implicit_manifolds.geometry.tangent_space import CHECKED_RETRACTIONS, Retraction, TangentSpace
 from implicit_manifolds.linalg.corrector import Route, Trial, correct
 
 # y is the square root of a gap, so residuals are driven far below the feasibility tolerance.
@@ -43,9 +42,6 @@ _LARGEST_TILT = 1e4
 class _AlongCurves(Route):
     """The coordinates are the step t, and the residual is g(x) - s in the units of the rows."""
 
-    #: From a trial and its miss to steps that would remove it. The first good one counts.
-    propose: Callable[[Trial, Array], Iterator[Array]]
-
     def __init__(self, space: TangentSpace) -> None:
         self._space, here = space, space.iterate
         self.unit, self.dot = here.row_unit, space.factorization.dot_rows_in_parts
@@ -57,11 +53,9 @@ class _AlongCurves(Route):
         x, miss = self._space.miss_after(step)
         residual = miss / self.unit
         if self._has_leeway:
-            limits, values = (
-                self._space.iterate.constraints.limits,
-                self._space.iterate.values_at(x),
-            )
-            miss = np.maximum(np.abs(miss) - _LEEWAY * limits.slack(values - miss), 0.0)
+            here = self._space.iterate
+            gaps = here.constraints.limits.slack(here.values_at(x) - miss)
+            miss = np.maximum(np.abs(miss) - _LEEWAY * gaps, 0.0)
         error = norm(miss / self.unit if self._has_leeway else residual)
         is_exact = error <= self._goal and self._space.iterate.tolerates(miss)
         return Trial(x, (step, miss), residual, error, is_exact)
@@ -69,11 +63,56 @@ class _AlongCurves(Route):
     def is_feasible(self, trial: Trial) -> bool:
         return self._space.iterate.tolerates(trial.state[1])
 
+
+class _AlongFixedNormals(_AlongCurves):
+    """Moves by one linear map from a miss to a change of the step."""
+
+    first: Trial
+    first_move: Array
+    solve: LinearMap
+
+    def advance(self, trial: Trial, residual: Array) -> Trial:
+        move = self.first_move if trial is self.first else self.solve(residual * self.unit)
+        return self.trial(trial.state[0] - move)
+
+
+class _AlongNewNormals(_AlongCurves):
+    """Takes Gauss-Newton steps towards the point of the set that is nearest to `step`."""
+
+    is_newton = True
+
+    def __init__(self, space: TangentSpace, step: Array, initial_penalty: float) -> None:
+        super().__init__(space)
+        self._initial_penalty, self._previous_error = initial_penalty, math.inf
+        self._anchor = step if space.is_exact else None
+
     def advance(self, trial: Trial, residual: Array) -> Trial | None:
-        """Newton's steps must lower the error. Broyden's need not, for it learns from them."""
-        for step in self.propose(trial, residual * self.unit):
-            following = self.trial(step)
-            if not self.is_newton or following.error < trial.error or following.is_exact:
+        if not trial.error < 0.5 * self._previous_error:
+            self._anchor = None  # the pull towards it is what holds the iteration back
+        self._previous_error, miss, step = trial.error, residual * self.unit, trial.state[0]
+        if self._anchor is not None:
+            if (following := self._damped(trial, miss, self._anchor - step)) is not None:
+                return following
+            self._anchor = None
+        return self._damped(trial, miss, np.zeros_like(step))
+
+    def _damped(self, trial: Trial, miss: Array, pull: Array) -> Trial | None:
+        """Take the move nearest to `pull` that removes the miss, halved until the error falls."""
+        start, step, n = self._space.iterate, trial.state[0], trial.x.size
+        if not (here := start.at(trial.x).with_sizes(start.sizes)).is_finite:
+            return None
+        velocity = padded(self._space.curves.velocity(step), slice(step.size), n + miss.size)
+        dw = velocity * padded(pull, slice(step.size), velocity.size)
+        miss = miss + here.jacobian.times(start.base_under_rows.embed(dw[:n])) - dw[n:]
+        root_penalty = min(self._initial_penalty**0.5, max_norm(trial.residual))
+        # Damping a row is the same as giving its slack more speed, and then not moving it.
+        slack_speed = np.hypot(velocity[n:], root_penalty * here.row_lengths(velocity[:n]))
+        change = here.factorize(np.concatenate([velocity[:n], slack_speed])).correction(-miss)
+        change[n:] *= velocity[n:] / np.where(slack_speed > 0, slack_speed, 1.0)
+        change = start.base_under_rows.transported(here.x, change[: step.size])
+        for halvings in range(_MAX_HALVINGS):
+            following = self.trial(step + (pull + change) / 2**halvings)
+            if following.error < trial.error or following.is_exact:
                 return following
         return None
 
@@ -96,41 +135,9 @@ class ProjectionRetraction:
         at_least(self.max_iterations, "max_iterations", 1)
 
     def retract(self, frame: TangentSpace, step: Array) -> Array | None:
-        route, here = _AlongCurves(frame), frame.iterate
-        anchor, previous_error = step if frame.is_exact else None, math.inf
-
-        def propose(trial: Trial, miss: Array) -> Iterator[Array]:
-            nonlocal anchor, previous_error
-            if not trial.error < 0.5 * previous_error:
-                anchor = None  # the pull towards the trial point is what holds the iteration back
-            previous_error = trial.error
-            if anchor is not None:
-                yield from self._damped_steps(frame, trial, miss, anchor - trial.state[0])
-                anchor = None
-            yield from self._damped_steps(frame, trial, miss, np.zeros_like(step))
-
-        route.propose, route.is_newton = propose, True
+        route, here = _AlongNewNormals(frame, step, self.initial_penalty), frame.iterate
         best = correct(route, route.trial(step), self.max_iterations, here.problem.deadline).best
         return best.x if best is not None and stays_on_component(here, best.x) else None
-
-    def _damped_steps(
-        self, space: TangentSpace, trial: Trial, miss: Array, pull: Array
-    ) -> Iterator[Array]:
-        """Yield the step nearest to `pull` that removes the miss, and then its halves."""
-        start, step, n = space.iterate, trial.state[0], trial.x.size
-        if not (here := start.at(trial.x).with_sizes(start.sizes)).is_finite:
-            return
-        velocity = padded(space.curves.velocity(step), slice(step.size), n + miss.size)
-        dw = velocity * padded(pull, slice(step.size), velocity.size)
-        miss = miss + here.jacobian.times(start.base_under_rows.embed(dw[:n])) - dw[n:]
-        root_penalty = min(self.initial_penalty**0.5, max_norm(trial.residual))
-        # Damping a row is the same as giving its slack more speed, and then not moving it.
-        slack_speed = np.hypot(velocity[n:], root_penalty * here.row_lengths(velocity[:n]))
-        change = here.factorize(np.concatenate([velocity[:n], slack_speed])).correction(-miss)
-        change[n:] *= velocity[n:] / np.where(slack_speed > 0, slack_speed, 1.0)
-        change = start.base_under_rows.transported(here.x, change[: step.size])
-        for halvings in range(_MAX_HALVINGS):
-            yield step + (pull + change) / 2**halvings
 
 
 @published("extend")
@@ -151,17 +158,13 @@ class OrthographicRetraction:
         at_least(self.max_iterations, "max_iterations", 1)
 
     def retract(self, frame: TangentSpace, step: Array) -> Array | None:
-        route = _AlongCurves(frame)
+        route = _AlongFixedNormals(frame)
         if (first := route.trial(step)).is_exact:
             return first.x
         if not first.error < math.inf:
             return None
-        first_move, solve = self._normal_moves(frame, step, first.residual * route.unit)
-
-        def propose(trial: Trial, miss: Array) -> Iterator[Array]:
-            yield trial.state[0] - (first_move if trial is first else solve(miss))
-
-        route.propose = propose
+        route.first, miss = first, first.residual * route.unit
+        route.first_move, route.solve = self._normal_moves(frame, step, miss)
         best, last, contraction = correct(route, first, self.max_iterations)
         if best is not None:
             is_near = contraction <= CONTRACTION
@@ -169,7 +172,7 @@ class OrthographicRetraction:
         has_diverged = not last.error < 0.1 * first.error
         if self.fallback is None or (has_diverged and self._prefers_shorter(frame, step)):
             return None
-        return self.fallback.retract(frame, step)
+        return frame.retract(step, self.fallback)
 
     def _prefers_shorter(self, space: TangentSpace, step: Array) -> bool:
         return False
@@ -203,18 +206,18 @@ class SecantRetraction(OrthographicRetraction):
         min_norm, dot = space.factorization.correction, space.factorization.dot_in_parts
         normal = min_norm(miss)
         # The normals turn by an angle θ over the step, with tan θ = 2 |normal| / |step|.
-        squared_step = dot(step, step) + TINY
-        squared_tangent = 4 * dot(normal, normal) / squared_step
-        is_sound = squared_tangent < _LARGEST_TILT
-        squared_secant = 1 + np.fmin(squared_tangent, _LARGEST_TILT) * is_sound
-        # Newton's step falls short of the sphere by this factor.
-        reach = 2 / (1 + squared_secant**-0.5)
-        turn = (step - 2 * normal) * (2 * is_sound / (squared_step * squared_secant))
+        squared_step, squared_normal = dot(step, step) + TINY, dot(normal, normal)
+        is_from_step = squared_normal < _LARGEST_TILT * squared_step
+        squared_cosine = squared_step / (squared_step + 4 * squared_normal * is_from_step)
+        cosine = squared_cosine**0.5
+        reach = 2 / (1 + cosine)  # Newton's move falls short of the sphere by this factor
 
-        def tilted(move: Array) -> Array:
-            return reach * (move + turn * dot(normal, move))  # type: ignore[no-any-return]
+        def tilted(miss: Array) -> Array:
+            move = min_norm(miss)
+            turn = (1 - squared_cosine) * dot(normal, move) / (squared_normal + TINY)
+            return reach * (move + turn * (0.5 * step - normal))  # type: ignore[no-any-return]
 
-        return tilted(normal), lambda miss: tilted(min_norm(miss))
+        return (1 - cosine) * step + (reach * squared_cosine) * normal, tilted
 
 
 DEFAULT_RETRACTION = SecantRetraction()
@@ -223,6 +226,7 @@ _NAMED: dict[str, Retraction] = {
     "orthographic": OrthographicRetraction(),
     "projection": ProjectionRetraction(),
 }
+CHECKED_RETRACTIONS.update(map(type, _NAMED.values()))
 
 
 def choose_retraction(retraction: str | Retraction) -> Retraction:

@@ -26,6 +26,10 @@ class Retraction(Protocol):
         """Return a feasible point near `frame.trial_point(step)`, or None for a shorter step."""
 
 
+#: The kinds that return only flat, feasible points. Those of users are checked, subclasses too.
+CHECKED_RETRACTIONS: set[type] = set()
+
+
 @published("extend", "Frame")
 class TangentSpace:
     """The tangent space at the point of an `iterate`, or at each of its points if it has many.
@@ -154,7 +158,9 @@ class TangentSpace:
     def retract(self, step: Array, retraction: Retraction) -> Array | None:
         """Return the flat point to which a retraction takes a step, if that is feasible."""
         point = retraction.retract(self, step)
-        return None if point is None else self.iterate.if_feasible(point)
+        if point is None or type(retraction) in CHECKED_RETRACTIONS:
+            return point
+        return self.iterate.if_feasible(point)
 
     def _move(self, step: Array) -> Array:
         return self.iterate.base_point.retract(step, self.curves.move(step))

@@ -36,7 +36,7 @@ class FactorizationChoice:
         if matrix.operator.is_matrix_free:
             return self._iterative(matrix)
         jacobian = matrix.operator.matrix
-        if matrix.rows > 1 and (separate := separate_rows(jacobian)) is not None:
+        if matrix.rows > 1 and (separate := separate_rows(matrix.operator)) is not None:
             return DiagonalFactorization(matrix, *separate)
         if isinstance(jacobian, np.ndarray):
             if _is_tall(matrix):

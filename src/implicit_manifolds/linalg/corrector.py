@@ -8,7 +8,6 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 from implicit_manifolds.common.arrays import TINY, Array, dot
@@ -66,36 +65,46 @@ def correct(
 ) -> Correction:
     """Iterate until a trial is exact, or is feasible and stalls, or the error falls too slowly."""
     best, first, previous = trial, trial.error, math.inf
-    updates: list[Array] = []
-    contraction = 0.0
+    broyden, contraction = _Broyden(route.dot), 0.0
     for iteration in range(max_iterations):
         if trial.is_exact:
             break
         # A feasible point whose error has stopped falling has reached its rounding error.
         if not trial.error < 0.5 * previous and route.is_feasible(best):
             return Correction(best, trial, contraction)
-        if not trial.error <= min(allowed_error(first, route.rate, len(updates)), _HUGE):
+        if not trial.error <= min(allowed_error(first, route.rate, len(broyden.steps)), _HUGE):
             break
         if iteration > _GRACE and time.time() > deadline:
             break
-        is_plain = route.is_newton or not updates
-        updates.append(trial.residual if is_plain else _broyden(updates, trial.residual, route.dot))
-        if (following := route.advance(trial, updates[-1])) is None:
+        step = broyden.step(trial.residual, learns=not route.is_newton)
+        if (following := route.advance(trial, step)) is None:
             break
         trial, previous = following, trial.error
         if iteration == 0:
             contraction = trial.error / (previous + TINY)
         if trial.restarts:
-            best, first, previous, updates = trial, trial.error, math.inf, []
+            best, first, previous, broyden = trial, trial.error, math.inf, _Broyden(route.dot)
         elif trial.is_exact or trial.error < best.error:
             best = trial
     is_found = best.is_exact or route.is_feasible(best)
     return Correction(best if is_found else None, trial, contraction)
 
 
-def _broyden(updates: list[Array], residual: Array, dot: Callable[[Array, Array], Any]) -> Array:
-    """Apply the inverse of Broyden's good matrix, which is kept as its past steps."""
-    for earlier, later in pairwise(updates):
-        residual = residual + later * (dot(earlier, residual) / (dot(earlier, earlier) + TINY))
-    last = updates[-1]
-    return residual / (1 - dot(last, residual) / (dot(last, last) + TINY))  # type: ignore[no-any-return]
+class _Broyden:
+    """The inverse of Broyden's good matrix, which is kept as its past steps s and s / |s|²."""
+
+    def __init__(self, dot: Callable[[Array, Array], Any]) -> None:
+        self._dot = dot
+        self.steps: list[Array] = []
+        self._duals: list[Array] = []
+
+    def step(self, residual: Array, *, learns: bool) -> Array:
+        """Return the next step, given the residual that the last one left."""
+        dot, steps = self._dot, self.steps
+        if learns and steps:
+            for dual, later in zip(self._duals, steps[1:], strict=True):
+                residual = residual + later * dot(dual, residual)
+            self._duals.append(steps[-1] / (dot(steps[-1], steps[-1]) + TINY))
+            residual = residual / (1 - dot(self._duals[-1], residual))
+        steps.append(residual)
+        return residual

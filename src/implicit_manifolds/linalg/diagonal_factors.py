@@ -2,29 +2,38 @@
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Indices, Matrix, inverse_lengths, row_of_entries
+from implicit_manifolds.common.arrays import (
+    TINY,
+    Array,
+    Indices,
+    all_of,
+    inverse_lengths,
+)
 from implicit_manifolds.common.naming import published
 from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobian
+from implicit_manifolds.linalg.jacobian import Jacobian, SparseJacobian
 
 
-def separate_rows(jacobian: Matrix) -> tuple[Indices, Array] | None:
+def separate_rows(jacobian: Jacobian) -> tuple[Indices, Array] | None:
     """Return the row of each column and its entry there, or None if a column has several entries.
 
     An empty column is given to the first row.
     """
-    width = jacobian.shape[1]
-    if isinstance(jacobian, np.ndarray):
-        is_entry = jacobian != 0
-        if (count := int(np.count_nonzero(is_entry))) > width:
+    width, matrix = jacobian.shape[1], jacobian.matrix
+    if isinstance(matrix, np.ndarray):
+        if np.count_nonzero(is_entry := matrix != 0) > width:
             return None
         rows, columns = np.divmod(np.flatnonzero(is_entry), width)
-        entries = jacobian[rows, columns]
-    else:
-        if (count := jacobian.nnz) > width:
+        if np.bincount(columns).max(initial=0) > 1:
             return None
-        rows, columns, entries = row_of_entries(jacobian), jacobian.indices, jacobian.data
-    if count and np.bincount(columns).max() > 1:
-        return None
+        entries = matrix[rows, columns]
+    else:
+        pattern = (
+            jacobian if isinstance(jacobian, SparseJacobian) else SparseJacobian(matrix)
+        ).pattern
+        if not pattern.has_separate_rows:
+            return None
+        rows, columns, entries = pattern.rows, pattern.columns, matrix.data
     owners, slopes = np.zeros(width, np.intp), np.zeros(width)
     owners[columns], slopes[columns] = rows, entries
     return owners, slopes
@@ -42,7 +51,8 @@ class DiagonalFactorization(Factorization):
             owners = np.concatenate([owners, np.arange(matrix.rows)])
             slopes = np.concatenate([slopes, np.full(matrix.rows, -1.0)])
         self._owners, self._entries = owners, slopes * matrix.speed
-        self._inverse = inverse_lengths(self._row_sums(self._entries**2)) ** 2
+        squares = self._row_sums(self._entries * self._entries)
+        self._inverse = 1 / squares if all_of(squares > TINY) else inverse_lengths(squares) ** 2
 
     def solve(self, rhs: Array) -> Array:
         return rhs * self._inverse

@@ -186,11 +186,11 @@ class Factorization(ABC):
 
     def dot_in_parts(self, vector_a: Array, vector_b: Array) -> Any:
         """Return the inner product of two vectors within the part that each entry belongs to."""
-        return vector_a.dot(vector_b)
+        return float(vector_a.dot(vector_b))
 
     def dot_rows_in_parts(self, rows_a: Array, rows_b: Array) -> Any:
         """Return the same for two vectors with an entry for each row."""
-        return rows_a.dot(rows_b)
+        return float(rows_a.dot(rows_b))
 
 
 @published("stored")

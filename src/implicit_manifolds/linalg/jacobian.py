@@ -22,6 +22,7 @@ from implicit_manifolds.common.arrays import (
     column_blocks,
     dense,
     magnitudes,
+    row_of_entries,
     scale_rows,
     stack_rows,
     times,
@@ -122,17 +123,20 @@ class DenseJacobian(Jacobian):
 
 @published("stored")
 class SparseJacobian(Jacobian):
-    """If an `earlier` one has the same pattern, its transpose is reused, which SciPy checks."""
+    """If an `earlier` one has the same pattern, what is known of that pattern is reused."""
 
     matrix: Sparse
 
     def __init__(self, matrix: Sparse, earlier: Jacobian | None = None) -> None:
-        self.matrix, self.shape = matrix, (matrix.shape[0], matrix.shape[1])
-        self._transposed: Any
-        if isinstance(earlier, SparseJacobian) and earlier.matrix.indices is matrix.indices:
-            self._transposed = with_entries(earlier._transposed, matrix.data)
-        else:
-            self._transposed = matrix.T
+        self.matrix, self.shape = matrix, matrix.shape  # type: ignore[assignment]
+        is_alike = isinstance(earlier, SparseJacobian) and earlier.matrix.indices is matrix.indices
+        self.pattern: _Pattern = earlier.pattern if is_alike else _Pattern(matrix)  # type: ignore[union-attr]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"matrix": self.matrix}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        SparseJacobian.__init__(self, state["matrix"])
 
     def times(self, vector: Array) -> Array:
         return times(self.matrix, vector)
@@ -141,7 +145,9 @@ class SparseJacobian(Jacobian):
         return times(self._transposed, weights)
 
     def row_lengths(self, *column_scales: Array) -> list[Array]:
-        return [np.sqrt(times(self._squares, scale * scale)) for scale in column_scales]
+        rows, columns, entries = self.pattern.rows, self.pattern.columns, self.matrix.data
+        squares = ((entries * scale[columns]) ** 2 for scale in column_scales)
+        return [np.sqrt(np.bincount(rows, terms, self.shape[0])) for terms in squares]
 
     def column_terms(self, weights: Array) -> Array:
         return times(magnitudes(self._transposed), np.abs(weights))
@@ -150,8 +156,25 @@ class SparseJacobian(Jacobian):
         return SparseJacobian(scale_rows(self.matrix, factors), self)
 
     @cached_property
-    def _squares(self) -> Sparse:
-        return with_entries(self.matrix, np.square(self.matrix.data))
+    def _transposed(self) -> Any:
+        return with_entries(self.pattern.transposed, self.matrix.data)
+
+
+class _Pattern:
+    """The row and the column of each entry of a sparse matrix."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self._matrix = matrix
+        self.rows, self.columns = row_of_entries(matrix), matrix.indices.astype(np.intp)
+
+    @cached_property
+    def transposed(self) -> Any:
+        return self._matrix.T
+
+    @cached_property
+    def has_separate_rows(self) -> bool:
+        """Whether no two rows share a column."""
+        return bool(np.bincount(self.columns).max(initial=0) <= 1)
 
 
 class MatrixFreeJacobian(Jacobian):

@@ -362,18 +362,22 @@ class ImplicitManifold(Manifold):
         """Return the symmetric or Hermitian matrix, or a list, that must stay semidefinite."""
         return [] if self._given["psd"] is None else self._given["psd"](point, *others)
 
+    @_quietly
     def c_jacobian(self, point: Any, *others: Any) -> Any:
         """Return the Jacobian of c, dense or scipy.sparse, with a row for each entry of c."""
         return self._definition.default_jacobian("c", (point, *others))
 
+    @_quietly
     def d_jacobian(self, point: Any, *others: Any) -> Any:
         """Return the same as `c_jacobian`, for d."""
         return self._definition.default_jacobian("d", (point, *others))
 
+    @_quietly
     def c_hessian_product(self, point: Any, weights: Any, vector: Any, *others: Any) -> Any:
         """Return Σ wᵢ ∇²cᵢ(x) v, for weights in the form of c and a vector like the point."""
         return self._definition.default_hessian_product("c", (point, weights, vector, *others))
 
+    @_quietly
     def d_hessian_product(self, point: Any, weights: Any, vector: Any, *others: Any) -> Any:
         """Return the same as `c_hessian_product`, for d."""
         return self._definition.default_hessian_product("d", (point, weights, vector, *others))

@@ -20,6 +20,7 @@ from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.problem import Problem
 
 _MAX_HALVINGS = 60
+_REMEMBERED_ENTRIES = 4000
 # An optimizer may be about to stop once its gradient is this small.
 _SMALL_GRADIENT = 1e-5
 # A curve this slow is on its bound, and a slope of this share of the gradient is worth following.
@@ -38,10 +39,11 @@ class TangentSpaces:
         self.generic: TangentSpace | None = None
         self._geometry: Geometry | None = None
         # Derivative-free optimizers juggle many points, but only on small problems.
-        self._capacity = 64 if constraints.variables * (constraints.rows + 1) < 10_000 else 3
+        entries = constraints.variables * (constraints.rows + 1)
+        self._capacity = min(max(_REMEMBERED_ENTRIES // entries, 3), 64)
         self._spaces: OrderedDict[bytes, TangentSpace] = OrderedDict()
         self._trusted: TangentSpace | None = None
-        self._last_retracted, self._was_small = b"", False
+        self._last_retracted, self._was_small = (b"", x), False
         # In general position, where any change of the data shows.
         bounds = constraints.bounds
         self._witness = bounds.clip(x + 1e-4 * bounds.inward(x, np.abs(x) + 1, 0))
@@ -53,8 +55,10 @@ class TangentSpaces:
         if (space := self._spaces.get(key := x.tobytes())) is not None:
             self._spaces.move_to_end(key)
             return space
+        is_retracted = key == self._last_retracted[0]  # then its values are known
         bounds = self.problem.constraints.bounds
-        here = Iterate(self.problem, x if bounds.is_free else bounds.clip(x))
+        inside = self._last_retracted[1] if is_retracted else bounds.clip(x)
+        here = Iterate(self.problem, inside)
         if not here.is_finite:
             raise InputError(
                 "The constraints or their Jacobian are NaN or inf at this point. "
@@ -119,7 +123,7 @@ class TangentSpaces:
         space = self.at(x)
         for _ in range(_MAX_HALVINGS if all_finite(step) else 0):
             if (end := space.retract(step, retraction)) is not None:
-                self._last_retracted = end.tobytes()
+                self._last_retracted = end.tobytes(), end
                 return end
             step = step / 2
         return space.iterate.x
@@ -131,7 +135,8 @@ class TangentSpaces:
         """
         projected = self.at(x).gradient(euclidean_gradient)
         is_small = norm(projected.vector) <= _SMALL_GRADIENT * max(norm(euclidean_gradient), 1)
-        is_start, may_stop = x.tobytes() != self._last_retracted, is_small and not self._was_small
+        is_start = x.tobytes() != self._last_retracted[0]
+        may_stop = is_small and not self._was_small
         self._was_small, here = is_small, projected.iterate
         if may_stop and not here.constraints.verify(here.x, here.multipliers):
             self._spaces.clear()  # an automatic derivative was wrong, and has been replaced

@@ -57,9 +57,14 @@ class Base:
     takes_riemannian_gradients: bool = False
 
     def at(self, x: Array) -> "BasePoint":
-        return BasePoint(self, x)
+        return BasePoint(self, x) if self.factors else self._flat_point
 
-    @property
+    @cached_property
+    def _flat_point(self) -> "BasePoint":
+        """Euclidean space is the same at every point."""
+        return BasePoint(self, np.empty(0))
+
+    @cached_property
     def is_euclidean(self) -> bool:
         return not self.factors
 
@@ -166,6 +171,8 @@ class BasePoint:
 
     def retract(self, step: Array, moved: Array) -> Array:
         """Return `moved` with each curved factor at the end of its step, or NaN if that fails."""
+        if not self._parts:
+            return moved
         try:
             return self._ambients(moved, lambda f, at: f.manifold.retraction(at, f.tangent(step)))
         except np.linalg.LinAlgError:

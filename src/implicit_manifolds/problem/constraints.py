@@ -18,6 +18,8 @@ from implicit_manifolds.problem.pieces import Piece
 from implicit_manifolds.problem.semidefinite import Matrices
 from implicit_manifolds.problem.zero_rows import ZeroRows
 
+_jacobian_source = operator.attrgetter("jacobian_source")
+
 
 class Constraints:
     """g(x) lies within `limits` and x within `bounds`. `box` holds both, as bounds on w = (x, s).
@@ -41,7 +43,7 @@ class Constraints:
         self.limits = join_boxes([piece.limits for piece in placed])
         self.box = join_boxes([self.bounds, self.limits])
         self._placed = placed
-        self._arguments: tuple[Array | None, list[Array]] = (None, [])
+        self._arguments: tuple[Array | None, list[tuple[Piece, Array]]] = (None, [])
         self._last: tuple[Array | None, Array] = (None, np.empty(0))
         self._blocks: list[Matrix | Jacobian] = []
         self._jacobian: Jacobian = DenseJacobian(np.empty((0, self.variables)))
@@ -68,7 +70,7 @@ class Constraints:
 
     @property
     def is_by_differences(self) -> bool:
-        return DIFFERENCES in [function.jacobian_source for function in self.functions]
+        return DIFFERENCES in map(_jacobian_source, self.functions)
 
     def within(self, bounds: Box) -> "Constraints":
         """Return the same constraints under narrower bounds."""
@@ -86,9 +88,6 @@ class Constraints:
     def plain_values(self, x: Array) -> Array:
         """Return g(x) by new calls that are not compiled, and so see any change in the data."""
         return _joined([piece.function.plain_value(x[piece.columns]) for piece in self.pieces])
-
-    def was_just_evaluated(self, x: Array) -> bool:
-        return x is self._last[0]
 
     def jacobian(self, x: Array, *, is_rough: bool = False) -> Jacobian:
         """Return the Jacobian, which is the same object for as long as all rows are linear."""
@@ -185,14 +184,14 @@ class Constraints:
             if excess[row] > tolerance or row == worst[0]
         )
 
-    def _at(self, x: Array) -> "zip[tuple[Piece, Array]]":
+    def _at(self, x: Array) -> list[tuple[Piece, Array]]:
         """Pair each piece with its variables: the same objects for as long as x is."""
         if x is not self._arguments[0]:
-            self._arguments = x, [x if self._is_whole(p) else x[p.columns] for p in self.pieces]
-        return zip(self.pieces, self._arguments[1], strict=False)
-
-    def _is_whole(self, piece: Piece) -> bool:
-        return piece.function.variables == self.variables
+            pairs = [
+                (p, x if p.function.variables == x.size else x[p.columns]) for p in self.pieces
+            ]
+            self._arguments = x, pairs
+        return self._arguments[1]
 
     def _without_zero_rows(self, x: Array, jacobian: Jacobian) -> Jacobian:
         """Clear the rows that are only rounding. The first Jacobian shows which may be."""

@@ -9,7 +9,7 @@ It is flat if length ≤ √δ · growth, which lies midway between a flat row's
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from implicit_manifolds.common.arrays import (
     Array,
     Mask,
     all_finite,
+    all_of,
     any_of,
     max_norm,
 )
@@ -38,8 +39,7 @@ _MARGIN, _LARGEST_RANK_TOLERANCE = 1e3, 1e-6
 _SLIGHT_BEND = 1e-3
 
 
-@dataclass(frozen=True)
-class Regular:
+class Regular(NamedTuple):
     """A linearisation without its flat rows, and the tolerance at which it has the set's rank."""
 
     linearization: Linearization
@@ -68,11 +68,10 @@ class FlatRows:
             self._begin(typed, constraints)
         if self._growth is None:
             return Regular(typed, typed.accuracy)
-        misses = np.abs(constraints.values(typed.x) - constraints.limits.lower)
-        distance, is_flat = self._survey(typed, constraints, misses)
+        distance, is_flat = self._survey(typed, constraints)
         if is_flat is not None and any_of(is_flat & ~self._is_judged):
             self._growth = _growth(typed, constraints)  # it may have changed since it was measured
-            distance, is_flat = self._survey(typed, constraints, misses)
+            distance, is_flat = self._survey(typed, constraints)
             if is_flat is not None:
                 self._judge(typed, constraints, is_flat)
         tolerance = max(typed.accuracy, min(_MARGIN * distance, _LARGEST_RANK_TOLERANCE))
@@ -89,18 +88,17 @@ class FlatRows:
         elif equalities > 1 and constraints.curved_functions(typed.x):
             self._growth = _growth(typed, constraints)
 
-    def _survey(
-        self, typed: Linearization, constraints: Constraints, misses: Array
-    ) -> tuple[float, Mask | None]:
+    def _survey(self, typed: Linearization, constraints: Constraints) -> tuple[float, Mask | None]:
         """Return δ as the long equalities show it, and the flat rows if there may be any."""
         assert self._growth is not None
-        lengths, is_equality = typed.row_scale, constraints.limits.fixed
+        lengths, limits = typed.row_scale, constraints.limits
+        distances = (constraints.values(typed.x) - limits.lower) / lengths
         is_long = lengths > _LONGEST_FLAT * self._growth
-        distance = max_norm(np.where(is_equality & is_long, misses / lengths, 0.0))
-        if not any_of(is_short := is_equality & ~is_long):
-            return distance, None
+        if all_of(is_long) and not limits.has_inequalities:
+            return max_norm(distances), None
+        distance = max_norm(distances[limits.fixed & is_long])
         share = max(math.sqrt(distance + EPSILON), 10 * typed.accuracy)
-        return distance, is_short & (lengths < share * self._growth)
+        return distance, limits.fixed & ~is_long & (lengths < share * self._growth)
 
     def _judge(self, typed: Linearization, constraints: Constraints, is_flat: Mask) -> None:
         """Tell the rows that the others imply from those that are needed, such as a lone u² = 0.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.common.arrays import TINY, Array, Columns, Indices, Shape, entry_name
+from implicit_manifolds.common.arrays import FLOAT, TINY, Array, Columns, Indices, Shape, entry_name
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.naming import published
 from implicit_manifolds.common.validation import finite_array, real_vector, shaped_array
@@ -120,8 +120,10 @@ class Form:
 
     def vector(self, value: Any, name: str) -> Array:
         """Flatten anything with the right numbers of entries, such as a gradient."""
-        is_flat = type(value) is np.ndarray and value.shape == (self.size,) and value.dtype == float
-        return value.copy() if is_flat else self._flattened(value, name, _of_size)
+        is_flat = type(value) is np.ndarray and value.shape == (self.size,) and value.dtype is FLOAT
+        if is_flat or self.is_plain:
+            return real_vector(value, name, self.size)
+        return self._flattened(value, name, _of_size)
 
     def sizes(self, value: Any) -> Array:
         """Flatten what `variable_sizes` returned. Both parts of a complex entry get its size."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import EPSILON, Array, all_finite, all_of, max_norm
+from implicit_manifolds.common.arrays import EPSILON, Array, all_finite, all_of, max_norm, norm
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import BoundSlacks
 from implicit_manifolds.linalg.factorization import Factorization
@@ -168,7 +168,7 @@ class Iterate:
         unit = self.row_scale
         if self.constraints.limits.has_inequalities:
             unit = np.maximum(unit, self.scale[self.x.size :])
-        return np.where(unit == 0, 1.0, unit)
+        return unit if all_of(unit > 0) else np.where(unit > 0, unit, 1.0)
 
     def row_lengths(self, column_scale: Array) -> Array:
         """Return the Euclidean lengths of the rows of J diag(column_scale)."""
@@ -219,20 +219,17 @@ class Iterate:
 
     def tolerates(self, misses: Array) -> bool:
         """Say whether rows that miss their limits by these amounts, either way, are feasible."""
-        is_negligible = max_norm(misses) <= tolerances.FLATTEST_ROW * self.problem.tolerance
+        is_negligible = norm(misses) <= tolerances.FLATTEST_ROW * self.problem.tolerance
         return is_negligible or all_of(np.abs(misses) <= self.tolerance)
 
     def if_feasible(self, point: Any) -> Array | None:
-        """Return a retraction's result as a flat point, if it is feasible. It may be a user's."""
+        """Return the result of a user's retraction as a flat point, if it is feasible."""
         constraints = self.constraints
-        if not constraints.was_just_evaluated(point):
-            is_flat = type(point) is np.ndarray and point.shape == self.x.shape
-            if not (is_flat and point.dtype == float):
-                point = constraints.form.vector(point, "The retraction's result")
-            if not max_norm(constraints.bounds.excess(point)) <= self.problem.tolerance:
-                return None
-            point = constraints.bounds.clip(point)
-        return point if self.admits(constraints.values(point)) and all_finite(point) else None
+        x = constraints.form.vector(point, "The retraction's result")
+        if not max_norm(constraints.bounds.excess(x)) <= self.problem.tolerance:
+            return None
+        x = constraints.bounds.clip(x)
+        return x if all_finite(x) and self.admits(constraints.values(x)) else None
 
     @property
     def is_feasible(self) -> bool:

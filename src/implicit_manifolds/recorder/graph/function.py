@@ -172,7 +172,8 @@ class Graph:
                 return np.ascontiguousarray(self.pull(point, np.eye(self.rows)).T)
             return self.push(point, np.eye(self.variables))
         matrix = self._gradients.jacobian(point.restored(self._gradient_entries(point)))
-        is_sparse = is_worth_detecting(self.rows, self.variables) and is_sparse_enough(matrix)
+        is_large = is_worth_detecting(self.rows, self.variables)
+        is_sparse = matrix.data.size <= self.variables or (is_large and is_sparse_enough(matrix))
         return matrix if is_sparse else matrix.toarray()
 
     def _by_columns(self, sweep: LinearMap, columns: Array, taken: Indices | slice) -> Array:
