@@ -316,12 +316,6 @@ class Function:
         return source.whole_graph if isinstance(source, Recorded) else None
 
     @property
-    def smooth_graph(self) -> Graph | None:
-        """The same, if it has no kink either."""
-        graph = self.whole_graph
-        return graph if graph is not None and graph.is_smooth else None
-
-    @property
     def difference_gradient(self) -> DifferenceGradient | None:
         """The source of a cost's gradient, if that is by real differences."""
         is_cost = self._setting.local_constraints is not None and self.definition.jacobian != "cs"

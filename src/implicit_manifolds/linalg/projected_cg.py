@@ -23,6 +23,20 @@ class Quadratic(Protocol):
 
 
 @dataclass(frozen=True)
+class PlainQuadratic:
+    """A Hessian on all of Euclidean space."""
+
+    unprojected_hessian: Callable[[Vector], Vector]
+    preconditioner = None
+
+    def inner(self, vector_a: Vector, vector_b: Vector) -> float:
+        return float(vector_a.dot(vector_b))
+
+    def project(self, vector: Vector) -> Vector:
+        return vector
+
+
+@dataclass(frozen=True)
 class CgResult:
     step: Vector
     curvature: float

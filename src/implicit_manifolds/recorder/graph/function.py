@@ -71,15 +71,6 @@ class Graph:
         return not (self.schedule.groups or self._is_curved)
 
     @cached_property
-    def is_quadratic(self) -> bool:
-        """Whether a third difference at random points is rounding, which shows it if smooth."""
-        middle, step = np.random.default_rng(0).normal(size=(2, self.variables))
-        with np.errstate(all="ignore"):
-            values = np.array([self.at(middle + count * step).values for count in range(4)])
-            third = np.diff(values, 3, axis=0)[0]
-            return bool((np.abs(third) <= 1e-10 * np.abs(values).max(axis=0) + 1e-12).all())
-
-    @cached_property
     def is_smooth(self) -> bool:
         schedule = self.schedule
         return not schedule.guards.size and all(g.operation.is_smooth for g in schedule.groups)

@@ -20,6 +20,7 @@ from implicit_manifolds.common.arrays import (
 )
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.linalg.hessian import Hessian
+from implicit_manifolds.linalg.projected_cg import PlainQuadratic, lowest_curvature
 from implicit_manifolds.linalg.quadratic import Solution
 from implicit_manifolds.linalg.small import null_space, symmetric_eigen
 from implicit_manifolds.problem import tolerances
@@ -146,7 +147,7 @@ class SqpModel(StepModel):
         )
 
     def low_curvature(self, max_products: int) -> LowCurvature | None:
-        """Factorise the exact Hessian, or else run Lanczos on it relative to the secant's.
+        """Factorise the exact Hessian, or else search it relative to the secant's.
 
         The two agree wherever the run has been, so a direction that it has missed stands out.
         """
@@ -161,25 +162,22 @@ class SqpModel(StepModel):
             return LowCurvature(self, [])
         cost.skip(self.held)
         of_rows = here.constraints.hessian(here.x, here.multipliers, is_rough=True)
-        hessian, rng = cost.hessian(here.x, is_rough=True) + of_rows, np.random.default_rng(0)
-        basis = products = np.empty((0, axes.shape[1]))
-        vector: Array = rng.normal(size=int(axes.shape[1]))
-        for _ in range(min(max_products, axes.shape[1])):
-            vector = vector + 1e-6 * (norm(vector) or 1.0) * rng.normal(size=axes.shape[1])
-            for _ in range(2):
-                vector = vector - basis @ vector @ basis
-            basis = np.concatenate([basis, [vector / norm(vector)]])
+        hessian = cost.hessian(here.x, is_rough=True) + of_rows
+
+        def relative_hessian(vector: Array) -> Array:
             self.context.counts.hessian_products += 1
-            vector = np.nan_to_num(hessian(axes @ basis[-1])) @ axes
-            products = np.concatenate([products, [vector]])
-            values, mixes = symmetric_eigen((basis @ products.T + products @ basis.T) / 2)
-            if values[0] < -(noise := _CURVATURE_NOISE * min(1.0, max_norm(values)) + 1e-6):
-                break
-        directions, scale = mixes.T @ basis @ axes.T, here.variable_scale
-        lengths = np.linalg.norm(directions / np.where(scale > 0, scale, 1.0), axis=1)
-        curvatures = np.where(np.abs(values) > noise, values, 0.0) / lengths**2
-        low = np.argsort(curvatures)[: np.count_nonzero(curvatures < flat)]
-        return LowCurvature(self, [Step(directions[i] / lengths[i], curvatures[i]) for i in low])
+            return np.asarray(np.nan_to_num(hessian(axes @ vector)) @ axes)
+
+        probe = np.random.default_rng(0).normal(size=axes.shape[1])
+        lowest = lowest_curvature(
+            PlainQuadratic(relative_hessian), probe, probe.size, max_products, self.context.deadline
+        )
+        if lowest is None:
+            return LowCurvature(self, [])
+        direction, scale = axes @ lowest[0], here.variable_scale
+        length = norm(direction / np.where(scale > 0, scale, 1.0))
+        curvature = lowest[1] / length**2 if abs(lowest[1]) > _CURVATURE_NOISE else 0.0
+        return LowCurvature(self, [Step(direction / length, curvature)] if curvature < flat else [])
 
     @cached_property
     def _step(self) -> Step:
