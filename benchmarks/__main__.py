@@ -10,6 +10,7 @@ from benchmarks.tools import DOCS
 
 NAMES = (
     "paper",
+    "forms",
     "matrices",
     "lifting",
     "geometry",

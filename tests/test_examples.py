@@ -36,6 +36,6 @@ def test_the_code_of_a_page_runs_in_order(page, tmp_path):
 
 
 def test_every_link_between_pages_has_a_target():
-    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"

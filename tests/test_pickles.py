@@ -1,5 +1,6 @@
-"""The files in stored/ were written by the first release. Never write them anew."""
+"""The files in stored/ were written by releases. Never write them anew."""
 
+import io
 import pickle
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from own_parts import doubled
 from problems import (
     HS71_COST,
     HS71_START,
@@ -21,7 +23,14 @@ from problems import (
 )
 
 import implicit_manifolds
-from implicit_manifolds import AffineManifold, BlockManifold, Status, extend, minimize
+from implicit_manifolds import (
+    AffineManifold,
+    BlockManifold,
+    ImplicitManifold,
+    Status,
+    extend,
+    minimize,
+)
 
 STORED = Path(__file__).with_name("stored")
 
@@ -123,3 +132,38 @@ def test_stored_results_say_that_they_have_no_hess_inv(stored):
     assert stored["result"].active is None
     for result in (stored["result"], stored["scipy"]):
         assert not hasattr(result, "hess_inv")
+
+
+@pytest.mark.parametrize("release", ["release_3", "release_4"])
+def test_what_later_releases_stored_is_whole(release):
+    stored = pickle.loads((STORED / f"{release}.pickle").read_bytes())
+    assert solve(stored["manifold"], hs71_cost, HS71_START).cost == pytest.approx(HS71_COST)
+    assert stored["result"].cost == pytest.approx(HS71_COST)
+    assert stored["minima"].counts == [2]
+    assert_allclose((2 * stored["tangent"])[0], [0, 2, 2])
+    assert_allclose(stored["sparse inverse"] @ np.ones(2001), np.r_[0, 0, [0.5] * 1999], atol=1e-9)
+    for kind in ("dense", "svd", "block"):
+        factors = stored[f"{kind} factors"]
+        rows = factors.matrix.full
+        rhs = rows @ np.ones(rows.shape[1])
+        assert_allclose(rows @ (factors.solve(rhs) @ rows), rhs, rtol=1e-6)
+
+
+def test_a_stored_backend_keeps_working_under_its_new_name():
+    pytest.importorskip("torch")
+    written = pickle.dumps(ImplicitManifold(3, c=doubled, backend="torch"), protocol=0)
+    assert pickle.loads(written.replace(b"Vtorch", b"Vpytorch")).violation(np.ones(3)) == 2
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.pickle")), ids=lambda path: path.stem)
+def test_a_new_pickle_names_only_public_modules(path):
+    modules = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    Reader(io.BytesIO(pickle.dumps(pickle.loads(path.read_bytes())))).load()
+    ours = {module.partition(".")[2] for module in modules if module.startswith("implicit_man")}
+    assert ours <= {"", "casadi", "errors", "extend", "stored"}

@@ -36,7 +36,7 @@ class NoHessianError(ImplicitManifoldError, AttributeError, KeyError):
         return str(self.args[0])  # a KeyError would show it in quotes
 
 
-class DenseLimitError(ImplicitManifoldError, MemoryError):
+class DenseLimitError(MemoryError, ImplicitManifoldError):  # in this order, so that tblib copies it
     """The request needs a dense array larger than `dense_limit`."""
 
 

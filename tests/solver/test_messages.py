@@ -67,7 +67,7 @@ def test_a_constraint_whose_gradient_vanishes_is_named(start, options):
     assert not result.success
     assert result.nit <= 100
     assert "gradient of constraints[0] vanishes" in result.message
-    assert_allclose(result.x, [-1 / 3, -2 / 3, -2 / 3], atol=1e-2)
+    assert squared["fun"](result.x) <= 1e-8
 
 
 def test_phase_one_keeps_to_where_the_cost_is_defined():

@@ -284,7 +284,7 @@ class DifferenceJacobian:
         reach = np.maximum(np.abs(x), self._shares * self._setting.sizes(x))
         slopes = times(magnitudes(matrix), reach)
         terms = np.where(slopes < _LONG_STEP * self._curvatures, self._curvatures, slopes)
-        rounding = 10 * EPSILON * (np.abs(values) + terms)
+        rounding: Array = 10 * EPSILON * (np.abs(values) + terms)
         return rounding if self.measured_noise is None else rounding + self.measured_noise
 
     def _with_affine_rows(self, matrix: Matrix) -> Matrix:

@@ -155,12 +155,12 @@ class Factorization(ABC):
         """Return Aᵀ (A Aᵀ)⁻¹ rhs, the shortest v with A v = rhs."""
         return self.matrix.transpose_times(self.solve(rhs))
 
-    def estimate(self, rhs: Array) -> Array:
-        """Return `solve` for an iteration that measures and corrects its own errors."""
-        return self.solve(rhs)
+    def for_trials(self) -> "Factorization":
+        """Return it for a caller that checks each result, and prefers a poor one to a slow one."""
+        return self
 
     def correction(self, rhs: Array) -> Array:
-        """Return `min_norm` for such an iteration."""
+        """Return `min_norm` for an iteration that corrects its own errors, and needs few digits."""
         return self.min_norm(rhs)
 
     def project(self, vector: Array) -> Array:

@@ -90,7 +90,7 @@ class IterativeFactorization(Factorization):
     """
 
     is_accurate = True  # a second run would do no better than the first
-    _dense_limit = np.inf
+    _dense_limit, _must_converge = np.inf, True
     _direct: Factorization | None = None
     _on_failure: Callable[[], None] | None = None
 
@@ -118,10 +118,9 @@ class IterativeFactorization(Factorization):
         solution = self._least_squares(rhs)
         return self._formed().min_norm(rhs) if solution is None else solution.normal
 
-    def estimate(self, rhs: Array) -> Array:
-        if self._direct is not None:
-            return self._direct.solve(rhs)
-        return solve_gram(self.matrix, self._scaling, rhs, _CORRECTION).coefficients
+    def for_trials(self) -> Factorization:
+        self._must_converge = self.matrix.rows**2 * self.matrix.speed.size <= _QUICK_TO_FACTORIZE
+        return self
 
     def correction(self, rhs: Array) -> Array:
         if self._direct is not None:
@@ -188,7 +187,8 @@ class IterativeFactorization(Factorization):
         if self._direct is not None:
             return None
         solution = solve_gram(self.matrix, self._scaling, rhs, _EXACT)
-        return solution if solution.error <= _EXACT or solution.is_least_squares else None
+        has_converged = solution.error <= _EXACT or solution.is_least_squares
+        return solution if has_converged or not self._must_converge else None
 
     def _normal_part(self, vector: Array, accuracy: float) -> GramSolution | None:
         """Solve for A v, of which only singular values that count as zero may leave anything."""
@@ -196,7 +196,8 @@ class IterativeFactorization(Factorization):
             return None
         rhs = self.matrix.times(vector)
         solution = solve_gram(self.matrix, self._scaling, rhs, accuracy, norm(vector))
-        return None if solution.error > max(accuracy, self.matrix.rank_tolerance) else solution
+        has_failed = solution.error > max(accuracy, self.matrix.rank_tolerance)
+        return None if has_failed and self._must_converge else solution
 
     def _formed(self) -> Factorization:
         if self._direct is None:
@@ -208,6 +209,8 @@ class IterativeFactorization(Factorization):
 
 # Up to this many entries, the rank is that of the SVD, which resolves the smaller singular values.
 _CHEAP_TO_FORM = 4_000_000
+# Up to this many multiplications, even a trial step is worth a dense factorisation.
+_QUICK_TO_FACTORIZE = 1e9
 # A Jacobian with fewer rows or entries than these is formed, however it is made.
 _FEW_ROWS, _FEW_ENTRIES = 32, 100_000
 _SAMPLED_ROWS = 6

@@ -128,7 +128,7 @@ class SparseJacobian(Jacobian):
     matrix: Sparse
 
     def __init__(self, matrix: Sparse, earlier: Jacobian | None = None) -> None:
-        self.matrix, self.shape = matrix, matrix.shape  # type: ignore[assignment]
+        self.matrix, self.shape = matrix, matrix.shape
         is_alike = isinstance(earlier, SparseJacobian) and earlier.matrix.indices is matrix.indices
         self.pattern: _Pattern = earlier.pattern if is_alike else _Pattern(matrix)  # type: ignore[union-attr]
 

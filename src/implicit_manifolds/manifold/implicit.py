@@ -36,6 +36,11 @@ Seed = np.random.Generator | int | None
 # Trial points may overflow or leave a function's domain, and the code deals with that.
 _quietly = np.errstate(all="ignore")
 
+_NEEDS_POINT = (
+    "The dimension is measured at a point of the set. If you know one, pass it to "
+    "manifold.feasible_point first, or override random_point."
+)
+
 
 @published()
 class ImplicitManifold(Manifold):
@@ -268,7 +273,8 @@ class ImplicitManifold(Manifold):
         if x0 is None:
             return self.random_point()
         spaces = self._spaces_for(x := self._flat(x0, "x0"))
-        return spaces.form.shaped(points.feasible_point(spaces.problem, x))
+        spaces.found = points.feasible_point(spaces.problem, x)
+        return spaces.form.shaped(spaces.found)
 
     def random_point(self, rng: Seed = None) -> Any:
         """Return a random point of the bounds, moved onto the set. Such points are not uniform."""
@@ -463,17 +469,17 @@ class ImplicitManifold(Manifold):
 
     @_quietly
     def _general_position(self) -> TangentSpace:
-        """Return the tangent space near a seeded random point, or else near any point in use."""
+        """Return the tangent space near a seeded random point, or else near any known point."""
         rng = generator(0)
         with seeded_globally(rng):
             spaces = self._spaces_for(x := self._definition.random_start(rng))
         if spaces.generic is None:
             try:
                 x = points.random_point(spaces.problem, x, lambda: self._definition.sample(rng))
-            except InfeasibleError:
-                if not (known := spaces.feasible_points()):
-                    raise
-                x = known[0]
+            except InfeasibleError as error:
+                if (known := spaces.known_point()) is None:
+                    raise InfeasibleError(f"{error} {_NEEDS_POINT}") from None
+                x = known
             with limit_blas_threads(1):
                 spaces.generic = points.general_position(spaces.problem, x)
         return spaces.generic

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, norm
+from implicit_manifolds.common.arrays import TINY, Array, norm
 from implicit_manifolds.common.threads import limit_blas_threads
 from implicit_manifolds.errors import InfeasibleError, SolveError
 from implicit_manifolds.geometry.retractions import DEFAULT_RETRACTION
@@ -19,6 +19,8 @@ from implicit_manifolds.solver.phase_one.conflict import describe_infeasibility
 _RANDOM_STARTS = 3
 # A step to general position is the first of these shares of the point's size that the set allows.
 _STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+# A move along a normal is this many times the distance to the set, and at least this share of |x|.
+_MANY, _SHORTEST = 100.0, 1e-7
 
 
 def feasible_point(problem: Problem, x: Array, name: str = "x0") -> Array:
@@ -55,21 +57,43 @@ def random_tangent(space: TangentSpace, rng: np.random.Generator) -> Array:
 def general_position(problem: Problem, x: Array) -> TangentSpace:
     """Return the tangent space a short random step from a feasible x, which may be singular.
 
-    Raises SolveError if no step along a tangent stays near the set, so that it is no manifold.
+    Raises SolveError if the equations do not make a manifold there.
     """
-    space = TangentSpace.of_manifold(here := Iterate(problem, x))
-    direction = random_tangent(space, np.random.default_rng(0))
+    space = _after_random_step(TangentSpace.of_manifold(Iterate(problem, x)))
+    if space is None or not _is_regular(space):
+        raise SolveError(
+            "The set is no manifold near the point that was found, or the gradient of an equation "
+            "vanishes on it. If one is a square or a sum of squares, write its terms as equations."
+        )
+    return space
+
+
+def _after_random_step(space: TangentSpace) -> TangentSpace | None:
+    """Return None if no step along a tangent stays near the set."""
+    here, direction = space.iterate, random_tangent(space, np.random.default_rng(0))
     if not (speed := norm(space.embed(direction))):
         return space
     for share in _STEPS:
-        length = share * (norm(x) or 1.0)
+        length = share * (norm(here.x) or 1.0)
         end = space.retract(direction * (length / max(speed, 1.0)), DEFAULT_RETRACTION)
-        if end is not None and norm(end - x) > 0.5 * length * min(speed, 1.0):
+        if end is not None and norm(end - here.x) > 0.5 * length * min(speed, 1.0):
             return TangentSpace.of_manifold(here.at(end))
-    raise SolveError(
-        "The set is no manifold near the point that was found: no step along a tangent stays on "
-        "it. If an equation is a square or a sum of squares, write its terms as equations instead."
-    )
+    return None
+
+
+def _is_regular(space: TangentSpace) -> bool:
+    """Say whether the rows are linear along a normal, over many times the distance to the set.
+
+    That is Kantorovich's condition for a simple zero. It fails for u² = 0, however small u is.
+    """
+    here, min_norm = space.iterate, space.factorization.min_norm
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], space.miss.size)
+    normal = min_norm(signs * (np.abs(space.miss) + here.noise + TINY**0.25 * here.row_scale))
+    if not (distance := norm(normal)):
+        return True
+    move = normal * max(_MANY, _SHORTEST * norm(here.x) / distance)
+    explained = min_norm(space.miss_after(move)[1] - space.miss)
+    return not norm(explained - move) > 0.5 * norm(move)
 
 
 def dimension(space: TangentSpace) -> int:

@@ -37,6 +37,8 @@ class TangentSpaces:
         self.form, self.tangents = constraints.form, problem.tangents
         #: The tangent space at a point in general position, once one is known.
         self.generic: TangentSpace | None = None
+        #: The last result of `feasible_point`.
+        self.found: Array | None = None
         self._geometry: Geometry | None = None
         # Derivative-free optimizers juggle many points, but only on small problems.
         entries = constraints.variables * (constraints.rows + 1)
@@ -81,9 +83,10 @@ class TangentSpaces:
         values = self._values_at(here.x)
         return values is None or bool((np.abs(values - here.values) > here.rounding).any())
 
-    def feasible_points(self) -> list[Array]:
-        """Return those among the points in use."""
-        return [space.iterate.x for space in self._spaces.values() if space.iterate.is_feasible]
+    def known_point(self) -> Array | None:
+        """Return any feasible point that has been found or used."""
+        used = (space.iterate.x for space in self._spaces.values() if space.iterate.is_feasible)
+        return next(used, self.found)
 
     def geodesics(self, x: Array) -> Geometry:
         """Return those of the part of the set near x. With redundant rows, its rank matters."""

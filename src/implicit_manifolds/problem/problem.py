@@ -101,8 +101,6 @@ class Problem:
     below: "Problem | None" = None
     #: The form of users' tangent vectors, whose entries are those of w. The default is the point's.
     tangent_form: Form | None = None
-    #: If rows have been replaced by their roots, the message that says why.
-    why_rooted: str | None = None
     #: What has been found out about rows whose gradient vanishes. Copies of a problem share it.
     flat_rows: FlatRows = field(default_factory=FlatRows)
 

@@ -32,22 +32,21 @@ _REFORMULATE = (
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """`levels` are for `with_roots`, if a gradient vanishes."""
+    """What is wrong with the `subject`, which is the cost or a row."""
 
     message: str
     kinked_rows: Mask | None = None
-    levels: Array | None = None
     subject: str = "the cost"
 
 
-def diagnose(model: StepModel, *, is_solution: bool = False) -> Diagnosis | None:
-    """Look for a fault of the rows or of the cost.
+def find_kink(model: StepModel, *, is_solution: bool = False) -> Diagnosis | None:
+    """Look for a kink of the rows or of the cost.
 
     At what seems a solution, only a kink within the steps of differences matters.
     """
     here, cost = model.iterate, model.context.cost
     differences = cost.differences
-    if not is_solution and (found := diagnose_rows(model.iterate)) is not None:
+    if not is_solution and (found := _kinked_row(here)) is not None:
         return found
     lengths, multiples = 1e-6 * here.variable_scale, tuple[float, ...](_WIDE)
     if (
@@ -71,41 +70,49 @@ def diagnose(model: StepModel, *, is_solution: bool = False) -> Diagnosis | None
     return Diagnosis(f"The cost has a kink {_REFORMULATE}") if is_kinked else None
 
 
-def diagnose_rows(here: Iterate) -> Diagnosis | None:
-    """Find an active constraint that has a kink or a zero gradient at this point."""
-    constraints = here.constraints
-    binds = constraints.limits.slack(here.values) <= _BINDING * np.maximum(
-        here.row_scale, here.tolerance
-    )
-    if not binds.any():
-        return None
-    direction = Probes(here).free_direction(1e-6 * here.variable_scale, _WIDE[-1])
-
-    def bend(multiple: float) -> Array:
-        ends = (constraints.values(here.x + sign * multiple * direction) for sign in (1, -1))
-        return sum(ends) - 2 * here.values
-
-    def rounding(multiple: float) -> Array:
-        """The probes are rounded too, which matters where the row's own terms are tiny."""
-        return here.noise + 2 * EPSILON * abs(multiple) * slopes
-
-    slopes = here.row_lengths(direction)
-    if (kinked := binds & _grows_linearly(bend, _WIDE, rounding)).any():
-        name = constraints.row_name(int(np.argmax(kinked)))
-        rows = kinked & ~constraints.limits.fixed
-        return Diagnosis(f"{name} has a kink {_REFORMULATE}", rows, subject=name)
-    rise = np.abs(bend(_WIDE[-2]))
+def vanishing_gradient(here: Iterate) -> Diagnosis | None:
+    """Name a binding row whose gradient is zero, if there is one."""
+    rows = _RowsAlongLine(here)
+    rise, slopes = np.abs(rows.bend(_WIDE[-2])), rows.slopes
     is_flat = (rise > 10 * _WIDE[-2] * slopes + 100 * here.noise) & (here.multipliers != 0)
-    is_flat |= (rise > 100 * here.noise) & (slopes == 0) & constraints.limits.fixed
-    if not (is_flat := is_flat & binds).any():
+    is_flat |= (rise > 100 * here.noise) & (slopes == 0) & here.constraints.limits.fixed
+    if not (is_flat := is_flat & rows.binds).any():
         return None
-    message = (
-        f"The gradient of {constraints.row_name(int(np.argmax(is_flat)))} vanishes on the set, so "
-        "no multipliers exist. Reformulate it without the square: write u = 0 for u**2 = 0, and "
-        "one equation for each term of a sum of squares."
+    return Diagnosis(
+        f"The gradient of {here.constraints.row_name(int(np.argmax(is_flat)))} vanishes on the "
+        "set, so no multipliers exist. Reformulate it without the square: write u = 0 for "
+        "u**2 = 0, and one equation for each term of a sum of squares."
     )
-    levels = is_flat * np.minimum(1e-4 * rise, here.problem.tolerance / 10)
-    return Diagnosis(message, levels=levels)
+
+
+def _kinked_row(here: Iterate) -> Diagnosis | None:
+    rows, constraints = _RowsAlongLine(here), here.constraints
+    if not rows.binds.any():
+        return None
+    if not (is_kinked := rows.binds & _grows_linearly(rows.bend, _WIDE, rows.rounding)).any():
+        return None
+    name = constraints.row_name(int(np.argmax(is_kinked)))
+    inequalities = is_kinked & ~constraints.limits.fixed
+    return Diagnosis(f"{name} has a kink {_REFORMULATE}", inequalities, subject=name)
+
+
+class _RowsAlongLine:
+    """The rows on a random line through an iterate, at multiples of a short step."""
+
+    def __init__(self, here: Iterate) -> None:
+        self._here, reach = here, _BINDING * np.maximum(here.row_scale, here.tolerance)
+        self._step = Probes(here).free_direction(1e-6 * here.variable_scale, _WIDE[-1])
+        self.binds: Mask = here.constraints.limits.slack(here.values) <= reach
+        self.slopes = here.row_lengths(self._step)
+
+    def bend(self, multiple: float) -> Array:
+        here, move = self._here, multiple * self._step
+        ahead, behind = (here.constraints.values(x) for x in (here.x + move, here.x - move))
+        return ahead + behind - 2 * here.values
+
+    def rounding(self, multiple: float) -> Array:
+        """The probes are rounded too, which matters where the row's own terms are tiny."""
+        return self._here.noise + 2 * EPSILON * abs(multiple) * self.slopes
 
 
 def _grows_linearly(

@@ -169,8 +169,8 @@ def _explain(loop: Loop, status: Status) -> str:
         return NOISY.format(model.optimality.measured.hidden_gain) if is_rounded else status.message
     if status is not Status.STALLED:
         return status.message
-    if (why := model.iterate.problem.why_rooted or (diagnosis and diagnosis.message)) is not None:
-        return f"Stalled. {why}"
+    if diagnosis is not None:
+        return f"Stalled. {diagnosis.message}"
     if cost.differences is not None and cost.differences.is_step_too_short:
         return f"{status.message} {SHORT_STEP}"
     is_given = any(f.has_given_derivatives for f in (cost.function, *constraints.functions))

@@ -8,14 +8,11 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Mask, any_of, max_norm
 from implicit_manifolds.problem import tolerances
-from implicit_manifolds.problem.flat_rows import FlatRows
 from implicit_manifolds.problem.iterate import Iterate
-from implicit_manifolds.problem.rooted import with_roots
 from implicit_manifolds.problem.sizes import natural_sizes
 from implicit_manifolds.solver.bundle import BundleMethod
-from implicit_manifolds.solver.diagnosis import Diagnosis, diagnose, diagnose_rows
+from implicit_manifolds.solver.diagnosis import Diagnosis, find_kink, vanishing_gradient
 from implicit_manifolds.solver.jumps import SLIGHT_JUMP, jump_nearby
-from implicit_manifolds.solver.phase_one.search import find_feasible
 from implicit_manifolds.solver.second_order import (
     leave_ridge,
     leave_stationary_point,
@@ -63,7 +60,7 @@ class Remedies:
             Remedy(stuck, self._take_exact_hessians),
             Remedy(stuck, self._pass_kink),
             Remedy(stuck, smooth(self._rescale)),
-            Remedy(stuck, self._take_roots),
+            Remedy(stuck, smooth(self._name_vanishing_gradient)),
             Remedy(solved, self._rule_out_kink, is_check=True),
             Remedy(stuck, smooth(self._restart_secant)),
             Remedy(stalled, smooth(choice.with_measured_secant)),
@@ -170,52 +167,30 @@ class Remedies:
             return None
         return self._choice.restarted(model, there)
 
-    # Kinks and vanishing gradients
+    # Kinks
 
     def _pass_kink(self, model: StepModel) -> Models | None:
-        found = None if model.iterate.problem.why_rooted else diagnose(model)
-        if found is None or found.levels is not None:
+        if (kink := find_kink(model)) is None:
             return None
-        self.diagnosis = found
-        return self._bundle_method(model, found.kinked_rows)
-
-    def _take_roots(self, model: StepModel) -> StepModel | None:
-        """Go on with the roots of the rows whose gradient vanishes, if a point close by allows."""
-        here = model.iterate
-        found = None if here.problem.why_rooted else diagnose_rows(here)
-        if found is None or found.levels is None:
-            return None
-        self.diagnosis = found
-        limits = {name: each for name, each in here.problem.size_limits.items() if name != "rows"}
-        problem = replace(
-            here.problem,
-            constraints=with_roots(here, found.levels),
-            why_rooted=found.message,
-            flat_rows=FlatRows(),
-            ceiling=math.inf,
-            floor=0.0,
-        )
-        outcome = find_feasible(replace(problem, size_limits={}), here.x, attempts=4)
-        if not outcome.is_feasible:
-            return None
-        self._choice.hessians.secant = None
-        there = Iterate(replace(problem, size_limits=limits), outcome.x)
-        return self._choice.at(model, there, self._cost(there.x))
+        self.diagnosis = kink
+        return self._bundle_method(model, kink.kinked_rows)
 
     def _rule_out_kink(self, model: StepModel) -> Models | None:
         """Central differences average the two slopes of a kink, or take it for noise."""
-        if (why := model.iterate.problem.why_rooted) is not None:
-            self.diagnosis = Diagnosis(why)
-        elif not model.is_certified:
-            is_suspect = self._cost.differences is not None and not self._cost.jump
-            self.diagnosis = diagnose(model, is_solution=True) if is_suspect else None
-            return self._bundle_method(model) if self.diagnosis else None
-        return None
+        if model.is_certified:
+            return None
+        is_suspect = self._cost.differences is not None and not self._cost.jump
+        self.diagnosis = find_kink(model, is_solution=True) if is_suspect else None
+        return self._bundle_method(model) if self.diagnosis else None
+
+    def _name_vanishing_gradient(self, model: StepModel) -> None:
+        """Without multipliers the KKT error stays large, and no other remedy can help."""
+        if model.kkt_error > tolerances.NOISIEST:
+            self.diagnosis = vanishing_gradient(model.iterate)
 
     def _sample_gradients(self, model: StepModel) -> Models | None:
         """At the answer, rounding or poor multipliers can keep the KKT error up."""
-        is_explained = self.diagnosis or model.iterate.problem.why_rooted
-        return None if is_explained else self._bundle_method(model)
+        return None if self.diagnosis else self._bundle_method(model)
 
     def _bundle_method(self, model: StepModel, kinked_rows: Mask | None = None) -> Models:
         here = model.iterate

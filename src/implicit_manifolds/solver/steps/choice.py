@@ -208,7 +208,7 @@ class StepChoice:
         earlier, model = None if last is None else last.iterate, None
         if update is not None and secant is not None:
             model = self._sqp.by_secant(here, earlier, secant, update)
-        elif self._takes_newton_programs and secant is None and not here.problem.why_rooted:
+        elif self._takes_newton_programs and secant is None:
             model = self._sqp.by_newton(here, earlier, self.hessians.exact)
         return model or self.on_curves(here)
 
@@ -276,9 +276,6 @@ class StepChoice:
         """Return the matrix of the SQP subproblems, if the run takes those."""
         secant = self.hessians.secant
         if secant is None or self._needs_curves or not self.context.has_default_direction:
-            return None
-        # A root has two sheets, and only the curves' retractions can cross from one to the other.
-        if here.problem.why_rooted is not None:
             return None
         return secant.update if isinstance(secant.update, DenseUpdate) else None
 

@@ -168,7 +168,7 @@ class SqpModel(StepModel):
             self.context.counts.hessian_products += 1
             return np.asarray(np.nan_to_num(hessian(axes @ vector)) @ axes)
 
-        probe = np.random.default_rng(0).normal(size=axes.shape[1])
+        probe = np.random.default_rng(0).normal(size=len(axes.T))
         lowest = lowest_curvature(
             PlainQuadratic(relative_hessian), probe, probe.size, max_products, self.context.deadline
         )

@@ -6,7 +6,6 @@ from typing import cast
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, as_sparse, norm
-from implicit_manifolds.errors import DenseLimitError
 from implicit_manifolds.linalg.fill import predict_fill
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.kkt import Blocks, DenseKkt, KktSolver, dense_work
@@ -39,7 +38,8 @@ class IterativeKkt(KktSolver):
         self._diagonal = blocks.primal + shift
         self._speed = np.sqrt(np.concatenate([1 / curvature, blocks.dual]))
         tolerance = self._rank_tolerance
-        self._factors = self._problem.factorize(jacobian, self._speed, blocks.x, tolerance)
+        factors = self._problem.factorize(jacobian, self._speed, blocks.x, tolerance)
+        self._factors = factors.for_trials()
         reach = (
             jacobian.row_lengths(np.maximum(curvature, blocks.floor) ** -0.5)[0] ** 2 + blocks.dual
         )
@@ -49,17 +49,11 @@ class IterativeKkt(KktSolver):
     def estimate(self, rhs: Array) -> Array:
         n, factors = self._diagonal.size, self._factors
         top = self._top(rhs)
-        multipliers = factors.estimate(factors.matrix.times(top) - rhs[n:])
+        multipliers = factors.solve(factors.matrix.times(top) - rhs[n:])
         step = self._speed * (top - factors.matrix.transpose_times(multipliers))
         return np.concatenate([step[:n], multipliers])
 
     def solve(self, rhs: Array, *, is_rough: bool = False) -> Array | None:
-        try:
-            return self._by_cg(rhs, is_rough=is_rough)
-        except DenseLimitError:  # too ill-conditioned for iterations, which a larger shift mends
-            return None
-
-    def _by_cg(self, rhs: Array, *, is_rough: bool) -> Array | None:
         n, top = self._diagonal.size, self._top(rhs)
         step = self._factors.min_norm(rhs[n:])
         gradient = self.project(self.unprojected_hessian(step) - top)
