@@ -3,6 +3,7 @@
 import inspect
 import itertools
 import traceback
+from typing import Self
 
 
 class ImplicitManifoldError(Exception):
@@ -36,8 +37,12 @@ class NoHessianError(ImplicitManifoldError, AttributeError, KeyError):
         return str(self.args[0])  # a KeyError would show it in quotes
 
 
-class DenseLimitError(MemoryError, ImplicitManifoldError):  # in this order, so that tblib copies it
+class DenseLimitError(ImplicitManifoldError, MemoryError):
     """The request needs a dense array larger than `dense_limit`."""
+
+    def __new__(cls, *arguments: object) -> Self:
+        """MemoryError's own refuses this subclass, when Dask copies an error between workers."""
+        return Exception.__new__(cls, *arguments)
 
 
 class MissingHessianError(NoHessianError, SensitivityError):
