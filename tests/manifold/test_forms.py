@@ -1,5 +1,7 @@
 """A set is the same manifold however it is typed."""
 
+import math
+
 import autograd
 import autograd.numpy as anp
 import numpy as np
@@ -221,3 +223,49 @@ def test_factorize_is_told_the_point():
     assert seen
     for point, jacobian in seen:
         assert_allclose(jacobian, 2 * point.reshape(1, 4))
+
+
+def test_dim_takes_a_known_point_where_c_raises_at_random_ones():
+    curve = ImplicitManifold(2, c=lambda x: x[0] - math.log(x[1] - 50))
+    curve.feasible_point([0.0, 52.0])
+    assert curve.dim == 1
+
+
+def test_the_violation_includes_the_base():
+    assert ImplicitManifold(manifolds.Sphere(3), c=lambda x: x[0]).violation([0, 5, 0]) == 4
+
+
+def test_no_retraction_returns_an_infeasible_point():
+    with pytest.raises(InputError, match="infeasible"):
+        ImplicitManifold(3, c=unit_norm).retraction(np.zeros(3), np.zeros(3))
+
+
+def minors(X):
+    pairs = [(0, 1), (0, 2), (1, 2)]
+    return np.array([X[i, j] * X[k, m] - X[i, m] * X[k, j] for i, k in pairs for j, m in pairs])
+
+
+@pytest.mark.parametrize(
+    ("rows", "dim", "nearest"),
+    [
+        (minors, 5, lambda s: s[1] ** 2 + s[2] ** 2),
+        (
+            lambda E: 2 * E @ E.T @ E - np.trace(E @ E.T) * E,
+            6,
+            lambda s: (s[0] - s[1]) ** 2 / 2 + s[2] ** 2,
+        ),
+    ],
+    ids=["rank one", "essential"],
+)
+def test_phase_one_keeps_off_the_tip_of_a_cone(rows, dim, nearest):
+    target = np.array([[1.0, 0.2, -0.5], [0.3, -0.8, 0.1], [0.6, 0.4, 0.9]])
+    cone = ImplicitManifold((3, 3), c=rows)
+    assert cone.dim == dim
+    result = solve(cone, lambda X: np.sum((X - target) ** 2), target)
+    assert result.cost == pytest.approx(nearest(np.linalg.svd(target)[1]))
+
+
+def test_a_multiple_of_the_sine_of_pi_is_no_equation():
+    circle = ImplicitManifold(3, c=lambda x: np.array([x @ x - 1, x[2], np.sin(np.pi) * x[1]]))
+    assert circle.dim == 1
+    assert solve(circle, lambda x: x[1]).cost == pytest.approx(-1)

@@ -65,3 +65,19 @@ def test_pieces_of_one_shape_are_an_array():
 def test_a_violated_piece_is_named():
     empty = ImplicitManifold(2, c=lambda x: (x[:1], x @ x + 1))
     assert "c[1]" in solve(empty, np.sum).message
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"c": lambda x: (x[:2] == 0, x @ x - 1)}, "Piece 0 of c returned a boolean"),
+        ({"c": lambda x: (x[:2], None)}, "Piece 1 .* is None"),
+        (
+            {"c": lambda x: (x[:2], x @ x - 1), "c_jacobian": lambda x: [2 * x, np.eye(3)[:2]]},
+            r"must have \[2, 1\] rows",
+        ),
+    ],
+)
+def test_a_bad_piece_is_named(options, words):
+    with pytest.raises(InputError, match=words):
+        ImplicitManifold(3, **options).random_point()

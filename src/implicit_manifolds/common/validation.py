@@ -45,13 +45,17 @@ def function_result(value: Any, name: str) -> Array:
             "minimize. Otherwise return one array."
         )
     array = real_array(value, f"The result of {name}")
+    require_not_boolean(value, name)
+    return array
+
+
+def require_not_boolean(value: Any, name: str) -> None:
     entries = value if isinstance(value, list | tuple) else [value]
     if any(isinstance(e, bool) or _is_boolean(e) for e in entries):
         raise InputError(
             f"{name} returned a boolean, which has no slope to follow. Return a number: for "
             "`a >= b` or `a == b`, return `a - b` and set the constraint's type or limits."
         )
-    return array
 
 
 def _is_boolean(value: Any) -> bool:

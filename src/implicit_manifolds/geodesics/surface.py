@@ -42,10 +42,13 @@ class Surface:
         #: One for each row that counts, and zero for a flat one or an inequality that is ignored.
         self.weights = np.where(is_equality, row_lengths > 0, follows_curves) * 1.0
         self.least_lengths = _SHORTEST * row_lengths * is_equality
-        self.row_unit = generic.row_unit / self.weights
+        self.row_unit = generic.row_unit / self.weights  # inf, for a row that does not count
         speed = constraints.box.free_speed if follows_curves else self.free_speed
-        jacobian, tolerance = generic.jacobian.scaled_rows(self.weights), generic.rank_tolerance
-        self.rank = rows.problem.default_factorize(ScaledJacobian(jacobian, speed, tolerance)).rank
+        self.rank_tolerance = generic.rank_tolerance
+        matrix = ScaledJacobian(
+            generic.jacobian.scaled_rows(self.weights), speed, self.rank_tolerance
+        )
+        self.rank = rows.problem.default_factorize(matrix).rank
         self.size = float(lengths(generic.x))
 
     def at(self, points: Array) -> TangentSpace:
@@ -109,7 +112,7 @@ class _Iterates(Iterate):
         jacobian = self.constraints.jacobian(self.constraints.bounds.clip(x))
         jacobian = jacobian.scaled_rows(self._surface.weights)
         is_finite = all_finite(jacobian.times(np.ones(x.size)))
-        return ScaledJacobian(jacobian, speed) if is_finite else None
+        return ScaledJacobian(jacobian, speed, self._surface.rank_tolerance) if is_finite else None
 
 
 class _ManyPoints(Route):

@@ -65,7 +65,11 @@ class _AlongCurves(Route):
 
 
 class _AlongFixedNormals(_AlongCurves):
-    """Moves by one linear map from a miss to a change of the step."""
+    """Moves by one linear map `solve`, from a miss to a change of the step.
+
+    The map depends on the miss of the `first` trial, so the caller sets it after that trial. It has
+    then found the `first_move` already.
+    """
 
     first: Trial
     first_move: Array
@@ -165,7 +169,9 @@ class OrthographicRetraction:
             return None
         route.first, miss = first, first.residual * route.unit
         route.first_move, route.solve = self._normal_moves(frame, step, miss)
-        best, last, contraction = correct(route, first, self.max_iterations)
+        best, last, contraction = correct(
+            route, first, self.max_iterations, frame.iterate.problem.deadline
+        )
         if best is not None:
             is_near = contraction <= CONTRACTION
             return best.x if is_near or stays_on_component(frame.iterate, best.x) else None
@@ -193,6 +199,9 @@ class SecantRetraction(OrthographicRetraction):
     The residual r of a tangent step v is quadratic in v, so the set is modelled by the sphere with
     that residual. Its Jacobian at the step's end is A + 2 r vᵀ / |v|², and the first move is the
     projection on it. That follows the set round a bend at the cost of the orthographic retraction.
+
+    With n = A⁺ r and tan θ = 2 |n| / |v|, that Jacobian's pseudoinverse takes a miss m to
+    A⁺m + (v / 2 - n) sin²θ ⟨n, A⁺m⟩ / |n|².
     """
 
     def _prefers_shorter(self, space: TangentSpace, step: Array) -> bool:
@@ -205,7 +214,6 @@ class SecantRetraction(OrthographicRetraction):
     ) -> tuple[Array, LinearMap]:
         min_norm, dot = space.factorization.correction, space.factorization.dot_in_parts
         normal = min_norm(miss)
-        # The normals turn by an angle θ over the step, with tan θ = 2 |normal| / |step|.
         squared_step, squared_normal = dot(step, step) + TINY, dot(normal, normal)
         is_from_step = squared_normal < _LARGEST_TILT * squared_step
         squared_cosine = squared_step / (squared_step + 4 * squared_normal * is_from_step)

@@ -23,7 +23,10 @@ from implicit_manifolds.problem.iterate import Iterate
 @runtime_checkable
 class Retraction(Protocol):
     def retract(self, frame: "TangentSpace", step: Array) -> Array | None:
-        """Return a feasible point near `frame.trial_point(step)`, or None for a shorter step."""
+        """Return a feasible point near `frame.trial_point(step)`, or None for a shorter step.
+
+        The point may have the user's shape, or be flat.
+        """
 
 
 #: The kinds that return only flat, feasible points. Those of users are checked, subclasses too.

@@ -12,9 +12,9 @@ from implicit_manifolds.linalg.dense_factors import factorize_dense
 from implicit_manifolds.linalg.diagonal_factors import DiagonalFactorization, separate_rows
 from implicit_manifolds.linalg.factorization import Factorization, NoRows, ScaledJacobian
 from implicit_manifolds.linalg.iterative_factors import IterativeFactorization
-from implicit_manifolds.linalg.sparse_factors import GramPattern, SparseFactorization
+from implicit_manifolds.linalg.sparse_factors import TALL, GramPattern, SparseFactorization
 
-# The SVD takes a sparse matrix of up to this many entries, and a tall one of up to so many rows.
+# A sparse matrix is made dense up to this many entries. A tall one is made sparse past these rows.
 _SMALL_MATRIX = 10_000
 _MANY_ROWS = 200
 # A sparse factor is formed without further thought up to this work, or this much for each entry.
@@ -40,7 +40,9 @@ class FactorizationChoice:
             return DiagonalFactorization(matrix, *separate)
         if isinstance(jacobian, np.ndarray):
             if _is_tall(matrix):
-                return self._sparse(ScaledJacobian(_with_every_entry(jacobian), matrix.speed))
+                return self._sparse(
+                    ScaledJacobian(_with_every_entry(jacobian), matrix.speed, matrix.rank_tolerance)
+                )
         elif self._is_better_dense(jacobian):
             matrix = ScaledJacobian(jacobian.toarray(), matrix.speed, matrix.rank_tolerance)
         else:
@@ -58,7 +60,7 @@ class FactorizationChoice:
         self._iterations_have_failed = True
 
     def _is_better_dense(self, jacobian: Sparse) -> bool:
-        """The SVD is safer, and no slower on a matrix that is tiny or mostly full."""
+        """A dense factorisation is safer, and no slower on a matrix that is tiny or mostly full."""
         rows, columns = jacobian.shape
         size = rows * (rows + columns)
         return size <= max(_SMALL_MATRIX, 3 * jacobian.nnz) and 8 * size <= self._dense_limit
@@ -91,7 +93,7 @@ class FactorizationChoice:
 
 def _is_tall(matrix: ScaledJacobian) -> bool:
     """Many inequalities on few variables: the Gram matrix is a diagonal plus a thin border."""
-    return matrix.rows > max(_MANY_ROWS, 4 * matrix.variables)
+    return matrix.rows > max(_MANY_ROWS, TALL * matrix.variables)
 
 
 def _with_every_entry(matrix: Array) -> Sparse:

@@ -1,5 +1,6 @@
 """Solves with A Aᵀ by conjugate residuals, from products with the Jacobian alone."""
 
+import copy
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,6 +24,10 @@ _EXACT, _CORRECTION, _PROJECTION = 1e-12, 1e-2, 1e-4
 _MAX_ITERATIONS = 500
 # A direction whose curvature is below this, on rows of unit length, is rounding in a redundant row.
 _REDUNDANT = 1e-14
+# Up to this many entries, the rank is that of the SVD, which resolves the smaller singular values.
+_CHEAP_TO_FORM = 4_000_000
+# Up to this many multiplications, even a trial step is worth a dense factorisation.
+_QUICK_TO_FACTORIZE = 1e9
 
 
 class RowScaling:
@@ -86,6 +91,7 @@ def solve_gram(
 class IterativeFactorization(Factorization):
     """Iterates for each solve. If one does not converge, it factorises the formed matrix instead.
 
+    A `correction` alone need not converge, because the corrector measures what it leaves.
     `on_failure` is then called. Forming raises DenseLimitError if it would exceed `dense_limit`.
     """
 
@@ -119,13 +125,17 @@ class IterativeFactorization(Factorization):
         return self._formed().min_norm(rhs) if solution is None else solution.normal
 
     def for_trials(self) -> Factorization:
-        self._must_converge = self.matrix.rows**2 * self.matrix.speed.size <= _QUICK_TO_FACTORIZE
-        return self
+        lenient = copy.copy(self)
+        lenient._must_converge = self._is_quick_to_factorize
+        lenient._on_failure = self._on_failure
+        return lenient
 
     def correction(self, rhs: Array) -> Array:
         if self._direct is not None:
             return self._direct.min_norm(rhs)
-        return solve_gram(self.matrix, self._scaling, rhs, _CORRECTION).normal
+        solution = solve_gram(self.matrix, self._scaling, rhs, _CORRECTION)
+        has_failed = solution.error > _CORRECTION and self._is_quick_to_factorize
+        return self._formed().min_norm(rhs) if has_failed else solution.normal
 
     def project(self, vector: Array) -> Array:
         matrix = self.matrix
@@ -148,7 +158,11 @@ class IterativeFactorization(Factorization):
 
     @cached_property
     def rank(self) -> int:
-        """The number of distinct rows if they can take random values, or else their Gram's rank."""
+        """The rank, from products alone.
+
+        Parallel rows are dropped. If the rest can meet a random right side, they are independent.
+        Otherwise their Gram matrix is formed.
+        """
         matrix = self.matrix
         images = np.array([matrix.times(probe) for probe in random_probes(matrix.speed.size)])
         signatures = np.abs(images) * inverse_lengths(np.square(images).sum(axis=0))
@@ -179,6 +193,12 @@ class IterativeFactorization(Factorization):
         weights = self._unit**2
         return weights * float(solution.coefficients.dot(rhs) / (weights * rhs).dot(rhs))
 
+    @property
+    def _is_quick_to_factorize(self) -> bool:
+        rows, width = self.matrix.rows, self.matrix.speed.size
+        fits = 8 * rows * max(rows, width) <= self._dense_limit
+        return fits and rows * rows * width <= _QUICK_TO_FACTORIZE
+
     def _random_image(self) -> Array:
         return self.matrix.times(random_probes(self.matrix.speed.size)[0])
 
@@ -187,7 +207,9 @@ class IterativeFactorization(Factorization):
         if self._direct is not None:
             return None
         solution = solve_gram(self.matrix, self._scaling, rhs, _EXACT)
-        has_converged = solution.error <= _EXACT or solution.is_least_squares
+        # What is left may be rows that disagree, or tiny singular values. Only a matrix can tell.
+        is_final = solution.is_least_squares and not self._is_quick_to_factorize
+        has_converged = solution.error <= _EXACT or is_final
         return solution if has_converged or not self._must_converge else None
 
     def _normal_part(self, vector: Array, accuracy: float) -> GramSolution | None:
@@ -207,10 +229,6 @@ class IterativeFactorization(Factorization):
         return self._direct
 
 
-# Up to this many entries, the rank is that of the SVD, which resolves the smaller singular values.
-_CHEAP_TO_FORM = 4_000_000
-# Up to this many multiplications, even a trial step is worth a dense factorisation.
-_QUICK_TO_FACTORIZE = 1e9
 # A Jacobian with fewer rows or entries than these is formed, however it is made.
 _FEW_ROWS, _FEW_ENTRIES = 32, 100_000
 _SAMPLED_ROWS = 6

@@ -10,7 +10,7 @@ from pymanopt import manifolds
 from pymanopt.manifolds import FixedRankEmbedded, PoincareBall, UnitaryGroup
 from pymanopt.manifolds.manifold import Manifold
 
-from implicit_manifolds.common.arrays import Array, all_finite, norm
+from implicit_manifolds.common.arrays import Array, all_finite, max_norm, norm
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.common.sampling import seeded_globally
 from implicit_manifolds.derivatives.definition import Setting
@@ -118,6 +118,14 @@ class BuiltinSet:
     def sample(self, rng: np.random.Generator) -> Array:
         with seeded_globally(rng):
             return self.form.flat(self._manifold.random_point())
+
+
+def distance_from_base(base: Base, x: Array) -> float:
+    """Return the largest change that moves x onto the base, or inf if none is found."""
+    try:
+        return max_norm(onto_base(base, x, "The point") - x)
+    except InputError:
+        return math.inf
 
 
 def onto_base(base: Base, x: Array, name: str) -> Array:

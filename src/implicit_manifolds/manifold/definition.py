@@ -189,7 +189,7 @@ class SetDefinition:
     def _cones(self) -> list[Constraint]:
         if not self._has("psd"):
             return []
-        require_callable(function := self._function("psd"), "psd")
+        require_callable(function := self._function("psd"), "psd")  # a subclass's, too
         return [Constraint(Definition("psd", flat_function(function, self.form)), is_cone=True)]
 
     def _hooks(self) -> Hooks:
@@ -235,8 +235,13 @@ class _OwnFactorize:
         hook: Callable[[ScaledJacobian], Factorization],
         default: Callable[[ScaledJacobian], Factorization],
     ) -> None:
-        self._hook, self._default = hook, default
+        self._own, self._default = hook, default
         self._takes_scales: bool | None = None
+
+    def _hook(self, matrix: ScaledJacobian) -> Factorization:
+        if not isinstance(factors := self._own(matrix), Factorization):
+            raise InputError(f"factorize must return a Factorization, not {factors!r}.")
+        return factors
 
     def __call__(self, matrix: ScaledJacobian) -> Factorization:
         if matrix.is_unscaled:

@@ -13,7 +13,7 @@ from implicit_manifolds.common.naming import published
 from implicit_manifolds.common.sampling import generator, seeded_globally
 from implicit_manifolds.common.threads import limit_blas_threads
 from implicit_manifolds.common.validation import at_least, require_callable
-from implicit_manifolds.errors import InfeasibleError, InputError
+from implicit_manifolds.errors import InputError
 from implicit_manifolds.geodesics import sampling
 from implicit_manifolds.geodesics.geometry import Geometry
 from implicit_manifolds.geometry.retractions import choose_retraction
@@ -22,7 +22,7 @@ from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobia
 from implicit_manifolds.manifold import geodesic_methods, points
 from implicit_manifolds.manifold.bases import BaseManifold, read_shapes
 from implicit_manifolds.manifold.batches import as_rows, broadcast_rows, from_rows
-from implicit_manifolds.manifold.builtin import BuiltinSet
+from implicit_manifolds.manifold.builtin import BuiltinSet, distance_from_base
 from implicit_manifolds.manifold.definition import SetDefinition, read_d_bounds
 from implicit_manifolds.manifold.product import forward_embedding
 from implicit_manifolds.manifold.spaces import TangentSpaces
@@ -72,8 +72,9 @@ class ImplicitManifold(Manifold):
         backend: The source of the derivatives that are not given: "auto" (a recorded graph, or
             finite differences where that fails), "autograd", "jax", "torch" or "differences".
         constraint_tolerance: The largest violation of a feasible point; the paper's ε_c.
-        rank_tolerance: Singular values below this share of the largest count as zero; the paper's
-            ε_rank. The default is 1e-10, or 1e-7 for a Jacobian by finite differences.
+        rank_tolerance: Singular values of a dense Jacobian below this share of the largest count as
+            zero; the paper's ε_rank. The default is 1e-10, or 1e-7 under finite differences, and
+            rises up to 1e-6 with the point's distance from the set.
         dense_limit: The size in bytes of the largest dense array that may be formed.
         keep_feasible: Whether differences of a cost must keep to the equalities too. Its gradient
             is then only the part along them.
@@ -236,6 +237,7 @@ class ImplicitManifold(Manifold):
     def random_tangent_vector(self, point: Any, rng: Seed = None) -> Any:
         """Return a random tangent vector of unit length."""
         spaces, space = self._tangent_space(point)
+        spaces.require_feasible(self._flat(point), space.iterate)  # ParticleSwarm begins here
         return spaces.tangents.viewed(points.random_tangent(space, generator(rng)))
 
     # Points of the set
@@ -261,8 +263,9 @@ class ImplicitManifold(Manifold):
 
     @_quietly
     def violation(self, point: Any) -> float:
-        """Return the largest amount by which a point breaks a constraint or a bound."""
-        return self._spaces_for(x := self._flat(point)).problem.constraints.violation(x)
+        """Return the largest amount by which a point breaks a constraint, a bound or its base."""
+        problem = self._spaces_for(x := self._flat(point)).problem
+        return max(problem.constraints.violation(x), distance_from_base(problem.base, x))
 
     @_quietly
     def feasible_point(self, x0: Any = None) -> Any:
@@ -354,7 +357,8 @@ class ImplicitManifold(Manifold):
         return from_rows(rows, (int(count),), spaces.form)
 
     # Hooks. Each defaults to the constructor's argument of its name, and then to autodiff. With
-    # several arrays, a point and a vector each take one argument for each array.
+    # several arrays, a point and a vector each take one argument for each array. A subclass may
+    # also define `c_hessian` and `d_hessian`, which have no default.
 
     def c(self, point: Any, *others: Any) -> Any:
         """Return the equality constraints, c(x) = 0: a scalar, an array, or a list of arrays."""
@@ -453,7 +457,6 @@ class ImplicitManifold(Manifold):
         They are first built at a point in use, for c may be undefined at one that we would pick.
         """
         if self._spaces is None or self._spaces.is_stale(x, may_begin_run=may_begin_run):
-            x = self._definition.bounds.clip(x)
             with np.errstate(all="ignore"):
                 self._spaces = TangentSpaces(self._definition.problem(x), x)
         return self._spaces
@@ -476,9 +479,10 @@ class ImplicitManifold(Manifold):
         if spaces.generic is None:
             try:
                 x = points.random_point(spaces.problem, x, lambda: self._definition.sample(rng))
-            except InfeasibleError as error:
+            except (ArithmeticError, ValueError) as error:  # c may be undefined at a random start
                 if (known := spaces.known_point()) is None:
-                    raise InfeasibleError(f"{error} {_NEEDS_POINT}") from None
+                    error.args = (f"{error} {_NEEDS_POINT}",)
+                    raise
                 x = known
             with limit_blas_threads(1):
                 spaces.generic = points.general_position(spaces.problem, x)
@@ -499,7 +503,7 @@ class ImplicitManifold(Manifold):
 
 @published("stored")
 class _ListOfOne(int):
-    """Pymanopt spreads a list over a function's arguments only if the layout differs from 1."""
+    """A layout of 1 that is not `== 1`, so that Pymanopt spreads a list over the arguments."""
 
     __hash__ = int.__hash__
 

@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import TINY, Array, norm
+from implicit_manifolds.common.arrays import Array, norm
 from implicit_manifolds.common.threads import limit_blas_threads
 from implicit_manifolds.errors import InfeasibleError, SolveError
+from implicit_manifolds.geometry.regularity import is_regular
 from implicit_manifolds.geometry.retractions import DEFAULT_RETRACTION
 from implicit_manifolds.geometry.tangent_space import TangentSpace
 from implicit_manifolds.manifold.builtin import onto_base
@@ -19,8 +20,6 @@ from implicit_manifolds.solver.phase_one.conflict import describe_infeasibility
 _RANDOM_STARTS = 3
 # A step to general position is the first of these shares of the point's size that the set allows.
 _STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
-# A move along a normal is this many times the distance to the set, and at least this share of |x|.
-_MANY, _SHORTEST = 100.0, 1e-7
 
 
 def feasible_point(problem: Problem, x: Array, name: str = "x0") -> Array:
@@ -60,7 +59,7 @@ def general_position(problem: Problem, x: Array) -> TangentSpace:
     Raises SolveError if the equations do not make a manifold there.
     """
     space = _after_random_step(TangentSpace.of_manifold(Iterate(problem, x)))
-    if space is None or not _is_regular(space):
+    if space is None or not is_regular(space):
         raise SolveError(
             "The set is no manifold near the point that was found, or the gradient of an equation "
             "vanishes on it. If one is a square or a sum of squares, write its terms as equations."
@@ -79,21 +78,6 @@ def _after_random_step(space: TangentSpace) -> TangentSpace | None:
         if end is not None and norm(end - here.x) > 0.5 * length * min(speed, 1.0):
             return TangentSpace.of_manifold(here.at(end))
     return None
-
-
-def _is_regular(space: TangentSpace) -> bool:
-    """Say whether the rows are linear along a normal, over many times the distance to the set.
-
-    That is Kantorovich's condition for a simple zero. It fails for u² = 0, however small u is.
-    """
-    here, min_norm = space.iterate, space.factorization.min_norm
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], space.miss.size)
-    normal = min_norm(signs * (np.abs(space.miss) + here.noise + TINY**0.25 * here.row_scale))
-    if not (distance := norm(normal)):
-        return True
-    move = normal * max(_MANY, _SHORTEST * norm(here.x) / distance)
-    explained = min_norm(space.miss_after(move)[1] - space.miss)
-    return not norm(explained - move) > 0.5 * norm(move)
 
 
 def dimension(space: TangentSpace) -> int:

@@ -14,7 +14,7 @@ from implicit_manifolds.errors import InputError
 from implicit_manifolds.geodesics.geometry import Geometry
 from implicit_manifolds.geometry.facing import settle
 from implicit_manifolds.geometry.tangent_space import ProjectedGradient, Retraction, TangentSpace
-from implicit_manifolds.manifold.builtin import onto_base
+from implicit_manifolds.manifold.builtin import distance_from_base
 from implicit_manifolds.manifold.points import feasible_point, general_position
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.problem import Problem
@@ -44,14 +44,15 @@ class TangentSpaces:
         entries = constraints.variables * (constraints.rows + 1)
         self._capacity = min(max(_REMEMBERED_ENTRIES // entries, 3), 64)
         self._spaces: OrderedDict[bytes, TangentSpace] = OrderedDict()
-        self._trusted: TangentSpace | None = None
+        self._last_checked: TangentSpace | None = None
         self._last_retracted, self._was_small = (b"", x), False
-        # In general position, where any change of the data shows.
+        # The witness is a point in general position, so any change of the data shows in its values.
         bounds = constraints.bounds
+        x = bounds.clip(x)
         self._witness = bounds.clip(x + 1e-4 * bounds.inward(x, np.abs(x) + 1, 0))
         if (seen := self._values_at(self._witness)) is None:
             self._witness, seen = x, self._values_at(x)
-        self._seen = None if seen is None else seen.tobytes()
+        self._witness_values = None if seen is None else seen.tobytes()
 
     def at(self, x: Array) -> TangentSpace:
         if (space := self._spaces.get(key := x.tobytes())) is not None:
@@ -66,20 +67,24 @@ class TangentSpaces:
                 "The constraints or their Jacobian are NaN or inf at this point. "
                 "Use a point where they are differentiable, or add bounds that keep x there."
             )
-        space = self._trusted = self._spaces[key] = TangentSpace.of_manifold(here)
+        space = self._last_checked = self._spaces[key] = TangentSpace.of_manifold(here)
         if len(self._spaces) > self._capacity:
             self._spaces.popitem(last=False)
         return space
 
     def is_stale(self, x: Array, *, may_begin_run: bool = False) -> bool:
-        """Say whether the data in the constraints have changed since anything here was computed."""
+        """Say whether the data in the constraints have changed since anything here was computed.
+
+        It compares the values at the witness. Data may also act only near x, so it compares those
+        at x too, unless that was the last point checked and no run can begin there.
+        """
         values = self._values_at(self._witness)
-        if (None if values is None else values.tobytes()) != self._seen:
+        if (None if values is None else values.tobytes()) != self._witness_values:
             return True
         space = self._spaces.get(x.tobytes())
-        if space is None or (space is self._trusted and not may_begin_run):
+        if space is None or (space is self._last_checked and not may_begin_run):
             return False
-        self._trusted, here = space, space.iterate
+        self._last_checked, here = space, space.iterate
         values = self._values_at(here.x)
         return values is None or bool((np.abs(values - here.values) > here.rounding).any())
 
@@ -122,13 +127,17 @@ class TangentSpaces:
         return space.curves.speed * padded(numbers, slice(n), self.tangents.size)
 
     def retract(self, x: Array, step: Array, retraction: Retraction) -> Array:
-        """Return the feasible point that a step from x leads to. A step that fails is halved."""
+        """Return the feasible point that a step from x leads to. A step that fails is halved.
+
+        One that is NaN, as TrustRegions takes at a zero gradient, leads to x itself.
+        """
         space = self.at(x)
         for _ in range(_MAX_HALVINGS if all_finite(step) else 0):
             if (end := space.retract(step, retraction)) is not None:
                 self._last_retracted = end.tobytes(), end
                 return end
             step = step / 2
+        self.require_feasible(x, space.iterate)
         return space.iterate.x
 
     def gradient(self, x: Array, euclidean_gradient: Array) -> ProjectedGradient:
@@ -145,13 +154,13 @@ class TangentSpaces:
             self._spaces.clear()  # an automatic derivative was wrong, and has been replaced
             return self.gradient(x, euclidean_gradient)
         if is_start:
-            self._require_feasible(x, here)
+            self.require_feasible(x, here)
         if is_start or may_stop:
             _require_free_to_descend(projected)
         return projected
 
-    def _require_feasible(self, x: Array, here: Iterate) -> None:
-        off = max_norm(onto_base(self.problem.base, here.x, "The point") - x)
+    def require_feasible(self, x: Array, here: Iterate) -> None:
+        off = max(max_norm(here.x - x), distance_from_base(self.problem.base, here.x))
         if off > _OFF * max(1.0, max_norm(x)) or not here.tolerates(here.excess / _LOOSE):
             raise InputError(
                 "This point is infeasible, and Pymanopt's optimizers need a feasible start. "

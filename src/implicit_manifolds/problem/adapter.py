@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from implicit_manifolds.common.arrays import Array, Matrix, Shape, max_norm, stack_rows, times
 from implicit_manifolds.common.tracing import concatenated
-from implicit_manifolds.common.validation import real_array
+from implicit_manifolds.common.validation import real_array, require_not_boolean
 from implicit_manifolds.derivatives.backend import load_backend
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.errors import InputError
@@ -57,6 +57,8 @@ def flat_constraint(
     if form.is_plain and not has_several_shapes:
         return definition, None
     result_form, read_rows = None, functools.partial(_from_gradients, form)
+    if has_several_shapes:
+        _require_numbers(first, definition.name)
     if is_complex or has_several_shapes:
         result_form = _result_form(first, is_complex=is_complex)
         function = _FlatFunction(definition.function, form, joins_result=True)
@@ -106,6 +108,14 @@ class _FlatFunction:
         return concatenated(leaves(result))
 
 
+def _require_numbers(result: Any, name: str) -> None:
+    """Refuse a piece that is boolean or missing, which joining the pieces would hide."""
+    for number, piece in enumerate(leaves(result)):
+        if piece is None:
+            raise InputError(f"Piece {number} of the result of {name} is None. Leave it out.")
+        require_not_boolean(piece, f"Piece {number} of {name}")
+
+
 def _result_form(result: Any, *, is_complex: bool) -> Form:
     """Return the form of a result. Lists whose entries have one shape are arrays in it."""
     tree = _shapes_in(result)
@@ -148,6 +158,7 @@ class _ComplexResult:
         self._reader: RowReader | None = None
         self._backend = load_backend(setting.backend)(self, x.shape)
         first, second = (self._parts_at(self._probe(0.1, seed)) for seed in (0, 1))
+        # Row 0 has the real parts and row 1 the imaginary. Each is judged by the other.
         self._entries, self._variation = first.size // 2, np.abs(first - second)[::-1]
         is_rounding = np.maximum(np.abs(first), np.abs(second)) < _ROUNDING * self._variation
         if is_rounding.any():
@@ -240,7 +251,13 @@ def _whole_matrix(value: Any, name: str, form: Form, result_form: Form | None) -
     count = len(result_form.tree) if result_form is not None and is_by_result else None
     if not (isinstance(value, list | tuple) and len(value) == count):
         return _joined_blocks(value, name, form)
+    assert result_form is not None
     blocks = [_joined_blocks(block, name, form) for block in value]
+    heights = [sum(leaf.size for leaf in leaves(piece)) for piece in result_form.tree]
+    if [block.shape[0] for block in blocks] != heights:
+        raise InputError(
+            f"The blocks of the Jacobian of {name} must have {heights} rows, in order."
+        )
     return sp.vstack(blocks) if any(map(sp.issparse, blocks)) else np.vstack(blocks)
 
 
@@ -259,7 +276,7 @@ def _joined_blocks(value: Any, name: str, form: Form) -> Any:
     raise InputError(
         f"The Jacobian or pattern of {name} must have a row for each constraint, and a column for "
         f"each entry of each array: {sizes} of them. Give one matrix, or a list with a block for "
-        "each array."
+        "each array. Only a real result may have a block for each piece, and none an operator."
     )
 
 

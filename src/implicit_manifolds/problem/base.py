@@ -57,10 +57,10 @@ class Base:
     takes_riemannian_gradients: bool = False
 
     def at(self, x: Array) -> "BasePoint":
-        return BasePoint(self, x) if self.factors else self._flat_point
+        return BasePoint(self, x) if self.factors else self._euclidean_point
 
     @cached_property
-    def _flat_point(self) -> "BasePoint":
+    def _euclidean_point(self) -> "BasePoint":
         """Euclidean space is the same at every point."""
         return BasePoint(self, np.empty(0))
 

@@ -63,80 +63,81 @@ class FlatRows:
         #: The rows that have looked flat, and those of them that the others imply.
         self._is_judged = self._is_implied = np.zeros(0, bool)
 
-    def regular(self, typed: Linearization, constraints: Constraints) -> Regular:
-        if not self._has_begun and all_finite(typed.row_scale):
-            self._begin(typed, constraints)
+    def regular(self, linear: Linearization, constraints: Constraints) -> Regular:
+        if not self._has_begun and all_finite(linear.row_scale):
+            self._begin(linear, constraints)
         if self._growth is None:
-            return Regular(typed, typed.accuracy)
-        distance, is_flat = self._survey(typed, constraints)
+            return Regular(linear, linear.accuracy)
+        distance, is_flat = self._survey(linear, constraints)
         if is_flat is not None and any_of(is_flat & ~self._is_judged):
-            self._growth = _growth(typed, constraints)  # it may have changed since it was measured
-            distance, is_flat = self._survey(typed, constraints)
+            self._growth = _growth(linear, constraints)  # it may have changed since it was measured
+            distance, is_flat = self._survey(linear, constraints)
             if is_flat is not None:
-                self._judge(typed, constraints, is_flat)
-        tolerance = max(typed.accuracy, min(_MARGIN * distance, _LARGEST_RANK_TOLERANCE))
+                self._judge(linear, constraints, is_flat)
+        tolerance = max(linear.accuracy, min(_MARGIN * distance, _LARGEST_RANK_TOLERANCE))
         if is_flat is None or not any_of(is_flat := is_flat & self._is_implied):
-            return Regular(typed, tolerance)
-        return Regular(typed.without(is_flat), tolerance, np.where(is_flat, self._growth, 0.0))
+            return Regular(linear, tolerance)
+        return Regular(linear.without(is_flat), tolerance, np.where(is_flat, self._growth, 0.0))
 
-    def _begin(self, typed: Linearization, constraints: Constraints) -> None:
+    def _begin(self, linear: Linearization, constraints: Constraints) -> None:
         self._has_begun = True
         self._is_judged = self._is_implied = np.zeros(constraints.rows, bool)
         equalities = np.count_nonzero(constraints.limits.fixed)
-        if not typed.base.is_euclidean:  # the base helps to define the set, and bends every row
-            self._growth = _growth(typed, constraints) if equalities else None
-        elif equalities > 1 and constraints.curved_functions(typed.x):
-            self._growth = _growth(typed, constraints)
+        if not linear.base.is_euclidean:  # the base helps to define the set, and bends every row
+            self._growth = _growth(linear, constraints) if equalities else None
+        elif equalities > 1 and constraints.curved_functions(linear.x):
+            self._growth = _growth(linear, constraints)
 
-    def _survey(self, typed: Linearization, constraints: Constraints) -> tuple[float, Mask | None]:
+    def _survey(self, linear: Linearization, constraints: Constraints) -> tuple[float, Mask | None]:
         """Return δ as the long equalities show it, and the flat rows if there may be any."""
         assert self._growth is not None
-        lengths, limits = typed.row_scale, constraints.limits
-        distances = (constraints.values(typed.x) - limits.lower) / lengths
+        lengths, limits = linear.row_scale, constraints.limits
+        distances = (constraints.values(linear.x) - limits.lower) / lengths
         is_long = lengths > _LONGEST_FLAT * self._growth
         if all_of(is_long) and not limits.has_inequalities:
             return max_norm(distances), None
         distance = max_norm(distances[limits.fixed & is_long])
-        share = max(math.sqrt(distance + EPSILON), 10 * typed.accuracy)
+        share = max(math.sqrt(distance + EPSILON), 10 * linear.accuracy)
         return distance, limits.fixed & ~is_long & (lengths < share * self._growth)
 
-    def _judge(self, typed: Linearization, constraints: Constraints, is_flat: Mask) -> None:
+    def _judge(self, linear: Linearization, constraints: Constraints, is_flat: Mask) -> None:
         """Tell the rows that the others imply from those that are needed, such as a lone u² = 0.
 
         Along a tangent of the others, an implied row has no curvature either.
         """
         assert self._growth is not None
-        is_defining = constraints.limits.fixed & ~is_flat & (typed.row_scale > 0)
-        radius = np.min(typed.row_scale / (self._growth + TINY), where=is_defining, initial=_REACH)
+        is_defining = constraints.limits.fixed & ~is_flat & (linear.row_scale > 0)
+        # The probes are a small share of the least radius of curvature, and never long.
+        radius = np.min(linear.row_scale / (self._growth + TINY), where=is_defining, initial=_REACH)
         length = _REACH * float(radius)
-        bends = np.abs(_tangent_bends(typed, constraints, is_defining, length))
+        bends = np.abs(_tangent_bends(linear, constraints, is_defining, length))
         is_straight = (bends <= _SLIGHT_BEND * self._growth * length**2).all(axis=0)
         self._is_implied = np.where(is_flat, is_straight, self._is_implied)
         self._is_judged = self._is_judged | is_flat
 
 
-def _growth(typed: Linearization, constraints: Constraints) -> Array:
+def _growth(linear: Linearization, constraints: Constraints) -> Array:
     """Return the rows' lengths at a random point close by, over its distance. Zero if unknown."""
-    x, scale, bounds = typed.x, typed.variable_scale, constraints.bounds
-    base_point = typed.base.at(x)
+    x, scale, bounds = linear.x, linear.variable_scale, constraints.bounds
+    base_point = linear.base.at(x)
     move = _REACH * base_point.random_vector(0, bounds.inward(x, scale, 0))
     try:
         nearby = base_point.retract(move, bounds.clip(x + move))
         jacobian = constraints.jacobian(nearby, is_rough=True)
-        lengths = Linearization(jacobian, typed.base, nearby, scale, typed.accuracy).row_scale
+        lengths = Linearization(jacobian, linear.base, nearby, scale, linear.accuracy).row_scale
     except (ArithmeticError, ValueError):  # the run itself need never go there
         return np.zeros(constraints.rows)
     return np.where(np.isfinite(lengths), lengths / _REACH, 0.0)
 
 
 def _tangent_bends(
-    typed: Linearization, constraints: Constraints, is_defining: Mask, length: float
+    linear: Linearization, constraints: Constraints, is_defining: Mask, length: float
 ) -> Array:
     """Return the rows' second differences along two random tangents of the defining rows."""
-    x, bounds, rng = typed.x, constraints.bounds, np.random.default_rng(0)
-    base_point, limit = typed.base.at(x), constraints.setting.dense_limit
-    speed = typed.variable_scale * (bounds.slack(x) > 10 * length * typed.variable_scale)
-    jacobian = typed.without(~is_defining).tangent_jacobian
+    x, bounds, rng = linear.x, constraints.bounds, np.random.default_rng(0)
+    base_point, limit = linear.base.at(x), constraints.setting.dense_limit
+    speed = linear.variable_scale * (bounds.slack(x) > 10 * length * linear.variable_scale)
+    jacobian = linear.without(~is_defining).tangent_jacobian
     matrix = ScaledJacobian(jacobian, speed, _LARGEST_RANK_TOLERANCE)
     if isinstance(jacobian, TangentJacobian):
         factorization = jacobian.factorize(matrix, limit)

@@ -214,6 +214,9 @@ class Arrays(list[Any]):
     def __sub__(self, other: Any) -> "Arrays":
         return self._with(operator.sub, other)
 
+    def __rsub__(self, other: Any) -> "Arrays":
+        return (self - other) * -1.0
+
     def __mul__(self, factor: Any) -> "Arrays":
         return Arrays(array * factor for array in self)
 

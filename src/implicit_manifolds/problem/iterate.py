@@ -118,6 +118,7 @@ class Iterate:
 
     @cached_property
     def w(self) -> Array:
+        """(x, s), where each slack s is its row's value, clipped to the limits."""
         return np.concatenate([self.x, self.constraints.limits.clip(self.values)])
 
     @cached_property
@@ -146,15 +147,18 @@ class Iterate:
 
     @cached_property
     def sizes(self) -> Array:
+        """The typical magnitude of each variable."""
         return self.problem.sizes(self.x)
 
     @cached_property
     def variable_scale(self) -> Array:
+        """How far each variable can be expected to move: its size, or its range if that is less."""
         bounds = self.constraints.bounds
         return self.sizes if bounds.is_free else np.minimum(self.sizes, bounds.width)
 
     @cached_property
     def plain_row_lengths(self) -> Array:
+        """The Euclidean length of each row of J."""
         return self._lengths[0]
 
     @cached_property
@@ -199,10 +203,10 @@ class Iterate:
 
     @cached_property
     def tolerance(self) -> Array:
-        """The violation that each row is allowed: less if it is flat, more if it is noisy."""
+        """The violation allowed in each row: less if its slope is small, more if it is noisy."""
         scale, bounds, problem = self.row_scale, self.constraints.bounds, self.problem
         if bounds.has_fixed:
-            # A row is not flat just because its variables are fixed. Differences see no slope.
+            # Differences see no slope in a fixed variable, but that does not make the slope small.
             scale = np.where(scale > 0, scale + self.row_lengths(self.sizes * bounds.fixed), 1.0)
         flatness = np.minimum(np.maximum(scale, tolerances.FLATTEST_ROW), 1.0)
         excused = np.maximum(np.minimum(self.noise, problem.ceiling), problem.floor)

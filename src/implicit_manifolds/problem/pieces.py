@@ -158,11 +158,11 @@ def _groups(definitions: list[Definition], setting: Setting, x: Array) -> list[_
         and not each.stands_alone
         and setting.backend in ("auto", "differences")
     ]
-    first_step = next((definitions[index] for index in plain), None)
+    first_plain = next((definitions[index] for index in plain), None)
     bare = [
         i
         for i in plain
-        if definitions[i].jacobian is None and _same_step(definitions[i], first_step)
+        if definitions[i].jacobian is None and _same_step(definitions[i], first_plain)
     ]
     with_jacobian = [index for index in plain if callable(definitions[index].jacobian)]
     stacks = [_stacked(definitions, each, setting, x) for each in (with_jacobian, bare)]

@@ -42,9 +42,13 @@ class ZeroRows:
         x: Array,
         jacobian: Jacobian,
     ) -> "ZeroRows | None":
-        """Sample the suspect rows along a line. Only rounding fails to look smooth there."""
+        """Sample the suspect rows along a line.
+
+        Rounding fails to look smooth there, or else is lost beside the steepest row, as sin(π) is.
+        """
         slopes, first = jacobian.row_lengths(setting.sizes(x))[0], values(x)
-        size = min(max(1.0, max_norm(slopes)), _LARGEST_SIZE)
+        steepest = min(max_norm(slopes), _LARGEST_SIZE)
+        size = max(1.0, steepest)
         if not any_of(is_suspect := slopes <= _SUSPECT * size):
             return None
         levels = np.where(first - limits.lower <= limits.upper - first, limits.lower, limits.upper)
@@ -56,7 +60,11 @@ class ZeroRows:
         except (ArithmeticError, ValueError):  # the run itself need never go there
             return None
         largest, roughness = np.abs(gaps).max(axis=0), np.abs(np.diff(gaps, 5, axis=0)).max(axis=0)
-        is_noise = is_suspect & (largest <= _SUSPECT**2 * size) & (roughness >= largest)
+        is_noise = (
+            is_suspect
+            & (largest <= _SUSPECT**2 * size)
+            & ((roughness >= largest) | (largest <= _MARGIN * EPSILON * steepest))
+        )
         is_noise &= (largest > 0) | (slopes > 0) | limits.fixed
         if not any_of(is_noise):
             return None

@@ -31,6 +31,8 @@ _MAX_ITERATIONS = 200
 _WINDOW = 10
 # At first, the penalty on the violation weighs this many times as much as the barrier.
 _URGENCY = 100.0
+# A cautious attempt's urgency never exceeds this.
+_CAUTIOUS_URGENCY = 0.3
 # Moving a variable by its size costs as much as the barrier of this many bounds.
 _INERTIA = 10.0
 # The rows' own curvature is used once the line search has cut this many steps.
@@ -55,6 +57,8 @@ class Strategy:
     lead_of_unbounded: float = 1.0
     #: Whether the variables' units are estimated from the Jacobian, which is a guess.
     estimates_units: bool = False
+    #: Whether its steps stay short, so that they follow the steepest descent of the violation.
+    is_cautious: bool = False
 
 
 @dataclass(frozen=True)
@@ -103,6 +107,7 @@ class _Attempt:
         self._newton: NewtonSystem | None = None
         self._recovery: HessianRecovery | None = None
         self._urgency, self._caution, self._cuts = _URGENCY, 1.0, 0
+        self._most_urgency = _CAUTIOUS_URGENCY if strategy.is_cautious else math.inf
         self._inertia = InertiaCorrection()
 
     def run(self) -> Outcome:
@@ -117,7 +122,7 @@ class _Attempt:
             if not (error := norm(self._point.miss / self._unit)) < _HOPELESS:
                 break
             penalty = (
-                self._urgency
+                min(self._urgency, self._most_urgency)
                 * (self._finite_bounds.count + self._constraints.rows)
                 / (error**2 + TINY)
             )

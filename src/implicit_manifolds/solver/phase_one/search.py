@@ -10,8 +10,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, max_norm
+from implicit_manifolds.common.arrays import Array, any_of, max_norm
+from implicit_manifolds.geometry.regularity import is_regular
 from implicit_manifolds.geometry.restoration import Restorer
+from implicit_manifolds.geometry.tangent_space import TangentSpace
 from implicit_manifolds.problem.constraints import Constraints
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.problem import Problem
@@ -32,7 +34,10 @@ _STRATEGIES = (
     Strategy(lead_of_unbounded=1e3, estimates_units=True),
     Strategy(push=0.4, is_relative=False, estimates_units=True),
 )
-# Trusses and other bilinear sets can take ten.
+_CAUTIOUS = Strategy(is_cautious=True)
+# A row whose slope has shrunk to this share of its first may have reached a singular point.
+_SHRUNK = 1e-2
+# Trusses and other bilinear sets can take ten attempts, which this exceeds by a good margin.
 _ATTEMPTS = 17
 # Past this many sizes of a variable, the corrector may have jumped to a far part of the set.
 _NEAR = 1.0
@@ -59,24 +64,25 @@ def point_inside(here: Iterate) -> Iterate | None:
 def search(
     problem: Problem, x: Array, monitor: Monitor, attempts: int = _ATTEMPTS
 ) -> Iterator[Outcome]:
-    """Yield every feasible point that the attempts reach, and last the least infeasible one.
+    """Yield every feasible point that the attempts reach, and last the closest failure or x.
 
     Call it with NumPy's floating-point warnings off.
     """
     constraints, least = problem.constraints, math.inf
     origin = closest = start = constraints.bounds.clip(x)
+    first = Iterate(problem, origin, is_rough=True)
     in_units = functools.cache(lambda: problem.in_units(estimated_units(problem, origin)))
     # Barrier steps need a start that is well inside, which only the attempts give.
     needs_centring = has_many_rows(constraints) and constraints.box.has_curves
     if not needs_centring and (found := _corrected(problem, origin)) is not None:
-        yield Outcome(found, is_feasible=True)
+        yield _off_singularity(first, found, monitor)
     for number in range(attempts):
         strategy = _STRATEGIES[number % len(_STRATEGIES)]
         outcome = attempt(
             in_units() if strategy.estimates_units else problem, start, monitor, strategy
         )
         if outcome.is_feasible:
-            yield outcome
+            yield _off_singularity(first, outcome.x, monitor)
         else:
             if (violation := constraints.violation(outcome.x)) < least:
                 closest, least = outcome.x, violation
@@ -87,6 +93,8 @@ def search(
             yield from _bisected(problem, origin, monitor)
         if monitor.is_spent or problem.is_late:
             break
+        # With many rows, the second attempt differs by its scaling alone. Every third perturbed
+        # start lies near the closest point so far.
         if number or not has_many_rows(constraints):
             start = _perturbed(problem, closest if number % 3 == 2 else origin, number)
     yield Outcome(closest, is_feasible=False)
@@ -109,10 +117,27 @@ def _corrected(problem: Problem, x: Array) -> Array | None:
     return found if is_near or not constraints.curved_functions(found) else None
 
 
+def _off_singularity(start: Iterate, x: Array, monitor: Monitor) -> Outcome:
+    """Return the feasible x, or a regular point instead if x is singular and short steps find one.
+
+    Off a cone with redundant rows, such as the matrices of rank one, Newton's steps go to the tip.
+    """
+
+    def is_singular(end: Iterate) -> bool:
+        has_shrunk = any_of(end.row_scale < _SHRUNK * start.row_scale) and end.is_finite
+        return has_shrunk and not is_regular(TangentSpace.of_manifold(end))
+
+    if is_singular(start.at(x)):
+        other = attempt(start.problem, start.x, monitor, _CAUTIOUS)
+        if other.is_feasible and not is_singular(start.at(other.x)):
+            return other
+    return Outcome(x, is_feasible=True)
+
+
 def _bisected(problem: Problem, origin: Array, monitor: Monitor) -> Iterator[Outcome]:
     """Yield a feasible point from a smaller start, if starts of two sizes miss in opposite ways.
 
-    So it is with projectors: a large start ends at too high a rank, and a tiny one at too low.
+    On P² = P with a given trace, a large start ends at too high a rank, and a tiny one at too low.
     """
     constraints = problem.constraints
     centre = constraints.bounds.clip(np.zeros(origin.size))
