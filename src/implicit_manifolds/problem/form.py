@@ -215,7 +215,7 @@ class Arrays(list[Any]):
         return self._with(operator.sub, other)
 
     def __rsub__(self, other: Any) -> "Arrays":
-        return (self - other) * -1.0
+        return self._with(lambda array, given: given - array, other)
 
     def __mul__(self, factor: Any) -> "Arrays":
         return Arrays(array * factor for array in self)

@@ -75,6 +75,7 @@ def attempt(problem: Problem, x: Array, monitor: Monitor, strategy: Strategy) ->
     )
     if not (here := _iterate(problem, x, strategy)).is_finite:
         return Outcome(x, is_feasible=False)
+    monitor.begin(here)
     return _Attempt(here, monitor, strategy).run()
 
 

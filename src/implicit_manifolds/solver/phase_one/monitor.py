@@ -3,7 +3,7 @@
 import math
 import time
 
-from implicit_manifolds.common.arrays import max_norm
+from implicit_manifolds.common.arrays import Array, max_norm
 from implicit_manifolds.problem.iterate import Iterate
 
 _SECONDS_A_LINE = 1.0
@@ -17,10 +17,16 @@ class Monitor:
         self._next_line = time.time() + _SECONDS_A_LINE if is_shown else math.inf
         #: Whether some attempt has stalled of its own accord, which is evidence of infeasibility.
         self.has_stalled = False
+        #: The scale of each row at the first start.
+        self.first_slopes: Array | float = 0.0
 
     @property
     def is_spent(self) -> bool:
         return self._steps >= self._max_steps
+
+    def begin(self, here: Iterate) -> None:
+        if isinstance(self.first_slopes, float):
+            self.first_slopes = here.row_scale
 
     def record(self, here: Iterate) -> None:
         self._steps += 1

@@ -70,19 +70,18 @@ def search(
     """
     constraints, least = problem.constraints, math.inf
     origin = closest = start = constraints.bounds.clip(x)
-    first = Iterate(problem, origin, is_rough=True)
     in_units = functools.cache(lambda: problem.in_units(estimated_units(problem, origin)))
     # Barrier steps need a start that is well inside, which only the attempts give.
     needs_centring = has_many_rows(constraints) and constraints.box.has_curves
-    if not needs_centring and (found := _corrected(problem, origin)) is not None:
-        yield _off_singularity(first, found, monitor)
+    if not needs_centring and (found := _corrected(problem, origin, monitor)) is not None:
+        yield _off_singularity(problem, origin, found, monitor)
     for number in range(attempts):
         strategy = _STRATEGIES[number % len(_STRATEGIES)]
         outcome = attempt(
             in_units() if strategy.estimates_units else problem, start, monitor, strategy
         )
         if outcome.is_feasible:
-            yield _off_singularity(first, outcome.x, monitor)
+            yield _off_singularity(problem, origin, outcome.x, monitor)
         else:
             if (violation := constraints.violation(outcome.x)) < least:
                 closest, least = outcome.x, violation
@@ -100,13 +99,14 @@ def search(
     yield Outcome(closest, is_feasible=False)
 
 
-def _corrected(problem: Problem, x: Array) -> Array | None:
+def _corrected(problem: Problem, x: Array, monitor: Monitor) -> Array | None:
     """Return what the corrector makes of a start, if it is near the set or the rows are linear."""
     constraints, push = problem.constraints, _STRATEGIES[0].push
     if not constraints.bounds.is_free:
         x = constraints.bounds.push_inside(x, np.maximum(np.abs(x), problem.units), push)
     if not (here := Iterate(problem, x, is_rough=True)).is_finite:
         return None
+    monitor.begin(here)
     targets = None
     if constraints.limits.has_curves:
         inside = constraints.limits.push_inside(here.values, here.row_scale, push)
@@ -117,19 +117,20 @@ def _corrected(problem: Problem, x: Array) -> Array | None:
     return found if is_near or not constraints.curved_functions(found) else None
 
 
-def _off_singularity(start: Iterate, x: Array, monitor: Monitor) -> Outcome:
+def _off_singularity(problem: Problem, origin: Array, x: Array, monitor: Monitor) -> Outcome:
     """Return the feasible x, or a regular point instead if x is singular and short steps find one.
 
     Off a cone with redundant rows, such as the matrices of rank one, Newton's steps go to the tip.
     """
 
-    def is_singular(end: Iterate) -> bool:
-        has_shrunk = any_of(end.row_scale < _SHRUNK * start.row_scale) and end.is_finite
+    def is_singular(x: Array) -> bool:
+        end = Iterate(problem, x, is_rough=True)
+        has_shrunk = any_of(end.row_scale < _SHRUNK * monitor.first_slopes) and end.is_finite
         return has_shrunk and not is_regular(TangentSpace.of_manifold(end))
 
-    if is_singular(start.at(x)):
-        other = attempt(start.problem, start.x, monitor, _CAUTIOUS)
-        if other.is_feasible and not is_singular(start.at(other.x)):
+    if is_singular(x):
+        other = attempt(problem, origin, monitor, _CAUTIOUS)
+        if other.is_feasible and not is_singular(other.x):
             return other
     return Outcome(x, is_feasible=True)
 
