@@ -37,7 +37,7 @@ class Stages:
         self._kinks: tuple[KinkedFunction | None, dict[int, KinkedFunction]] | None = None
         #: The best point before the kinks were lifted, and its cost.
         self._lowest: tuple[Array, float] = np.zeros(0), np.inf
-        self._watched: StepModel | None = None
+        self._watched_pass = -1
         self._may_lift_kinks, self._restarts = True, 0
 
     def run(self, start: Start) -> Ending:
@@ -141,9 +141,9 @@ class Stages:
         if self._kinks is None:
             self._kinks = kinked_cost(self._cost, self._problem, x), kinked_rows(self._problem, x)
         is_stuck, (of_cost, of_rows) = state.situation in Situation.STUCK, self._kinks
-        if state.model is self._watched and not is_stuck:
+        if state.passes == self._watched_pass and not is_stuck:
             return False
-        self._watched, pieces = state.model, self._problem.constraints.pieces
+        self._watched_pass, pieces = state.passes, self._problem.constraints.pieces
         # Kinks that come and go with a branch are left as they are.
         of_cost = of_cost if of_cost is not None and of_cost.follows(x) else None
         of_rows = {i: each for i, each in of_rows.items() if each.follows(x[pieces[i].columns])}
