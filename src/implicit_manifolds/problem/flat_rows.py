@@ -70,7 +70,8 @@ class FlatRows:
             return Regular(linear, linear.accuracy)
         distance, is_flat = self._survey(linear, constraints)
         if is_flat is not None and any_of(is_flat & ~self._is_judged):
-            self._growth = _growth(linear, constraints)  # it may have changed since it was measured
+            # It may have changed since it was measured, and one direction can miss a row.
+            self._growth = np.max([_growth(linear, constraints, seed) for seed in range(3)], axis=0)
             distance, is_flat = self._survey(linear, constraints)
             if is_flat is not None:
                 self._judge(linear, constraints, is_flat)
@@ -116,11 +117,11 @@ class FlatRows:
         self._is_judged = self._is_judged | is_flat
 
 
-def _growth(linear: Linearization, constraints: Constraints) -> Array:
+def _growth(linear: Linearization, constraints: Constraints, seed: int = 0) -> Array:
     """Return the rows' lengths at a random point close by, over its distance. Zero if unknown."""
     x, scale, bounds = linear.x, linear.variable_scale, constraints.bounds
     base_point = linear.base.at(x)
-    move = _REACH * base_point.random_vector(0, bounds.inward(x, scale, 0))
+    move = _REACH * base_point.random_vector(seed, bounds.inward(x, scale, seed))
     try:
         nearby = base_point.retract(move, bounds.clip(x + move))
         jacobian = constraints.jacobian(nearby, is_rough=True)
