@@ -30,6 +30,8 @@ SMALL_START = 1e-2
 _NOISY = 1e4 * EPSILON
 # "Noise" that exceeds the cost by this factor is a wall close by, such as a penalty for failure.
 _WALL = 1e3
+# A survey's steps are too short once the cost's rounding is this many times the noise that it saw.
+_OUTGROWN = 1e4
 _LINE_STEPS = 7
 _PRODUCT_STEPS = 10
 
@@ -77,6 +79,8 @@ class DifferenceGradient:
         wanted = np.append(~self.skipped | around.kept.any(), True)
         is_rough &= self._definition.jacobian != "3-point"
         gradient = None
+        if survey is not None and EPSILON * abs(cost) > _OUTGROWN * self.noise:
+            survey, self._knows_noise, self._has_steps = None, False, False
         if (survey is not None or self._has_steps) and is_rough:
             self._knows_noise = False
             gradient = self._forward(around, cost, wanted)

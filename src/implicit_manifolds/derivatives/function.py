@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -217,10 +218,18 @@ class Function:
             return Hessian()
         if given.hessian is not None:
             matrix = given.hessian(self._shaped(x), self._like_value(weights))
+            if matrix is None:
+                return self._without_given_hessian(x, weights)
             return as_hessian(matrix, name, self.point_shape)
         if (multiply := given.hessian_product) is not None:
             at = (self._shaped(x), self._like_value(weights))
-            return Hessian.of(lambda v: real_vector(multiply(*at, self._shaped(v)), name, v.size))
+            instead = functools.cache(lambda: self._without_given_hessian(x, weights))
+
+            def product(vector: Array) -> Array:
+                result = multiply(*at, self._shaped(vector))
+                return instead()(vector) if result is None else real_vector(result, name, x.size)
+
+            return Hessian.of(product)
         if not weights.any() or self.seems_linear(x):
             return Hessian()
         if is_rough and callable(given.jacobian) and self._sources is None:
@@ -330,6 +339,11 @@ class Function:
             second = "quasi-Newton" if by_secant else self.hessian_source
         fault = None if self._sources is None or self._source else self._sources.fault
         return f"first: {first}, second: {second}{f' ({fault})' if fault else ''}"
+
+    def _without_given_hessian(self, x: Array, weights: Array) -> Hessian:
+        """Forget a Hessian that returns None, as a stub in a script for gradient methods does."""
+        self.definition = replace(self.definition, hessian=None, hessian_product=None)
+        return self.hessian(x, weights)
 
     def _first_call(self, x: Array) -> tuple[Any, bool]:
         self._setting.on_call()

@@ -12,7 +12,7 @@ from implicit_manifolds.common.arrays import TINY, Array, lengths, norm
 from implicit_manifolds.common.sampling import sample_box
 from implicit_manifolds.common.validation import require_dense_fits
 from implicit_manifolds.derivatives.definition import Definition
-from implicit_manifolds.errors import InputError
+from implicit_manifolds.errors import DenseLimitError, InputError
 from implicit_manifolds.geodesics.hamiltonian import Chains, Density
 from implicit_manifolds.geodesics.surface import Surface
 from implicit_manifolds.linalg.hessian import Hessian
@@ -54,6 +54,11 @@ def sample(
     wanted = min(count, _MANY_CHAINS) if rows.is_vectorised and rows.is_small else 0
     wanted = max(wanted, _FEW_CHAINS * (4 if wanted else 1))
     limit = problem.options.dense_limit
+    if 8 * count * n > limit:
+        raise DenseLimitError(
+            f"count is {count}, and those points take {8 * count * n:.1g} bytes, which is more "
+            f"than dense_limit, {limit:.3g}. Draw them in several calls, or raise the limit."
+        )
     require_dense_fits(wanted * rows.constraints.rows, n, limit, "The Jacobians of sample's chains")
     points = _starts(surface, wanted, feasible_point, rng)
     if log_density is None:

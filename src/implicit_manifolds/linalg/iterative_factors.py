@@ -9,7 +9,13 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 from scipy.linalg.lapack import dpstrf
 
-from implicit_manifolds.common.arrays import Array, LinearMap, inverse_lengths, norm, unit_vector
+from implicit_manifolds.common.arrays import (
+    Array,
+    LinearMap,
+    inverse_lengths,
+    norm,
+    unit_vector,
+)
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.naming import published
 from implicit_manifolds.common.validation import require_dense_fits
@@ -133,7 +139,9 @@ class IterativeFactorization(Factorization):
     def correction(self, rhs: Array) -> Array:
         if self._direct is not None:
             return self._direct.min_norm(rhs)
-        solution = solve_gram(self.matrix, self._scaling, rhs, _CORRECTION)
+        # A whitening may stretch one direction until it hides the residual in all others.
+        accuracy = _CORRECTION**3 if isinstance(self._scaling, RowScaling) else _CORRECTION
+        solution = solve_gram(self.matrix, self._scaling, rhs, accuracy)
         has_failed = solution.error > _CORRECTION and self._is_quick_to_factorize
         return self._formed().min_norm(rhs) if has_failed else solution.normal
 

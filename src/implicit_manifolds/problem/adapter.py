@@ -229,6 +229,9 @@ def _with_flat_derivatives(
         is_flat_already = isinstance(value, LinearOperator)
         return value if is_flat_already else read_rows(joined(value))
 
+    def vector(value: Any) -> Array | None:
+        return None if value is None else form.vector(value, f"The Hessian of {given.name}")
+
     parts: dict[str, Any] = {}
     if callable(rows := given.jacobian):
         parts["jacobian"] = lambda x: jacobian(rows(*arrays(x)))
@@ -237,8 +240,8 @@ def _with_flat_derivatives(
     if (hessian := given.hessian) is not None:
         parts["hessian"] = lambda x, w: _real_hessian(hessian(*arrays(x), shaped(w)), form)
     if (product := given.hessian_product) is not None:
-        parts["hessian_product"] = lambda x, w, v: form.vector(
-            product(*arrays(x), shaped(w), *arrays(v)), f"The Hessian of {given.name}"
+        parts["hessian_product"] = lambda x, w, v: vector(
+            product(*arrays(x), shaped(w), *arrays(v))
         )
     if given.sparsity is not None:
         parts["sparsity"] = sp.csr_array(abs(joined(given.sparsity))) @ abs(form.embedding)

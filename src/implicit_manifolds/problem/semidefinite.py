@@ -18,8 +18,11 @@ from implicit_manifolds.common.tracing import concatenated
 from implicit_manifolds.derivatives.backend import load_backend
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.function import Function
-from implicit_manifolds.errors import InputError
+from implicit_manifolds.errors import DenseLimitError, InputError
 from implicit_manifolds.linalg.jacobian import as_jacobian, spans
+
+# A run holds about this many arrays of the size of a matrix.
+_COPIES = 150
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,14 @@ class Matrices:
         first = load_backend(setting.backend)(given, setting.shape).plain_value(x)
         self._is_list = _is_nested(first) and all(_dimensions(each) >= 2 for each in first)
         self.stacks = [self._stack(each) for each in (first if self._is_list else [first])]
+        for stack in self.stacks:
+            size = _COPIES * stack.count * stack.order * (1 + stack.is_complex)
+            if 8 * size * stack.order > setting.dense_limit:
+                raise DenseLimitError(
+                    f"{self.name} has the shape {stack.shape}, and a run on it takes about "
+                    f"{8 * size * stack.order:.1g} bytes, which is more than dense_limit, "
+                    f"{setting.dense_limit:.3g}. Split it into blocks, or raise the limit."
+                )
         entries = _Entries(given, self.stacks, is_list=self._is_list)
         self.entries = Function(Definition(self.name, entries), setting, x)
         self.packing = sp.csr_array(sp.block_diag([stack.packing for stack in self.stacks]))

@@ -34,6 +34,11 @@ CEILING = 50
 #: A row with a small slope is held to a smaller tolerance, but to no less than this share of it.
 FLATTEST_ROW = 1e-6
 
+# Steps
+
+#: A first step is at most this many sizes of a variable. With 1, it could land exactly on zero.
+FIRST_REACH = 1.03
+
 # Giving up
 
 #: A fall of the cost by this share earns every remedy another try.

@@ -14,13 +14,11 @@ _DEAR_STEP = 20
 _MAX_CORRECTIONS = 3
 
 
-def take_step(
-    choice: StepChoice, model: StepModel, line_search: LineSearch
-) -> tuple[StepModel, Step] | None:
-    """Return the next model and the step that led to it, or None if no step leads to one."""
+def take_step(choice: StepChoice, model: StepModel, line_search: LineSearch) -> StepModel | None:
+    """Return the next model, or None if no step leads to one."""
     for step in model.steps():  # in the tangent space: section 3.2
         if (following := _follow(choice, model, step, line_search)) is not None:  # section 3.3
-            return following, step
+            return following
     return None
 
 

@@ -14,21 +14,25 @@ from implicit_manifolds.problem.multipliers import bound_multipliers
 from implicit_manifolds.problem.problem import Problem
 from implicit_manifolds.problem.semidefinite import Matrices
 from implicit_manifolds.solver.last_model import LastModel
-from implicit_manifolds.solver.loop import Loop
 from implicit_manifolds.solver.status import (
     AT_KINK,
     IN_HULL,
+    INEXACT,
     NOISY,
     NOISY_ROWS,
     SHORT_STEP,
     STALL_ADVICE,
+    TIGHT_TOLERANCE,
     USE_PSD,
+    Diagnosis,
     StartError,
     Status,
 )
+from implicit_manifolds.solver.steps.choice import StepChoice
 from implicit_manifolds.solver.steps.cost import Cost, Counts
 from implicit_manifolds.solver.steps.model import StepModel
 from implicit_manifolds.solver.steps.warm_state import WarmState
+from implicit_manifolds.solver.termination import State
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,7 @@ class Ending:
     log: dict[str, list[Any]] | None = None
 
 
-def failed_start(problem: Problem, loop: Loop, error: StartError) -> Ending:
+def failed_start(problem: Problem, counts: Counts, error: StartError) -> Ending:
     assert problem.objective is not None
     derivatives = {problem.objective.definition.name: "not differentiated"}
     return Ending(
@@ -82,17 +86,16 @@ def failed_start(problem: Problem, loop: Loop, error: StartError) -> Ending:
         str(error),
         error.point,
         error.cost,
-        loop.counts,
+        counts,
         derivatives,
         problem.constraints.violation(error.point),
     )
 
 
-def conclude(problem: Problem, loop: Loop, status: Status) -> Ending:
+def conclude(problem: Problem, state: State, choice: StepChoice, status: Status) -> Ending:
     """Report a run that has begun. If it has not converged, it ends at its lowest point."""
-    state, choice = loop.state, loop.choice
     model: StepModel | None = state.model
-    message, (x, cost) = _explain(loop, status), (state.model.point, state.model.cost)
+    message, (x, cost) = _explain(state, status), (state.model.point, state.model.cost)
     if status is not Status.CONVERGED:
         best = state.lowest if state.lowest.cost < cost - state.model.noise else state.model
         model, x, cost = best, best.point, best.cost
@@ -109,15 +112,15 @@ def conclude(problem: Problem, loop: Loop, status: Status) -> Ending:
         message,
         x,
         cost,
-        loop.counts,
-        _derivatives(problem, loop),
+        choice.context.counts,
+        _derivatives(problem, choice),
         problem.constraints.violation(x),
         state.iteration,
         state.step_size,
         warm,
     )
     if model is not None:
-        has_kink = model.is_certified and loop.remedies.diagnosis is not None
+        has_kink = model.is_certified and state.diagnosis is not None
         last = LastModel(model, choice, ActiveConstraints(model.optimality), has_kink)
         warm.answer = last if status is Status.CONVERGED else None
         ending.evidence = _evidence(model, last.constraints.active)
@@ -152,33 +155,46 @@ def measured_multipliers(multipliers: Array, constraints: Constraints, cost: Cos
     return np.where(constraints.kept & cost.is_by_differences, np.nan, multipliers)
 
 
-def _explain(loop: Loop, status: Status) -> str:
-    model, diagnosis = loop.state.model, loop.remedies.diagnosis
+def _explain(state: State, status: Status) -> str:
+    model, diagnosis = state.model, state.diagnosis
     cost, constraints = model.context.cost, model.iterate.constraints
     if status is Status.CONVERGED:
-        if model.is_certified:
-            return AT_KINK.format(diagnosis.subject) if diagnosis else IN_HULL
-        if cost.differences is not None and (
-            cost.is_noisy or model.kkt_error > tolerances.ACCEPTABLE
-        ):
-            return NOISY.format(cost.noise)
-        noise = constraints.measured_noise()
-        if noise is not None:
-            return NOISY_ROWS.format(noise.max())
-        is_rounded = model.kkt_error > max(tolerances.ACCEPTABLE, model.context.tolerance)
-        return NOISY.format(model.optimality.measured.hidden_gain) if is_rounded else status.message
+        return _explain_success(model, diagnosis)
     if status is not Status.STALLED:
         return status.message
     if diagnosis is not None:
         return f"Stalled. {diagnosis.message}"
+    if max(model.error, model.context.tolerance) < tolerances.KKT:
+        return TIGHT_TOLERANCE.format(model.kkt_error)
     if cost.differences is not None and cost.differences.is_step_too_short:
         return f"{status.message} {SHORT_STEP}"
     is_given = any(f.has_given_derivatives for f in (cost.function, *constraints.functions))
+    is_given &= cost.objective.counts_calls  # or else they are those of a lifted problem
     return status.message + STALL_ADVICE * (is_given or bool(cost.objective.riemannian_gradient))
 
 
-def _derivatives(problem: Problem, loop: Loop) -> dict[str, str]:
-    secant, cost = loop.choice.hessians.secant, loop.choice.context.cost
+def _explain_success(model: StepModel, diagnosis: Diagnosis | None) -> str:
+    """Say on which evidence it rests."""
+    cost, constraints = model.context.cost, model.iterate.constraints
+    if model.is_inexact:
+        return INEXACT
+    if model.is_certified:
+        return AT_KINK.format(diagnosis.kinked) if diagnosis else IN_HULL
+    if cost.differences is not None and (cost.is_noisy or model.kkt_error > tolerances.ACCEPTABLE):
+        return NOISY.format(cost.noise)
+    noise = constraints.measured_noise()
+    if noise is not None:
+        return NOISY_ROWS.format(noise.max())
+    is_rounded = model.kkt_error > max(tolerances.ACCEPTABLE, model.context.tolerance)
+    return (
+        NOISY.format(model.optimality.measured.hidden_gain)
+        if is_rounded
+        else Status.CONVERGED.message
+    )
+
+
+def _derivatives(problem: Problem, choice: StepChoice) -> dict[str, str]:
+    secant, cost = choice.hessians.secant, choice.context.cost
     of_rows = problem.constraints.describe(
         by_secant=secant is not None and secant.covers_constraints
     )

@@ -6,14 +6,27 @@ from dataclasses import replace
 import numpy as np
 
 from implicit_manifolds.solver.ending import Ending, Evidence, measured_multipliers
+from implicit_manifolds.solver.lifting.formulation import Formulation
 from implicit_manifolds.solver.lifting.lifted import Lifting
+from implicit_manifolds.solver.status import Status
 from implicit_manifolds.solver.steps.warm_state import WarmState
 
 # An eigenvalue below this share of the largest is at its limit.
 _REACHED = 1e-6
 
 
-def lowered(ending: Ending, lifting: Lifting) -> Ending:
+def lowered(ending: Ending, formulation: Formulation) -> Ending:
+    """Return it in the user's terms. A failed run ends at its best point in any formulation."""
+    if formulation.lifting is not None:
+        ending = _without_lifting(ending, formulation.lifting)
+    x, cost = formulation.lowest
+    if ending.status is Status.CONVERGED or not cost < ending.cost:
+        return ending
+    violation = formulation.original.constraints.violation(x)
+    return replace(ending, x=x, cost=cost, violation=violation, evidence=None)
+
+
+def _without_lifting(ending: Ending, lifting: Lifting) -> Ending:
     """Return it without the new variables. A warm start gets the point and the multipliers."""
     problem, cost = lifting.original, lifting.cost
     constraints, warm = problem.constraints, WarmState()

@@ -4,17 +4,21 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from implicit_manifolds.common.arrays import Array, max_norm, norm
-from implicit_manifolds.errors import InputError
+from implicit_manifolds.common.arrays import max_norm, norm
+from implicit_manifolds.errors import InputError, TimeLimitError
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.optimality import CostScale
 from implicit_manifolds.problem.problem import Problem
 from implicit_manifolds.solver.advance import take_step
+from implicit_manifolds.solver.ending import Ending, conclude, failed_start
+from implicit_manifolds.solver.lifted_ending import lowered
+from implicit_manifolds.solver.lifting.formulation import Formulation, Restart
 from implicit_manifolds.solver.phase_one.monitor import Monitor
-from implicit_manifolds.solver.remedies import Remedies
+from implicit_manifolds.solver.remedies.remedy import Remedy, Run
+from implicit_manifolds.solver.remedies.table import REMEDIES
 from implicit_manifolds.solver.start import Start, first_model
-from implicit_manifolds.solver.status import IterateReport, Status
+from implicit_manifolds.solver.status import Diagnosis, IterateReport, StartError, Status
 from implicit_manifolds.solver.steps.context import Context
 from implicit_manifolds.solver.steps.cost import Cost, Counts
 from implicit_manifolds.solver.steps.directions import DEFAULT_DIRECTION, Direction
@@ -53,52 +57,85 @@ class Settings:
 
 
 class Loop:
+    """One run. Each pass takes a step, or tries a remedy, or changes the problem's formulation."""
+
     state: State
-    remedies: Remedies
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, problem: Problem) -> None:
         self._settings, self._rules = settings, settings.rules
-        self.counts, self._scale = Counts(), CostScale()
-        self.has_begun = False
-        #: On a lifted problem, the user's cost at a point that has this lifted cost.
-        self.own_cost: Callable[[Array, float], float] | None = None
+        self._counts, self._scale = Counts(), CostScale()
+        self._formulation = Formulation(problem, self._counts)
+        self._has_begun = False
+        #: The remedies that have been tried since the lowest cost was `_tried_cost`.
+        self._tried: set[Remedy] = set()
+        self._tried_cost = math.inf
 
-    def run(
-        self, problem: Problem, start: Start, until: Callable[[State], bool] | None = None
-    ) -> Status | None:
-        """Iterate until the run ends, or return None once `until` holds.
+    def run(self, start: Start) -> Ending:
+        formulation = self._formulation
+        try:
+            self._begin_first(start)
+            status = self._iterate(start)
+        except StartError as error:
+            return lowered(failed_start(formulation.problem, self._counts, error), formulation)
+        except TimeLimitError:
+            status = Status.MAX_TIME
+        except KeyboardInterrupt:
+            if not self._has_begun:
+                raise
+            status = Status.INTERRUPTED
+        if not self._has_begun:
+            problem = formulation.original
+            late = StartError(status, status.message, problem.constraints.bounds.clip(start.x))
+            return failed_start(problem, self._counts, late)
+        ending = conclude(formulation.problem, self.state, self._run.choice, status)
+        return lowered(ending, formulation)
 
-        Raises StartError if there is no point to begin from.
-        """
-        self._begin(problem, start)
-        while (status := self._termination()) is None:
-            if until is not None and until(self.state):
-                return None
-            if self.state.situation is Situation.ADVANCING and self.state.remedy is None:
+    def _iterate(self, start: Start) -> Status:
+        formulation = self._formulation
+        while True:
+            state = self.state
+            status = termination(state, self._rules, is_lenient=self._settings.is_lenient)
+            if (restart := formulation.next(state, status, start)) is not None:
+                try:
+                    self._begin(restart)
+                except StartError as error:  # the run ends as it stood
+                    is_limit = error.status in (Status.MAX_TIME, Status.MAX_ITERATIONS)
+                    return error.status if is_limit else Status.STALLED
+            elif status is not None:
+                is_saddle = status is Status.CONVERGED and formulation.is_at_saddle(state.model)
+                return Status.STALLED if is_saddle else status
+            elif state.situation is Situation.ADVANCING and state.remedy is None:
                 self._step()
             elif not (self._continue_remedy() or self._try_next_remedy()):
                 self._go_on_without_remedy()
-        return status
 
-    def _termination(self) -> Status | None:
-        has_diagnosis, is_lenient = self.remedies.diagnosis is not None, self._settings.is_lenient
-        return termination(
-            self.state, self._rules, has_diagnosis=has_diagnosis, is_lenient=is_lenient
-        )
+    def _begin_first(self, start: Start) -> None:
+        """Raises StartError if there is no point to begin from."""
+        try:
+            self._begin(self._formulation.first(start))
+        except StartError as error:
+            if (restart := self._formulation.after_failed_start(start, error)) is None:
+                raise
+            self._begin(restart)
 
-    def _begin(self, problem: Problem, start: Start) -> None:
-        settings, earlier = self._settings, self.state if self.has_begun else None
+    def _begin(self, restart: Restart) -> None:
+        lifting, problem, start = restart
+        settings, earlier = self._settings, self.state if self._has_begun else None
+        if earlier is None:
+            self._formulation.lifting = lifting  # a failed start is reported in its terms
         if settings.steps == "barrier" and not problem.base.is_euclidean:
             raise InputError(
                 "steps='barrier' cannot run on Pymanopt's own manifolds. Leave it out, or write "
                 "all factors as constraints of one ImplicitManifold."
             )
         monitor = Monitor(self._rules.max_iterations, is_shown=settings.is_shown and not earlier)
-        model, self.choice = first_model(problem, start, monitor, self._new_context)
+        model, choice = first_model(problem, start, monitor, self._new_context)
         size = max(1.0, max_norm(model.point))
-        self.state, self.has_begun = State(model, model, size=size, first_size=size), True
-        self.remedies = Remedies(self.choice, self.state, start, settings.curvature_products)
-        self._table = self.remedies.table()
+        self.state, self._has_begun = State(model, model, size=size, first_size=size), True
+        self.state.trail.append(model.point)
+        self.state.unmoved = model.point if start.earlier is None else None
+        self._run = Run(self.state, choice, start, settings.curvature_products)
+        self._formulation.lifting, self._tried = lifting, set()
         self._restart(Situation.STARTING)
         if earlier is None:
             self._show()
@@ -109,8 +146,8 @@ class Loop:
         settings = self._settings
         is_default = settings.direction == DEFAULT_DIRECTION
         return Context(
-            Cost(start, self.counts),
-            self.counts,
+            Cost(start, self._counts),
+            self._counts,
             self._scale,
             self._rules.min_gradient_norm,
             start.problem.deadline,
@@ -121,52 +158,60 @@ class Loop:
 
     def _step(self) -> None:
         state, before = self.state, self.state.model
-        if (taken := take_step(self.choice, before, self._settings.line_search)) is None:
+        if (model := take_step(self._run.choice, before, self._settings.line_search)) is None:
             state.situation = without_steps(before)
             return
-        found, state.cost_change = taken[0], abs(taken[0].cost - before.cost)
-        self._move_to(found, is_iterate=True)
-        state.last_step, state.situation = (before, taken[1]), assess(state, self._rules)
-        if not state.tried:
+        state.cost_change = abs(model.cost - before.cost)
+        self._move_to(model, is_iterate=True)
+        state.situation = assess(state, self._rules)
+        if not self._tried:
             return
-        significant = max(2 * found.noise, tolerances.SIGNIFICANT * abs(found.cost))
-        if state.lowest.cost < state.tried_cost - significant:
-            state.tried, self.remedies.diagnosis = set(), None
+        significant = max(2 * model.noise, tolerances.SIGNIFICANT * abs(model.cost))
+        if state.lowest.cost < self._tried_cost - significant:
+            self._tried, state.diagnosis = set(), None
         else:
-            state.tried = {remedy for remedy in state.tried if not remedy.is_check}
+            self._tried = {remedy for remedy in self._tried if not remedy.is_check}
 
     def _try_next_remedy(self) -> bool:
+        """Return False if none is left that changes anything."""
         state = self.state
-        for remedy in self._table:
-            if state.situation not in remedy.when or remedy in state.tried:
+        for remedy in REMEDIES:
+            if state.situation not in remedy.when or remedy in self._tried:
                 continue
             if state.situation is not Situation.STARTING:
-                state.tried.add(remedy)
-            state.tried_cost, found = state.lowest.cost, remedy.apply(state.model)
-            if isinstance(found, StepModel):
-                self._adopt(found, is_iterate=False)
+                self._tried.add(remedy)
+            self._tried_cost, finding = state.lowest.cost, remedy.apply(self._run)
+            if isinstance(finding, StepModel):
+                self._adopt(finding, is_iterate=False)
                 return True
-            state.remedy = found
-            if self._continue_remedy():
-                return True
+            if isinstance(finding, Diagnosis):
+                state.diagnosis = finding
+            elif finding is not None:
+                state.remedy = finding
+                if self._continue_remedy():
+                    return True
         return False
 
     def _continue_remedy(self) -> bool:
+        """Take one finding of a long remedy. Return False if the run needs another remedy."""
         state = self.state
         if state.remedy is None:
             return False
-        if (found := next(state.remedy, False)) is False:
-            state.remedy = None
-            return state.situation is Situation.ADVANCING
-        if isinstance(found, StepModel):
-            self._adopt(found, is_iterate=True)
-        else:
-            self._move_to(state.model, is_iterate=True)
-        return True
+        for finding in state.remedy:
+            if isinstance(finding, Diagnosis):
+                state.diagnosis = finding
+                continue
+            if finding is None:
+                self._move_to(state.model, is_iterate=True)
+            else:
+                self._adopt(finding, is_iterate=True)
+            return True
+        state.remedy = None
+        return state.situation is Situation.ADVANCING
 
     def _go_on_without_remedy(self) -> None:
         state = self.state
-        is_hopeless = state.situation is Situation.SLOW and self.remedies.diagnosis is not None
+        is_hopeless = state.situation is Situation.SLOW and state.diagnosis is not None
         if is_hopeless or state.situation in Situation.ENDING:
             state.is_exhausted = True
             return
@@ -177,10 +222,13 @@ class Loop:
     def _adopt(self, model: StepModel, *, is_iterate: bool) -> None:
         """Go on from what a remedy has found."""
         state = self.state
-        is_slow = state.situation is Situation.SLOW and model.point is not state.model.point
-        state.patience *= _GROWTH_OF_PATIENCE if is_slow else 1
+        if model.point is not state.model.point:
+            state.patience *= _GROWTH_OF_PATIENCE if state.situation is Situation.SLOW else 1
+            if state.situation is Situation.SOLVED:  # so the next answer gets every check again
+                self._tried = {remedy for remedy in self._tried if not remedy.is_check}
+                state.unmoved = None
         self._move_to(model, is_iterate=is_iterate)
-        state.tried_cost = state.lowest.cost
+        self._tried_cost = state.lowest.cost
         self._restart(Situation.SOLVED if is_converged(model) else Situation.ADVANCING)
 
     def _restart(self, situation: Situation) -> None:
@@ -192,10 +240,12 @@ class Loop:
 
     def _move_to(self, model: StepModel, *, is_iterate: bool) -> None:
         state, distance = self.state, norm(model.point - self.state.model.point)
+        if distance:
+            state.trail.append(state.model.point)
         state.model, state.passes = model, state.passes + 1
         state.lowest = model if model.cost <= state.lowest.cost else state.lowest
         if (is_iterate or distance) and state.iteration < self._rules.max_iterations:
-            state.iteration, state.last_step = state.iteration + 1, None
+            state.iteration += 1
             state.previous_step_size, state.step_size = state.step_size or math.inf, distance
             state.size = max_norm(model.point)
             self._show()
@@ -208,13 +258,11 @@ class Loop:
             report = IterateReport(
                 iteration=state.iteration,
                 point=model.iterate.constraints.form.shaped(model.point),
-                cost=model.cost
-                if self.own_cost is None
-                else self.own_cost(model.point, model.cost),
+                cost=self._formulation.own_cost(model),
                 gradient_norm=model.gradient_norm,
                 kkt_error=model.kkt_error,
                 violation=max_norm(model.iterate.excess),
                 step_size=state.step_size,
-                cost_evaluations=self.counts.costs,
+                cost_evaluations=self._counts.costs,
             )
             state.is_stopped = settings.observe(report)

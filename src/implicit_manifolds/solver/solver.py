@@ -17,7 +17,6 @@ from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.problem import Problem
 from implicit_manifolds.solver.ending import Ending
 from implicit_manifolds.solver.loop import Loop, Settings
-from implicit_manifolds.solver.stages import Stages
 from implicit_manifolds.solver.start import Start
 from implicit_manifolds.solver.status import (
     IterateReport,
@@ -117,7 +116,7 @@ class Solver:
         # Trial points may overflow or leave a function's domain; the line search deals with that.
         with limit_blas_threads(self._blas_threads), np.errstate(all="ignore"):
             problem, start = build(began + self._rules.max_time)
-            ending = Stages(Loop(settings), problem).run(start)
+            ending = Loop(settings, problem).run(start)
         ending.seconds, ending.log = time.time() - began, log
         if self._verbosity >= 1:
             print(f"{ending.message} ({ending.iterations} iterations, {ending.seconds:.2f} s)")

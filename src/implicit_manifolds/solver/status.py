@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from enum import IntEnum
 from typing import Any
 
-from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.arrays import Array, Mask
 from implicit_manifolds.common.naming import published
 
 
@@ -62,6 +62,14 @@ USE_PSD = (
     "An inequality uses eigenvalues, which are not smooth where they are equal. To keep a matrix "
     "semidefinite, pass it as psd, or in a constraint of the type 'psd'."
 )
+INEXACT = (
+    "Converged to within the accuracy of the gradient, which is not exact. Calls of the cost found "
+    "no lower point nearby."
+)
+TIGHT_TOLERANCE = (
+    "Stalled at a KKT error of {:.0e}, which rounding keeps above the tolerance. The point is a "
+    "solution as far as can be told. Raise min_gradient_norm, or tol."
+)
 STALL_ADVICE = " Test the derivatives that you gave with check_derivatives."
 
 _MESSAGES = {
@@ -97,6 +105,17 @@ _MESSAGES = {
     Status.INTERRUPTED: f"Interrupted from the keyboard. {_RESUME} to go on.",
     Status.CALLBACK: f"Stopped by the callback. {_RESUME} to go on.",
 }
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What keeps a run from succeeding near its point."""
+
+    message: str
+    #: The cost or the row that has a kink, if that is what is wrong. A hull excuses it.
+    kinked: str | None = None
+    #: The inequalities among the kinked rows.
+    kinked_rows: Mask | None = None
 
 
 class StartError(Exception):

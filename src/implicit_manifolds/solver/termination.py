@@ -2,14 +2,18 @@
 
 import enum
 import math
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 
+from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.naming import published
 from implicit_manifolds.common.validation import at_least
 from implicit_manifolds.problem import tolerances
-from implicit_manifolds.solver.status import Status
-from implicit_manifolds.solver.steps.model import Step, StepModel
+from implicit_manifolds.solver.status import Diagnosis, Status
+from implicit_manifolds.solver.steps.model import StepModel
+
+_TRAIL = 4
 
 
 class Situation(enum.Flag):
@@ -26,23 +30,6 @@ class Situation(enum.Flag):
     STUCK = SLOW | STALLED
     ENDING = STALLED | SOLVED
     HALTED = SLOW | STALLED | SOLVED
-
-
-class Remedy:
-    """`apply` gives a model to go on from, or None. Each is tried once, until the cost has fallen.
-
-    A long one yields instead, once an iteration: a model, or None if it has not moved. A check is
-    due again after every step.
-    """
-
-    def __init__(
-        self,
-        when: Situation,
-        apply: Callable[[StepModel], StepModel | Iterator[StepModel | None] | None],
-        *,
-        is_check: bool = False,
-    ) -> None:
-        self.when, self.apply, self.is_check = when, apply, is_check
 
 
 @published("stored")
@@ -82,8 +69,10 @@ class State:
     passes: int = 0
     step_size: float = 0.0
     previous_step_size: float = math.inf
-    #: The model from which the last line search began, and its step.
-    last_step: tuple[StepModel, Step] | None = None
+    #: The last few points before this one, oldest first.
+    trail: deque[Array] = field(default_factory=lambda: deque(maxlen=_TRAIL))
+    #: The start, until a remedy has moved a run that seemed solved. None in a warm run.
+    unmoved: Array | None = None
     cost_change: float = math.inf
     #: The size of the point, and its first size.
     size: float = 1.0
@@ -93,10 +82,9 @@ class State:
     last_digit: Mark = field(default_factory=lambda: Mark(math.inf, math.inf))
     #: Multiplies the model's patience. It grows each time that the run is found slow.
     patience: float = 1.0
-    #: The remedies that have been tried since the cost was `tried_cost`, and one that is at work.
-    tried: set[Remedy] = field(default_factory=set)
-    tried_cost: float = math.inf
-    remedy: Iterator[StepModel | None] | None = None
+    #: The findings of a long remedy that is at work, and what a remedy has found to be wrong.
+    remedy: Iterator[StepModel | Diagnosis | None] | None = None
+    diagnosis: Diagnosis | None = None
     #: Whether no remedy is left, and whether the callback has asked to stop.
     is_exhausted: bool = False
     is_stopped: bool = False
@@ -134,16 +122,14 @@ def assess(state: State, rules: StoppingRules) -> Situation:
     return without_steps(model) if is_negligible and digit.steps else Situation.SLOW
 
 
-def termination(
-    state: State, rules: StoppingRules, *, has_diagnosis: bool, is_lenient: bool
-) -> Status | None:
+def termination(state: State, rules: StoppingRules, *, is_lenient: bool) -> Status | None:
     """Say why the run ends, if it does. It changes nothing."""
     model, context = state.model, state.model.context
     is_solved = state.situation is Situation.SOLVED
     if state.is_stopped:
         return Status.CALLBACK
     if state.is_exhausted:
-        if is_solved and (model.is_certified or not has_diagnosis):
+        if is_solved and (not state.diagnosis or (state.diagnosis.kinked and model.is_certified)):
             return Status.CONVERGED
         return (
             Status.UNBOUNDED if state.size > tolerances.FAR * state.first_size else Status.STALLED

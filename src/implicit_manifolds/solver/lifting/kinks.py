@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Matrix
+from implicit_manifolds.common.arrays import Array, Indices, Matrix, padded
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.linalg.hessian import Hessian
@@ -125,6 +125,22 @@ class LiftedFunction(SmoothFunction):
             self._graph.rows,
             self._graph.is_affine and not lifted.has_branches,
         )
+
+    @property
+    def has_norms(self) -> bool:
+        """Whether it has the rows u = a v of any norm."""
+        return bool(self._which and self._kinked.kinks.norms.size)
+
+    def norm_eigenvalues(
+        self, hessian: Hessian, columns: Indices, size: int, multipliers: Array
+    ) -> Array:
+        """Return w ± |μ| for each norm. Its weight w is the Lagrangian's curvature in its a."""
+        kinks = self._kinked.kinks
+        scales = columns[self._n + kinks.maxima.size :][: kinks.norms.size]
+        weights = hessian(padded(np.ones(scales.size), scales, size))[scales]
+        of_components = multipliers[kinks.pieces.nodes.size :]
+        lengths = np.sqrt(np.bincount(kinks.components.owners, of_components**2))
+        return np.concatenate([weights - lengths, weights + lengths])
 
     def value(self, u: Array) -> Array:
         if not self._which:

@@ -1,12 +1,12 @@
 """The lifted problem, and the maps between its points and the user's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Indices, Matrix
+from implicit_manifolds.common.arrays import Array, Indices, Mask, Matrix
 from implicit_manifolds.common.intervals import Box, join_boxes
 from implicit_manifolds.derivatives.definition import Setting
 from implicit_manifolds.linalg.choice import FactorizationChoice
@@ -27,12 +27,18 @@ from implicit_manifolds.solver.steps.cost import Cost, Counts
 _CENTRED, _CLOSE = 0.1, 0.01
 
 
-def kinked_rows(problem: Problem, x: Array) -> dict[int, KinkedFunction]:
-    """Return the functions of rows that have rising kinks, by the number of their piece."""
+def kinked_rows(
+    problem: Problem, x: Array, counts: Mask | None = None
+) -> dict[int, KinkedFunction]:
+    """Return the functions of rows that have rising kinks, by the number of their piece.
+
+    Only the rows that `counts` marks are looked at; by default, all.
+    """
     constraints, found = problem.constraints, {}
     for number, piece in enumerate(constraints.pieces if constraints.limits.has_curves else ()):
         limits = constraints.limits[piece.rows]
         signs = np.isinf(limits.lower) * 1.0 - np.isinf(limits.upper)
+        signs = signs if counts is None else signs * counts[piece.rows]
         bounds, own = constraints.bounds[piece.columns], x[piece.columns]
         if (kinked := KinkedFunction.of(piece.function, signs, bounds, own)) is not None:
             found[number] = kinked
@@ -124,6 +130,28 @@ class Lifting:
         """Each semidefinite constraint, with its rows of the lifted problem."""
         pairs = zip(self._rows, self.problem.constraints.members, strict=True)
         return [(each.function, m.rows) for each, m in pairs if isinstance(each.function, ConeRows)]
+
+    def dual_eigenvalues(self, here: Iterate) -> Iterator[Array]:
+        """Yield those of each cone's multipliers. At a minimum, none is negative.
+
+        A norm that has the weight w, and the multipliers μ on u = a v, has the eigenvalues w ± |μ|.
+        """
+        for cone, rows in self.cones:
+            duals = cone.duals(here.multipliers[rows])
+            yield np.concatenate([np.linalg.eigvalsh(each) for each in duals], None)
+        pairs = zip(self._rows, self.problem.constraints.members, strict=True)
+        for each, member in pairs:
+            if isinstance(each.function, LiftedFunction) and each.function.has_norms:
+                curvature = here.constraint_hessian + self._cost_hessian(here)
+                yield each.function.norm_eigenvalues(
+                    curvature, each.columns, here.x.size, here.multipliers[member.rows]
+                )
+
+    def _cost_hessian(self, here: Iterate) -> Hessian:
+        assert self.problem.objective is not None
+        hessian = self.problem.objective.definition.hessian
+        assert hessian is not None
+        return cast(Hessian, hessian(here.x, np.ones(1)))
 
     def own_cost(self, z: Array, lifted_cost: float) -> float:
         """Return the user's cost, which is below the lifted one unless each kink is tight."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import TINY, Array, Mask, norm
 from implicit_manifolds.common.naming import published
+from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.optimality import Noise
 from implicit_manifolds.solver.steps.context import Context, Progress
@@ -51,6 +52,8 @@ class StepModel(ABC):
     is_provisional = False
     #: Whether its gradient is a mean of nearby ones, which shows the point to be stationary.
     is_certified = False
+    #: Whether its gradient has proved too inexact to lower the KKT error any further.
+    is_inexact = False
 
     def __init__(self, iterate: Iterate, context: Context, noise: Noise | None = None) -> None:
         self.iterate, self.context, self.optimality = (
@@ -111,7 +114,7 @@ class StepModel(ABC):
     def initial_trust_radius(self) -> float:
         scale, base = self.iterate.variable_scale, self.iterate.problem.base
         sizes = np.minimum(np.abs(self.point), scale) / (scale + TINY)
-        return max(1.0, norm(base.filled(sizes, 0.0)))
+        return tolerances.FIRST_REACH * max(1.0, norm(base.filled(sizes, 0.0)))
 
     @property
     def has_collapsed_radius(self) -> bool:
@@ -136,4 +139,16 @@ class StepModel(ABC):
     @property
     def axes(self) -> Array | None:
         """Conjugate changes of x with unit curvature, if its vectors are changes of x."""
+        return None
+
+
+class FinalModel(StepModel):
+    """It takes no steps, and only ever ends a run."""
+
+    is_spent = True
+
+    def steps(self) -> Iterator[Step]:
+        return iter(())
+
+    def retract(self, step: Array) -> None:
         return None

@@ -23,10 +23,12 @@ class RiemannianModel(Model):
         with contextlib.suppress(NotImplementedError):  # the base may have no Hessian
             if (given := cost.objective.riemannian_hessian) is not None:
                 tangents = here.problem.tangents
-                product = given(self.space.point, tangents.shaped(vector))
-                self.context.counts.hessian_products += 1
-                return tangents.vector(product, "riemannian_hessian")
-            if here.problem.base.converts_hessians and cost.function.hessian_source != DIFFERENCES:
+                if (product := given(self.space.point, tangents.shaped(vector))) is not None:
+                    self.context.counts.hessian_products += 1
+                    return tangents.vector(product, "riemannian_hessian")
+            elif (
+                here.problem.base.converts_hessians and cost.function.hessian_source != DIFFERENCES
+            ):
                 return super().unprojected_hessian(vector)
         return self._by_difference(vector)
 

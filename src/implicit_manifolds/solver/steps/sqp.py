@@ -86,7 +86,7 @@ class SqpSteps:
     def _program(
         self, here: Iterate, last: Iterate | None, *, is_exact: bool = False
     ) -> DenseProgram:
-        radius, margin = 1.0, None
+        radius, margin = tolerances.FIRST_REACH, None
         if last is not None:
             radius = max(radius, 4 * max_norm((here.x - last.x) / (here.variable_scale + TINY)))
         if self._context.cost.differences is not None:

@@ -5,7 +5,6 @@ as d itself at a kink, and not at all where it is noise.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from implicit_manifolds.common.arrays import (
 from implicit_manifolds.geometry.probes import Probes
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.iterate import Iterate
+from implicit_manifolds.solver.status import Diagnosis
 from implicit_manifolds.solver.steps.model import StepModel
 
 # The lengths of the probes for a kink: in millionths of each size, and in steps of differences.
@@ -28,15 +28,6 @@ _REFORMULATE = (
     "replace abs(u) by a new variable t with -t <= u <= t, or max(u) by t with u <= t, or square "
     "the norm."
 )
-
-
-@dataclass(frozen=True)
-class Diagnosis:
-    """What is wrong with the `subject`, which is the cost or a row."""
-
-    message: str
-    kinked_rows: Mask | None = None
-    subject: str = "the cost"
 
 
 def find_kink(model: StepModel, *, is_solution: bool = False) -> Diagnosis | None:
@@ -67,7 +58,7 @@ def find_kink(model: StepModel, *, is_solution: bool = False) -> Diagnosis | Non
         return np.array([sum(rises) if len(ends) == 2 else np.nan])
 
     is_kinked = _grows_linearly(bend, multiples, lambda _: np.array([model.noise])).any()
-    return Diagnosis(f"The cost has a kink {_REFORMULATE}") if is_kinked else None
+    return Diagnosis(f"The cost has a kink {_REFORMULATE}", "the cost") if is_kinked else None
 
 
 def vanishing_gradient(here: Iterate) -> Diagnosis | None:
@@ -93,7 +84,7 @@ def _kinked_row(here: Iterate) -> Diagnosis | None:
         return None
     name = constraints.row_name(int(np.argmax(is_kinked)))
     inequalities = is_kinked & ~constraints.limits.fixed
-    return Diagnosis(f"{name} has a kink {_REFORMULATE}", inequalities, subject=name)
+    return Diagnosis(f"{name} has a kink {_REFORMULATE}", name, inequalities)
 
 
 class _RowsAlongLine:

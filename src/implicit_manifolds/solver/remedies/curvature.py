@@ -9,11 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import TINY, Array, max_norm
+from implicit_manifolds.common.arrays import Array, any_of
 from implicit_manifolds.problem import tolerances
+from implicit_manifolds.solver.remedies.remedy import Finding, Run
 from implicit_manifolds.solver.steps.choice import StepChoice
 from implicit_manifolds.solver.steps.line_searches import Arc
 from implicit_manifolds.solver.steps.model import LowCurvature, Step, StepModel
+from implicit_manifolds.solver.termination import Situation
 
 _SADDLE_LENGTHS = [4.0**-power for power in range(20)]
 # The distances of a look, in sizes of the variables: where it is flat, at a kink, and on a plateau.
@@ -22,8 +24,52 @@ _RIDGE = 1e-4
 _PLATEAU_LENGTHS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
 
 
-def leave_stationary_point(choice: StepChoice, low: LowCurvature) -> StepModel | None:
-    """Return a model at a lower point along the low curvature, if there is one."""
+def leave_stationary_point(run: Run) -> Finding:
+    """Test the curvature, and return a model at a lower point along it if there is one."""
+    if not run.curvature_products or (run.model.is_certified and run.state.diagnosis):
+        return None
+    low = run.choice.low_curvature(run.model, _affordable_products(run))
+    return _along_low_curvature(run.choice, low) or _leave_first_bounds(
+        run, is_flat=bool(low.steps)
+    )
+
+
+def _affordable_products(run: Run) -> int:
+    """Where a product costs as much as a gradient, the test gets a small share of the run.
+
+    A run that has hardly moved has learnt nothing of the curvature, and gets the whole test.
+    """
+    model, hessians = run.model, run.choice.hessians
+    gradients, is_expensive = model.context.counts.gradients, run.cost.gradient_is_expensive
+    has_learnt = gradients > 3 or (hessians.is_inherited and not run.start.is_at(model.iterate))
+    if not ((is_expensive or hessians.secant) and has_learnt and model.point.size > 6):
+        return run.curvature_products
+    is_dear = is_expensive or hessians.is_inherited
+    share = max(2, gradients // 10) if is_dear else max(4, gradients // 4)
+    return min(run.curvature_products, share)
+
+
+def _leave_first_bounds(run: Run, *, is_flat: bool) -> StepModel | None:
+    """Go on from inside, if the start's bounds were never left and the point is degenerate.
+
+    A start at zero hides every product of variables from the gradient and the Hessian.
+    """
+    model, here, first = run.model, run.model.iterate, run.state.unmoved
+    bounds = here.constraints.bounds
+    if first is None or run.state.situation is not Situation.SOLVED or not bounds.has_curves:
+        return None
+    has_stayed = np.abs(here.x - first) <= tolerances.IDLE * here.variable_scale
+    if not any_of(is_unseen := has_stayed & (bounds.slack(first) == 0) & bounds.bounded):
+        return None
+    duals = np.abs(here.residual[: here.x.size]) * here.variable_scale
+    is_idle = any_of(is_unseen & (duals <= tolerances.IDLE * model.optimality.gradient_size))
+    reached = np.count_nonzero(here.constraints.box.slack(here.w) <= tolerances.IDLE * here.scale)
+    if not ((is_flat and is_idle) or (has_stayed.all() and reached > here.x.size)):
+        return None
+    return run.choice.from_inside(model)
+
+
+def _along_low_curvature(choice: StepChoice, low: LowCurvature) -> StepModel | None:
     model, steps, plateau = low
     if steps and steps[0].curvature < 0 and (found := _leave_saddle(choice, model, steps[0])):
         return found
@@ -37,8 +83,11 @@ def leave_stationary_point(choice: StepChoice, low: LowCurvature) -> StepModel |
     return _look(choice, model, mix, _FLAT_LENGTHS) or _look(choice, model, -mix, _FLAT_LENGTHS)
 
 
-def leave_ridge(choice: StepChoice, model: StepModel) -> StepModel | None:
-    """Return a model at a lower point close by, if the cost falls on both sides of its tangent."""
+def leave_ridge(run: Run) -> Finding:
+    """Look beside a kink that bends down, where the mean of two slopes may pass for zero."""
+    model, choice = run.model, run.choice
+    if not (run.curvature_products and run.cost.may_be_on_ridge(model.point)):
+        return None
     curves = choice.on_curves(model.iterate)
     direction = curves.random_vector(np.random.default_rng(0))
     if not (length := curves.norm(direction)) > 0:
@@ -50,15 +99,6 @@ def leave_ridge(choice: StepChoice, model: StepModel) -> StepModel | None:
         return None
     model.context.scale.forget_slope()
     return choice.precise(curves, end, min(costs))
-
-
-def look_past_answer(
-    choice: StepChoice, model: StepModel, before: StepModel, step: Step
-) -> StepModel | None:
-    """Extend the `step` that led here from `before`, for steps halve their way to an inflection."""
-    moved = max_norm((model.point - before.point) / (model.iterate.variable_scale + TINY))
-    lengths = [length / moved for length in _FLAT_LENGTHS if length > 4 * moved > 0]
-    return _look(choice, before, step.vector, lengths, model)
 
 
 def _leave_saddle(choice: StepChoice, model: StepModel, step: Step) -> StepModel | None:
@@ -76,16 +116,12 @@ def _leave_saddle(choice: StepChoice, model: StepModel, step: Step) -> StepModel
 
 
 def _look(
-    choice: StepChoice,
-    model: StepModel,
-    direction: Array,
-    lengths: Sequence[float],
-    answer: StepModel | None = None,
+    choice: StepChoice, model: StepModel, direction: Array, lengths: Sequence[float]
 ) -> StepModel | None:
     """Return the lowest of a few long steps, if it is clearly lower than the answer."""
-    answer, cost = answer or model, model.context.cost
-    margin = tolerances.STALL_ALLOWANCE * model.context.tolerance * answer.optimality.gradient_size
-    lowest, enough = None, answer.cost - 10 * answer.noise - 10 * cost.noise - margin
+    cost = model.context.cost
+    margin = tolerances.STALL_ALLOWANCE * model.context.tolerance * model.optimality.gradient_size
+    lowest, enough = None, model.cost - 10 * model.noise - 10 * cost.noise - margin
     for length in lengths:
         point = model.retract(direction * length)
         if point is not None and -math.inf < (value := cost.probe(point)) < enough:
@@ -93,4 +129,4 @@ def _look(
     if lowest is None:
         return None
     model.context.scale.forget_slope()
-    return choice.precise(answer, lowest, enough)
+    return choice.precise(model, lowest, enough)

@@ -25,7 +25,7 @@ from implicit_manifolds.geometry.restoration import Restorer
 from implicit_manifolds.linalg.jacobian import DenseJacobian
 from implicit_manifolds.linalg.quadratic import solve_quadratic
 from implicit_manifolds.problem import tolerances
-from implicit_manifolds.solver.steps.model import Step, StepModel
+from implicit_manifolds.solver.steps.model import FinalModel, StepModel
 from implicit_manifolds.solver.subproblems.dense_program import DenseProgram
 
 # Each is a row of a dense quadratic program.
@@ -39,16 +39,10 @@ _PATIENCE = 12
 _ROW_WEIGHT = 10.0
 
 
-class HullModel(StepModel):
-    """Its gradient is a mean of nearby ones. It only ever ends a run."""
+class HullModel(FinalModel):
+    """Its gradient is a mean of nearby ones."""
 
-    is_certified = is_spent = True
-
-    def steps(self) -> Iterator[Step]:
-        return iter(())
-
-    def retract(self, step: Array) -> None:
-        return None
+    is_certified = True
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,256 @@
+"""Confirm by plain calls of the cost any success that rests on more than the KKT conditions.
+
+Noise, a hull of gradients and a slope that is small only in the user's units are all estimates. So
+the cost is called at feasible points on a few lines through the answer, at several distances.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, max_norm, padded
+from implicit_manifolds.geometry.regularity import is_regular
+from implicit_manifolds.geometry.tangent_space import TangentSpace
+from implicit_manifolds.problem import tolerances
+from implicit_manifolds.problem.iterate import Iterate
+from implicit_manifolds.problem.optimality import Noise
+from implicit_manifolds.solver.remedies.remedy import Finding, Run
+from implicit_manifolds.solver.status import Diagnosis
+from implicit_manifolds.solver.steps.curves import Model
+from implicit_manifolds.solver.steps.model import FinalModel
+
+# The distances of the probes on a line, in sizes of the variables.
+_DISTANCES = 0.47 / 8.0 ** np.arange(9)
+# There are this many random lines, and at most this many along the flattest axes of a secant.
+_RANDOM_LINES, _AXES = 2, 20
+# A random cost is averaged over this many calls.
+_REPEATS = 8
+# A point is lower by this many times the noise, and a rise of the second many times is clear.
+_LOWER, _CLEAR = 3, 10
+# A random cost must vary by this many times its noise.
+_TELLING = 30
+# A slope is negligible if it would gain less than this share of the cost over the variables' sizes.
+_NEGLIGIBLE = 1e-5
+# Multipliers this many times the gradient may stand for a singular point.
+_HUGE = 1e3
+# A gradient of the user's may be blamed for a KKT error up to this.
+_INEXACT = 1e-3
+# A run only creeps if its error is below the first, and its steps since the last digit of that
+# have gained less than the second share of the cost.
+_CREEPING_ERROR, _CREEPING_GAIN = 1e-4, 1e-7
+
+_CANNOT_PROBE = Diagnosis(
+    "The point could not be confirmed as a minimum, because no feasible point near it has a finite "
+    "cost. Try another start."
+)
+_FALSE_VERTEX = Diagnosis(
+    "The set is singular at this point, as a cone is at its tip, so it may be no minimum. Start "
+    "from a regular point of the set."
+)
+_ISOLATED = Diagnosis(
+    "The cost at this point is far below that at all points beside it, so it is no minimum of a "
+    "continuous function. Keep the variables off this point by bounds."
+)
+_TOO_NOISY = Diagnosis(
+    "The cost is too noisy to tell a minimum: its noise is as large as its changes. Average more "
+    "samples in it, or use the same samples in every call."
+)
+_NOISY_KINK = Diagnosis(
+    "The cost has both a kink and noise here, so a lower point may lie hidden along the kink."
+)
+
+
+class _InexactModel(FinalModel):
+    is_inexact = True
+
+
+class _Probe(NamedTuple):
+    point: Array | None
+    #: Above the cost at the answer. NaN if there is no point, or no cost at it.
+    rise: float
+
+
+def confirm(run: Run) -> Finding:
+    """Return a model at a lower point, or why there is no success, or None to confirm it."""
+    model = run.model
+    if _is_false_vertex(run.model.iterate):
+        return _FALSE_VERTEX
+    if not _needs_confirming(run):
+        return None
+    lines = _Lines(run)
+    rungs = [lines.along(direction) for direction in lines.directions()]
+    probes = [probe for line in rungs for rung in line for probe in rung]
+    probes = [probe for probe in probes if math.isfinite(probe.rise)]
+    if not probes:
+        return _CANNOT_PROBE if rungs else None  # a vertex has no tangent to probe
+    # What still differs from the answer at the shortest distance is noise, or the answer is.
+    closest = np.array([p.rise for line in rungs for p in line[-1] if len(line) == _DISTANCES.size])
+    if (closest := closest[np.isfinite(closest)]).size:
+        lines.noise = max(lines.noise, float(np.std(closest)))
+    lowest = min(probes, key=lambda probe: probe.rise)
+    if lowest.point is not None and lines.is_lower(lowest):
+        model.context.scale.forget_slope()
+        run.cost.trend = None
+        return run.choice.precise(model, lowest.point, lines.level + lowest.rise) or _CANNOT_PROBE
+    if closest.size and all(_stays_high(line, lines.noise) for line in rungs):
+        return None if run.cost.jump else _ISOLATED
+    variation = max(*(probe.rise for probe in probes), model.context.scale.first_cost - lines.level)
+    if lines.is_random and variation < _TELLING * lines.noise:
+        return _TOO_NOISY
+    is_excused = model.is_certified or run.cost.jump or model.kkt_error <= tolerances.ACCEPTABLE
+    has_kink = run.cost.is_noisy and any(_is_kinked(line, lines.noise) for line in rungs)
+    return _NOISY_KINK if has_kink and not is_excused else None
+
+
+def excuse_inexact_gradient(run: Run) -> Finding:
+    """Let a stalled run go on to `confirm` if calls contradict the slope of the user's gradient.
+
+    Libraries often pass a forward difference, whose zero lies a little beside the minimum.
+    """
+    model, is_given = run.model, callable(run.cost.function.definition.jacobian)
+    if not is_given or run.state.diagnosis or model.kkt_error > _INEXACT:
+        return None
+    lines = _Lines(run)
+    for direction in lines.descents():
+        claimed = lines.curves.inner(lines.curves.gradient, direction)
+        for distance in _DISTANCES[4:]:
+            ahead, behind = (lines.probe(direction * move) for move in (distance, -distance))
+            change = 2 * distance * claimed
+            is_resolved = abs(change) > _CLEAR * lines.noise
+            if is_resolved and abs(ahead.rise - behind.rise - change) > abs(change) / 2:
+                return _InexactModel(model.iterate, model.context, Noise(is_settled=True))
+    return None
+
+
+def excuse_long_creep(run: Run) -> Finding:
+    """Do as `excuse_differences` before any dearer remedy, if the creeping has gone on for long."""
+    return excuse_differences(run) if run.state.last_digit.steps >= run.model.patience else None
+
+
+def excuse_differences(run: Run) -> Finding:
+    """Let a run by differences go on to `confirm` if it is nearly stationary, and only creeps."""
+    model, mark = run.model, run.state.last_digit
+    if run.cost.differences is None or run.state.diagnosis or model.error > _CREEPING_ERROR:
+        return None
+    scale = min(abs(model.cost), model.context.scale.first_cost - model.cost)
+    if mark.cost - model.cost > _CREEPING_GAIN * scale:
+        return None
+    return _InexactModel(model.iterate, model.context, Noise(model.noise / 2, is_settled=True))
+
+
+def _is_false_vertex(here: Iterate) -> bool:
+    """Say whether the rows seem to fix every variable only because the point is singular.
+
+    Beside the tip of a cone, redundant rows have full rank, and huge multipliers balance any slope.
+    """
+    if not max_norm(here.multipliers) > _HUGE * max_norm(here.gradient):
+        return False
+    if np.count_nonzero(here.constraints.limits.fixed) < here.x.size:
+        return False
+    space = TangentSpace.of_manifold(here)
+    return space.factorization.rank >= here.x.size and not is_regular(space)
+
+
+def _needs_confirming(run: Run) -> bool:
+    """Say whether the KKT conditions leave any doubt that the point is a minimum."""
+    model, here, state = run.model, run.model.iterate, run.state
+    limit = max(model.context.tolerance, tolerances.ACCEPTABLE)
+    if model.is_certified or model.kkt_error > limit or run.cost.is_noisy:
+        return True
+    # Far out, a slope can be tiny and still lead a long way down.
+    is_far_out = model.kkt_error * max_norm(here.x) > max(limit, _NEGLIGIBLE * abs(model.cost))
+    # Steps halve their way to an inflection.
+    is_linear = state.step_size > tolerances.LINEAR_RATE * state.previous_step_size
+    return is_far_out or (is_linear and run.curvature_products > 0)
+
+
+def _stays_high(line: list[tuple[_Probe, _Probe]], noise: float) -> bool:
+    """Say whether the rise on both sides has stopped shrinking at the shortest distance."""
+    if len(line) < _DISTANCES.size:
+        return False
+    before, last = (ahead.rise + behind.rise for ahead, behind in line[-2:])
+    return last > max(_CLEAR * noise, before / 2)
+
+
+def _is_kinked(line: list[tuple[_Probe, _Probe]], noise: float) -> bool:
+    """Say whether f(x + d) + f(x - d) - 2 f(x) shrinks into the noise as d does, and not as d²."""
+    bends = np.array([ahead.rise + behind.rise for ahead, behind in line])
+    clear = bends[bends > _CLEAR * noise]
+    return clear.size >= 2 and bool(4 < clear[-2] / clear[-1] < 16)
+
+
+class _Lines:
+    """Probes of the cost along tangents at a run's answer, whose cost is `level`."""
+
+    def __init__(self, run: Run) -> None:
+        model, self._run, self._cost = run.model, run, run.cost
+        self.curves: Model = run.choice.on_curves(model.iterate)
+        self.level, spread = model.cost, 0.0
+        self.is_random = self._at(model.point) != self._at(model.point)
+        if self.is_random:  # the run has picked a lucky draw
+            values = [self._at(model.point) for _ in range(_REPEATS)]
+            self.level, spread = float(np.mean(values)), float(np.std(values))
+        # Not the noise of a trend, which may be only a poor fit.
+        self.noise = max(model.noise / 2, self._cost.jump / 2, spread)
+        accuracy = max(model.context.tolerance, tolerances.KKT) * tolerances.STALL_ALLOWANCE
+        self._negligible = accuracy * model.optimality.gradient_size
+
+    def descents(self) -> Iterator[Array]:
+        """Yield the unit tangents of the model's own step, and of steepest descent."""
+        model = self._run.model
+        step = next(model.steps(), None) if model.axes is not None else None
+        if step is not None:
+            yield from self._unit(self._tangent(step.vector))
+        yield from self._unit(-self.curves.gradient)
+
+    def directions(self) -> Iterator[Array]:
+        """Yield those; that of the last steps and the flattest axes; and random ones."""
+        rng, state = np.random.default_rng(0), self._run.state
+        randoms = [self.curves.random_vector(rng) for _ in range(_RANDOM_LINES)]
+        if not randoms[0].any():
+            return
+        yield from self.descents()
+        yield from self._unit(self._tangent(state.model.point - state.trail[0]))
+        if self._cost.is_by_differences and (axes := state.model.axes) is not None:
+            for axis in axes.T[:_AXES]:
+                yield from self._unit(self._tangent(axis))
+        for vector in randoms:
+            yield from self._unit(vector)
+
+    def along(self, direction: Array) -> list[tuple[_Probe, _Probe]]:
+        """Probe both ways, ever closer, until the cost no longer differs from the answer's."""
+        rungs = []
+        for distance in _DISTANCES:
+            ahead, behind = (self.probe(direction * move) for move in (distance, -distance))
+            rungs.append((ahead, behind))
+            if abs(ahead.rise) + abs(behind.rise) <= max(_LOWER * self.noise, self._negligible):
+                break
+        return rungs
+
+    def probe(self, step: Array) -> _Probe:
+        point = None if self.curves.context.is_late else self.curves.retract(step)
+        return _Probe(point, math.nan if point is None else self._at(point) - self.level)
+
+    def is_lower(self, probe: _Probe) -> bool:
+        rise, margin = probe.rise, max(_LOWER * self.noise, self._negligible)
+        if self.is_random and probe.point is not None and rise < -margin:
+            rise = float(np.mean([self._at(probe.point) for _ in range(_REPEATS)])) - self.level
+            margin /= 2
+        return rise < -margin
+
+    def _at(self, point: Array) -> float:
+        return self._cost.probe(point.copy())  # a copy, so that no remembered value is returned
+
+    def _tangent(self, move: Array) -> Array:
+        """Return the tangent vector that is nearest to a change of x."""
+        speed, base_point = self.curves.space.curves.speed, self.curves.iterate.base_point
+        if not self.curves.iterate.problem.base.converts_hessians:
+            return 0.0 * speed  # its points and tangent vectors have different forms
+        wide = padded(base_point.nearest_tangent(move), slice(move.size), speed.size)
+        return self.curves.space.project(wide / np.where(speed > 0, speed, np.inf))
+
+    def _unit(self, vector: Array) -> Iterator[Array]:
+        if 0 < (length := self.curves.norm(vector)) < math.inf:
+            yield vector / length
