@@ -25,6 +25,8 @@ _PRIMAL_SHIFT = 1e-10
 _DUAL_SHIFT = 1e-10
 _FINE_DUAL_SHIFT = 1e-14
 _PIVOTED_SHIFT = 1e-16
+# The dual shift and whether to pivot, from the quickest to the most accurate.
+_SETTINGS = [(_DUAL_SHIFT, False), (_FINE_DUAL_SHIFT, False), (_DUAL_SHIFT, True)]
 
 
 @dataclass(frozen=True)
@@ -139,15 +141,16 @@ class SparseKkt(DirectKkt):
         return product
 
     def sharpen(self) -> bool:
-        """First with less regularisation, and then with pivoting."""
-        if self._is_pivoting:
-            return False
-        if self._dual_shift == _DUAL_SHIFT:
-            self._dual_shift = _FINE_DUAL_SHIFT
-        else:
-            self._dual_shift, self._is_pivoting = _DUAL_SHIFT, True
-        self.factorize(self._shift)
-        return self._is_pivoting or self._dual_shift != _DUAL_SHIFT
+        """Try less regularisation, and then pivoting. A factor of the wrong inertia is skipped."""
+        before = self._dual_shift, self._is_pivoting
+        for setting in _SETTINGS[_SETTINGS.index(before) + 1 :]:
+            self._dual_shift, self._is_pivoting = setting
+            if self.factorize(self._shift) and self._is_pivoting == setting[1]:
+                return True
+        if before != _SETTINGS[-1]:
+            self._dual_shift, self._is_pivoting = before
+            self.factorize(self._shift)
+        return False
 
 
 def triangle_entries(hessians: list[Sparse], jacobian: Sparse) -> tuple[Indices, Indices]:

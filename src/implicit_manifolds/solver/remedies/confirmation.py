@@ -137,7 +137,8 @@ def excuse_differences(run: Run) -> Finding:
     scale = min(abs(model.cost), model.context.scale.first_cost - model.cost)
     if mark.cost - model.cost > _CREEPING_GAIN * scale:
         return None
-    return _InexactModel(model.iterate, model.context, Noise(model.noise / 2, is_settled=True))
+    level = max(model.noise / 2, _CREEPING_GAIN * scale / 100)  # no check should chase less
+    return _InexactModel(model.iterate, model.context, Noise(level, is_settled=True))
 
 
 def _is_false_vertex(here: Iterate) -> bool:

@@ -153,7 +153,10 @@ class CentralPath:
         """Return x and its slacks, strictly inside the box."""
         here, constraints = point.here, point.here.constraints
         if here.problem.hooks.retraction is None:
-            goal = np.maximum(0.1 * here.tolerance, here.noise)
+            # A miss that exceeds its row's slack would let the run live off the tolerance.
+            limits, slacks = constraints.limits, (point.w + step)[here.x.size :]
+            room = np.where(limits.fixed, np.inf, limits.slack(slacks))
+            goal = np.maximum(0.1 * np.minimum(here.tolerance, room), here.noise)
             return land(here, self._newton, point.w + step, goal)
         space, box = TangentSpace.of_manifold(here), self.finite_bounds.box
         speed = space.curves.speed
