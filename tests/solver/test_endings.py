@@ -37,15 +37,12 @@ def test_a_likelihood_with_a_pole_reaches_its_local_minimum(run):
     def cost(p, data):
         return -scipy.stats.weibull_min.logpdf(data, p[2], p[0], p[1]).sum()
 
-    calls = []
     for seed in range(12):
         data = 3 + 12 * np.random.default_rng(seed).weibull(1.6, 80)
         result = run(cost, (1, 1, 2), (data,), bounds=[(None, data.min()), (0, None), (0, None)])
         assert result.success
         assert np.abs(approx_fprime(result.x, cost, 1.5e-8, data)).max() < 1e-3
-        calls.append(result.nfev)
-    # Rounding decides whether an occasional run creeps beside the pole for a while.
-    assert np.quantile(calls, 0.75) < 2000
+        assert result.nfev < 2000
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -49,7 +49,7 @@ def test_a_kink_in_a_constraint_is_named():
     ball = {"type": "ineq", "fun": lambda x: 2.5 - one_norm(x)}
     result = minimize(lambda x: np.sum((x - TARGET) ** 2), np.full(5, 0.1), constraints=ball)
     assert "constraints[0] has a kink" in result.message
-    assert result.nit <= 300  # mostly 35, but rounding can quadruple that
+    assert result.nit <= 100
     assert_allclose(result.x, [1.5, 0, -1, 0, 0], atol=2e-2)
 
 

@@ -47,8 +47,6 @@ SIGNIFICANT = 1e-7
 NEGLIGIBLE = 1e-11
 #: A run has stalled after this many steps in a row that lower neither the cost nor the error.
 IDLE_STEPS = 8
-#: A barrier's last parameter leaves the cost less than this share above its minimum.
-ABOVE_MINIMUM = 1e-5
 #: A cost or a step beyond this is taken to be unbounded.
 HUGE = 1e20
 #: Rounding in the constraints stops a point that has grown by this factor, long before HUGE.

@@ -27,11 +27,10 @@ _STRATEGIES = (
     # This stays closest to the start.
     Strategy(),
     _UNSCALED,
-    # This keeps away from the bounds, where products of variables have their local minima.
-    Strategy(push=0.4, is_relative=False),
     # Bounded variables often describe a design, and the others its state, which can meet the
     # equations alone.
     Strategy(lead_of_unbounded=1e3, estimates_units=True),
+    # This keeps away from the bounds, where products of variables have their local minima.
     Strategy(push=0.4, is_relative=False, estimates_units=True),
 )
 _CAUTIOUS = Strategy(is_cautious=True)

@@ -68,7 +68,9 @@ class _InexactModel(FinalModel):
 
 class _Probe(NamedTuple):
     point: Array | None
-    #: Above the cost at the answer. NaN if there is no point, or no cost at it.
+    #: NaN if there is no point, or no cost at it.
+    cost: float
+    #: How far that is above the cost at the answer.
     rise: float
 
 
@@ -93,7 +95,7 @@ def confirm(run: Run) -> Finding:
     if lowest.point is not None and lines.is_lower(lowest):
         model.context.scale.forget_slope()
         run.cost.trend = None
-        return run.choice.precise(model, lowest.point, lines.level + lowest.rise) or _CANNOT_PROBE
+        return run.choice.precise(model, lowest.point, lowest.cost) or _CANNOT_PROBE
     if closest.size and all(_stays_high(line, lines.noise) for line in rungs):
         return None if run.cost.jump else _ISOLATED
     variation = max(*(probe.rise for probe in probes), model.context.scale.first_cost - lines.level)
@@ -158,7 +160,7 @@ def _needs_confirming(run: Run) -> bool:
     """Say whether the KKT conditions leave any doubt that the point is a minimum."""
     model, here, state = run.model, run.model.iterate, run.state
     limit = max(model.context.tolerance, tolerances.ACCEPTABLE)
-    if model.is_certified or model.kkt_error > limit or run.cost.is_noisy:
+    if model.is_certified or not model.optimality.is_met or run.cost.is_noisy:
         return True
     # Far out, a slope can be tiny and still lead a long way down.
     is_far_out = model.kkt_error * max_norm(here.x) > max(limit, _NEGLIGIBLE * abs(model.cost))
@@ -195,7 +197,7 @@ class _Lines:
             self.level, spread = float(np.mean(values)), float(np.std(values))
         # Not the noise of a trend, which may be only a poor fit.
         self.noise = max(model.noise / 2, self._cost.jump / 2, spread)
-        accuracy = max(model.context.tolerance, tolerances.KKT) * tolerances.STALL_ALLOWANCE
+        accuracy = max(model.context.tolerance, tolerances.KKT)
         self._negligible = accuracy * model.optimality.gradient_size
 
     def descents(self) -> Iterator[Array]:
@@ -232,7 +234,12 @@ class _Lines:
 
     def probe(self, step: Array) -> _Probe:
         point = None if self.curves.context.is_late else self.curves.retract(step)
-        return _Probe(point, math.nan if point is None else self._at(point) - self.level)
+        if point is None:
+            return _Probe(None, math.nan, math.nan)
+        # What a point gains by using up the rows' tolerance is no gain.
+        here, cost = self._run.model.iterate, self._at(point)
+        excess = here.constraints.limits.excess(here.constraints.values(point))
+        return _Probe(point, cost, cost - self.level + float(np.abs(here.multipliers) @ excess))
 
     def is_lower(self, probe: _Probe) -> bool:
         rise, margin = probe.rise, max(_LOWER * self.noise, self._negligible)

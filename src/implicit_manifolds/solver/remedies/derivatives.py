@@ -11,7 +11,6 @@ from implicit_manifolds.solver.jumps import SLIGHT_JUMP, jump_nearby
 from implicit_manifolds.solver.remedies.remedy import Finding, Run
 from implicit_manifolds.solver.remedies.trend import TrendSearch
 from implicit_manifolds.solver.steps.model import FinalModel
-from implicit_manifolds.solver.termination import Situation
 
 # A cost that is down to this share of its fall has no lower piece to jump to.
 _SPENT = 1e-9
@@ -87,15 +86,6 @@ def verify(run: Run) -> Iterator[Finding]:
 def take_exact_hessians(run: Run) -> Finding:
     """Drop a quasi-Newton matrix that only stood in for exact Hessians."""
     return run.choice.restarted(run.model) if run.choice.hessians.is_optional else None
-
-
-def restart_secant(run: Run) -> Finding:
-    """Forget the quasi-Newton matrix, which noise can keep so high that the run only creeps."""
-    secant, state = run.choice.hessians.secant, run.state
-    is_creeping = state.cost_change <= tolerances.SIGNIFICANT * abs(run.model.cost)
-    is_due = not state.diagnosis and (state.situation is Situation.STALLED or is_creeping)
-    has_learnt = secant is not None and secant.pair_count > 1
-    return run.choice.restarted(run.model) if is_due and has_learnt else None
 
 
 def measure_secant(run: Run) -> Finding:

@@ -4,7 +4,7 @@ A kink shows in how f(x + d) + f(x - d) - 2 f(x) shrinks with d: as its square w
 as d itself at a kink, and not at all where it is noise.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,13 +14,12 @@ from implicit_manifolds.common.arrays import (
     Mask,
 )
 from implicit_manifolds.geometry.probes import Probes
-from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.solver.status import Diagnosis
 from implicit_manifolds.solver.steps.model import StepModel
 
-# The lengths of the probes for a kink: in millionths of each size, and in steps of differences.
-_WIDE, _CLOSE = (0.01, 0.1, 1.0, 10.0, 100.0, 1e3, 1e4), (1.0, 10.0, 100.0)
+# The lengths of the probes for a kink: in millionths of each size.
+_MULTIPLES = (0.01, 0.1, 1.0, 10.0, 100.0, 1e3, 1e4)
 # At a kink a run keeps slipping off a constraint, so one that is this near counts as binding.
 _BINDING = 1e-2
 _REFORMULATE = (
@@ -30,26 +29,14 @@ _REFORMULATE = (
 )
 
 
-def find_kink(model: StepModel, *, is_solution: bool = False) -> Diagnosis | None:
-    """Look for a kink of the rows or of the cost.
-
-    At what seems a solution, only a kink within the steps of differences matters.
-    """
+def find_kink(model: StepModel) -> Diagnosis | None:
+    """Look for a kink of the rows or of the cost."""
     here, cost = model.iterate, model.context.cost
-    differences = cost.differences
-    if not is_solution and (found := _kinked_row(here)) is not None:
-        return found
-    lengths, multiples = 1e-6 * here.variable_scale, tuple[float, ...](_WIDE)
-    if (
-        is_solution
-        and differences is not None
-        and not cost.is_noisy
-        and model.kkt_error <= tolerances.ACCEPTABLE
-    ):
-        lengths, multiples = differences.steps, _CLOSE
+    if (kink := _kinked_row(here)) is not None:
+        return kink
     line, gradient = (
-        Probes(here).active_line(lengths, multiples[-1]),
-        model.iterate.gradient,
+        Probes(here).active_line(1e-6 * here.variable_scale, _MULTIPLES[-1]),
+        here.gradient,
     )
 
     def bend(multiple: float) -> Array:
@@ -57,15 +44,15 @@ def find_kink(model: StepModel, *, is_solution: bool = False) -> Diagnosis | Non
         rises = [cost.probe(y) - model.cost - gradient @ (y - here.x) for y in ends]
         return np.array([sum(rises) if len(ends) == 2 else np.nan])
 
-    is_kinked = _grows_linearly(bend, multiples, lambda _: np.array([model.noise])).any()
+    is_kinked = _grows_linearly(bend, lambda _: np.array([model.noise])).any()
     return Diagnosis(f"The cost has a kink {_REFORMULATE}", "the cost") if is_kinked else None
 
 
 def vanishing_gradient(here: Iterate) -> Diagnosis | None:
     """Name a binding row whose gradient is zero, if there is one."""
     rows = _RowsAlongLine(here)
-    rise, slopes = np.abs(rows.bend(_WIDE[-2])), rows.slopes
-    is_flat = (rise > 10 * _WIDE[-2] * slopes + 100 * here.noise) & (here.multipliers != 0)
+    rise, slopes = np.abs(rows.bend(_MULTIPLES[-2])), rows.slopes
+    is_flat = (rise > 10 * _MULTIPLES[-2] * slopes + 100 * here.noise) & (here.multipliers != 0)
     is_flat |= (rise > 100 * here.noise) & (slopes == 0) & here.constraints.limits.fixed
     if not (is_flat := is_flat & rows.binds).any():
         return None
@@ -80,7 +67,7 @@ def _kinked_row(here: Iterate) -> Diagnosis | None:
     rows, constraints = _RowsAlongLine(here), here.constraints
     if not rows.binds.any():
         return None
-    if not (is_kinked := rows.binds & _grows_linearly(rows.bend, _WIDE, rows.rounding)).any():
+    if not (is_kinked := rows.binds & _grows_linearly(rows.bend, rows.rounding)).any():
         return None
     name = constraints.row_name(int(np.argmax(is_kinked)))
     inequalities = is_kinked & ~constraints.limits.fixed
@@ -92,7 +79,7 @@ class _RowsAlongLine:
 
     def __init__(self, here: Iterate) -> None:
         self._here, reach = here, _BINDING * np.maximum(here.row_scale, here.tolerance)
-        self._step = Probes(here).free_direction(1e-6 * here.variable_scale, _WIDE[-1])
+        self._step = Probes(here).free_direction(1e-6 * here.variable_scale, _MULTIPLES[-1])
         self.binds: Mask = here.constraints.limits.slack(here.values) <= reach
         self.slopes = here.row_lengths(self._step)
 
@@ -106,16 +93,16 @@ class _RowsAlongLine:
         return self._here.noise + 2 * EPSILON * abs(multiple) * self.slopes
 
 
-def _grows_linearly(
-    bend: Callable[[float], Array], multiples: Sequence[float], noise: Callable[[float], Array]
-) -> Mask:
+def _grows_linearly(bend: Callable[[float], Array], noise: Callable[[float], Array]) -> Mask:
     """Say whether each bend grows tenfold twice in a row, where a smooth one grows 100-fold."""
-    last = bend(multiples[0])
+    last = bend(_MULTIPLES[0])
     streak = np.zeros(last.size)
-    for number, multiple in enumerate(multiples[1:], 1):
-        if not (streak + len(multiples) - number >= 2).any() or (streak >= 2).any():
+    for number, multiple in enumerate(_MULTIPLES[1:], 1):
+        if not (streak + len(_MULTIPLES) - number >= 2).any() or (streak >= 2).any():
             break
         following = bend(multiple)
-        ratio = following / np.where(np.abs(last) > 10 * noise(multiples[number - 1]), last, np.nan)
+        ratio = following / np.where(
+            np.abs(last) > 10 * noise(_MULTIPLES[number - 1]), last, np.nan
+        )
         last, streak = following, (streak + 1) * ((ratio > 6) & (ratio < 25))
     return streak >= 2

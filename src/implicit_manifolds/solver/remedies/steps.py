@@ -32,17 +32,12 @@ def take_barrier_steps(run: Run) -> Finding:
     """Change to the barrier. A run that is only slow does so only if that is cheap."""
     if run.state.diagnosis:
         return None
-    is_slow = run.state.situation is Situation.SLOW
-    return (run.choice.to_cheap_barrier if is_slow else run.choice.to_barrier)(run.model)
-
-
-def return_to_lowest(run: Run) -> Finding:
-    """Go back if a barrier, or a new start inside, has climbed out of a valley for good."""
-    model, lowest = run.model, run.state.lowest
-    size = max(model.context.scale.floor_at(model.cost), abs(model.cost))
-    if model.cost - lowest.cost <= max(tolerances.ABOVE_MINIMUM * size, lowest.noise):
-        return None
-    return run.choice.precise(model, lowest.point, lowest.cost)
+    if run.state.situation is not Situation.SLOW:
+        return run.choice.to_barrier(run.model)
+    # A kink is the likelier cause, if there can be one. The barrier would only crawl beside it.
+    functions = (run.cost.function, *run.model.iterate.constraints.functions)
+    is_smooth = not any(function.may_have_kinks for function in functions)
+    return run.choice.to_cheap_barrier(run.model) if is_smooth else None
 
 
 def rescale(run: Run) -> Finding:
@@ -71,14 +66,6 @@ def give_up_without_multipliers(run: Run) -> Finding:
 def pass_kink(run: Run) -> Iterator[Finding]:
     """Look for a kink, and go on past it with the gradients from both of its sides."""
     if (kink := find_kink(run.model)) is not None:
-        yield kink
-        yield from _with_many_gradients(run, kink)
-
-
-def rule_out_kink(run: Run) -> Iterator[Finding]:
-    """Do the same at a solution, where differences may have averaged the two slopes of a kink."""
-    is_suspect = run.cost.differences is not None and not (run.cost.jump or run.model.is_certified)
-    if is_suspect and (kink := find_kink(run.model, is_solution=True)) is not None:
         yield kink
         yield from _with_many_gradients(run, kink)
 

@@ -155,7 +155,6 @@ class Secant:
         self.update, self.covers_cost, self.covers_constraints = update, cost, constraints
         self._last: Iterate | None = None
         self._stale: Mask | None = None
-        self.pair_count = 0
 
     def hessian(self, point: Iterate) -> Hessian:
         self.learn(point)
@@ -173,7 +172,6 @@ class Secant:
             if unknown is not None and unknown.any():
                 change = np.where(unknown, self.update.hessian()(step), change)
         self._teach(new, step, change)
-        self.pair_count += 1
 
     def _teach(self, new: Iterate, step: Array, change: Array) -> None:
         self.update.learn(step, change)
