@@ -88,6 +88,12 @@ def take_exact_hessians(run: Run) -> Finding:
     return run.choice.restarted(run.model) if run.choice.hessians.is_optional else None
 
 
+def restart_secant(run: Run) -> Finding:
+    """Begin the quasi-Newton matrix again, from the curvature that differences measure here."""
+    is_due = run.cost.differences is not None and run.choice.hessians.secant is not None
+    return run.choice.restarted(run.model) if is_due and not run.state.diagnosis else None
+
+
 def measure_secant(run: Run) -> Finding:
     """Set the quasi-Newton matrix to a Hessian by differences."""
     return None if run.state.diagnosis else run.choice.with_measured_secant(run.model)

@@ -17,6 +17,7 @@ REMEDIES = (
     Remedy(Situation.STUCK, steps.pass_kink),
     Remedy(Situation.STUCK, steps.rescale),
     Remedy(Situation.STUCK, steps.give_up_without_multipliers),
+    Remedy(Situation.SLOW, derivatives.restart_secant),
     Remedy(Situation.STALLED, derivatives.measure_secant),
     Remedy(Situation.STALLED, steps.sample_gradients),
     Remedy(Situation.STUCK, steps.take_barrier_steps),

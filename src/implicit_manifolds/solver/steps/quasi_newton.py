@@ -16,6 +16,7 @@ from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.problem.iterate import Iterate
 
 _MEMORY = 20
+_SLIGHTEST = 1e-6
 # Powell's: an update keeps at least this share of the curvature along its step.
 _DAMPING = 0.01
 # SR1 may lower a curvature this far. Past that it is too near to losing definiteness.
@@ -216,7 +217,11 @@ def whole_secant(cost: Function, here: Iterate) -> Secant:
     measured = 0 * scale if differences is None else np.abs(differences.diagonal) * scale**2
     is_known = np.isfinite(measured) & (measured > 0)
     typical = np.exp(np.log(measured[is_known]).mean()) if is_known.any() else max_norm(slopes)
-    diagonal = np.where(is_known, np.maximum(measured, slopes), typical if typical > TINY else 1.0)
+    unknown = typical = typical if typical > TINY else 1.0
+    if is_known.any() and not here.constraints.curved_functions(here.x):
+        # A curvature too slight to measure is far below the typical one, unless rows add theirs.
+        unknown = np.clip(slopes, _SLIGHTEST * typical, typical)
+    diagonal = np.where(is_known, np.maximum(measured, slopes), unknown)
     if scale.size > LARGEST_DENSE or 8 * scale.size**2 > here.constraints.setting.dense_limit:
         return Secant(LimitedUpdate(diagonal / scale**2), cost=True, constraints=True)
     update = DenseUpdate(diagonal / scale**2, is_measured=bool(is_known.any()))
