@@ -57,7 +57,7 @@ _IMMUTABLE_MODULES: tuple[str, ...] = (
 )
 _IMMUTABLE_MODULES += ("numpy.polynomial.", "numpy.lib._index_tricks_impl.", "numpy._globals.")
 _IMMUTABLE_MODULES += (
-    f"{OURS}.variables.",
+    f"{OURS}.problem.form.",
     "pandas._libs.tslibs.",
     "dataclasses.",
     "numpy._typing.",

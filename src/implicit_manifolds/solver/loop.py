@@ -31,6 +31,7 @@ from implicit_manifolds.solver.termination import (
     StoppingRules,
     assess,
     is_converged,
+    reached_limit,
     termination,
     without_steps,
 )
@@ -98,13 +99,15 @@ class Loop:
             if (restart := formulation.next(state, status, start)) is not None:
                 try:
                     self._begin(restart)
-                except StartError as error:  # the run ends as it stood
-                    is_limit = error.status in (Status.MAX_TIME, Status.MAX_ITERATIONS)
-                    return error.status if is_limit else Status.STALLED
+                except StartError as error:  # the run stays as it stood
+                    if error.status in (Status.MAX_TIME, Status.MAX_ITERATIONS):
+                        return error.status
+                    if status is not None:
+                        return Status.STALLED
             elif status is not None:
                 is_saddle = status is Status.CONVERGED and formulation.is_at_saddle(state.model)
                 return Status.STALLED if is_saddle else status
-            elif state.situation is Situation.ADVANCING and state.remedy is None:
+            elif state.situation is Situation.ADVANCING and state.findings is None:
                 self._step()
             elif not (self._continue_remedy() or self._try_next_remedy()):
                 self._go_on_without_remedy()
@@ -170,7 +173,7 @@ class Loop:
         if state.lowest.cost < self._tried_cost - significant:
             self._tried, state.diagnosis = set(), None
         else:
-            self._tried = {remedy for remedy in self._tried if not remedy.is_check}
+            self._tried = {remedy for remedy in self._tried if not remedy.is_repeated}
 
     def _try_next_remedy(self) -> bool:
         """Return False if none is left that changes anything."""
@@ -187,7 +190,7 @@ class Loop:
             if isinstance(finding, Diagnosis):
                 state.diagnosis = finding
             elif finding is not None:
-                state.remedy = finding
+                state.findings = finding
                 if self._continue_remedy():
                     return True
         return False
@@ -195,9 +198,9 @@ class Loop:
     def _continue_remedy(self) -> bool:
         """Take one finding of a long remedy. Return False if the run needs another remedy."""
         state = self.state
-        if state.remedy is None:
+        if state.findings is None:
             return False
-        for finding in state.remedy:
+        for finding in state.findings:
             if isinstance(finding, Diagnosis):
                 state.diagnosis = finding
                 continue
@@ -206,7 +209,7 @@ class Loop:
             else:
                 self._adopt(finding, is_iterate=True)
             return True
-        state.remedy = None
+        state.findings = None
         return state.situation is Situation.ADVANCING
 
     def _go_on_without_remedy(self) -> None:
@@ -222,14 +225,15 @@ class Loop:
     def _adopt(self, model: StepModel, *, is_iterate: bool) -> None:
         """Go on from what a remedy has found."""
         state = self.state
-        if model.point is not state.model.point:
+        if has_moved := model.point is not state.model.point:
             state.patience *= _GROWTH_OF_PATIENCE if state.situation is Situation.SLOW else 1
-            if state.situation is Situation.SOLVED:  # so the next answer gets every check again
-                self._tried = {remedy for remedy in self._tried if not remedy.is_check}
-                state.unmoved = None
+            state.unmoved = None if state.situation is Situation.SOLVED else state.unmoved
+            self._tried = {remedy for remedy in self._tried if not remedy.is_repeated}
         self._move_to(model, is_iterate=is_iterate)
         self._tried_cost = state.lowest.cost
-        self._restart(Situation.SOLVED if is_converged(model) else Situation.ADVANCING)
+        # Checks are exempt from the limits, but a chain of them at new points is not.
+        is_solved = is_converged(model) and not (has_moved and reached_limit(state, self._rules))
+        self._restart(Situation.SOLVED if is_solved else Situation.ADVANCING)
 
     def _restart(self, situation: Situation) -> None:
         """Forget the last steps, which did not lead to this model."""

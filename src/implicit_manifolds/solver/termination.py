@@ -83,7 +83,7 @@ class State:
     #: Multiplies the model's patience. It grows each time that the run is found slow.
     patience: float = 1.0
     #: The findings of a long remedy that is at work, and what a remedy has found to be wrong.
-    remedy: Iterator[StepModel | Diagnosis | None] | None = None
+    findings: Iterator[StepModel | Diagnosis | None] | None = None
     diagnosis: Diagnosis | None = None
     #: Whether no remedy is left, and whether the callback has asked to stop.
     is_exhausted: bool = False
@@ -129,19 +129,24 @@ def termination(state: State, rules: StoppingRules, *, is_lenient: bool) -> Stat
     if state.is_stopped:
         return Status.CALLBACK
     if state.is_exhausted:
-        if is_solved and (not state.diagnosis or (state.diagnosis.kinked and model.is_certified)):
+        # Differences across a kink may average to zero, but an exact gradient is one side's.
+        is_exact = model.optimality.is_met and not context.cost.is_by_differences
+        is_excused = not state.diagnosis or (
+            state.diagnosis.kinked and (model.is_certified or is_exact)
+        )
+        if is_solved and is_excused:
             return Status.CONVERGED
         return (
             Status.UNBOUNDED if state.size > tolerances.FAR * state.first_size else Status.STALLED
         )
     # An answer on the last iteration still gets its checks, unless they have moved on from it.
-    if is_solved and state.remedy is None and state.passes <= rules.max_iterations:
+    if is_solved and state.findings is None and state.passes <= rules.max_iterations:
         return None
     has_plunged = model.cost < -tolerances.HUGE * max(1.0, abs(context.scale.first_cost))
     if has_plunged or state.step_size > tolerances.HUGE:
         return Status.UNBOUNDED
-    is_strict = model.is_monotone and not is_lenient and state.remedy is None
-    return (_small_step(state, rules) if is_strict else None) or _limit(state, rules)
+    is_strict = model.is_monotone and not is_lenient and state.findings is None
+    return (_small_step(state, rules) if is_strict else None) or reached_limit(state, rules)
 
 
 def _small_step(state: State, rules: StoppingRules) -> Status | None:
@@ -152,7 +157,7 @@ def _small_step(state: State, rules: StoppingRules) -> Status | None:
     return Status.SMALL_COST_CHANGE if state.cost_change < rules.min_cost_change else None
 
 
-def _limit(state: State, rules: StoppingRules) -> Status | None:
+def reached_limit(state: State, rules: StoppingRules) -> Status | None:
     context = state.model.context
     if state.passes >= rules.max_iterations:
         return Status.MAX_ITERATIONS

@@ -22,7 +22,8 @@ from implicit_manifolds.solver.steps.cost import Cost, Counts
 from implicit_manifolds.solver.steps.model import StepModel
 from implicit_manifolds.solver.termination import Situation, State
 
-# A lifted run that stalls, or ends at a saddle of a cone's factors, goes on from inside this often.
+# A lifted run that stalls, or ends at a saddle of a cone's factors, goes on from inside.
+# It does so at most this many times.
 _RESTARTS = 3
 
 
@@ -77,7 +78,9 @@ class Formulation:
         if lifting is not None:
             is_over = status in (Status.CONVERGED, Status.STALLED)
             return self._after_lifted(lifting, model, status) if is_over else None
-        if not _was_misled(model):  # which happens at most once for each function
+        if state.is_stopped or not _was_misled(
+            model
+        ):  # which happens at most once for each function
             return None
         return Restart(None, model.iterate.problem, Start(model.point, start.is_given))
 
@@ -105,7 +108,7 @@ class Formulation:
         )
         is_confined = status is Status.STALLED and any(each.has_other_kinks for each in kinked)
         if is_confined or not self._is_verified(lifting, model):
-            self._kinks, self._may_lift_kinks = None, False
+            self._may_lift_kinks = False
             if lifting.cones:
                 return self._lifted(x, lifting.cost, None, {})
             return Restart(None, self.original, Start(x, False))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, max_norm, padded
+from implicit_manifolds.errors import TimeLimitError
 from implicit_manifolds.geometry.regularity import is_regular
 from implicit_manifolds.geometry.tangent_space import TangentSpace
 from implicit_manifolds.problem import tolerances
@@ -49,6 +50,7 @@ _FALSE_VERTEX = Diagnosis(
     "The set is singular at this point, as a cone is at its tip, so it may be no minimum. Start "
     "from a regular point of the set."
 )
+_NO_SLOPE = Diagnosis("The cost is lower at a point nearby, but its gradient is not finite there.")
 _ISOLATED = Diagnosis(
     "The cost at this point is far below that at all points beside it, so it is no minimum of a "
     "continuous function. Keep the variables off this point by bounds."
@@ -87,16 +89,17 @@ def confirm(run: Run) -> Finding:
     probes = [probe for probe in probes if math.isfinite(probe.rise)]
     if not probes:
         return _CANNOT_PROBE if rungs else None  # a vertex has no tangent to probe
-    # What still differs from the answer at the shortest distance is noise, or the answer is.
-    closest = np.array([p.rise for line in rungs for p in line[-1] if len(line) == _DISTANCES.size])
-    if (closest := closest[np.isfinite(closest)]).size:
-        lines.noise = max(lines.noise, float(np.std(closest)))
+    # Between the two shortest distances, only noise changes the cost.
+    complete = [line for line in rungs if len(line) == _DISTANCES.size]
+    changes = [a.rise - b.rise for line in complete for a, b in zip(*line[-2:], strict=True)]
+    if changes := [change for change in changes if math.isfinite(change)]:
+        lines.noise = max(lines.noise, float(np.std(changes)) / math.sqrt(2))
     lowest = min(probes, key=lambda probe: probe.rise)
     if lowest.point is not None and lines.is_lower(lowest):
         model.context.scale.forget_slope()
         run.cost.trend = None
-        return run.choice.precise(model, lowest.point, lowest.cost) or _CANNOT_PROBE
-    if closest.size and all(_stays_high(line, lines.noise) for line in rungs):
+        return run.choice.precise(model, lowest.point, lowest.cost) or _NO_SLOPE
+    if all(_stays_high(line, lines.noise) for line in rungs):
         return None if run.cost.jump else _ISOLATED
     variation = max(*(probe.rise for probe in probes), model.context.scale.first_cost - lines.level)
     if lines.is_random and variation < _TELLING * lines.noise:
@@ -170,7 +173,7 @@ def _needs_confirming(run: Run) -> bool:
 
 
 def _stays_high(line: list[tuple[_Probe, _Probe]], noise: float) -> bool:
-    """Say whether the rise on both sides has stopped shrinking at the shortest distance."""
+    """Say whether the sum of the two rises has stopped shrinking at the shortest distance."""
     if len(line) < _DISTANCES.size:
         return False
     before, last = (ahead.rise + behind.rise for ahead, behind in line[-2:])
@@ -233,8 +236,9 @@ class _Lines:
         return rungs
 
     def probe(self, step: Array) -> _Probe:
-        point = None if self.curves.context.is_late else self.curves.retract(step)
-        if point is None:
+        if self.curves.context.is_late:  # half of the probes confirm nothing
+            raise TimeLimitError
+        if (point := self.curves.retract(step)) is None:
             return _Probe(None, math.nan, math.nan)
         # What a point gains by using up the rows' tolerance is no gain.
         here, cost = self._run.model.iterate, self._at(point)
@@ -244,7 +248,7 @@ class _Lines:
     def is_lower(self, probe: _Probe) -> bool:
         rise, margin = probe.rise, max(_LOWER * self.noise, self._negligible)
         if self.is_random and probe.point is not None and rise < -margin:
-            rise = float(np.mean([self._at(probe.point) for _ in range(_REPEATS)])) - self.level
+            rise += float(np.mean([self._at(probe.point) for _ in range(_REPEATS)])) - probe.cost
             margin /= 2
         return rise < -margin
 

@@ -36,10 +36,10 @@ class Run:
 class Remedy:
     """It is tried in the situations `when`, and not again until the cost has fallen.
 
-    A long one yields its findings, one for each iteration. One that `is_check` is due again after
-    every step.
+    A long one yields its findings, one for each iteration, and None if it has not moved in that.
+    One that `is_repeated` is due again at each new point.
     """
 
     when: Situation
     apply: Callable[[Run], Finding | Iterator[Finding]]
-    is_check: bool = False
+    is_repeated: bool = False

@@ -12,7 +12,7 @@ from implicit_manifolds.problem.sizes import natural_sizes
 from implicit_manifolds.solver.remedies.bundle import BundleMethod
 from implicit_manifolds.solver.remedies.diagnosis import find_kink, vanishing_gradient
 from implicit_manifolds.solver.remedies.remedy import Finding, Run
-from implicit_manifolds.solver.remedies.subgradients import conjugate_subgradients
+from implicit_manifolds.solver.remedies.subgradients import deflected_subgradients
 from implicit_manifolds.solver.status import Diagnosis
 from implicit_manifolds.solver.steps.quasi_newton import LARGEST_DENSE
 from implicit_manifolds.solver.termination import Situation
@@ -53,7 +53,7 @@ def rescale(run: Run) -> Finding:
     return run.choice.restarted(model, rescaled)
 
 
-def give_up_without_multipliers(run: Run) -> Finding:
+def name_vanishing_gradient(run: Run) -> Finding:
     """Name a row whose gradient vanishes. The KKT error then stays large, whatever the steps."""
     if run.state.diagnosis or run.model.kkt_error <= tolerances.NOISIEST:
         return None
@@ -88,4 +88,4 @@ def _with_many_gradients(run: Run, kink: Diagnosis | None) -> Iterator[Finding]:
         method = BundleMethod(model, metric, None if kink is None else kink.kinked_rows)
         yield from method.run(run.choice.precise, has_kink=kink is not None)
     elif is_of_cost:
-        yield from conjugate_subgradients(run.choice, model)
+        yield from deflected_subgradients(run.choice, model)

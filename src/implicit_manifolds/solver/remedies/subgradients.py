@@ -20,7 +20,7 @@ _LONGEST, _SHORTEST = 0.1, 1e-6
 _PATIENCE = 8
 
 
-def conjugate_subgradients(choice: StepChoice, model: StepModel) -> Iterator[StepModel | None]:
+def deflected_subgradients(choice: StepChoice, model: StepModel) -> Iterator[StepModel | None]:
     """Yield a model at each step that reaches a new lowest cost, and None at any other."""
     cost, lowest = model.context.cost, model.cost
     here = choice.on_curves(model.iterate)
