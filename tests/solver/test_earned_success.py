@@ -185,3 +185,21 @@ def test_a_huge_cone_and_a_huge_count_are_refused():
         minimize(lambda t: t[0], [1.0], constraints=cone)
     with pytest.raises(DenseLimitError, match="count"):
         sphere(3).sample(10**12)
+
+
+@pytest.mark.parametrize("options", [{}, DIFFERENCES])
+def test_a_likelihood_without_a_lower_bound_is_no_success(options):
+    def cost(p):
+        return 5 * np.log(p[1]) + 2.5 * (p[0] - 2) ** 2 / p[1] ** 2
+
+    bounds, options = [(None, None), (0, None)], options | {"maxiter": 200}
+    assert not minimize(cost, [0.0, 1.0], bounds=bounds, options=options).success
+
+
+@pytest.mark.parametrize("options", [{}, DIFFERENCES])
+@pytest.mark.parametrize("unit", [1e9, 1e12])
+def test_a_huge_variable_that_starts_at_zero(unit, options):
+    result = minimize(
+        lambda x: (x[0] / unit - 2) ** 2 + (x[1] - 2) ** 2, [0.0, 0.0], options=options
+    )
+    assert result.fun < 1e-8 or not result.success

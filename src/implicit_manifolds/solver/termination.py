@@ -129,12 +129,7 @@ def termination(state: State, rules: StoppingRules, *, is_lenient: bool) -> Stat
     if state.is_stopped:
         return Status.CALLBACK
     if state.is_exhausted:
-        # Differences across a kink may average to zero, but an exact gradient is one side's.
-        is_exact = model.optimality.is_met and not context.cost.is_by_differences
-        is_excused = not state.diagnosis or (
-            state.diagnosis.kinked and (model.is_certified or is_exact)
-        )
-        if is_solved and is_excused:
+        if is_solved and (not state.diagnosis or (state.diagnosis.kinked and model.is_certified)):
             return Status.CONVERGED
         return (
             Status.UNBOUNDED if state.size > tolerances.FAR * state.first_size else Status.STALLED

@@ -89,11 +89,8 @@ def confirm(run: Run) -> Finding:
     probes = [probe for probe in probes if math.isfinite(probe.rise)]
     if not probes:
         return _CANNOT_PROBE if rungs else None  # a vertex has no tangent to probe
-    # Between the two shortest distances, only noise changes the cost.
-    complete = [line for line in rungs if len(line) == _DISTANCES.size]
-    changes = [a.rise - b.rise for line in complete for a, b in zip(*line[-2:], strict=True)]
-    if changes := [change for change in changes if math.isfinite(change)]:
-        lines.noise = max(lines.noise, float(np.std(changes)) / math.sqrt(2))
+    if model.optimality.is_met and not model.is_certified:  # then no noise need have been measured
+        lines.noise = max(lines.noise, _scatter(rungs))
     lowest = min(probes, key=lambda probe: probe.rise)
     if lowest.point is not None and lines.is_lower(lowest):
         model.context.scale.forget_slope()
@@ -101,8 +98,9 @@ def confirm(run: Run) -> Finding:
         return run.choice.precise(model, lowest.point, lowest.cost) or _NO_SLOPE
     if all(_stays_high(line, lines.noise) for line in rungs):
         return None if run.cost.jump else _ISOLATED
-    variation = max(*(probe.rise for probe in probes), model.context.scale.first_cost - lines.level)
-    if lines.is_random and variation < _TELLING * lines.noise:
+    fall = model.context.scale.first_cost - lines.level
+    shape = min(max(probe.rise for probe in probes), abs(lines.level) / 3)
+    if lines.is_random and max(fall, shape) < _TELLING * lines.noise:
         return _TOO_NOISY
     is_excused = model.is_certified or run.cost.jump or model.kkt_error <= tolerances.ACCEPTABLE
     has_kink = run.cost.is_noisy and any(_is_kinked(line, lines.noise) for line in rungs)
@@ -172,6 +170,14 @@ def _needs_confirming(run: Run) -> bool:
     return is_far_out or (is_linear and run.curvature_products > 0)
 
 
+def _scatter(rungs: list[list[tuple[_Probe, _Probe]]]) -> float:
+    """Return the noise that shows between the two shortest distances of the lines."""
+    complete = [line for line in rungs if len(line) == _DISTANCES.size]
+    changes = [a.rise - b.rise for line in complete for a, b in zip(*line[-2:], strict=True)]
+    finite = [change for change in changes if math.isfinite(change)]
+    return float(np.std(finite)) / math.sqrt(2) if finite else 0.0
+
+
 def _stays_high(line: list[tuple[_Probe, _Probe]], noise: float) -> bool:
     """Say whether the sum of the two rises has stopped shrinking at the shortest distance."""
     if len(line) < _DISTANCES.size:
@@ -193,13 +199,12 @@ class _Lines:
     def __init__(self, run: Run) -> None:
         model, self._run, self._cost = run.model, run, run.cost
         self.curves: Model = run.choice.on_curves(model.iterate)
-        self.level, spread = model.cost, 0.0
-        self.is_random = self._at(model.point) != self._at(model.point)
-        if self.is_random:  # the run has picked a lucky draw
-            values = [self._at(model.point) for _ in range(_REPEATS)]
-            self.level, spread = float(np.mean(values)), float(np.std(values))
         # Not the noise of a trend, which may be only a poor fit.
-        self.noise = max(model.noise / 2, self._cost.jump / 2, spread)
+        self.level, self.noise = model.cost, max(model.noise, self._cost.jump) / 2
+        self.is_random = self._at(model.point) != self._at(model.point)
+        if self.is_random:  # the run has picked a lucky draw, and the noise can be seen directly
+            values = [self._at(model.point) for _ in range(2 * _REPEATS)]
+            self.level, self.noise = float(np.mean(values)), float(np.std(values, ddof=1))
         accuracy = max(model.context.tolerance, tolerances.KKT)
         self._negligible = accuracy * model.optimality.gradient_size
 

@@ -17,10 +17,10 @@ from implicit_manifolds.solver.steps.line_searches import Arc
 from implicit_manifolds.solver.steps.model import LowCurvature, Step, StepModel
 from implicit_manifolds.solver.termination import Situation
 
-_SADDLE_LENGTHS = [4.0**-power for power in range(20)]
+_SADDLE_LENGTHS = [tolerances.FIRST_REACH / 4.0**power for power in range(20)]
 # The distances of a look, in sizes of the variables: where it is flat, at a kink, and on a plateau.
 _FLAT_LENGTHS = (1 / 2, 1 / 16, 1 / 128)
-_RIDGE = 1e-4
+_RIDGE, _FURTHEST = 1e-4, 1e9
 _PLATEAU_LENGTHS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
 
 
@@ -121,12 +121,20 @@ def _look(
     """Return the lowest of a few long steps, if it is clearly lower than the answer."""
     cost = model.context.cost
     margin = tolerances.STALL_ALLOWANCE * model.context.tolerance * model.optimality.gradient_size
-    lowest, enough = None, model.cost - 10 * model.noise - 10 * cost.noise - margin
-    for length in lengths:
+    margin += 10 * model.noise + 10 * cost.noise
+
+    def visit(length: float) -> tuple[Array | None, float]:
         point = model.retract(direction * length)
-        if point is not None and -math.inf < (value := cost.probe(point)) < enough:
-            lowest, enough = point, value
+        return point, math.nan if point is None else cost.probe(point)
+
+    visits, length = [visit(length) for length in lengths], lengths[0]
+    # Where the cost has not changed at all, the variables may be far larger than they seem.
+    furthest = visits[0]
+    while abs(furthest[1] - model.cost) <= margin and length < _FURTHEST:
+        visits.append(furthest := visit(length := 1e3 * length))
+    lower = [(point, value) for point, value in visits if -math.inf < value < model.cost - margin]
+    lowest, least = min(lower, key=lambda pair: pair[1], default=(None, math.nan))
     if lowest is None:
         return None
     model.context.scale.forget_slope()
-    return choice.precise(model, lowest, enough)
+    return choice.precise(model, lowest, least)
