@@ -228,7 +228,8 @@ class Loop:
         if has_moved := model.point is not state.model.point:
             state.patience *= _GROWTH_OF_PATIENCE if state.situation is Situation.SLOW else 1
             state.unmoved = None if state.situation is Situation.SOLVED else state.unmoved
-            if is_converged(model):  # a new answer gets every check again
+            # A new answer gets every check again, and so does what a check has found.
+            if is_converged(model) or state.situation is Situation.SOLVED:
                 self._tried = {remedy for remedy in self._tried if not remedy.is_repeated}
         self._move_to(model, is_iterate=is_iterate)
         self._tried_cost = state.lowest.cost

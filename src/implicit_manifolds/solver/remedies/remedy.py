@@ -37,7 +37,7 @@ class Remedy:
     """It is tried in the situations `when`, and not again until the cost has fallen.
 
     A long one yields its findings, one for each iteration, and None if it has not moved in that.
-    One that `is_repeated` is due again after each step, and at each new answer.
+    One that `is_repeated` is due again after each step, and on reaching or leaving an answer.
     """
 
     when: Situation
