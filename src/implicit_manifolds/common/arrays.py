@@ -144,7 +144,7 @@ def inverse_lengths(squared_lengths: Array) -> Array:
 
 def lengths(vectors: Array) -> Array:
     """Return the Euclidean lengths along the last axis."""
-    return np.sqrt(np.vecdot(vectors, vectors))  # type: ignore[no-any-return]
+    return np.sqrt(squared_lengths(vectors))
 
 
 def squared_lengths(rows: Array) -> Array:

@@ -7,7 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from implicit_manifolds.common.arrays import Array, Shape, Sparse, as_sparse, inverse_lengths
+from implicit_manifolds.common.arrays import (
+    Array,
+    Shape,
+    Sparse,
+    as_sparse,
+    inverse_lengths,
+    squared_lengths,
+)
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobian
 
@@ -42,11 +49,11 @@ class StackedFactorization(BatchFactorization):
     """
 
     def __init__(self, matrices: Array, rank: int, least_lengths: Array) -> None:
-        squared_lengths, is_one_row = np.vecdot(matrices, matrices), matrices.shape[-2] == 1
+        squares, is_one_row = squared_lengths(matrices), matrices.shape[-2] == 1
         if not is_one_row:
-            squared_lengths = np.maximum(squared_lengths, least_lengths**2)
+            squares = np.maximum(squares, least_lengths**2)
         #: With Aᵀ = U Σ Vᵀ, these are Σ⁻¹ Vᵀ and Uᵀ.
-        self._root = inverse_lengths(squared_lengths)[..., None]
+        self._root = inverse_lengths(squares)[..., None]
         self._basis = matrices * self._root
         if not is_one_row:
             values, vectors = np.linalg.eigh(np.nan_to_num(self._basis @ self._basis.mT))

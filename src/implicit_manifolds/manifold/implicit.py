@@ -514,11 +514,11 @@ class _ListOfOne(int):
 # Other modules reach the private parts by these. As methods, they could clash with a subclass's.
 
 
-def set_of(manifold: Manifold, point: Any = None) -> SetDefinition | BuiltinSet:
-    """Return the set of an implicit manifold or a built-in one, which has this `point`."""
+def set_of(manifold: Manifold) -> SetDefinition | BuiltinSet:
+    """Return the set of an implicit manifold or a built-in one."""
     if isinstance(manifold, ImplicitManifold):
         return definition_of(manifold)
-    return BuiltinSet(manifold, point)
+    return BuiltinSet(manifold)
 
 
 def definition_of(manifold: ImplicitManifold) -> SetDefinition:

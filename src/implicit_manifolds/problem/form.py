@@ -3,6 +3,7 @@
 Points have a `Form`, and so do tangent vectors and the results of constraints.
 """
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -93,7 +94,8 @@ class Form:
         """Return the form of a sequence, with one value of each of the `forms`."""
         trees, offset = [], 0
         for form in forms:
-            trees.append(form.moved(_shift_by(offset), offset + form.size).tree)
+            shift = functools.partial(shifted, offset=offset)
+            trees.append(form.moved(shift, offset + form.size).tree)
             offset += form.size
         return cls(container(trees), offset)
 
@@ -271,10 +273,6 @@ def _matched(tree: Any, value: Any) -> list[Any] | None:
             return None
         arrays += of_branch
     return arrays
-
-
-def _shift_by(offset: int) -> Callable[[Columns], Columns]:
-    return lambda columns: shifted(columns, offset)
 
 
 def shifted(columns: Columns, offset: int) -> Columns:

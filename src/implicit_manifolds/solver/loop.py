@@ -173,7 +173,10 @@ class Loop:
         if state.lowest.cost < self._tried_cost - significant:
             self._tried, state.diagnosis = set(), None
         else:
-            self._tried = {remedy for remedy in self._tried if not remedy.is_repeated}
+            self._renew_repeated_remedies()
+
+    def _renew_repeated_remedies(self) -> None:
+        self._tried = {remedy for remedy in self._tried if not remedy.is_repeated}
 
     def _try_next_remedy(self) -> bool:
         """Return False if none is left that changes anything."""
@@ -230,7 +233,7 @@ class Loop:
             state.unmoved = None if state.situation is Situation.SOLVED else state.unmoved
             # A new answer gets every check again, and so does what a check has found.
             if is_converged(model) or state.situation is Situation.SOLVED:
-                self._tried = {remedy for remedy in self._tried if not remedy.is_repeated}
+                self._renew_repeated_remedies()
         self._move_to(model, is_iterate=is_iterate)
         self._tried_cost = state.lowest.cost
         # Checks are exempt from the limits, but a chain of them at new points is not.

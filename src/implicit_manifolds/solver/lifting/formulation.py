@@ -78,9 +78,7 @@ class Formulation:
         if lifting is not None:
             is_over = status in (Status.CONVERGED, Status.STALLED)
             return self._after_lifted(lifting, model, status) if is_over else None
-        if state.is_stopped or not _was_misled(
-            model
-        ):  # which happens at most once for each function
+        if state.is_stopped or not _was_misled(model):  # at most once for each function
             return None
         return Restart(None, model.iterate.problem, Start(model.point, start.is_given))
 
