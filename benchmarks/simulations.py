@@ -9,7 +9,7 @@ from scipy.optimize import approx_fprime
 from benchmarks import programs
 from benchmarks.simulation_problems import OPTIMA, epidemic
 from benchmarks.tools import seconds, table
-from implicit_manifolds.recorder.recording import record
+from implicit_manifolds.recorder import record
 
 
 def least_time(work):

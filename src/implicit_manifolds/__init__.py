@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from implicit_manifolds.manifold.affine import AffineManifold
     from implicit_manifolds.manifold.blocks import BlockManifold
     from implicit_manifolds.manifold.implicit import ImplicitManifold
-    from implicit_manifolds.recorder.operators import traceable
+    from implicit_manifolds.recorder import traceable
     from implicit_manifolds.solver.status import Status
 
 sys.meta_path.append(OldModules())

@@ -26,7 +26,7 @@ from scipy import interpolate, special
 from scipy.spatial.distance import pdist, squareform
 
 from implicit_manifolds import ImplicitManifold, minimize, sensitivity, traceable
-from implicit_manifolds.recorder.recording import record
+from implicit_manifolds.recorder import record
 
 START = [0.3, 0.4]
 

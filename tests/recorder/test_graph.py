@@ -14,8 +14,8 @@ from problems import solve
 
 from implicit_manifolds import LFPSQP, ImplicitManifold, minimize
 from implicit_manifolds.common.arrays import dense
+from implicit_manifolds.recorder import record
 from implicit_manifolds.recorder.graph.sweeps import Pattern
-from implicit_manifolds.recorder.recording import record
 
 # On single numbers, with `m` for math or cmath; then on arrays.
 STATEMENTS = [

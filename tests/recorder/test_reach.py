@@ -7,8 +7,7 @@ import warnings
 
 import numpy as np
 
-from implicit_manifolds.recorder import reach
-from implicit_manifolds.recorder.recording import record
+from implicit_manifolds.recorder import reach, record
 
 MODULES = """math cmath statistics operator numpy numpy.linalg numpy.fft numpy.polynomial.polynomial
     numpy.polynomial.chebyshev numpy.polynomial.legendre numpy.lib.stride_tricks scipy.linalg

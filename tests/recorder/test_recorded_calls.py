@@ -16,7 +16,7 @@ from scipy.spatial import distance
 
 from implicit_manifolds import ImplicitManifold, minimize
 from implicit_manifolds.common.arrays import dense
-from implicit_manifolds.recorder.recording import record
+from implicit_manifolds.recorder import record
 
 X = np.random.default_rng(0).uniform(0.2, 0.9, 12)
 A = np.random.default_rng(1).normal(size=(4, 12))

@@ -267,7 +267,7 @@ def truncating(x):
     return (x[0] - 1) ** 2 + int(x[0] / 100)
 
 
-@pytest.mark.parametrize(("cost", "line"), [(swallowing, 2), (rounding, 1), (truncating, 1)])
+@pytest.mark.parametrize(("cost", "line"), [(swallowing, 0), (rounding, 1), (truncating, 1)])
 def test_what_cannot_be_recorded_is_differenced_and_its_line_is_named(cost, line):
     result = minimize(cost, [2.0], constraints={"type": "ineq", "fun": lambda x: 9 - x[0] ** 2})
     assert result.x == pytest.approx([1], abs=1e-5)

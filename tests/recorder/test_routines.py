@@ -13,7 +13,7 @@ from scipy.integrate import odeint, quad, solve_ivp
 from scipy.sparse.linalg import spsolve
 
 from implicit_manifolds.common.arrays import dense
-from implicit_manifolds.recorder.recording import record
+from implicit_manifolds.recorder import record
 
 P = np.array([0.7, 1.3, 0.4])
 TIMES = np.linspace(0, 2, 5)

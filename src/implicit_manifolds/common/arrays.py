@@ -1,5 +1,6 @@
 """Array types, and the few array helpers that every layer shares."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, SupportsIndex, TypeAlias, TypeVar
@@ -92,8 +93,8 @@ def as_sparse(matrix: Matrix) -> Sparse:
 def with_entries(pattern: Compressed, data: Array) -> Compressed:
     """A matrix that shares the index arrays of `pattern`."""
     # The constructor checks the indices again, which costs more than most products.
-    matrix = object.__new__(type(pattern))
-    vars(matrix).update(vars(pattern), data=data)
+    matrix = copy.copy(pattern)
+    matrix.data = data
     return matrix
 
 

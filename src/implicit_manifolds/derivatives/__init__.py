@@ -1,6 +1,12 @@
 """Values and derivatives of users' functions, on flat float arrays.
 
-`function.Function` is the one door. It takes each derivative from the user, from a `source` that
-`choice` picks, or from `differences`, and says which. The default source is `recorded`: a `graph`
-that `recording` has made of the user's code. The others are the libraries of `autodiff`.
+`function.Function` is the one door. Its `calls` give plain values, and a `source` gives each
+derivative. There are four kinds of source, and `choice` puts them in order.
+
+- `given`: the user's own derivatives.
+- `recorded`: a graph that the recorder has made of the user's code.
+- `traced`: autograd, JAX or PyTorch, each through its `backend`.
+- `differenced`: finite differences.
+
+The middle two are `automatic`, and serve only for as long as `verification` bears them out.
 """

@@ -1,6 +1,5 @@
 """Derivatives by autograd."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -9,12 +8,9 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 from autograd.core import VJPNode, add_outgrads
-from autograd.extend import defvjp, primitive
 from autograd.tracer import getval, isbox, new_box, notrace_primitives
 
 from implicit_manifolds.common.arrays import Array, LinearMap, Shape
-from implicit_manifolds.derivatives.replay import RepeatedPass
-from implicit_manifolds.recorder.graph.operations import BY_UFUNC
 
 _KINKED = frozenset(
     "abs absolute fabs maximum minimum fmax fmin max min amax amin clip norm sqrt eigh".split()  # noqa: SIM905
@@ -36,14 +32,14 @@ class AutogradBackend:
 
     def pullback(self, x: Array) -> LinearMap:
         trace = Trace(self._function, x.reshape(self._shape))
-        shape, pull = np.shape(trace.value), RepeatedPass(trace.pull)
+        shape, pull = np.shape(trace.value), trace.pull
         return lambda seeds: np.array([_flat(pull(seed.reshape(shape))) for seed in seeds])
 
     def pushforward(self, x: Array) -> LinearMap:
         # Reverse mode twice: autograd's forward mode covers fewer functions. Some of its rules
         # skip a seed that is zero.
         trace = Trace(self._function, x.reshape(self._shape))
-        push = RepeatedPass(Trace(trace.pull, np.ones(np.shape(trace.value))).pull)
+        push = Trace(trace.pull, np.ones(np.shape(trace.value))).pull
         return lambda vector: _flat(push(vector.reshape(self._shape)))
 
     def hessian(self, x: Array, weights: Array) -> LinearMap:
@@ -51,7 +47,7 @@ class AutogradBackend:
             trace = Trace(self._function, point)
             return trace.pull(weights.reshape(np.shape(getval(trace.value))))
 
-        product = RepeatedPass(Trace(gradient, x.reshape(self._shape)).pull)
+        product = Trace(gradient, x.reshape(self._shape)).pull
         return lambda vector: _flat(product(vector.reshape(self._shape)))
 
 
@@ -96,29 +92,6 @@ class Trace:
                 else:
                     gradients[parent] = add_outgrads(known, part)
         return np.zeros(self._shape)
-
-
-def autograd_stand_in(value: Any) -> Any:
-    """Autograd's version of a function of NumPy or scipy.special; of anything else, itself."""
-    name, module = getattr(value, "__name__", ""), getattr(value, "__module__", None)
-    if isinstance(value, np.ufunc):
-        is_special = value.nin == 1 and value in BY_UFUNC and not hasattr(np, name)
-        return _special(value) if is_special else value
-    if module in ("numpy", "numpy.linalg") and not isinstance(value, type):
-        return getattr(anp if module == "numpy" else anp.linalg, name, value)
-    return value
-
-
-@functools.cache
-def _special(ufunc: Any) -> Callable[[Any], Any]:
-    """`autograd.scipy` takes half a second to import."""
-    operation = BY_UFUNC[ufunc]
-    (first,), second = operation.first, operation.second[0, 0]
-    assert first is not None
-    value, slope = primitive(lambda a: ufunc(a)), primitive(lambda y, a: first(y, a))
-    defvjp(value, lambda y, a: lambda g: g * slope(getval(y), a))
-    defvjp(slope, None, lambda _, y, a: lambda g: g * second(y, a))
-    return value
 
 
 def _flat(derivative: Any) -> Array:

@@ -1,16 +1,15 @@
 """What an autodiff backend provides, how to get one by name, and Jacobians from its passes."""
 
 import functools
-import gc
 import importlib
 import sys
-import weakref
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, Shape, unit_vector
+from implicit_manifolds.common.extras import import_extra
 from implicit_manifolds.errors import InputError, reraise_interruption
 from implicit_manifolds.linalg.patterns import (
     PatternTracker,
@@ -60,19 +59,15 @@ def load_backend(name: str) -> type[Backend]:
     return backend
 
 
-def watched_call(function: Callable[..., Any], argument: Callable[[], Any]) -> tuple[Any, bool]:
-    """The result of a plain call, and whether the function held on to it or to its argument."""
-    given = argument()
-    reference, result, unheld = weakref.ref(given), function(given), object()
-    is_passed_through = result is given or getattr(result, "base", None) is given
-    del given
-    if reference() is not None:
-        gc.collect(1)  # a closure in a cycle, as solve_ivp makes, holds it only until now
-    # A Python float may be a literal, which its code holds.
-    is_result_held = type(result) not in (float, int) and (
-        sys.getrefcount(result) > sys.getrefcount(unheld)
-    )
-    return result, is_result_held or (reference() is not None and not is_passed_through)
+def in_double_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the function with JAX's float64 turned on, for the length of each call alone."""
+    enable_x64 = import_extra("jax", "jax").enable_x64
+
+    def call(*arguments: Any) -> Any:
+        with enable_x64(True):
+            return function(*arguments)
+
+    return call
 
 
 def is_jax_array(value: Any) -> bool:

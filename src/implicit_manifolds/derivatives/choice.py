@@ -1,112 +1,139 @@
-"""Which automatic derivatives a function gets, and which it falls back on."""
+"""Which source gives the derivatives that the user did not, and which it falls back on."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array
-from implicit_manifolds.derivatives.autograd_backend import (
-    AutogradBackend,
-    Trace,
-    autograd_stand_in,
-)
-from implicit_manifolds.derivatives.backend import Backend
+from implicit_manifolds.derivatives.autograd_backend import AutogradBackend, Trace
+from implicit_manifolds.derivatives.backend import load_backend
+from implicit_manifolds.derivatives.calls import Calls
+from implicit_manifolds.derivatives.differenced import DifferencedCost, DifferencedRows
+from implicit_manifolds.derivatives.given import Given
 from implicit_manifolds.derivatives.recorded import Recorded
-from implicit_manifolds.derivatives.source import Source, SourceError, Subject
+from implicit_manifolds.derivatives.source import Source, SourceError
 from implicit_manifolds.derivatives.traced import Traced, tracing
-from implicit_manifolds.recorder.sandbox import Sandbox
+from implicit_manifolds.errors import InputError
+from implicit_manifolds.recorder import PrivateCopy
 
 # A longer trace works on single numbers, which a recording does far quicker.
 _BRIEF = 300
-# A scalar function whose arrays have this many entries for each variable, or in all, is quicker by
-# autograd, which keeps an array whole where a graph has a node for each entry.
-_WIDE_A_VARIABLE, _WIDE = 16, (10_000, 100_000)
-_HAS_STATE = "it keeps values from one call to the next"
+# A scalar function whose arrays have this many entries for each variable is quicker by autograd,
+# which keeps an array whole where a graph has a node for each entry. These are the limits of that.
+_WIDE_A_VARIABLE, _LEAST_WIDE, _MOST_WIDE = 16, 10_000, 100_000
 
 
-@dataclass(frozen=True)
-class Candidate:
-    """`make` takes the point at which the source is first used."""
-
+class _Candidate(NamedTuple):
     #: How a message begins that says why it failed.
     refusal: str
+    #: It takes the point at which the source is first used.
     make: Callable[[Array], Source]
 
 
 class Sources:
-    """The sources of one function, best first. `backend` is for the name of JAX or PyTorch."""
+    """The sources of one function, best first."""
 
-    def __init__(
-        self, subject: Subject, name: str, backend: Backend, *, gives_values: bool
-    ) -> None:
-        self._subject, self._gives_values = subject, gives_values
-        self._candidates = self._in_order(name, backend)
+    def __init__(self, calls: Calls, given: Given) -> None:
+        self._calls, self._given = calls, given
+        self._candidates = self._automatic_candidates()
         self._refusal, self._suits_autograd = "", False
         #: Why the most capable source failed, if one has.
         self.fault: str | None = None
 
-    def next(self, x: Array) -> Source | None:
+    def next(self, x: Array) -> Source:
+        """Return the best source that works at x. The last one never fails."""
+        calls = self._calls
+        calls.evaluate = calls.backend.plain_value
         for candidate in self._candidates:
             self._refusal = candidate.refusal
             try:
                 return candidate.make(x)
             except SourceError as error:
                 self.note(error)
-        return None
-
-    def recorded(self, x: Array) -> Recorded:
-        """Record the function beside the source in use. Raises SourceError."""
-        return Recorded(self._subject, x, gives_values=False)
+        if calls.backend_name == "autograd" and self.fault:
+            raise InputError(
+                f"autograd cannot trace {calls.name} ({self.fault}). Give the derivatives, "
+                "or use backend='auto' to fall back on finite differences."
+            )
+        if self._given.has_jacobian:
+            return self._given
+        is_cost = calls.setting.local_constraints is not None and calls.definition.jacobian != "cs"
+        return DifferencedCost(calls, x) if is_cost else DifferencedRows(calls)
 
     def note(self, error: SourceError) -> None:
-        """The latest source has failed."""
+        """Hear that the latest source has failed."""
         self._suits_autograd |= error.suits_autograd
         if self._refusal:
-            self.fault = f"{self._refusal} {self._subject.name}: {error}"
+            self.fault = f"{self._refusal} {self._calls.name}: {error}"
 
-    def _in_order(self, name: str, backend: Backend) -> Iterator[Candidate]:
-        if name in ("jax", "torch"):
-            yield Candidate(f"{name} cannot trace", lambda x: self._foreign(name, backend, x))
+    def _automatic_candidates(self) -> Iterator[_Candidate]:
+        calls, name = self._calls, self._calls.backend_name
+        asks_for_differences = isinstance(calls.definition.jacobian, str) or name == "differences"
+        if asks_for_differences or calls.definition.has_step:
             return
-        subject, gives_values = self._subject, self._gives_values
-        record = functools.partial(Recorded, subject, gives_values=gives_values)
-        self._suits_autograd = is_asked_for = name == "autograd" or subject.setting.prefers_autograd
-        if subject.rows == 1 and not self._suits_autograd:
-            widest = np.clip(_WIDE_A_VARIABLE * subject.setting.bounds.lower.size, *_WIDE)
-            yield Candidate("cannot record", functools.partial(record, widest=widest))
+        if name == "torch":
+            yield _Candidate("torch cannot trace", lambda x: Traced(calls, calls.backend, name, x))
+        elif calls.uses_jax:
+            yield _Candidate("jax cannot trace", self._by_jax)
+        else:
+            yield from self._candidates_for_numpy()
+
+    def _candidates_for_numpy(self) -> Iterator[_Candidate]:
+        """Yield a recording and autograd. Each failure may change what comes after it."""
+        calls = self._calls
+        record = functools.partial(Recorded, calls, gives_values=not self._given.has_jacobian)
+        is_asked_for = calls.backend_name == "autograd" or calls.setting.prefers_autograd
+        self._suits_autograd = is_asked_for
+        if calls.rows == 1 and not is_asked_for:
+            widest = min(max(_WIDE_A_VARIABLE * calls.first_point.size, _LEAST_WIDE), _MOST_WIDE)
+            yield _Candidate("cannot record", functools.partial(record, widest=widest))
             if not self._suits_autograd:
                 return
         if self._suits_autograd:
-            yield Candidate("", functools.partial(self._autograd, is_brief=True))
-        yield Candidate("cannot record", record)
+            yield _Candidate("", functools.partial(self._by_autograd, is_brief=True))
+        yield _Candidate("cannot record", record)
         if self._suits_autograd:
-            trace = functools.partial(self._autograd, is_brief=False, is_closed=not is_asked_for)
-            yield Candidate("", trace)
+            trace = functools.partial(self._by_autograd, is_brief=False, is_closed=not is_asked_for)
+            yield _Candidate("", trace)
 
-    def _foreign(self, name: str, backend: Backend, x: Array) -> Source:
-        if name == "jax" and self._subject.has_state:  # it would be left holding JAX's tracers
-            raise SourceError(_HAS_STATE)
-        return Traced(self._subject, backend, name, x)
+    def _by_jax(self, x: Array) -> Source:
+        """Trace and compile the function, or a copy if it would keep JAX's tracers."""
+        calls, jax_backend = self._calls, load_backend("jax")
+        function, shape = calls.definition.function, calls.setting.shape
+        copy = PrivateCopy(function, is_closed=False, deadline=calls.setting.deadline)
+        with contextlib.suppress(SourceError), tracing():  # JAX may know its classes alone
+            jax_backend(copy, shape).plain_value(x)
+        if copy.has_effects:
+            return Traced(calls, jax_backend(copy, shape), "jax", x)
+        backend = jax_backend(function, shape)
+        source = Traced(calls, backend, "jax", x)
+        calls.evaluate = backend.value
+        return source
 
-    def _autograd(self, x: Array, *, is_brief: bool, is_closed: bool = True) -> Source:
+    def _by_autograd(self, x: Array, *, is_brief: bool, is_closed: bool = True) -> Source:
         """Trace a copy, which keeps the boxes from the user and calls autograd's NumPy.
 
         Only a user who asked for autograd has a function traced whatever libraries it calls.
         """
-        subject, deadline = self._subject, self._subject.setting.deadline
-        sandbox = Sandbox(autograd_stand_in, is_closed=is_closed, deadline=deadline)
-        shape, values = subject.setting.shape, subject.known(x)
+        calls, setting = self._calls, self._calls.setting
+        values = calls.known(x)
+        copy = PrivateCopy(
+            calls.definition.function,
+            is_for_autograd=True,
+            is_closed=is_closed,
+            deadline=setting.deadline,
+        )
         with tracing():
-            copy = sandbox(subject.function)
-            trace = Trace(copy, x.reshape(shape), _BRIEF if is_brief else np.inf)
+            trace = Trace(copy, x.reshape(setting.shape), _BRIEF if is_brief else np.inf)
             traced = np.ravel(trace.value)
-        if is_brief and (sandbox.has_changed or subject.has_state):
-            raise SourceError(_HAS_STATE)
+        if is_brief and copy.has_effects:
+            raise SourceError("it keeps values from one call to the next")
         size = np.abs(values).max(initial=1.0)
         if traced.shape != values.shape or (np.abs(traced - values) > 1e-6 * size).any():
             raise SourceError("it returns other values when it is traced")
-        source = Traced(subject, AutogradBackend(copy, shape), "autograd", x)
-        source.work, source.may_have_cusps = trace.work, trace.may_have_cusps
+        source = Traced(calls, AutogradBackend(copy, setting.shape), "autograd", x)
+        source.product_work, source.may_have_cusps = trace.work, trace.may_have_cusps
         return source

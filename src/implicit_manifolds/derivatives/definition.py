@@ -10,7 +10,7 @@ import numpy as np
 from implicit_manifolds.common.arrays import Array, Shape
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.derivatives.stencils import LocalConstraints
-from implicit_manifolds.recorder.graph.function import Graph
+from implicit_manifolds.recorder import Graph
 
 #: From a length, relative to the variables' sizes, to a point that far out; None if there is none.
 Ray = Callable[[float], Array | None]

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from implicit_manifolds.common.arrays import EPSILON, TINY, Array, LinearMap, Mask, max_norm, norm
+from implicit_manifolds.common.differences import CENTRAL_STEP
 from implicit_manifolds.derivatives.definition import Definition, Setting
-from implicit_manifolds.derivatives.differences import CENTRAL_STEP
 from implicit_manifolds.derivatives.noise import measure_noise
 from implicit_manifolds.derivatives.stencils import LocalConstraints, Stencil
 

@@ -22,10 +22,16 @@ from implicit_manifolds.common.arrays import (
     times,
     unit_vector,
 )
+from implicit_manifolds.common.differences import (
+    CENTRAL_STEP,
+    FORWARD_STEP,
+    central_difference,
+    forward_difference,
+    one_sided_difference,
+)
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.derivatives.affine import AffineGuess
 from implicit_manifolds.derivatives.definition import Definition, Setting
-from implicit_manifolds.derivatives.differences import CENTRAL_STEP, FORWARD_STEP
 from implicit_manifolds.derivatives.noise import row_noise
 from implicit_manifolds.derivatives.stacked import Stacked
 from implicit_manifolds.linalg.patterns import (
@@ -57,11 +63,16 @@ class Axes:
         step = self.steps * weights
         if self.scheme == "cs":
             return np.asarray(np.imag(self._evaluate(self.x + 1j * step, rows)))
+
+        def line(multiple: float) -> Any:
+            point = self.x + multiple * step
+            return self._evaluate(point if self._bounds.is_free else self._bounds.clip(point), rows)
+
         if self.scheme == "2-point":
-            return self._rise(step, rows)
+            return np.asarray(forward_difference(line, self.values, 1.0))
         if self._is_one_sided[weights != 0].any():
-            return 2 * self._rise(step, rows) - self._rise(2 * step, rows) / 2
-        return (self._rise(step, rows) - self._rise(-step, rows)) / 2
+            return np.asarray(one_sided_difference(line, self.values, 1.0))
+        return np.asarray(central_difference(line, 1.0))
 
     def changes(self) -> Array:
         """The dense J diag(steps)."""
@@ -69,11 +80,6 @@ class Axes:
         for column in np.flatnonzero(self.steps).tolist():
             matrix[column] = self.change(unit_vector(self.x.size, column))
         return matrix.T
-
-    def _rise(self, step: Array, rows: Mask | None) -> Array:
-        point = self.x + step
-        point = point if self._bounds.is_free else self._bounds.clip(point)
-        return np.asarray(self._evaluate(point, rows) - self.values)
 
 
 # Affine rows are read with this step, which is long enough to leave little rounding.

@@ -3,16 +3,40 @@
 import numpy as np
 
 from implicit_manifolds.common.arrays import TINY, Array, LinearMap, Mask, any_of, max_norm
+from implicit_manifolds.common.differences import CENTRAL_STEP, FORWARD_STEP, forward_difference
 from implicit_manifolds.derivatives.definition import Setting
-from implicit_manifolds.derivatives.differences import FORWARD_STEP
+from implicit_manifolds.derivatives.source import Source
+from implicit_manifolds.linalg.hessian import Hessian
 
+# This is also the step for a gradient that is rough itself.
 _LONGEST_STEP = 1e-4
 _MAX_SHRINKS = 4
 # A step towards a pole, or away from it, covers at most this share of the distance.
 _NEAR_POLE = 1e-3
 
 
-class DifferenceProduct:
+class GradientDifferences:
+    """Makes the Hessians of one function, with a step that suits the source of its slopes."""
+
+    def __init__(self, setting: Setting) -> None:
+        self._setting = setting
+        #: The step that the noise in the user's gradient has proved to need.
+        self._given_step: float | None = None
+
+    def hessian(self, gradient: LinearMap, slopes: Source, x: Array, *, is_rough: bool) -> Hessian:
+        """Return v ↦ (∇g(x + h v) − ∇g(x)) / h."""
+        step = self._given_step or FORWARD_STEP
+        if slopes.is_expensive:
+            step = _LONGEST_STEP if is_rough or slopes.routine_noise is not None else CENTRAL_STEP
+        product = _DifferenceProduct(gradient, x, self._setting, step)
+        if not (slopes.is_expensive or is_rough):
+            product.find_poles()
+            if not slopes.is_automatic and self._given_step is None:
+                self._given_step = product.step = product.step_above_noise()
+        return Hessian.of(product)
+
+
+class _DifferenceProduct:
     """`gradient` is called within the bounds, and only where the setting admits a point."""
 
     def __init__(self, gradient: LinearMap, x: Array, setting: Setting, step: float) -> None:
@@ -66,9 +90,15 @@ class DifferenceProduct:
         return forward + self._slope(vector * blocked, -1 / length)
 
     def _slope(self, vector: Array, step: float) -> Array:
+        def point(length: float) -> Array:
+            return self._bounds.clip(self._x + length * vector)
+
         for _ in range(_MAX_SHRINKS if np.count_nonzero(vector) else 0):
-            if self._setting.admits(moved := self._bounds.clip(self._x + step * vector)):
-                return (self._gradient(moved) - self._base) / step
+            if self._setting.admits(point(step)):
+                slope: Array = forward_difference(
+                    lambda length: self._gradient(point(length)), self._base, step
+                )
+                return slope
             step /= 10
         return np.zeros(self._base.shape)
 

@@ -9,8 +9,6 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import Array, LinearMap, Shape
 
-jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
-
 
 class JaxBackend:
     def __init__(self, function: Callable[..., Any], shape: Shape) -> None:
@@ -35,10 +33,12 @@ class JaxBackend:
         self._push, self._curve = _Compiled(push), _Compiled(curve)
 
     def argument(self, x: Array) -> Any:
-        return jnp.array(x.reshape(self._shape))
+        with jax.enable_x64(True):
+            return jnp.array(x.reshape(self._shape))
 
     def plain_value(self, x: Array) -> Any:
-        return self._function(self.argument(x))
+        with jax.enable_x64(True):
+            return self._function(self.argument(x))
 
     def value(self, x: Array) -> Any:
         return self._value(x)
@@ -61,8 +61,9 @@ class _Compiled:
         self._run: Callable[..., Any] = jax.jit(function)
 
     def __call__(self, *arguments: Array) -> Array:
-        try:
-            return np.array(self._run(*arguments))
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            self._run = lambda *arrays: self._plain(*map(jnp.asarray, arrays))
-            return np.array(self._run(*arguments))
+        with jax.enable_x64(True):
+            try:
+                return np.array(self._run(*arguments))
+            except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+                self._run = lambda *arrays: self._plain(*map(jnp.asarray, arrays))
+                return np.array(self._run(*arguments))

@@ -13,31 +13,31 @@ from implicit_manifolds.common.arrays import (
     LinearMap,
     Matrix,
     all_of,
+    any_of,
     as_sparse,
     max_norm,
 )
+from implicit_manifolds.derivatives.automatic import DISAGREES, Automatic
 from implicit_manifolds.derivatives.backend import AutodiffJacobian, detect_tracker
+from implicit_manifolds.derivatives.calls import Calls
 from implicit_manifolds.derivatives.definition import Ray
 from implicit_manifolds.derivatives.noise import scatter
-from implicit_manifolds.derivatives.source import (
-    DISAGREES,
+from implicit_manifolds.derivatives.source import RoutineError, SourceError
+from implicit_manifolds.derivatives.stacked import Stacked
+from implicit_manifolds.derivatives.verification import (
     GENERIC_DISTANCE,
-    RoutineError,
-    Source,
-    SourceError,
-    Subject,
+    breaks_trapezoid_rule,
     falls_past_kink,
 )
-from implicit_manifolds.derivatives.stacked import Stacked
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import Jacobian, MatrixFreeJacobian
 from implicit_manifolds.linalg.patterns import is_worth_detecting
-from implicit_manifolds.recorder.graph.evaluation import Evaluation
-from implicit_manifolds.recorder.graph.function import Graph
-from implicit_manifolds.recorder.recording import Recording, place_of, record
+from implicit_manifolds.recorder import Evaluation, Graph, Recording, record
 
 # The graph and the code round differently, by up to this share of the terms.
 _AGREEMENT = 1e-12
+# A difference of two of the graph's own values is off by up to this share of them.
+_ROUNDING = 1e-14
 # Where a second derivative is undefined, the Hessian is that of a point this far off.
 _BESIDE = 1e-6
 # A variable that went through text may have lost digits, so that it acts only this far off.
@@ -51,7 +51,7 @@ _TREND, _DEVIATIONS = 0.02, 10
 _ROUGH_SHARE = 1e-2
 
 
-class Recorded(Source):
+class Recorded(Automatic):
     """Derivatives from a graph that is recorded at x. Call it with NumPy's warnings off.
 
     Without `gives_values`, the function's values come from plain calls alone.
@@ -60,11 +60,11 @@ class Recorded(Source):
     name = "recorded graph"
 
     def __init__(
-        self, subject: Subject, x: Array, *, gives_values: bool, widest: float = np.inf
+        self, calls: Calls, x: Array, *, gives_values: bool, widest: float = np.inf
     ) -> None:
-        super().__init__(subject)
+        super().__init__(calls)
         self._widest = widest
-        function, self._key = subject.function, ("misled", subject.name)
+        function, self._key = calls.definition.function, ("misled", calls.name)
         self._functions: list[Callable[..., Any]] = (
             function.functions if isinstance(function, Stacked) else [function]
         )
@@ -75,60 +75,58 @@ class Recorded(Source):
         self._rough_share: Array | float = _ROUGH_SHARE
         made = function.take_recording() if isinstance(function, Stacked) else None
         self._current = x, self._renewed(x, made)
-        if self._may_hide_slopes:
+        if self._recording.may_hide_slopes:
             self._require_right_slopes(x, 0.0)
         elif self.gives_values and self._setting.feasible_ray is None:
             # Rows decide where the cost is called, so they must not agree at a special start alone.
             try:
-                subject.known(generic := self._generic_point(x))
+                calls.known(generic := self._generic_point(x))
             except (ArithmeticError, ValueError):  # the run itself need never go there
                 return
             self._check(self._graph.at(generic))
 
     @property
     def whole_graph(self) -> Graph | None:
-        has_branches = self._is_local or self._graph.schedule.guards.size
+        has_branches = self._recording.is_local or self._graph.has_branches
         return None if has_branches or self.has_effects else self._graph
 
     @property
-    def has_kinks(self) -> bool:
-        return not all(group.operation.is_smooth for group in self._graph.schedule.groups)
+    def row_noise(self) -> Array | None:
+        return self._roughness
 
-    @property
-    def has_eigenvalues(self) -> bool:
-        return self._graph.has_eigenvalues
-
-    def is_on_cusp(self, x: Array) -> bool:
-        point = self._evaluated(x)
-        return point.is_on_cusp or point.has_tie
+    def may_be_on_cusp(self, x: Array) -> bool:
+        return self.may_have_cusps and ((point := self._evaluated(x)).is_on_cusp or point.has_tie)
 
     def lasting_graph(self, x: Array) -> Graph | None:
         """Return the graph of the branches that x takes, unless it holds at x alone."""
         if not self._holds(self._evaluated(x)):
             self._current = x, self._renewed(x)
-        return None if self._is_local else self._graph
+        return None if self._recording.is_local else self._graph
 
-    def partial_hessian(self, x: Array) -> Hessian:
+    def partial_hessian(self, x: Array) -> Hessian | None:
         """Return the curvature of all but the routines. In a fit, that is Gauss and Newton's."""
+        if not self.is_expensive:
+            return None
         return self._graph.hessian(self._at(x), np.ones(self._graph.rows))[0]
 
     def value(self, x: Array) -> Array | None:
         point = self._evaluated(x)
         return point.values if point.is_finite and self._holds(point) else None
 
-    def confirm(self, x: Array) -> None:
+    def check_value(self, x: Array) -> None:
         if self.gives_values and self._holds(point := self._evaluated(x)):
             self._check(point)
 
-    def jacobian(self, x: Array) -> Matrix:
+    def jacobian(self, x: Array, *, is_rough: bool = False) -> Matrix:
         point, graph = self._at(x), self._graph
         matrix = graph.jacobian(point) if graph.has_quick_jacobian else self._coloured(point)
         if not graph.is_affine:
+            self._require_working_rules()
             self._require_finite_slopes(x, matrix)
-        if self._subject.pattern is not None:
-            return self._subject.pattern.placed(as_sparse(matrix))
+        if self._pattern is not None:
+            return self._pattern.placed(as_sparse(matrix))
         if isinstance(matrix, np.ndarray):
-            self._subject.require_dense_fits()
+            self._calls.require_dense_fits()
         return matrix
 
     def hessian(self, x: Array, weights: Array) -> Hessian | None:
@@ -137,12 +135,13 @@ class Recorded(Source):
             if not self.has_hessian:
                 return None
             hessian, is_singular = self._graph.hessian(point, weights)
+            self._require_working_rules()
             if is_singular and (beside := self._setting.ray(x)(_BESIDE)) is not None:
                 return self._graph.hessian(self._graph.at(beside), weights)[0]
         return hessian
 
     def is_affine_at(self, x: Array) -> bool:
-        return self._graph.is_affine and self._graph.is_smooth and not self._is_local
+        return self._graph.is_affine and self._graph.is_smooth and not self._recording.is_local
 
     def verify(
         self, x: Array, weights: Array, claimed: Array, scale: float, residual: Array | None
@@ -157,8 +156,8 @@ class Recorded(Source):
             return False
         if (
             not claimed.any()
-            and self.noise is None
-            and (self._may_hide_slopes or not self._graph.is_smooth)
+            and self.routine_noise is None
+            and (self._recording.may_hide_slopes or not self._graph.is_smooth)
         ):
             super().verify(x, weights, claimed, scale, residual)  # a staircase shows further out
         self._require_right_slopes(x, scale)
@@ -184,36 +183,50 @@ class Recorded(Source):
         return MatrixFreeJacobian((graph.rows, x.size), push, pull, form), graph.sweep_work
 
     def _require_right_slopes(self, x: Array, scale: float) -> None:
-        """Raise SourceError unless the graph changes as the function does, on a ray from x.
+        """Raise SourceError unless the graph has the function's values and slopes on a ray from x.
 
-        The graph is not recorded again for that, because a bisection is constant on each branch.
-        Only where it fails past a branch are slopes compared between points on the ray.
+        It is not recorded again for the values, because a bisection is constant on each branch.
+        One plain call is enough, unless a branch or a kink lies between. Then more of them decide.
         """
         ray, here = self._setting.ray(x, 1), self._at(x)
-        if self.noise is not None:
+        if self.routine_noise is not None:
             self._require_right_trend(here, ray)
             return
-        for length in (*_FAR * self._has_text, GENERIC_DISTANCE):
+        for length in (*_FAR * self._recording.has_text, GENERIC_DISTANCE):
             try:
-                if (near := ray(length)) is None or self._agrees(point := self._evaluated(near)):
+                if (near := ray(length)) is None:
                     continue
+                truth = self._calls.probe(near)
             except (ArithmeticError, ValueError):  # the run itself need never go there
                 continue
-            if self._holds(point):
+            agrees = self._agrees(there := self._evaluated(near), truth)
+            if not agrees and self._holds(there):
                 raise self._error("its values change in a way that the recording did not see")
-            if length == GENERIC_DISTANCE:
+            if length == GENERIC_DISTANCE and not (agrees and self._has_slopes(here, there)):
                 weights = np.random.default_rng(0).uniform(1, 2, here.values.size)
                 if self._is_refuted(x, weights, self._gradient(x, weights), 1, scale, None):
                     raise self._error(DISAGREES)
 
+    def _has_slopes(self, here: Evaluation, there: Evaluation) -> bool:
+        """Say whether the slopes at two close points explain the change of the values."""
+        chord, rise = there.x - here.x, there.values - here.values
+        first, last = self._graph.push(here, chord), self._graph.push(there, chord)
+        self._require_working_rules()
+        rounding = self._tolerance + _ROUNDING * np.abs(here.values)
+        return not any_of(breaks_trapezoid_rule(rise, first, last, rounding))
+
+    def _require_working_rules(self) -> None:
+        if self._graph.rule_errors:
+            raise self._error(self._graph.rule_errors[0])
+
     def _require_right_trend(self, here: Evaluation, ray: Ray) -> None:
         """Compare a change that stands out from the routines' noise with the mean of two slopes."""
-        assert self.noise is not None
+        assert self.routine_noise is not None
         self._measure_roughness(here)
-        noise, x = self.noise, here.x
+        noise, x = self.routine_noise, here.x
         if (near := ray(self._reach(here))) is None:
             return
-        rise, first = self._subject.known(near) - here.values, self._graph.push(here, near - x)
+        rise, first = self._calls.known(near) - here.values, self._graph.push(here, near - x)
         allowed = _DEVIATIONS * noise + _AGREEMENT * here.rounding()
         if not (np.abs(rise - first) > _TREND * np.abs(rise) + allowed).any():
             return
@@ -225,7 +238,7 @@ class Recorded(Source):
                 _TREND * np.abs(rise)
                 + np.abs(last - first) / 2
                 + allowed
-                + _DEVIATIONS * self.noise
+                + _DEVIATIONS * self.routine_noise
             )
             if (np.abs(rise - (first + last) / 2) > slack).any():
                 raise self._error(DISAGREES)
@@ -233,19 +246,19 @@ class Recorded(Source):
 
     def _reach(self, here: Evaluation) -> float:
         """Return a length on a ray over which the change stands out from the noise."""
-        assert self.noise is not None
-        share = max_norm(self.noise / (np.abs(here.values) + self.noise + TINY))
+        assert self.routine_noise is not None
+        share = max_norm(self.routine_noise / (np.abs(here.values) + self.routine_noise + TINY))
         return float(np.clip(share**0.5, GENERIC_DISTANCE, _FAR[1]))
 
     def _measure_roughness(self, here: Evaluation) -> None:
         """An integrator that crosses kinks misses its tolerance. Only calls show by how much."""
-        if self._tolerated is None or not self._is_rough:
+        if self._tolerated is None or not self._recording.is_rough:
             return
         ray, length = self._setting.ray(here.x), self._reach(here)
 
         def along(position: float) -> Array:
             near = ray(position * length) if position else here.x
-            return here.values * np.nan if near is None else self._subject.known(near)
+            return here.values * np.nan if near is None else self._calls.known(near)
 
         with contextlib.suppress(ArithmeticError, ValueError):  # the run need never go there
             shares = scatter(along) / (self._tolerated + TINY) * (self._tolerated > 0)
@@ -253,10 +266,10 @@ class Recorded(Source):
             self._set_noise(self._tolerated)
 
     def _set_noise(self, tolerated: Array | None) -> None:
-        self._tolerated = self.noise = self.roughness = tolerated
+        self._tolerated = self.routine_noise = self._roughness = tolerated
         if tolerated is not None:
-            self.roughness = tolerated * self._rough_share
-            self.noise = np.maximum(tolerated, 3 * self.roughness)
+            self._roughness = tolerated * self._rough_share
+            self.routine_noise = np.maximum(tolerated, 3 * self._roughness)
 
     def _gradient(self, x: Array, weights: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -265,11 +278,11 @@ class Recorded(Source):
             return self._graph.pull(point, weights)
 
     def _error(self, reason: str) -> SourceError:
-        return SourceError(place_of(self._functions[0]) + reason)
+        return SourceError(self._recording.place + reason)
 
     def _at(self, x: Array) -> Evaluation:
         """For derivatives. Plain calls that are not made anyway grow ever rarer."""
-        if self._current[0] is x and self._current[1].schedule is self._graph.schedule:
+        if self._current[0] is x and self._graph.owns(self._current[1]):
             return self._current[1]
         point, self._visits = self._evaluated(x), self._visits + 1
         is_due = not self.gives_values or self._visits.bit_count() == 1
@@ -285,10 +298,10 @@ class Recorded(Source):
 
         Those are the extra or missing turns of loops that run until they converge.
         """
-        return not self._is_local and point.is_finite and self._agrees(point)
+        return not self._recording.is_local and point.is_finite and self._agrees(point)
 
     def _holds(self, point: Evaluation) -> bool:
-        return point.x is self._origin or (point.keeps_guards and not self._is_local)
+        return point.x is self._origin or (point.keeps_guards and not self._recording.is_local)
 
     def _check(self, point: Evaluation) -> bool:
         """False if the graph had to be recorded again. The user's data may have changed."""
@@ -305,26 +318,26 @@ class Recorded(Source):
         self._require_right_slopes(x, 0.0)
         return False
 
-    def _agrees(self, point: Evaluation) -> bool:
-        truth = self._subject.known(point.x)
+    def _agrees(self, point: Evaluation, truth: Array | None = None) -> bool:
+        """Say whether the graph has the values of a plain call, and is NaN where that is."""
+        truth = self._calls.known(point.x) if truth is None else truth
         if truth.shape != point.values.shape:
             return False
-        errors = np.abs(point.values - truth)
-        if all_of(errors <= self._tolerance) or all_of(errors <= _AGREEMENT * np.abs(truth)):
+        errors = np.abs(point.values - truth) - _AGREEMENT * np.abs(truth)
+        if all_of(errors <= self._tolerance):
             return True
         self._tolerance = _AGREEMENT * point.rounding()
-        return bool(
-            ((errors <= self._tolerance + _AGREEMENT * abs(truth)) | ~np.isfinite(truth)).all()
-        )
+        are_undefined = ~(np.isfinite(truth) | np.isfinite(point.values))
+        return all_of((errors <= self._tolerance) | are_undefined)
 
     def _evaluated(self, x: Array) -> Evaluation:
         point = self._latest
-        if point is None or point.x is not x or point.schedule is not self._graph.schedule:
+        if point is None or point.x is not x or not self._graph.owns(point):
             point = self._latest = self._graph.at(x)
         return point
 
     def _renewed(self, x: Array, recording: Recording | None = None) -> Evaluation:
-        self._subject.known(x)
+        self._calls.known(x)
         recording = recording or self._record(x)
         if recording.has_failed and self._latest is not None:
             raise RoutineError
@@ -352,31 +365,30 @@ class Recorded(Source):
         self._recordings += 1
         if self._recordings > max(_FREE_RECORDINGS, self._visits / 2):
             # Differences take twice as many calls near the answer, and more where there is noise.
-            calls = x.size * (2 if self.noise is None else 4)
-            if self._recording_work > 2 * (_ITERATION + calls * self._call_work):
+            calls = x.size * (2 if self.routine_noise is None else 4)
+            if self._recording.work > 2 * (_ITERATION + calls * self._recording.call_work):
                 raise self._error("it would be recorded again at each point, which takes too long")
         at, deadline = x.reshape(self._setting.shape), self._setting.deadline
         return record(self._functions, at, deadline, self._widest, is_exact=self._is_exact)
 
     def _adopt(self, recording: Recording, x: Array) -> bool:
-        """Whether it agrees with the function at x."""
-        self._graph, self._origin, self._is_local = recording.graph, x, recording.is_local
-        self.may_have_cusps = recording.graph.may_have_kinks
-        self.has_hessian = recording.has_hessian
-        self._call_work, self._recording_work = recording.call_work, recording.work
-        self.is_dear = recording.is_local and not recording.has_hessian
-        self._is_rough = recording.is_rough
-        self._set_noise(recording.noise)
-        self.simulates |= recording.simulates
-        self._has_text, self._may_hide_slopes = recording.has_text, recording.may_hide_slopes
+        """Go on with a recording. Return whether it agrees with the function at x."""
+        graph = self._graph = recording.graph
+        self._recording, self._origin = recording, x
         self._tolerance = np.zeros(())
         self._passes: AutodiffJacobian | None = None
-        self.has_effects |= recording.has_effects or self._subject.has_state
-        is_quicker = self._graph.value_work < recording.call_work
+        self._set_noise(recording.noise)
+        self._calls.simulates |= recording.simulates
+
+        self.has_kinks, self.has_eigenvalues = graph.has_kinks, graph.has_eigenvalues
+        self.may_have_cusps, self.product_work = graph.may_have_cusps, graph.product_work
+        self.has_hessian &= recording.has_hessian
+        self.is_expensive = recording.is_local and not recording.has_hessian
+        self.has_effects |= recording.has_effects
+        is_quicker = graph.value_work < recording.call_work
         self.gives_values = (
-            self._may_give_values and is_quicker and not (self.has_effects or self._is_local)
+            self._may_give_values and is_quicker and not (self.has_effects or recording.is_local)
         )
-        self.work = self._graph.product_work
         return self._agrees(self._evaluated(x))
 
     def _coloured(self, point: Evaluation) -> Matrix:
@@ -387,10 +399,10 @@ class Recorded(Source):
                 detect_tracker(passes, self._generic_point(point.x), rows) if is_large else None
             )
             if tracker is None:
-                self._subject.require_dense_fits()
+                self._calls.require_dense_fits()
                 self._graph.has_quick_jacobian = True
                 return self._graph.jacobian(point)
-            self._passes = AutodiffJacobian(passes, rows, self._subject.require_dense_fits, tracker)
+            self._passes = AutodiffJacobian(passes, rows, self._calls.require_dense_fits, tracker)
         return self._passes(point.x)
 
 

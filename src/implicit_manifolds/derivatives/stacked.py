@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from implicit_manifolds.common.arrays import Array, Mask, Matrix, Shape, stack_rows
 from implicit_manifolds.common.validation import function_result, real_matrix, real_vector
 from implicit_manifolds.derivatives.definition import Definition
-from implicit_manifolds.recorder.recording import Recording
+from implicit_manifolds.recorder import Recording
 
 _NUMBERS = frozenset({float, np.float64})
 

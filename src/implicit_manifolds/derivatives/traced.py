@@ -6,39 +6,42 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Matrix, max_norm
+from implicit_manifolds.common.arrays import Array, Matrix
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.derivatives.affine import AffineGuess
+from implicit_manifolds.derivatives.automatic import DISAGREES, Automatic
 from implicit_manifolds.derivatives.backend import (
     AutodiffJacobian,
     Backend,
     detect_tracker,
 )
-from implicit_manifolds.derivatives.source import DISAGREES, Source, SourceError, Subject
+from implicit_manifolds.derivatives.calls import Calls
+from implicit_manifolds.derivatives.source import SourceError
+from implicit_manifolds.derivatives.verification import has_curvature
 from implicit_manifolds.errors import ImplicitManifoldError, describe_error, reraise_interruption
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import Jacobian, MatrixFreeJacobian
 from implicit_manifolds.linalg.patterns import is_worth_detecting
-from implicit_manifolds.recorder.graph.tape import Abort
+from implicit_manifolds.recorder import PrivateCopy
 
-# A Hessian is compared with the change of the gradient over this length, and over a tenth of it.
-_CHORD = 1e-5
+# For the steps of a run, a Hessian may be off by this share.
+_CURVATURE_SHARE = 0.1
 # A pass is taken to do this much work for each variable and each row.
 _PASS = 5
 
 
-class Traced(Source):
-    """`x` is the first point."""
+class Traced(Automatic):
+    """Derivatives by the passes of a `backend`, which are first taken and verified at x."""
 
-    def __init__(self, subject: Subject, backend: Backend, name: str, x: Array) -> None:
-        super().__init__(subject)
+    def __init__(self, calls: Calls, backend: Backend, name: str, x: Array) -> None:
+        super().__init__(calls)
         self.name, self._backend, self._is_hessian_untried = name, backend, True
         self._affine: AffineGuess | None = None
-        memory, rows = self._setting.memory, subject.rows
+        memory, rows = self._setting.memory, calls.rows
         generic = functools.cache(lambda: self._generic_point(x))
         # A function that has passed before, and was curved, is not looked at again until the end.
         self._may_be_affine = False
-        if (was_affine := memory.get(key := ("affine", name, subject.name))) is not False:
+        if (was_affine := memory.get(key := ("affine", name, calls.name))) is not False:
             weights = np.random.default_rng(0).uniform(1, 2, rows)
             here, there = (self._gradient(point, weights) for point in (x, generic()))
             self._may_be_affine = bool(np.array_equal(here, there)) and generic() is not x
@@ -47,19 +50,19 @@ class Traced(Source):
         memory[key] = self._may_be_affine
         self._generic = generic
 
-    def jacobian(self, x: Array) -> Matrix:
+    def jacobian(self, x: Array, *, is_rough: bool = False) -> Matrix:
         if self._affine is not None and self.is_affine_at(x):
             return self._affine.matrix
         with tracing():
             matrix = self._jacobian(x)
         self._require_finite_slopes(x, matrix)
         if self._may_be_affine:
-            self._affine = AffineGuess(x, self._subject.known(x), matrix, np.full(x.size, np.inf))
+            self._affine = AffineGuess(x, self._calls.known(x), matrix, np.full(x.size, np.inf))
             self._may_be_affine = False
         return matrix
 
     def is_affine_at(self, x: Array) -> bool:
-        if self._affine is not None and not self._affine.holds(x, self._subject.known(x)).all():
+        if self._affine is not None and not self._affine.holds(x, self._calls.known(x)).all():
             self._affine = None
         return self._affine is not None
 
@@ -81,22 +84,15 @@ class Traced(Source):
     def verify(
         self, x: Array, weights: Array, claimed: Array, scale: float, residual: Array | None
     ) -> bool:
-        """The Hessian too: through |z|² at zero, say, these libraries lose the curvature."""
+        """Verify the Hessian too, for these libraries lose the curvature of |z|² at zero."""
         super().verify(x, weights, claimed, scale, residual)
         if self.is_affine_at(x) or (hessian := self.hessian(x, weights)) is None:
             return True
-        ray, start = self._setting.ray(x, 1), self._gradient(x, weights)
-        for length in (_CHORD, _CHORD / 10):
-            if (point := ray(length)) is None:
-                return True
-            # Beside a bound the curvature may be without limit, as that of x log x is.
-            is_clear = np.abs(point - x) <= _CHORD**0.5 * self._setting.bounds.slack(x)
-            change = self._gradient(point, weights) - start
-            errors = (hessian(point - x) - change) * is_clear
-            if max_norm(errors) <= max_norm(0.1 * change * is_clear) + 1e-12 * scale:
-                return True
-        self.has_hessian = False
-        return False
+        gradient = functools.partial(self._gradient, weights=weights)
+        self.has_hessian = has_curvature(
+            hessian, gradient, x, self._setting, _CURVATURE_SHARE, scale
+        )
+        return self.has_hessian
 
     def _products(self, x: Array) -> tuple[Jacobian, float] | None:
         if self._may_be_affine:
@@ -108,22 +104,22 @@ class Traced(Source):
                     pushforward(x)
         except SourceError:  # it may need a second derivative that an operation lacks
             return None
-        shape, form = (self._subject.rows, x.size), functools.partial(self.jacobian, x)
+        shape, form = (self._calls.rows, x.size), functools.partial(self.jacobian, x)
         found = MatrixFreeJacobian(shape, pushforward, lambda y: pullback(y[None])[0], form)
         return found, _PASS * sum(shape)
 
     @cached_property
     def _jacobian(self) -> AutodiffJacobian:
-        subject, memory, size = self._subject, self._setting.memory, self._setting.bounds.lower.size
+        calls, memory, size = self._calls, self._setting.memory, self._setting.bounds.lower.size
         tracker, key = (
-            subject.pattern,
-            ("traced", self.name, f"{subject.name} {subject.rows} {size}"),
+            self._pattern,
+            ("traced", self.name, f"{calls.name} {calls.rows} {size}"),
         )
-        if tracker is None and is_worth_detecting(subject.rows, size):
+        if tracker is None and is_worth_detecting(calls.rows, size):
             if key not in memory:
-                memory[key] = detect_tracker(self._backend, self._generic(), subject.rows)
+                memory[key] = detect_tracker(self._backend, self._generic(), calls.rows)
             tracker = memory[key]
-        return AutodiffJacobian(self._backend, subject.rows, subject.require_dense_fits, tracker)
+        return AutodiffJacobian(self._backend, calls.rows, calls.require_dense_fits, tracker)
 
     def _require_right_at(self, x: Array, generic: Array, weights: Array) -> None:
         """x may lie on a kink, so a failure there counts only if it recurs close by."""
@@ -146,8 +142,8 @@ def tracing() -> Iterator[None]:
             yield
     except (ImplicitManifoldError, SourceError):
         raise
-    except Abort as abort:
-        raise SourceError(str(abort)) from None
+    except PrivateCopy.StoppedError as error:
+        raise SourceError(str(error)) from None
     except Exception as error:
         reraise_interruption(error)
         raise SourceError(describe_error(error)) from error

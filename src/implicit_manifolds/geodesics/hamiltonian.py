@@ -9,7 +9,6 @@ import numpy as np
 from implicit_manifolds.common.arrays import TINY, Array, Mask, dense, lengths
 from implicit_manifolds.geodesics.surface import Surface
 from implicit_manifolds.geometry.tangent_space import TangentSpace
-from implicit_manifolds.recorder.graph.batch import Batch
 from implicit_manifolds.solver.steps.cost import Cost
 
 # The step back must end within this share of a step from where the step began.
@@ -21,8 +20,7 @@ class Density:
 
     def __init__(self, cost: Cost | None) -> None:
         self._cost = cost
-        graph = None if cost is None else cost.function.whole_graph
-        self._batch = None if graph is None else Batch(graph)
+        self._graph = None if cost is None else cost.function.slopes.whole_graph
         #: Whether its slope can guide the steps. Differences would cost more than they gain.
         self.has_slope = cost is None or not cost.is_by_differences
 
@@ -30,16 +28,16 @@ class Density:
         found = np.full(len(points), -np.inf)
         if self._cost is None:
             found[where] = 0.0
-        elif self._batch is not None:
-            found[where] = self._batch.values(points)[where, 0]
+        elif self._graph is not None:
+            found[where] = self._graph.linearized(points, has_jacobians=False).values[where, 0]
         else:
             found[where] = [self._cost.probe(x) for x in points[where]]
         return np.where(np.isnan(found), -np.inf, found)
 
     def slope(self, points: Array, where: Mask) -> Array:
         found = np.zeros(points.shape)
-        if self._batch is not None:
-            found[where] = self._batch.at(points).jacobians[where, 0]
+        if self._graph is not None:
+            found[where] = self._graph.linearized(points).jacobians[where, 0]
         elif self._cost is not None and self.has_slope and where.any():
             found[where] = [dense(self._cost.function.jacobian(x))[0] for x in points[where]]
         return found

@@ -9,7 +9,6 @@ import numpy as np
 from implicit_manifolds.common.arrays import Array, Mask, dense
 from implicit_manifolds.problem.pieces import Piece
 from implicit_manifolds.problem.problem import Problem
-from implicit_manifolds.recorder.graph.batch import Batch
 
 # With up to this many entries, a Jacobian is worked on as a dense matrix.
 _SMALL = 20_000
@@ -78,7 +77,7 @@ class Rows:
 def _batch(piece: Piece, x: Array) -> Callable[[Array, bool], Any] | None:
     """Return a way to evaluate a function at many points without calling it, if there is one."""
     function, own = piece.function, x[piece.columns]
-    if function.is_linear:
+    if function.given.is_linear:
         matrix = function.jacobian(own)
         offset = function.value(own) - matrix @ own
 
@@ -89,7 +88,6 @@ def _batch(piece: Piece, x: Array) -> Callable[[Array, bool], Any] | None:
             )
 
         return linear
-    if (graph := function.whole_graph) is None:
+    if (graph := function.slopes.whole_graph) is None:
         return None
-    batch = Batch(graph)
-    return lambda points, has_jacobians: batch.at(points, has_jacobians=has_jacobians)[:2]
+    return lambda points, has_jacobians: graph.linearized(points, has_jacobians=has_jacobians)[:2]

@@ -22,11 +22,14 @@ class Probes:
             here.constraints.bounds,
             here.constraints.limits,
         )
+        self._rays: dict[int, Ray] = {}
 
     def ray(self, seed: int) -> Ray:
         """Return a curve in general position, which leaves the bounds that are held."""
-        direction = self._bounds.inward(self.here.x, self.here.variable_scale, seed)
-        return self._curve(direction, None, seed)
+        if seed not in self._rays:
+            direction = self._bounds.inward(self.here.x, self.here.variable_scale, seed)
+            self._rays[seed] = self._curve(direction, None, seed)
+        return self._rays[seed]
 
     def active_line(self, lengths: Array, longest: float) -> Ray:
         """Return a curve through the point, both ways, along the limits that are near."""
@@ -63,6 +66,8 @@ class Probes:
         tangent = here.base_point.random_vector(seed, direction)
 
         def point(length: float) -> Array | None:
+            if length in known:
+                return known[length]
             # Towards a point found further out, there is little left to restore.
             further = next((each for each in known if 0 < length / each <= 1), None)
             heading = direction if further is None else (known[further] - x) / further

@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
 
-from implicit_manifolds.common.arrays import EPSILON, TINY, Array, Shape, max_norm, norm
+from implicit_manifolds.common.arrays import EPSILON, TINY, Array, Shape, is_sparse, max_norm, norm
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.common.tracing import concatenated
+from implicit_manifolds.derivatives.verification import breaks_trapezoid_rule
 from implicit_manifolds.linalg.corrector import Route, Trial, correct
 from implicit_manifolds.linalg.jacobian import spans
 from implicit_manifolds.problem.constraints import Constraints
 from implicit_manifolds.problem.form import leaves
-from implicit_manifolds.recorder.arrays import as_array
-from implicit_manifolds.recorder.graph.function import Graph
-from implicit_manifolds.recorder.primitives import plain
-from implicit_manifolds.recorder.recording import record
+from implicit_manifolds.recorder import Evaluation, Graph, record, traceable
+from implicit_manifolds.recorder.symbols import as_array, plain
 from implicit_manifolds.sensitivities.answer import Answer
 
 #: A function that gives the cost, and the other outputs.
@@ -25,13 +24,16 @@ Parts = tuple[Callable[[], Any], list[Any]]
 
 # The graph is compared with plain calls this share of x and p away, to this share of its terms.
 _NEARBY, _AGREEMENT = 1e-4, 1e-12
+# Its Hessian may be off by this share.
+_BENT = 1e-5
 _CORRECTIONS = 3
 
 
 def joint_graph(program: Callable[[Any], Any], answer: Answer, p: Array) -> Graph | None:
     """Its outputs are the cost, the rows, and then the lower and the upper limits of w.
 
-    None unless the program can be recorded, is on no tie or cusp, and agrees with plain calls.
+    None unless the program can be recorded, is on no tie or cusp, and agrees with plain calls
+    in its values, slopes and curvature.
     """
     constraints, n = answer.constraints, answer.constraints.variables
     z, read = np.append(constraints.x, p), _Reader(program, answer, p.shape)
@@ -56,7 +58,26 @@ def joint_graph(program: Callable[[Any], Any], answer: Answer, p: Array) -> Grap
         return None  # the cost may not be called there
     allowed = _AGREEMENT * np.nan_to_num(claimed.rounding(), posinf=0)
     truth = np.append(cost(), rest)
-    return recording.graph if np.isclose(claimed.values, truth, _AGREEMENT, allowed).all() else None
+    if not np.isclose(claimed.values, truth, _AGREEMENT, allowed).all():
+        return None
+    weights = np.concatenate([[1.0], constraints.multipliers, np.zeros(2 * box.lower.size)])
+    with np.errstate(all="ignore"):  # a limit may be infinite
+        has_derivatives = _has_derivatives(recording.graph, point, claimed, weights, allowed)
+    return recording.graph if has_derivatives else None
+
+
+def _has_derivatives(
+    graph: Graph, here: Evaluation, there: Evaluation, weights: Array, rounding: Array
+) -> bool:
+    """Say whether its slopes explain the change of its values, and its Hessian that of those."""
+    chord = there.x - here.x
+    first, last = graph.push(here, chord), graph.push(there, chord)
+    if breaks_trapezoid_rule(there.values - here.values, first, last, rounding / 100).any():
+        return False
+    change = graph.pull(there, weights) - graph.pull(here, weights)
+    first, last = (graph.hessian_product(end, weights)(chord) for end in (here, there))
+    is_wrong = breaks_trapezoid_rule(change, first, last, np.array(_BENT * max_norm(change)))
+    return not (is_wrong.any() or graph.rule_errors)
 
 
 class _Reader:
@@ -135,8 +156,9 @@ def _rows(given: Any, x: Any) -> list[Any]:
         values = given["fun"](x, *given.get("args", ()))
         limits = (0.0, 0.0 if given["type"].lower() == "eq" else np.inf)
     else:
-        matrix = isinstance(given, LinearConstraint) and given.A
+        matrix: Any = isinstance(given, LinearConstraint) and given.A
         matrix = as_array(matrix) if isinstance(matrix, list | tuple) else matrix
+        matrix = traceable(matrix) if is_sparse(matrix) else matrix
         values, limits = given.fun(x) if matrix is False else matrix @ x, (given.lb, given.ub)
     values = as_array(values).ravel()
     return [values, *_spread(limits, values.size)]

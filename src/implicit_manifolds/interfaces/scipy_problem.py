@@ -9,11 +9,11 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.differences import SCHEMES
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.common.validation import one_of, real_matrix, require_callable
-from implicit_manifolds.derivatives.backend import load_backend
+from implicit_manifolds.derivatives.backend import in_double_precision, load_backend
 from implicit_manifolds.derivatives.definition import Definition
-from implicit_manifolds.derivatives.differences import SCHEMES
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.interfaces.scipy_options import spelling_hint
 from implicit_manifolds.problem.limits import broadcast_limits, read_limits
@@ -193,7 +193,7 @@ def _in_either_kind(function: Callable[..., Any], backend: str) -> Callable[...,
                 return result
         return function(load_backend(backend)(function, x.shape).argument(x) if is_foreign else x)
 
-    return call
+    return in_double_precision(call) if backend == "jax" else call
 
 
 def _cost_and_gradient(

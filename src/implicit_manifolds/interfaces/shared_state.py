@@ -88,9 +88,11 @@ class Detector:
         points = [constraints.setting.ray(x)(distance) for distance in _DISTANCES]
         for piece in constraints.pieces:
             function, rows = piece.function, piece.rows
-            if function.is_linear or not is_broken[rows].any():
+            if function.given.is_linear or not is_broken[rows].any():
                 continue
-            if _ignores_argument(function.plain_value, points, self._values[rows], is_broken[rows]):
+            if _ignores_argument(
+                function.calls.uncounted, points, self._values[rows], is_broken[rows]
+            ):
                 self._cost(np.array(points[0]))
                 self.check()
                 return

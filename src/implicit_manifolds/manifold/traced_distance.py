@@ -8,9 +8,9 @@ from autograd.extend import defvjp, primitive
 from autograd.tracer import getval, isbox
 
 from implicit_manifolds.common.arrays import TINY, Array, lengths
+from implicit_manifolds.common.differences import central_difference
 from implicit_manifolds.geodesics.geometry import Geometry
-from implicit_manifolds.recorder.arrays import as_array, holds_symbolic
-from implicit_manifolds.recorder.primitives import plain, to_first_order
+from implicit_manifolds.recorder.symbols import as_array, holds_symbolic, plain, to_first_order
 
 # Second derivatives are differences of the slopes, over this share of the points' size.
 _STEP = 1e-4
@@ -61,10 +61,7 @@ def _slopes(pairs: Array, geometry: Geometry) -> Array:
 @primitive
 def _bend(vectors: Array, pairs: Array, geometry: Geometry) -> Array:
     steps = (_STEP * (lengths(pairs) + _STEP) / (lengths(vectors) + TINY**0.5))[:, None]
-    ahead, behind = np.vsplit(
-        _slopes(np.vstack([pairs + steps * vectors, pairs - steps * vectors]), geometry), 2
-    )
-    return np.asarray((ahead - behind) / (2 * steps))
+    return np.asarray(central_difference(lambda t: _slopes(pairs + t * vectors, geometry), steps))
 
 
 defvjp(_squares, lambda _, pairs, geometry: lambda g: g[:, None] * _slopes(pairs, geometry))

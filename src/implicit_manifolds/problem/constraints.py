@@ -10,7 +10,7 @@ from implicit_manifolds.common.arrays import Array, Mask, Matrix, all_finite, ma
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import Box, join_boxes
 from implicit_manifolds.derivatives.definition import Setting
-from implicit_manifolds.derivatives.function import DIFFERENCES, Function
+from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import DenseJacobian, Jacobian, join_jacobians
 from implicit_manifolds.problem.form import Form
@@ -18,7 +18,7 @@ from implicit_manifolds.problem.pieces import Piece
 from implicit_manifolds.problem.semidefinite import Matrices
 from implicit_manifolds.problem.zero_rows import ZeroRows
 
-_jacobian_source = operator.attrgetter("jacobian_source")
+_is_by_differences = operator.attrgetter("slopes.is_by_differences")
 
 
 class Constraints:
@@ -58,7 +58,7 @@ class Constraints:
     @property
     def first_values(self) -> Array:
         """g at the point where its functions were first called."""
-        return _joined([function.first_value.ravel() for function in self.functions])
+        return _joined([function.calls.first_value.ravel() for function in self.functions])
 
     @cached_property
     def kept(self) -> Mask:
@@ -70,7 +70,7 @@ class Constraints:
 
     @property
     def is_by_differences(self) -> bool:
-        return DIFFERENCES in map(_jacobian_source, self.functions)
+        return any(map(_is_by_differences, self.functions))
 
     def within(self, bounds: Box) -> "Constraints":
         """Return the same constraints under narrower bounds."""
@@ -87,7 +87,7 @@ class Constraints:
 
     def plain_values(self, x: Array) -> Array:
         """Return g(x) by new calls that are not compiled, and so see any change in the data."""
-        return _joined([piece.function.plain_value(x[piece.columns]) for piece in self.pieces])
+        return _joined([piece.function.calls.uncounted(x[piece.columns]) for piece in self.pieces])
 
     def jacobian(self, x: Array, *, is_rough: bool = False) -> Jacobian:
         """Return the Jacobian, which is the same object for as long as all rows are linear."""
@@ -114,13 +114,13 @@ class Constraints:
 
     def curved_functions(self, x: Array) -> list[Function]:
         """Return the functions that have not behaved linearly up to x."""
-        return [p.function for p, own in self._at(x) if not p.function.seems_linear(own)]
+        return [p.function for p, own in self._at(x) if not p.function.slopes.is_affine_at(own)]
 
     def measured_noise(self) -> Array | None:
         """Return the noise that differences have found in each row, if they found any."""
         noise = None
         for piece in self.pieces:
-            if (of_piece := piece.function.row_noise) is not None:
+            if (of_piece := piece.function.source.row_noise) is not None:
                 noise = np.zeros(self.rows) if noise is None else noise
                 noise[piece.rows] = of_piece
         return noise
@@ -132,7 +132,7 @@ class Constraints:
         is_right = True
         for piece, own in self._at(x):
             function, rows, columns = piece.function, piece.rows, piece.columns
-            if function.jacobian_source in ("user", DIFFERENCES) or not weights[rows].any():
+            if not (function.slopes.is_automatic and weights[rows].any()):
                 continue
             jacobian = self.jacobian(x, is_rough=True)
             claimed = jacobian.transpose_times(padded(weights[rows], rows, self.rows))[columns]
@@ -142,10 +142,17 @@ class Constraints:
             self._jacobian_key = None
         return is_right
 
-    def had_stale_values(self, x: Array) -> bool:
-        """Say whether values from a graph have proved wrong, at x or since this was last asked."""
-        verdicts = [piece.function.had_stale_values(own) for piece, own in self._at(x)]
-        return any(verdicts)
+    def verify_curvature(self, x: Array, multipliers: Array, scale: float) -> None:
+        """Leave to differences each automatic Hessian that its gradient contradicts."""
+        for piece, own in self._at(x):
+            piece.function.verify_curvature(own, multipliers[piece.rows], scale)
+
+    def verify_values(self, x: Array) -> bool:
+        """Say whether all values from a graph were right, at x and since this was last asked."""
+        verdicts = [piece.function.verify_values(own) for piece, own in self._at(x)]
+        if not all(verdicts):
+            self._last = (None, np.empty(0))
+        return all(verdicts)
 
     def violation(self, x: Array) -> float:
         """Return the largest amount by which x breaks a constraint or a bound."""

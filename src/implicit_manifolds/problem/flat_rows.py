@@ -23,6 +23,7 @@ from implicit_manifolds.common.arrays import (
     any_of,
     max_norm,
 )
+from implicit_manifolds.common.differences import second_difference
 from implicit_manifolds.linalg.choice import FactorizationChoice
 from implicit_manifolds.linalg.factorization import ScaledJacobian
 from implicit_manifolds.problem.constraints import Constraints
@@ -144,13 +145,16 @@ def _tangent_bends(
         factorization = jacobian.factorize(matrix, limit)
     else:
         factorization = FactorizationChoice(limit)(matrix)
-    bends = np.full((2, constraints.rows), -2 * constraints.values(x))
-    for bend in bends:
+    values, bends = constraints.values(x), []
+
+    def values_after(move: Array) -> Array:
+        try:
+            return constraints.values(base_point.retract(move, bounds.clip(x + move)))
+        except (ArithmeticError, ValueError):  # the run itself need never go there
+            return values * np.nan
+
+    for _ in range(2):
         noise = base_point.random_vector(rng, rng.normal(size=x.size))
         step = length * speed * factorization.split(noise)[0]
-        for move in (step, -step):
-            try:
-                bend += constraints.values(base_point.retract(move, bounds.clip(x + move)))
-            except (ArithmeticError, ValueError):  # the run itself need never go there
-                bend += np.nan
-    return bends
+        bends.append(second_difference(values_after, values, step))
+    return np.array(bends)

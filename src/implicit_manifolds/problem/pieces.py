@@ -15,13 +15,13 @@ from implicit_manifolds.common.arrays import Array, Columns, Indices, Mask, Shap
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import Box, join_boxes
 from implicit_manifolds.derivatives.definition import Definition, Setting
-from implicit_manifolds.derivatives.function import DIFFERENCES, Function
+from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.derivatives.stacked import Stacked
 from implicit_manifolds.errors import TimeLimitError
 from implicit_manifolds.problem.form import Form, shifted
 from implicit_manifolds.problem.limits import broadcast_limits
 from implicit_manifolds.problem.semidefinite import Matrices
-from implicit_manifolds.recorder.recording import record
+from implicit_manifolds.recorder import record
 
 # Up to this many constraints are not worth a stack.
 _FEW = 8
@@ -208,7 +208,7 @@ def _stacked(
     )
     function = Function(definition, setting, x)
     with contextlib.suppress(TimeLimitError):
-        if is_suspect and function.jacobian_source == DIFFERENCES:  # some member's graph is wrong
+        if is_suspect and function.slopes.is_by_differences:  # some member's graph is wrong
             parts = indices[: len(indices) // 2], indices[len(indices) // 2 :]
             return [group for part in parts for group in _stacked(definitions, part, setting, x)]
     return [_Group(indices, function, stack.shapes, faults or {})]

@@ -145,7 +145,7 @@ class Matrices:
         return found if self._is_list else found[0]
 
     def eigenvalues(self, x: Array) -> Array:
-        packed = times(self.packing, self.entries.plain_value(np.ravel(x)))
+        packed = times(self.packing, self.entries.calls.uncounted(np.ravel(x)))
         if not np.isfinite(packed).all():
             return np.full(sum(stack.count * stack.order for stack in self.stacks), np.nan)
         return np.concatenate([np.linalg.eigvalsh(each) for each in self.unpacked(packed)], None)

@@ -5,7 +5,6 @@ constant, so that an array of data can take in variables later. Nodes are stored
 complex pairs, so that they are promoted along with the numbers.
 """
 
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -112,8 +111,6 @@ class SymbolicArray(Symbolic):
             return np.array(concrete(self), dtype, copy=copy)
         if dtype is not None and np.dtype(dtype).kind != "O":
             self.leave("a variable is turned into a plain array, as compiled code needs")
-        if sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse._"):
-            return np.empty((), object)  # on this, a sparse product defers to its other operand
         self.storage.tape.reserve(10 * self.size)  # type: ignore[union-attr]
         entries = np.empty(self.size, object)
         entries[:] = list(self.reshape(-1))

@@ -20,7 +20,7 @@ from implicit_manifolds.recorder.arrays import (
     operand,
 )
 from implicit_manifolds.recorder.elementwise import COMPLEX_RULES, where
-from implicit_manifolds.recorder.functions import as_type, ufunc_method
+from implicit_manifolds.recorder.functions import as_type, require_known_order, ufunc_method
 from implicit_manifolds.recorder.graph.tape import stop
 from implicit_manifolds.recorder.linear_algebra import is_operator, matmul
 from implicit_manifolds.recorder.primitives import (
@@ -32,6 +32,7 @@ from implicit_manifolds.recorder.primitives import (
     is_complex,
     rule_of,
     tape_of,
+    without_proxies,
 )
 from implicit_manifolds.recorder.reach import module_of
 from implicit_manifolds.recorder.scalars import (
@@ -52,6 +53,8 @@ _REFLECTED: dict[Any, Callable[..., Any]] = {
 
 def call(function: Any, /, *args: Any, **options: Any) -> Any:
     """A library's function that is no ufunc, on any arguments."""
+    if function is np.dot:
+        args = without_proxies(args)
     given = [*args, *options.values()]
     if function is np.fromiter or (function in MOVING and holds_symbolic(given)):
         return RULES[function](*args, **options)
@@ -171,9 +174,11 @@ def _method(function: Any) -> Callable[..., Any]:
 
 
 def _moving_method(name: str) -> Callable[..., Any]:
-    return lambda self, *args, **options: moved(
-        operator.methodcaller(name, *concrete(args), **options), self
-    )
+    def method(self: Any, *args: Any, **options: Any) -> Any:
+        require_known_order(name, self, (*args, *options.values()))
+        return moved(operator.methodcaller(name, *concrete(args), **options), self)
+
+    return method
 
 
 def _item(self: Any, *index: Any) -> Any:

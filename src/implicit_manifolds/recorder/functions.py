@@ -35,6 +35,9 @@ from implicit_manifolds.recorder.scalars import Symbolic
 
 # Up to this many pairs of an argument and a knot, np.interp needs no branch on variable data.
 _LARGEST_BASIS = 2000
+# Only these can be reduced by halves.
+_ASSOCIATIVE = {np.add, np.multiply, np.maximum, np.minimum, np.logaddexp}
+_ASSOCIATIVE |= {np.logical_and, np.logical_or}
 
 
 def _register(names: str, rule: Callable[..., Any], *, is_moving: bool = False) -> None:
@@ -44,7 +47,15 @@ def _register(names: str, rule: Callable[..., Any], *, is_moving: bool = False) 
             MOVING.add(function)
 
 
+def require_known_order(name: str, a: Any, arguments: tuple[Any, ...]) -> None:
+    """Refuse to read a matrix in the order of its memory, which a recording lays out otherwise."""
+    orders = [each.upper() for each in arguments if isinstance(each, str)]
+    if orders and orders[0] in "KA" and name != "copy" and np.ndim(plain(a)) > 1:
+        raise NotImplementedError(f"{name} in the order {orders[0]!r}")
+
+
 def _rearranged(function: Any, a: Any, *args: Any, **options: Any) -> Any:
+    require_known_order(function.__name__, a, (*args, *options.values()))
     args, options = concrete(args), {name: concrete(each) for name, each in options.items()}
     return moved(lambda each: function(each, *args, **options), a)
 
@@ -307,7 +318,7 @@ RULES |= {
 
 
 def ufunc_method(ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-    if method == "reduce":
+    if method == "reduce" and ufunc in _ASSOCIATIVE:
         axis = inputs[1] if len(inputs) > 1 else options.pop("axis", 0)
         fold = _sum if ufunc is np.add else functools.partial(_folded, ufunc)
         return fold(inputs[0], axis, **options)

@@ -12,9 +12,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy import special
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+from implicit_manifolds.common.arrays import is_sparse
 from implicit_manifolds.recorder.arrays import (
     SymbolicArray,
     adopted,
@@ -22,11 +24,18 @@ from implicit_manifolds.recorder.arrays import (
     holds_symbolic,
     operand,
 )
-from implicit_manifolds.recorder.dispatch import call
+from implicit_manifolds.recorder.dispatch import call, operate
 from implicit_manifolds.recorder.functions import Concatenator
 from implicit_manifolds.recorder.graph.tape import stop
-from implicit_manifolds.recorder.primitives import RULES, complex_of, plain
-from implicit_manifolds.recorder.reach import is_routine, module_of
+from implicit_manifolds.recorder.primitives import (
+    RULES,
+    Composite,
+    Proxy,
+    complex_of,
+    plain,
+    without_proxies,
+)
+from implicit_manifolds.recorder.reach import draws_numbers, is_routine, module_of
 from implicit_manifolds.recorder.scalars import Condition, Number, Scalar, Symbolic
 
 #: SciPy's holders of limits, which a program for `sensitivity` builds from variables.
@@ -130,10 +139,11 @@ class Conversion(type):
 
     def __call__(cls, *args: Any, **options: Any) -> Any:
         is_symbolic = holds_symbolic(args) or holds_symbolic(tuple(options.values()))
-        return (cls.convert if is_symbolic or cls.is_guarded else cls.real)(*args, **options)
+        make = cls.convert if is_symbolic or cls.is_guarded else cls.real
+        return make(*without_proxies(args), **options)
 
     def __instancecheck__(cls, value: Any) -> bool:
-        return isinstance(value.real if type(value) is Guarded else plain(value), cls.real)
+        return isinstance(plain(without_proxies(value)), cls.real)
 
     def __getattr__(cls, name: str) -> Any:
         found = getattr(cls.real, name)
@@ -176,8 +186,12 @@ def _isinstance(value: Any, kinds: Any) -> bool:
     )
 
 
-def _vectorize(function: Any, *_: Any, **__: Any) -> Callable[..., Any]:
+def _vectorize(
+    function: Any, otypes: Any = None, *, excluded: Any = None, signature: Any = None, **_: Any
+) -> Callable[..., Any]:
     def vectorized(*args: Any) -> Any:
+        if excluded or signature or any(np.dtype(kind) != float for kind in otypes or ()):
+            stop("np.vectorize has no rule for excluded arguments, signatures or other types")
         arrays = np.broadcast_arrays(*map(as_array, args))
         found = list(map(function, *(array.ravel() for array in arrays)))
         return as_array(found).reshape(arrays[0].shape)
@@ -214,18 +228,17 @@ _REAL = {id(_BY_IDENTITY[id(real)]): real for real in (*_STAND_INS, np.r_, np.c_
 BUILTINS = {name: _BY_IDENTITY.get(id(value), value) for name, value in vars(builtins).items()}
 
 
-class Guarded:
+class Guarded(Proxy):
     """Stands in for one of SciPy's objects, such as a spline. Its methods get no variables."""
 
-    __slots__ = ("real",)
-
-    def __init__(self, real: Any) -> None:
-        object.__setattr__(self, "real", real)
+    __slots__ = ()
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith(("set_", "add_", "extend", "rvs", "resample", "random", "sample")):
             stop(f"{name} changes one of SciPy's objects")
-        if not isinstance(found := getattr(self.real, name), np.ndarray):
+        if inspect.ismethod(found := getattr(self.real, name)) and draws_numbers(found):
+            stop(f"{name} draws random numbers")
+        if not isinstance(found, np.ndarray):
             return stand_in(found)
         found = found.view()
         found.flags.writeable = False
@@ -244,6 +257,50 @@ for _name in ("call", "mul", "getitem", "len", "pow"):
 setattr(Guarded, "__bool__", lambda _: True)  # noqa: B010
 
 
+class GuardedSparse(Guarded):
+    """Stands in for a constant sparse matrix, whose own operators know nothing of variables."""
+
+    __slots__ = ()
+    __array_ufunc__ = None
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        _call(self.real.__setitem__, index, value)
+
+    def __neg__(self) -> Any:
+        return GuardedSparse(-self.real)
+
+    def __deepcopy__(self, _: Any = None) -> Any:
+        return GuardedSparse(self.real.copy())
+
+    def dot(self, other: Any) -> Any:
+        return _sparse_operation(np.matmul, operator.matmul, self, other)
+
+    __copy__ = __deepcopy__
+
+
+def _sparse_operation(ufunc: Any, plainly: Callable[..., Any], *inputs: Any) -> Any:
+    operands = without_proxies(list(inputs))
+    if any(isinstance(each, Composite) for each in operands):
+        return plainly(*(RULES[sp.sparray](e, 1.0) if is_sparse(e) else e for e in operands))
+    operands = [operand(each) if holds_symbolic(each) else each for each in operands]
+    if any(isinstance(each, Symbolic) for each in operands):
+        return operate(ufunc, *operands)
+    return stand_in(plainly(*operands))
+
+
+def _add_sparse_operator(name: str, ufunc: Any) -> None:
+    operation = functools.partial(_sparse_operation, ufunc, getattr(operator, name))
+    setattr(GuardedSparse, f"__{name}__", lambda self, other: operation(self, other))
+    setattr(GuardedSparse, f"__r{name}__", lambda self, other: operation(other, self))
+
+
+_add_sparse_operator("add", np.add)
+_add_sparse_operator("sub", np.subtract)
+_add_sparse_operator("mul", np.multiply)
+_add_sparse_operator("truediv", np.divide)
+_add_sparse_operator("matmul", np.matmul)
+
+
 def is_scientific(value: Any) -> bool:
     """Say whether it is one of SciPy's splines, distributions, trees or rotations."""
     kind = type(value)
@@ -252,8 +309,9 @@ def is_scientific(value: Any) -> bool:
 
 
 def _call(function: Any, /, *args: Any, **options: Any) -> Any:
-    found = call(function, *[e.real if type(e) is Guarded else e for e in args], **options)
-    return Guarded(found) if is_scientific(found) else found
+    options = {name: without_proxies(each) for name, each in options.items()}
+    found = call(function, *without_proxies(args), **options)
+    return stand_in(found) if is_scientific(found) or is_sparse(found) else found
 
 
 @functools.cache
@@ -269,6 +327,8 @@ def stand_in(value: Any) -> Any:
         return _BY_IDENTITY[id(value)]
     if is_scientific(value):
         return Guarded(value)
+    if is_sparse(value):
+        return GuardedSparse(value)
     if hasattr(value, "_is_autograd_primitive"):
         return stand_in(value.fun) if _is_numerical(value.fun) else value
     if isinstance(value, type):
@@ -281,7 +341,7 @@ def stand_in(value: Any) -> Any:
 
 def real_of(value: Any) -> Any:
     """Return what a stand-in stands for, and anything else as it is."""
-    if type(value) in (Guarded, Conversion):
+    if type(value) in (Guarded, GuardedSparse, Conversion):
         return value.real
     if type(value) is functools.partial and value.func in (call, _call):
         return value.args[0]

@@ -294,12 +294,12 @@ def _hermitian(a: Any, *, is_lower: bool) -> Any:
 
 @records(np.linalg.eigh)
 def _eigh(a: Any, UPLO: str = "L") -> Any:
-    return _Eigh(*dense_block(blocks.Eigh, _hermitian(_real(a), is_lower=UPLO == "L")))
+    return _Eigh(*dense_block(blocks.Eigh, _hermitian(_real(a), is_lower=UPLO.upper() == "L")))
 
 
 @records(np.linalg.eigvalsh)
 def _eigvalsh(a: Any, UPLO: str = "L") -> Any:
-    if not is_complex(a := _hermitian(a, is_lower=UPLO == "L")):
+    if not is_complex(a := _hermitian(a, is_lower=UPLO.upper() == "L")):
         return _eigh(a)[0]
     twice = _eigh(realified(a))[0]
     return (twice[..., ::2] + twice[..., 1::2]) / 2

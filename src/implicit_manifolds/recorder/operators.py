@@ -14,6 +14,7 @@ from implicit_manifolds.common.arrays import is_sparse
 from implicit_manifolds.common.naming import published
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.recorder.dispatch import operate
+from implicit_manifolds.recorder.primitives import without_proxies
 from implicit_manifolds.recorder.scalars import Symbolic
 
 
@@ -59,7 +60,7 @@ def traceable(matrix: Any) -> TraceableOperator:
     Write `x @ (A @ x)`, with the wrapper on the left of the traced array. A LinearOperator needs
     `rmatvec`.
     """
-    if is_sparse(matrix):
+    if is_sparse(matrix := without_proxies(matrix)):
         return TraceableOperator(sp.csr_array(matrix), sp.csr_array(matrix.T))
     if isinstance(matrix, LinearOperator):
         return TraceableOperator(matrix, matrix.T)

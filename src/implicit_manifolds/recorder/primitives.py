@@ -16,6 +16,7 @@ from implicit_manifolds.recorder.graph.blocks import Block, ConstantProduct
 from implicit_manifolds.recorder.graph.operations import PRODUCT, Operation
 from implicit_manifolds.recorder.graph.tape import NodeArray, Tape
 from implicit_manifolds.recorder.scalars import (
+    REAL,
     ComplexScalar,
     Condition,
     Scalar,
@@ -46,6 +47,23 @@ class Composite(ABC):
     @abstractmethod
     def rebuilt(self, copier: Callable[[Any], Any], *, is_plain: bool) -> Any:
         """Return it with its variables replaced. If those are plain, return SciPy's own object."""
+
+
+class Proxy:
+    """Stands for one of SciPy's objects that holds no variables. Rules get the `real` one."""
+
+    __slots__ = ("real",)
+    real: Any
+
+    def __init__(self, real: Any) -> None:
+        object.__setattr__(self, "real", real)
+
+
+def without_proxies(value: Any) -> Any:
+    """Return the real object for a proxy, and for each one in a list or a tuple."""
+    if type(value) in (list, tuple) and not REAL.issuperset(map(type, value)):
+        return type(value)(map(without_proxies, value))
+    return value.real if isinstance(value, Proxy) else value
 
 
 def rule_of(function: Any) -> Callable[..., Any] | None:

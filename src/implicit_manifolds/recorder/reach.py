@@ -2,6 +2,8 @@
 
 import argparse
 import collections
+import functools
+import inspect
 import io
 import logging
 import queue
@@ -18,7 +20,8 @@ OURS = __name__.partition(".")[0]
 # The Python code of any other package is copied, as the user's is.
 _LIBRARIES = sys.stdlib_module_names | {
     *"""numpy scipy pandas matplotlib autograd pymanopt jax jaxlib torch tensorflow numba casadi
-    sympy mpmath xarray polars dask distributed joblib tqdm pytest _pytest hypothesis""".split(),  # noqa: SIM905
+    flax equinox optax diffrax sympy mpmath xarray polars dask distributed joblib
+    tqdm pytest _pytest hypothesis""".split(),  # noqa: SIM905
     OURS,
 }
 # The functions and classes of these modules, and of those below them, change only their arguments.
@@ -35,8 +38,15 @@ _IMPURE_MODULES = ("numpy.testing.", "numpy.ctypeslib.", "numpy.lib.npyio.", "nu
 _IMPURE_NAMES = frozenset(
     """open input breakpoint save savez savez_compressed savetxt load loadtxt genfromtxt fromfile
     fromregex memmap save_npz load_npz set_printoptions setbufsize set_bit_generator ode
-    complex_ode info show_config show_runtime show_options linprog_verbose_callback bmat""".split()  # noqa: SIM905
+    complex_ode info show_config show_runtime show_options linprog_verbose_callback bmat
+    setcontext getcontext""".split()  # noqa: SIM905
 )
+# These draw from NumPy's global generator, and so does any function of SciPy's that takes a seed.
+_DRAWING_NAMES = frozenset(
+    """logm fractional_matrix_power onenormest expm_multiply eigs eigsh lobpcg random_point
+    random_tangent_vector""".split()  # noqa: SIM905
+)
+_SEEDS = frozenset({"rng", "random_state", "seed"})
 # Single names of other modules. Clocks and paths are only read.
 _PURE_NAMES = frozenset(
     """contextlib.suppress contextlib.nullcontext contextlib.contextmanager json.dumps time.time
@@ -113,7 +123,24 @@ def is_pure(value: Any) -> bool:
     if module.startswith(OURS):
         return name in _PURE_OF_OURS
     is_listed = f"{module}.".startswith(_PURE_MODULES) or f"{module}.{name}" in _PURE_NAMES
-    return is_listed and name not in _IMPURE_NAMES and not f"{module}.".startswith(_IMPURE_MODULES)
+    is_excepted = name in _IMPURE_NAMES or f"{module}.".startswith(_IMPURE_MODULES)
+    return is_listed and not (is_excepted or draws_numbers(value))
+
+
+def draws_numbers(routine: Any) -> bool:
+    """Say whether a library's function or method may draw from NumPy's global generator."""
+    name, module = routine.__name__, module_of(routine)
+    if inspect.ismethod(routine):
+        is_integral = name.endswith("cdf") and module == "scipy.stats._multivariate"
+        return is_integral or name == "integrate_box" or name in _DRAWING_NAMES
+    if not module.startswith(("scipy", "pymanopt")):
+        return False
+    return name in _DRAWING_NAMES or (inspect.isfunction(routine) and _takes_seed(routine))
+
+
+@functools.lru_cache(4096)
+def _takes_seed(function: Callable[..., Any]) -> bool:
+    return not _SEEDS.isdisjoint(inspect.signature(function).parameters)
 
 
 def is_output_function(value: Any) -> bool:

@@ -36,6 +36,7 @@ class Recording:
     """The results of the functions that have no fault, one after another, as a graph."""
 
     graph: Graph
+    functions: Sequence[Callable[..., Any]]
     #: By each function's number: the file and line that stopped it, and why.
     faults: dict[int, str]
     #: Whether autograd may do better, because the code uses it or the arrays are too large.
@@ -64,9 +65,14 @@ class Recording:
     local: list[int]
 
     @property
+    def place(self) -> str:
+        """Where the first function is defined, as the start of a message."""
+        return _place_of(self.functions[0])
+
+    @property
     def may_hide_slopes(self) -> bool:
         """Whether a variable can have acted on the result by a way that the graph lacks."""
-        has_branches = bool(self.graph.schedule.guards.size) or self.is_local
+        has_branches = self.graph.has_branches or self.is_local
         return has_branches or self.has_text or self.has_effects
 
 
@@ -102,6 +108,7 @@ def record(
     work = calls + 3e-4 * graph.work + 1e-3 * spared
     return Recording(
         graph,
+        functions,
         faults,
         suits_autograd,
         sandbox.has_changed or tape.has_effects,
@@ -196,8 +203,7 @@ def _rounding_faults(
     return {number: faults[0] for number, faults in enumerate(alone) if faults}
 
 
-def place_of(function: Any) -> str:
-    """Where a function is defined, as the start of a message."""
+def _place_of(function: Any) -> str:
     while not hasattr(function := inspect.unwrap(function), "__code__"):
         inner = getattr(function, "func", None) or getattr(type(function), "__call__", None)  # noqa: B004
         if inner is None or not (hasattr(inner, "__code__") or hasattr(function, "func")):

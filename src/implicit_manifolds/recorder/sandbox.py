@@ -20,18 +20,19 @@ import time
 import types
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from implicit_manifolds.common.arrays import is_sparse
 from implicit_manifolds.errors import TimeLimitError
 from implicit_manifolds.recorder import lazy, libraries, reach
 from implicit_manifolds.recorder.data import Data
-from implicit_manifolds.recorder.graph.tape import USER_CODE, stop
-from implicit_manifolds.recorder.handlers import without_catch_all
+from implicit_manifolds.recorder.graph.tape import USER_CODE, Abort, stop
 from implicit_manifolds.recorder.operators import TraceableOperator, traceable
 from implicit_manifolds.recorder.reach import OURS, Opaque, Output, is_library
+from implicit_manifolds.recorder.refused_code import reason_to_refuse
 
 _ATOMS = frozenset({float, int, bool, complex, str, bytes, type(None), range, slice, np.float64})
 _ATOMS |= {np.int64}
@@ -200,7 +201,7 @@ class Sandbox:
         if isinstance(value, LinearOperator | TraceableOperator):
             return self._operator(value)
         if (found := self._data.other(value)) is not None:
-            return found
+            return self._stand_in(found) if is_sparse(found) else found
         if value is np.random.seed:
             return self(_GLOBAL_GENERATOR).seed
         if reach.is_pure(value) or libraries.is_scientific(value):
@@ -349,11 +350,12 @@ class Sandbox:
         is_wrapper = module.startswith((OURS, "contextlib")) and real.__closure__
         if is_library(module) and not is_wrapper:
             return self._of_library(real)
+        if self._is_closed and (reason := reason_to_refuse(real.__code__)):
+            return _refusing(reason)
         cells = [(cell, self._copies.get(id(cell))) for cell in real.__closure__ or ()]
         closure = tuple(self._remember(cell, types.CellType()) for cell, _ in cells)
         own = real.__globals__ if is_wrapper else self.globals_of(real.__globals__)
-        code = without_catch_all(real.__code__) if self._is_closed else real.__code__
-        copied = self._remember(real, types.FunctionType(code, own, None, None, closure))
+        copied = self._remember(real, types.FunctionType(real.__code__, own, None, None, closure))
         for (cell, known), new in zip(cells, closure, strict=True):
             if known is None and _attribute(cell, "cell_contents"):
                 new.cell_contents = self(cell.cell_contents)
@@ -378,10 +380,23 @@ class Sandbox:
             return Opaque(method, stop)
         return getattr(owner, method.__name__)
 
+    def _partial(self, real: Any) -> Any:
+        copied = functools.partial(self(real.func), *self(real.args), **self(real.keywords))
+        return self._with_attributes(real, copied) if vars(real) else copied
+
     def _cached_property(self, real: Any) -> Any:
         copied = copy.copy(real)
         copied.func = self(real.func)
         return copied
+
+
+def _refusing(reason: str) -> Callable[..., NoReturn]:
+    """Return a function that ends the recording, in place of one that must not run in it."""
+
+    def refuse(*_: Any, **__: Any) -> NoReturn:
+        raise Abort(reason)
+
+    return refuse
 
 
 def _attribute(owner: Any, name: str) -> list[Any]:
@@ -407,12 +422,12 @@ _COPIERS: dict[type, Callable[[Sandbox, Any], Any]] = {
     types.MethodWrapperType: Sandbox._method_of_library,
     np.ndarray: Sandbox._array,
     functools.cached_property: Sandbox._cached_property,
-    functools.partial: lambda s, real: functools.partial(
-        s(real.func), *s(real.args), **s(real.keywords)
-    ),
+    functools.partial: Sandbox._partial,
     # Variables cannot be keys, so the copy goes without the cache.
     type(functools.cache(len)): lambda s, real: s(real.__wrapped__),
-    np.vectorize: lambda s, real: s(np.vectorize)(s(real.pyfunc)),
+    np.vectorize: lambda s, real: s(np.vectorize)(
+        s(real.pyfunc), real.otypes, excluded=real.excluded, signature=real.signature
+    ),
     property: lambda s, real: property(s(real.fget), s(real.fset), s(real.fdel)),
     staticmethod: lambda s, real: staticmethod(s(real.__func__)),
     classmethod: lambda s, real: classmethod(s(real.__func__)),

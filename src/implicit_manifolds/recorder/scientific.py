@@ -28,6 +28,8 @@ def _linear_along_axis(function: Callable[..., Any]) -> Callable[..., Any]:
         if (size := a.shape[-1]) ** 2 > _LARGEST_MATRIX:
             raise NotImplementedError(f"{function.__name__} of {size} entries")
         options = {name: concrete(each) for name, each in options.items()}
+        if any(np.ndim(each) > 1 for each in (*concrete(args), *options.values())):
+            raise NotImplementedError(f"{function.__name__} with other points for each row")
         matrix = function(np.eye(size), *concrete(args), axis=-1, **options)
         found = matmul(a.reshape(-1, size), matrix).reshape(a.shape[:-1] + matrix.shape[1:])
         return np.moveaxis(found, -1, axis) if matrix.ndim > 1 else found[()]

@@ -41,13 +41,18 @@ class Answer:
         self.model, self.constraints, self.lifting = last.model, last.constraints, last.lifting
         self.iterate, self._cost = last.model.iterate, last.model.context.cost
         self._choice, self._has_kink = last.choice, last.has_kink
+        self._witness = last.witness
 
     @cached_property
     def inverse(self) -> Any:
         """Z (Zᵀ W Z)⁻¹ Zᵀ, where Z spans the moves that keep all that is held."""
-        self._require_same_data()
+        if self._witness is not None and self._witness.has_changed():
+            raise SensitivityError(
+                "The functions' data have changed since this run. Read hess_inv before they do."
+            )
         if self._has_kink:
             raise SensitivityError("The answer is at a kink, where there is no Hessian.")
+        self._verify_curvature()
         if not self.iterate.problem.base.is_euclidean:
             return self.riemannian_inversion.invert()
         return FlatInversion(self.model, self.constraints).invert()
@@ -86,17 +91,11 @@ class Answer:
         here = self.iterate
         return here.base_point.retract(here.base_point.nearest_tangent(move), here.x + move)
 
-    def _require_same_data(self) -> None:
-        here, verdict = self.iterate, self.model.optimality
-        change = abs(float(self._cost.function.plain_value(here.x)[0]) - here.cost)
-        has_changed = (
-            change > 100 * max(verdict.noise, self._cost.noise) + 1e-10 * verdict.gradient_size
-        )
-        changes = np.abs(here.constraints.plain_values(here.x) - here.values)
-        if has_changed or (changes > 100 * here.tolerance).any():
-            raise SensitivityError(
-                "The functions' data have changed since this run. Read hess_inv before they do."
-            )
+    def _verify_curvature(self) -> None:
+        here, scale = self.iterate, self.model.optimality.gradient_size
+        if self._cost.objective.riemannian_gradient is None:
+            self._cost.function.verify_curvature(here.x, np.ones(1), scale)
+        here.constraints.verify_curvature(here.x, self.constraints.multipliers, scale)
 
 
 def hess_inv_of(warm_state: Any) -> Any:

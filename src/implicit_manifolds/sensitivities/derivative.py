@@ -7,17 +7,18 @@ The changes come from a recording in x and p together, or else from differences 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import TINY, Array, max_norm, unit_vector
+from implicit_manifolds.common.differences import central_difference
 from implicit_manifolds.errors import SensitivityError
 from implicit_manifolds.geometry.active import ActiveConstraints
 from implicit_manifolds.geometry.restoration import Restorer
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.problem import Problem
-from implicit_manifolds.recorder.graph.function import Graph
+from implicit_manifolds.recorder import Graph
 from implicit_manifolds.sensitivities.answer import Answer
 
 # Steps in p, as shares of it: with exact gradients, and with differences.
@@ -83,22 +84,22 @@ class ByDifferences(Derivative):
         for floor in (0.0, 1.0):
             sizes = np.where(self._p == 0, 1.0, np.maximum(np.abs(self._p), floor))
             length = self._step / (max_norm(direction / sizes) + TINY)
-            ahead, behind = (self._state(self._p + s * length * direction) for s in (1, -1))
-            pairs: Any = zip(ahead, behind, strict=True)
-            change = Change._make((a - b) / (2 * length) for a, b in pairs)
+            slopes = central_difference(lambda t: self._state(self._p + t * direction), length)
+            normal, residual, cost, gaps = np.split(slopes, [self._n, 2 * self._n, 2 * self._n + 1])
+            change = Change(normal, residual, cost.item(), gaps)
             force = max_norm(change.residual * scale) / self._answer.model.optimality.gradient_size
             is_felt = length * max(max_norm(change.normal / scale), force) > 1e-3 * self._step
             if is_felt or np.abs(self._p[direction != 0]).min() > 1e-2:
                 break
         return change
 
-    def _state(self, p: Array) -> Change:
-        """Return the values themselves at another p."""
+    def _state(self, p: Array) -> Array:
+        """Return the values of which a Change has the slopes, at another p and in one array."""
         here, gaps = _follow(self._constraints, self._problem_at(p.reshape(self._shape)))
         if (there := self._answer.differentiated(here)) is None:
             raise SensitivityError("The cost's gradient is NaN or inf right beside this p.")
         residual = self._residual(there.with_multipliers(self._constraints.multipliers))
-        return Change(there.x, residual, there.cost, gaps)
+        return np.concatenate([there.x, residual, [there.cost], gaps])
 
     def _residual(self, there: Iterate) -> Array:
         return there.residual[: self._n]

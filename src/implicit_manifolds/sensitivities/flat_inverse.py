@@ -14,8 +14,9 @@ from implicit_manifolds.common.arrays import (
     unit_rows,
 )
 from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.common.differences import second_difference
 from implicit_manifolds.common.validation import require_dense_fits
-from implicit_manifolds.derivatives.function import DIFFERENCES
+from implicit_manifolds.derivatives.differenced import DIFFERENCES
 from implicit_manifolds.errors import SensitivityError
 from implicit_manifolds.geometry.active import ActiveConstraints, has_vanishing_curvature
 from implicit_manifolds.geometry.restoration import Restorer
@@ -70,7 +71,7 @@ class FlatInversion:
     def invert(self) -> Any:
         here, n, held = self.here, self.here.x.size, self.constraints.held
         is_by_differences = self.cost.is_by_differences or here.constraints.is_by_differences
-        of_cost = [] if self.cost.function.seems_linear(here.x) else [self.cost.function]
+        of_cost = [] if self.cost.function.slopes.is_affine_at(here.x) else [self.cost.function]
         is_exact = all(
             f.hessian_source != DIFFERENCES
             for f in (*of_cost, *here.constraints.curved_functions(here.x))
@@ -174,17 +175,17 @@ class FlatInversion:
         return length * direction
 
     def _bend(self, step: Array) -> float:
-        """A second difference of the Lagrangian, from points on the set."""
-        here, n, total = self.here, self.here.x.size, 0.0
-        residual = self.here.gradient + here.pull_back(self.constraints.multipliers)[:n]
-        for sign in (1, -1):
-            if (y := self._restore(here.x + sign * step, self._targets)) is None:
+        """Return a second difference of the Lagrangian, from points on the set."""
+        here, multipliers = self.here, self.constraints.multipliers
+        residual = here.gradient + here.pull_back(multipliers)[: here.x.size]
+
+        def rise(move: Array) -> float:
+            if (y := self._restore(here.x + move, self._targets)) is None:
                 return math.nan
-            total += self.cost.probe(y) - here.cost - float(residual @ (y - here.x))
-            total += float(
-                self.constraints.multipliers @ (here.constraints.values(y) - here.values)
-            )
-        return float(total)
+            of_cost = self.cost.probe(y) - here.cost - residual @ (y - here.x)
+            return float(of_cost + multipliers @ (here.constraints.values(y) - here.values))
+
+        return float(second_difference(rise, 0.0, step))
 
     @cached_property
     def _restore(self) -> Restorer:

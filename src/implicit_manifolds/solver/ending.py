@@ -33,6 +33,7 @@ from implicit_manifolds.solver.steps.cost import Cost, Counts
 from implicit_manifolds.solver.steps.model import StepModel
 from implicit_manifolds.solver.steps.warm_state import WarmState
 from implicit_manifolds.solver.termination import State
+from implicit_manifolds.solver.witness import Witness
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,7 @@ def conclude(problem: Problem, state: State, choice: StepChoice, status: Status)
     if is_stuck and _limits_eigenvalues(problem.constraints):
         message = f"{message} {USE_PSD}"
     warm = choice.warm_state(state.model.iterate)
+    witness = Witness(state.model) if status is Status.CONVERGED else None
     ending = Ending(
         problem,
         status,
@@ -121,7 +123,7 @@ def conclude(problem: Problem, state: State, choice: StepChoice, status: Status)
     )
     if model is not None:
         has_kink = model.is_certified and state.diagnosis is not None
-        last = LastModel(model, choice, ActiveConstraints(model.optimality), has_kink)
+        last = LastModel(model, choice, ActiveConstraints(model.optimality), has_kink, witness)
         warm.answer = last if status is Status.CONVERGED else None
         ending.evidence = _evidence(model, last.constraints.active)
     return ending
@@ -129,7 +131,7 @@ def conclude(problem: Problem, state: State, choice: StepChoice, status: Status)
 
 def _limits_eigenvalues(constraints: Constraints) -> bool:
     return any(
-        piece.function.has_eigenvalues and constraints.limits[piece.rows].has_curves
+        piece.function.source.has_eigenvalues and constraints.limits[piece.rows].has_curves
         for piece in constraints.pieces
     )
 

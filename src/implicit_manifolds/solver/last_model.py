@@ -6,6 +6,7 @@ from implicit_manifolds.geometry.active import ActiveConstraints
 from implicit_manifolds.solver.lifting.lifted import Lifting
 from implicit_manifolds.solver.steps.choice import StepChoice
 from implicit_manifolds.solver.steps.model import StepModel
+from implicit_manifolds.solver.witness import Witness
 
 
 @dataclass
@@ -16,5 +17,6 @@ class LastModel:
     choice: StepChoice
     constraints: ActiveConstraints
     has_kink: bool
+    witness: Witness | None
     #: If the model is of a lifted problem, what made that.
     lifting: Lifting | None = None

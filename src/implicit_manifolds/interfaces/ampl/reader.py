@@ -12,16 +12,16 @@ import numpy as np
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.errors import InputError
-from implicit_manifolds.interfaces.ampl.expressions import (
+from implicit_manifolds.interfaces.ampl.formats import BinaryStream, Stream, TextStream
+from implicit_manifolds.interfaces.ampl.operators import (
     LISTED,
+    ONE,
     REFUSED,
     STAIRCASES,
-    Expressions,
+    Operators,
     Terms,
 )
-from implicit_manifolds.interfaces.ampl.formats import BinaryStream, Stream, TextStream
-from implicit_manifolds.recorder.graph.function import Graph
-from implicit_manifolds.recorder.graph.tape import ONE
+from implicit_manifolds.recorder import Expressions, Graph
 
 _COMPLEMENTARITY = "complementarity constraints are not supported. Write them as inequalities"
 _EXTERNAL = "external functions are not supported. Write them as expressions"
@@ -105,6 +105,7 @@ class _Reader:
         header = self._read_header()
         n, m = self._variables, self._rows
         self._expressions = Expressions(n)
+        self._operators = Operators(self._expressions)
         self._boxes: dict[bytes, Box] = {} if m else {b"r": Box(np.empty(0), np.empty(0))}
         while kind := self.stream.letter():
             _refuse(kind == b"F", _EXTERNAL)
@@ -116,8 +117,7 @@ class _Reader:
         rows = [self._bodies[b"C", i] + self._linear.get((b"J", i), []) for i in range(m)]
         cost = self._bodies.get((b"O", 0), [ONE, 0.0]) + self._linear.get((b"G", 0), [])
         cost[1::2] = [self._sense * weight for weight in cost[1::2]]
-        outputs = [np.array(self._expressions.nodes(sums)) for sums in ([cost], rows) if sums]
-        graphs = [Graph(self._expressions.tape, nodes) for nodes in outputs]
+        graphs = self._expressions.graphs(*filter(None, ([cost], rows)))
         return NlModel(
             graphs[0],
             graphs[1] if m else None,
@@ -272,7 +272,7 @@ class _Reader:
                 return value
 
     def _operator(self, code: int, *, is_exact: bool) -> tuple[int, Callable[..., Terms]]:
-        table = self._expressions.exact_operators if is_exact else self._expressions.operators
+        table = self._operators.exact if is_exact else self._operators.plain
         if code not in table:
             name = REFUSED.get(code)
             raise _Fault(f"{name} is not supported" if name else f"AMPL has no operator {code}")

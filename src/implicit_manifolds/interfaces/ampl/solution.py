@@ -12,8 +12,7 @@ from implicit_manifolds.derivatives.definition import Definition
 from implicit_manifolds.interfaces.ampl.reader import NlModel
 from implicit_manifolds.interfaces.modelling import Duals, ModelSolver
 from implicit_manifolds.interfaces.scipy_run import Callback
-from implicit_manifolds.recorder.graph.evaluation import Evaluation
-from implicit_manifolds.recorder.graph.function import Graph
+from implicit_manifolds.recorder import Evaluation, Graph
 
 
 class _GraphFunction:

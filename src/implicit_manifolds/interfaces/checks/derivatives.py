@@ -1,5 +1,6 @@
 """Compare hand-written derivatives with finite differences, entry by entry."""
 
+import functools
 import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,6 +16,7 @@ from implicit_manifolds.common.arrays import (
     entry_name,
     times,
 )
+from implicit_manifolds.common.differences import one_sided_difference
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.common.naming import published
 from implicit_manifolds.common.validation import finite_array, require_callable
@@ -103,7 +105,7 @@ def _jacobian_faults(function: Function, x: Array, bounds: Box) -> Iterator[str]
         kind, entry = ("Jacobian", [row, column]) if function.shape else ("gradient", [column])
         yield (
             f"The {kind} of {name}, entry {entry} ({entry_name(name, row, function.shape)} by "
-            f"{entry_name('x', column, function.point_shape)}), is {given:.8g}, "
+            f"{entry_name('x', column, function.calls.setting.shape)}), is {given:.8g}, "
             f"but differences give {true:.8g}."
         )
 
@@ -156,8 +158,8 @@ class _Comparison:
     def _compare(self, columns: Indices) -> tuple[Array, Array, Mask]:
         step = np.zeros_like(self._x)
         step[columns] = self._step[columns]
-        one, two, four = (self._function(self._x + k * step) - self._base for k in (1, 2, 4))
-        true, coarse = 2 * one - two / 2, two - four / 4
+        line = functools.cache(lambda multiple: self._function(self._x + multiple * step))
+        true, coarse = (one_sided_difference(line, self._base, multiple) for multiple in (1, 2))
         given = self._derivative(step)
         allowed = _TOLERANCE * np.abs(true) + 3 * np.abs(true - coarse) + self._noise
         return given, true, ~(np.abs(given - true) <= allowed) & step.any()

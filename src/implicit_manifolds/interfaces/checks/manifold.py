@@ -1,7 +1,6 @@
 """Test an ImplicitManifold, or a subclass, against the definitions of its operations."""
 
 import functools
-import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, norm
+from implicit_manifolds.common.differences import Line, central_difference, second_difference
 from implicit_manifolds.common.naming import published
 from implicit_manifolds.common.sampling import generator
 from implicit_manifolds.errors import ImplicitManifoldError, InputError
@@ -28,7 +28,6 @@ _ROUNDING = 1e-7
 _TRUNCATION = 1e-3
 
 #: For each step length, where the retraction leads forwards and backwards.
-Arcs = dict[float, tuple[Any, Any]]
 
 
 @published()
@@ -120,16 +119,16 @@ class _Checker:
 
     def retraction(self) -> Iterator[str]:
         manifold, point, vector = self._manifold, self._point, self._tangent()
-        arcs = self._arcs(vector)
-        ends = list(itertools.chain.from_iterable(arcs.values()))
+        ends = [manifold.retraction(point, vector * (sign * t)) for t in _STEPS for sign in (1, -1)]
         if not all(map(self._is_feasible, ends)):
             yield f"retraction() leaves the set by up to {max(map(manifold.violation, ends)):.3g}."
             return
         velocity = self._flat(manifold.embedding(point, vector))
-        error = min(norm(self._chord(a, b) / (2 * t) - velocity) for t, (a, b) in arcs.items())
+        arc = self._arc(vector)
+        error = min(norm(central_difference(arc, t) - velocity) for t in _STEPS)
         if not error <= _TRUNCATION * np.linalg.norm(velocity) + _ROUNDING:
             yield f"retraction() is not of first order: its velocity is off by {error:.3g}."
-        elif not (error := self._curvature_error(vector, arcs, ImplicitManifold)) <= _TRUNCATION:
+        elif not (error := self._curvature_error(vector, arc, ImplicitManifold)) <= _TRUNCATION:
             yield (
                 f"retraction() is only of first order: it drifts along the set ({error:.3g}). "
                 "Newton's method still converges, but its model of long steps is worse."
@@ -146,7 +145,7 @@ class _Checker:
         error = abs(inner(along_first, second) - inner(first, along_second))
         if not error <= 1e-4 * manifold.norm(point, along_first) + _ROUNDING:
             yield f"the Riemannian Hessian is not symmetric (by {error:.3g})."
-        if not (error := self._curvature_error(first, self._arcs(first), kind)) <= _TRUNCATION:
+        if not (error := self._curvature_error(first, self._arc(first), kind)) <= _TRUNCATION:
             yield f"the Riemannian Hessian misses the curvature along the set by {error:.3g}."
 
     @property
@@ -175,7 +174,7 @@ class _Checker:
                 "It must solve with J diag(matrix.weights) Jᵀ + diag(matrix.shift)."
             )
 
-    def _curvature_error(self, vector: Any, arcs: Arcs, kind: type) -> float:
+    def _curvature_error(self, vector: Any, arc: Line, kind: type) -> float:
         """Return how far a linear cost's curvature along the retraction is from its Hessian's."""
         if not self._problem.base.is_euclidean:
             return 0.0  # a base's retraction need only be of first order
@@ -183,10 +182,7 @@ class _Checker:
         for _ in range(3):
             force = self._force()
             product = self._hessian(kind, force, vector)
-            measured = [
-                force @ (self._flat(ahead) + self._flat(behind) - 2 * self._x) / t**2
-                for t, (ahead, behind) in arcs.items()
-            ]
+            measured = [force @ second_difference(arc, self._x, t) / t**2 for t in _STEPS]
             miss = np.abs(np.array(measured) - inner(vector, product)).min()
             errors.append(float(miss / (inner(product, product) ** 0.5 + 1e-3)))
         return max(errors)
@@ -197,15 +193,19 @@ class _Checker:
             self._manifold, self._point, gradient, zero, vector
         )
 
-    def _arcs(self, vector: Any) -> Arcs:
-        retraction, point = self._manifold.retraction, self._point
-        return {t: (retraction(point, vector * t), retraction(point, vector * -t)) for t in _STEPS}
+    def _arc(self, vector: Any) -> Line:
+        """Return t ↦ R(t v), as flat points."""
 
-    def _chord(self, ahead: Any, behind: Any) -> Array:
-        x, ends = self._x, [self._flat(ahead), self._flat(behind)]
-        if not self._problem.base.converts_hessians:  # the factors of an SVD may change sign
-            ends = [np.where(np.abs(end + x) < np.abs(end - x), -end, end) for end in ends]
-        return ends[0] - ends[1]
+        @functools.cache
+        def arc(length: float) -> Array:
+            x, y = self._x, self._flat(self._manifold.retraction(self._point, vector * length))
+            if self._problem.base.converts_hessians:
+                return y
+            return np.where(
+                np.abs(y + x) < np.abs(y - x), -y, y
+            )  # an SVD's factors may change sign
+
+        return arc
 
     def _force(self) -> Array:
         """Return a random gradient. On a quotient, a cost's has no part within a class."""

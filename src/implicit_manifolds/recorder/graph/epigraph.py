@@ -9,10 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Indices, Mask
+from implicit_manifolds.common.arrays import Array, Indices, Mask
+from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.recorder.graph.blocks import ConstantProduct
 from implicit_manifolds.recorder.graph.function import Graph
-from implicit_manifolds.recorder.graph.kinks import Kinks, reached
+from implicit_manifolds.recorder.graph.kinks import Kinks, find_kinks
 from implicit_manifolds.recorder.graph.operations import BY_UFUNC, LINEAR, PRODUCT
 from implicit_manifolds.recorder.graph.schedule import Schedule, moved_arrays
 from implicit_manifolds.recorder.graph.sweeps import ranges
@@ -22,14 +23,67 @@ from implicit_manifolds.recorder.graph.tape import Batch, BlockCall, Tape
 _LARGEST_PRODUCT = 5e6
 
 
-def lifted_graph(schedule: Schedule, kinks: Kinks) -> Graph:
-    """Return the graph's outputs, as functions of its variables and then of the new ones."""
+class Epigraph:
+    """A graph with kinks that are better lower, and the smooth graphs that can stand for it.
+
+    The new variables follow the old ones: a t for each maximum, an a for each norm, and the w of
+    each norm. The new rows are p − t ≤ 0 for each piece, and then u − a w = 0 for each component.
+    """
+
+    def __init__(self, graph: Graph, kinks: Kinks) -> None:
+        self.graph, self._kinks = graph, kinks
+        #: How many there are of each.
+        self.maxima, self.norms = kinks.maxima.size, kinks.norms.size
+        self.pieces, self.components = kinks.pieces.nodes.size, kinks.components.nodes.size
+        #: The constant piece of each maximum, or -inf; and the norm of each component.
+        self.floors, self.norm_of_component = kinks.floors, kinks.components.owners
+
+    @classmethod
+    def of(cls, graph: Graph, x: Array, signs: Array, is_nonnegative: Mask) -> "Epigraph | None":
+        """Return None if the graph has no such kink. See `find_kinks` for the arguments."""
+        kinks = find_kinks(graph.at(x), signs, is_nonnegative)
+        return None if kinks is None else cls(graph, kinks)
+
+    @cached_property
+    def outputs(self) -> Graph:
+        """The graph's outputs, as functions of the old and the new variables."""
+        return _lifted_outputs(self.graph.schedule, self._kinks)
+
+    @cached_property
+    def rows(self) -> Graph:
+        """The new rows, of the same variables."""
+        return _new_rows(self.graph.schedule, self._kinks)
+
+    def gaps(self, x: Array) -> Array:
+        """Return how far each piece and each floor lies below its maximum; and then the norms."""
+        return self._kinks.gaps(self.graph.at(x))
+
+    def heights(self, x: Array) -> Array:
+        """Return the value of each maximum, and then of each norm."""
+        return self.graph.at(x).nodes[self._kinks.nodes]
+
+    def new_variables(self, x: Array, heights: Array) -> Array:
+        """Return t, a and w that meet the norms' rows at x, where t and a² are the `heights`."""
+        tops, scales = heights[: self.maxima], np.sqrt(heights[self.maxima :])
+        owners, nodes, factors = self._kinks.components
+        components = factors * self.graph.at(x).nodes[nodes]
+        return np.concatenate([tops, scales, components / scales[owners]])
+
+    def is_like(self, other: "Epigraph") -> bool:
+        """Say whether it has the same new variables and rows."""
+        layouts = (
+            (kinks.floors, kinks.pieces.owners, kinks.components.owners)
+            for kinks in (self._kinks, other._kinks)
+        )
+        return all(map(np.array_equal, *layouts))
+
+
+def _lifted_outputs(schedule: Schedule, kinks: Kinks) -> Graph:
     tape, place = _copy(schedule, kinks, schedule.outputs, writes_out=schedule.outputs.size > 1)
     return Graph(tape, place[schedule.outputs])
 
 
-def epigraph_rows(schedule: Schedule, kinks: Kinks) -> Graph:
-    """Return p - t for each piece, and then u - a w for each component, of the same variables."""
+def _new_rows(schedule: Schedule, kinks: Kinks) -> Graph:
     pieces, components = kinks.pieces, kinks.components
     wanted = np.append(pieces.nodes, components.nodes)
     (tape, place), (tops, scales, entries) = (
@@ -99,16 +153,11 @@ def _copy(
 
 
 def _needed(schedule: Schedule, kinks: Kinks, wanted: Indices) -> Mask:
-    pattern, is_kink = schedule.pattern, np.zeros(schedule.size, bool)
-    is_kink[kinks.nodes] = True
-    is_followed = ~is_kink[pattern.rows]
-    tails, heads = [pattern.rows[is_followed]], [pattern.columns[is_followed]]
-    for call in schedule.blocks:  # its first output stands for all of it
-        outputs = np.r_[call.outputs]
-        whole = np.concatenate([outputs, *(np.r_[each.nodes] for each in call.operands)])
-        tails += [outputs, np.full(whole.size, outputs[0])]
-        heads += [np.full(outputs.size, outputs[0]), whole]
-    return reached(schedule.size, wanted, np.concatenate(tails), np.concatenate(heads))
+    """Return the nodes on which the wanted ones depend, past no kink. A block is needed whole."""
+    is_needed = schedule.needed_by(wanted, schedule.pattern.without_rows(kinks.nodes))
+    for call in schedule.blocks:
+        is_needed[call.outputs] = is_needed[call.outputs].any()
+    return is_needed
 
 
 def _written_out(call: BlockCall, place: Indices) -> Batch | None:

@@ -1,4 +1,4 @@
-"""The values of a graph's nodes at one point, and its derivatives by sweeps over them."""
+"""The values of a graph's nodes, and its derivatives by sweeps over them."""
 
 import math
 from collections.abc import Sequence
@@ -6,30 +6,37 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Indices, all_finite, any_of
+from implicit_manifolds.common.arrays import Array, Indices, all_finite, any_of, lengths
 from implicit_manifolds.common.caching import cached_property
-from implicit_manifolds.linalg.jacobian import random_probes
 from implicit_manifolds.recorder.graph.blocks import Block, Eigh
 from implicit_manifolds.recorder.graph.operations import ABSOLUTE, MAXIMUM
 from implicit_manifolds.recorder.graph.schedule import Group, Schedule, Sums
+from implicit_manifolds.recorder.graph.sweeps import add_to_rows
 from implicit_manifolds.recorder.graph.tape import ONE, BlockCall, NodeArray
 
 # An infinite partial is given this size, so that a zero on its path still makes the path zero.
 _HUGE = 1e100
+# Errors of random sign are pushed through a graph, a column at a time. The rows are a prime count.
+_SIGNS = np.random.default_rng(0).uniform(-(3**0.5), 3**0.5, (4099, 3))
 
 
 class Evaluation:
-    """Call it with NumPy's floating-point warnings off: a branch not taken may hold anything."""
+    """A graph at x. If x has a column for each of many points, all arrays have that last axis.
+
+    Such a batch has its values, its guards and `adjoints`. Call it with NumPy's floating-point
+    warnings off: a branch not taken may hold anything.
+    """
 
     def __init__(self, schedule: Schedule, x: Array) -> None:
         self.schedule, self.x = schedule, x
-        self.nodes = nodes = np.zeros(schedule.size)
-        nodes[ONE], nodes[1 : x.size + 1] = 1.0, x
+        self.nodes = nodes = np.zeros((schedule.size, *x.shape[1:]))
+        nodes[ONE], nodes[1 : len(x) + 1] = 1.0, x
         self._entries = entries = schedule.weights.copy()
-        self._blocks: list[tuple[BlockCall, Block]] = []
+        #: Each block that has worked, and the index of its point.
+        self._blocks: list[tuple[BlockCall, Block, Any]] = []
         self._has_partials = self._has_infinite_partial = False
         self._reversed: Array | None = None
-        for step in schedule.steps:
+        for step in schedule.steps if x.ndim == 1 else schedule.batch_steps:
             if type(step) is Sums:
                 if step.entries is not None:
                     entries[step.entries] = nodes[step.factors]
@@ -37,14 +44,17 @@ class Evaluation:
             elif type(step) is Group:
                 nodes[step.nodes] = step.operation.value(*[nodes[each] for each in step.operands])
             elif isinstance(step, BlockCall):
-                self._run_block(step)
+                for index in np.ndindex(x.shape[1:]):
+                    self._run_block(step, (..., *index))
         self.values: Array = nodes[schedule.outputs]
 
     @property
-    def keeps_guards(self) -> bool:
+    def keeps_guards(self) -> Any:
         """Whether the code would take the branches that it took when it was recorded."""
         guards = self.schedule.guards
-        return not guards.size or bool((self.nodes[guards] == self.schedule.outcomes).all())
+        return not guards.size or np.equal(self.nodes[guards].T, self.schedule.outcomes).all(
+            axis=-1
+        )
 
     @property
     def is_finite(self) -> bool:
@@ -92,27 +102,28 @@ class Evaluation:
         return self._forward(seed)
 
     def adjoints(self, weights: Array) -> Array:
-        """Of all nodes, for weights on the outputs: a vector, or each column of a matrix."""
-        seed = np.zeros((self.schedule.size, *weights.shape[1:]))
-        seed[::-1][self.schedule.outputs] = weights
-        return self.backward(seed)
+        """Return the slopes of `weights @ outputs` in all nodes, for a vector or each column."""
+        seed = np.zeros((self.schedule.size, *weights.shape[1:], *self.x.shape[1:]))
+        if self.x.ndim == 1:
+            seed[::-1][self.schedule.outputs] = weights
+            return self.backward(seed)
+        seed[::-1][self.schedule.outputs] = weights[..., None]
+        return self._backward_by_steps(seed)
 
     def backward(self, seed: Array) -> Array:
-        """`seed` lists the nodes in reverse order, and is overwritten."""
+        """Return (I − Lᵀ)⁻¹ seed, for the partials L. The seed is reversed, and overwritten."""
         if self._reversed is None:
             self._reversed = self.partials[::-1].copy()
         pattern, entries, done = self.schedule.pattern, self._reversed, 0
         adjoints = seed[::-1]
-        for call, block in reversed(self._blocks):
+        for call, block, _ in reversed(self._blocks):
             pattern.backward(entries, seed, done, done := pattern.size - call.outputs.stop)
-            if any_of(adjoints[call.outputs] != 0):
-                pulled = block.reverse(*[result.read(adjoints) for result in call.results])
-                _add(call.operands, adjoints, pulled)
+            _pull_through(call, block, adjoints)
         pattern.backward(entries, seed, done, pattern.size - self.x.size - 1)
         return adjoints
 
     def add_block_curvature(self, adjoints: Array, tangents: Array, out: Array) -> None:
-        for call, block in self._blocks:
+        for call, block, _ in self._blocks:
             if not call.is_linear:
                 weights = [result.read(adjoints) for result in call.results]
                 bent = block.second(weights, *[each.read(tangents) for each in call.operands])
@@ -139,22 +150,16 @@ class Evaluation:
         return seconds, is_singular
 
     def rounding(self) -> Array:
-        """An estimate of each output's rounding error, in units of the machine's precision."""
-        size, found = self.schedule.size, np.abs(self.values)
-        magnitudes, rng = np.nan_to_num(np.abs(self.nodes), posinf=0), np.random.default_rng(0)
-        magnitudes *= np.sqrt(np.maximum(np.diff(self.schedule.pattern.starts), 1))  # long sums
-        for _ in range(3):
-            errors = self._forward(
-                magnitudes * np.resize(rng.uniform(-1, 1, min(size, 4099)), size)
-            )
-            found = np.fmax(found, np.abs(errors[self.schedule.outputs]))
-        return found
+        """Estimate each output's rounding error, in units of the machine's precision."""
+        errors = np.where(np.isfinite(self.nodes), self.nodes, 0.0) * self.schedule.error_growth
+        return np.fmax(np.abs(self.values), self.spread(slice(None), errors))
 
-    def spread(self, nodes: Indices, errors: Array) -> Array:
+    def spread(self, nodes: Indices | slice, errors: Array) -> Array:
         """Return about how far the outputs move if these nodes are off by these errors."""
-        seed = np.zeros((self.schedule.size, 3))
-        seed[nodes] = errors[:, None] * np.sign(random_probes(nodes.size)[:3].T)
-        return np.asarray(np.sqrt(np.mean(self._forward(seed)[self.schedule.outputs] ** 2, axis=1)))
+        seed = np.zeros((self.schedule.size, _SIGNS.shape[1]))
+        seed[nodes] = errors[:, None] * _SIGNS.take(np.arange(errors.size), axis=0, mode="wrap")
+        moves = self._forward(seed)[self.schedule.outputs]
+        return lengths(moves) / math.sqrt(_SIGNS.shape[1])
 
     @property
     def is_on_cusp(self) -> bool:
@@ -172,12 +177,12 @@ class Evaluation:
                 and np.equal(*(self.nodes[e] for e in group.operands)).any()
             ):
                 return True
-        return any(isinstance(block, Eigh) and block.has_tie for _, block in self._blocks)
+        return any(isinstance(block, Eigh) and block.has_tie for _, block, _ in self._blocks)
 
     def _forward(self, seed: Array, count: int | None = None) -> Array:
         pattern, entries, done = self.schedule.pattern, self.partials, self.x.size + 1
         stop = pattern.size if count is None else max(count, done)
-        for call, block in self._blocks:
+        for call, block, _ in self._blocks:
             if call.outputs.start >= stop:
                 break
             pattern.add_rows(entries, seed, seed, done, call.outputs.start)
@@ -186,15 +191,49 @@ class Evaluation:
         pattern.add_rows(entries, seed, seed, min(done, stop), stop)
         return seed
 
-    def _run_block(self, call: BlockCall) -> None:
+    def _backward_by_steps(self, seed: Array) -> Array:
+        """Do as `backward` for a batch, whose points share the partials of their sums alone."""
+        schedule, nodes, adjoints = self.schedule, self.nodes, seed[::-1]
+        size, pattern, weights = schedule.size, schedule.pattern, schedule.weights[::-1].copy()
+        for step in reversed(schedule.batch_steps):
+            if isinstance(step, Sums):
+                pattern.backward(
+                    weights, seed.reshape(size, -1), size - step.stop, size - step.first
+                )
+            elif isinstance(step, Group):
+                at = [nodes[each] for each in (step.nodes, *step.operands)]
+                for partial, entries in zip(step.operation.first, step.entries, strict=True):
+                    if partial is not None:
+                        parts = adjoints[step.nodes] * _finite(partial(*at))[:, None]
+                        add_to_rows(seed, size - 1 - pattern.columns[entries], parts)
+            else:
+                for call, block, index in self._blocks:
+                    if call is step:
+                        _pull_through(call, block, adjoints[index])
+        return adjoints
+
+    def _run_block(self, call: BlockCall, index: Any) -> None:
+        nodes = self.nodes[index]
         try:
-            block = call.block(*[operand.read(self.nodes)[0] for operand in call.operands])
+            block = call.block(*[operand.read(nodes)[0] for operand in call.operands])
         except ArithmeticError:
-            self.nodes[call.outputs] = np.nan
+            nodes[call.outputs] = np.nan
         else:
             for result, values in zip(call.results, block.results, strict=True):
-                self.nodes[result.nodes] = np.ravel(values)
-            self._blocks.append((call, block))
+                nodes[result.nodes] = np.ravel(values)
+            self._blocks.append((call, block, index))
+
+
+def _finite(partials: Any) -> Array:
+    """Return them with 0 for NaN and ±_HUGE for ±inf."""
+    array: Array = np.asarray(partials, float)
+    return array if all_finite(array) else np.nan_to_num(array, posinf=_HUGE, neginf=-_HUGE)
+
+
+def _pull_through(call: BlockCall, block: Block, adjoints: Array) -> None:
+    if any_of(adjoints[call.outputs] != 0):
+        pulled = block.reverse(*[result.read(adjoints) for result in call.results])
+        _add(call.operands, adjoints, pulled)
 
 
 def _add(arrays: Sequence[NodeArray], numbers: Array, parts: Sequence[Any]) -> None:

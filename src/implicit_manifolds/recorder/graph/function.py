@@ -2,10 +2,11 @@
 
 import contextlib
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Indices, LinearMap, Matrix
+from implicit_manifolds.common.arrays import Array, Indices, LinearMap, Mask, Matrix
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.patterns import is_sparse_enough, is_worth_detecting
@@ -28,14 +29,26 @@ _FEW_SWEEPS, _DENSE_HESSIAN = 8, 100
 _SWEEPS_A_PATTERN, _LARGEST_PATTERN = 40, 3e7
 # The numbers that one sweep may hold.
 _LARGEST_SWEEP = 4_000_000
+# Points are taken in groups whose adjoints have about this many numbers, which fit in the cache.
+_BATCH = 300_000
+
+
+class Linearized(NamedTuple):
+    """Each has the points on its first axis. The graph holds at those that keep its guards."""
+
+    values: Array
+    jacobians: Array
+    keeps_guards: Mask
 
 
 class Graph:
-    """`outputs` are nodes of the tape, no two of them the same."""
+    """The function from a tape's variables to its `outputs`, which are distinct nodes."""
 
     def __init__(self, tape: Tape, outputs: Indices) -> None:
         self.schedule = schedule = schedule_of(tape, outputs)
         self.rows, self.variables = outputs.size, tape.variables
+        #: Why a rule has failed in any evaluation so far. Its derivatives were NaN then.
+        self.rule_errors = tape.rule_errors
         #: Of one sweep.
         self.work = schedule.size + schedule.weights.size
         #: Whether one forward sweep with all directions serves the Jacobian and the Hessian.
@@ -46,6 +59,27 @@ class Graph:
 
     def at(self, x: Array) -> Evaluation:
         return Evaluation(self.schedule, x)
+
+    def owns(self, point: Evaluation) -> bool:
+        """Say whether this graph made an evaluation."""
+        return point.schedule is self.schedule
+
+    def linearized(self, points: Array, *, has_jacobians: bool = True) -> Linearized:
+        """Return the values at each row of `points`, and the dense Jacobians if asked for."""
+        rows = self.rows if has_jacobians else 0
+        width = max(_BATCH // (self.schedule.size * max(rows, 1)), 1)
+        count = len(points)
+        whole = Linearized(
+            np.empty((count, self.rows)),
+            np.empty((count, rows, self.variables)),
+            np.empty(count, bool),
+        )
+        for first in range(0, count, width):
+            batch = self.at(points[group := slice(first, first + width)].T)
+            whole.values[group], whole.keeps_guards[group] = batch.values.T, batch.keeps_guards
+            if has_jacobians:
+                whole.jacobians[group] = batch.adjoints(np.eye(rows))[self._inputs].T
+        return whole
 
     @cached_property
     def sweep_work(self) -> float:
@@ -70,13 +104,21 @@ class Graph:
     def is_affine(self) -> bool:
         return not (self.schedule.groups or self._is_curved)
 
-    @cached_property
-    def is_smooth(self) -> bool:
-        schedule = self.schedule
-        return not schedule.guards.size and all(g.operation.is_smooth for g in schedule.groups)
+    @property
+    def has_branches(self) -> bool:
+        return bool(self.schedule.guards.size)
 
     @cached_property
-    def may_have_kinks(self) -> bool:
+    def has_kinks(self) -> bool:
+        """Whether the slope of any operation jumps."""
+        return not all(group.operation.is_smooth for group in self.schedule.groups)
+
+    @property
+    def is_smooth(self) -> bool:
+        return not (self.has_branches or self.has_kinks)
+
+    @cached_property
+    def may_have_cusps(self) -> bool:
         """Whether it has an abs, a maximum, a root or eigenvalues, which may not be smooth."""
         return has_kinked_operation(self.schedule) or self.has_eigenvalues
 

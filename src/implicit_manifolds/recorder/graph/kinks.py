@@ -87,7 +87,7 @@ def has_kinked_operation(schedule: Schedule) -> bool:
     return False
 
 
-def reached(size: int, sources: Indices, tails: Indices, heads: Indices) -> Mask:
+def _reached(size: int, sources: Indices, tails: Indices, heads: Indices) -> Mask:
     """Return the vertices to which some path of the edges leads from the sources."""
     tails = np.concatenate([tails, np.full(sources.size, size)])
     edges = np.ones(tails.size, bool), (tails, np.concatenate([heads, sources]))
@@ -123,7 +123,7 @@ class _Analysis:
         padded = np.append(pattern.columns, [ONE, ONE])
         self._first, self._second = padded[pattern.starts[:-1]], padded[pattern.starts[:-1] + 1]
         sources = np.r_[1 : schedule.variables + 1, np.flatnonzero(self._codes == BLOCK)]
-        self._is_constant = ~reached(self._size, sources, self._operands, self._nodes)
+        self._is_constant = ~_reached(self._size, sources, self._operands, self._nodes)
         self._exponents = np.where(self._codes == POWER.code, self._values[self._second], np.nan)
         self._is_square = self._codes == _SQUARE
         self._is_square |= (self._codes == PRODUCT) & (self._first == self._second)
@@ -149,7 +149,7 @@ class _Analysis:
         sources = np.concatenate(
             [outputs[signs >= 0], size + outputs[signs <= 0], exact, size + exact]
         )
-        lower, higher = reached(2 * size, sources, *map(np.concatenate, (tails, heads))).reshape(
+        lower, higher = _reached(2 * size, sources, *map(np.concatenate, (tails, heads))).reshape(
             2, -1
         )
         return np.asarray(lower & ~higher)
@@ -262,7 +262,7 @@ class _Analysis:
             sources = np.append(
                 np.flatnonzero(is_source), size + np.flatnonzero(is_source & ~known)
             )
-            known = ~reached(2 * size, sources, tails, heads)[size:]
+            known = ~_reached(2 * size, sources, tails, heads)[size:]
             first, second = known[self._first], known[self._second]
             known |= np.isin(codes, _MAXIMA) & (first | second)
             known |= (codes == PRODUCT) & first & second
@@ -273,4 +273,4 @@ class _Analysis:
         is_other = (self._codes != LINEAR) & ~self._is_square
         is_other[self._nodes[self._is_sum & (self._weights < 0)]] = True
         edges = self._operands[self._is_sum], self._nodes[self._is_sum]
-        return ~reached(self._size, np.flatnonzero(is_other), *edges)
+        return ~_reached(self._size, np.flatnonzero(is_other), *edges)

@@ -32,10 +32,8 @@ class Operation:
     second: dict[tuple[int, int], Partial] = field(default_factory=dict)
     #: For a table, the values of its first operand at which one piece ends and the next begins.
     knots: Any = None
-
-    @property
-    def is_smooth(self) -> bool:
-        return bool(self.second)
+    #: Whether its slopes are continuous.
+    is_smooth: bool = True
 
 
 OPERATIONS: dict[int, Operation] = {}
@@ -47,7 +45,7 @@ def _define(value: Any, *first: Partial | None, **second: Partial) -> Operation:
     """The second derivatives are named aa, ab and bb, for the operands a and b."""
     pairs = {("ab".index(name[0]), "ab".index(name[1])): each for name, each in second.items()}
     code = BLOCK + 1 + len(OPERATIONS)
-    OPERATIONS[code] = BY_UFUNC[value] = Operation(code, value, first, pairs)
+    OPERATIONS[code] = BY_UFUNC[value] = Operation(code, value, first, pairs, is_smooth=bool(pairs))
     return OPERATIONS[code]
 
 
@@ -85,6 +83,7 @@ _SMOOTH: dict[Any, tuple[Partial, Partial]] = {
     np.arccosh: (lambda y, a: (a * a - 1) ** -0.5, lambda y, a: -a * (a * a - 1) ** -1.5),
     np.arctanh: (lambda y, a: 1 / (1 - a * a), lambda y, a: 2 * a / (1 - a * a) ** 2),
     special.gammaln: (lambda y, a: special.digamma(a), lambda y, a: _trigamma(a)),
+    special.loggamma: (lambda y, a: special.digamma(a), lambda y, a: _trigamma(a)),
     special.gamma: (
         lambda y, a: y * special.digamma(a),
         lambda y, a: y * (special.digamma(a) ** 2 + _trigamma(a)),
@@ -128,6 +127,15 @@ _define(
     ab=lambda y, a, b: 1 / b,
     bb=lambda y, a, b: -a / (b * b),
 )
+_define(
+    special.xlog1py,
+    lambda y, a, b: np.log1p(b),
+    lambda y, a, b: a / (1 + b),
+    ab=lambda y, a, b: 1 / (1 + b),
+    bb=lambda y, a, b: -a / (1 + b) ** 2,
+)
+#: A product, where many points make it an operation like any other.
+MULTIPLY = Operation(PRODUCT, np.multiply, (lambda y, a, b: b, lambda y, a, b: a))
 #: A tie is shared.
 MAXIMUM = _define(
     np.maximum, lambda y, a, b: (a > b) + 0.5 * (a == b), lambda y, a, b: (b > a) + 0.5 * (a == b)

@@ -1,5 +1,6 @@
 """A tape's nodes, sorted by stage and operation so that alike ones run as one array operation."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -12,6 +13,7 @@ from implicit_manifolds.recorder.graph.operations import (
     BLOCK,
     INPUT,
     LINEAR,
+    MULTIPLY,
     OPERATIONS,
     PRODUCT,
     Operation,
@@ -95,9 +97,10 @@ class Schedule:
 
     def reweighted(self, tape: Tape, singles: Array) -> "Schedule":
         """Return the schedule of a tape that differs from this one's in its constants alone."""
-        _ = self.product_parts, self.second_terms, self.pattern.reversed  # for the copies to share
-        other = object.__new__(Schedule)
-        vars(other).update(vars(self), weights=_weights(tape, singles)[self._taken])
+        # The copies share what is worked out now.
+        _ = self.product_parts, self.second_terms, self.pattern.reversed, self.error_growth
+        other = copy.copy(self)
+        other.weights = _weights(tape, singles)[self._taken]
         vars(other).pop("is_varying", None)
         other.outcomes = np.array(tape.outcomes, float)
         return other
@@ -113,15 +116,53 @@ class Schedule:
     @cached_property
     def is_live(self) -> Mask:
         """Whether an output depends on each node."""
-        pattern, vector, done = self.pattern, np.zeros(self.size), 0
-        vector[self.size - 1 - self.outputs] = 1.0
-        ones = np.ones(pattern.columns.size)
+        return self.needed_by(self.outputs, self.pattern)
+
+    def needed_by(self, nodes: Indices, pattern: Pattern) -> Mask:
+        """Return the nodes on which these depend, through the entries of a `pattern`."""
+        vector, done = np.zeros(self.size), 0
+        paths, entries = vector[::-1], np.ones(pattern.columns.size)
+        paths[nodes] = 1.0
         for call in reversed(self.blocks):
-            pattern.backward(ones, vector, done, done := self.size - call.outputs.stop)
+            pattern.backward(entries, vector, done, done := self.size - call.outputs.stop)
             for operand in call.operands:
-                vector[::-1][operand.nodes] += vector[::-1][call.outputs].any()
-        pattern.backward(ones, vector, done, self.size)
-        return vector[::-1] > 0
+                paths[operand.nodes] += paths[call.outputs].any()
+        pattern.backward(entries, vector, done, self.size)
+        return paths > 0
+
+    @cached_property
+    def error_growth(self) -> Array:
+        """The root of each node's count of terms, by which the rounding of a long sum grows."""
+        return np.sqrt(np.maximum(np.diff(self.pattern.starts), 1))
+
+    @cached_property
+    def batch_steps(self) -> list[Group | Sums | BlockCall]:
+        """The steps for many points, at which a product's factor is no longer one weight."""
+        return [
+            part
+            for step in self.steps
+            for part in (self._split(step) if isinstance(step, Sums) else [step])
+        ]
+
+    @cached_property
+    def switches(self) -> tuple[Indices, Indices, Indices]:
+        """The nodes that are constant in pieces, and two nodes whose difference picks the piece."""
+        codes = [code for code, each in self.operations.items() if not any(each.first)]
+        nodes = np.flatnonzero(np.isin(self.codes, codes))
+        firsts, columns = self.pattern.starts[nodes], self.pattern.columns
+        is_binary = self.pattern.starts[nodes + 1] - firsts > 1
+        return nodes, columns[firsts], np.where(is_binary, columns[firsts + is_binary], ONE)
+
+    @cached_property
+    def tables(self) -> list[tuple[int, Array]]:
+        """For each look-up in a table, the node of its argument and the table's knots."""
+        firsts, columns = self.pattern.starts[:-1], self.pattern.columns
+        return [
+            (node, each.knots)
+            for code, each in self.operations.items()
+            if each.knots is not None
+            for node in np.unique(columns[firsts[self.codes == code]]).tolist()
+        ]
 
     @cached_property
     def groups(self) -> list[Group]:
@@ -200,6 +241,20 @@ class Schedule:
                 own = _compact(entries[low:high]) if high > low else None
                 steps.append(Sums(first, stop, own, _compact(factors[low:high])))
         return steps
+
+    def _split(self, step: Sums) -> list[Group | Sums]:
+        """Cut a run of sums and products, wherever the kind changes or a product needs another."""
+        nodes, codes, pattern = np.arange(step.first, step.stop), self.codes, self.pattern
+        is_product, edges = codes[nodes] == PRODUCT, [step.first]
+        for node in nodes[1:][is_product[1:] | is_product[:-1]].tolist():
+            if codes[node] != codes[node - 1] or pattern.columns[pattern.starts[node]] >= edges[-1]:
+                edges.append(node)
+        return [
+            self._group(MULTIPLY, slice(first, stop))
+            if codes[first] == PRODUCT
+            else Sums(first, stop, None, nodes[:0])
+            for first, stop in pairwise([*edges, step.stop])
+        ]
 
     def _group(self, operation: Operation, nodes: Index) -> Group:
         firsts = self.pattern.starts[nodes].astype(np.intp)

@@ -48,6 +48,12 @@ class Pattern:
         self.backward(entries[::-1].copy(), vector, 0, self.size)
         return vector[::-1]
 
+    def without_rows(self, rows: Indices) -> "Pattern":
+        """Return it with these rows empty."""
+        counts = np.diff(self.starts)
+        counts[rows] = 0
+        return Pattern(starts_of(counts), self.columns[ranges(self.starts[:-1], counts)])
+
     @cached_property
     def rows(self) -> Indices:
         """The row of each entry."""
@@ -56,6 +62,12 @@ class Pattern:
     @cached_property
     def reversed(self) -> tuple[Indices, Indices]:
         return self.starts[-1] - self.starts[::-1], np.int32(self.size - 1) - self.columns[::-1]
+
+
+def add_to_rows(out: Array, rows: Indices, parts: Array) -> None:
+    """out[rows] += parts, where a row may be named more than once."""
+    starts, shape = np.arange(rows.size + 1, dtype=np.int32), (len(out), rows.size, out[0].size)
+    _kernels.csc_matvecs(*shape, starts, rows, np.ones(rows.size), parts.ravel(), out.ravel())
 
 
 def starts_of(counts: Indices) -> Indices:

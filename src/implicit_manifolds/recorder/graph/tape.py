@@ -130,6 +130,8 @@ class Tape:
         self.local_functions: list[int] = []
         #: Operations of this tape alone, by a key of their maker's choice.
         self.operations: dict[Any, Operation] = {}
+        #: Why their derivatives have failed, whenever the graph was evaluated.
+        self.rule_errors: list[str] = []
         #: Nodes that an iteration gave, and about how far off each may be.
         self.noise: list[tuple[Indices, Array]] = []
         #: About how many microseconds SciPy's routines took, and their rules.

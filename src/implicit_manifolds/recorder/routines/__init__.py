@@ -10,7 +10,6 @@ numbers.
 import functools
 import importlib
 import sys
-import traceback
 
 from implicit_manifolds.recorder.primitives import METHOD_RULES, RULES, TAKE_CALLBACKS
 
@@ -23,13 +22,6 @@ _MODULES = {
     "scipy.interpolate": ["tables"],
     "scipy.stats": ["laws"],
 }
-_FAILING = ("scipy.optimize.", "scipy.integrate.", "scipy.interpolate.", "scipy.linalg._solvers")
-
-
-def is_from_routine(error: Exception) -> bool:
-    """Say whether one of SciPy's solvers, integrators or tables raised it."""
-    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    return str(frame.f_globals.get("__name__")).startswith(_FAILING)
 
 
 def add_rules() -> None:

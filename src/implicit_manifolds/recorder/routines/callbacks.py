@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Indices
+from implicit_manifolds.common.differences import central_difference
 from implicit_manifolds.recorder import libraries
 from implicit_manifolds.recorder.arrays import Storage, SymbolicArray, as_array
-from implicit_manifolds.recorder.graph.batch import Batch
 from implicit_manifolds.recorder.graph.function import Graph
 from implicit_manifolds.recorder.graph.tape import RECORDING, Tape, stop
 from implicit_manifolds.recorder.primitives import Composite, copied
@@ -57,7 +57,8 @@ class Callback:
         self._plain = _Rebinding(self._note, is_plain=True)
         #: Copies that compute with plain numbers, for the real routine.
         self.function, self.args = self._plain(self._given)
-        self._batches: list[Batch] = []
+        #: One for each way through its branches.
+        self._graphs: list[Graph] = []
         self._work = 0.0
         #: Whether it has shown no kink, jump or branch so far.
         self.is_smooth = True
@@ -82,12 +83,12 @@ class Callback:
     def pieces(self, points: Array, inputs: Inputs) -> Array:
         """Return for each point a number that tells the smooth pieces of the function apart."""
         found = np.zeros(len(points))
-        if not self._batches or self._batches[0].switches[0].size:
+        if not self._graphs or self._graphs[0].schedule.switches[0].size:
             branches = self._evaluated(points, inputs, has_jacobians=False)[2]
-            for number, batch in enumerate(self._batches):
-                switches, own = batch.switches[0], branches == number
+            for number, graph in enumerate(self._graphs):
+                switches, own = graph.schedule.switches[0], branches == number
                 if switches.size and own.any():
-                    levels = np.nan_to_num(batch.nodes(self._whole(points[own]))[switches])
+                    levels = np.nan_to_num(graph.at(self._whole(points[own]).T).nodes[switches])
                     weights = np.sin(np.arange(1, switches.size + 1))[:, None]
                     found[own] = number + np.sum(weights * levels, axis=0)
         return found
@@ -95,9 +96,9 @@ class Callback:
     def knots_along(self, path: Callable[[Array], Array], times: Array) -> Array:
         """Return about the times at which a path passes the knots of the tables that it reads."""
         found = [np.zeros(0)]
-        for batch in filter(lambda each: each.tables, self._batches):
-            nodes = batch.nodes(self._whole(path(times)))
-            for node, knots in batch.tables:
+        for graph in filter(lambda each: each.schedule.tables, self._graphs):
+            nodes = graph.at(self._whole(path(times)).T).nodes
+            for node, knots in graph.schedule.tables:
                 if (np.diff(arguments := nodes[node]) > 0).all():
                     passed = knots[(arguments[0] < knots) & (knots < arguments[-1])]
                     found.append(np.interp(passed, arguments, times))
@@ -105,13 +106,16 @@ class Callback:
 
     def normal(self, pair: Array, inputs: Inputs) -> Array:
         """Return a normal of the edge between two close points, laid out like a Jacobian's row."""
-        batch = self._batches[self._evaluated(pair[:1], inputs, has_jacobians=False)[2][0]]
-        (switches, left, right), whole = batch.switches, self._whole(pair)
-        first = np.argmax(np.diff(batch.nodes(whole)[switches])[:, 0] != 0)
+        graph = self._graphs[self._evaluated(pair[:1], inputs, has_jacobians=False)[2][0]]
+        (switches, left, right), whole = graph.schedule.switches, self._whole(pair)
+        first = np.argmax(np.diff(graph.at(whole.T).nodes[switches])[:, 0] != 0)
         steps = 1e-6 * np.where(whole[0] == 0, 1.0, np.abs(whole[0]))
-        nodes = batch.nodes(whole[0] + np.vstack([np.diag(steps), -np.diag(steps)]))
-        ahead, behind = np.split(nodes[left[first]] - nodes[right[first]], 2)
-        return np.asarray((ahead - behind) / (2 * steps))
+
+        def gaps(moves: Array) -> Array:
+            nodes = graph.at(whole[0][:, None] + np.diag(moves)).nodes
+            return np.asarray(nodes[left[first]] - nodes[right[first]])
+
+        return np.asarray(central_difference(gaps, steps))
 
     def _whole(self, points: Array) -> Array:
         numbers = self.parameters.numbers
@@ -124,11 +128,11 @@ class Callback:
         whole, waiting = self._whole(points), np.arange(len(points))
         values, jacobians, branches = np.empty(0), np.empty(0), np.zeros(len(points), np.intp)
         for number in range(_MOST_BRANCHES):
-            if is_new := number == len(self._batches):
-                self._batches.append(
+            if is_new := number == len(self._graphs):
+                self._graphs.append(
                     self._recorded(whole[waiting[0]], points.shape[1], inputs, len(points))
                 )
-            found = self._batches[number].at(whole[waiting], has_jacobians=has_jacobians)
+            found = self._graphs[number].linearized(whole[waiting], has_jacobians=has_jacobians)
             holds = found.keeps_guards | (is_new & (waiting == waiting[0]))
             if not number:
                 values, jacobians = np.array(found.values), found.jacobians
@@ -149,9 +153,9 @@ class Callback:
             self._read[id(symbol)] = symbol
         return symbol.plain.copy()
 
-    def _recorded(self, point: Array, size: int, inputs: Inputs, uses: int) -> Batch:
+    def _recorded(self, point: Array, size: int, inputs: Inputs, uses: int) -> Graph:
         tape = Tape(point.size, self._tape.deadline)
-        tape.branches_on_ints = True
+        tape.branches_on_ints, tape.rule_errors = True, self._tape.rule_errors
         variables = SymbolicArray(point.copy(), np.arange(1.0, point.size + 1), Storage(tape))
         replacements, first = {}, size
         for key, symbol in self._read.items():
@@ -186,7 +190,7 @@ class Callback:
         self._tape.has_text |= tape.has_text
         graph = Graph(tape, np.arange(outputs.start, outputs.stop))
         self.is_smooth &= graph.is_smooth
-        return Batch(graph)
+        return graph
 
 
 def _is_truth(symbol: Any) -> bool:

@@ -1,11 +1,15 @@
 """Any function of a few numbers as one operation of a graph, which then holds at every point."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import polynomial
 
+from implicit_manifolds.common.arrays import EPSILON, TINY, Array, Mask
+from implicit_manifolds.errors import describe_error, reraise_interruption
 from implicit_manifolds.recorder.arrays import operand
 from implicit_manifolds.recorder.graph.operations import Operation
 from implicit_manifolds.recorder.primitives import applied, tape_of
@@ -14,10 +18,13 @@ from implicit_manifolds.recorder.scalars import Symbolic
 #: From the order of the derivative in each operand, and then the operands, to that derivative.
 Derivative = Callable[..., Any]
 
-# Differences take steps of this share of each operand's scale, which leaves twelve digits.
+# Differences begin with steps of this share of each operand's scale, which leaves twelve digits.
 _STEP = 1e-3
-_STENCILS = {0: {0: 1.0}, 1: {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}}
-_SECOND_STENCILS = {0: {0: 1.0}, 1: {-1: -0.5, 1: 0.5}, 2: {-1: 1.0, 0: -2.0, 1: 1.0}}
+# They are shortened by this factor, this often at most, until the error is below this share.
+_SHRINK, _MAX_SHRINKS, _ACCURACY = 8, 12, 1e-8
+_OFFSETS = np.arange(-2.0, 3.0)
+# This turns the values at the offsets into the coefficients of a quartic.
+_TO_QUARTIC = np.linalg.inv(np.vander(_OFFSETS, increasing=True))
 
 
 def elementary(
@@ -34,37 +41,86 @@ def elementary(
     if not any(varies):
         return derivative((0,) * len(operands), *operands)
 
+    tape = tape_of(*operands)
+    errors = tape.rule_errors
+
     def partial(*which: int) -> Callable[..., Any]:
         orders = tuple(which.count(index) for index in range(len(varies)))
-        return lambda _, *at: derivative(orders, *np.broadcast_arrays(*at))
+
+        def evaluate(_: Any, *at: Any) -> Any:
+            try:
+                return derivative(orders, *np.broadcast_arrays(*at))
+            except Exception as error:
+                reraise_interruption(error)
+                if which:  # of a value, a plain call shows whether the error is real
+                    errors.append(f"a derivative has failed with {describe_error(error)}")
+                return np.full(np.broadcast(*at).shape, np.nan)
+
+        return evaluate
 
     def define(code: int) -> Operation:
         value, moving = partial(), [index for index, each in enumerate(varies) if each]
         first = tuple(partial(index) if each else None for index, each in enumerate(varies))
-        pairs = itertools.combinations_with_replacement(moving, 2) if is_smooth else ()
-        second = {pair: partial(*pair) for pair in pairs}
-        return Operation(code, lambda *at: value(None, *at), first, second, knots)
+        # A function with kinks is linear in each operand between them, but has cross terms.
+        pairs = itertools.combinations_with_replacement if is_smooth else itertools.combinations
+        second = {pair: partial(*pair) for pair in pairs(moving, 2)}
+        return Operation(code, lambda *at: value(None, *at), first, second, knots, is_smooth)
 
-    return applied(tape_of(*operands).operation((key, varies), define), *operands)
+    return applied(tape.operation((key, varies), define), *operands)
 
 
 def by_differences(
     function: Callable[..., Any], scales: Callable[..., Sequence[Any]]
 ) -> Derivative:
-    """Differentiate a function without a formula, which is smooth within the `scales`."""
+    """Differentiate a function without a formula. `scales` guesses how far it is smooth."""
 
     def derivative(orders: tuple[int, ...], *at: Any) -> Any:
         if not any(orders):
             return function(*at)
-        steps, total = [_STEP * scale for scale in scales(*at)], 0.0
-        stencils = _STENCILS if sum(orders) == 1 else _SECOND_STENCILS
-        for terms in itertools.product(*(stencils[order].items() for order in orders)):
-            moved = (
-                each + shift * step for each, (shift, _), step in zip(at, terms, steps, strict=True)
-            )
-            total = total + np.prod([weight for _, weight in terms]) * function(*moved)
-        for order, step in zip(orders, steps, strict=True):
-            total = total / step**order
-        return total
+        moved = next(index for index, order in enumerate(orders) if order)
+        others = (*orders[:moved], 0, *orders[moved + 1 :])
+
+        def line(chosen: Mask, moves: Array) -> Any:
+            points = [np.asarray(each)[chosen] + 0 * moves for each in at]
+            points[moved] += moves
+            return derivative(others, *points)
+
+        steps = _STEP * np.broadcast_to(scales(*at)[moved], np.shape(at[0]))
+        return _adaptive_derivative(line, steps, orders[moved])
 
     return derivative
+
+
+def _adaptive_derivative(line: Callable[[Mask, Array], Any], steps: Array, order: int) -> Array:
+    """Return a derivative of each entry, from the quartic through five of its values.
+
+    `line` gives the values of the chosen entries after each row of moves. The steps shrink until
+    the quartic's last terms are negligible. Where one side is undefined, all five lie on the other.
+    """
+    best, least = np.full(steps.shape, np.nan), np.full(steps.shape, np.inf)
+    is_open = np.ones(steps.shape, bool)
+    for _ in range(_MAX_SHRINKS):
+        step = steps[is_open]
+        values, centres = _five_values(functools.partial(line, is_open), step)
+        terms = _TO_QUARTIC @ (values - values[2])
+        low, high = np.abs(terms[1:3]).sum(axis=0), np.abs(terms[3:]).sum(axis=0)
+        rounding = 100 * EPSILON * np.abs(values).max(axis=0)
+        # The terms of a Taylor series fall about geometrically.
+        error = (high / (low + high + TINY)) ** 2 + rounding / (low + rounding + TINY)
+        estimate = polynomial.polyval(-centres, polynomial.polyder(terms, order), tensor=False)
+        is_better = error < least[is_open]
+        best[is_open] = np.where(is_better, estimate / step**order, best[is_open])
+        least[is_open] = np.fmin(error, least[is_open])
+        is_open[is_open] = ~((error < _ACCURACY) | (high < rounding))
+        if not is_open.any():
+            break
+        steps = steps / _SHRINK
+    return best
+
+
+def _five_values(line: Callable[[Array], Any], step: Array) -> tuple[Array, Array]:
+    """Return values a step apart, and the offset of the middle one, which is 0 if it can be."""
+    values = line(_OFFSETS[:, None] * step)
+    is_defined = np.isfinite(values)
+    centres = 2.0 * is_defined[-1] - 2.0 * is_defined[0]
+    return line((_OFFSETS[:, None] + centres) * step) if centres.any() else values, centres

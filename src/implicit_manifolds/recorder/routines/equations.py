@@ -64,7 +64,11 @@ def _root(routine: Any, field: str | None, /, *args: Any, **options: Any) -> Any
     if field:
         setattr(result, field, found)
         return result
-    return (found, *result[1:]) if isinstance(result, tuple) else found
+    if not isinstance(result, tuple):
+        return found
+    if isinstance(report := result[1], optimize.RootResults):
+        report.root = found
+    return (found, *result[1:])
 
 
 def _followed(callback: Callback, answer: Any, name: str) -> Any:

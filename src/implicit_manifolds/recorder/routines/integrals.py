@@ -24,6 +24,8 @@ from implicit_manifolds.recorder.scalars import Symbolic
 
 _NODES, _WEIGHTS = legendre.leggauss(8)
 _ACCURACY, _MAX_HALVINGS, _MOST_PANELS = 1e-9, 50, 2000
+# The last halving may change the integral by this many times the accuracy.
+_UNRESOLVED = 100
 # The first panels each hold this many of the points that quad chose.
 _POINTS_A_PANEL = 10
 _OVERHEAD = 1
@@ -60,6 +62,8 @@ def _quad(*args: Any, **options: Any) -> Any:
     for sign, end in zip((-1, 1), ends, strict=True):
         if isinstance(end, Symbolic):
             height = sign * float(integrand.function(plain(end), *integrand.args))
+            if not math.isfinite(height):
+                stop("quad has no rule for a variable end at which the integrand is singular")
             found = to_first_order(found, np.array([height]), as_array(end)[None])
     RECORDING.get().add_noise(as_array(found).nodes, others[0])
     integrand.count_calls(len(seen), _OVERHEAD)
@@ -87,12 +91,14 @@ def _integral(function: Callable[[Array], Array], edges: Array, seen: Array) -> 
         middles = (starts + ends) / 2
         starts, ends = np.r_[starts, middles], np.r_[middles, ends]
         halves = panels(starts, ends)
-        joined = halves[: middles.size] + halves[middles.size :]
-        is_rough = np.tile((np.abs(joined - whole) > allowed).any(axis=1), 2)
+        errors = np.abs(halves[: middles.size] + halves[middles.size :] - whole)
+        is_rough = np.tile((errors > allowed).any(axis=1), 2)
         total += halves[~is_rough].sum(axis=0)
         starts, ends, whole = starts[is_rough], ends[is_rough], halves[is_rough]
         if not 0 < starts.size <= _MOST_PANELS:
             break
+    if starts.size and (errors.sum(axis=0) > _UNRESOLVED * allowed).any():
+        stop("the slopes of quad's integrand are too singular to integrate")
     return np.asarray(total + whole.sum(axis=0))
 
 

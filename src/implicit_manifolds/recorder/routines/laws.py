@@ -26,7 +26,7 @@ def _log_choose(n: Any, k: Any) -> Any:
     return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
 
 
-_LOG_DENSITIES: dict[str, Callable[..., Any]] = {
+_LOG_DENSITIES: dict[Any, Callable[..., Any]] = {
     "norm": lambda z: -(z**2) / 2 - _LOG_ROOT,
     "halfnorm": lambda z: -(z**2) / 2 - _LOG_ROOT + math.log(2),
     "skewnorm": lambda z, a: -(z**2) / 2 - _LOG_ROOT + math.log(2) + log_ndtr(a * z),
@@ -51,7 +51,7 @@ _LOG_DENSITIES: dict[str, Callable[..., Any]] = {
     "nbinom": lambda k, n, p: _log_choose(k + n - 1, k) + xlogy(n, p) + xlog1py(k, -p),
     "geom": lambda k, p: xlog1py(k - 1, -p) + np.log(p),
 }
-_LOG_TAILS: dict[tuple[str, str], Callable[..., Any]] = {
+_LOG_TAILS: dict[tuple[Any, str], Callable[..., Any]] = {
     ("norm", "cdf"): log_ndtr,
     ("norm", "sf"): lambda z: log_ndtr(-z),
     ("lognorm", "cdf"): lambda z, s: log_ndtr(np.log(z) / s),
@@ -70,23 +70,45 @@ def _evaluate(method: str, law: Any, x: Any, *args: Any, **options: Any) -> Any:
     given = dict(zip([*names, "loc", "scale"], args, strict=False)) | options
     shapes = [operand(given[name]) for name in names]
     x, loc, scale = operand(x), operand(given.get("loc", 0.0)), operand(given.get("scale", 1.0))
-    scale = _where(scale > 0, scale, np.nan)
+    return _unchecked(method, law, x, shapes, loc, scale) + _nan_if_invalid(law, shapes, scale)
+
+
+def _unchecked(method: str, law: Any, x: Any, shapes: list[Any], loc: Any, scale: Any) -> Any:
+    """Return the method's value, provided that the law has these parameters at all."""
     if method in ("ppf", "isf"):
         return loc + scale * _numerically(law, method, x, shapes)
-    z, kind = operand((x - loc) / scale), method.removeprefix("log")
+    z, kind, name = operand((x - loc) / scale), method.removeprefix("log"), _identity(law)
     is_density = kind in ("pdf", "pmf")
-    formula = _LOG_DENSITIES.get(law.name) if is_density else _LOG_TAILS.get((law.name, kind))
-    if formula is None:
-        found = _numerically(law, method, z, shapes)
-        return (
-            found if not is_density else found / scale if kind == method else found - np.log(scale)
-        )
-    found = formula(z, *shapes) - (np.log(scale) if is_density else 0.0)
+    formula = _LOG_DENSITIES.get(name) if is_density else _LOG_TAILS.get((name, kind))
+    if formula is None or (kind == "pmf" and (isinstance(z, Symbolic) or np.any(z % 1))):
+        value = _numerically(law, method, z, shapes)
+        if not is_density:
+            return value
+        return value / scale if kind == method else value - np.log(scale)
+    logarithm = formula(z, *shapes) - (np.log(scale) if is_density else 0.0)
     if math.isfinite(law.a):
-        found = _where(z >= law.a, found, 0.0 if kind == "sf" else -np.inf)
+        logarithm = _where(z >= law.a, logarithm, 0.0 if kind == "sf" else -np.inf)
     if math.isfinite(law.b):
-        found = _where(z <= law.b, found, -np.inf)
-    return np.exp(found) if kind == method else found
+        logarithm = _where(z <= law.b, logarithm, -np.inf)
+    return np.exp(logarithm) if kind == method else logarithm
+
+
+def _identity(law: Any) -> Any:
+    """Return the name of one of SciPy's own laws, which each frozen copy shares; else the law."""
+    name = str(law.name)
+    return name if type(law) is type(getattr(stats, name, stats)) else law
+
+
+def _nan_if_invalid(law: Any, shapes: list[Any], scale: Any) -> Any:
+    """Return zero where the law takes these parameters, and else NaN, as SciPy does."""
+
+    def derivative(orders: tuple[int, ...], scale: Any, *shapes: Any) -> Any:
+        if any(orders):
+            return np.zeros(np.shape(scale))
+        low = law.support(*shapes)[0] if shapes else 0.0
+        return np.where((scale > 0) & ~np.isnan(low), 0.0, np.nan)
+
+    return elementary((_identity(law), "is valid"), derivative, [scale, *shapes])
 
 
 def _where(condition: Any, value: Any, otherwise: float) -> Any:
@@ -101,10 +123,10 @@ def _numerically(law: Any, method: str, z: Any, shapes: list[Any]) -> Any:
     def scales(z: Any, *shapes: Any) -> list[Any]:
         low, high = (0.0, 1.0) if method in ("ppf", "isf") else law.support(*shapes)
         room = np.minimum(np.minimum(abs(z - low), abs(high - z)), np.maximum(abs(z), 1.0))
-        return [room + 1e-12, *(np.where(each == 0, 1.0, abs(each)) for each in shapes)]
+        return [np.where(room > 0, room, 1.0), *(np.maximum(abs(each), 1.0) for each in shapes)]
 
     return elementary(
-        (law.name, method), by_differences(getattr(law, method), scales), [z, *shapes]
+        (_identity(law), method), by_differences(getattr(law, method), scales), [z, *shapes]
     )
 
 
@@ -133,8 +155,9 @@ def _multinormal(method: str, _: Any, x: Any, mean: Any = 0.0, cov: Any = 1.0) -
     gaps, cov = as_array(x) - as_array(mean), as_array(cov)
     size = max(np.size(mean), len(cov) if cov.ndim else 1)
     rows, cov = np.reshape(gaps, (-1, size)), cov if cov.ndim == 2 else cov * np.eye(size)
-    squares = np.sum(rows * np.linalg.solve(cov, rows.T).T, axis=1)
-    found = np.squeeze(-(squares + np.linalg.slogdet(cov)[1]) / 2 - size * _LOG_ROOT)[()]
+    factor = np.linalg.cholesky(cov)  # it reads the lower triangle, as SciPy does
+    squares = np.sum(np.linalg.solve(factor, rows.T) ** 2, axis=0)
+    found = np.squeeze(-squares / 2 - np.sum(np.log(np.diagonal(factor))) - size * _LOG_ROOT)[()]
     return found if method == "logpdf" else np.exp(found)
 
 

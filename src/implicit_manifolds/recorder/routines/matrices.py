@@ -163,6 +163,8 @@ def _eigvals(a: Any) -> Any:
     if (a := as_array(a)).ndim != 2 or is_complex(a):
         stop("eigvals has no rule for stacks or complex matrices")
     values, vectors = np.linalg.eig(a.numbers)
+    if np.linalg.cond(vectors) > _ILL_CONDITIONED:
+        stop("eigvals has no slopes at a defective matrix")
     slopes = np.einsum("ki,jk->kij", np.linalg.pinv(vectors), vectors).reshape(len(values), -1)
     real = to_first_order(values.real, slopes.real, a.ravel())
     if not np.iscomplexobj(values):

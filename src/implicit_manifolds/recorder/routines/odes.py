@@ -20,6 +20,8 @@ from implicit_manifolds.recorder.routines.callbacks import (
 from implicit_manifolds.recorder.routines.sensitivity_equations import Trajectory
 
 _LSODA_TOLERANCE = 1.49012e-8
+# A time may lie outside the interval by this share of it.
+_ROUNDING = 1e-9
 # The sensitivity equations begin with one step for so many of a multistep method's.
 _STRIDE = 6
 # The microseconds that each integrator adds to a call of the rates.
@@ -157,6 +159,9 @@ def _events(
 def _dense_output(trajectory: Trajectory, dense: Any) -> Callable[[Any], Any]:
     def at(times: Any) -> Any:
         flat = as_array(times).ravel() * 1.0
+        margin = _ROUNDING * (dense.t_max - dense.t_min)
+        if ((plain(flat) < dense.t_min - margin) | (plain(flat) > dense.t_max + margin)).any():
+            stop("it reads an ODE's solution outside the interval")
         found = as_array(trajectory.at(flat, dense(plain(flat)).T)).T
         return found if np.ndim(times) else found[:, 0]
 

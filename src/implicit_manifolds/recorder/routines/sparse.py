@@ -13,7 +13,7 @@ from implicit_manifolds.recorder.arrays import as_array, concrete, operand
 from implicit_manifolds.recorder.graph.sweeps import ranges
 from implicit_manifolds.recorder.graph.tape import RECORDING
 from implicit_manifolds.recorder.linear_algebra import matmul
-from implicit_manifolds.recorder.primitives import Composite, plain
+from implicit_manifolds.recorder.primitives import Composite, is_complex, plain, without_proxies
 from implicit_manifolds.recorder.routines.callbacks import fail
 from implicit_manifolds.recorder.routines.equations import implicit
 
@@ -30,7 +30,7 @@ class SparseMatrix(Composite):
 
     @classmethod
     def of(cls, matrix: Any) -> "SparseMatrix":
-        if isinstance(matrix, cls):
+        if isinstance(matrix := without_proxies(matrix), cls):
             return matrix
         entries = sp.coo_array(matrix)
         return cls(entries.data * 1.0, entries.row, entries.col, matrix.shape, type(matrix))
@@ -71,11 +71,8 @@ class SparseMatrix(Composite):
         )
         return SparseMatrix.of(self.__rmatmul__(left) @ right.T)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        return np.empty((), object)  # on this, SciPy's operators defer to ours
-
     def __add__(self, other: Any) -> Any:
-        if not (is_sparse(other) or isinstance(other, SparseMatrix)):
+        if not _is_matrix(other):
             return self if isinstance(other, int) and not other else self.toarray() + other
         other = SparseMatrix.of(other)
         places = np.append(self._rows, other._rows), np.append(self._columns, other._columns)
@@ -94,13 +91,15 @@ class SparseMatrix(Composite):
         return self._with(self._data * other) if _is_number(other) else self._as_matrix() @ other
 
     def __rmul__(self, other: Any) -> Any:
+        if _is_matrix(other):  # the left one decides what * means
+            return SparseMatrix.of(other) * self
         return self * other if _is_number(other) else self._as_matrix().__rmatmul__(other)
 
     def __truediv__(self, other: Any) -> "SparseMatrix":
         return self._with(self._data / other)
 
     def __matmul__(self, other: Any) -> Any:
-        if not (is_sparse(other) or isinstance(other, SparseMatrix)):
+        if not _is_matrix(other):
             picked, count = as_array(other)[self._columns], self._rows.size
             sums = sp.csr_array(
                 (np.ones(count), (self._rows, np.arange(count))), (self.shape[0], count)
@@ -127,8 +126,12 @@ class SparseMatrix(Composite):
         return self
 
 
+def _is_matrix(value: Any) -> bool:
+    return is_sparse(without_proxies(value)) or isinstance(value, SparseMatrix)
+
+
 def _is_number(value: Any) -> bool:
-    return not (is_sparse(value) or isinstance(value, SparseMatrix)) and not np.ndim(value)
+    return not _is_matrix(value) and not np.ndim(value)
 
 
 def _constructed(kind: type, given: Any, shape: Any = None, dtype: Any = None) -> SparseMatrix:
@@ -162,8 +165,10 @@ def _numbered(matrix: Any, data: Any) -> SparseMatrix:
 
 
 def _spsolve(A: Any, b: Any) -> Any:
+    if is_complex(matrix := sp.csc_array(A.plain if isinstance(A, SparseMatrix) else plain(A))):
+        raise NotImplementedError("spsolve with a complex matrix")
     try:
-        factors = splu(sp.csc_array(A.plain if isinstance(A, SparseMatrix) else plain(A)))
+        factors = splu(matrix)
     except RuntimeError:
         fail("spsolve")
     backward = functools.partial(factors.solve, trans="T")

@@ -21,6 +21,8 @@ _DEGREES = {"linear": 1, "slinear": 1, "quadratic": 2, "cubic": 3, "spline": 3}
 _MOST_DATA = 3000
 # Within this share of its narrowest cell, a grid's interpolant is taken to be smooth.
 _OF_A_CELL = 1e-2
+# The number of ext="const".
+_CLAMPED = 3
 
 
 def _derivative(table: Any, order: int, x: Array) -> Any:
@@ -58,6 +60,7 @@ def _slope_of_interp1d(table: Any, order: int, x: Array) -> Any:
 def _look_up(table: Any, x: Any, nu: int = 0) -> Any:
     """Return nodes for a table of constants. Each column of its data is an operand's number."""
     x = as_array(x) * 1.0
+    knots, is_clamped = _knots(table), getattr(table, "ext", None) == _CLAMPED
     columns = np.shape(_derivative(table, nu, np.ravel(plain(x))[:1]))[1:]
 
     def derivative(orders: tuple[int, ...], x: Any, column: Any) -> Any:
@@ -65,12 +68,14 @@ def _look_up(table: Any, x: Any, nu: int = 0) -> Any:
             x = x[:1]  # a batch has the same arguments for each column
         points, places = np.unique(x, return_inverse=True)
         found = _derivative(table, nu + orders[0], points).reshape(points.size, -1)
+        if is_clamped and orders[0]:  # SciPy gives the slope at the nearer end
+            found = found * ((knots[0] <= points) & (points <= knots[-1]))[:, None]
         return found[places.reshape(np.shape(x)), np.asarray(column, int)]
 
     numbers = np.arange(np.prod(columns, dtype=float)).reshape(columns)
     operands = as_array(x)[(..., *[None] * len(columns))], numbers
-    is_smooth = _degree(table) - nu > 1
-    found = elementary((table, nu), derivative, operands, is_smooth=is_smooth, knots=_knots(table))
+    is_smooth = _degree(table) - nu > 1 and not is_clamped
+    found = elementary((table, nu), derivative, operands, is_smooth=is_smooth, knots=knots)
     axis, count = getattr(table, "axis", 0), np.ndim(x)
     return np.moveaxis(found, range(count), range(axis, axis + count)) if axis else found
 
@@ -134,11 +139,30 @@ class Interpolant(Composite):
         return as_array(found).reshape(lead + data.shape[1:])[()]
 
 
+def _require_linear(*options: Any) -> None:
+    """Refuse a fill value or an end slope, with which a table is no longer linear in its data."""
+    for option in options:
+        if isinstance(option, tuple | list):
+            _require_linear(*option)
+        elif not (option is None or isinstance(option, str) or not np.nan_to_num(option).any()):
+            stop("a table with variables in its data has a fill value or an end condition")
+
+
+def _end_values(conditions: Any) -> list[Any]:
+    """Return the values in SciPy's `bc_type`, which pairs each with the order of a derivative."""
+    if not isinstance(conditions, tuple | list):
+        return []
+    if isinstance(conditions[0], int):
+        return [conditions[1]]
+    return [value for each in conditions for value in _end_values(each)]
+
+
 def _linear_in(
     routine: Any, name: str, default_axis: int, /, *args: Any, **options: Any
 ) -> Interpolant:
     given = arguments_of(routine, args, options)
     data, rest = as_array(given.pop(name)), {key: concrete(each) for key, each in given.items()}
+    _require_linear(rest.get("fill_value"), *_end_values(rest.get("bc_type")))
     axis = rest.pop("axis", default_axis) % data.ndim
     return Interpolant(
         lambda y: routine(**rest, **{name: y}, axis=0), np.moveaxis(data, axis, 0), axis
@@ -280,6 +304,7 @@ class _Grid(Composite):
             stop("a grid has variables among too many values, or several values at a point")
         identity = np.eye(size).reshape(*self._values.shape, size)
         self._basis = si.RegularGridInterpolator(self._given[0], identity, *args, **options)
+        _require_linear(self._basis.fill_value)
 
     def rebuilt(self, copier: Callable[[Any], Any], *, is_plain: bool) -> Any:
         kind: Any = si.RegularGridInterpolator if is_plain else _Grid

@@ -4,6 +4,7 @@ Cones are lifted from the start. Kinks are lifted when the run meets one, so tha
 which never acts costs nothing.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +81,9 @@ class Formulation:
             return self._after_lifted(lifting, model, status) if is_over else None
         if state.is_stopped or not _was_misled(model):  # at most once for each function
             return None
-        return Restart(None, model.iterate.problem, Start(model.point, start.is_given))
+        if math.isfinite(model.context.cost(model.point)):
+            start = Start(model.point, start.is_given)
+        return Restart(None, model.iterate.problem, start)
 
     def is_at_saddle(self, model: StepModel) -> bool:
         """Say whether a cone's multipliers lie outside its dual, as at a saddle of its factors."""
@@ -175,11 +178,13 @@ class Formulation:
             (piece.function, x[piece.columns], piece.matrices) for piece in constraints.pieces
         ]
         for function, own, matrices in [(self._cost(model).function, x, None), *pieces]:
-            is_right &= (function if matrices is None else matrices.entries).agrees_near(own, scale)
+            is_right &= (function if matrices is None else matrices.entries).verify_kinked_graph(
+                own, scale
+            )
         return is_right
 
 
 def _was_misled(model: StepModel) -> bool:
     """Say whether values from a graph have proved wrong, so that the run must begin again."""
-    of_cost = model.context.cost.function.had_stale_values(model.point)
-    return model.iterate.constraints.had_stale_values(model.point) or of_cost
+    is_cost_right = model.context.cost.function.verify_values(model.point)
+    return not (model.iterate.constraints.verify_values(model.point) and is_cost_right)

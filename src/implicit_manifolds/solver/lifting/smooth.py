@@ -70,7 +70,11 @@ class Unchanged(SmoothFunction):
     """One of the user's functions that needs no lifting."""
 
     def __init__(self, function: Function, *, has_limits: bool) -> None:
-        self._function, self._has_limits, self.is_linear = function, has_limits, function.is_linear
+        self._function, self._has_limits, self.is_linear = (
+            function,
+            has_limits,
+            function.given.is_linear,
+        )
 
     def value(self, u: Array) -> Array:
         return self._function.value(u)

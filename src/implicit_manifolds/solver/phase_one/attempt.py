@@ -171,7 +171,7 @@ class _Attempt:
         here = self._point.here
         if (
             self._cuts < _CUTS
-            or any(function.gradient_is_expensive for function in self._constraints.functions)
+            or any(function.slopes.is_expensive for function in self._constraints.functions)
             or not self._problem.base.under_rows.is_euclidean
         ):
             return Hessian()

@@ -13,6 +13,7 @@ from implicit_manifolds.common.arrays import (
     Array,
     Mask,
 )
+from implicit_manifolds.common.differences import second_difference
 from implicit_manifolds.geometry.probes import Probes
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.solver.status import Diagnosis
@@ -84,9 +85,11 @@ class _RowsAlongLine:
         self.slopes = here.row_lengths(self._step)
 
     def bend(self, multiple: float) -> Array:
-        here, move = self._here, multiple * self._step
-        ahead, behind = (here.constraints.values(x) for x in (here.x + move, here.x - move))
-        return ahead + behind - 2 * here.values
+        here = self._here
+        bend: Array = second_difference(
+            lambda move: here.constraints.values(here.x + move), here.values, multiple * self._step
+        )
+        return bend
 
     def rounding(self, multiple: float) -> Array:
         """The probes are rounded too, which matters where the row's own terms are tiny."""

@@ -36,7 +36,7 @@ def take_barrier_steps(run: Run) -> Finding:
         return run.choice.to_barrier(run.model)
     # A kink is the likelier cause, if there can be one. The barrier would only crawl beside it.
     functions = (run.cost.function, *run.model.iterate.constraints.functions)
-    is_smooth = not any(function.may_have_kinks for function in functions)
+    is_smooth = not any(function.source.has_kinks for function in functions)
     return run.choice.to_cheap_barrier(run.model) if is_smooth else None
 
 

@@ -121,7 +121,9 @@ class CentralPath:
         )
         duals = self._parameter.value / bound_slacks
         point = self.point(here, w, bound_slacks, duals, np.zeros(here.constraints.rows))
-        if self._is_equality.any() and not all(f.is_linear for f in here.constraints.functions):
+        if self._is_equality.any() and not all(
+            f.given.is_linear for f in here.constraints.functions
+        ):
             self._newton.load(point, Hessian(None, tuple(map(zeros_like, sample.matrices))), size)
             if self._newton.factorize(size) and (
                 change := self._newton.step(point.here.residual, self._parameter.value)

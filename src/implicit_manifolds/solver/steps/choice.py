@@ -259,7 +259,9 @@ class StepChoice:
         if not is_tiny or has_hook or self.context.steps != "auto" or self.hessians.secant:
             return False
         # Across a kink, only a trust radius keeps the steps short.
-        return not any(f.may_have_kinks for f in (self._cost.function, *here.constraints.functions))
+        return not any(
+            f.source.has_kinks for f in (self._cost.function, *here.constraints.functions)
+        )
 
     def _prefers_warm_secant(self, here: Iterate, warm: WarmState) -> bool:
         """Say whether a small run would otherwise take a product for each variable at each step."""
@@ -268,7 +270,10 @@ class StepChoice:
             return False
         if warm.hessian is not None and warm.hessian.is_sparse:
             return False  # its colouring needs only a few
-        functions = (self._cost.function, *(f for f in constraints.functions if not f.is_linear))
+        functions = (
+            self._cost.function,
+            *(f for f in constraints.functions if not f.given.is_linear),
+        )
         is_small = here.x.size <= LARGEST_DENSE and here.x.size * constraints.rows <= _SMALL
         return is_small and any(f.definition.hessian is None for f in functions)
 

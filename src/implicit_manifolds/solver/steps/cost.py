@@ -19,7 +19,8 @@ from implicit_manifolds.common.arrays import (
 )
 from implicit_manifolds.derivatives.definition import Ray
 from implicit_manifolds.derivatives.difference_gradient import SMALL_START, DifferenceGradient
-from implicit_manifolds.derivatives.function import DIFFERENCES, Function
+from implicit_manifolds.derivatives.differenced import DIFFERENCES
+from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.geometry.probes import Probes
 from implicit_manifolds.linalg.hessian import Hessian
@@ -91,7 +92,7 @@ class Cost:
                 f"{self.function.name} must return one number, but its result has shape "
                 f"{self.function.shape}. Sum it, or pick an entry."
             )
-        self.first_value = float(self.function.first_value.item())
+        self.first_value = float(self.function.calls.first_value.item())
         #: The lowest point that a search has tried, which need not have become an iterate.
         self.lowest_trial: tuple[Array, float] = (start.x, math.inf)
         #: The height of the last discontinuity that a line search met.
@@ -121,16 +122,16 @@ class Cost:
         """The source of the gradient, if that is finite differences."""
         if self.objective.riemannian_gradient is not None:
             return None
-        return self.function.difference_gradient
+        return self.function.slopes.difference_gradient
 
     @property
     def gradient_is_expensive(self) -> bool:
-        return self.objective.riemannian_gradient is None and self.function.gradient_is_expensive
+        return self.objective.riemannian_gradient is None and self.function.slopes.is_expensive
 
     @property
     def is_by_differences(self) -> bool:
         has_own = self.objective.riemannian_gradient is not None
-        return not has_own and self.function.jacobian_source == DIFFERENCES
+        return not has_own and self.function.slopes.is_by_differences
 
     def differentiate(
         self, here: Iterate, cost: float, *, is_rough: bool = False
@@ -182,7 +183,7 @@ class Cost:
         """Say whether it is known to have operations that could have a kink at x."""
         if self.objective.has_ridges:
             return True
-        return self.objective.riemannian_gradient is None and self.function.may_be_on_cusp(x)
+        return self.objective.riemannian_gradient is None and self.function.slopes.may_be_on_cusp(x)
 
     def describe(self, by_secant: bool) -> str:
         """Say where its derivatives come from."""
@@ -230,7 +231,7 @@ class Cost:
     def measured_noise(self) -> Noise:
         """Return what differences have measured at the latest gradient's point."""
         if (differences := self.differences) is None:
-            noise = self.function.routine_noise
+            noise = self.function.source.routine_noise
             return NO_NOISE if noise is None else Noise(_ROUGH * noise[0], hidden_gain=noise[0])
         seen = max(differences.noise, self.jump) * self.is_noisy
         if self.trend is not None and not _SEEN_SHARE * self.trend.noise <= seen:

@@ -10,7 +10,8 @@ from scipy.optimize import BFGS, SR1, HessianUpdateStrategy
 
 from implicit_manifolds.common.arrays import TINY, Array, Mask, max_norm, unit_rows
 from implicit_manifolds.common.validation import require_dense_fits
-from implicit_manifolds.derivatives.function import DIFFERENCES, Function
+from implicit_manifolds.derivatives.differenced import DIFFERENCES
+from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.derivatives.stacked import Stacked
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.problem.iterate import Iterate
@@ -203,7 +204,7 @@ def choose_secant(
     is_cheaper = allows_quasi_newton and _is_secant_cheaper(cost, curved, here, is_small=is_small)
     if not (_is_dear(cost) or constraints or is_cheaper):
         return None
-    if all(not function.has_given_hessian for function in (cost, *curved)):
+    if all(not function.given.has_hessian for function in (cost, *curved)):
         return whole_secant(cost, here)
     if not (_is_dear(cost) or constraints) or 8 * size * size > limit:
         return None
@@ -213,7 +214,7 @@ def choose_secant(
 def whole_secant(cost: Function, here: Iterate) -> Secant:
     """For the whole Lagrangian. It starts from the curvature that differences have measured."""
     scale = np.where(here.variable_scale > 0, here.variable_scale, 1.0)
-    slopes, differences = np.abs(here.gradient) * scale, cost.difference_gradient
+    slopes, differences = np.abs(here.gradient) * scale, cost.slopes.difference_gradient
     measured = 0 * scale if differences is None else np.abs(differences.diagonal) * scale**2
     is_known = np.isfinite(measured) & (measured > 0)
     typical = np.exp(np.log(measured[is_known]).mean()) if is_known.any() else max_norm(slopes)
@@ -248,7 +249,7 @@ class _FitSecant(Secant):
 
 
 def _gauss_newton(cost: Function, here: Iterate) -> Array | None:
-    known = cost.partial_hessian(here.x)
+    known = cost.source.partial_hessian(here.x)
     matrix = None if known is None else known.dense(here.x.size)
     return matrix if matrix is not None and matrix.diagonal().all() else None
 
@@ -256,7 +257,7 @@ def _gauss_newton(cost: Function, here: Iterate) -> Array | None:
 def _is_dear(function: Function) -> bool:
     """Whether each Hessian product takes a call for each variable, or for each of many members."""
     is_stacked = isinstance(function.definition.function, Stacked)
-    is_slow = is_stacked or function.gradient_is_expensive
+    is_slow = is_stacked or function.slopes.is_expensive
     return is_slow and function.hessian_source == DIFFERENCES
 
 
@@ -264,12 +265,13 @@ def _is_secant_cheaper(
     cost: Function, curved: list[Function], here: Iterate, *, is_small: bool
 ) -> bool:
     """A product would call a given gradient, whose price is unknown, or pass over a tape."""
-    size, is_given = here.x.size, callable(cost.definition.jacobian) and not cost.has_given_hessian
+    size, is_given = here.x.size, callable(cost.definition.jacobian) and not cost.given.has_hessian
     if is_given and size <= _WITH_ROWS:
         return True
     if cost.hessian_source == DIFFERENCES and size <= _WITHOUT_ROWS and not here.values.size:
         return True
-    work = sum(function.product_work for function in (cost, *curved))
+    automatic = [f for f in (cost, *curved) if f.hessian_source not in ("user", "zero")]
+    work = sum(function.source.product_work for function in automatic)
     return is_small and _newton_work(size, work) > _secant_work(size, work)
 
 

@@ -6,7 +6,8 @@ import math
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, LinearMap
-from implicit_manifolds.derivatives.function import DIFFERENCES
+from implicit_manifolds.common.differences import forward_difference
+from implicit_manifolds.derivatives.differenced import DIFFERENCES
 from implicit_manifolds.solver.steps.curves import Model
 
 # The length of a difference of gradients: of exact ones, and of those by differences.
@@ -38,13 +39,17 @@ class RiemannianModel(Model):
         self.context.counts.hessian_products += 1
         is_rough = cost.is_by_differences or here.constraints.is_by_differences
         length = (_ROUGH_STEP if is_rough else _EXACT_STEP) / (self.norm(vector) or 1.0)
-        y = self.retract(length * vector)
-        if y is None or (gradient := cost.gradient(y, None)) is None:
-            return np.full(vector.size, np.nan)
-        there = here.at(y).with_cost(math.nan, gradient).with_multipliers(here.multipliers)
-        moved = here.base_point.transported(y, there.base_point.gradient(there.residual))
-        change = (moved - self.optimality.base_gradient)[: y.size] / length
+        start = self.optimality.base_gradient[: here.x.size]
+        change = forward_difference(lambda t: self._gradient_after(t * vector), start, length)
         return self.space.along_curves(here, change, vector)
+
+    def _gradient_after(self, step: Array) -> Array:
+        """Return the Lagrangian's gradient at the end of a step, brought back here; or NaN."""
+        here, y = self.iterate, self.retract(step)
+        if y is None or (gradient := self.context.cost.gradient(y, None)) is None:
+            return np.full(here.x.size, np.nan)
+        there = here.at(y).with_cost(math.nan, gradient).with_multipliers(here.multipliers)
+        return here.base_point.transported(y, there.base_point.gradient(there.residual))[: y.size]
 
     def _default_preconditioner(self) -> LinearMap | None:
         return None

@@ -108,7 +108,7 @@ class SqpModel(StepModel):
         exact: Array | None = None,
     ) -> None:
         noise = None if exact is None else rounding_of_x(here.x, exact)
-        if context.cost.function.routine_noise is not None:
+        if context.cost.function.source.routine_noise is not None:
             noise = replace(context.cost.measured_noise(), curvature=np.abs(matrix.diagonal()))
         super().__init__(here.with_multipliers(solution.on_rows), context, noise)
         self._program, self._matrix, self._solution, self._exact = program, matrix, solution, exact

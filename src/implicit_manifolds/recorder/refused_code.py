@@ -1,4 +1,4 @@
-"""Keep the user's exception handlers from catching the end of a recording."""
+"""Find the code that must not run in a recording, because no stand-in could hold it back."""
 
 import dis
 import functools
@@ -9,21 +9,27 @@ _SKIPPED = ("NOP", "NOT_TAKEN", "EXTENDED_ARG")
 
 
 @functools.lru_cache(4096)
-def without_catch_all(code: types.CodeType) -> types.CodeType:
-    """Return the code, with no handlers in any function of it that could catch anything.
+def reason_to_refuse(code: types.CodeType) -> str | None:
+    """Return why the code, or a function within it, cannot be recorded, or None if it can.
 
-    The stop is a BaseException, and that name means Exception in a recording. So only a bare
-    `except`, or a `finally` that jumps out, could catch it and then try again for ever.
+    A recording stops by a BaseException, and that name means Exception in it. So only a bare
+    `except`, or a `finally` that jumps out, could catch the stop and then try again for ever.
     """
-    inner = [without_catch_all(c) if type(c) is types.CodeType else c for c in code.co_consts]
-    if any(new is not old for new, old in zip(inner, code.co_consts, strict=True)):
-        code = code.replace(co_consts=tuple(inner))
-    has_catch_all = code.co_exceptiontable and _catches_all(code)
-    return code.replace(co_exceptiontable=b"") if has_catch_all else code
+    place, names = f"{code.co_filename}, line {code.co_firstlineno}", set(code.co_names)
+    if _ends_handling(code):
+        return f"{place}: it has a bare `except:`. Name the error that it catches"
+    if "tofile" in names or ("dump" in names and names.isdisjoint({"json", "pickle"})):
+        return f"{place}: it writes an array to a file"
+    if not names.isdisjoint({"random_point", "random_tangent_vector"}):
+        return f"{place}: it draws random points"
+    inner = (each for each in code.co_consts if type(each) is types.CodeType)
+    return next(filter(None, map(reason_to_refuse, inner)), None)
 
 
-def _catches_all(code: types.CodeType) -> bool:
+def _ends_handling(code: types.CodeType) -> bool:
     """Say whether some path from a handler's start ends the handling without a test of the type."""
+    if not code.co_exceptiontable:
+        return False
     steps = [each for each in dis.get_instructions(code) if each.opname not in _SKIPPED]
     following = {a.offset: b.offset for a, b in itertools.pairwise(steps)}
     by_offset = {each.offset: each for each in steps}

@@ -1,0 +1,55 @@
+"""Tell whether the data that the user's functions read have changed since a run.
+
+`hess_inv` is worked out when it is first read, by new calls. Values at the answer cannot vouch for
+those, because a term may vanish there. So a run also looks once beside its answer.
+"""
+
+import contextlib
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import Array, any_of, max_norm
+from implicit_manifolds.derivatives.verification import GENERIC_DISTANCE
+from implicit_manifolds.errors import TimeLimitError
+from implicit_manifolds.solver.steps.model import StepModel
+
+# Beyond noise, a value may be off by the first share of its scale, and a curvature by the second.
+_OF_VALUES, _OF_CURVATURE = 1e-12, 1e-5
+
+
+class Witness:
+    """What the functions gave at a model's point, and beside it."""
+
+    def __init__(self, model: StepModel) -> None:
+        self._model, self._cost = model, model.context.cost
+        here, function = model.iterate, self._cost.function
+        x, constraints = here.x, here.constraints
+        self._costs = [(function.calls.first_point, self._cost.first_value), (x, here.cost)]
+        self._rows = [(x, here.values)]
+        self._curvature: Array | None = None
+        with contextlib.suppress(ArithmeticError, ValueError, TimeLimitError):
+            if constraints.rows and (y := constraints.setting.ray(x)(GENERIC_DISTANCE)) is not None:
+                self._rows.append((y, constraints.values(y)))
+            if function.has_given_derivatives:  # this needs no other feasible point
+                self._curvature = function.given_curvature(x)
+            elif (y := function.calls.setting.ray(x, 1)(GENERIC_DISTANCE)) is not None:
+                # An automatic gradient was verified at that point, so its value is known.
+                self._costs.append((y, function.calls.probe(y)[0]))
+
+    def has_changed(self) -> bool:
+        """Call the functions again, and say whether any gives another result."""
+        here, verdict, function = self._model.iterate, self._model.optimality, self._cost.function
+        if self._curvature is not None:
+            change = (function.given_curvature(here.x) - self._curvature) * here.sizes
+            scale = max_norm(self._curvature * here.sizes) + max_norm(here.gradient * here.sizes)
+            if max_norm(change) > _OF_CURVATURE * (scale + verdict.gradient_size):
+                return True
+        of_rows = 100 * here.noise + _OF_VALUES * here.row_scale
+        noise = 100 * max(verdict.noise, self._cost.noise) + _OF_VALUES * verdict.gradient_size
+        return any(
+            any_of(np.abs(here.constraints.plain_values(y) - values) > of_rows)
+            for y, values in self._rows
+        ) or any(
+            abs(function.calls.uncounted(y)[0] - cost) > noise + _OF_VALUES * abs(cost)
+            for y, cost in self._costs
+        )
