@@ -38,6 +38,17 @@ def test_imports_point_down():
                 assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
 
 
+def test_only_the_recorder_knows_its_insides():
+    doors = {"implicit_manifolds.recorder", "implicit_manifolds.recorder.symbols"}
+    for path in PACKAGE.rglob("*.py"):
+        if path.relative_to(PACKAGE).parts[0] == "recorder":
+            continue
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and ".recorder" in node.module:
+                assert node.module in doors, path
+            assert getattr(node, "attr", "") not in ("schedule", "tape"), path
+
+
 def test_no_import_cycle():
     imports = {}
     for path in PACKAGE.rglob("*.py"):

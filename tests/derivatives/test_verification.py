@@ -1,5 +1,8 @@
 """No automatic derivative is trusted unchecked at the answer."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pymanopt
 import pytest
@@ -175,3 +178,15 @@ def test_a_jax_operation_without_a_second_derivative():
     result = minimize(lambda x: cosh(x - 1).sum(), [0.0, 3.0], options={"backend": "jax"})
     assert result.derivatives["fun"] == "first: jax, second: finite differences"
     assert_allclose(result.x, 1, atol=1e-7)
+
+
+@pytest.mark.parametrize("arguments", ["options={'backend': 'jax'}", "jac=jax.grad(cost)", ""])
+def test_jax_has_double_precision_in_our_calls_alone(arguments):
+    pytest.importorskip("jax")
+    script = f"""
+import jax, implicit_manifolds
+cost = lambda x: jax.numpy.sum(jax.numpy.exp(x) - 2 * x)
+result = implicit_manifolds.minimize(cost, [0.0], {arguments})
+print(abs(result.x[0] - {np.log(2)}) < 1e-8, jax.numpy.ones(1).dtype)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True float32\n"

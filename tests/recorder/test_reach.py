@@ -21,6 +21,8 @@ ARGUMENTS = [
     "x[:3], x[3:6]",
     "x.reshape(3, 3) + 3 * np.eye(3), x.reshape(3, 3).T",
     "x, 2",
+    "np.eye(3) + 0.3",
+    "4, 4",
 ]
 X = np.random.default_rng(0).uniform(0.2, 0.9, 9)
 STEP = 1e-6 * np.cos(np.arange(9))
@@ -29,8 +31,11 @@ UNDEFINED = {"empty", "empty_like", "test"}
 
 
 def recorded_wrongly(function):
-    """Say whether it is recorded with another value or slope. None if it is not recorded."""
+    """Say whether it draws numbers, or has another value or slope. None if it is not recorded."""
+    drawn = np.random.get_state()[2]
     recording = record([function], X)
+    if np.random.get_state()[2] != drawn:
+        return True
     if recording.faults or recording.has_text:
         return None
     try:

@@ -49,10 +49,10 @@ def differences(function, x, step=1e-5):
     return np.transpose(columns) / (2 * step)
 
 
-def assert_matches_differences(function, x=P):
+def assert_matches_differences(function, x=P, step=1e-5):
     recording, point = recorded(function, x)
     assert_allclose(point.values, np.ravel(function(x)), rtol=1e-9, atol=1e-12)
-    expected = differences(function, x)
+    expected = differences(function, x, step)
     found = dense(recording.graph.jacobian(point))
     assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
 
@@ -371,7 +371,8 @@ def test_a_spline_through_a_cubic_is_that_cubic(spline):
 @given(st.integers(0, 999))
 def test_a_monotone_spline_through_any_data(seed):
     x, at = np.random.default_rng(seed).normal(size=6), np.linspace(-0.1, 2.1, 23)
-    assert_matches_differences(lambda y: interpolate.PchipInterpolator(KNOTS**1.5, y)(at), x)
+    # No seed has a kink within this step.
+    assert_matches_differences(lambda y: interpolate.PchipInterpolator(KNOTS**1.5, y)(at), x, 1e-7)
 
 
 def test_the_slope_and_the_integral_of_a_spline():

@@ -15,6 +15,8 @@ GENERIC_DISTANCE = 1e-4
 _LENGTHS = (1e-4, 1e-5, 1e-6, 1e-7)
 _FAR = (1e-2, 1e-1, 1.0)
 _CHORDS = (1e-5, 1e-6)
+# A chord says nothing of a variable that it moves by more than this share of its way to a bound.
+_CLEARANCE = 3e-3
 # A slope may be off by this share.
 _TOLERANCE = 1e-7
 # The curvature may change by this share over the generic distance.
@@ -43,7 +45,7 @@ def has_curvature(
         if (point := ray(length)) is None:
             return True
         # Beside a bound the curvature may be without limit, as that of x log x is.
-        is_clear = np.abs(point - x) <= share * setting.bounds.slack(x) / 30
+        is_clear = np.abs(point - x) <= _CLEARANCE * setting.bounds.slack(x)
         change = (gradient(point) - start) * sizes * is_clear
         error = hessian(point - x) * sizes * is_clear - change
         if max_norm(error) <= share * max_norm(change) + 1e-12 * scale:

@@ -132,6 +132,12 @@ def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
     return found
 
 
+@records(special.huber)
+def _huber(delta: Any, r: Any) -> Any:
+    loss = where(abs(r) <= delta, r * r / 2, delta * (abs(r) - delta / 2))
+    return where(delta < 0, math.inf, loss)
+
+
 def _comparison(ufunc: Any) -> Callable[..., Any]:
     return lambda *operands: as_condition(applied(BY_UFUNC[ufunc], *operands))
 
@@ -171,10 +177,9 @@ _COMPOSITE: dict[Any, Callable[..., Any]] = {
     special.logit: lambda a: np.log(a) - np.log1p(-a),
     special.log_expit: lambda a: -np.logaddexp(0.0, -a),
     special.entr: lambda a: -special.xlogy(a, a),
-    special.rel_entr: lambda a, b: special.xlogy(a, a / b),
-    special.kl_div: lambda a, b: special.xlogy(a, a / b) - a + b,
+    special.rel_entr: lambda a, b: special.xlogy(a, a) - special.xlogy(a, b),
+    special.kl_div: lambda a, b: special.rel_entr(a, b) - a + b,
     special.betaln: lambda a, b: special.gammaln(a) + special.gammaln(b) - special.gammaln(a + b),
-    special.huber: lambda d, r: where(abs(r) <= d, r * r / 2, d * (abs(r) - d / 2)),
 }
 RULES |= _COMPOSITE
 

@@ -236,7 +236,7 @@ class Guarded(Proxy):
     def __getattr__(self, name: str) -> Any:
         if name.startswith(("set_", "add_", "extend", "rvs", "resample", "random", "sample")):
             stop(f"{name} changes one of SciPy's objects")
-        if inspect.ismethod(found := getattr(self.real, name)) and draws_numbers(found):
+        if inspect.ismethod(found := getattr(self.original, name)) and draws_numbers(found):
             stop(f"{name} draws random numbers")
         if not isinstance(found, np.ndarray):
             return stand_in(found)
@@ -249,7 +249,7 @@ class Guarded(Proxy):
 
 
 def _guarded_operator(name: str) -> Callable[..., Any]:
-    return lambda self, *args, **options: _call(getattr(self.real, name), *args, **options)
+    return lambda self, *args, **options: _call(getattr(self.original, name), *args, **options)
 
 
 for _name in ("call", "mul", "getitem", "len", "pow"):
@@ -264,13 +264,13 @@ class GuardedSparse(Guarded):
     __array_ufunc__ = None
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        _call(self.real.__setitem__, index, value)
+        _call(self.original.__setitem__, index, value)
 
     def __neg__(self) -> Any:
-        return GuardedSparse(-self.real)
+        return GuardedSparse(-self.original)
 
     def __deepcopy__(self, _: Any = None) -> Any:
-        return GuardedSparse(self.real.copy())
+        return GuardedSparse(self.original.copy())
 
     def dot(self, other: Any) -> Any:
         return _sparse_operation(np.matmul, operator.matmul, self, other)
@@ -341,7 +341,9 @@ def stand_in(value: Any) -> Any:
 
 def real_of(value: Any) -> Any:
     """Return what a stand-in stands for, and anything else as it is."""
-    if type(value) in (Guarded, GuardedSparse, Conversion):
+    if isinstance(value, Proxy):
+        return value.original
+    if type(value) is Conversion:
         return value.real
     if type(value) is functools.partial and value.func in (call, _call):
         return value.args[0]

@@ -50,20 +50,20 @@ class Composite(ABC):
 
 
 class Proxy:
-    """Stands for one of SciPy's objects that holds no variables. Rules get the `real` one."""
+    """Stands for one of SciPy's objects that holds no variables. Rules get the `original`."""
 
-    __slots__ = ("real",)
-    real: Any
+    __slots__ = ("original",)
+    original: Any
 
-    def __init__(self, real: Any) -> None:
-        object.__setattr__(self, "real", real)
+    def __init__(self, original: Any) -> None:
+        object.__setattr__(self, "original", original)
 
 
 def without_proxies(value: Any) -> Any:
     """Return the real object for a proxy, and for each one in a list or a tuple."""
     if type(value) in (list, tuple) and not REAL.issuperset(map(type, value)):
         return type(value)(map(without_proxies, value))
-    return value.real if isinstance(value, Proxy) else value
+    return value.original if isinstance(value, Proxy) else value
 
 
 def rule_of(function: Any) -> Callable[..., Any] | None:

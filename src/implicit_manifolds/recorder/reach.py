@@ -44,7 +44,7 @@ _IMPURE_NAMES = frozenset(
 # These draw from NumPy's global generator, and so does any function of SciPy's that takes a seed.
 _DRAWING_NAMES = frozenset(
     """logm fractional_matrix_power onenormest expm_multiply eigs eigsh lobpcg random_point
-    random_tangent_vector""".split()  # noqa: SIM905
+    random_tangent_vector BarycentricInterpolator""".split()  # noqa: SIM905
 )
 _SEEDS = frozenset({"rng", "random_state", "seed"})
 # Single names of other modules. Clocks and paths are only read.

@@ -57,7 +57,7 @@ def _odeint(*args: Any, **options: Any) -> Any:
     trajectory = Trajectory(
         rates,
         (lambda z: (z[0], z[1:])) if is_time_first else (lambda z: (z[1:], z[0])),
-        _cubics(steps, at_steps),
+        _quintics(steps, at_steps),
         np.append(steps[:-1:_STRIDE], steps[-1]),
         (wanted[0], given["y0"]),
         tuple(_LSODA_TOLERANCE if each is None else np.asarray(each) for each in tolerances),
@@ -74,13 +74,13 @@ def _accepted(times: Array, states: Array, wanted: Array) -> tuple[Array, Array]
     return times[is_kept], states[is_kept]
 
 
-def _cubics(steps: Array, states: Array) -> Callable[[Array], Array]:
-    """Interpolate by the four nearest steps."""
-    sign, count = 1.0 if steps[-1] >= steps[0] else -1.0, min(4, steps.size)
+def _quintics(steps: Array, states: Array) -> Callable[[Array], Array]:
+    """Interpolate by the six nearest steps. Fewer would lose digits on a method of high order."""
+    sign, count = 1.0 if steps[-1] >= steps[0] else -1.0, min(6, steps.size)
     is_other = ~np.eye(count, dtype=bool)
 
     def at(times: Array) -> Array:
-        first = np.clip(np.searchsorted(sign * steps, sign * times) - 2, 0, steps.size - count)
+        first = np.clip(np.searchsorted(sign * steps, sign * times) - 3, 0, steps.size - count)
         nodes = steps[near := first[:, None] + np.arange(count)]
         shares = (times[:, None] - nodes)[:, None] / (nodes[..., None] - nodes[:, None])
         return np.asarray(

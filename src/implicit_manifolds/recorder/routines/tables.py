@@ -74,7 +74,7 @@ def _look_up(table: Any, x: Any, nu: int = 0) -> Any:
 
     numbers = np.arange(np.prod(columns, dtype=float)).reshape(columns)
     operands = as_array(x)[(..., *[None] * len(columns))], numbers
-    is_smooth = _degree(table) - nu > 1 and not is_clamped
+    is_smooth = _degree(table) - nu > 1
     found = elementary((table, nu), derivative, operands, is_smooth=is_smooth, knots=knots)
     axis, count = getattr(table, "axis", 0), np.ndim(x)
     return np.moveaxis(found, range(count), range(axis, axis + count)) if axis else found
@@ -233,7 +233,7 @@ def _on_surface(table: Any, x: Any, y: Any, dx: int = 0, dy: int = 0, grid: bool
         return found
 
     x, y = (as_array(x).reshape(-1, 1), as_array(y).ravel()) if grid else (x, y)
-    return elementary((table, dx, dy), derivative, (x, y), is_smooth=min(degrees) > 1)
+    return elementary((table, dx, dy), derivative, (x, y), is_smooth=max(degrees) > 1)
 
 
 class _Surface(Composite):
