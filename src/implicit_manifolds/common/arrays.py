@@ -1,6 +1,7 @@
 """Array types, and the few array helpers that every layer shares."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, SupportsIndex, TypeAlias, TypeVar
@@ -67,6 +68,12 @@ dot: Callable[[Array, Array], Array] = np.ndarray.dot
 
 def is_sparse(value: object) -> bool:
     return sp.issparse(value)
+
+
+@functools.lru_cache(8)
+def ones(size: int) -> Array:
+    """Return a vector of ones that all callers share, and none may change."""
+    return np.broadcast_to(1.0, size)
 
 
 def unit_vector(size: int, index: SupportsIndex) -> Array:

@@ -8,10 +8,10 @@ else:
 
     class cached_property:
         def __init__(self, compute: Any) -> None:
-            self._compute, self.__doc__ = compute, compute.__doc__
+            self._compute, self._name, self.__doc__ = compute, compute.__name__, compute.__doc__
 
         def __get__(self, instance: Any, owner: Any = None) -> Any:
             if instance is None:
                 return self
-            value = instance.__dict__[self._compute.__name__] = self._compute(instance)
+            value = instance.__dict__[self._name] = self._compute(instance)
             return value

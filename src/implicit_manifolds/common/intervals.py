@@ -12,9 +12,9 @@ from implicit_manifolds.common.caching import cached_property
 _REMEMBERED = 1000
 
 
-@dataclass(frozen=True)
+@dataclass
 class Box:
-    """Flat bounds, with infinities where there is none."""
+    """Flat bounds, with infinities where there is none. They are never changed."""
 
     lower: Array
     upper: Array
@@ -22,6 +22,11 @@ class Box:
     @cached_property
     def width(self) -> Array:
         return self.upper - self.lower
+
+    @cached_property
+    def sides(self) -> Array:
+        """The lower bounds above the upper ones, as two rows."""
+        return np.array([self.lower, self.upper])
 
     @cached_property
     def fixed(self) -> Mask:
@@ -106,6 +111,8 @@ class Box:
     def inward(self, values: Array, sizes: Array, seed: int) -> Array:
         """A random direction of about these sizes, which points away from any near bound."""
         random = _uniform(seed, values.size)
+        if self.is_free:
+            return sizes * (np.sign(random) + random) / 2
         away = np.where(self.upper - values >= values - self.lower, 1.0, -1.0)
         signs = np.where(self.slack(values) < 0.1 * sizes, away, np.sign(random))
         return np.asarray(signs * sizes * (1 + np.abs(random)) / 2)

@@ -7,12 +7,14 @@ import functools
 import re
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_limit = ExitStack()
+#: Each pool that has been changed, and the count of threads that it had.
+_capped: list[tuple[Any, int]] = []
 _holders = 0
 _BLAS_FILE = re.compile("blas|blis|mkl")
 
@@ -26,8 +28,8 @@ class _BlasController(ThreadpoolController):
 
 
 @functools.cache
-def _pools() -> ThreadpoolController:
-    return _BlasController()
+def _pools() -> list[Any]:
+    return list(_BlasController().select(user_api="blas").lib_controllers)
 
 
 @contextmanager
@@ -35,13 +37,16 @@ def limit_blas_threads(count: int | None) -> Iterator[None]:
     """The cap is global, so of overlapping runs the first sets it and the last lifts it."""
     global _holders
     with _lock:
-        if _holders == 0 and count is not None:
-            _limit.enter_context(_pools().limit(limits=count, user_api="blas"))
+        for pool in _pools() if _holders == 0 and count is not None else ():
+            if (threads := pool.num_threads) != count:
+                _capped.append((pool, threads))
+                pool.set_num_threads(count)
         _holders += 1
     try:
         yield
     finally:
         with _lock:
             _holders -= 1
-            if _holders == 0:
-                _limit.close()
+            while _holders == 0 and _capped:
+                pool, threads = _capped.pop()
+                pool.set_num_threads(threads)

@@ -87,5 +87,6 @@ class Setting:
         """A line in general position, on which the function may be called."""
         if self.feasible_ray is not None:
             return self.feasible_ray(x, seed)
-        direction = self.bounds.inward(x, self.sizes(x), seed)
-        return lambda length: self.bounds.clip(x + length * direction)
+        bounds = self.bounds
+        direction = bounds.inward(x, self.sizes(x), seed)
+        return lambda length: bounds.clip(x + length * direction)

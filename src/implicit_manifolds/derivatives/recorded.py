@@ -155,7 +155,7 @@ class Recorded(Automatic):
         if not self._check(self._at(x)):
             return False
         if (
-            not claimed.any()
+            not any_of(claimed != 0)
             and self.routine_noise is None
             and (self._recording.may_hide_slopes or not self._graph.is_smooth)
         ):
@@ -323,10 +323,11 @@ class Recorded(Automatic):
         truth = self._calls.known(point.x) if truth is None else truth
         if truth.shape != point.values.shape:
             return False
-        errors = np.abs(point.values - truth) - _AGREEMENT * np.abs(truth)
-        if all_of(errors <= self._tolerance):
+        errors = np.abs(point.values - truth)
+        if all_of(errors <= self._tolerance) or all_of(errors <= _AGREEMENT * np.abs(truth)):
             return True
         self._tolerance = _AGREEMENT * point.rounding()
+        errors -= _AGREEMENT * np.abs(truth)
         are_undefined = ~(np.isfinite(truth) | np.isfinite(point.values))
         return all_of((errors <= self._tolerance) | are_undefined)
 

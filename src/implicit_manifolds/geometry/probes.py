@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Mask, all_finite, max_norm
+from implicit_manifolds.common.arrays import Array, Mask, all_finite, any_of, max_norm
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.derivatives.definition import Ray
@@ -74,7 +74,8 @@ class Probes:
             trial = here.base_point.retract(
                 length * tangent, self._bounds.clip(x + length * heading)
             )
-            found = self._restore(trial, targets) if all_finite(trial) else None
+            restore = self._restore_roughly if targets is None else self._restore
+            found = restore(trial, targets) if all_finite(trial) else None
             if found is None or not max_norm((found - x) / scale) > 1e-3 * abs(length):
                 return None
             known[length] = found
@@ -85,3 +86,8 @@ class Probes:
     @cached_property
     def _restore(self) -> Restorer:
         return Restorer(self.here)
+
+    @cached_property
+    def _restore_roughly(self) -> Restorer:
+        """A ray's points need only be feasible, for their users take each chord as it is."""
+        return Restorer(self.here, accuracy=0.0 if any_of(self.here.constraints.kept) else 1.0)

@@ -56,10 +56,13 @@ class Restorer:
         self.here, self.solver = here, solver or self._least_change
         limits = here.constraints.limits
         self.limits = limits.towards(here.values, KEPT_BY_SLACKS) if limits.has_curves else limits
+        #: The equalities that are enforced, and whether there is any other row.
+        self.is_equality, self.has_other_rows = limits.fixed, limits.has_inequalities
         if enforced is not None:
+            self.is_equality, self.has_other_rows = limits.fixed & enforced, True
             lower = np.where(enforced, self.limits.lower, -np.inf)
             self.limits = Box(lower, np.where(enforced, self.limits.upper, np.inf))
-        self.unit = np.where(here.row_scale > 0, here.row_scale, 1.0)
+        self.unit = here.row_scale + (here.row_scale == 0)
         self.goal = np.maximum(
             np.minimum(max(_GOAL, accuracy) * here.row_scale, 0.1 * here.tolerance), here.noise
         )
@@ -109,45 +112,47 @@ class _Straight(Route):
 
     def __init__(self, restorer: Restorer, x: Array, targets: Array | None) -> None:
         self._restorer, self._start, self._rounds = restorer, x, 0
-        self._constraints, limits = restorer.here.constraints, restorer.limits
-        self._pinned, self._targets = limits.fixed, limits.lower
-        if targets is not None and limits.has_inequalities:
-            self._pinned = limits.fixed | ~np.isnan(targets)
-            self._targets = np.where(limits.fixed, limits.lower, limits.clip(targets))
+        self._constraints, self._pinned = restorer.here.constraints, restorer.is_equality
+        #: The limits of the rows, which for a pinned one are both its target.
+        self._aims = restorer.limits
+        if targets is not None and restorer.has_other_rows:
+            self._pinned = self._pinned | ~np.isnan(targets)
+            targets = self._aims.clip(targets)
+            self._aims = Box(np.fmax(self._aims.lower, targets), np.fmin(self._aims.upper, targets))
 
     def trial(self, x: Array, *, restarts: bool = False) -> Trial:
-        restorer, limits = self._restorer, self._restorer.limits
-        values = self._constraints.values(x)
-        if limits.has_inequalities:
-            excess = limits.excess(values)
-            if any_of(broken := ~self._pinned & (excess > restorer.goal)):
-                self._pin(broken, values, excess)
-                restarts = True
-            miss = np.where(self._pinned, values - self._targets, 0.0)
-        else:
-            excess = np.abs(miss := values - self._targets)
-        error = norm(residual := miss / restorer.unit)
-        is_exact = all_of(np.abs(miss) <= restorer.goal) and restorer.here.tolerates(excess)
-        return Trial(x, excess, residual, error, is_exact, restarts)
+        restorer, values = self._restorer, self._constraints.values(x)
+        miss = values - (self._aims.clip(values) if restorer.has_other_rows else self._aims.lower)
+        is_met = np.abs(miss) <= restorer.goal
+        is_exact = all_of(is_met)
+        if restorer.has_other_rows and not is_exact and not all_of(is_met | self._pinned):
+            self._pin(~(is_met | self._pinned), values)
+            restarts = True
+        residual = miss / restorer.unit
+        is_exact = is_exact and (restorer.here.tolerates(miss) or self._admits(values))
+        return Trial(x, values, residual, norm(residual), is_exact, restarts)
 
     def is_feasible(self, trial: Trial) -> bool:
-        return self._restorer.here.tolerates(trial.state) and trial.error < np.inf
+        return trial.error < np.inf and self._admits(trial.state)
 
     def advance(self, trial: Trial, residual: Array) -> Trial | None:
-        solve = self._restorer.solver(self._pinned, self._speed)
-        here, move = self._restorer.here, -solve(residual * self._restorer.unit)
-        if not all_finite(move):
+        here, solve = self._restorer.here, self._restorer.solver(self._pinned, self._speed)
+        excess = solve(residual * self._restorer.unit)
+        if not all_finite(excess):
             return None
-        base_point = here.problem.base.under_rows.at(trial.x)
-        wanted = base_point.retract(base_point.transported(here.x, move), trial.x + move)
-        if not all_finite(wanted):
-            return None
+        wanted, base = trial.x - excess, here.problem.base.under_rows
+        if not base.is_euclidean:
+            base_point = base.at(trial.x)
+            wanted = base_point.retract(base_point.transported(here.x, -excess), wanted)
         if self._constraints.bounds.is_free:
             return self.trial(wanted)
         x = self._room.clip(wanted)
         if restarts := any_of(is_held := x != wanted) and any_of(self._speed[is_held] > 0):
             self._speed = self._speed * ~is_held
         return self.trial(x, restarts=restarts)
+
+    def _admits(self, values: Array) -> bool:
+        return self._restorer.here.tolerates(self._restorer.limits.excess(values))
 
     @cached_property
     def _speed(self) -> Array:
@@ -160,11 +165,12 @@ class _Straight(Route):
     def _room(self) -> Box:
         return self._constraints.bounds.towards(self._start, _KEPT)
 
-    def _pin(self, broken: Mask, values: Array, excess: Array) -> None:
+    def _pin(self, broken: Mask, values: Array) -> None:
+        """Hold these rows at the values nearest to theirs that the limits allow."""
         restorer, limits = self._restorer, self._restorer.limits
         self._rounds += 1
         if self._rounds > _ROUNDS and not restorer.here.jacobian.is_dense:
-            reach = restorer.unit * np.max(excess / restorer.unit)
+            reach = restorer.unit * np.max(limits.excess(values) / restorer.unit)
             broken |= ~self._pinned & (limits.slack(values) < reach)
-        self._targets = np.where(broken, limits.clip(values), self._targets)
+        self._aims = Box(*np.where(broken, limits.clip(values), self._aims.sides))
         self._pinned = self._pinned | broken

@@ -38,8 +38,10 @@ def solve_in_the_right_order(program: Program, callback: Callback, batch: Any) -
         cost_first = getattr(earlier, "cost_first", False) and not program.keeps_feasible
     if cost_first:
         return _cost_first(program, callback)
-    cost = replace(program.objective.definition, batch=batch)
-    plain = replace(program, objective=replace(program.objective, definition=cost))
+    plain = program
+    if batch is not None:
+        cost = replace(program.objective.definition, batch=batch)
+        plain = replace(program, objective=replace(program.objective, definition=cost))
     if cost_first is not None:
         return plain.solve(callback)
     try:
@@ -57,9 +59,14 @@ def solve_in_the_right_order(program: Program, callback: Callback, batch: Any) -
 
 def _watched(program: Program, callback: Callback) -> OptimizeResult:
     objective, detector = program.objective, Detector(program.objective.definition.function)
-    if not objective.gradient_calls_cost:
+    if callable(objective.definition.jacobian) and not objective.gradient_calls_cost:
         objective = replace(objective, definition=detector.watching(objective.definition))
-    rows = [replace(c, definition=detector.watching(c.definition)) for c in program.constraints]
+    rows = [
+        replace(c, definition=detector.watching(c.definition))
+        if callable(c.definition.jacobian)
+        else c
+        for c in program.constraints
+    ]
     may_leave_set, has_begun = not program.keeps_feasible, False
 
     def begin(constraints: Constraints) -> None:

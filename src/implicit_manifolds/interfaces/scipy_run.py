@@ -42,8 +42,8 @@ class Program:
 
     @property
     def keeps_feasible(self) -> bool:
-        of_rows = any(np.any(each.keep_feasible) for each in self.constraints)
-        return of_rows or bool(np.any(self.options.manifold.get("keep_feasible", False)))
+        of_rows = any(np.count_nonzero(each.keep_feasible) for each in self.constraints)
+        return of_rows or bool(np.count_nonzero(self.options.manifold.get("keep_feasible", False)))
 
     def build(self, deadline: float = math.inf) -> tuple[Problem, Start]:
         chosen, form, named = (

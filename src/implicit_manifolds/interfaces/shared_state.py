@@ -12,7 +12,7 @@ from typing import Any, cast
 import numpy as np
 import scipy.sparse as sp
 
-from implicit_manifolds.common.arrays import Array, max_norm
+from implicit_manifolds.common.arrays import Array, any_of, max_norm
 from implicit_manifolds.derivatives.definition import Definition
 from implicit_manifolds.problem.constraints import Constraints
 from implicit_manifolds.problem.pieces import Constraint
@@ -54,7 +54,8 @@ def _digest(result: Any) -> Array:
         entries = entries.astype(float, copy=False)
     except (TypeError, ValueError, RuntimeError):  # it is refused where it is used
         return np.zeros(2)
-    return np.array([entries[::2].sum() - entries[1::2].sum() / 3, np.abs(entries).sum()])
+    total = np.add.reduce
+    return np.array([total(entries[::2]) - total(entries[1::2]) / 3, total(np.abs(entries))])
 
 
 def _has_changed(first: Array, again: Callable[[], Array]) -> bool:
@@ -74,8 +75,7 @@ class Detector:
         self._origin: Array | None = None
 
     def watching(self, definition: Definition) -> Definition:
-        if not callable(definition.jacobian):
-            return definition
+        """Return a definition whose Jacobian function remembers its first result."""
         self._derivatives.append(_FirstCall(definition.jacobian))
         return replace(definition, jacobian=self._derivatives[-1])
 
@@ -83,17 +83,17 @@ class Detector:
         """Phase 1 never calls the cost, so it could not meet a constraint that waits for it."""
         self._constraints, self._x, self._values = constraints, x, constraints.first_values
         is_broken = ~(constraints.limits.excess(self._values) <= 0)
-        if not (may_leave_set and is_broken.any()):
+        if not (may_leave_set and any_of(is_broken)):
             return
-        points = [constraints.setting.ray(x)(distance) for distance in _DISTANCES]
+        ray = constraints.setting.ray(x)
         for piece in constraints.pieces:
             function, rows = piece.function, piece.rows
-            if function.given.is_linear or not is_broken[rows].any():
+            if function.given.is_linear or not any_of(is_broken[rows]):
                 continue
             if _ignores_argument(
-                function.calls.uncounted, points, self._values[rows], is_broken[rows]
+                function.calls.uncounted, ray, self._values[rows], is_broken[rows]
             ):
-                self._cost(np.array(points[0]))
+                self._cost(np.array(ray(_DISTANCES[0])))
                 self.check()
                 return
 
@@ -115,12 +115,13 @@ class Detector:
 
 
 def _ignores_argument(
-    function: Callable[[Array], Array], points: list[Any], values: Array, rows: Any
+    function: Callable[[Array], Array], ray: Any, values: Array, rows: Any
 ) -> bool:
     try:
-        for point in points:
-            rows = rows & np.isclose(function(point), values, rtol=0, atol=0, equal_nan=True)
-            if not rows.any():
+        for distance in _DISTANCES:
+            others = function(ray(distance))
+            rows = rows & ((others == values) | (np.isnan(others) & np.isnan(values)))
+            if not any_of(rows):
                 return False
     except (ArithmeticError, ValueError):
         return False

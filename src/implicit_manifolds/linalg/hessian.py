@@ -34,7 +34,7 @@ from implicit_manifolds.errors import InputError
 from implicit_manifolds.linalg.patterns import PatternTracker, detect_pattern
 
 
-@dataclass(frozen=True)
+@dataclass
 class Hessian:
     """The sum of a diagonal, of explicit matrices, and of operators known only by products."""
 

@@ -23,7 +23,7 @@ from implicit_manifolds.common.arrays import (
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.linalg.small import independent_columns
 
-_EQUALITY = 5
+_EQUALITY = np.intc(5)
 _INFINITY = 1e30
 _LARGEST_DENSE = 500
 _ROUNDS = 10
@@ -40,63 +40,63 @@ class Solution(NamedTuple):
 def solve_quadratic(
     hessian: Array,
     gradient: Array,
-    box: Box,
     rows: Array,
-    limits: Box,
+    sides: Array,
     rank_tolerance: float,
     guess: Solution | None = None,
 ) -> Solution | None:
-    """Minimise over x in `box` with `rows @ x` in `limits`. None if that fails.
+    """Minimise gᵀx + xᵀHx / 2 with sides[0] ≤ (x, rows @ x) ≤ sides[1]. None if that fails.
 
     Equalities that the others imply, to within `rank_tolerance`, are left out. `guess` tells
     which constraints may be active.
     """
-    if box.has_fixed:
-        return _on_free_variables(hessian, gradient, box, rows, limits, rank_tolerance, guess)
-    n, unit = gradient.size, hessian.diagonal() ** -0.5
-    scaled, slope = rows * unit, gradient * unit
-    row_unit = inverse_lengths(squared_lengths(scaled))
-    # DAQP's tolerances are absolute, so the unconstrained step is given a length near one.
-    size = max_norm(slope) or 1.0
-    factors = np.concatenate([1 / unit, row_unit])
-    sides = np.concatenate([box.upper, limits.upper, box.lower, limits.lower]).reshape(2, -1)
-    sides = np.minimum(np.maximum(sides * (factors / size), -_INFINITY), _INFINITY)
-    sense, unused = np.zeros(factors.size, np.intc), row_unit == 0
-    if limits.has_fixed:
-        sense[n:][limits.fixed] = _EQUALITY
-        if (equalities := limits.fixed.nonzero()[0]).size > 1:
-            unused[equalities] = True
-            unused[equalities[independent_rows(rows[equalities], rank_tolerance)]] = False
+    n, is_fixed = gradient.size, sides[0] == sides[1]
+    if any_of(is_fixed[:n]):
+        return _on_free_variables(hessian, gradient, rows, sides, rank_tolerance, guess)
+    # DAQP's tolerances are absolute. So the Hessian's diagonal, each row and the unconstrained
+    # step are scaled to about one.
+    root = np.sqrt(hessian.diagonal())
+    scaled, slope = np.divide(rows, root, order="C"), gradient / root
+    size, row_unit = max_norm(slope) or 1.0, inverse_lengths(squared_lengths(scaled))
+    scaled *= row_unit[:, None]
+    factors = np.concatenate([root, row_unit])
+    limits = np.minimum(np.maximum(sides * (factors / size), -_INFINITY), _INFINITY, order="C")
+    sense, is_unused = is_fixed * _EQUALITY, factors == 0
+    if np.count_nonzero(is_fixed) > 1:
+        equalities = is_fixed.nonzero()[0]
+        is_unused[equalities] = True
+        is_unused[equalities[independent_rows(rows[equalities - n], rank_tolerance)]] = False
     start = None if guess is None else np.concatenate([guess.on_bounds, guess.on_rows])
-    if any_of(unused):
-        sense[n:][unused], sides[:, n:][:, unused] = 0, [[_INFINITY], [-_INFINITY]]
-        start = None if start is None else start * np.append(np.ones(n), ~unused)
-    cost = np.multiply(hessian * unit, unit[:, None], order="C"), slope / size
-    matrix = np.multiply(scaled, row_unit[:, None], order="C")
-    if (found := _daqp(cost, (matrix, sides[0], sides[1]), sense, start)) is None:
+    if any_of(is_unused):
+        sense[is_unused], limits[:, is_unused] = 0, [[-_INFINITY], [_INFINITY]]
+        start = None if start is None else start * ~is_unused
+    cost = np.divide(hessian, root[:, None] * root, order="C"), slope / size
+    if (answer := _daqp(cost, (scaled, limits[1], limits[0]), sense, start)) is None:
         return None
-    duals = size * factors * found[1]
-    return Solution(box.clip(size * unit * found[0]), duals[:n], duals[n:])
+    x, duals = answer[0] * (size / root), answer[1] * (size * factors)
+    return Solution(np.minimum(np.maximum(x, sides[0, :n]), sides[1, :n]), duals[:n], duals[n:])
 
 
 def _on_free_variables(
     hessian: Array,
     gradient: Array,
-    box: Box,
     rows: Array,
-    limits: Box,
+    sides: Array,
     rank_tolerance: float,
     guess: Solution | None,
 ) -> Solution | None:
-    free, x, on_bounds = ~box.fixed, np.zeros(gradient.size), np.zeros(gradient.size)
+    n = gradient.size
+    free, on_bounds = sides[0, :n] != sides[1, :n], np.zeros(n)
+    x = np.where(free, 0.0, sides[0, :n])
     if not any_of(free):
-        return Solution(box.clip(x), on_bounds, np.zeros(len(rows)))
+        return Solution(x, on_bounds, np.zeros(len(rows)))
     guess = guess and Solution(x, guess.on_bounds[free], guess.on_rows)
-    own = (hessian[free][:, free], gradient[free], box[free], rows[:, free])
-    if (found := solve_quadratic(*own, limits, rank_tolerance, guess)) is None:
+    sides = np.hstack([sides[:, :n][:, free], sides[:, n:]])
+    smaller = hessian[free][:, free], gradient[free], rows[:, free], sides
+    if (solution := solve_quadratic(*smaller, rank_tolerance, guess)) is None:
         return None
-    x[free], on_bounds[free] = found.x, found.on_bounds
-    return Solution(box.clip(x), on_bounds, found.on_rows)
+    x[free], on_bounds[free] = solution.x, solution.on_bounds
+    return Solution(x, on_bounds, solution.on_rows)
 
 
 def _daqp(
@@ -124,7 +124,8 @@ def shortest_within(box: Box, rows: Matrix, limits: Box) -> Array | None:
     if (box.lower > box.upper).any() or (limits.lower > limits.upper).any():
         return None
     if size <= _LARGEST_DENSE:
-        found = solve_quadratic(np.eye(size), np.zeros(size), box, dense(rows), limits, 1e-7)
+        sides = np.hstack([box.sides, limits.sides])
+        found = solve_quadratic(np.eye(size), np.zeros(size), dense(rows), sides, 1e-7)
         return None if found is None else found.x
     x, lengths = box.clip(np.zeros(size)), times(magnitudes(rows), np.ones(size))
     pinned = np.array(limits.fixed)

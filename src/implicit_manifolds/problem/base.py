@@ -121,7 +121,8 @@ class BasePoint:
 
     def gradient(self, force: Array) -> Array:
         """Turn the cost's gradient, or the Lagrangian's, into the Riemannian one."""
-        return force if self._base.takes_riemannian_gradients else self.adjoint(force)
+        is_converted = self._base.takes_riemannian_gradients or not self._parts
+        return force if is_converted else self.adjoint(force)
 
     def adjoint(self, force: Array) -> Array:
         """Return the Riemannian gradient of `force @ x`. This is the adjoint of `embed`."""
@@ -195,11 +196,13 @@ class BasePoint:
 
     def slope(self, gradient: Array) -> float:
         """Return the largest norm of a factor's gradient, or the factor's own `stationarity`."""
+        if not self._parts:
+            return 0.0
         slopes = [
             getattr(f.manifold, "stationarity", f.manifold.norm)(at, f.tangent(gradient))
             for f, at in self._parts
         ]
-        return float(np.max(np.real(slopes))) if slopes else 0.0
+        return float(np.max(np.real(slopes)))
 
     def plateau_direction(self, gradient: Array) -> Array | None:
         """Return unit steepest descent on the factors where only the metric makes a slope small.

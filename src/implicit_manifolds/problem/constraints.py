@@ -1,12 +1,21 @@
 """The rows and the box of a problem: all of its pieces, one above the other."""
 
 import copy
+import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Mask, Matrix, all_finite, max_norm, padded
+from implicit_manifolds.common.arrays import (
+    Array,
+    Mask,
+    Matrix,
+    all_finite,
+    any_of,
+    max_norm,
+    padded,
+)
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import Box, join_boxes
 from implicit_manifolds.derivatives.definition import Setting
@@ -43,6 +52,7 @@ class Constraints:
         self.limits = join_boxes([piece.limits for piece in placed])
         self.box = join_boxes([self.bounds, self.limits])
         self._placed = placed
+        self._are_whole = all(piece.function.variables == self.variables for piece in self.pieces)
         self._arguments: tuple[Array | None, list[tuple[Piece, Array]]] = (None, [])
         self._last: tuple[Array | None, Array] = (None, np.empty(0))
         self._blocks: list[Matrix | Jacobian] = []
@@ -65,7 +75,8 @@ class Constraints:
         """The equalities off which the cost must never be called, not even by differences."""
         is_kept = np.zeros(self.rows, bool)
         for member in self.members:
-            is_kept[member.rows] = np.ravel(member.constraint.keep_feasible)
+            if member.constraint.keep_feasible is not False:
+                is_kept[member.rows] = np.ravel(member.constraint.keep_feasible)
         return is_kept & self.limits.fixed
 
     @property
@@ -132,7 +143,7 @@ class Constraints:
         is_right = True
         for piece, own in self._at(x):
             function, rows, columns = piece.function, piece.rows, piece.columns
-            if not (function.slopes.is_automatic and weights[rows].any()):
+            if not (function.slopes.is_automatic and any_of(weights[rows] != 0)):
                 continue
             jacobian = self.jacobian(x, is_rough=True)
             claimed = jacobian.transpose_times(padded(weights[rows], rows, self.rows))[columns]
@@ -191,8 +202,10 @@ class Constraints:
             if excess[row] > tolerance or row == worst[0]
         )
 
-    def _at(self, x: Array) -> list[tuple[Piece, Array]]:
+    def _at(self, x: Array) -> Iterable[tuple[Piece, Array]]:
         """Pair each piece with its variables: the same objects for as long as x is."""
+        if self._are_whole:
+            return zip(self.pieces, itertools.repeat(x))
         if x is not self._arguments[0]:
             pairs = [
                 (p, x if p.function.variables == x.size else x[p.columns]) for p in self.pieces

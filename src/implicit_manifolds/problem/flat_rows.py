@@ -45,13 +45,19 @@ class Regular(NamedTuple):
 
     linearization: Linearization
     rank_tolerance: float
-    #: The growth of each flat row, which stands for its length. It is zero for the others.
-    flat_scale: Array | float = 0.0
+    #: If any row is flat: its growth, which stands for its length, and zero for the others.
+    flat_scale: Array | None = None
 
     @property
     def row_scale(self) -> Array:
         lengths = self.linearization.row_scale
-        return lengths + self.flat_scale if isinstance(self.flat_scale, np.ndarray) else lengths
+        return lengths if self.flat_scale is None else lengths + self.flat_scale
+
+    @property
+    def terms(self) -> Array:
+        """The size of the terms of each row, which sets its rounding error."""
+        lengths = self.linearization.lengths[1]
+        return lengths if self.flat_scale is None else lengths + self.flat_scale
 
 
 class FlatRows:

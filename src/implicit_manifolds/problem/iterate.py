@@ -5,7 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import EPSILON, Array, all_finite, all_of, max_norm, norm
+from implicit_manifolds.common.arrays import (
+    EPSILON,
+    Array,
+    all_finite,
+    all_of,
+    any_of,
+    max_norm,
+    norm,
+)
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import BoundSlacks
 from implicit_manifolds.linalg.factorization import Factorization
@@ -156,10 +164,10 @@ class Iterate:
         bounds = self.constraints.bounds
         return self.sizes if bounds.is_free else np.minimum(self.sizes, bounds.width)
 
-    @cached_property
+    @property
     def plain_row_lengths(self) -> Array:
         """The Euclidean length of each row of J."""
-        return self._lengths[0]
+        return self._regular.linearization.lengths[0]
 
     @cached_property
     def row_scale(self) -> Array:
@@ -185,7 +193,9 @@ class Iterate:
         if not limits.has_inequalities:
             return np.concatenate([self.variable_scale, limits.width])
         gap = limits.slack(self.w[self.x.size :])
-        slack = np.maximum(self.row_scale, np.where(np.isinf(gap), 1e6 * self.row_scale, gap))
+        if any_of(is_unlimited := np.isinf(gap)):
+            gap[is_unlimited] = 1e6 * self.row_scale[is_unlimited]
+        slack = np.maximum(self.row_scale, gap)
         slack = np.minimum(np.where(slack > 0, slack, 1.0), limits.width)
         return np.concatenate([self.variable_scale, slack])
 
@@ -195,8 +205,7 @@ class Iterate:
 
         An inequality has room inside, so its noise excuses no violation.
         """
-        terms = self._lengths[1] + np.abs(self.values) + self._regular.flat_scale
-        rounding = 2 * EPSILON * terms
+        rounding = 2 * EPSILON * (self._regular.terms + np.abs(self.values))
         if (measured := self.constraints.measured_noise()) is None:
             return rounding
         return np.maximum(rounding, _DEVIATIONS * measured * self.constraints.limits.fixed)
@@ -208,9 +217,9 @@ class Iterate:
         if bounds.has_fixed:
             # Differences see no slope in a fixed variable, but that does not make the slope small.
             scale = np.where(scale > 0, scale + self.row_lengths(self.sizes * bounds.fixed), 1.0)
-        flatness = np.minimum(np.maximum(scale, tolerances.FLATTEST_ROW), 1.0)
-        excused = np.maximum(np.minimum(self.noise, problem.ceiling), problem.floor)
-        return np.maximum(problem.tolerance * flatness, excused)
+        least = problem.tolerance * np.minimum(scale, 1.0)
+        excused = np.minimum(self.noise, problem.ceiling)
+        return np.maximum(np.maximum(least, excused), problem.least_tolerance)
 
     @property
     def rounding(self) -> Array:
@@ -252,11 +261,6 @@ class Iterate:
         return self.constraints.hessian(self.x, self.multipliers, is_rough=self.is_rough)
 
     @cached_property
-    def _lengths(self) -> list[Array]:
-        """The lengths of the rows of J, and of J diag(x)."""
-        return self.jacobian.row_lengths(np.ones(self.x.size), self.x)
-
-    @cached_property
     def _regular(self) -> Regular:
         typed = self._linearization(self.constraints.jacobian(self.x, is_rough=self.is_rough))
         return self.problem.flat_rows.regular(typed, self.constraints)
@@ -270,7 +274,8 @@ class Iterate:
     def _with(self, **changes: Any) -> "Iterate":
         changed = object.__new__(Iterate)
         known = vars(changed)
-        known.update(vars(self), **changes)
+        known.update(vars(self))
+        known.update(changes)
         known.pop("residual", None)
         known.pop("constraint_hessian", None)
         return changed

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from implicit_manifolds.common.arrays import Array, Shape, entry_name
+from implicit_manifolds.common.arrays import Array, Shape, any_of, entry_name
 from implicit_manifolds.common.intervals import Box, join_boxes
 from implicit_manifolds.common.validation import real_array
 from implicit_manifolds.errors import InputError
@@ -26,7 +26,7 @@ def read_limits(limits: Any, name: str) -> tuple[Array, Array]:
         raise InputError(
             f"{name}: lower has shape {lower.shape} and upper {upper.shape}; they must broadcast."
         ) from None
-    if wrong.any():
+    if any_of(wrong):
         index = int(np.argmax(wrong))
         low, high = (np.broadcast_to(side, wrong.shape).flat[index] for side in (lower, upper))
         raise InputError(
@@ -54,9 +54,9 @@ def _read_side(values: Any, name: str, missing: float) -> Array:
         objects = np.array(values, dtype=object)
         values = np.where(np.equal(objects, np.array(None)), missing, objects).tolist()
     side = real_array(values, name)
-    if np.isnan(side).any():
+    if any_of(np.isnan(side)):
         raise InputError(f"{name} contains NaN. Use None or inf where there is no bound.")
-    return np.where(side * np.sign(missing) >= INFINITE, missing, side)
+    return np.where(side >= INFINITE if missing > 0 else side <= -INFINITE, missing, side)
 
 
 def broadcast_limits(limits: tuple[Array, Array], name: str, shape: Shape) -> Box:
@@ -64,7 +64,7 @@ def broadcast_limits(limits: tuple[Array, Array], name: str, shape: Shape) -> Bo
 
     def flat(side: Array) -> Array:
         if side.shape == (size,) or side.size == 1:
-            return np.full(size, side.ravel())
+            return side.ravel().repeat(size // side.size if size else 0)
         try:
             return np.broadcast_to(side, shape).flatten()
         except ValueError:

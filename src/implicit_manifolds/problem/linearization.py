@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Mask, all_finite
+from implicit_manifolds.common.arrays import Array, Mask, all_finite, ones
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.linalg.jacobian import Jacobian
 from implicit_manifolds.problem.base import Base
@@ -31,9 +31,14 @@ class Linearization:
         return Linearization(jacobian, self.base, self.x, self.variable_scale, self.accuracy)
 
     @cached_property
+    def lengths(self) -> list[Array]:
+        """The lengths of the rows of J, of J diag(x) and of J diag(variable_scale)."""
+        return self.jacobian.row_lengths(ones(self.x.size), self.x, self.variable_scale)
+
+    @cached_property
     def row_scale(self) -> Array:
-        """The length of each row of J diag(variable_scale), along the base."""
-        (lengths,) = self.jacobian.row_lengths(self.variable_scale)
+        """The last of those, along the base."""
+        lengths = self.lengths[2]
         if self.tangent_jacobian is self.jacobian or not all_finite(lengths):
             return lengths
         return self.tangent_jacobian.row_lengths(self.variable_scale)[0]

@@ -15,7 +15,7 @@ from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.iterate import Iterate
 
-# Above this KKT error, the scaled one cannot change any decision.
+# Above this KKT error, the other errors cannot change any decision.
 _NEAR = 1e-3
 # The most noise that is put down to terms which cancel within the cost.
 _MAX_CANCELLATION = 1e-11
@@ -95,6 +95,7 @@ class Optimality:
         self._room = self._slacks.ahead(residual[self._slacks.index] > 0)
         self.kkt_error = self.error = self._plain_error()
         if self.kkt_error <= max(_NEAR, tolerance):
+            self.kkt_error = max(self.kkt_error, self._singular_error())
             self.error = max(self.kkt_error, self._scaled_error())
         if noise.slope_error:
             self.kkt_error = self.error = max(self.error, noise.slope_error)
@@ -154,9 +155,8 @@ class Optimality:
         rounding = EPSILON * (10 * abs(here.cost) + norm(here.gradient * here.x)) + cancellation
         rounding += 100 * EPSILON * self._base_terms  # a base's retraction rounds too
         price_of_residuals = 2 * float(np.abs(here.multipliers).dot(here.excess))
-        price_of_residuals += 3 * norm(
-            here.multipliers * here.noise
-        )  # rounding errors partly cancel
+        # The rows' rounding errors partly cancel.
+        price_of_residuals += 3 * norm(here.multipliers * here.noise)
         return rounding + price_of_residuals + 2 * self.measured.level
 
     @cached_property
@@ -184,11 +184,15 @@ class Optimality:
         errors[n:] *= np.maximum(here.plain_row_lengths, 1.0)
         errors[index] = np.fmin(errors[index], self._slopes[index] * self._room)  # 0 * inf is NaN
         errors[here.constraints.box.fixed] = 0.0
-        # Near a singular point, huge multipliers balance any gradient. That is no KKT point.
+        of_base = self._base_slope / max(1.0, self._base_terms)
+        return max(of_base, max_norm(errors) / max(1.0, max_norm(here.gradient)))
+
+    def _singular_error(self) -> float:
+        """Return max |λ c|, for near a singular point huge multipliers balance any gradient."""
+        here = self.iterate
         violation = np.maximum(here.excess - 2 * here.noise, 0.0)
         doubt = max_norm(here.multipliers * (violation + 50 * EPSILON * here.plain_row_lengths))
-        worst = max(max_norm(errors), doubt) / max(1.0, max_norm(here.gradient))
-        return max(self._base_slope / max(1.0, self._base_terms), worst)
+        return doubt / max(1.0, max_norm(here.gradient))
 
     def _scaled_error(self) -> float:
         slacks, largest = self._slacks, tolerances.LARGEST_SCALE * self._floor

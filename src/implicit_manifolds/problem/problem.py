@@ -10,11 +10,13 @@ import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
 from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.validation import at_least, number_in, one_of
 from implicit_manifolds.derivatives.backend import BACKENDS
 from implicit_manifolds.derivatives.definition import Definition
 from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobian
 from implicit_manifolds.linalg.jacobian import Jacobian
+from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.base import EUCLIDEAN, Base
 from implicit_manifolds.problem.constraints import Constraints
 from implicit_manifolds.problem.flat_rows import FlatRows
@@ -111,6 +113,11 @@ class Problem:
     @property
     def tolerance(self) -> float:
         return self.options.constraint_tolerance
+
+    @cached_property
+    def least_tolerance(self) -> Array | float:
+        """The violation that each row is allowed, however flat it is."""
+        return np.maximum(self.floor, tolerances.FLATTEST_ROW * self.tolerance)
 
     @property
     def is_late(self) -> bool:

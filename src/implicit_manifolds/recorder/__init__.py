@@ -10,7 +10,7 @@ and `data` and `lazy` copy its arrays and containers. It computes with `scalars`
 `primitives`. The nodes form a `graph`.
 """
 
-from implicit_manifolds.recorder import symbols
+from implicit_manifolds.recorder import routines, scientific, symbols  # noqa: F401
 from implicit_manifolds.recorder.graph.epigraph import Epigraph
 from implicit_manifolds.recorder.graph.evaluation import Evaluation
 from implicit_manifolds.recorder.graph.expressions import Expressions
@@ -18,6 +18,10 @@ from implicit_manifolds.recorder.graph.function import Graph
 from implicit_manifolds.recorder.operators import traceable
 from implicit_manifolds.recorder.private_copy import PrivateCopy
 from implicit_manifolds.recorder.recording import Recording, record
+
+# NumPy's functions and operators reach these rules too, so they cannot wait for a call of SciPy's.
+routines.add_rules_for("linalg")
+routines.add_rules_for("sparse")
 
 __all__ = [
     "Epigraph",

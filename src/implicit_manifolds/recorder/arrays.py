@@ -50,7 +50,7 @@ class SymbolicArray(Symbolic):
     def tape(self) -> Tape | None:
         """None if it holds only constants."""
         tape = self.storage.tape
-        return tape if tape is not None and self.nodes.any() else None
+        return tape if tape is not None and _has_nonzero(self.nodes) else None
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -129,6 +129,11 @@ class SymbolicArray(Symbolic):
         return SymbolicArray(
             numbers, nodes, self.storage if is_view else Storage(self.storage.tape)
         )
+
+
+def _has_nonzero(array: Any) -> bool:
+    """Most arrays of nodes begin with a variable, and `any` is slow on a short one."""
+    return bool(array.size and (array.item(0) or array.any()))
 
 
 def _entry(tape: Tape, number: Any, node: Any) -> Any:

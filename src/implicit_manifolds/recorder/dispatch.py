@@ -35,6 +35,7 @@ from implicit_manifolds.recorder.primitives import (
     without_proxies,
 )
 from implicit_manifolds.recorder.reach import module_of
+from implicit_manifolds.recorder.routines import add_rules_for
 from implicit_manifolds.recorder.scalars import (
     REAL,
     Number,
@@ -53,7 +54,9 @@ _REFLECTED: dict[Any, Callable[..., Any]] = {
 
 def call(function: Any, /, *args: Any, **options: Any) -> Any:
     """A library's function that is no ufunc, on any arguments."""
-    if function is np.dot:
+    if (module := module_of(getattr(function, "__func__", function))).startswith("scipy."):
+        add_rules_for(module.split(".")[1])
+    elif function is np.dot:
         args = without_proxies(args)
     given = [*args, *options.values()]
     if function is np.fromiter or (function in MOVING and holds_symbolic(given)):

@@ -40,7 +40,8 @@ for _ufunc, _operation in BY_UFUNC.items():
 
 
 def _is_condition(value: Any) -> bool:
-    return bool(np.asarray(plain(value)).dtype == bool)
+    kind = getattr(value, "dtype", None)
+    return isinstance(value, bool) if kind is None else bool(kind.kind == "b")
 
 
 def _truth(value: Any) -> Any:

@@ -1,6 +1,7 @@
-"""Copies of large containers and attributes, whose entries are copied when they are read."""
+"""Copies of large containers, attributes and methods, which are made when they are read."""
 
 import copy
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -137,3 +138,14 @@ class LazyAttribute:
         if unread is None or self._name not in unread.attributes:
             raise AttributeError(self._name)
         return unread.copier(unread.attributes[self._name])
+
+
+class LazyMethod:
+    """Stands in a copied class for a function, which `make` copies when it is looked up."""
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self.make = make
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        function = self.make()
+        return function if instance is None else types.MethodType(function, instance)

@@ -137,7 +137,7 @@ def combination(numbers: Any, *terms: tuple[Any, Any]) -> Any:
             nodes[..., column], weights[..., column] = array.nodes, _weighted(array, weight)
         else:
             weights[..., column] = np.multiply(operand, weight)
-    return _sums(tape, numbers, np.full(numbers.size, len(terms)), nodes, weights)
+    return _sums(tape, numbers, np.intp(len(terms)).repeat(numbers.size), nodes, weights)
 
 
 def _of_few_entries(numbers: Any, terms: Sequence[tuple[Any, Any]]) -> Any:
@@ -164,7 +164,7 @@ def total(array: SymbolicArray, weights: Any = 1.0) -> Any:
     numbers = np.add.reduce(array.numbers * weights, -1)
     whole = np.empty(array.shape)
     whole[...] = _weighted(array, weights)
-    counts = np.full(numbers.size, array.shape[-1])
+    counts = np.intp(array.shape[-1]).repeat(numbers.size)
     return _sums(tape_of(array), numbers, counts, array.nodes.astype(np.int32), whole)
 
 
@@ -240,8 +240,8 @@ def dense_block(kind: type[Block], *operands: Any, product: int = 0) -> list[Any
 
 def copied(array: SymbolicArray, tape: Tape) -> slice:
     """A new node for each entry, all in one run."""
-    weights = np.broadcast_to(_weighted(array, 1.0), array.shape).astype(float).ravel()
-    first = tape.sums(np.ones(array.size, np.intp), array.nodes.astype(np.int32).ravel(), weights)
+    weights = np.where(array.nodes, 1.0, array.numbers).ravel()
+    first = tape.sums(np.intp(1).repeat(array.size), array.nodes.astype(np.int32).ravel(), weights)
     return slice(first, first + array.size)
 
 
@@ -273,7 +273,7 @@ def _in_place(array: SymbolicArray, tape: Tape) -> NodeArray:
 
 def _weighted(array: SymbolicArray, weights: Any) -> Any:
     """A constant's node has the value 1, so its number goes into its weight."""
-    if array.nodes.all():
+    if np.count_nonzero(array.nodes) == array.nodes.size:
         return weights
     return np.where(array.nodes, weights, array.numbers * weights)
 
@@ -290,9 +290,11 @@ def _elementwise(tape: Tape, code: int, numbers: Any, operands: Sequence[Any]) -
 
 def _own_nodes(tape: Tape, array: SymbolicArray, shape: Shape) -> Any:
     nodes = array.nodes
-    if not nodes.all():
+    if np.count_nonzero(nodes) < nodes.size:
         nodes = np.arange(copied(array, tape).start, len(tape.stages)).reshape(array.shape)
-    return (nodes if nodes.shape == shape else np.broadcast_to(nodes, shape)).astype(int).ravel()
+    spread = np.empty(shape, np.intp)
+    spread[...] = nodes
+    return spread.ravel()
 
 
 def _numbered(tape: Tape, numbers: Any, first: int) -> Any:

@@ -24,7 +24,6 @@ from implicit_manifolds.recorder.graph.tape import ONE, RECORDING, USER_CODE, Ab
 from implicit_manifolds.recorder.primitives import copied
 from implicit_manifolds.recorder.sandbox import Sandbox
 from implicit_manifolds.recorder.scalars import Scalar
-from implicit_manifolds.recorder.scientific import add_rules_of_loaded_modules
 
 # Recording plain Python takes about as long as this many calls.
 _CALLS_A_RECORDING = 30
@@ -89,7 +88,6 @@ def record(
     If they need only a few entries of a large product, they are recorded again without the rest.
     A quotient is a product with a reciprocal, unless `is_exact` or they have a staircase.
     """
-    add_rules_of_loaded_modules()
     tape = Tape(x.size, deadline, widest)
     tape.is_exact = is_exact
     sandbox, faults, outputs = _run(tape, functions, x)

@@ -340,7 +340,11 @@ class Sandbox:
         members = {name: each for name, each in vars(real).items() if name in early}
         copied = self._remember(real, meta(real.__name__, tuple(bases), members))
         for name, member in list(vars(real).items()):
-            if name not in _NOT_COPIED and type(member) is not types.MemberDescriptorType:
+            if name in _NOT_COPIED or type(member) is types.MemberDescriptorType:
+                continue
+            if type(member) is types.FunctionType:
+                setattr(copied, name, lazy.LazyMethod(functools.partial(self, member)))
+            else:
                 setattr(copied, name, self(member))
         self._watch(lambda: [m for m in vars(copied).values() if type(m) is not lazy.LazyAttribute])
         return copied
@@ -432,5 +436,6 @@ _COPIERS: dict[type, Callable[[Sandbox, Any], Any]] = {
     staticmethod: lambda s, real: staticmethod(s(real.__func__)),
     classmethod: lambda s, real: classmethod(s(real.__func__)),
     lazy.LazyAttribute: lambda _, real: real,
+    lazy.LazyMethod: lambda s, real: lazy.LazyMethod(lambda: s(real.make())),
     _Module: lambda s, real: _Module(real, s),
 }

@@ -1,7 +1,5 @@
 """Rules for the functions of SciPy that costs most often call, and for those that are linear."""
 
-import functools
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -10,17 +8,15 @@ import scipy.linalg
 import scipy.optimize
 from scipy import special
 
-from implicit_manifolds.recorder import routines
 from implicit_manifolds.recorder.arrays import as_array, concrete
-from implicit_manifolds.recorder.functions import trapezoids
 from implicit_manifolds.recorder.linear_algebra import matmul, solve
-from implicit_manifolds.recorder.primitives import PLAIN_PYTHON, RULES, records
+from implicit_manifolds.recorder.primitives import RULES, records
 
 # A linear function's matrix is read from this many numbers at most.
 _LARGEST_MATRIX = 25_000_000
 
 
-def _linear_along_axis(function: Callable[..., Any]) -> Callable[..., Any]:
+def linear_along_axis(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a function that is linear in its first argument, and takes an `axis`."""
 
     def rule(a: Any, *args: Any, axis: int = -1, **options: Any) -> Any:
@@ -86,7 +82,7 @@ def _solve_triangular(a: Any, b: Any, *, lower: bool = False) -> Any:
 
 
 RULES |= {getattr(scipy.linalg, name): RULES[getattr(np.linalg, name)] for name in ("inv", "det")}
-RULES |= {each: _linear_along_axis(each) for each in (np.fft.fft, np.fft.ifft, np.fft.rfft)}
+RULES |= {each: linear_along_axis(each) for each in (np.fft.fft, np.fft.ifft, np.fft.rfft)}
 RULES |= {
     special.log_softmax: lambda x, axis=None: x - _logsumexp(x, axis, keepdims=True),
     scipy.linalg.solve: solve,
@@ -95,55 +91,3 @@ RULES |= {
     scipy.linalg.eigvalsh: lambda a: RULES[np.linalg.eigvalsh](a),
     scipy.linalg.cholesky: lambda a, lower=False: RULES[np.linalg.cholesky](a, upper=not lower),
 }
-
-
-def _cumulative_trapezoid(
-    y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1, initial: Any = None
-) -> Any:
-    sums = np.cumsum(trapezoids(y, x, dx, axis), axis)
-    return sums if initial is None else np.insert(sums, 0, 0.0, axis)
-
-
-def _distances(differences: Any, metric: str) -> Any:
-    squares = np.sum(differences**2, -1)
-    return {"sqeuclidean": lambda: squares, "euclidean": lambda: np.sqrt(squares)}[metric]()
-
-
-def _pdist(X: Any, metric: str = "euclidean") -> Any:
-    first, second = np.triu_indices(len(X), 1)
-    return _distances(as_array(X)[first] - as_array(X)[second], metric)
-
-
-def _cdist(XA: Any, XB: Any, metric: str = "euclidean") -> Any:
-    return _distances(as_array(XA)[:, None] - as_array(XB), metric)
-
-
-_PLAIN_PYTHON = {
-    "scipy.linalg": "block_diag convolution_matrix hankel khatri_rao toeplitz",
-    "scipy.special": "softplus",
-    "scipy.signal": "convolve correlate",
-    "scipy.integrate": "cumulative_simpson romb",
-    "scipy.spatial.distance": "chebyshev cityblock euclidean minkowski sqeuclidean",
-    "scipy.optimize": "rosen_der rosen_hess rosen_hess_prod",
-}
-
-
-def add_rules_of_loaded_modules() -> None:
-    """Add the rules of modules that are slow to import, if the user has imported them."""
-    routines.add_rules()
-    _add_rules(tuple(name for name in _PLAIN_PYTHON if sys.modules.get(name)))
-
-
-@functools.cache
-def _add_rules(loaded: tuple[str, ...]) -> None:
-    for name in loaded:
-        functions = (
-            getattr(sys.modules[name], f, None) for f in _PLAIN_PYTHON.get(name, "").split()
-        )
-        PLAIN_PYTHON.update(filter(None, functions))
-    if (integrate := sys.modules.get("scipy.integrate")) is not None:
-        RULES[integrate.trapezoid] = RULES[np.trapezoid]
-        RULES[integrate.cumulative_trapezoid] = _cumulative_trapezoid
-        RULES[integrate.simpson] = _linear_along_axis(integrate.simpson)
-    if (distance := sys.modules.get("scipy.spatial.distance")) is not None:
-        RULES.update({distance.pdist: _pdist, distance.cdist: _cdist})

@@ -16,7 +16,7 @@ from implicit_manifolds.solver.lifted_ending import lowered
 from implicit_manifolds.solver.lifting.formulation import Formulation, Restart
 from implicit_manifolds.solver.phase_one.monitor import Monitor
 from implicit_manifolds.solver.remedies.remedy import Remedy, Run
-from implicit_manifolds.solver.remedies.table import REMEDIES
+from implicit_manifolds.solver.remedies.table import remedies_for
 from implicit_manifolds.solver.start import Start, first_model
 from implicit_manifolds.solver.status import Diagnosis, IterateReport, StartError, Status
 from implicit_manifolds.solver.steps.context import Context
@@ -181,8 +181,8 @@ class Loop:
     def _try_next_remedy(self) -> bool:
         """Return False if none is left that changes anything."""
         state = self.state
-        for remedy in REMEDIES:
-            if state.situation not in remedy.when or remedy in self._tried:
+        for remedy in remedies_for(state.situation):
+            if remedy in self._tried:
                 continue
             if state.situation is not Situation.STARTING:
                 self._tried.add(remedy)

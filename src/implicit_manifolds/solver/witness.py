@@ -28,13 +28,20 @@ class Witness:
         self._rows = [(x, here.values)]
         self._curvature: Array | None = None
         with contextlib.suppress(ArithmeticError, ValueError, TimeLimitError):
-            if constraints.rows and (y := constraints.setting.ray(x)(GENERIC_DISTANCE)) is not None:
-                self._rows.append((y, constraints.values(y)))
-            if function.has_given_derivatives:  # this needs no other feasible point
-                self._curvature = function.given_curvature(x)
-            elif (y := function.calls.setting.ray(x, 1)(GENERIC_DISTANCE)) is not None:
-                # An automatic gradient was verified at that point, so its value is known.
+            # An automatic gradient was verified at this point, so all values there are known.
+            is_given = function.has_given_derivatives
+            y = None if is_given else function.calls.setting.ray(x, 1)(GENERIC_DISTANCE)
+            if y is not None:
                 self._costs.append((y, function.calls.probe(y)[0]))
+            elif is_given:  # this needs no other feasible point
+                self._curvature = function.given_curvature(x)
+            y = (
+                constraints.setting.ray(x)(GENERIC_DISTANCE)
+                if y is None and here.values.size
+                else y
+            )
+            if y is not None:
+                self._rows.append((y, constraints.values(y)))
 
     def has_changed(self) -> bool:
         """Call the functions again, and say whether any gives another result."""

@@ -13,7 +13,7 @@ from implicit_manifolds.common.arrays import Array, Indices, Mask
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.recorder.graph.blocks import ConstantProduct
 from implicit_manifolds.recorder.graph.function import Graph
-from implicit_manifolds.recorder.graph.kinks import Kinks, find_kinks
+from implicit_manifolds.recorder.graph.kinks import Kinks, Parts, find_kinks
 from implicit_manifolds.recorder.graph.operations import BY_UFUNC, LINEAR, PRODUCT
 from implicit_manifolds.recorder.graph.schedule import Schedule, moved_arrays
 from implicit_manifolds.recorder.graph.sweeps import ranges
@@ -69,13 +69,22 @@ class Epigraph:
         components = factors * self.graph.at(x).nodes[nodes]
         return np.concatenate([tops, scales, components / scales[owners]])
 
-    def is_like(self, other: "Epigraph") -> bool:
-        """Say whether it has the same new variables and rows."""
-        layouts = (
-            (kinks.floors, kinks.pieces.owners, kinks.components.owners)
-            for kinks in (self._kinks, other._kinks)
+    def in_order_of(self, other: "Epigraph", x: Array) -> "Epigraph | None":
+        """Return it with the same new variables and rows as the other, or None if it has others.
+
+        Each maximum's pieces are matched by their heights at x, so that no two rows change places.
+        """
+        ours, theirs = self._kinks, other._kinks
+        layouts = ((k.floors, k.pieces.owners, k.components.owners) for k in (ours, theirs))
+        if not all(map(np.array_equal, *layouts)):
+            return None
+        our_ranking, their_ranking = (
+            np.lexsort((each.gaps(x)[: self.pieces], ours.pieces.owners)) for each in (self, other)
         )
-        return all(map(np.array_equal, *layouts))
+        order = our_ranking[np.argsort(their_ranking)]
+        return Epigraph(
+            self.graph, replace(ours, pieces=Parts(*(each[order] for each in ours.pieces)))
+        )
 
 
 def _lifted_outputs(schedule: Schedule, kinks: Kinks) -> Graph:

@@ -9,7 +9,7 @@ import numpy as np
 from implicit_manifolds.common.arrays import Array, Indices, all_finite, any_of, lengths
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.recorder.graph.blocks import Block, Eigh
-from implicit_manifolds.recorder.graph.operations import ABSOLUTE, MAXIMUM
+from implicit_manifolds.recorder.graph.operations import MAXIMUM
 from implicit_manifolds.recorder.graph.schedule import Group, Schedule, Sums
 from implicit_manifolds.recorder.graph.sweeps import add_to_rows
 from implicit_manifolds.recorder.graph.tape import ONE, BlockCall, NodeArray
@@ -131,16 +131,16 @@ class Evaluation:
 
     def second_partials(self, adjoints: Array) -> tuple[Array, bool]:
         """Of the schedule's `curvatures` times their adjoints; and whether any is undefined."""
-        nodes, parts = self.nodes, [np.zeros(0)]
-        for term in self.schedule.curvatures:
-            part = adjoints[term.nodes]
+        nodes, schedule = self.nodes, self.schedule
+        weights = adjoints[schedule.curved]
+        seconds = weights.copy()
+        for term in schedule.curvatures:
             if (group := term.group) is not None:
                 at = [nodes[each] for each in (group.nodes, *group.operands)]
-                is_idle, part = part == 0, part * group.operation.second[term.pair](*at)
-                part[is_idle] = 0.0
-            parts.append(part)
-        seconds, is_singular = np.concatenate(parts), self.is_on_cusp
-        if not all_finite(seconds):
+                seconds[term.places] *= group.operation.second[term.pair](*at)
+        is_singular = self.is_on_cusp
+        if not math.isfinite(seconds.dot(seconds)):
+            seconds[weights == 0] = 0.0
             moves = self.tangents(np.cos(np.arange(self.x.size) + 0.5)) != 0
             terms = self.schedule.curvatures
             is_active = np.concatenate([moves[term.left] & moves[term.right] for term in terms])
@@ -165,8 +165,10 @@ class Evaluation:
     def is_on_cusp(self) -> bool:
         """Where |u| or √u is zero its slope says nothing, though its square is smooth."""
         _ = self.partials
-        kinks = (group for group in self.schedule.groups if group.operation is ABSOLUTE)
-        return self._has_infinite_partial or any(not self.nodes[g.nodes].all() for g in kinks)
+        absolutes = self.schedule.absolutes
+        return self._has_infinite_partial or (
+            absolutes.size > 0 and not self.nodes[absolutes].all()
+        )
 
     @property
     def has_tie(self) -> bool:

@@ -108,10 +108,10 @@ class Graph:
     def has_branches(self) -> bool:
         return bool(self.schedule.guards.size)
 
-    @cached_property
+    @property
     def has_kinks(self) -> bool:
         """Whether the slope of any operation jumps."""
-        return not all(group.operation.is_smooth for group in self.schedule.groups)
+        return not self.schedule.is_smooth
 
     @property
     def is_smooth(self) -> bool:
@@ -157,7 +157,7 @@ class Graph:
         seconds = seconds[self.schedule.second_terms[0]]
         if self._is_tiny:
             tangents, (_, rows, columns) = point.all_tangents, self.schedule.second_terms
-            whole = (tangents[rows].T * seconds).dot(tangents[columns])
+            whole = (tangents.take(rows, 0).T * seconds).dot(tangents.take(columns, 0))
             return Hessian(None, (whole,)), is_singular
         is_small = n <= _DENSE_HESSIAN
         if not (is_small and n * self.work <= _SLIGHT) and self._hessian_pattern is not None:
@@ -197,7 +197,7 @@ class Graph:
 
     def _jacobian(self, point: Evaluation) -> Matrix:
         if self._is_tiny:
-            return point.restored(point.all_tangents[self.schedule.outputs])
+            return point.restored(point.all_tangents.take(self.schedule.outputs, 0))
         if self.rows == 1:
             return self.pull(point, np.ones(1))[None]
         if self._has_few_sweeps or self._gradients is None:

@@ -27,7 +27,6 @@ from implicit_manifolds.recorder.graph.operations import (
 )
 from implicit_manifolds.recorder.graph.schedule import Schedule
 from implicit_manifolds.recorder.graph.sweeps import ranges
-from implicit_manifolds.recorder.graph.tape import ONE
 
 
 def _codes(*ufuncs: object) -> list[int]:
@@ -103,11 +102,34 @@ def find_kinks(point: Evaluation, signs: Array, is_nonnegative: Mask) -> Kinks |
     A sign is 1 for an output that is better lower, -1 for one better higher, and else 0. The mask
     marks the variables that cannot be negative.
     """
+    schedule = point.schedule
+    if schedule.is_smooth and not _are_norms(point).any():
+        return None
     analysis = _Analysis(point, is_nonnegative)
     is_rising = analysis.rising(signs)
     if not (is_rising & (analysis.is_maximum | analysis.is_norm)).any():
         return None
     return analysis.kinks(is_rising)
+
+
+def _are_squares(schedule: Schedule) -> Mask:
+    first, second = schedule.operand_pairs
+    return np.asarray(
+        (schedule.codes == _SQUARE) | ((schedule.codes == PRODUCT) & (first == second))
+    )
+
+
+def _are_norms(point: Evaluation) -> Mask:
+    """Return the nodes that are the root of a sum of squares, with positive weights."""
+    schedule, pattern, codes = point.schedule, point.schedule.pattern, point.schedule.codes
+    first, second = schedule.operand_pairs
+    is_term = (codes[pattern.rows] == LINEAR) & (schedule.weights != 0)
+    # A sweep counts the paths, through sums alone, from each node to anything but a square.
+    others = ((codes != LINEAR) & ~_are_squares(schedule)).astype(float)
+    others[pattern.rows[is_term & (schedule.weights < 0)]] = 1.0
+    pattern.add_rows(is_term.astype(float), others, others, 0, schedule.size)
+    is_root = (codes == _ROOT) | ((codes == POWER.code) & (point.nodes[second] == 0.5))
+    return np.asarray(is_root & (others[first] == 0))
 
 
 class _Analysis:
@@ -120,18 +142,15 @@ class _Analysis:
         is_used = (self._codes[pattern.rows] != LINEAR) | (schedule.weights != 0)
         self._nodes, self._operands = pattern.rows[is_used], pattern.columns[is_used]
         self._weights, self._is_sum = schedule.weights[is_used], self._codes[self._nodes] == LINEAR
-        padded = np.append(pattern.columns, [ONE, ONE])
-        self._first, self._second = padded[pattern.starts[:-1]], padded[pattern.starts[:-1] + 1]
+        self._first, self._second = schedule.operand_pairs
         sources = np.r_[1 : schedule.variables + 1, np.flatnonzero(self._codes == BLOCK)]
         self._is_constant = ~_reached(self._size, sources, self._operands, self._nodes)
         self._exponents = np.where(self._codes == POWER.code, self._values[self._second], np.nan)
-        self._is_square = self._codes == _SQUARE
-        self._is_square |= (self._codes == PRODUCT) & (self._first == self._second)
+        self._is_square = _are_squares(schedule)
         self._is_positive = self._never_negative(is_nonnegative)
         is_absolute = (self._codes == ABSOLUTE.code) & ~self._is_positive[self._first]
         self.is_maximum = (is_absolute | np.isin(self._codes, _MAXIMA)) & ~self._is_constant
-        is_root = (self._codes == _ROOT) | (self._exponents == 0.5)
-        self.is_norm = is_root & self._sums_of_squares()[self._first] & ~self._is_constant
+        self.is_norm = _are_norms(point) & ~self._is_constant
 
     def rising(self, signs: Array) -> Mask:
         """Return the nodes that are better lower for every output that depends on them."""
@@ -268,9 +287,3 @@ class _Analysis:
             known |= (codes == PRODUCT) & first & second
             known |= np.isin(codes, [POWER.code, _RECIPROCAL]) & first
         return np.asarray(known)
-
-    def _sums_of_squares(self) -> Mask:
-        is_other = (self._codes != LINEAR) & ~self._is_square
-        is_other[self._nodes[self._is_sum & (self._weights < 0)]] = True
-        edges = self._operands[self._is_sum], self._nodes[self._is_sum]
-        return ~_reached(self._size, np.flatnonzero(is_other), *edges)

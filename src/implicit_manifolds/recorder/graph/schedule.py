@@ -10,6 +10,7 @@ import numpy as np
 from implicit_manifolds.common.arrays import Array, Indices, Mask
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.recorder.graph.operations import (
+    ABSOLUTE,
     BLOCK,
     INPUT,
     LINEAR,
@@ -59,6 +60,8 @@ class Curvature:
     nodes: Indices
     left: Indices
     right: Indices
+    #: Where they lie among those of all nodes.
+    places: slice
 
 
 class Schedule:
@@ -99,6 +102,7 @@ class Schedule:
         """Return the schedule of a tape that differs from this one's in its constants alone."""
         # The copies share what is worked out now.
         _ = self.product_parts, self.second_terms, self.pattern.reversed, self.error_growth
+        _ = self.curved, self.absolutes, self.is_smooth, self.operand_pairs, self.pattern.rows
         other = copy.copy(self)
         other.weights = _weights(tape, singles)[self._taken]
         vars(other).pop("is_varying", None)
@@ -186,14 +190,38 @@ class Schedule:
         everything, columns = np.arange(self.size), self.pattern.columns
         products = self.products[self.is_live[self.products]]
         firsts = self.pattern.starts[products]
-        found = [Curvature(None, (0, 1), products, columns[firsts], columns[firsts + 1])]
+        stop = products.size
+        terms = [
+            Curvature(None, (0, 1), products, columns[firsts], columns[firsts + 1], slice(stop))
+        ]
         for group in self.groups:
             nodes, *operands = (everything[each] for each in (group.nodes, *group.operands))
-            found += [
-                Curvature(group, pair, nodes, operands[pair[0]], operands[pair[1]])
-                for pair in group.operation.second
-            ]
-        return [each for each in found if each.nodes.size]
+            for pair in group.operation.second:
+                places = slice(stop, stop := stop + nodes.size)
+                left, right = operands[pair[0]], operands[pair[1]]
+                terms.append(Curvature(group, pair, nodes, left, right, places))
+        return [term for term in terms if term.nodes.size]
+
+    @cached_property
+    def curved(self) -> Indices:
+        """The nodes of all `curvatures`, one after another."""
+        return np.concatenate([np.zeros(0, np.intp), *(term.nodes for term in self.curvatures)])
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Whether the slopes of all operations are continuous."""
+        return all(group.operation.is_smooth for group in self.groups)
+
+    @cached_property
+    def operand_pairs(self) -> tuple[Indices, Indices]:
+        """The first and the second operand of each node. They mean nothing if it has fewer."""
+        columns, firsts = np.append(self.pattern.columns, [ONE, ONE]), self.pattern.starts[:-1]
+        return columns[firsts], columns[firsts + 1]
+
+    @cached_property
+    def absolutes(self) -> Indices:
+        """The live nodes that are an absolute value."""
+        return np.flatnonzero(self.is_live & (self.codes == ABSOLUTE.code))
 
     @cached_property
     def second_terms(self) -> tuple[Indices, Indices, Indices]:

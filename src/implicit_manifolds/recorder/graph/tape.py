@@ -170,8 +170,7 @@ class Tape:
 
     def sums(self, counts: Indices, operands: Indices, weights: Array) -> int:
         """Weighted sums, which may use those before them. Like all below, gives the first node."""
-        known = operands if operands.max(initial=0) < len(self.stages) else self._known(operands)
-        return self._append(LINEAR, self._stage(known), counts, operands, weights)
+        return self._append(LINEAR, self._stage(self._known(operands)), counts, operands, weights)
 
     def elementwise(self, code: int, *operands: Indices) -> int:
         stages = list(map(self._stage, operands))
@@ -182,7 +181,7 @@ class Tape:
         table = np.empty((operands[0].size, len(operands)), np.int32)
         for column, nodes in zip(table.T, operands, strict=True):
             column[:] = nodes
-        counts = np.full(len(table), len(operands))
+        counts = np.intp(len(operands)).repeat(len(table))
         return self._append(code, stage, counts, table.ravel(), np.zeros(table.size))
 
     def block(
@@ -283,7 +282,8 @@ class Tape:
         return operands[operands < len(self.stages)]
 
     def _stage(self, nodes: Indices) -> int:
-        return int(np.frombuffer(self.stages, np.intc)[nodes].max(initial=0))
+        stages = np.frombuffer(self.stages, np.intc).take(nodes)
+        return int(stages.item(stages.argmax())) if stages.size else 0
 
     def _check(self) -> None:
         self._next_check = len(self.stages) + _NODES_BETWEEN_CHECKS

@@ -9,33 +9,40 @@ numbers.
 
 import functools
 import importlib
-import sys
 
-from implicit_manifolds.recorder.primitives import METHOD_RULES, RULES, TAKE_CALLBACKS
+from implicit_manifolds.recorder.primitives import METHOD_RULES, PLAIN_PYTHON, RULES, TAKE_CALLBACKS
 
-# Each module of SciPy, and ours that have rules for it.
+# Each subpackage of SciPy, and our modules that have rules for it.
 _MODULES = {
-    "scipy.optimize": ["equations"],
-    "scipy.linalg": ["matrices"],
-    "scipy.sparse": ["sparse"],
-    "scipy.integrate": ["odes", "integrals"],
-    "scipy.interpolate": ["tables"],
-    "scipy.stats": ["laws"],
+    "optimize": ["equations"],
+    "linalg": ["matrices"],
+    "sparse": ["sparse"],
+    "integrate": ["odes", "integrals"],
+    "interpolate": ["tables"],
+    "stats": ["laws"],
+    "spatial": ["distances"],
+}
+# These need no rule, because they only call NumPy on their arguments.
+_PLAIN_PYTHON = {
+    "linalg": "block_diag convolution_matrix hankel khatri_rao toeplitz",
+    "special": "softplus",
+    "signal": "convolve correlate",
+    "integrate": "cumulative_simpson romb",
+    "optimize": "rosen_der rosen_hess rosen_hess_prod",
 }
 
 
-def add_rules() -> None:
-    """Add the rules for those of SciPy's modules that are imported. Some are slow to import."""
-    for name in _MODULES:
-        if sys.modules.get(name) is not None:
-            _add_rules_for(name)
-
-
 @functools.cache
-def _add_rules_for(name: str) -> None:
-    for own in _MODULES[name]:
+def add_rules_for(subpackage: str) -> None:
+    """Add the rules for one of SciPy's subpackages. Some are slow to import, so they wait."""
+    names = _PLAIN_PYTHON.get(subpackage, "").split()
+    if names:
+        library = importlib.import_module(f"scipy.{subpackage}")
+        PLAIN_PYTHON.update(filter(None, (getattr(library, name, None) for name in names)))
+    for own in _MODULES.get(subpackage, ()):
         module = importlib.import_module(f"{__name__}.{own}")
         with_callbacks = getattr(module, "RULES_WITH_CALLBACKS", {})
         RULES.update(getattr(module, "RULES", {}) | with_callbacks)
         TAKE_CALLBACKS.update(with_callbacks)
         METHOD_RULES.update(getattr(module, "METHOD_RULES", {}))
+        PLAIN_PYTHON.update(getattr(module, "PLAIN_PYTHON", ()))

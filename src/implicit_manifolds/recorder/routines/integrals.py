@@ -1,4 +1,4 @@
-"""Integrals by `quad`: the integral of the integrand's slopes, and the terms of the ends."""
+"""Integrals of samples, and by `quad`, whose slope is the integrand's and that of its ends."""
 
 import math
 from collections.abc import Callable
@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import integrate
 from scipy.integrate import quad
 
 from implicit_manifolds.common.arrays import TINY, Array
 from implicit_manifolds.recorder.arrays import as_array, operand
+from implicit_manifolds.recorder.functions import trapezoids
 from implicit_manifolds.recorder.graph.tape import RECORDING, stop
 from implicit_manifolds.recorder.primitives import plain, to_first_order
 from implicit_manifolds.recorder.routines.callbacks import (
@@ -21,6 +23,7 @@ from implicit_manifolds.recorder.routines.callbacks import (
 )
 from implicit_manifolds.recorder.routines.jumps import jumps_along
 from implicit_manifolds.recorder.scalars import Symbolic
+from implicit_manifolds.recorder.scientific import linear_along_axis
 
 _NODES, _WEIGHTS = legendre.leggauss(8)
 _ACCURACY, _MAX_HALVINGS, _MOST_PANELS = 1e-9, 50, 2000
@@ -102,4 +105,18 @@ def _integral(function: Callable[[Array], Array], edges: Array, seen: Array) -> 
     return np.asarray(total + whole.sum(axis=0))
 
 
+def _cumulative_trapezoid(
+    y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1, initial: Any = None
+) -> Any:
+    sums = np.cumsum(trapezoids(y, x, dx, axis), axis)
+    return sums if initial is None else np.insert(sums, 0, 0.0, axis)
+
+
+RULES = {
+    integrate.trapezoid: lambda y, x=None, dx=1.0, axis=-1: np.sum(
+        trapezoids(y, x, dx, axis), axis
+    ),
+    integrate.cumulative_trapezoid: _cumulative_trapezoid,
+    integrate.simpson: linear_along_axis(integrate.simpson),
+}
 RULES_WITH_CALLBACKS = {quad: _quad}

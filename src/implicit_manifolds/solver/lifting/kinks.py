@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Indices, Matrix, padded
+from implicit_manifolds.common.arrays import Array, Indices, Matrix, any_of, padded
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.linalg.hessian import Hessian
@@ -27,7 +27,7 @@ class KinkedFunction:
 
     @classmethod
     def of(cls, function: Function, signs: Array, bounds: Box, x: Array) -> "KinkedFunction | None":
-        if not signs.any() or (graph := function.kinked_graph(x)) is None:
+        if not any_of(signs != 0) or (graph := function.kinked_graph(x)) is None:
             return None
         epigraph = Epigraph.of(graph, x, signs, bounds.lower >= 0)
         return None if epigraph is None else cls(function, signs, bounds, epigraph)
@@ -71,10 +71,11 @@ class KinkedFunction:
         graph = self.epigraph.graph
         if graph.has_branches and not graph.at(x).keeps_guards:
             other = KinkedFunction.of(self.function, self._signs, self._bounds, x)
-            if other is None or not other.epigraph.is_like(self.epigraph):
+            epigraph = other and other.epigraph.in_order_of(self.epigraph, self._beside(x))
+            if epigraph is None:
                 self.has_other_kinks = True
                 return False
-            self.epigraph = other.epigraph
+            self.epigraph = epigraph
         return True
 
     def _beside(self, x: Array) -> Array:

@@ -36,6 +36,8 @@ def kinked_rows(
     """
     constraints, found = problem.constraints, {}
     for number, piece in enumerate(constraints.pieces if constraints.limits.has_curves else ()):
+        if not piece.function.slopes.may_have_cusps:
+            continue
         limits = constraints.limits[piece.rows]
         signs = np.isinf(limits.lower) * 1.0 - np.isinf(limits.upper)
         signs = signs if counts is None else signs * counts[piece.rows]

@@ -34,6 +34,8 @@ _STRATEGIES = (
     Strategy(push=0.4, is_relative=False, estimates_units=True),
 )
 _CAUTIOUS = Strategy(is_cautious=True)
+# Cautious attempts begin at the start, and then at those of these numbers, which lie far from it.
+_CAUTIOUS_STARTS = (None, 6, 7)
 # A row whose slope has shrunk to this share of its first may have reached a singular point.
 _SHRUNK = 1e-2
 # Trusses and other bilinear sets can take ten attempts, which this exceeds by a good margin.
@@ -127,8 +129,9 @@ def _off_singularity(problem: Problem, origin: Array, x: Array, monitor: Monitor
         has_shrunk = any_of(end.row_scale < _SHRUNK * monitor.first_slopes) and end.is_finite
         return has_shrunk and not is_regular(TangentSpace.of_manifold(end))
 
-    if is_singular(x):
-        other = attempt(problem, origin, monitor, _CAUTIOUS)
+    for number in _CAUTIOUS_STARTS if is_singular(x) else ():
+        start = origin if number is None else _perturbed(problem, origin, number)
+        other = attempt(problem, start, monitor, _CAUTIOUS)
         if other.is_feasible and not is_singular(other.x):
             return other
     return Outcome(x, is_feasible=True)

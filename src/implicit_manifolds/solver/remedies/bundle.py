@@ -20,7 +20,6 @@ from implicit_manifolds.common.arrays import (
     dense,
     max_norm,
 )
-from implicit_manifolds.common.intervals import Box, join_boxes
 from implicit_manifolds.geometry.restoration import Restorer
 from implicit_manifolds.linalg.jacobian import DenseJacobian
 from implicit_manifolds.linalg.quadratic import solve_quadratic
@@ -209,8 +208,9 @@ class BundleMethod:
         if not count:
             return None
         program = DenseProgram(here, 1.0)
-        box, room, rows = program.box, program.limits, program.rows.copy()
+        rows = program.rows.copy()
         rows[self._rows] = 0.0
+        sides = np.insert(program.sides, n, [-np.inf, np.inf], axis=1)
         # DAQP needs a little curvature on the height.
         matrix = np.diag(np.append(stiffness / (here.variable_scale**2 + TINY), 0.1 / expected))
         matrix[:n, :n] += 0.0 if metric is None else metric
@@ -219,9 +219,8 @@ class BundleMethod:
         found = solve_quadratic(
             matrix,
             np.append(np.zeros(n), 1.0),
-            join_boxes([box, Box(np.array([-np.inf]), np.array([np.inf]))]),
             np.vstack([np.column_stack([rows, np.zeros(len(rows))]), slopes]),
-            join_boxes([room, Box(np.full(count, -np.inf), errors)]),
+            np.hstack([sides, [np.full(count, -np.inf), errors]]),
             here.rank_tolerance,
         )
         if found is None or not (total := found.on_rows[-count:].sum()) > 0:

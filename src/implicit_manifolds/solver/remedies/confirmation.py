@@ -81,10 +81,13 @@ def confirm(run: Run) -> Finding:
     model = run.model
     if _is_false_vertex(run.model.iterate):
         return _FALSE_VERTEX
-    if not _needs_confirming(run):
+    if not ((is_estimate := _rests_on_estimates(run)) or _may_fall_further(run)):
         return None
     lines = _Lines(run)
-    rungs = [lines.along(direction) for direction in lines.directions()]
+    directions = list(lines.directions() if is_estimate else lines.onwards())
+    rungs = [lines.along(direction) for direction in directions]
+    if lines.is_random:
+        rungs += map(lines.along, lines.joint_descent(directions, rungs))
     probes = [probe for line in rungs for rung in line for probe in rung]
     probes = [probe for probe in probes if math.isfinite(probe.rise)]
     if not probes:
@@ -157,14 +160,21 @@ def _is_false_vertex(here: Iterate) -> bool:
     return space.factorization.rank >= here.x.size and not is_regular(space)
 
 
-def _needs_confirming(run: Run) -> bool:
-    """Say whether the KKT conditions leave any doubt that the point is a minimum."""
-    model, here, state = run.model, run.model.iterate, run.state
+def _rests_on_estimates(run: Run) -> bool:
+    """Say whether anything but a small KKT error speaks for the point."""
+    model = run.model
     limit = max(model.context.tolerance, tolerances.ACCEPTABLE)
-    if model.is_certified or not model.optimality.is_met or run.cost.is_noisy:
-        return True
+    return model.is_certified or model.error > limit or run.cost.is_noisy
+
+
+def _may_fall_further(run: Run) -> bool:
+    """Say whether the run may have stopped on its way down, although the KKT error is small."""
+    model, state = run.model, run.state
+    if model.is_strictly_convex:
+        return False
     # Far out, a slope can be tiny and still lead a long way down.
-    is_far_out = model.kkt_error * max_norm(here.x) > max(limit, _NEGLIGIBLE * abs(model.cost))
+    limit = max(model.context.tolerance, tolerances.ACCEPTABLE, _NEGLIGIBLE * abs(model.cost))
+    is_far_out = model.kkt_error * max_norm(model.point) > limit
     # Steps halve their way to an inflection.
     is_linear = state.step_size > tolerances.LINEAR_RATE * state.previous_step_size
     return is_far_out or (is_linear and run.curvature_products > 0)
@@ -216,19 +226,32 @@ class _Lines:
             yield from self._unit(self._tangent(step.vector))
         yield from self._unit(-self.curves.gradient)
 
+    def onwards(self) -> Iterator[Array]:
+        """Yield those, and the direction of the last steps."""
+        state = self._run.state
+        yield from self.descents()
+        yield from self._unit(self._tangent(state.model.point - state.trail[0]))
+
     def directions(self) -> Iterator[Array]:
-        """Yield those; that of the last steps and the flattest axes; and random ones."""
+        """Yield all of those, the flattest axes, and random tangents."""
         rng, state = np.random.default_rng(0), self._run.state
         randoms = [self.curves.random_vector(rng) for _ in range(_RANDOM_LINES)]
         if not randoms[0].any():
             return
-        yield from self.descents()
-        yield from self._unit(self._tangent(state.model.point - state.trail[0]))
+        yield from self.onwards()
         if self._cost.is_by_differences and (axes := state.model.axes) is not None:
-            for axis in axes.T[:_AXES]:
+            for axis in axes.T[: None if self.is_random else _AXES]:
                 yield from self._unit(self._tangent(axis))
         for vector in randoms:
             yield from self._unit(vector)
+
+    def joint_descent(
+        self, directions: list[Array], rungs: list[list[tuple[_Probe, _Probe]]]
+    ) -> Iterator[Array]:
+        """Yield the sum of the lines, each times its fall. Noise may hide each, but not all."""
+        falls = [line[0][1].rise - line[0][0].rise for line in rungs]
+        if directions:
+            yield from self._unit(np.nan_to_num(falls) @ np.array(directions))
 
     def along(self, direction: Array) -> list[tuple[_Probe, _Probe]]:
         """Probe both ways, ever closer, until the cost no longer differs from the answer's."""

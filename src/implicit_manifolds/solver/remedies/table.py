@@ -4,11 +4,13 @@ Derivatives are put right first, since all else rests on them. Other steps follo
 first. The `excuse` remedies pass a stalled run on as solved, and `confirm` has the last word.
 """
 
+import functools
+
 from implicit_manifolds.solver.remedies import confirmation, curvature, derivatives, steps
 from implicit_manifolds.solver.remedies.remedy import Remedy
 from implicit_manifolds.solver.termination import Situation
 
-REMEDIES = (
+_REMEDIES = (
     Remedy(Situation.STARTING, steps.begin_barrier),
     Remedy(Situation.STARTING | Situation.ENDING, curvature.leave_ridge, is_repeated=True),
     Remedy(Situation.STUCK, confirmation.excuse_long_creep, is_repeated=True),
@@ -30,3 +32,8 @@ REMEDIES = (
     Remedy(Situation.ENDING, curvature.leave_stationary_point, is_repeated=True),
     Remedy(Situation.SOLVED, confirmation.confirm, is_repeated=True),
 )
+
+
+@functools.cache
+def remedies_for(situation: Situation) -> list[Remedy]:
+    return [remedy for remedy in _REMEDIES if situation in remedy.when]

@@ -37,7 +37,7 @@ _FEW_PRODUCTS = 60
 # A limit within this share of its scale is reached.
 _REACHED = 1e-6
 # From a start with a KKT error below this, the barrier would only lead away.
-_NEARLY_SOLVED = 1e-5
+_NEARLY_SOLVED = 1e-7
 # One Newton step takes about as many gradients as this many steps with a limited memory.
 _LIMITED_MEMORY_PATIENCE = 60
 
@@ -131,7 +131,8 @@ class StepChoice:
         if (here := self._cost.differentiate(there, model.cost)) is None:
             return None
         self.hessians.choose(here)
-        return _if_finite(model.successor(here) or self._descent(here, model))
+        is_kept = not model.is_strictly_convex  # or else its Hessian may be what was wrong
+        return _if_finite((is_kept and model.successor(here)) or self._descent(here, model))
 
     def with_measured_secant(self, model: StepModel) -> StepModel | None:
         """Build the model at the same point, with the quasi-Newton matrix set to the Hessian."""
@@ -152,7 +153,7 @@ class StepChoice:
 
     def to_first_barrier(self, model: StepModel) -> StepModel | None:
         """Change to the barrier from a start that was too near a bound for it."""
-        is_due = self._suits_barrier and model.kkt_error > _NEARLY_SOLVED
+        is_due = self._suits_barrier and model.error > _NEARLY_SOLVED
         return self.to_barrier(model) if is_due else None
 
     def to_cheap_barrier(self, model: StepModel) -> StepModel | None:

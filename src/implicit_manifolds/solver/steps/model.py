@@ -55,6 +55,9 @@ class StepModel(ABC):
     #: Whether its gradient has proved too inexact to lower the KKT error any further.
     is_inexact = False
 
+    #: Whether an exact Hessian has shown that the cost curves clearly upwards along the set.
+    is_strictly_convex = False
+
     def __init__(self, iterate: Iterate, context: Context, noise: Noise | None = None) -> None:
         self.iterate, self.context, self.optimality = (
             iterate,

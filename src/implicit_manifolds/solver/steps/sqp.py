@@ -20,6 +20,7 @@ from implicit_manifolds.common.arrays import (
 )
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.linalg.hessian import Hessian
+from implicit_manifolds.linalg.jacobian import random_probes
 from implicit_manifolds.linalg.projected_cg import PlainQuadratic, lowest_curvature
 from implicit_manifolds.linalg.quadratic import Solution
 from implicit_manifolds.linalg.small import null_space, symmetric_eigen
@@ -27,7 +28,7 @@ from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.optimality import rounding_of_x
 from implicit_manifolds.solver.steps.context import Context
-from implicit_manifolds.solver.steps.model import LowCurvature, Step, StepModel
+from implicit_manifolds.solver.steps.model import FinalModel, LowCurvature, Step, StepModel
 from implicit_manifolds.solver.steps.quasi_newton import DenseUpdate, Secant
 from implicit_manifolds.solver.subproblems.dense_program import DenseProgram
 
@@ -37,6 +38,8 @@ _CURVATURE_NOISE = 1e-3
 _RESOLVED = 1e-10
 # Newton's method gains a digit in fewer steps than this, unless a trust region would do better.
 _NEWTON_PATIENCE = 10
+# Newton's method squares the error, so from below this its step may well be the last.
+_NEARLY_SOLVED = 1e-3
 
 
 class SqpSteps:
@@ -126,6 +129,22 @@ class SqpModel(StepModel):
     def retract(self, step: Array) -> Array | None:
         return self._program.land(step, self._solution.on_rows)
 
+    def successor(self, there: Iterate) -> StepModel | None:
+        """Try this step's multipliers, which may prove the point without another Hessian."""
+        if self._exact is None or self.error > _NEARLY_SOLVED:
+            return None
+        there = there.with_multipliers(self._solution.on_rows)
+        arrival = _Arrival(there, self.context, self.optimality.measured)
+        return arrival if arrival.optimality.is_met and self.is_strictly_convex else None
+
+    @cached_property
+    def is_strictly_convex(self) -> bool:  # type: ignore[override]
+        if self._exact is None:
+            return False
+        less, flat = self._exact.copy(), tolerances.FLAT * self.optimality.gradient_size
+        less.ravel()[:: len(less) + 1] -= flat / np.square(self.iterate.sizes)
+        return self._program.made_definite(less, *self._held_firmly) is not None
+
     @property
     def is_spent(self) -> bool:
         gain = -self.inner(self.gradient, self._step.vector) - self._step.curvature / 2
@@ -154,10 +173,7 @@ class SqpModel(StepModel):
         here, cost = self.iterate, self.context.cost
         flat = tolerances.FLAT * self.optimality.gradient_size
         if self._exact is not None:
-            holds, binds = self._held_firmly
-            less = self._exact - np.diag(flat / here.sizes**2)
-            is_curved = self._program.made_definite(less, holds, binds) is not None
-            return LowCurvature(self, []) if is_curved else None
+            return LowCurvature(self, []) if self.is_strictly_convex else None
         if not (axes := self.axes).size:
             return LowCurvature(self, [])
         cost.skip(self.held)
@@ -168,7 +184,7 @@ class SqpModel(StepModel):
             self.context.counts.hessian_products += 1
             return np.asarray(np.nan_to_num(hessian(axes @ vector)) @ axes)
 
-        probe = np.random.default_rng(0).normal(size=len(axes.T))
+        probe = random_probes(len(axes.T))[0]
         lowest = lowest_curvature(
             PlainQuadratic(relative_hessian), probe, probe.size, max_products, self.context.deadline
         )
@@ -209,6 +225,15 @@ class SqpModel(StepModel):
         tangents = np.zeros((scale.size, basis.shape[1]))
         tangents[is_free] = scale[is_free, None] * basis
         return tangents
+
+
+class _Arrival(FinalModel):
+    """The end of a short Newton step, at which the KKT conditions hold."""
+
+    is_strictly_convex = True
+
+    def low_curvature(self, max_products: int) -> LowCurvature:
+        return LowCurvature(self, [])
 
 
 def reduced_gradient(here: Iterate) -> Array:

@@ -3,7 +3,15 @@
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from implicit_manifolds.common.arrays import TINY, Array, Mask, any_of, dense, max_norm, unit_rows
+from implicit_manifolds.common.arrays import (
+    TINY,
+    Array,
+    Mask,
+    any_of,
+    dense,
+    max_norm,
+    squared_lengths,
+)
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.geometry.curves import KEPT_AHEAD, KEPT_BY_SLACKS
 from implicit_manifolds.geometry.restoration import Restorer
@@ -13,6 +21,7 @@ from implicit_manifolds.problem.iterate import Iterate
 # The normals of what binds are given these multiples of the Hessian's size as their curvature.
 _PENALTIES = (10.0, 1e3)
 _SLIGHT = 1e-6
+_OUTWARD = np.array([[-1.0], [1.0]])
 
 
 class DenseProgram:
@@ -32,39 +41,33 @@ class DenseProgram:
         is_feasible: bool = True,
         is_exact: bool = False,
     ) -> None:
-        self._here = here
+        self._here, self.rows = here, dense(here.jacobian.matrix)
         self._restore: Restorer | None = None
-        bounds, limits, scale = (
-            here.constraints.bounds,
-            here.constraints.limits,
-            here.variable_scale,
-        )
-        self.rows = dense(here.jacobian.matrix)
-        self._values = here.w[here.x.size :] if is_feasible else here.values
-        self.limits = Box(
-            (1 - KEPT_BY_SLACKS) * (limits.lower - self._values),
-            (1 - KEPT_BY_SLACKS) * (limits.upper - self._values),
-        )
-        self._room, reach = bounds, radius * scale
-        if bounds.is_free:
-            self.box = Box(-reach, reach)
-            return
-        gaps = np.array([here.x - bounds.lower, bounds.upper - here.x])
-        kept: Array | float = KEPT_AHEAD
-        if is_exact:  # Newton's method would otherwise be held to a linear rate
-            kept = np.minimum(np.square(gaps / (scale + TINY)) + KEPT_BY_SLACKS, KEPT_AHEAD)
-        room = (1 - kept) * gaps
-        if margin is not None:
-            room = np.minimum(room, np.maximum(gaps - margin, 0.0))
-        self._room, within = Box(-room[0], room[1]), np.minimum(room, reach)
-        self.box = Box(-within[0], within[1])
+        box, n, scale = here.constraints.box, here.x.size, here.variable_scale
+        w = here.w if is_feasible else np.concatenate([here.x, here.values])
+        self._values = w[n:]
+        # Row 0 holds how far each entry of w may fall, and row 1 how far it may rise.
+        gaps = (box.sides - w) * _OUTWARD
+        room = (1 - KEPT_BY_SLACKS) * gaps
+        if not here.constraints.bounds.is_free:
+            gaps = gaps[:, :n]
+            kept: Array | float = KEPT_AHEAD
+            if is_exact:  # Newton's method would otherwise be held to a linear rate
+                kept = np.minimum(np.square(gaps / (scale + TINY)) + KEPT_BY_SLACKS, KEPT_AHEAD)
+            room[:, :n] = (1 - kept) * gaps
+            if margin is not None:
+                room[:, :n] = np.minimum(room[:, :n], np.maximum(gaps - margin, 0.0))
+        self._room = Box(-room[0, :n], room[1, :n].copy())
+        np.minimum(room[:, :n], radius * scale, out=room[:, :n])
+        #: The lower and the upper limits of the step, and then of the rows' changes.
+        self.sides = room * _OUTWARD
 
     def solve(
         self, matrix: Array, gradient: Array, guess: Solution | None = None
     ) -> Solution | None:
         """Minimise with a positive definite `matrix`. None if that fails."""
         tolerance = self._here.rank_tolerance
-        return solve_quadratic(matrix, gradient, self.box, self.rows, self.limits, tolerance, guess)
+        return solve_quadratic(matrix, gradient, self.rows, self.sides, tolerance, guess)
 
     def land(self, step: Array, multipliers: Array) -> Array | None:
         """Return a feasible point near x + step, with binding rows where the model has them."""
@@ -91,8 +94,8 @@ class DenseProgram:
         if not dpotrf(hessian)[1]:
             return hessian
         scale = self._here.sizes
-        normals = unit_rows(self.rows[binds] * scale)
-        across = normals.T.dot(normals)
+        normals = self.rows * scale
+        across = (normals.T * (binds / (squared_lengths(normals) + TINY))).dot(normals)
         across.ravel()[:: scale.size + 1] += holds
         across *= max_norm(hessian * (squares := scale[:, None] * scale)) / squares
         for penalty in _PENALTIES:
