@@ -20,6 +20,9 @@ from implicit_manifolds.common.arrays import (
 )
 from implicit_manifolds.errors import DenseLimitError, InputError
 
+# The abstract class is slow to test, so the common ones come first.
+_REAL = (float, int, numbers.Real)
+
 
 def real_array(value: Any, name: str, *, copy: bool = True) -> Array:
     """A float copy of `value`: users may reuse or change their own array afterwards."""
@@ -39,6 +42,8 @@ def real_array(value: Any, name: str, *, copy: bool = True) -> Array:
 
 def function_result(value: Any, name: str) -> Array:
     """What a function returned when it was first called, with the common slips named."""
+    if isinstance(value, float):
+        return np.array(value)
     if isinstance(value, tuple) and len(value) == 2 and np.ndim(value[0]) < np.ndim(value[1]):
         raise InputError(
             f"{name} returned a number and an array. If that is (cost, gradient), pass jac=True to "
@@ -84,7 +89,7 @@ def finite_array(value: Any, name: str, shape: Shape | None = None) -> Array:
 
 def real_vector(value: Any, name: str, size: int) -> Array:
     if size == 1 and isinstance(value, float):
-        return np.array([value])
+        return np.array(value, ndmin=1)
     if type(value) is np.ndarray and value.dtype is FLOAT and value.size == size:
         return value.flatten()
     array = real_array(value, name)
@@ -154,13 +159,13 @@ def read_shape(shape: Any) -> Shape:
 
 def number_in(value: float, name: str, low: float, high: float = math.inf) -> float:
     """`value`, if it lies strictly between `low` and `high`."""
-    if not isinstance(value, numbers.Real) or not low < value < high:
+    if not isinstance(value, _REAL) or not low < value < high:
         raise InputError(f"{name} must be a number in ({low:g}, {high:g}), not {value!r}.")
     return value
 
 
 def at_least(value: float, name: str, low: float) -> float:
-    if not isinstance(value, numbers.Real) or not value >= low:
+    if not isinstance(value, _REAL) or not value >= low:
         raise InputError(f"{name} must be a number that is at least {low:g}, not {value!r}.")
     return value
 

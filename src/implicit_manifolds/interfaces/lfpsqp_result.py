@@ -92,7 +92,10 @@ def pymanopt_result(ending: Ending, log: dict[str, Any]) -> LFPSQPResult:
         log=log,
     )
     if (evidence := ending.evidence) is not None:
-        result.gradient_norm, result.kkt_error = evidence.gradient_norm, evidence.kkt_error
+        result.gradient_norm, result.kkt_error = (
+            evidence.model.gradient_norm,
+            evidence.model.kkt_error,
+        )
         result.multipliers = shaped_multipliers(
             problem, evidence.on_bounds, evidence.multipliers, evidence.duals
         )

@@ -142,7 +142,7 @@ def _scipy_result(ending: Ending, has_bounds: bool) -> OptimizeResult:
         gradient, on_bounds, error = (
             evidence.gradient.copy(),
             evidence.on_bounds,
-            evidence.kkt_error,
+            evidence.model.kkt_error,
         )
         on_rows, values, active = evidence.multipliers, evidence.values, evidence.active
         residual = evidence.residual + np.where(np.isnan(on_bounds), 0.0, on_bounds)

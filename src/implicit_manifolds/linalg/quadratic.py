@@ -60,7 +60,8 @@ def solve_quadratic(
     size, row_unit = max_norm(slope) or 1.0, inverse_lengths(squared_lengths(scaled))
     scaled *= row_unit[:, None]
     factors = np.concatenate([root, row_unit])
-    limits = np.minimum(np.maximum(sides * (factors / size), -_INFINITY), _INFINITY, order="C")
+    lower = np.fmax(sides[0] * (units := factors / size), -_INFINITY)
+    upper = np.fmin(sides[1] * units, _INFINITY)
     sense, is_unused = is_fixed * _EQUALITY, factors == 0
     if np.count_nonzero(is_fixed) > 1:
         equalities = is_fixed.nonzero()[0]
@@ -68,10 +69,10 @@ def solve_quadratic(
         is_unused[equalities[independent_rows(rows[equalities - n], rank_tolerance)]] = False
     start = None if guess is None else np.concatenate([guess.on_bounds, guess.on_rows])
     if any_of(is_unused):
-        sense[is_unused], limits[:, is_unused] = 0, [[-_INFINITY], [_INFINITY]]
+        sense[is_unused], lower[is_unused], upper[is_unused] = 0, -_INFINITY, _INFINITY
         start = None if start is None else start * ~is_unused
     cost = np.divide(hessian, root[:, None] * root, order="C"), slope / size
-    if (answer := _daqp(cost, (scaled, limits[1], limits[0]), sense, start)) is None:
+    if (answer := _daqp(cost, (scaled, upper, lower), sense, start)) is None:
         return None
     x, duals = answer[0] * (size / root), answer[1] * (size * factors)
     return Solution(np.minimum(np.maximum(x, sides[0, :n]), sides[1, :n]), duals[:n], duals[n:])

@@ -110,17 +110,11 @@ class Sandbox:
         self.has_met_autograd = False
         #: Whether a matrix that was wrapped for autograd stops it.
         self.leaves_traceable = False
-        self.builtins = (libraries.BUILTINS if self._records else vars(builtins)) | {
-            "globals": self._all_globals,
-            "__import__": self._import,
-        }
+        self.builtins = (libraries.BUILTINS if self._records else vars(builtins)).copy()
+        self.builtins.update(globals=self._all_globals, __import__=self._import)
         if is_closed:
-            self.builtins |= {
-                "print": self.note_effect,
-                "open": reach.opener(stop, self.note_effect),
-                "BaseException": Exception,
-                **_REFUSED_BUILTINS,
-            }
+            opener = reach.opener(stop, self.note_effect)
+            self.builtins.update(_CLOSED_BUILTINS, print=self.note_effect, open=opener)
 
     def __call__(self, value: Any) -> Any:
         if type(value) in _ATOMS:
@@ -414,7 +408,7 @@ def _differ(first: list[Any], second: list[Any]) -> bool:
     return len(first) != len(second) or not all(map(operator.is_, first, second))
 
 
-_REFUSED_BUILTINS = {
+_CLOSED_BUILTINS: dict[str, Any] = {"BaseException": Exception} | {
     name: Opaque(getattr(builtins, name), stop)
     for name in ("input", "breakpoint", "help", "exit", "quit")
     if hasattr(builtins, name)

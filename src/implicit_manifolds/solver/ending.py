@@ -48,8 +48,8 @@ class Evidence:
     #: Of the rows.
     values: Array
     multipliers: Array
-    kkt_error: float
-    gradient_norm: float
+    #: The model at the point, which has its KKT error and its gradient's norm.
+    model: StepModel
     #: The variables and then the rows that are at a limit.
     active: Mask
     #: The dual matrices of each semidefinite constraint.
@@ -146,10 +146,8 @@ def _evidence(model: StepModel, active: Mask) -> Evidence:
         is_unknown = is_by_differences or constraints.is_by_differences
         on_bounds = np.where(constraints.bounds.fixed & is_unknown, np.nan, on_bounds)
     multipliers = measured_multipliers(here.multipliers, constraints, model.context.cost)
-    of_rows, errors = (here.values, multipliers), (model.kkt_error, model.gradient_norm)
-    return Evidence(
-        here, gradient, on_bounds, here.residual[: here.x.size], *of_rows, *errors, active
-    )
+    residual = here.residual[: here.x.size]
+    return Evidence(here, gradient, on_bounds, residual, here.values, multipliers, model, active)
 
 
 def measured_multipliers(multipliers: Array, constraints: Constraints, cost: Cost) -> Array:

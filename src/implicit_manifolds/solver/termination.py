@@ -4,7 +4,7 @@ import enum
 import math
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.naming import published
@@ -43,8 +43,8 @@ class StoppingRules:
     max_cost_evaluations: float
 
     def __post_init__(self) -> None:
-        for rule in fields(self):
-            at_least(getattr(self, rule.name), rule.name, 0)
+        for name, limit in vars(self).items():
+            at_least(limit, name, 0)
 
 
 @dataclass

@@ -1,5 +1,7 @@
 """A small quadratic program on the linearised constraints, and the way back onto the set."""
 
+import functools
+
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
@@ -21,7 +23,6 @@ from implicit_manifolds.problem.iterate import Iterate
 # The normals of what binds are given these multiples of the Hessian's size as their curvature.
 _PENALTIES = (10.0, 1e3)
 _SLIGHT = 1e-6
-_OUTWARD = np.array([[-1.0], [1.0]])
 
 
 class DenseProgram:
@@ -46,21 +47,19 @@ class DenseProgram:
         box, n, scale = here.constraints.box, here.x.size, here.variable_scale
         w = here.w if is_feasible else np.concatenate([here.x, here.values])
         self._values = w[n:]
-        # Row 0 holds how far each entry of w may fall, and row 1 how far it may rise.
-        gaps = (box.sides - w) * _OUTWARD
-        room = (1 - KEPT_BY_SLACKS) * gaps
-        if not here.constraints.bounds.is_free:
-            gaps = gaps[:, :n]
-            kept: Array | float = KEPT_AHEAD
-            if is_exact:  # Newton's method would otherwise be held to a linear rate
-                kept = np.minimum(np.square(gaps / (scale + TINY)) + KEPT_BY_SLACKS, KEPT_AHEAD)
-            room[:, :n] = (1 - kept) * gaps
-            if margin is not None:
-                room[:, :n] = np.minimum(room[:, :n], np.maximum(gaps - margin, 0.0))
-        self._room = Box(-room[0, :n], room[1, :n].copy())
-        np.minimum(room[:, :n], radius * scale, out=room[:, :n])
+        # How far each entry of w may fall, and then how far it may rise.
+        gaps = np.concatenate([w - box.lower, box.upper - w])
+        kept = _kept_shares(n, w.size)
+        if is_exact:  # Newton's method would otherwise be held to a linear rate
+            unit = here.scale + TINY
+            kept = np.fmin(np.square(gaps / np.concatenate([unit, unit])) + KEPT_BY_SLACKS, kept)
+        room, gaps = ((1 - kept) * gaps).reshape(2, -1), gaps.reshape(2, -1)
+        if margin is not None:
+            room[:, :n] = np.minimum(room[:, :n], np.maximum(gaps[:, :n] - margin, 0.0))
+        self._room = Box(-room[0, :n], room[1, :n])
+        reach = np.concatenate([radius * scale, np.full(w.size - n, np.inf)])
         #: The lower and the upper limits of the step, and then of the rows' changes.
-        self.sides = room * _OUTWARD
+        self.sides = np.array([-np.minimum(room[0], reach), np.minimum(room[1], reach)])
 
     def solve(
         self, matrix: Array, gradient: Array, guess: Solution | None = None
@@ -102,3 +101,9 @@ class DenseProgram:
             if not dpotrf(matrix := hessian + penalty * across)[1]:
                 return np.asarray(matrix)
         return None
+
+
+@functools.lru_cache(8)
+def _kept_shares(variables: int, size: int) -> Array:
+    """Return the share of its gap that each entry of w keeps, twice over."""
+    return np.tile(np.where(np.arange(size) < variables, KEPT_AHEAD, KEPT_BY_SLACKS), 2)
