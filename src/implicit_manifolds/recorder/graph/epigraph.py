@@ -83,7 +83,7 @@ class Epigraph:
         )
         order = our_ranking[np.argsort(their_ranking)]
         return Epigraph(
-            self.graph, replace(ours, pieces=Parts(*(each[order] for each in ours.pieces)))
+            self.graph, replace(ours, pieces=Parts._make(each[order] for each in ours.pieces))
         )
 
 

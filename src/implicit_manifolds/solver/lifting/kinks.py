@@ -71,7 +71,11 @@ class KinkedFunction:
         graph = self.epigraph.graph
         if graph.has_branches and not graph.at(x).keeps_guards:
             other = KinkedFunction.of(self.function, self._signs, self._bounds, x)
-            epigraph = other and other.epigraph.in_order_of(self.epigraph, self._beside(x))
+            epigraph = (
+                None
+                if other is None
+                else other.epigraph.in_order_of(self.epigraph, self._beside(x))
+            )
             if epigraph is None:
                 self.has_other_kinks = True
                 return False
