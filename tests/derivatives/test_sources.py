@@ -237,3 +237,16 @@ def test_sparse_dynamics_are_traced_where_a_dense_secant_would_cost_more(horizon
     result = minimize(lambda x: x @ x, np.zeros(3 * horizon), constraints=rows)
     assert result.success
     assert result.derivatives["constraints[0]"] == "first: recorded graph, second: recorded graph"
+
+
+@pytest.mark.parametrize("backend", ["auto", "jax"])
+def test_a_jitted_cost_works_in_single_precision_before_and_after_a_run(backend):
+    jax = pytest.importorskip("jax")
+    rates = np.array([1.1, 2.2])
+    cost = jax.jit(lambda x: jax.numpy.sum(jax.numpy.exp(x) - rates * x))
+    with jax.enable_x64(False):
+        assert cost(np.ones(2)).dtype == np.float32
+        result = minimize(cost, np.ones(2), options={"backend": backend})
+        assert_allclose(result.x, np.log(rates), atol=1e-7)
+        assert_allclose(result.hess_inv, np.diag(1 / rates), atol=1e-6)
+        assert jax.grad(cost)(result.x).dtype == np.float32

@@ -368,3 +368,33 @@ def test_effects_are_those_of_plain_calls(names, stops_halfway):
         traces = [trace for trace in traces if trace[0] is not None]
         assert all(isinstance(value, float) for trace in traces for value in trace)
         assert all(trace == traces[0] and result.fun in trace for trace in traces)
+
+
+def doubled_entries(A):
+    own = A.copy()
+    own.data *= 2
+    return own
+
+
+def view_of_a_doubled_matrix(A):
+    own = A.copy()
+    view = own.T
+    own *= 2
+    return view
+
+
+@pytest.mark.parametrize(
+    "change",
+    [abs, round, lambda A: A > 0, lambda A: A != 0, doubled_entries, view_of_a_doubled_matrix],
+)
+def test_work_on_a_constant_sparse_matrix_is_recorded(change):
+    A = sp.csr_array([[2.0, -1.0], [0.0, 3.0]])
+    answer = np.linalg.solve(change(A).toarray() * 1.0, [1, 2])
+    result = assert_solved(lambda x: bowl(change(A) @ x), answer)
+    assert "first: recorded graph" in result.derivatives["fun"]
+
+
+def test_a_table_is_sampled_in_real_calls_alone():
+    table = pytest.importorskip("pandas").DataFrame({"y": [1.0, 2.0]})
+    result = assert_solved(lambda x: bowl(x) + 0 * table.sample(frac=1).to_numpy().sum())
+    assert "draws random numbers" in result.derivatives["fun"]

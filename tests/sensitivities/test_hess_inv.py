@@ -103,3 +103,9 @@ def test_a_fit_that_starts_at_zero_residual(backend):
     result = minimize(lambda x: np.sum(np.abs(x - p) ** 2), p, options={"backend": backend})
     assert_allclose(result.hess_inv, np.eye(2) / 2, atol=1e-5)
     assert "disagrees" not in result.derivatives["fun"]
+
+
+def test_noise_is_no_change_of_data():
+    rng, centre = np.random.default_rng(0), np.array([1.0, 2.0, 3.0])
+    result = minimize(lambda x: np.sum((x - centre) ** 2) * (1 + 1e-8 * rng.normal()), np.ones(3))
+    assert_allclose(result.hess_inv, np.eye(3) / 2, atol=1e-4)

@@ -49,7 +49,7 @@ class Automatic(Source):
 
     def verify_all_rows(self, x: Array, scale: float) -> bool:
         """Verify the gradient of a random sum of the rows."""
-        weights = np.random.default_rng(1).uniform(1, 2, self._calls.rows)
+        weights = self._random_weights()
         return self.verify(x, weights, self._gradient(x, weights), scale, None)
 
     @abstractmethod
@@ -62,6 +62,10 @@ class Automatic(Source):
 
     def _error(self, reason: str) -> SourceError:
         return SourceError(reason)
+
+    def _random_weights(self) -> Array:
+        """Return weights for the rows, under which no errors cancel."""
+        return np.random.default_rng(0).uniform(1, 2, self._calls.rows)
 
     def _generic_point(self, x: Array) -> Array:
         """Return a point close to x that has none of its zeros or symmetry, or else x."""
@@ -77,7 +81,7 @@ class Automatic(Source):
         scale: float,
         residual: Array | None,
     ) -> bool:
-        values = self._calls.known(x)
+        values = self._calls.value(x)
         claim = Claim(
             lambda y: float(weights @ (values if y is x else self._calls(y))),
             lambda y: self._gradient(y, weights),
@@ -94,5 +98,5 @@ class Automatic(Source):
         bounds = self._setting.bounds
         if any_of(np.isnan(matrix if isinstance(matrix, np.ndarray) else matrix.data)):
             is_inside = (bounds.slack(x) > 0)[bounds.bounded].all()
-            if is_inside and np.isfinite(self._calls.known(x)).all():
+            if is_inside and np.isfinite(self._calls.value(x)).all():
                 raise self._error("its gradient is NaN where its value is not")

@@ -9,7 +9,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, LinearMap, Matrix, Shape, unit_vector
-from implicit_manifolds.common.extras import import_extra
 from implicit_manifolds.errors import InputError, reraise_interruption
 from implicit_manifolds.linalg.patterns import (
     PatternTracker,
@@ -57,17 +56,6 @@ def load_backend(name: str) -> type[Backend]:
         ) from error
     backend: type[Backend] = getattr(module, f"{name.capitalize()}Backend")
     return backend
-
-
-def in_double_precision(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return the function with JAX's float64 turned on, for the length of each call alone."""
-    enable_x64 = import_extra("jax", "jax").enable_x64
-
-    def call(*arguments: Any) -> Any:
-        with enable_x64(True):
-            return function(*arguments)
-
-    return call
 
 
 def is_jax_array(value: Any) -> bool:

@@ -17,11 +17,11 @@ from implicit_manifolds.common.validation import (
 )
 from implicit_manifolds.derivatives.backend import (
     Backend,
-    in_double_precision,
     is_jax_array,
     load_backend,
 )
 from implicit_manifolds.derivatives.definition import Definition, Setting
+from implicit_manifolds.derivatives.precision import in_double_precision
 from implicit_manifolds.derivatives.stacked import Stacked
 from implicit_manifolds.errors import InputError, reraise_interruption
 from implicit_manifolds.linalg.patterns import PatternTracker
@@ -57,24 +57,24 @@ class Calls:
         """Return the flat values by a new call."""
         return real_vector(self.result(x), self._result_name, self.rows)
 
-    def known(self, x: Array) -> Array:
+    def value(self, x: Array) -> Array:
         """Return the flat values at a point on the run's path, without a second call there."""
         if x is not self._last[0]:
             self._last = (x, self(x))
         return self._last[1]
 
-    def probe(self, x: Array) -> Array:
+    def value_beside_path(self, x: Array) -> Array:
         """Return the same at a point beside the path, and leave the last one on it known."""
         if x is not self._probe[0]:
-            self._probe = (x, self.known(x) if x is self._last[0] else self(x))
+            self._probe = (x, self.value(x) if x is self._last[0] else self(x))
         return self._probe[1]
 
     def remember(self, x: Array, values: Array) -> None:
         self._last = (x, values)
 
-    def unless_repeated(self, x: Array) -> Array:
+    def value_at_equal_point(self, x: Array) -> Array:
         """Return the flat values by a new call, unless the last one was at an equal point."""
-        return self._last[1] if np.array_equal(x, self._last[0]) else self.known(x)
+        return self._last[1] if np.array_equal(x, self._last[0]) else self.value(x)
 
     def uncounted(self, x: Array) -> Array:
         """Return the flat values by a new call that is not compiled, and so sees new data."""

@@ -44,7 +44,7 @@ class Sources:
         self.fault: str | None = None
 
     def next(self, x: Array) -> Source:
-        """Return the best source that works at x. The last one never fails."""
+        """Return the best source that works at x. Raises InputError if autograd must, and fails."""
         calls = self._calls
         calls.evaluate = calls.backend.plain_value
         for candidate in self._candidates:
@@ -119,7 +119,7 @@ class Sources:
         Only a user who asked for autograd has a function traced whatever libraries it calls.
         """
         calls, setting = self._calls, self._calls.setting
-        values = calls.known(x)
+        values = calls.value(x)
         copy = PrivateCopy(
             calls.definition.function,
             is_for_autograd=True,
@@ -131,8 +131,8 @@ class Sources:
             traced = np.ravel(trace.value)
         if is_brief and copy.has_effects:
             raise SourceError("it keeps values from one call to the next")
-        size = np.abs(values).max(initial=1.0)
-        if traced.shape != values.shape or (np.abs(traced - values) > 1e-6 * size).any():
+        size = np.abs(values).max(initial=1.0, where=np.isfinite(values))
+        if traced.shape != values.shape or not np.allclose(traced, values, 0, 1e-6 * size, True):
             raise SourceError("it returns other values when it is traced")
         source = Traced(calls, AutogradBackend(copy, setting.shape), "autograd", x)
         source.product_work, source.may_have_cusps = trace.work, trace.may_have_cusps

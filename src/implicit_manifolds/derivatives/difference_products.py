@@ -56,7 +56,7 @@ class _DifferenceProduct:
         return regular + self._product(vector * self._poles, reach)
 
     def find_poles(self) -> None:
-        """The bounds within a few steps at which the slope is without limit, as that of x log x."""
+        """Mark the variables close to a bound at which the slope has no limit, as in x log x."""
         x, bounds, gap = self._x, self._bounds, self._bounds.slack(self._x)
         reach = self.step * self._size
         if any_of(is_near := (gap > 0) & (_NEAR_POLE * gap < reach)):
@@ -68,7 +68,10 @@ class _DifferenceProduct:
             self._poles = poles if any_of(poles) else None
 
     def step_above_noise(self) -> float:
-        """A gradient that is itself a difference has lost half its digits."""
+        """Return the first step, by factors of ten, over which the gradient changes linearly.
+
+        A gradient that is itself a difference has lost half its digits, and needs a longer one.
+        """
         x, setting, step = self._x, self._setting, FORWARD_STEP
         direction = self._bounds.inward(x, setting.sizes(x), 0)
         direction *= True if self._poles is None else ~self._poles

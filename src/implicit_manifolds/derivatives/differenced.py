@@ -35,7 +35,7 @@ class DifferencedCost(_Differenced):
         )
 
     def jacobian(self, x: Array, *, is_rough: bool = False) -> Matrix:
-        return self.difference_gradient(x, float(self._calls.known(x)[0]), is_rough=is_rough)[None]
+        return self.difference_gradient(x, float(self._calls.value(x)[0]), is_rough=is_rough)[None]
 
     def hessian(self, x: Array, weights: Array) -> Hessian:
         product = self.difference_gradient.hessian(x)
@@ -62,13 +62,13 @@ class DifferencedRows(_Differenced):
         )
 
     def jacobian(self, x: Array, *, is_rough: bool = False) -> Matrix:
-        return self._jacobian(x, self._calls.known(x), is_rough=is_rough)
+        return self._jacobian(x, self._calls.value(x), is_rough=is_rough)
 
     def hessian(self, x: Array, weights: Array) -> None:
         return None
 
     def is_affine_at(self, x: Array) -> bool:
-        return self._jacobian.is_affine_at(x, self._calls.known(x))
+        return self._jacobian.is_affine_at(x, self._calls.value(x))
 
     @property
     def row_noise(self) -> Array | None:

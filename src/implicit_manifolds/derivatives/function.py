@@ -18,7 +18,7 @@ from implicit_manifolds.derivatives.differenced import DIFFERENCES
 from implicit_manifolds.derivatives.given import Given
 from implicit_manifolds.derivatives.recorded import Recorded
 from implicit_manifolds.derivatives.source import RoutineError, Source, SourceError
-from implicit_manifolds.derivatives.verification import has_curvature
+from implicit_manifolds.derivatives.verification import hessian_matches_gradients
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import Jacobian
 from implicit_manifolds.recorder import Graph
@@ -48,7 +48,7 @@ class Function:
         self._sources: Sources | None = None
         #: The recording in which kinks have been looked for, which may be the source.
         self._kinked: Recorded | None = None
-        self._last = (x, calls.known(x))
+        self._last = (x, calls.value(x))
         #: The user's last one, from which differences of it begin.
         self._given_jacobian: tuple[Array, Matrix] | None = None
         self._had_stale_values = False
@@ -64,7 +64,7 @@ class Function:
             if self.source.gives_values and (values := self.source.value(x)) is not None:
                 self.calls.setting.on_call()
             else:
-                values = self.calls.known(x)
+                values = self.calls.value(x)
             self._last = (x, values)
         return self._last[1]
 
@@ -98,6 +98,8 @@ class Function:
         while source is not self.given:
             try:
                 hessian = source.hessian(x, weights)
+            except RoutineError:
+                break
             except SourceError as error:
                 source = self._replace_source(x, error)
                 continue
@@ -107,7 +109,7 @@ class Function:
             return self._finite(hessian, x, weights) if is_traced else hessian
         return self._difference_hessian(x, weights, is_rough=is_rough)
 
-    def given_curvature(self, x: Array) -> Array:
+    def probe_given_hessian(self, x: Array) -> Array:
         """Return ∇²g(x) v for a cost g and a fixed v, by new calls of the user's derivatives."""
         setting, weights = self.calls.setting, np.ones(1)
         hessian = self.given.hessian(x, weights) if self.given.has_hessian else None
@@ -153,7 +155,9 @@ class Function:
         if self.hessian_source in ("zero", self.given.name, DIFFERENCES):
             return True
         hessian, gradient = self.hessian(x, weights), self._gradient_of(weights, is_rough=False)
-        if has_curvature(hessian, gradient, x, self.calls.setting, _CURVATURE_SHARE, scale):
+        if hessian_matches_gradients(
+            hessian, gradient, x, self.calls.setting, _CURVATURE_SHARE, scale
+        ):
             return True
         self.source.has_hessian = False
         return False
@@ -172,7 +176,10 @@ class Function:
         return is_right and self.verify_values(x)
 
     def verify_values(self, x: Array) -> bool:
-        """Say whether all values from a graph were right, at x and since this was last asked."""
+        """Say whether all values from a graph were right, at x and since this was last asked.
+
+        Asking forgets the wrong ones.
+        """
         try:
             self.source.check_value(x)
         except SourceError as error:
@@ -180,7 +187,7 @@ class Function:
         is_right = not (self._had_stale_values or self.source.had_stale_values)
         self._had_stale_values = self.source.had_stale_values = False
         if not is_right:
-            self._last = (x, self.calls.known(x))
+            self._last = (x, self.calls.value(x))
         return is_right
 
     # For the lifting of kinks
@@ -202,7 +209,7 @@ class Function:
     def note_value(self, x: Array) -> None:
         """Count a value that a lifted graph gave. A function with effects is to see the point."""
         if self._kinked is not None and self._kinked.has_effects:
-            self.calls.unless_repeated(x)
+            self.calls.value_at_equal_point(x)
         else:
             self.calls.setting.on_call()
 
@@ -226,10 +233,10 @@ class Function:
         while x is self._last[0] or self.given.is_linear or all_finite(x):
             try:
                 return ask(self.slopes)
-            except SourceError as error:
-                self._replace_source(x, error)
             except RoutineError:
                 break
+            except SourceError as error:
+                self._replace_source(x, error)
         return np.full((self.size, x.size), np.nan)
 
     def _gradient_of(self, weights: Array, *, is_rough: bool) -> LinearMap:

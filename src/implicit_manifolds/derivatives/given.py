@@ -8,8 +8,8 @@ from scipy.sparse.linalg import LinearOperator
 from implicit_manifolds.common.arrays import Array, Matrix, Sparse, is_sparse, with_entries
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.validation import BufferWatch, is_alike, real_matrix, real_vector
-from implicit_manifolds.derivatives.backend import in_double_precision
 from implicit_manifolds.derivatives.calls import Calls
+from implicit_manifolds.derivatives.precision import in_double_precision
 from implicit_manifolds.derivatives.source import Source
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.linalg.hessian import Hessian, as_hessian

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, LinearMap, Shape
+from implicit_manifolds.derivatives.precision import double_precision
 
 
 class JaxBackend:
@@ -33,11 +34,11 @@ class JaxBackend:
         self._push, self._curve = _Compiled(push), _Compiled(curve)
 
     def argument(self, x: Array) -> Any:
-        with jax.enable_x64(True):
+        with double_precision():
             return jnp.array(x.reshape(self._shape))
 
     def plain_value(self, x: Array) -> Any:
-        with jax.enable_x64(True):
+        with double_precision():
             return self._function(self.argument(x))
 
     def value(self, x: Array) -> Any:
@@ -61,7 +62,7 @@ class _Compiled:
         self._run: Callable[..., Any] = jax.jit(function)
 
     def __call__(self, *arguments: Array) -> Array:
-        with jax.enable_x64(True):
+        with double_precision():
             try:
                 return np.array(self._run(*arguments))
             except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):

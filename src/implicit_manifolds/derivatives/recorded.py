@@ -40,6 +40,8 @@ _AGREEMENT = 1e-12
 _ROUNDING = 1e-14
 # Where a second derivative is undefined, the Hessian is that of a point this far off.
 _BESIDE = 1e-6
+# A new recording may change a slope by this share of the scale, and no remedy need hear of it.
+_SLOPE_CHANGE = 1e-9
 # A variable that went through text may have lost digits, so that it acts only this far off.
 _FAR = (1e-1, 1e-2)
 # The rest of an iteration takes about this many microseconds.
@@ -69,18 +71,20 @@ class Recorded(Automatic):
             function.functions if isinstance(function, Stacked) else [function]
         )
         self._may_give_values = gives_values and self._key not in self._setting.memory
-        self.gives_values = self.has_effects = self._is_exact = False
+        self.gives_values = self.has_effects = False
+        #: Whether recordings must round quotients and powers as the code does.
+        self._rounds_exactly = False
         self._visits, self._recordings, self._tolerance = 0, 0, np.zeros(())
         self._latest: Evaluation | None = None
         self._rough_share: Array | float = _ROUGH_SHARE
         made = function.take_recording() if isinstance(function, Stacked) else None
-        self._current = x, self._renewed(x, made)
+        self._current = x, self._record_again(x, made)
         if self._recording.may_hide_slopes:
             self._require_right_slopes(x, 0.0)
         elif self.gives_values and self._setting.feasible_ray is None:
             # Rows decide where the cost is called, so they must not agree at a special start alone.
             try:
-                calls.known(generic := self._generic_point(x))
+                calls.value(generic := self._generic_point(x))
             except (ArithmeticError, ValueError):  # the run itself need never go there
                 return
             self._check(self._graph.at(generic))
@@ -95,30 +99,30 @@ class Recorded(Automatic):
         return self._roughness
 
     def may_be_on_cusp(self, x: Array) -> bool:
-        return self.may_have_cusps and ((point := self._evaluated(x)).is_on_cusp or point.has_tie)
+        return self.may_have_cusps and ((point := self._evaluation(x)).is_on_cusp or point.has_tie)
 
     def lasting_graph(self, x: Array) -> Graph | None:
         """Return the graph of the branches that x takes, unless it holds at x alone."""
-        if not self._holds(self._evaluated(x)):
-            self._current = x, self._renewed(x)
+        if not self._is_valid(self._evaluation(x)):
+            self._current = x, self._record_again(x)
         return None if self._recording.is_local else self._graph
 
     def partial_hessian(self, x: Array) -> Hessian | None:
         """Return the curvature of all but the routines. In a fit, that is Gauss and Newton's."""
         if not self.is_expensive:
             return None
-        return self._graph.hessian(self._at(x), np.ones(self._graph.rows))[0]
+        return self._graph.hessian(self._checked_evaluation(x), np.ones(self._graph.rows))[0]
 
     def value(self, x: Array) -> Array | None:
-        point = self._evaluated(x)
-        return point.values if point.is_finite and self._holds(point) else None
+        point = self._evaluation(x)
+        return point.values if point.is_finite and self._is_valid(point) else None
 
     def check_value(self, x: Array) -> None:
-        if self.gives_values and self._holds(point := self._evaluated(x)):
+        if self.gives_values and self._is_valid(point := self._evaluation(x)):
             self._check(point)
 
     def jacobian(self, x: Array, *, is_rough: bool = False) -> Matrix:
-        point, graph = self._at(x), self._graph
+        point, graph = self._checked_evaluation(x), self._graph
         matrix = graph.jacobian(point) if graph.has_quick_jacobian else self._coloured(point)
         if not graph.is_affine:
             self._require_working_rules()
@@ -131,7 +135,7 @@ class Recorded(Automatic):
 
     def hessian(self, x: Array, weights: Array) -> Hessian | None:
         with np.errstate(all="ignore"):
-            point = self._at(x)
+            point = self._checked_evaluation(x)
             if not self.has_hessian:
                 return None
             hessian, is_singular = self._graph.hessian(point, weights)
@@ -147,12 +151,12 @@ class Recorded(Automatic):
         self, x: Array, weights: Array, claimed: Array, scale: float, residual: Array | None
     ) -> bool:
         """Compare the graph with plain calls, at x and beside it."""
-        if not self._holds(self._at(x)):
-            self._current = x, self._renewed(x)
+        if not self._is_valid(self._checked_evaluation(x)):
+            self._current = x, self._record_again(x)
             change = (self._gradient(x, weights) - claimed) * self._setting.sizes(x)
-            if max_norm(change) > _BESIDE**1.5 * scale:
+            if max_norm(change) > _SLOPE_CHANGE * scale:
                 return False
-        if not self._check(self._at(x)):
+        if not self._check(self._checked_evaluation(x)):
             return False
         if (
             not any_of(claimed != 0)
@@ -161,21 +165,24 @@ class Recorded(Automatic):
         ):
             super().verify(x, weights, claimed, scale, residual)  # a staircase shows further out
         self._require_right_slopes(x, scale)
-        if residual is None or self._graph.is_smooth or self._at(x).x is not x:
+        if residual is None or self._graph.is_smooth or self._checked_evaluation(x).x is not x:
             return True
         for seed in (1, 2):
             if (beside := self._setting.ray(x, seed)(_BESIDE / 10)) is None:
                 continue
             jump, direction = self._gradient(beside, weights) - claimed, (beside - x) * 10 / _BESIDE
-            jump -= self._graph.hessian(self._evaluated(beside), weights)[0](beside - x)
+            jump -= self._graph.hessian(self._evaluation(beside), weights)[0](beside - x)
             size = max(scale, max_norm(claimed * self._setting.sizes(x)))
             if falls_past_kink(jump, direction, residual, size):
-                self._current = x, self._at(beside)  # the slope on the side that leads down
+                self._current = (
+                    x,
+                    self._checked_evaluation(beside),
+                )  # the slope on the side that leads down
                 return False
         return True
 
     def _products(self, x: Array) -> tuple[Jacobian, float] | None:
-        point, graph = self._at(x), self._graph
+        point, graph = self._checked_evaluation(x), self._graph
         if graph.is_affine:
             return None
         push, pull = functools.partial(graph.push, point), functools.partial(graph.pull, point)
@@ -188,22 +195,23 @@ class Recorded(Automatic):
         It is not recorded again for the values, because a bisection is constant on each branch.
         One plain call is enough, unless a branch or a kink lies between. Then more of them decide.
         """
-        ray, here = self._setting.ray(x, 1), self._at(x)
+        ray, here = self._setting.ray(x, 1), self._checked_evaluation(x)
         if self.routine_noise is not None:
             self._require_right_trend(here, ray)
             return
-        for length in (*_FAR * self._recording.has_text, GENERIC_DISTANCE):
+        further = _FAR if self._recording.has_text else ()
+        for length in (*further, GENERIC_DISTANCE):
             try:
                 if (near := ray(length)) is None:
                     continue
-                truth = self._calls.probe(near)
+                truth = self._calls.value_beside_path(near)
             except (ArithmeticError, ValueError):  # the run itself need never go there
                 continue
-            agrees = self._agrees(there := self._evaluated(near), truth)
-            if not agrees and self._holds(there):
+            agrees = self._agrees(there := self._evaluation(near), truth)
+            if not agrees and self._is_valid(there):
                 raise self._error("its values change in a way that the recording did not see")
             if length == GENERIC_DISTANCE and not (agrees and self._has_slopes(here, there)):
-                weights = np.random.default_rng(0).uniform(1, 2, here.values.size)
+                weights = self._random_weights()
                 if self._is_refuted(x, weights, self._gradient(x, weights), 1, scale, None):
                     raise self._error(DISAGREES)
 
@@ -226,13 +234,13 @@ class Recorded(Automatic):
         noise, x = self.routine_noise, here.x
         if (near := ray(self._reach(here))) is None:
             return
-        rise, first = self._calls.known(near) - here.values, self._graph.push(here, near - x)
+        rise, first = self._calls.value(near) - here.values, self._graph.push(here, near - x)
         allowed = _DEVIATIONS * noise + _AGREEMENT * here.rounding()
         if not (np.abs(rise - first) > _TREND * np.abs(rise) + allowed).any():
             return
         kept = dict(vars(self))
         with contextlib.suppress(RoutineError):
-            there = self._renewed(near)
+            there = self._record_again(near)
             last = self._graph.push(there, near - x)
             slack = (
                 _TREND * np.abs(rise)
@@ -258,7 +266,7 @@ class Recorded(Automatic):
 
         def along(position: float) -> Array:
             near = ray(position * length) if position else here.x
-            return here.values * np.nan if near is None else self._calls.known(near)
+            return here.values * np.nan if near is None else self._calls.value(near)
 
         with contextlib.suppress(ArithmeticError, ValueError):  # the run need never go there
             shares = scatter(along) / (self._tolerated + TINY) * (self._tolerated > 0)
@@ -274,21 +282,27 @@ class Recorded(Automatic):
     def _gradient(self, x: Array, weights: Array) -> Array:
         with np.errstate(all="ignore"):
             point = self._graph.at(x)
-            point = point if self._holds(point) else self._renewed(x)
+            point = point if self._is_valid(point) else self._record_again(x)
             return self._graph.pull(point, weights)
 
     def _error(self, reason: str) -> SourceError:
         return SourceError(self._recording.place + reason)
 
-    def _at(self, x: Array) -> Evaluation:
-        """For derivatives. Plain calls that are not made anyway grow ever rarer."""
+    def _checked_evaluation(self, x: Array) -> Evaluation:
+        """Return the evaluation that gives derivatives at x, recorded again there if need be.
+
+        It is compared with a plain call if that is made anyway, and else at visits 1, 2, 4, 8, ...
+        """
         if self._current[0] is x and self._graph.owns(self._current[1]):
             return self._current[1]
-        point, self._visits = self._evaluated(x), self._visits + 1
+        point, self._visits = self._evaluation(x), self._visits + 1
         is_due = not self.gives_values or self._visits.bit_count() == 1
         if (is_due or not point.is_finite) and not self._check(point):
-            point = self._evaluated(x)
-        self._current = x, point if self._holds(point) or self._may_lag(point) else self._renewed(x)
+            point = self._evaluation(x)
+        self._current = (
+            x,
+            point if self._is_valid(point) or self._may_lag(point) else self._record_again(x),
+        )
         if self._visits > 1 and self._visits.bit_count() == 1:
             self._measure_roughness(self._current[1])
         return self._current[1]
@@ -300,48 +314,46 @@ class Recorded(Automatic):
         """
         return not self._recording.is_local and point.is_finite and self._agrees(point)
 
-    def _holds(self, point: Evaluation) -> bool:
+    def _is_valid(self, point: Evaluation) -> bool:
         return point.x is self._origin or (point.keeps_guards and not self._recording.is_local)
 
     def _check(self, point: Evaluation) -> bool:
         """False if the graph had to be recorded again. The user's data may have changed."""
-        if not self._holds(point):
-            return True
-        if self._agrees(point):
+        if not self._is_valid(point) or self._agrees(point):
             return True
         x = point.x
         if self.gives_values:
             self.had_stale_values = self._setting.memory[self._key] = True
         self._may_give_values = self.gives_values = False
-        self._renewed(x)
-        self._current = x, self._evaluated(x)
+        self._record_again(x)
+        self._current = x, self._evaluation(x)
         self._require_right_slopes(x, 0.0)
         return False
 
     def _agrees(self, point: Evaluation, truth: Array | None = None) -> bool:
         """Say whether the graph has the values of a plain call, and is NaN where that is."""
-        truth = self._calls.known(point.x) if truth is None else truth
+        truth = self._calls.value(point.x) if truth is None else truth
         if truth.shape != point.values.shape:
             return False
         errors = np.abs(point.values - truth)
-        if all_of(errors <= self._tolerance) or all_of(errors <= _AGREEMENT * np.abs(truth)):
+        if all_of(errors <= self._tolerance) or all_of(errors < _AGREEMENT * np.abs(truth)):
             return True
         self._tolerance = _AGREEMENT * point.rounding()
         errors -= _AGREEMENT * np.abs(truth)
         are_undefined = ~(np.isfinite(truth) | np.isfinite(point.values))
         return all_of((errors <= self._tolerance) | are_undefined)
 
-    def _evaluated(self, x: Array) -> Evaluation:
+    def _evaluation(self, x: Array) -> Evaluation:
         point = self._latest
         if point is None or point.x is not x or not self._graph.owns(point):
             point = self._latest = self._graph.at(x)
         return point
 
-    def _renewed(self, x: Array, recording: Recording | None = None) -> Evaluation:
-        self._calls.known(x)
+    def _record_again(self, x: Array, recording: Recording | None = None) -> Evaluation:
+        self._calls.value(x)
         recording = recording or self._record(x)
         if recording.has_failed and self._latest is not None:
-            raise RoutineError
+            raise RoutineError(next(iter(recording.faults.values())))
         if recording.faults:
             fault = next(iter(recording.faults.values()))
             raise SourceError(fault, suits_autograd=recording.suits_autograd)
@@ -353,14 +365,14 @@ class Recorded(Automatic):
         ):
             other = self._record(generic)
             if not other.faults and other.ties < recording.ties and self._adopt(other, x):
-                return self._evaluated(x)
+                return self._evaluation(x)
         if not self._adopt(recording, x):
-            if not self._is_exact:  # a comparison of a quotient may have come out otherwise
-                self._is_exact = True
-                return self._renewed(x)
+            if not self._rounds_exactly:  # a comparison of a quotient may have come out otherwise
+                self._rounds_exactly = True
+                return self._record_again(x)
             error = self._error("it returns other values when it is called again")
             raise SourceError(str(error), suits_autograd=recording.suits_autograd)
-        return self._evaluated(x)
+        return self._evaluation(x)
 
     def _record(self, x: Array) -> Recording:
         self._recordings += 1
@@ -370,7 +382,7 @@ class Recorded(Automatic):
             if self._recording.work > 2 * (_ITERATION + calls * self._recording.call_work):
                 raise self._error("it would be recorded again at each point, which takes too long")
         at, deadline = x.reshape(self._setting.shape), self._setting.deadline
-        return record(self._functions, at, deadline, self._widest, is_exact=self._is_exact)
+        return record(self._functions, at, deadline, self._widest, is_exact=self._rounds_exactly)
 
     def _adopt(self, recording: Recording, x: Array) -> bool:
         """Go on with a recording. Return whether it agrees with the function at x."""
@@ -390,7 +402,7 @@ class Recorded(Automatic):
         self.gives_values = (
             self._may_give_values and is_quicker and not (self.has_effects or recording.is_local)
         )
-        return self._agrees(self._evaluated(x))
+        return self._agrees(self._evaluation(x))
 
     def _coloured(self, point: Evaluation) -> Matrix:
         if self._passes is None:

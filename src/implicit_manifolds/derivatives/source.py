@@ -18,8 +18,8 @@ class SourceError(Exception):
         self.suits_autograd = suits_autograd
 
 
-class RoutineError(ArithmeticError):
-    """A routine inside the function has failed at this point, so there is no derivative here."""
+class RoutineError(SourceError, ArithmeticError):
+    """A routine inside the function has failed at this point. The source may work at others."""
 
 
 class Source(ABC):

@@ -17,7 +17,7 @@ from implicit_manifolds.derivatives.backend import (
 )
 from implicit_manifolds.derivatives.calls import Calls
 from implicit_manifolds.derivatives.source import SourceError
-from implicit_manifolds.derivatives.verification import has_curvature
+from implicit_manifolds.derivatives.verification import hessian_matches_gradients
 from implicit_manifolds.errors import ImplicitManifoldError, describe_error, reraise_interruption
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import Jacobian, MatrixFreeJacobian
@@ -37,12 +37,12 @@ class Traced(Automatic):
         super().__init__(calls)
         self.name, self._backend, self._is_hessian_untried = name, backend, True
         self._affine: AffineGuess | None = None
-        memory, rows = self._setting.memory, calls.rows
+        memory = self._setting.memory
         generic = functools.cache(lambda: self._generic_point(x))
         # A function that has passed before, and was curved, is not looked at again until the end.
         self._may_be_affine = False
         if (was_affine := memory.get(key := ("affine", name, calls.name))) is not False:
-            weights = np.random.default_rng(0).uniform(1, 2, rows)
+            weights = self._random_weights()
             here, there = (self._gradient(point, weights) for point in (x, generic()))
             self._may_be_affine = bool(np.array_equal(here, there)) and generic() is not x
             if was_affine is None:
@@ -57,12 +57,12 @@ class Traced(Automatic):
             matrix = self._jacobian(x)
         self._require_finite_slopes(x, matrix)
         if self._may_be_affine:
-            self._affine = AffineGuess(x, self._calls.known(x), matrix, np.full(x.size, np.inf))
+            self._affine = AffineGuess(x, self._calls.value(x), matrix, np.full(x.size, np.inf))
             self._may_be_affine = False
         return matrix
 
     def is_affine_at(self, x: Array) -> bool:
-        if self._affine is not None and not self._affine.holds(x, self._calls.known(x)).all():
+        if self._affine is not None and not self._affine.holds(x, self._calls.value(x)).all():
             self._affine = None
         return self._affine is not None
 
@@ -89,7 +89,7 @@ class Traced(Automatic):
         if self.is_affine_at(x) or (hessian := self.hessian(x, weights)) is None:
             return True
         gradient = functools.partial(self._gradient, weights=weights)
-        self.has_hessian = has_curvature(
+        self.has_hessian = hessian_matches_gradients(
             hessian, gradient, x, self._setting, _CURVATURE_SHARE, scale
         )
         return self.has_hessian

@@ -33,7 +33,7 @@ def breaks_trapezoid_rule(rise: Array, first: Array, last: Array, rounding: Arra
     return np.greater(np.abs(rise - (first + last) / 2), allowed)
 
 
-def has_curvature(
+def hessian_matches_gradients(
     hessian: LinearMap, gradient: LinearMap, x: Array, setting: Setting, share: float, scale: float
 ) -> bool:
     """Say whether H (y − x) = ∇g(y) − ∇g(x) to this `share`, at a point y close to x.
@@ -66,10 +66,11 @@ class Claim:
 
 
 def is_refuted(claim: Claim, ray: Ray, scale: float, residual: Array | None = None) -> bool:
-    """`scale` is the size of a slope that matters, per unit of the ray's length.
+    """Say whether the values on a ray contradict the claimed slope.
 
-    With the `residual` of the KKT conditions, a right gradient is also refuted if it is taken on
-    the wrong side of a kink at x, so that the function falls where it claims to rise.
+    `scale` is the size of a slope that matters, per unit of the ray's length. With the `residual`
+    of the KKT conditions, a right gradient is also refuted if it is taken on the wrong side of a
+    kink at x, so that the function falls where it claims to rise.
     """
     base = claim.value(claim.x)
     near = [_sample(claim, ray, length) for length in _LENGTHS[1:3]]
@@ -106,14 +107,14 @@ def _sample(claim: Claim, ray: Ray, length: float) -> _Sample | None:
 
 
 def _traced_sample(claim: Claim, ray: Ray, length: float) -> _Sample | None:
-    """The trace follows the plain call at the same point, as in a run, where a cache would hit."""
+    """Take the value and then the gradient, in the order of a run, where a cache would hit."""
     if (plain := _sample(claim, ray, length)) is None:
         return None
     return _Sample(length, plain.point, plain.value, claim.gradient(plain.point))
 
 
 def _extrapolated_error(claim: Claim, base: float, samples: list[_Sample | None]) -> float:
-    """The error of the slope at x, with the curvature taken out."""
+    """Return the error of the slope at x, with the curvature taken out."""
     far, close = (
         (s.value - base - claim.slope @ (s.point - claim.x)) / s.length for s in samples if s
     )
@@ -121,7 +122,7 @@ def _extrapolated_error(claim: Claim, base: float, samples: list[_Sample | None]
 
 
 def _miss(claim: Claim, far: _Sample, close: _Sample, scale: float) -> float:
-    """How far the mean slope between two points lies outside the slopes at its ends."""
+    """Return how far the mean slope between two points lies outside the slopes at its ends."""
     chord, length = far.point - close.point, far.length - close.length
     ends = sorted([float(far.slope @ chord), float(close.slope @ chord)])
     rounding = 20 * EPSILON * (claim.terms + float(np.abs(far.slope) @ np.abs(far.point)))
@@ -135,14 +136,17 @@ def _miss(claim: Claim, far: _Sample, close: _Sample, scale: float) -> float:
 
 
 def falls_past_kink(change: Array, direction: Array, residual: Array, scale: float) -> bool:
-    """`change` is that of the gradient, a little way along `direction`, less the smooth part."""
+    """Say whether the slope jumps downwards along a direction, by enough to lead lower.
+
+    `change` is that of the gradient, a little way along `direction`, less the smooth part.
+    """
     jump = change * direction
     significant = max(1e-4 * scale, 1e-3 * max_norm(jump))
     return bool((np.maximum(jump, jump + residual * direction) < -significant).any())
 
 
 def _is_staircase(claim: Claim, ray: Ray, base: float) -> bool:
-    """Whether the value changes further out, though the gradient is zero there too."""
+    """Say whether the value changes further out, though the gradient is zero there too."""
     for length in _FAR:
         try:
             far = _traced_sample(claim, ray, length)

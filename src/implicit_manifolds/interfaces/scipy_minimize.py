@@ -16,6 +16,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.naming import published
 from implicit_manifolds.common.validation import finite_array, require_callable
+from implicit_manifolds.derivatives.precision import precision_scope
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.interfaces.call_order import solve_in_the_right_order
 from implicit_manifolds.interfaces.scipy_options import sort_options
@@ -70,9 +71,10 @@ def lfpsqp(
 ) -> OptimizeResult:
     """The same solver, for `scipy.optimize.minimize(..., method=lfpsqp)`."""
     began, args = time.time(), args if isinstance(args, tuple) else (args,)
-    program = read_program(fun, x0, args, jac, hess, hessp, bounds, constraints, options=options)
-    with _batches(program.options.workers, fun, args) as batch:
-        found = solve_in_the_right_order(program, _adapt_callback(callback), batch)
+    with precision_scope():
+        program = read_program(fun, x0, args, jac, hess, hessp, bounds, constraints, options)
+        with _batches(program.options.workers, fun, args) as batch:
+            found = solve_in_the_right_order(program, _adapt_callback(callback), batch)
     if found.status is Status.CALLBACK:
         found["message"] = f"`callback` raised `StopIteration` or returned True. {found['message']}"
     found["execution_time"] = time.time() - began

@@ -12,8 +12,9 @@ from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.differences import SCHEMES
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.common.validation import one_of, real_matrix, require_callable
-from implicit_manifolds.derivatives.backend import in_double_precision, load_backend
+from implicit_manifolds.derivatives.backend import load_backend
 from implicit_manifolds.derivatives.definition import Definition
+from implicit_manifolds.derivatives.precision import in_double_precision
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.interfaces.scipy_options import spelling_hint
 from implicit_manifolds.problem.limits import broadcast_limits, read_limits

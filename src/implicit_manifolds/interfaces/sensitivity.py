@@ -11,6 +11,7 @@ from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.naming import published
 from implicit_manifolds.common.threads import limit_blas_threads
 from implicit_manifolds.common.validation import finite_array
+from implicit_manifolds.derivatives.precision import precision_scope
 from implicit_manifolds.errors import InfeasibleError, InputError, SensitivityError, SolveError
 from implicit_manifolds.geometry.restoration import Restorer
 from implicit_manifolds.interfaces.joint_graph import joint_graph
@@ -68,7 +69,7 @@ class Solved:
 
     def pull(self, weights: Array) -> Array:
         """Return the gradient in p of `weights @ x`, where the answer x is one real array."""
-        with limit_blas_threads(1), np.errstate(all="ignore"):
+        with precision_scope(), limit_blas_threads(1), np.errstate(all="ignore"):
             padded = np.pad(np.ravel(weights), (0, self.answer.iterate.x.size - np.size(weights)))
             return self.derivative.pull(padded).reshape(self.p.shape)
 
@@ -130,7 +131,7 @@ class Sensitivity:
 
     def __init__(self, solved: Solved) -> None:
         self._solved, self.result, p = solved, solved.result, solved.p
-        with limit_blas_threads(1), np.errstate(all="ignore"):
+        with precision_scope(), limit_blas_threads(1), np.errstate(all="ignore"):
             pushed = [solved.derivative.push(unit_vector(p.size, i)) for i in range(p.size)]
         self._moves = np.column_stack([move for move, _ in pushed])
         self.dfun_dp = np.reshape([slope for _, slope in pushed], p.shape)[()]
@@ -140,7 +141,7 @@ class Sensitivity:
         """Predict the answer for another p, and move it onto that p's set. No cost is called."""
         solved, answer = self._solved, self._solved.answer
         p = finite_array(p, "p", solved.p.shape)
-        with limit_blas_threads(1), np.errstate(all="ignore"):
+        with precision_scope(), limit_blas_threads(1), np.errstate(all="ignore"):
             moved = answer.moved(self._moves @ (p - solved.p).ravel())
             return answer.shaped(_feasible(moved, answer, solved.problem_at(p)))
 
@@ -164,6 +165,7 @@ def _feasible(x: Array, answer: Answer, problem: Problem) -> Array:
 
 
 @published()
+@precision_scope()
 def sensitivity(program: Program, p: Any, start: Any = None) -> Sensitivity:
     """Solve `program(p)`, and differentiate its answer in p.
 

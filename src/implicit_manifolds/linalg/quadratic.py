@@ -47,8 +47,8 @@ def solve_quadratic(
 ) -> Solution | None:
     """Minimise gᵀx + xᵀHx / 2 with sides[0] ≤ (x, rows @ x) ≤ sides[1]. None if that fails.
 
-    Equalities that the others imply, to within `rank_tolerance`, are left out. `guess` tells
-    which constraints may be active.
+    Rows that no free variable enters are left out, and so are equalities that the others imply
+    to within `rank_tolerance`. `guess` tells which constraints may be active.
     """
     n, is_fixed = gradient.size, sides[0] == sides[1]
     if any_of(is_fixed[:n]):
@@ -92,8 +92,8 @@ def _on_free_variables(
     if not any_of(free):
         return Solution(x, on_bounds, np.zeros(len(rows)))
     guess = guess and Solution(x, guess.on_bounds[free], guess.on_rows)
-    sides = np.hstack([sides[:, :n][:, free], sides[:, n:]])
-    smaller = hessian[free][:, free], gradient[free], rows[:, free], sides
+    sides = np.hstack([sides[:, :n][:, free], sides[:, n:] - rows @ x])
+    smaller = hessian[free][:, free], (gradient + hessian @ x)[free], rows[:, free], sides
     if (solution := solve_quadratic(*smaller, rank_tolerance, guess)) is None:
         return None
     x[free], on_bounds[free] = solution.x, solution.on_bounds
@@ -120,7 +120,7 @@ def independent_rows(rows: Array, rank_tolerance: float) -> Indices:
 
 
 def shortest_within(box: Box, rows: Matrix, limits: Box) -> Array | None:
-    """A short x in `box` with `rows @ x` in `limits`. The limits of an equality must be zero."""
+    """Return a short x in `box` with `rows @ x` in `limits`, or None if none is found."""
     size = box.lower.size
     if (box.lower > box.upper).any() or (limits.lower > limits.upper).any():
         return None

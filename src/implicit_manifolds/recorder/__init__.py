@@ -3,8 +3,8 @@
 Other packages use only the names that this file exports.
 
 `record` runs a copy of the function, from `sandbox`, in which `libraries` stands in for what does
-not dispatch, such as `math.sqrt` and `np.zeros`. `reach` lists what the copy may use of libraries,
-and `data` and `lazy` copy its arrays and containers. It computes with `scalars` and `arrays`.
+not dispatch, such as `math.sqrt` and `np.zeros`. `reach` lists the library functions that it may
+call, and `data` and `lazy` copy its arrays and containers. It computes with `scalars` and `arrays`.
 `dispatch` sends NumPy's calls on those to the rules in `elementwise`, `functions`,
 `linear_algebra`, `scientific` and `routines`, which are written on the node makers of
 `primitives`. The nodes form a `graph`.

@@ -112,10 +112,11 @@ def _state(generator: Any) -> str:
 
 @functools.cache
 def _without_output(kind: Any) -> Any:
-    """Return a subclass of one of pandas' tables that cannot write files or draw."""
+    """Return a subclass of one of pandas' tables that cannot write files, plot or sample."""
     pandas = sys.modules["pandas"]
     refusal = property(lambda _: stop("it writes out a table, which a recording may not do"))
     members: dict[str, Any] = dict.fromkeys(_PANDAS_OUTPUTS.split(), refusal)
+    members["sample"] = property(lambda _: stop("it draws random numbers"))
     for name, made in (("", kind), ("_sliced", pandas.Series), ("_expanddim", pandas.DataFrame)):
         if hasattr(kind, f"_constructor{name}"):
             members[f"_constructor{name}"] = property(lambda _, m=made: _without_output(m))  # type: ignore[misc]

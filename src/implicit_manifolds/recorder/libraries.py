@@ -94,8 +94,9 @@ _MATH: dict[str, Callable[..., Any]] = {
 _CMATH: dict[str, Callable[..., Any]] = {
     **{
         name: functools.partial(lambda ufunc, z: ufunc(z + 0j), getattr(np, name))
-        for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+        for name in ("exp", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh")
     },
+    "log": lambda z, base=None: _log(z + 0j, base),
     "phase": np.angle,
     "polar": lambda z: (abs(z), np.angle(z)),
     "rect": lambda modulus, angle: complex_of(modulus * np.cos(angle), modulus * np.sin(angle)),
@@ -168,7 +169,7 @@ def _float(value: Any) -> Any:
     return value if isinstance(value, Scalar) else float(value)
 
 
-def _unchecked(real: Any) -> type:
+def _unchecked_limits(real: Any) -> type:
     """For one of SciPy's holders of limits, which would turn them into plain floats."""
 
     def convert(*args: Any, **options: Any) -> Any:
@@ -189,9 +190,14 @@ def _isinstance(value: Any, kinds: Any) -> bool:
 def _vectorize(
     function: Any, otypes: Any = None, *, excluded: Any = None, signature: Any = None, **_: Any
 ) -> Callable[..., Any]:
-    def vectorized(*args: Any) -> Any:
-        if excluded or signature or any(np.dtype(kind) != float for kind in otypes or ()):
-            stop("np.vectorize has no rule for excluded arguments, signatures or other types")
+    def vectorized(*args: Any, **keywords: Any) -> Any:
+        if (
+            keywords
+            or excluded
+            or signature
+            or any(np.dtype(kind) != float for kind in otypes or ())
+        ):
+            stop("np.vectorize has no rule for keywords, exclusions, signatures or other types")
         arrays = np.broadcast_arrays(*map(as_array, args))
         found = list(map(function, *(array.ravel() for array in arrays)))
         return as_array(found).reshape(arrays[0].shape)
@@ -220,7 +226,7 @@ _STAND_INS: dict[Any, Any] = {
     np.complex128: _conversion(np.complex128, _complex),
     np.isscalar: lambda value: np.isscalar(plain(value)),
     np.vectorize: _vectorize,
-    **{holder: _unchecked(holder) for holder in LIMITS},
+    **{holder: _unchecked_limits(holder) for holder in LIMITS},
 }
 _BY_IDENTITY = {id(real): stand_in for real, stand_in in _STAND_INS.items()}
 _BY_IDENTITY |= {id(each): Concatenator(each) for each in (np.r_, np.c_)}
@@ -263,11 +269,15 @@ class GuardedSparse(Guarded):
     __slots__ = ()
     __array_ufunc__ = None
 
-    def __setitem__(self, index: Any, value: Any) -> None:
-        _call(self.original.__setitem__, index, value)
+    def __getattr__(self, name: str) -> Any:
+        # The matrix is a private copy, so its entries may be written, though with no variables.
+        return self.original.data if name == "data" else super().__getattr__(name)
 
-    def __neg__(self) -> Any:
-        return GuardedSparse(-self.original)
+    def __setattr__(self, name: str, value: Any) -> None:
+        _call(setattr, self.original, name, value)
+
+    def __imul__(self, other: Any) -> Any:
+        return self * other if holds_symbolic(other) else _call(operator.imul, self, other)
 
     def __deepcopy__(self, _: Any = None) -> Any:
         return GuardedSparse(self.original.copy())
@@ -294,6 +304,8 @@ def _add_sparse_operator(name: str, ufunc: Any) -> None:
     setattr(GuardedSparse, f"__r{name}__", lambda self, other: operation(other, self))
 
 
+for _name in ("setitem", "neg", "abs", "round", "eq", "ne", "lt", "le", "gt", "ge"):
+    setattr(GuardedSparse, f"__{_name}__", _guarded_operator(f"__{_name}__"))
 _add_sparse_operator("add", np.add)
 _add_sparse_operator("sub", np.subtract)
 _add_sparse_operator("mul", np.multiply)

@@ -17,7 +17,7 @@ def reason_to_refuse(code: types.CodeType) -> str | None:
     """
     place, names = f"{code.co_filename}, line {code.co_firstlineno}", set(code.co_names)
     if _ends_handling(code):
-        return f"{place}: it has a bare `except:`. Name the error that it catches"
+        return f"{place}: it has a bare `except:`, or a `finally` that jumps out"
     if "tofile" in names or ("dump" in names and names.isdisjoint({"json", "pickle"})):
         return f"{place}: it writes an array to a file"
     if not names.isdisjoint({"random_point", "random_tangent_vector"}):

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.naming import published
+from implicit_manifolds.derivatives.precision import precision_scope
 from implicit_manifolds.errors import (
     DenseLimitError,
     MissingHessianError,
@@ -106,7 +107,7 @@ def hess_inv_of(warm_state: Any) -> Any:
             "before the result is pickled or copied."
         )
     try:
-        with np.errstate(all="ignore"):
+        with precision_scope(), np.errstate(all="ignore"):
             return Answer(last).hess_inv()
     except SensitivityError as error:
         raise MissingHessianError(str(error)) from None

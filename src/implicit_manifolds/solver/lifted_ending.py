@@ -37,7 +37,7 @@ def _without_lifting(ending: Ending, lifting: Lifting) -> Ending:
             cone.fixes_rotations = True
     value = ending.cost
     if lifting.of_cost is not None and cost is not None and math.isfinite(value):
-        value = float(cost.function.calls.unless_repeated(x)[0])
+        value = float(cost.function.calls.value_at_equal_point(x)[0])
     return replace(
         ending,
         problem=problem,

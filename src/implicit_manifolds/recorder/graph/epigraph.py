@@ -24,7 +24,7 @@ _LARGEST_PRODUCT = 5e6
 
 
 class Epigraph:
-    """A graph with kinks that are better lower, and the smooth graphs that can stand for it.
+    """The smooth graphs that stand for one with kinks, of which a lower value is never worse.
 
     The new variables follow the old ones: a t for each maximum, an a for each norm, and the w of
     each norm. The new rows are p − t ≤ 0 for each piece, and then u − a w = 0 for each component.

@@ -78,11 +78,11 @@ class Evaluation:
                     entries[own] = partial(*at)
         if not math.isfinite(entries.dot(entries)):
             self._has_infinite_partial = bool(np.isinf(entries[schedule.is_varying]).any())
-            np.nan_to_num(entries, copy=False, posinf=_HUGE, neginf=-_HUGE)
+            entries[:] = _finite(entries)
         return entries
 
-    def restored(self, derivatives: Array) -> Array:
-        """With infinities wherever an infinite partial has come through."""
+    def with_infinities(self, derivatives: Array) -> Array:
+        """Return them with infinities wherever an infinite partial has come through."""
         if self._has_infinite_partial:
             return np.where(np.abs(derivatives) > _HUGE**0.6, derivatives * np.inf, derivatives)
         return derivatives

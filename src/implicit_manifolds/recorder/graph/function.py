@@ -141,12 +141,14 @@ class Graph:
     def pull(self, point: Evaluation, weights: Array) -> Array:
         """Jᵀ times a vector, or times each column of a matrix."""
         if weights.ndim == 1:
-            return point.restored(point.adjoints(weights)[self._inputs].copy())
-        return point.restored(self._by_columns(point.adjoints, weights, self._inputs))
+            return point.with_infinities(point.adjoints(weights)[self._inputs].copy())
+        return point.with_infinities(self._by_columns(point.adjoints, weights, self._inputs))
 
     def push(self, point: Evaluation, directions: Array) -> Array:
         """Return J times a vector, or times each column of a matrix."""
-        return point.restored(self._by_columns(point.tangents, directions, self.schedule.outputs))
+        return point.with_infinities(
+            self._by_columns(point.tangents, directions, self.schedule.outputs)
+        )
 
     def hessian(self, point: Evaluation, weights: Array) -> tuple[Hessian, bool]:
         """Of `weights @ outputs`; and whether a second derivative is undefined at the point."""
@@ -197,14 +199,14 @@ class Graph:
 
     def _jacobian(self, point: Evaluation) -> Matrix:
         if self._is_tiny:
-            return point.restored(point.all_tangents.take(self.schedule.outputs, 0))
+            return point.with_infinities(point.all_tangents.take(self.schedule.outputs, 0))
         if self.rows == 1:
             return self.pull(point, np.ones(1))[None]
         if self._has_few_sweeps or self._gradients is None:
             if self.rows <= self.variables:
                 return np.ascontiguousarray(self.pull(point, np.eye(self.rows)).T)
             return self.push(point, np.eye(self.variables))
-        matrix = self._gradients.jacobian(point.restored(self._gradient_entries(point)))
+        matrix = self._gradients.jacobian(point.with_infinities(self._gradient_entries(point)))
         is_large = is_worth_detecting(self.rows, self.variables)
         is_sparse = matrix.data.size <= self.variables or (is_large and is_sparse_enough(matrix))
         return matrix if is_sparse else matrix.toarray()

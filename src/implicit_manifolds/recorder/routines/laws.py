@@ -62,6 +62,8 @@ _LOG_TAILS: dict[tuple[Any, str], Callable[..., Any]] = {
     ("weibull_min", "sf"): lambda z, c: -(z**c),
     ("gumbel_r", "cdf"): lambda z: -np.exp(-z),
 }
+# Their formulas are NaN at the lower edge of the support, where the density is zero.
+_ZERO_AT_EDGE = ("lognorm", "invgamma")
 _METHODS = ["pdf", "logpdf", "pmf", "logpmf", "cdf", "logcdf", "sf", "logsf", "ppf", "isf"]
 
 
@@ -70,14 +72,18 @@ def _evaluate(method: str, law: Any, x: Any, *args: Any, **options: Any) -> Any:
     given = dict(zip([*names, "loc", "scale"], args, strict=False)) | options
     shapes = [operand(given[name]) for name in names]
     x, loc, scale = operand(x), operand(given.get("loc", 0.0)), operand(given.get("scale", 1.0))
-    return _unchecked(method, law, x, shapes, loc, scale) + _nan_if_invalid(law, shapes, scale)
+    return _for_valid_parameters(method, law, x, shapes, loc, scale) + _nan_if_invalid(
+        law, shapes, scale
+    )
 
 
-def _unchecked(method: str, law: Any, x: Any, shapes: list[Any], loc: Any, scale: Any) -> Any:
+def _for_valid_parameters(
+    method: str, law: Any, x: Any, shapes: list[Any], loc: Any, scale: Any
+) -> Any:
     """Return the method's value, provided that the law has these parameters at all."""
     if method in ("ppf", "isf"):
         return loc + scale * _numerically(law, method, x, shapes)
-    z, kind, name = operand((x - loc) / scale), method.removeprefix("log"), _identity(law)
+    z, kind, name = operand(np.divide(x - loc, scale)), method.removeprefix("log"), _identity(law)
     is_density = kind in ("pdf", "pmf")
     formula = _LOG_DENSITIES.get(name) if is_density else _LOG_TAILS.get((name, kind))
     if formula is None or (kind == "pmf" and (isinstance(z, Symbolic) or np.any(z % 1))):
@@ -87,7 +93,8 @@ def _unchecked(method: str, law: Any, x: Any, shapes: list[Any], loc: Any, scale
         return value / scale if kind == method else value - np.log(scale)
     logarithm = formula(z, *shapes) - (np.log(scale) if is_density else 0.0)
     if math.isfinite(law.a):
-        logarithm = _where(z >= law.a, logarithm, 0.0 if kind == "sf" else -np.inf)
+        is_inside = z > law.a if name in _ZERO_AT_EDGE else z >= law.a
+        logarithm = _where(is_inside, logarithm, 0.0 if kind == "sf" else -np.inf)
     if math.isfinite(law.b):
         logarithm = _where(z <= law.b, logarithm, -np.inf)
     return np.exp(logarithm) if kind == method else logarithm
@@ -149,9 +156,14 @@ def _of_frozen(method: str, frozen: Any, x: Any) -> Any:
     return _evaluate(method, frozen.dist, x, *frozen.args, **frozen.kwds)
 
 
-def _multinormal(method: str, _: Any, x: Any, mean: Any = 0.0, cov: Any = 1.0) -> Any:
-    if "pdf" not in method:
-        stop(f"multivariate_normal.{method} has no rule")
+def _multinormal(
+    method: str, _: Any, x: Any, mean: Any = None, cov: Any = 1.0, allow_singular: bool = False
+) -> Any:
+    if "pdf" not in method or allow_singular:
+        stop(
+            f"multivariate_normal has no rule for {'a singular law' if allow_singular else method}"
+        )
+    mean = 0.0 if mean is None else mean
     gaps, cov = as_array(x) - as_array(mean), as_array(cov)
     size = max(np.size(mean), len(cov) if cov.ndim else 1)
     rows, cov = np.reshape(gaps, (-1, size)), cov if cov.ndim == 2 else cov * np.eye(size)

@@ -77,7 +77,7 @@ class DenseProgram:
         if not constraints.rows:
             return x
         if self._restore is None:
-            # A step gains at least about its square, so a miss far below that changes nothing.
+            # The first step tried gains about its square, and a miss far below that hardly counts.
             length = 0.0 if any_of(constraints.kept) else max_norm(step / here.sizes)
             self._restore = Restorer(here, accuracy=_SLIGHT * length * length)
         if not constraints.limits.has_inequalities:
