@@ -128,7 +128,7 @@ class Sources:
         )
         with tracing():
             trace = Trace(copy, x.reshape(setting.shape), _BRIEF if is_brief else np.inf)
-            traced = np.ravel(trace.value)
+            traced = np.ravel(trace.value).astype(float)
         if is_brief and copy.has_effects:
             raise SourceError("it keeps values from one call to the next")
         size = np.abs(values).max(initial=1.0, where=np.isfinite(values))
