@@ -21,6 +21,7 @@ from implicit_manifolds.derivatives.source import RoutineError, Source, SourceEr
 from implicit_manifolds.derivatives.verification import hessian_matches_gradients
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import Jacobian
+from implicit_manifolds.linalg.product_rows import ProductRows
 from implicit_manifolds.recorder import Graph
 
 # A Hessian on which `hess_inv` or a sensitivity rests may be off by this share.
@@ -86,6 +87,14 @@ class Function:
         return self._from_slopes(
             x, lambda source: source.operator(x, is_rough=is_rough, has_limits=has_limits)
         )
+
+    def product_rows(self, x: Array) -> ProductRows | None:
+        """See `Source.product_rows`."""
+        try:
+            return None if self.given.has_hessian else self.slopes.product_rows(x)
+        except SourceError as error:
+            self._replace_source(x, error)
+            return None
 
     def hessian(self, x: Array, weights: Array, *, is_rough: bool = False) -> Hessian:
         """Return Σ wᵢ ∇²gᵢ(x)."""

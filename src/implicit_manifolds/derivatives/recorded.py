@@ -32,6 +32,7 @@ from implicit_manifolds.derivatives.verification import (
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import Jacobian, MatrixFreeJacobian
 from implicit_manifolds.linalg.patterns import is_worth_detecting
+from implicit_manifolds.linalg.product_rows import ProductRows
 from implicit_manifolds.recorder import Evaluation, Graph, Recording, record
 
 # The graph and the code round differently, by up to this share of the terms.
@@ -106,6 +107,15 @@ class Recorded(Automatic):
         if not self._is_valid(self._evaluation(x)):
             self._current = x, self._record_again(x)
         return None if self._recording.is_local else self._graph
+
+    def product_rows(self, x: Array) -> ProductRows | None:
+        """They replace the graph's evaluation, so that is compared at visits 1, 2, 4, 8, ..."""
+        if self._pattern is not None or self.whole_graph is None or not self._graph.product_rows:
+            return None
+        self._visits += 1
+        if self._visits.bit_count() == 1 and not self._check(self._evaluation(x)):
+            return self.product_rows(x)
+        return self._graph.product_rows
 
     def partial_hessian(self, x: Array) -> Hessian | None:
         """Return the curvature of all but the routines. In a fit, that is Gauss and Newton's."""

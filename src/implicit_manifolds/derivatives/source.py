@@ -7,6 +7,7 @@ from implicit_manifolds.derivatives.calls import Calls
 from implicit_manifolds.derivatives.difference_gradient import DifferenceGradient
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import Jacobian
+from implicit_manifolds.linalg.product_rows import ProductRows
 from implicit_manifolds.recorder import Graph
 
 
@@ -68,6 +69,10 @@ class Source(ABC):
     @abstractmethod
     def hessian(self, x: Array, weights: Array) -> Hessian | None:
         """Return Σ wᵢ ∇²gᵢ(x), or None to leave that to differences of the Jacobian."""
+
+    def product_rows(self, x: Array) -> ProductRows | None:
+        """Return g as a linear function of products of matrices, if it is known to be one at x."""
+        return None
 
     def partial_hessian(self, x: Array) -> Hessian | None:
         """Return what is known of a cost's curvature, if that through a routine is not."""

@@ -13,6 +13,7 @@ from implicit_manifolds.common.arrays import Array, Mask, norm
 from implicit_manifolds.common.intervals import BoundSlacks
 from implicit_manifolds.geometry.curves import ScaledCurves
 from implicit_manifolds.geometry.tangent_space import ProjectedGradient, TangentSpace
+from implicit_manifolds.linalg.product_rows import ProductJacobian
 from implicit_manifolds.problem.iterate import Iterate
 
 _RELEASE_ROUNDS = 30
@@ -46,6 +47,8 @@ def space_facing(here: Iterate, facing_lower: Mask) -> TangentSpace:
     """Return LFPSQP's tangent space, in which each curve faces its lower bound or its upper one."""
     bounded_variables = int(np.count_nonzero(here.constraints.bounds.bounded))
     curves = ScaledCurves(here.bound_slacks, facing_lower, bounded_variables)
+    if isinstance(here.jacobian, ProductJacobian):  # uneven speeds would spoil its small space
+        curves.speed = here.jacobian.rows.evened(curves.speed)
     return TangentSpace(here, curves, is_exact=False)
 
 

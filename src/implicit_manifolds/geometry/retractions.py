@@ -25,6 +25,7 @@ from implicit_manifolds.errors import InputError
 from implicit_manifolds.geometry.components import CONTRACTION, stays_on_component
 from implicit_manifolds.geometry.tangent_space import CHECKED_RETRACTIONS, Retraction, TangentSpace
 from implicit_manifolds.linalg.corrector import Route, Trial, correct
+from implicit_manifolds.linalg.small_space import SmallSpaceFactorization, corrected
 
 # y is the square root of a gap, so residuals are driven far below the feasibility tolerance.
 _GOAL = 1e-15
@@ -203,6 +204,17 @@ class SecantRetraction(OrthographicRetraction):
     With n = A⁺ r and tan θ = 2 |n| / |v|, that Jacobian's pseudoinverse takes a miss m to
     A⁺m + (v / 2 - n) sin²θ ⟨n, A⁺m⟩ / |n|².
     """
+
+    def retract(self, frame: TangentSpace, step: Array) -> Array | None:
+        """Rows that are linear in products of matrices are corrected in the small space."""
+        solver, here = frame.factorization, frame.iterate
+        if isinstance(solver, SmallSpaceFactorization) and (
+            solver.corrects_along_normals or not frame.is_exact
+        ):
+            x = corrected(solver.rows, frame.end_of(step), here.constraints.limits.lower)
+            if x is not None and here.admits(here.values_at(x)):
+                return x
+        return super().retract(frame, step)
 
     def _prefers_shorter(self, space: TangentSpace, step: Array) -> bool:
         """With few rows, divergence means a step too long, and LFPSQP halves it for less."""

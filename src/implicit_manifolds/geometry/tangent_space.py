@@ -109,8 +109,7 @@ class TangentSpace:
     def curvature(self, multipliers: Array, vector: Array) -> Array:
         """Return Σ λᵢ ∇²gᵢ(x) dx, for the dx of a tangent vector."""
         if self._curvature is None or self._curvature[0] is not multipliers:
-            here = self.iterate
-            self._curvature = multipliers, here.constraints.hessian(here.x, multipliers)
+            self._curvature = multipliers, self.iterate.row_hessian(multipliers)
         return self._curvature[1](self.embed(vector))
 
     def hessian(self, here: Iterate, product: Array, vector: Array) -> Array:
@@ -146,6 +145,10 @@ class TangentSpace:
     def trial_point(self, step: Array) -> Any:
         """Return where a step leads before any correction: inside the bounds, but off the rows."""
         return self.iterate.constraints.form.shaped(self._move(step))
+
+    def end_of(self, step: Array) -> Array:
+        """Return that point flat."""
+        return self._move(step)[: self._variables]
 
     @cached_property
     def miss(self) -> Array:

@@ -1,4 +1,4 @@
-"""Choose the kind of factorisation: diagonal, dense, sparse or iterative."""
+"""Choose the kind of factorisation: in the small space, diagonal, dense, sparse or iterative."""
 
 from typing import cast
 
@@ -12,6 +12,8 @@ from implicit_manifolds.linalg.dense_factors import factorize_dense
 from implicit_manifolds.linalg.diagonal_factors import DiagonalFactorization, separate_rows
 from implicit_manifolds.linalg.factorization import Factorization, NoRows, ScaledJacobian
 from implicit_manifolds.linalg.iterative_factors import IterativeFactorization
+from implicit_manifolds.linalg.product_rows import ProductJacobian
+from implicit_manifolds.linalg.small_space import SmallSpaceFactorization, suits_small_space
 from implicit_manifolds.linalg.sparse_factors import TALL, GramPattern, SparseFactorization
 
 # A sparse matrix is made dense up to this many entries. A tall one is made sparse past these rows.
@@ -33,7 +35,10 @@ class FactorizationChoice:
     def __call__(self, matrix: ScaledJacobian) -> Factorization:
         if not matrix.rows:
             return NoRows(matrix)
-        if matrix.operator.is_matrix_free:
+        operator = matrix.operator
+        if isinstance(operator, ProductJacobian) and suits_small_space(matrix, operator.rows):
+            return SmallSpaceFactorization(matrix, operator, self._dense_limit)
+        if operator.is_matrix_free:
             return self._iterative(matrix)
         jacobian = matrix.operator.matrix
         if matrix.rows > 1 and (separate := separate_rows(matrix.operator)) is not None:

@@ -22,6 +22,7 @@ from implicit_manifolds.derivatives.definition import Setting
 from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import DenseJacobian, Jacobian, join_jacobians
+from implicit_manifolds.linalg.product_rows import ProductJacobian, ProductRows, join_rows
 from implicit_manifolds.problem.form import Form
 from implicit_manifolds.problem.pieces import Piece
 from implicit_manifolds.problem.semidefinite import Matrices
@@ -59,6 +60,8 @@ class Constraints:
         self._jacobian: Jacobian = DenseJacobian(np.empty((0, self.variables)))
         self._jacobian_key: tuple[Array, bool] | None = None
         self._has_screened_rows = False
+        #: The pieces' own rows in products of matrices, and all of those as one.
+        self._products: tuple[list[ProductRows], ProductRows | None] = [], None
         self._zero_rows: ZeroRows | None = None
 
     @property
@@ -104,7 +107,7 @@ class Constraints:
         """Return the Jacobian, which is the same object for as long as all rows are linear."""
         key = self._jacobian_key
         if self.pieces and (key is None or x is not key[0] or (key[1] and not is_rough)):
-            blocks = [
+            blocks = self._product_blocks(x) or [
                 piece.function.operator(own, is_rough=is_rough, has_limits=self.box.has_curves)
                 for piece, own in self._at(x)
             ]
@@ -212,6 +215,27 @@ class Constraints:
             ]
             self._arguments = x, pairs
         return self._arguments[1]
+
+    def _product_blocks(self, x: Array) -> list[Matrix | Jacobian]:
+        """Return the one Jacobian of rows that are all linear in products of matrices, or none."""
+        if self.box.has_curves or self.bounds.has_fixed or self.limits.has_inequalities:
+            return []
+        parts = []
+        for piece, own in self._at(x):
+            if (rows := piece.function.product_rows(own)) is None:
+                return []
+            parts.append(rows)
+        columns = [piece.columns for piece in self.pieces]
+        if parts != self._products[0]:
+            self._products = parts, join_rows(parts, columns, self.variables)
+        if (joined := self._products[1]) is None:
+            return []
+
+        def form() -> Matrix:
+            blocks = [piece.function.jacobian(own) for piece, own in self._at(x)]
+            return join_jacobians(blocks, columns, self.variables).matrix
+
+        return [ProductJacobian.at(joined, x, form)]
 
     def _without_zero_rows(self, x: Array, jacobian: Jacobian) -> Jacobian:
         """Clear the rows that are only rounding. The first Jacobian shows which may be."""

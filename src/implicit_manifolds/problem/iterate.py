@@ -19,6 +19,7 @@ from implicit_manifolds.common.intervals import BoundSlacks
 from implicit_manifolds.linalg.factorization import Factorization
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import Jacobian
+from implicit_manifolds.linalg.product_rows import ProductJacobian
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.base import BasePoint
 from implicit_manifolds.problem.flat_rows import Regular
@@ -258,7 +259,13 @@ class Iterate:
 
     @cached_property
     def constraint_hessian(self) -> Hessian:
-        return self.constraints.hessian(self.x, self.multipliers, is_rough=self.is_rough)
+        return self.row_hessian(self.multipliers)
+
+    def row_hessian(self, multipliers: Array) -> Hessian:
+        """Return Σ λᵢ ∇²gᵢ(x), for products with tangent vectors."""
+        if isinstance(self.jacobian, ProductJacobian):
+            return self.jacobian.hessian(multipliers)
+        return self.constraints.hessian(self.x, multipliers, is_rough=self.is_rough)
 
     @cached_property
     def _regular(self) -> Regular:

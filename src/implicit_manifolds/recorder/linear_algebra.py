@@ -81,6 +81,12 @@ def _matrix_product(a: Any, b: Any) -> Any:
         return _with_constant(b.T, a.T, affordable).T
     if not stack and not isinstance(a, Symbolic):
         return _with_constant(a, b, affordable)
+    if size * a.shape[-1] > affordable and not isinstance(a, Symbolic) and a.ndim == 2:
+        columns = np.moveaxis(b, -2, 0)  # one product serves the whole stack
+        whole = _with_constant(a, columns.reshape(len(columns), -1), affordable)
+        return np.moveaxis(whole.reshape(-1, *columns.shape[1:]), 0, -2)
+    if size * a.shape[-1] > affordable and not isinstance(b, Symbolic) and b.ndim == 2:
+        return _matrix_product(b.T, a.mT).mT
     if size * a.shape[-1] <= (affordable if stack else max(few, _THIN_OF_TWO * entries)):
         return total(a[..., :, None, :] * b.mT[..., None, :, :])
     a, b = (as_array(_stacked(each, stack)) for each in (a, b))

@@ -10,9 +10,11 @@ from implicit_manifolds.common.arrays import Array, Indices, LinearMap, Mask, Ma
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.patterns import is_sparse_enough, is_worth_detecting
+from implicit_manifolds.linalg.product_rows import ProductRows
 from implicit_manifolds.recorder.graph.blocks import Eigh
 from implicit_manifolds.recorder.graph.evaluation import Evaluation
 from implicit_manifolds.recorder.graph.kinks import has_kinked_operation
+from implicit_manifolds.recorder.graph.products import product_rows
 from implicit_manifolds.recorder.graph.schedule import schedule_of
 from implicit_manifolds.recorder.graph.sparse import Gradients, HessianPattern, TooDenseError
 from implicit_manifolds.recorder.graph.sweeps import Pattern, starts_of
@@ -31,6 +33,8 @@ _SWEEPS_A_PATTERN, _LARGEST_PATTERN = 40, 3e7
 _LARGEST_SWEEP = 4_000_000
 # Points are taken in groups whose adjoints have about this many numbers, which fit in the cache.
 _BATCH = 300_000
+# Below this many entries, a dense Jacobian is quicker than algebra on products of matrices.
+_WORTH_PRODUCTS = 4000
 
 
 class Linearized(NamedTuple):
@@ -125,6 +129,14 @@ class Graph:
     @property
     def has_eigenvalues(self) -> bool:
         return any(call.block is Eigh for call in self.schedule.blocks)
+
+    @cached_property
+    def product_rows(self) -> ProductRows | None:
+        """The function as one that is linear in products of matrices, if it is and that pays."""
+        if self.variables * (self.rows + 1) < _WORTH_PRODUCTS:
+            return None
+        rows = product_rows(self.schedule)
+        return rows if rows is not None and rows.is_worthwhile else None
 
     @cached_property
     def has_quick_jacobian(self) -> bool:

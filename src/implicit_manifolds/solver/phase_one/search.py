@@ -14,6 +14,8 @@ from implicit_manifolds.common.arrays import Array, any_of, max_norm
 from implicit_manifolds.geometry.regularity import is_regular
 from implicit_manifolds.geometry.restoration import Restorer
 from implicit_manifolds.geometry.tangent_space import TangentSpace
+from implicit_manifolds.linalg.product_rows import ProductJacobian, ProductRows
+from implicit_manifolds.linalg.small_space import corrected
 from implicit_manifolds.problem.constraints import Constraints
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.problem import Problem
@@ -108,6 +110,9 @@ def _corrected(problem: Problem, x: Array, monitor: Monitor) -> Array | None:
     if not (here := Iterate(problem, x, is_rough=True)).is_finite:
         return None
     monitor.begin(here)
+    if isinstance(here.tangent_jacobian, ProductJacobian):
+        x = _in_small_space(here, here.tangent_jacobian.rows)
+        here = here.at(x)
     targets = None
     if constraints.limits.has_curves:
         inside = constraints.limits.push_inside(here.values, here.row_scale, push)
@@ -116,6 +121,13 @@ def _corrected(problem: Problem, x: Array, monitor: Monitor) -> Array | None:
         return None
     is_near = max_norm((found - x) / here.sizes) <= _NEAR
     return found if is_near or not constraints.curved_functions(found) else None
+
+
+def _in_small_space(here: Iterate, rows: ProductRows) -> Array:
+    """Return X R on the set, to within what a second pass leaves, or else X itself."""
+    x, limits = here.x, here.constraints.limits
+    found = None if here.is_feasible else corrected(rows, x, limits.lower)
+    return found if found is not None and here.at(found).is_finite else x
 
 
 def _off_singularity(problem: Problem, origin: Array, x: Array, monitor: Monitor) -> Outcome:

@@ -1,0 +1,348 @@
+"""Rows that are linear in products of matrices: g(x) = K vec(P) + b, with P = (M X)ᵀ X.
+
+Each X is n × p, and each metric M is symmetric or skew. With Y = M X, the Jacobian takes V to
+2 K vec(Yᵀ V), and the normals are Y S. So all else is algebra on p × p matrices, the small space.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from implicit_manifolds.common.arrays import (
+    Array,
+    Columns,
+    Indices,
+    Matrix,
+    Sparse,
+    any_of,
+    max_norm,
+    times,
+    with_entries,
+)
+from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.linalg.hessian import Hessian
+from implicit_manifolds.linalg.jacobian import Jacobian, MatrixFreeJacobian, random_probes, spans
+
+#: An identity that holds to this share at a random point holds everywhere.
+IDENTICAL = 1e-10
+# With up to this many columns, a row's gradient and Hessian are sparse.
+_THIN = 4
+
+
+class Stack:
+    """Matrices X of one shape, whose entries are `x[index]`, along a first axis.
+
+    `metric` lists the factors of M in the order in which they apply, and is empty for M = I.
+    A sparse factor acts on all matrices one above the other, and any other factor on each alone.
+    """
+
+    def __init__(self, index: Indices, metric: Sequence[Any], *, is_skew: bool = False) -> None:
+        self.index, self.metric, self.is_skew = index, metric, is_skew
+        count, _, columns = index.shape
+        self.small_shape = count, columns, columns
+        self._strides = _strides(index)
+
+    def read(self, vector: Array) -> Array:
+        """Return its matrices from a contiguous vector, as a view if they are evenly spaced."""
+        if self._strides is None:
+            return vector[self.index]
+        return np.ndarray(self.index.shape, float, vector, 8 * self.index.item(0), self._strides)
+
+    def write(self, vector: Array, matrices: Array, small: Array) -> None:
+        """Set its entries of a vector to `matrices @ small`."""
+        if self._strides is None:
+            vector[self.index] = combined(matrices, small)
+        else:
+            combined(matrices, small, self.read(vector))
+
+    def times_metric(self, matrices: Array) -> Array:
+        count, _, columns = matrices.shape
+        for factor in self.metric:
+            if sp.issparse(factor):
+                matrices = times(factor, matrices.reshape(-1, columns))
+            else:
+                side_by_side = matrices.transpose(1, 0, 2).reshape(-1, count * columns)
+                matrices = times(factor, side_by_side).reshape(-1, count, columns)
+                matrices = matrices.transpose(1, 0, 2)
+            matrices = matrices.reshape(count, -1, columns)
+        return matrices
+
+
+class Norms(NamedTuple):
+    """Rows that are `scale` √q + `shift`, for rows q that are linear in products."""
+
+    scale: Array
+    shift: Array
+
+
+class ProductRows:
+    """q(x) = K vec(P) + b, for the `weights` K, the `offset` b and the P of all `stacks`.
+
+    K reads only the symmetric part of each P, or the skew part, as its metric is. The user's rows
+    are q itself, or else its `norms`.
+    """
+
+    def __init__(
+        self,
+        stacks: Sequence[Stack],
+        weights: Sparse,
+        offset: Array,
+        variables: int,
+        norms: Norms | None = None,
+    ) -> None:
+        self.norms, self.has_metric = norms, any(stack.metric for stack in stacks)
+        #: The last point that a correction gave, and its Y = M X.
+        self.latest: tuple[Array | None, list[Array]] = None, []
+        #: Whether the rows have sparse derivatives, which sparse solvers can use.
+        self.is_thin = not self.has_metric and all(s.index.shape[2] <= _THIN for s in stacks)
+        self.stacks, self.weights, self.offset, self.variables = stacks, weights, offset, variables
+        self.transposed = sp.csr_array(weights.T)
+        self._entries = spans([int(np.prod(stack.small_shape)) for stack in stacks])
+        self._has_free_variables = sum(stack.index.size for stack in stacks) < variables
+        squares: Array = (weights * weights).sum(axis=1)
+        self.is_zero = squares == 0
+        units = sp.diags_array(np.where(self.is_zero, 0.0, squares**-0.5)) @ weights
+        copies = (units @ units.T).power(2).sum(axis=1)
+        #: The diagonal W of K⁺ = Kᵀ W, if any two rows of K are parallel or orthogonal.
+        self.inverse_weights: Array = np.where(self.is_zero, 0.0, 1 / (squares * copies))
+        self.rank = round(float(self.inverse_weights @ squares))
+
+    def matrices(self, small: Any) -> list[Any]:
+        """Return a vector of the small space as a stack of p × p matrices for each stack."""
+        pairs = zip(self.stacks, self._entries, strict=True)
+        return [small[entries].reshape(stack.small_shape) for stack, entries in pairs]
+
+    def rows_of(self, matrices: Iterable[Array]) -> Array:
+        """Return K vec(S)."""
+        return times(self.weights, np.concatenate(list(matrices), None))
+
+    def least_matrices(self, rows: Array) -> list[Array]:
+        """Return the least S with K vec(S) = rows."""
+        return self.matrices(times(self.transposed, self.inverse_weights * rows))
+
+    def read(self, vector: Array) -> list[Array]:
+        vector = np.ascontiguousarray(vector, float)
+        return [stack.read(vector) for stack in self.stacks]
+
+    def vector(
+        self, matrices: Sequence[Array], small: Iterable[Array], free: Array | None = None
+    ) -> Array:
+        """Return a vector with each `matrices @ small` in place, and elsewhere `free` or zero."""
+        vector = np.empty(self.variables)
+        if self._has_free_variables:
+            vector[:] = 0.0 if free is None else free
+        for stack, long, short in zip(self.stacks, matrices, small, strict=True):
+            stack.write(vector, long, short)
+        return vector
+
+    def times_metrics(self, matrices: Sequence[Array]) -> list[Array]:
+        return list(map(Stack.times_metric, self.stacks, matrices))
+
+    def hessian(self, multipliers: Array) -> Hessian:
+        """Return Σ λᵢ ∇²gᵢ, which takes V to 2 M V S for vec(S) = Kᵀ λ."""
+        small = self.matrices(times(self.transposed, 2 * multipliers))
+        if not self.is_thin:
+            return Hessian.of(lambda v: self.vector(self.times_metrics(self.read(v)), small))
+        if all(S.shape[1] == 1 for S in small):
+            return Hessian(self.vector([np.ones((1, 1, 1))] * len(small), small))
+        pattern = self._hessian_pattern
+        return Hessian(matrices=(with_entries(pattern, np.concatenate(small, None)[pattern.data]),))
+
+    @cached_property
+    def _hessian_pattern(self) -> Any:
+        """For M = I, with each entry's place in vec(S) as its value."""
+        places = self.matrices(np.arange(self.weights.shape[1]))
+        parts = [
+            np.broadcast_arrays(S[:, None], stack.index[..., None], stack.index[:, :, None])
+            for stack, S in zip(self.stacks, places, strict=True)
+        ]
+        entries, rows, columns = (np.concatenate(each, None) for each in zip(*parts, strict=True))
+        return sp.csr_array((entries, (rows, columns)), shape=(self.variables, self.variables))
+
+    @cached_property
+    def compressed(self) -> "ProductRows":
+        """The same function of square matrices with no metric."""
+        places = self.matrices(np.arange(size := self.weights.shape[1]))
+        stacks = [Stack(S, [], is_skew=s.is_skew) for S, s in zip(places, self.stacks, strict=True)]
+        return ProductRows(stacks, self.weights, self.offset, size)
+
+    @property
+    def is_worthwhile(self) -> bool:
+        """Whether the small space is quicker than sparse algebra on the Jacobian."""
+        has_sparse_metric = any(s.metric and all(map(sp.issparse, s.metric)) for s in self.stacks)
+        if has_sparse_metric and all(s.index.shape[2] <= _THIN for s in self.stacks):
+            return False
+        return self.is_closed or all(len(stack.index) == 1 for stack in self.stacks)
+
+    def evened(self, speed: Array) -> Array:
+        """Return the speeds with the largest of each matrix in all of its entries."""
+        if not any_of(speed[: self.variables] != speed[0]):
+            return speed
+        speed = speed.copy()
+        for stack in self.stacks:
+            speed[stack.index] = stack.read(speed).max(axis=(1, 2), keepdims=True)
+        return speed
+
+    @cached_property
+    def squared_weights(self) -> Sparse:
+        return self.weights * self.weights
+
+    @cached_property
+    def has_pseudoinverse(self) -> bool:
+        """Whether Kᵀ W is K⁺."""
+        rows = times(self.weights, random_probes(self.weights.shape[1])[0])
+        return are_identical(self.rows_of(self.least_matrices(rows)), rows)
+
+    def seen_part(self, matrices: Sequence[Array]) -> list[Array]:
+        """Return K⁺ K vec(S), the part of symmetric matrices that the rows see.
+
+        For a complex X, that is the Hermitian product in real form. A skew stack keeps its S.
+        """
+        if self._sees_all:
+            return list(matrices)
+        seen = self.least_matrices(self.rows_of(matrices))
+        triples = zip(self.stacks, matrices, seen, strict=True)
+        return [whole if stack.is_skew else part for stack, whole, part in triples]
+
+    @cached_property
+    def is_closed(self) -> bool:
+        """Whether the S that the rows see are closed under S ↦ G S + S G, for each G they see.
+
+        That holds for whole products, real or complex. It fails if the diagonal is left free.
+        """
+        probes = random_probes(self.weights.shape[1])
+        grams = [each + each.mT for each in self.matrices(probes[0])]
+        small = self.least_matrices(times(self.weights, probes[1]))
+        whole = [G @ S + S @ G for G, S in zip(grams, small, strict=True)]
+        seen = [G @ S + S @ G for G, S in zip(self.seen_part(grams), small, strict=True)]
+        projected = self.least_matrices(self.rows_of(whole))
+        return are_identical(np.concatenate(projected, None), np.concatenate(seen, None))
+
+    @cached_property
+    def _sees_all(self) -> bool:
+        shapes = ((*stack.small_shape[:2], stack.is_skew) for stack in self.stacks)
+        return self.rank == sum(k * p * (p + 1 - 2 * is_skew) // 2 for k, p, is_skew in shapes)
+
+
+class ProductJacobian(Jacobian):
+    """The Jacobian of such rows, given each X and each Y = M X. `form` builds its matrix."""
+
+    def __init__(
+        self,
+        rows: ProductRows,
+        matrices: Sequence[Array],
+        normals: Sequence[Array],
+        form: Callable[[], Matrix],
+    ) -> None:
+        self.rows, self.normals, self._form = rows, normals, form
+        self.shape, self.is_matrix_free = (rows.offset.size, rows.variables), not rows.is_thin
+        #: The derivative of each of the user's rows in its q.
+        self.slopes: Array | float = 1.0
+        if rows.norms is not None:
+            squared_norms = rows.rows_of(map(inner, normals, matrices)) + rows.offset
+            self.slopes = rows.norms.scale / (2 * np.sqrt(squared_norms))
+
+    @classmethod
+    def at(cls, rows: ProductRows, x: Array, form: Callable[[], Matrix]) -> "ProductJacobian":
+        matrices, (point, normals) = rows.read(x), rows.latest
+        return cls(rows, matrices, normals if point is x else rows.times_metrics(matrices), form)
+
+    def times(self, vector: Array) -> Array:
+        rows = self.rows
+        return (2 * self.slopes) * rows.rows_of(map(inner, self.normals, rows.read(vector)))
+
+    def transpose_times(self, weights: Array) -> Array:
+        small = times(self.rows.transposed, (2 * self.slopes) * weights)
+        return self.rows.vector(self.normals, self.rows.matrices(small))
+
+    def hessian(self, multipliers: Array) -> Hessian:
+        """Return Σ λᵢ ∇²gᵢ on the tangent space. A root adds only a multiple of ∇gᵢ ∇gᵢᵀ to it."""
+        return self.rows.hessian(multipliers * self.slopes)
+
+    def row_lengths(self, *column_scales: Array) -> list[Array]:
+        """They are exact unless a row has several products with one column."""
+        return [
+            self._plain_lengths * abs(scale[0])
+            if scale[0] == scale[-1] and not any_of(scale != scale[0])
+            else self._lengths(map(inner, self._squares, self.rows.read(scale * scale)))
+            for scale in column_scales
+        ]
+
+    def column_terms(self, weights: Array) -> Array:
+        small = times(abs(self.rows.transposed), np.abs(2 * self.slopes * weights))
+        return self.rows.vector(list(map(np.abs, self.normals)), self.rows.matrices(small))
+
+    def scaled_rows(self, factors: Array) -> Jacobian:
+        if ((factors == 1) | self.rows.is_zero).all():
+            return self
+        products = self.times, self.transpose_times
+        return MatrixFreeJacobian(self.shape, *products, self._form).scaled_rows(factors)
+
+    @cached_property
+    def matrix(self) -> Matrix:  # type: ignore[override]
+        return self._form()
+
+    @cached_property
+    def grams(self) -> list[Array]:
+        """Each G = Yᵀ Y."""
+        return list(map(inner, self.normals, self.normals))
+
+    @cached_property
+    def _squares(self) -> list[Array]:
+        return list(map(np.square, self.normals))
+
+    @cached_property
+    def _plain_lengths(self) -> Array:
+        diagonals = (G.diagonal(0, 1, 2)[:, :, None] for G in self.grams)
+        return self._lengths(each.repeat(each.shape[1], 2) for each in diagonals)
+
+    def _lengths(self, squares: Iterable[Array]) -> Array:
+        sums = times(self.rows.squared_weights, np.concatenate(list(squares), None))
+        return np.asarray(abs(2 * self.slopes) * np.sqrt(sums))
+
+
+def inner(left: Array, right: Array) -> Array:
+    """Return Aᵀ B for two stacks. Single columns are too thin for a matrix product."""
+    if left.shape[2] == 1:
+        return np.asarray(np.einsum("kia,kib->kab", left, right))
+    return left.mT @ right
+
+
+def combined(long: Array, small: Array, out: Array | None = None) -> Array:
+    """Return A S for two stacks."""
+    multiply: Any = np.multiply if long.shape[2] == 1 else np.matmul
+    return multiply(long, small, out=out)  # type: ignore[no-any-return]
+
+
+def are_identical(first: Array, second: Array) -> bool:
+    return max_norm(first - second) <= IDENTICAL * max_norm(second)
+
+
+def join_rows(
+    parts: Sequence[ProductRows], columns: Sequence[Columns], size: int
+) -> ProductRows | None:
+    """Put rows one above the other, each in its `columns`. None if they share a variable."""
+    if len(parts) == 1 and parts[0].variables == size:
+        return parts[0]
+    stacks = [
+        Stack(np.arange(size)[own][stack.index], stack.metric, is_skew=stack.is_skew)
+        for part, own in zip(parts, columns, strict=True)
+        for stack in part.stacks
+    ]
+    uses = np.bincount(np.concatenate([stack.index for stack in stacks], None))
+    if uses.max() > 1 or any(part.norms for part in parts):
+        return None
+    weights = sp.csr_array(sp.block_diag([part.weights for part in parts]))
+    return ProductRows(stacks, weights, np.concatenate([part.offset for part in parts]), size)
+
+
+def _strides(index: Indices) -> list[int] | None:
+    """Return the bytes between neighbours along each axis, if those are the same throughout."""
+    first = index.item(0)
+    steps = [index.take(min(1, n - 1), axis).item(0) - first for axis, n in enumerate(index.shape)]
+    axes = (step * np.arange(n) for step, n in zip(steps, index.shape, strict=True))
+    is_even = np.array_equal(first + functools.reduce(np.add.outer, axes), index)
+    return [8 * (step or 1) for step in steps] if is_even else None

@@ -1,0 +1,175 @@
+"""Solves and corrections for rows that are linear in products of matrices, all in p × p algebra."""
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import TINY, Array, max_norm
+from implicit_manifolds.linalg.dense_factors import factorize_dense
+from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobian
+from implicit_manifolds.linalg.iterative_factors import IterativeFactorization
+from implicit_manifolds.linalg.product_rows import (
+    ProductJacobian,
+    ProductRows,
+    combined,
+    inner,
+)
+
+# A Gram matrix that is within this share of a multiple of I counts as one.
+_ISOTROPIC = 1e-13
+# Up to the first condition of G, one solve is good to rounding. Past the second, its small
+# eigenvalues are taken from a root. Past the third, with unit columns, it may be singular.
+_ACCURATE, _GRADED, _SINGULAR = 1e3, 1e8, 1e14
+# A set whose G is this near to a multiple of I is round, within the tolerance of its rows.
+_ROUND = 1e-6
+_MAX_ITERATIONS = 30
+# A change this small leaves only rounding, if the iteration is of third order, or of second.
+_LAST_CUBIC, _LAST_SQUARE = 5e-6, 1e-8
+# Up to this many rows, an SVD is quicker than an iteration.
+_FEW_ROWS = 64
+
+
+class Lyapunov:
+    """Solves G S + S G = E for a stack of positive definite G. Raises LinAlgError for others."""
+
+    def __init__(self, gram: Array) -> None:
+        self._vectors: Array | None = None
+        first = gram[:, :1, :1]
+        if not first.min() > TINY:
+            raise np.linalg.LinAlgError
+        if gram.shape[1] == 1 or max_norm(gram / first - np.eye(gram.shape[1])) <= _ISOTROPIC:
+            self._sums, self.condition = 2 * first, 1.0
+            return
+        values, self._vectors = np.linalg.eigh(gram)
+        if not (values[:, 0] * _GRADED > values[:, -1]).all():
+            values, self._vectors = _graded_eigen(gram)
+        self._sums = values[:, :, None] + values[:, None, :]
+        self.condition = float(np.max(values.max(axis=1) / values.min(axis=1)))
+
+    def __call__(self, rhs: Array) -> Array:
+        if (vectors := self._vectors) is None:
+            return rhs / self._sums
+        return np.asarray(vectors @ (vectors.mT @ rhs @ vectors / self._sums) @ vectors.mT)
+
+
+def _graded_eigen(gram: Array) -> tuple[Array, Array]:
+    """Return eigenvalues and vectors by the SVD of a root, which has twice the digits."""
+    root, condition = _root(gram)
+    if not condition < _SINGULAR:
+        raise np.linalg.LinAlgError
+    _, singular_values, rows = np.linalg.svd(root)
+    return singular_values**2, rows.mT
+
+
+def _root(gram: Array) -> tuple[Array, float]:
+    """Return R with Rᵀ R = G, and the largest condition of a G with its diagonal scaled to 1."""
+    lengths = np.sqrt(np.abs(gram.diagonal(0, 1, 2)))[:, None, :]
+    units = np.where(lengths > 0, lengths, 1.0)
+    values, vectors = np.linalg.eigh(gram / units / units.mT)
+    values = np.where(values * _SINGULAR > values[:, -1:], values, 0.0)
+    condition = float(np.max((values[:, -1] + TINY) / (values[:, 0] + TINY**2)))
+    return np.sqrt(values)[:, :, None] * vectors.mT * lengths, condition
+
+
+class SmallSpaceFactorization(Factorization):
+    """Solves with A Aᵀ y = 2 K vec(G S + S G), where vec(S) = Kᵀ y and G = a² Yᵀ Y.
+
+    For whole products that is a Lyapunov equation. Otherwise, or at a singular point, it factorises
+    the same rows with a p × p root of G in place of Y, for they have the same A Aᵀ.
+
+    The speed a must be the same throughout each matrix, and no row may have a slack.
+    """
+
+    def __init__(self, matrix: ScaledJacobian, jacobian: ProductJacobian, limit: float) -> None:
+        super().__init__(matrix)
+        self.rows, self._slopes, grams = jacobian.rows, jacobian.slopes, jacobian.grams
+        if not matrix.is_unscaled:
+            speeds = self.rows.read(matrix.speed)
+            grams = [G * own[:, :1, :1] ** 2 for G, own in zip(grams, speeds, strict=True)]
+        self._equations = _lyapunov_equations(self.rows, grams)
+        self._compressed: Factorization | None = None
+        if not self._equations:
+            self._compressed = _compressed(self.rows, grams, matrix.rank_tolerance, limit)
+        condition = max((each.condition for each in self._equations), default=np.inf)
+        self.is_accurate = condition <= _ACCURATE
+        #: Whether `corrected` finds the nearest point, as it does if Xᵀ X is a multiple of I.
+        self.corrects_along_normals = condition < 1 + _ROUND and not self.rows.has_metric
+
+    def solve(self, rhs: Array) -> Array:
+        rows, slopes = self.rows, self._slopes
+        if self._compressed is not None:
+            return self._compressed.solve(rhs / slopes) / slopes
+        pairs = zip(self._equations, rows.least_matrices(rhs / (2 * slopes)), strict=True)
+        return rows.inverse_weights / slopes * rows.rows_of(solve(side) for solve, side in pairs)
+
+    @property
+    def rank(self) -> int:
+        return self.rows.rank if self._compressed is None else self._compressed.rank
+
+
+def suits_small_space(matrix: ScaledJacobian, rows: ProductRows) -> bool:
+    """Say whether the speeds allow a `SmallSpaceFactorization`."""
+    if matrix.is_unscaled:
+        return True
+    return not matrix.slack_speed.any() and np.array_equal(rows.evened(matrix.speed), matrix.speed)
+
+
+def _lyapunov_equations(rows: ProductRows, grams: list[Array]) -> list[Lyapunov]:
+    """Return one for each stack, or none if they do not give the solution."""
+    try:
+        return list(map(Lyapunov, rows.seen_part(grams))) if rows.is_closed else []
+    except np.linalg.LinAlgError:
+        return []
+
+
+def _compressed(
+    rows: ProductRows, grams: list[Array], rank_tolerance: float, dense_limit: float
+) -> Factorization:
+    def form() -> Array:
+        return np.array([jacobian.transpose_times(row) for row in np.eye(jacobian.shape[0])])
+
+    roots = [_root(gram)[0] for gram in grams]
+    jacobian = ProductJacobian(rows.compressed, roots, roots, form)
+    matrix = ScaledJacobian(jacobian, np.ones(jacobian.shape[1]), rank_tolerance)
+    factorize = factorize_dense if matrix.rows <= _FEW_ROWS else IterativeFactorization
+    return factorize(matrix, dense_limit)
+
+
+def corrected(rows: ProductRows, x: Array, targets: Array) -> Array | None:
+    """Return the point X R at which the rows meet their targets, or None if none is found.
+
+    With the miss E, Halley's iteration is R = I - 2 (4 P - E)⁻¹ E and P ← Rᵀ P R. For Xᵀ X = I it
+    finds the polar factor, which is the nearest point.
+    """
+    if rows.norms is not None:
+        targets = ((targets - rows.norms.shift) / rows.norms.scale) ** 2
+    matrices = rows.read(x)
+    normals = rows.times_metrics(matrices)
+    if (factors := _factors(rows, list(map(inner, normals, matrices)), targets)) is None:
+        return None
+    point = rows.vector(matrices, factors, x)
+    parts = zip(rows.stacks, rows.read(point), normals, factors, strict=True)
+    rows.latest = point, [combined(Y, R) if stack.metric else X for stack, X, Y, R in parts]
+    return point
+
+
+def _factors(rows: ProductRows, products: list[Array], targets: Array) -> list[Array] | None:
+    """Return each R with K vec(Rᵀ P R) + b = targets."""
+    factors: list[Array] = []
+    levels, last_change = targets - rows.offset, _LAST_CUBIC if rows.is_closed else _LAST_SQUARE
+    for _ in range(_MAX_ITERATIONS):
+        misses = rows.least_matrices(rows.rows_of(products) - levels)
+        try:
+            seen = rows.seen_part(products) if rows.is_closed else products
+            changes = list(map(_halley, seen, misses))
+        except np.linalg.LinAlgError:
+            return None
+        steps = [np.eye(change.shape[1]) - change for change in changes]
+        factors = list(map(combined, factors, steps)) if factors else steps
+        if not (change := max(map(max_norm, changes))) > last_change:
+            return factors if change <= last_change else None
+        products = [inner(R, combined(P, R)) for P, R in zip(products, steps, strict=True)]
+    return None
+
+
+def _halley(product: Array, miss: Array) -> Array:
+    matrix = 2 * product - miss / 2
+    return np.asarray(miss / matrix if miss.shape[1] == 1 else np.linalg.solve(matrix, miss))
