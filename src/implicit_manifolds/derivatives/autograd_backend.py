@@ -10,7 +10,7 @@ import numpy as np
 from autograd.core import VJPNode, add_outgrads
 from autograd.tracer import getval, isbox, new_box, notrace_primitives
 
-from implicit_manifolds.common.arrays import Array, LinearMap, Shape
+from implicit_manifolds.common.arrays import Array, LinearMap, Shape, Sparse, is_sparse
 
 _KINKED = frozenset(
     "abs absolute fabs maximum minimum fmax fmin max min amax amin clip norm sqrt eigh".split()  # noqa: SIM905
@@ -77,6 +77,11 @@ class Trace:
     def may_have_cusps(self) -> bool:
         return any(node.name in _KINKED for node in self._nodes)
 
+    @property
+    def sparse_matrices(self) -> list[Sparse]:
+        """The constant sparse matrices by which it multiplies."""
+        return list({id(n.matrix): n.matrix for n in self._nodes if is_sparse(n.matrix)}.values())
+
     def pull(self, seed: Any) -> Any:
         """Autograd's backward pass, without its sorting: the nodes are in order already."""
         gradients = {self._end: (seed, False)}
@@ -106,7 +111,7 @@ def _boxed(value: Any) -> Any:
 
 
 class _Node(VJPNode):
-    __slots__ = ("entries", "limit", "name", "nodes")
+    __slots__ = ("entries", "limit", "matrix", "name", "nodes")
 
     def __init__(
         self, value: Any, fun: Any, args: Any, kwargs: Any, parent_argnums: Any, parents: Any
@@ -115,6 +120,7 @@ class _Node(VJPNode):
         self.limit: float = parents[0].limit
         self.name: str = getattr(fun, "__name__", "")
         self.entries: int = getattr(value, "size", 1)
+        self.matrix: Any = args[1] if self.name == "traceable_product" else None
         if len(self.nodes) > self.limit:
             raise OverflowError("it works on single numbers")
         super().__init__(value, fun, args, kwargs, parent_argnums, parents)
@@ -122,6 +128,7 @@ class _Node(VJPNode):
 
     def initialize_root(self, *arguments: Any) -> None:
         (self.nodes, self.limit), self.entries, self.name = arguments, 0, ""
+        self.matrix = None
         super().initialize_root()
         self.nodes.append(self)
 

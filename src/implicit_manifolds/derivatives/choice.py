@@ -136,4 +136,5 @@ class Sources:
             raise SourceError("it returns other values when it is traced")
         source = Traced(calls, AutogradBackend(copy, setting.shape), "autograd", x)
         source.product_work, source.may_have_cusps = trace.work, trace.may_have_cusps
+        source.sparse_matrices = trace.sparse_matrices
         return source

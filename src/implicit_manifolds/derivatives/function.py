@@ -137,9 +137,11 @@ class Function:
         """Whether the user wrote a function for any."""
         return callable(self.definition.jacobian) or self.given.has_hessian
 
-    def describe(self, by_secant: bool = False) -> str:
+    def describe(self, by_secant: bool = False, *, is_matrix_free: bool = False) -> str:
         """Say where the derivatives come from, and why if they are not automatic."""
-        first = self.slopes.name + ", matrix-free" * bool(self.slopes.is_matrix_free)
+        first = self.slopes.name + ", matrix-free" * bool(
+            is_matrix_free or self.slopes.is_matrix_free
+        )
         if not self.given.has_hessian and self.slopes.is_affine_at(self._last[0]):
             second = "zero"
         else:

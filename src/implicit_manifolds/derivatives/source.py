@@ -1,8 +1,9 @@
 """The interface of every source of derivatives."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
-from implicit_manifolds.common.arrays import Array, Matrix
+from implicit_manifolds.common.arrays import Array, Matrix, Sparse
 from implicit_manifolds.derivatives.calls import Calls
 from implicit_manifolds.derivatives.difference_gradient import DifferenceGradient
 from implicit_manifolds.linalg.hessian import Hessian
@@ -37,6 +38,8 @@ class Source(ABC):
     has_hessian = True
     #: About how many microseconds one pass of a Hessian product takes; 0 if unknown or slight.
     product_work = 0.0
+    #: The constant sparse matrices in g, where a Hessian is known only by its products.
+    sparse_matrices: Sequence[Sparse] = ()
     #: Whether `operator` gives products. None until the first Jacobian shows what is cheaper.
     is_matrix_free: bool | None = False
     #: For a cost by real differences, those.

@@ -51,7 +51,14 @@ class Stack:
             return vector[self.index]
         return np.ndarray(self.index.shape, float, vector, 8 * self.index.item(0), self._strides)
 
-    def write(self, vector: Array, matrices: Array, small: Array) -> None:
+    def put(self, vector: Array, matrices: Array) -> None:
+        """Set its entries of a vector."""
+        if self._strides is None:
+            vector[self.index] = matrices
+        else:
+            self.read(vector)[...] = matrices
+
+    def put_product(self, vector: Array, matrices: Array, small: Array) -> None:
         """Set its entries of a vector to `matrices @ small`."""
         if self._strides is None:
             vector[self.index] = combined(matrices, small)
@@ -127,15 +134,12 @@ class ProductRows:
         vector = np.ascontiguousarray(vector, float)
         return [stack.read(vector) for stack in self.stacks]
 
-    def vector(
-        self, matrices: Sequence[Array], small: Iterable[Array], free: Array | None = None
-    ) -> Array:
-        """Return a vector with each `matrices @ small` in place, and elsewhere `free` or zero."""
-        vector = np.empty(self.variables)
-        if self._has_free_variables:
-            vector[:] = 0.0 if free is None else free
+    def vector(self, matrices: Sequence[Array], small: Iterable[Array], size: int = 0) -> Array:
+        """Return a vector with each `matrices @ small` in place, padded with zeros to a `size`."""
+        vector = np.empty(size or self.variables)
+        vector[0 if self._has_free_variables else self.variables :] = 0.0
         for stack, long, short in zip(self.stacks, matrices, small, strict=True):
-            stack.write(vector, long, short)
+            stack.put_product(vector, long, short)
         return vector
 
     def times_metrics(self, matrices: Sequence[Array]) -> list[Array]:
@@ -183,7 +187,7 @@ class ProductRows:
             return speed
         speed = speed.copy()
         for stack in self.stacks:
-            speed[stack.index] = stack.read(speed).max(axis=(1, 2), keepdims=True)
+            stack.put(speed, stack.read(speed).max(axis=(1, 2), keepdims=True))
         return speed
 
     @cached_property
@@ -201,7 +205,7 @@ class ProductRows:
 
         For a complex X, that is the Hermitian product in real form. A skew stack keeps its S.
         """
-        if self._sees_all:
+        if self.sees_all:
             return list(matrices)
         seen = self.least_matrices(self.rows_of(matrices))
         triples = zip(self.stacks, matrices, seen, strict=True)
@@ -222,7 +226,8 @@ class ProductRows:
         return are_identical(np.concatenate(projected, None), np.concatenate(seen, None))
 
     @cached_property
-    def _sees_all(self) -> bool:
+    def sees_all(self) -> bool:
+        """Whether the rows fix every P whole."""
         shapes = ((*stack.small_shape[:2], stack.is_skew) for stack in self.stacks)
         return self.rank == sum(k * p * (p + 1 - 2 * is_skew) // 2 for k, p, is_skew in shapes)
 

@@ -80,10 +80,12 @@ class SmallSpaceFactorization(Factorization):
 
     def __init__(self, matrix: ScaledJacobian, jacobian: ProductJacobian, limit: float) -> None:
         super().__init__(matrix)
-        self.rows, self._slopes, grams = jacobian.rows, jacobian.slopes, jacobian.grams
+        self.rows, self._slopes = jacobian.rows, jacobian.slopes
+        self._normals, grams = jacobian.normals, jacobian.grams
         if not matrix.is_unscaled:
-            speeds = self.rows.read(matrix.speed)
-            grams = [G * own[:, :1, :1] ** 2 for G, own in zip(grams, speeds, strict=True)]
+            speeds = [own[:, :1, :1] for own in self.rows.read(matrix.speed)]
+            self._normals = list(map(np.multiply, self._normals, speeds))
+            grams = [G * speed**2 for G, speed in zip(grams, speeds, strict=True)]
         self._equations = _lyapunov_equations(self.rows, grams)
         self._compressed: Factorization | None = None
         if not self._equations:
@@ -99,6 +101,20 @@ class SmallSpaceFactorization(Factorization):
             return self._compressed.solve(rhs / slopes) / slopes
         pairs = zip(self._equations, rows.least_matrices(rhs / (2 * slopes)), strict=True)
         return rows.inverse_weights / slopes * rows.rows_of(solve(side) for solve, side in pairs)
+
+    def project(self, vector: Array) -> Array:
+        """Return V - Y S, where G S + S G = Yᵀ V + Vᵀ Y as far as the rows see it."""
+        if self._compressed is not None:
+            return super().project(vector)
+        rows = self.rows
+        halves = map(inner, self._normals, rows.read(vector))
+        sides = [
+            H - H.mT if s.is_skew else H + H.mT for s, H in zip(rows.stacks, halves, strict=True)
+        ]
+        sides = sides if rows.sees_all else rows.least_matrices(rows.rows_of(sides))
+        small = map(Lyapunov.__call__, self._equations, sides)
+        normal = rows.vector(self._normals, small, vector.size)
+        return np.subtract(vector, normal, out=normal)
 
     @property
     def rank(self) -> int:
@@ -145,7 +161,9 @@ def corrected(rows: ProductRows, x: Array, targets: Array) -> Array | None:
     normals = rows.times_metrics(matrices)
     if (factors := _factors(rows, list(map(inner, normals, matrices)), targets)) is None:
         return None
-    point = rows.vector(matrices, factors, x)
+    point = x.copy()
+    for stack, X, R in zip(rows.stacks, matrices, factors, strict=True):
+        stack.put_product(point, X, R)
     parts = zip(rows.stacks, rows.read(point), normals, factors, strict=True)
     rows.latest = point, [combined(Y, R) if stack.metric else X for stack, X, Y, R in parts]
     return point

@@ -175,10 +175,14 @@ class Constraints:
 
     def describe(self, *, by_secant: bool) -> dict[str, str]:
         """Name the source of each constraint's derivatives."""
-        sources = {}
+        sources, products = {}, self._products[1]
+        is_matrix_free = products is not None and not products.is_thin
         for piece in self._placed:
             cone = piece.matrices
-            source = piece.function.describe(by_secant) if cone is None else cone.entries.describe()
+            if cone is None:
+                source = piece.function.describe(by_secant, is_matrix_free=is_matrix_free)
+            else:
+                source = cone.entries.describe()
             for member in piece.members:
                 fault = member.fault and f" (cannot record {member.name}: {member.fault})"
                 sources[member.name] = source + (fault or "")

@@ -29,8 +29,8 @@ from implicit_manifolds.recorder.scalars import Symbolic
 # A product is written out, and so keeps its sparsity, if it has at most this many multiplications
 # for each entry that it reads or writes; or this many in all, with a vector or of two matrices.
 _THIN, _FEW_WITH_VECTOR, _FEW = 8, 1000, 20_000
-# One product of two variable matrices has little sparsity to keep.
-_THIN_OF_TWO = 2
+# A product of two variable matrices has little sparsity to keep, unless they are many and small.
+_THIN_OF_TWO, _FEW_IN_STACK = 2, 2000
 # Up to this size a determinant is written out, which is right for a singular matrix too.
 _SMALL_DETERMINANT = 4
 
@@ -87,7 +87,8 @@ def _matrix_product(a: Any, b: Any) -> Any:
         return np.moveaxis(whole.reshape(-1, *columns.shape[1:]), 0, -2)
     if size * a.shape[-1] > affordable and not isinstance(b, Symbolic) and b.ndim == 2:
         return _matrix_product(b.T, a.mT).mT
-    if size * a.shape[-1] <= (affordable if stack else max(few, _THIN_OF_TWO * entries)):
+    are_small = bool(stack) and size * a.shape[-1] <= _FEW_IN_STACK * math.prod(stack)
+    if size * a.shape[-1] <= (affordable if are_small else max(few, _THIN_OF_TWO * entries)):
         return total(a[..., :, None, :] * b.mT[..., None, :, :])
     a, b = (as_array(_stacked(each, stack)) for each in (a, b))
     tape = tape_of(a, b)

@@ -19,12 +19,15 @@ from implicit_manifolds.recorder.scalars import Symbolic
 
 
 @primitive
-def _multiply(operand: Any, matrix: Any, transposed: Any) -> Any:
+def traceable_product(operand: Any, matrix: Any, transposed: Any) -> Any:
     return matrix @ operand
 
 
-defvjp(_multiply, lambda _, __, matrix, transposed: lambda g: _multiply(g, transposed, matrix))
-defjvp(_multiply, "same")
+defvjp(
+    traceable_product,
+    lambda _, __, matrix, transposed: lambda g: traceable_product(g, transposed, matrix),
+)
+defjvp(traceable_product, "same")
 
 
 @published("stored")
@@ -45,7 +48,7 @@ class TraceableOperator:
     def __matmul__(self, operand: Any) -> Any:
         if isinstance(operand, Symbolic):
             return operate(np.matmul, self._matrix, operand)
-        return _multiply(operand, self._matrix, self._transposed)
+        return traceable_product(operand, self._matrix, self._transposed)
 
     dot = matvec = __matmul__
 

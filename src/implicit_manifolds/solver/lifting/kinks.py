@@ -38,7 +38,11 @@ class KinkedFunction:
         if self._reach is None:
             moved = self.epigraph.gaps(self._beside(x))
             self._reach, self._was_top = np.abs(moved - gaps), gaps == 0
-            self._was_top[gaps.size - self.epigraph.norms :] = False
+            norms = slice(gaps.size - self.epigraph.norms, None)
+            self._was_top[norms] = False
+            # A move can hardly make all components vanish, so a norm must also have collapsed.
+            reach = self._reach[norms]
+            self._reach[norms] = np.minimum(reach, _NEAR * np.maximum(gaps[norms], reach))
             # Each maximum has one piece on top. A second one is a tie.
             if np.count_nonzero(self._was_top) > self.epigraph.maxima:
                 return True

@@ -8,6 +8,7 @@ from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.geometry.facing import settle
 from implicit_manifolds.linalg.hessian import Hessian
+from implicit_manifolds.linalg.product_rows import ProductJacobian
 from implicit_manifolds.linalg.quadratic import Solution
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.solver.phase_one.search import has_many_rows, point_inside
@@ -16,6 +17,7 @@ from implicit_manifolds.solver.steps.barrier import CentralPath, barrier_box
 from implicit_manifolds.solver.steps.context import Context
 from implicit_manifolds.solver.steps.curves import CurveState, Model
 from implicit_manifolds.solver.steps.hessians import LagrangianHessians
+from implicit_manifolds.solver.steps.limited_memory import LimitedMemory
 from implicit_manifolds.solver.steps.model import LowCurvature, StepModel
 from implicit_manifolds.solver.steps.quasi_newton import LARGEST_DENSE, DenseUpdate
 from implicit_manifolds.solver.steps.riemannian import RiemannianModel
@@ -53,7 +55,8 @@ class StepChoice:
         self.context, self._cost, problem = context, context.cost, start.problem
         self.hessians = LagrangianHessians(start, context)
         self._sqp = SqpSteps(context)
-        self._preconditioning = Preconditioning(context.counts.add_product)
+        self._preconditioning = Preconditioning(context.cost.function, context.counts.add_product)
+        self._memory = LimitedMemory()
         has_preconditioner = context.cost.objective.preconditioner is not None
         has_retraction = problem.hooks.retraction is not None or not problem.base.is_euclidean
         self._needs_curves = has_preconditioner or has_retraction
@@ -188,7 +191,8 @@ class StepChoice:
     def on_curves(self, here: Iterate) -> Model:
         exact = self.hessians.exact
         for_steps = exact if self.hessians.secant is None else self.hessians.for_steps
-        state = CurveState(self.context, exact, for_steps, self._preconditioning)
+        memory = self._memory if self._suits_limited_memory(here) else None
+        state = CurveState(self.context, exact, for_steps, self._preconditioning, memory)
         projected = settle(here, is_thorough=self.context.progress.was_cut_short)
         model = (Model if here.problem.base.is_euclidean else RiemannianModel)(projected, state)
         if self.hessians.is_optional:
@@ -252,6 +256,15 @@ class StepChoice:
         """Return the Hessian for multipliers in general position, at which no entry vanishes."""
         multipliers = 1 + np.sin(np.arange(here.constraints.rows)) / 2
         return self.hessians.for_steps(here.with_multipliers(multipliers))
+
+    def _suits_limited_memory(self, here: Iterate) -> bool:
+        """Say whether a new point costs little more than a product with the Hessian."""
+        is_default = self.context.has_default_direction and not self._needs_curves
+        is_by_products = (
+            self.hessians.secant is None and self._cost.function.source.product_work > 0
+        )
+        is_cheap = isinstance(here.jacobian, ProductJacobian) and is_by_products
+        return self._memory.is_active and is_default and is_cheap
 
     def _suits_newton_programs(self, here: Iterate) -> bool:
         """Say whether the problem is so small that SQP with the exact Hessian is quickest."""

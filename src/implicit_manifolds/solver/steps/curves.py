@@ -20,6 +20,7 @@ from implicit_manifolds.linalg.projected_cg import CgLimits, lowest_curvature, p
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.solver.steps.context import Context
+from implicit_manifolds.solver.steps.limited_memory import LimitedMemory
 from implicit_manifolds.solver.steps.model import LowCurvature, Step, StepModel
 from implicit_manifolds.solver.subproblems import trust_region
 from implicit_manifolds.solver.subproblems.preconditioning import Preconditioning
@@ -34,6 +35,8 @@ class CurveState:
     #: That of the steps, which may be a quasi-Newton one.
     hessian: Callable[[Iterate], Hessian]
     preconditioning: Preconditioning
+    #: It gives the steps, for as long as they are better than Newton's.
+    memory: LimitedMemory | None = None
 
 
 @published("extend")
@@ -53,6 +56,12 @@ class Model(StepModel):
 
     def steps(self) -> Iterator[Step]:
         """A user's direction or preconditioner may fail where the gradient does not."""
+        if (memory := self._state.memory) is not None:
+            if step := memory.step(
+                self.space, self.cost, self.gradient, self.progress.trust_radius
+            ):
+                yield step
+            memory.is_active = False
         yield self.context.direction.step(self)
         self.progress.trust_radius = min(self.progress.trust_radius, self.initial_trust_radius)
         yield self.steepest_descent()

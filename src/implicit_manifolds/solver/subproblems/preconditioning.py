@@ -1,15 +1,18 @@
-"""Preconditioners for projected CG: a diagonal, or the KKT matrix where its factors are cheap."""
+"""Preconditioners for projected CG: a diagonal, a stiffness matrix or the KKT matrix."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import TINY, Array, LinearMap
+from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.geometry.tangent_space import TangentSpace
 from implicit_manifolds.linalg.factorization import Factorization
 from implicit_manifolds.linalg.hessian import Hessian, HessianRecovery
 from implicit_manifolds.linalg.kkt import RIGID, Blocks, DirectKkt, InertiaCorrection
+from implicit_manifolds.linalg.product_rows import ProductJacobian, ProductRows
 from implicit_manifolds.solver.subproblems.kkt_choice import KktChoice, choose_kkt
+from implicit_manifolds.solver.subproblems.stiffness import stiffness_solver
 
 # A diagonal that varies by less than this is not worth its factorisation.
 _MIN_SPREAD = 4.0
@@ -27,8 +30,10 @@ _MAX_DENSE_ROWS = 32
 class Preconditioning:
     """Chooses a preconditioner at each point of one run. `count` is told of Hessian products."""
 
-    def __init__(self, count: Callable[[], None]) -> None:
-        self._count, self._slowest, self._next_look = count, 0, 0
+    def __init__(self, cost: Function, count: Callable[[], None]) -> None:
+        self._cost, self._count, self._slowest, self._next_look = cost, count, 0, 0
+        self._stiffness: LinearMap | None = None
+        self._has_sought_stiffness = False
         self._typical: Array | float | None = None
         self._age = 0
         self._recovery: HessianRecovery | None = None
@@ -45,6 +50,9 @@ class Preconditioning:
 
         `bend` is |k r| on the bounded entries, and `floor` the least curvature to assume.
         """
+        jacobian, matrices = space.iterate.jacobian, self._cost.source.sparse_matrices
+        if isinstance(jacobian, ProductJacobian) and (jacobian.is_matrix_free or matrices):
+            return self._by_stiffness(space, jacobian.rows), None
         if self._is_promising(space, hessian) and (solve := self._kkt(space, hessian, bend, floor)):
             return solve, solve
         # A diagonal spoils the Gram matrix of matrix-free rows, so only bounds can justify one.
@@ -57,6 +65,15 @@ class Preconditioning:
                 self._count()
             self._typical = hessian.typical_diagonal(space.iterate.x.size)
         return _diagonal_preconditioner(space, _diagonal(space, self._typical, bend) + floor), None
+
+    def _by_stiffness(self, space: TangentSpace, rows: ProductRows) -> LinearMap | None:
+        if self._slowest > _SLOW_CG and not self._has_sought_stiffness:
+            self._has_sought_stiffness = True
+            self._count()
+            hessian = self._cost.hessian(space.iterate.x, np.ones(1))
+            self._stiffness = stiffness_solver(self._cost.source.sparse_matrices, hessian, rows)
+        solve = self._stiffness
+        return None if solve is None else lambda residual: space.project_roughly(solve(residual))
 
     def _is_promising(self, space: TangentSpace, hessian: Hessian) -> bool:
         jacobian, n = space.iterate.jacobian, space.iterate.x.size

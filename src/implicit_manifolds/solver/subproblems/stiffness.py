@@ -1,0 +1,109 @@
+"""Precondition with a sparse matrix that carries the cost's curvature, as a stiffness matrix does.
+
+If the cost multiplies the columns of X by a sparse A, its Hessian may be close to V ↦ (α A + β) V.
+One product gives α and β, and one factorisation then serves every column for the whole run.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from implicit_manifolds.common.arrays import (
+    Array,
+    Indices,
+    LinearMap,
+    Sparse,
+    as_sparse,
+    is_sparse,
+    norm,
+    times,
+)
+from implicit_manifolds.linalg.fill import predict_fill
+from implicit_manifolds.linalg.hessian import Hessian
+from implicit_manifolds.linalg.jacobian import random_probes
+from implicit_manifolds.linalg.product_rows import ProductRows, Stack
+
+# The fit may leave this share of what a multiple of the identity would leave.
+_MISFIT = 0.7
+# A factor may have this many entries for each of the matrix.
+_FILL = 12
+# A matrix that may be singular is shifted by this share of its size.
+_LEAST_SHIFT = 1e-7
+# With a smaller condition than this, a solve costs more than the iterations that it saves.
+_WORTHWHILE = 8.0
+_INVERSE_ITERATIONS = 4
+
+
+def stiffness_solver(
+    matrices: Sequence[Sparse], hessian: Hessian, rows: ProductRows
+) -> LinearMap | None:
+    """Return V ↦ (α A + β)⁻¹ V, if one of the cost's `matrices` A fits its `hessian`."""
+    if len(rows.stacks) > 1 or rows.stacks[0].index.size < rows.variables:
+        return None
+    probe = random_probes(rows.variables)[0]
+    product = hessian(probe)
+    for index in _arrangements(rows.stacks[0].index):
+        for matrix in _candidates(matrices, hessian, index):
+            fitted = _fitted(matrix, probe[index], product[index])
+            if fitted is not None and (factor := _factor(fitted)) is not None:
+                return _by_columns(factor, Stack(index[None], []))
+    return None
+
+
+def _arrangements(index: Indices) -> Iterator[Indices]:
+    """Yield a stack's variables as one matrix, with each of its long axes first."""
+    count, height, width = index.shape
+    yield index.reshape(-1, width)
+    if count > 1:
+        yield index.reshape(count, -1)
+        yield index.transpose(1, 0, 2).reshape(height, -1)
+
+
+def _candidates(matrices: Sequence[Sparse], hessian: Hessian, index: Indices) -> Iterator[Any]:
+    """Yield symmetric matrices that could act on the columns of `index`."""
+    for explicit in filter(is_sparse, hessian.matrices):
+        yield as_sparse(explicit)[index[:, 0]][:, index[:, 0]]
+    for matrix in matrices:
+        if matrix.shape[0] == matrix.shape[1] == len(index):
+            yield matrix + matrix.T
+        if matrix.shape[1] == len(index):  # as of a gradient, whose square is summed
+            yield matrix.T @ matrix
+
+
+def _fitted(matrix: Any, probe: Array, product: Array) -> Any:
+    """Return the α A + β that best takes `probe` to `product`, if A explains much of that."""
+    basis = np.column_stack([times(matrix, probe).ravel(), probe.ravel()])
+    (scale, shift), target = np.linalg.lstsq(basis, product.ravel())[0], product.ravel()
+    plain = target - basis[:, 1] * (basis[:, 1] @ target) / (basis[:, 1] @ basis[:, 1])
+    if not norm(target - basis @ (scale, shift)) < _MISFIT * norm(plain):
+        return None
+    return sp.csc_array(scale * matrix + max(shift, 0.0) * sp.eye_array(len(probe)))
+
+
+def _factor(matrix: Any) -> Any:
+    """Return the factors of the matrix, shifted until it is definite. None if they do not pay."""
+    size, lower, sums = matrix.shape[0], sp.coo_array(sp.tril(matrix)), abs(matrix).sum(axis=1)
+    if predict_fill(lower.row, lower.col, size, 0.0).entries > _FILL * matrix.nnz:
+        return None
+    gershgorin = max(np.max(sums - abs(matrix.diagonal()) - matrix.diagonal()), 0.0)
+    for shift in (0.0, gershgorin):
+        shifted = sp.csc_array(matrix + (shift + _LEAST_SHIFT * sums.max()) * sp.eye_array(size))
+        factor = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        if (factor.U.diagonal() > 0).all():
+            vector = random_probes(size)[0]
+            for _ in range(_INVERSE_ITERATIONS):
+                vector = factor.solve(vector / norm(vector))
+            return factor if norm(vector) * (sums.max() + shift) > _WORTHWHILE else None
+    return None
+
+
+def _by_columns(factor: Any, columns: Stack) -> LinearMap:
+    def solve(vector: Array) -> Array:
+        solution = np.zeros(vector.size)
+        columns.put(solution, factor.solve(columns.read(vector)[0])[None])
+        return solution
+
+    return solve
