@@ -38,15 +38,19 @@ class KinkedFunction:
         if self._reach is None:
             moved = self.epigraph.gaps(self._beside(x))
             self._reach, self._was_top = np.abs(moved - gaps), gaps == 0
-            norms = slice(gaps.size - self.epigraph.norms, None)
-            self._was_top[norms] = False
-            # A move can hardly make all components vanish, so a norm must also have collapsed.
-            reach = self._reach[norms]
-            self._reach[norms] = np.minimum(reach, _NEAR * np.maximum(gaps[norms], reach))
+            self._was_top[gaps.size - self.epigraph.norms :] = False
             # Each maximum has one piece on top. A second one is a tie.
             if np.count_nonzero(self._was_top) > self.epigraph.maxima:
                 return True
         return bool(np.where(self._was_top, gaps > 0, gaps <= self._reach).any())
+
+    def is_within_reach(self, x: Array) -> bool:
+        """Say whether a kink is close enough to x to be the cause of slow steps."""
+        if self.epigraph.maxima:
+            return True
+        norms = self.epigraph.gaps(x)
+        change = np.abs(self.epigraph.gaps(self._beside(x)) - norms)
+        return any_of(norms <= _MOVE / _NEAR * change)
 
     def start(self, x: Array, above: float) -> tuple[Array, Box]:
         """Return the new variables, this share of the kinks' mean size `above` them, and bounds."""

@@ -109,6 +109,8 @@ class Lifting:
     ) -> None:
         self.original, self.of_cost, self.of_rows = original, of_cost, of_rows or {}
         self._n, self._rows, self._epigraphs = x.size, list[_Rows](), list[_Rows]()
+        kinks = filter(None, [of_cost, *self.of_rows.values()])
+        self._has_maxima = any(each.epigraph.maxima for each in kinks)
         self._of_factors: list[tuple[ConeRows, Indices]] = []
         self._starts, self._boxes = [x], [original.constraints.bounds]
         self._cost = _UserCost(original, counts or Counts(), cost) if original.objective else None
@@ -195,7 +197,7 @@ class Lifting:
             self._rows.append(_Rows(cone, columns, Box(zeros, zeros), lambda _: name))
             return
         function: SmoothFunction = Unchanged(
-            piece.function, has_limits=constraints.bounds.has_curves
+            piece.function, has_limits=constraints.bounds.has_curves or self._has_maxima
         )
         if kinked is not None:
             function, columns = self._add_kinks(kinked, columns, x)
