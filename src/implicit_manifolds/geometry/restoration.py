@@ -53,7 +53,7 @@ class Restorer:
         solver: Solver | None = None,
         accuracy: float = 0.0,
     ) -> None:
-        self.here, self.solver = here, solver or self._least_change
+        self.here, self._solver = here, solver
         limits = here.constraints.limits
         self.limits = limits.towards(here.values, KEPT_BY_SLACKS) if limits.has_curves else limits
         #: The equalities that are enforced, and whether there is any other row.
@@ -85,15 +85,17 @@ class Restorer:
         may_have_jumped = is_step and contraction > CONTRACTION
         return None if may_have_jumped and not stays_on_component(self.here, best.x) else best.x
 
-    def _least_change(self, pinned: Mask, speed: Array) -> LinearMap:
+    def solver(self, pinned: Mask, speed: Array) -> LinearMap:
         """Return the least change of x, weighted by `speed`, that changes the pinned rows."""
+        if self._solver is not None:
+            return self._solver(pinned, speed)
         last = self._last
         is_same = last and (pinned is last[0] or all_of(pinned == last[0]))
         if last and is_same and (speed is last[1] or all_of(abs(speed - last[1]) <= 0.5 * speed)):
             return last[2]
         here, size = self.here, speed.size
         if here.tangent_jacobian.is_dense and here.problem.hooks.factorize is None:
-            held = here.jacobian.matrix[pinned]
+            held = here.jacobian.matrix if all_of(pinned) else here.jacobian.matrix[pinned]
             factorization = factorize_dense(ScaledJacobian(held, speed, here.rank_tolerance))
             rows: Mask | slice = pinned
         else:

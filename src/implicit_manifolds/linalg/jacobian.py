@@ -108,11 +108,14 @@ class DenseJacobian(Jacobian):
         return weights.dot(self.matrix)  # type: ignore[no-any-return]
 
     def row_lengths(self, *column_scales: Array) -> list[Array]:
-        weights = np.square(column_scales)
         if self._squares is not None:
-            return list(np.sqrt(weights.dot(self._squares.T)))
-        blocks = column_blocks(self.matrix)
-        return list(np.sqrt(sum(weights[:, b].dot(np.square(self.matrix[:, b]).T) for b in blocks)))
+            return list(np.sqrt(np.square(column_scales).dot(self._squares.T)))
+        parts = (
+            np.square([scale[block] for scale in column_scales])
+            @ np.square(self.matrix[:, block]).T
+            for block in column_blocks(self.matrix)
+        )
+        return list(np.sqrt(sum(parts)))
 
     def column_terms(self, weights: Array) -> Array:
         return times(np.abs(weights), np.abs(self.matrix))

@@ -183,7 +183,7 @@ class ProductRows:
 
     def evened(self, speed: Array) -> Array:
         """Return the speeds with the largest of each matrix in all of its entries."""
-        if not any_of(speed[: self.variables] != speed[0]):
+        if _is_constant(speed[: self.variables]):
             return speed
         speed = speed.copy()
         for stack in self.stacks:
@@ -271,7 +271,7 @@ class ProductJacobian(Jacobian):
         """They are exact unless a row has several products with one column."""
         return [
             self._plain_lengths * abs(scale[0])
-            if scale[0] == scale[-1] and not any_of(scale != scale[0])
+            if _is_constant(scale)
             else self._lengths(map(inner, self._squares, self.rows.read(scale * scale)))
             for scale in column_scales
         ]
@@ -342,6 +342,10 @@ def join_rows(
         return None
     weights = sp.csr_array(sp.block_diag([part.weights for part in parts]))
     return ProductRows(stacks, weights, np.concatenate([part.offset for part in parts]), size)
+
+
+def _is_constant(vector: Array) -> bool:
+    return not any(vector.strides) or (vector[0] == vector[-1] and not any_of(vector != vector[0]))
 
 
 def _strides(index: Indices) -> list[int] | None:

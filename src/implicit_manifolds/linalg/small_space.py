@@ -52,21 +52,20 @@ class Lyapunov:
 
 def _graded_eigen(gram: Array) -> tuple[Array, Array]:
     """Return eigenvalues and vectors by the SVD of a root, which has twice the digits."""
-    root, condition = _root(gram)
-    if not condition < _SINGULAR:
+    root, is_definite = _root(gram)
+    if not is_definite:
         raise np.linalg.LinAlgError
     _, singular_values, rows = np.linalg.svd(root)
     return singular_values**2, rows.mT
 
 
-def _root(gram: Array) -> tuple[Array, float]:
-    """Return R with Rᵀ R = G, and the largest condition of a G with its diagonal scaled to 1."""
+def _root(gram: Array) -> tuple[Array, bool]:
+    """Return R with Rᵀ R = G, and whether each G is definite once its diagonal is scaled to 1."""
     lengths = np.sqrt(np.abs(gram.diagonal(0, 1, 2)))[:, None, :]
     units = np.where(lengths > 0, lengths, 1.0)
     values, vectors = np.linalg.eigh(gram / units / units.mT)
     values = np.where(values * _SINGULAR > values[:, -1:], values, 0.0)
-    condition = float(np.max((values[:, -1] + TINY) / (values[:, 0] + TINY**2)))
-    return np.sqrt(values)[:, :, None] * vectors.mT * lengths, condition
+    return np.sqrt(values)[:, :, None] * vectors.mT * lengths, bool(values.all())
 
 
 class SmallSpaceFactorization(Factorization):
@@ -103,22 +102,27 @@ class SmallSpaceFactorization(Factorization):
         return rows.inverse_weights / slopes * rows.rows_of(solve(side) for solve, side in pairs)
 
     def project(self, vector: Array) -> Array:
-        """Return V - Y S, where G S + S G = Yᵀ V + Vᵀ Y as far as the rows see it."""
-        if self._compressed is not None:
-            return super().project(vector)
-        rows = self.rows
-        halves = map(inner, self._normals, rows.read(vector))
-        sides = [
-            H - H.mT if s.is_skew else H + H.mT for s, H in zip(rows.stacks, halves, strict=True)
-        ]
-        sides = sides if rows.sees_all else rows.least_matrices(rows.rows_of(sides))
-        small = map(Lyapunov.__call__, self._equations, sides)
-        normal = rows.vector(self._normals, small, vector.size)
-        return np.subtract(vector, normal, out=normal)
+        return self._split(vector)[0] if self._equations else super().project(vector)
+
+    def split(self, vector: Array) -> tuple[Array, Array]:
+        if not self.is_accurate:
+            return super().split(vector)
+        tangent, small = self._split(vector)
+        return tangent, self.rows.inverse_weights / (2 * self._slopes) * self.rows.rows_of(small)
 
     @property
     def rank(self) -> int:
         return self.rows.rank if self._compressed is None else self._compressed.rank
+
+    def _split(self, vector: Array) -> tuple[Array, list[Array]]:
+        """Return V - Y S and each S, where G S + S G = Yᵀ V + Vᵀ Y as far as the rows see it."""
+        rows = self.rows
+        halves = zip(rows.stacks, map(inner, self._normals, rows.read(vector)), strict=True)
+        sides = [H - H.mT if stack.is_skew else H + H.mT for stack, H in halves]
+        sides = sides if rows.sees_all else rows.least_matrices(rows.rows_of(sides))
+        small = list(map(Lyapunov.__call__, self._equations, sides))
+        normal = rows.vector(self._normals, small, vector.size)
+        return np.subtract(vector, normal, out=normal), small
 
 
 def suits_small_space(matrix: ScaledJacobian, rows: ProductRows) -> bool:

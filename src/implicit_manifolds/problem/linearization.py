@@ -32,13 +32,13 @@ class Linearization:
 
     @cached_property
     def lengths(self) -> list[Array]:
-        """The lengths of the rows of J, of J diag(x) and of J diag(variable_scale)."""
-        return self.jacobian.row_lengths(ones(self.x.size), self.x, self.variable_scale)
+        """The lengths of the rows of J, and of J diag(x)."""
+        return self.jacobian.row_lengths(ones(self.x.size), self.x)
 
     @cached_property
     def row_scale(self) -> Array:
-        """The last of those, along the base."""
-        lengths = self.lengths[2]
+        """The lengths of the rows of J diag(variable_scale), along the base."""
+        lengths = self.jacobian.row_lengths(self.variable_scale)[0]
         if self.tangent_jacobian is self.jacobian or not all_finite(lengths):
             return lengths
         return self.tangent_jacobian.row_lengths(self.variable_scale)[0]

@@ -160,11 +160,11 @@ class Loop:
         )
 
     def _step(self) -> None:
-        state, before = self.state, self.state.model
-        if (model := take_step(self._run.choice, before, self._settings.line_search)) is None:
-            state.situation = without_steps(before)
+        state = self.state
+        if (model := take_step(self._run.choice, state.model, self._settings.line_search)) is None:
+            state.situation = without_steps(state.model)
             return
-        state.cost_change = abs(model.cost - before.cost)
+        state.cost_change = abs(model.cost - state.model.cost)
         self._move_to(model, is_iterate=True)
         state.situation = assess(state, self._rules)
         if not self._tried:

@@ -96,7 +96,12 @@ class _Analysis:
         schedule = self._schedule
         terms, norms = self._under_roots(self._expanded(schedule.outputs))
         entries = self._used_entries(terms)
-        layout = _layout(self._labels(entries), schedule.variables, entries)
+        labels = self._labels()
+        # Matrices may share a stack only if one dense metric, or none, serves them all.
+        metrics = np.zeros(labels.size, np.intp)
+        for number, call in enumerate(self._linear_calls, 1):
+            metrics[labels[call.outputs]] = number
+        layout = _layout(labels, schedule.variables, entries, metrics[labels[entries.left]])
         stacks = [
             self._stack(index, entries.maker[typical[0]], entries.place[typical])
             for index, typical in layout.stacks
@@ -173,7 +178,7 @@ class _Analysis:
         _require(0 < entries.nodes.size == np.count_nonzero(is_used))
         return entries
 
-    def _labels(self, entries: _Entries) -> Indices:
+    def _labels(self) -> Indices:
         """Label the nodes by their column. An operand's column is one with all that it sums."""
         schedule, pattern = self._schedule, self._schedule.pattern
         operands = [each for products in self._products for each in products[:2]]
@@ -218,16 +223,14 @@ class _Analysis:
 
 
 def _block_products(schedule: Schedule) -> list[_Products]:
-    """Return the products of whole matrices. Those alike are one stack, unless metrics differ."""
+    """Return the products of whole matrices. Those of one shape are one stack."""
     alike: dict[Any, list[list[Indices]]] = {}
-    may_have_dense_metrics = any(call.is_linear for call in schedule.blocks)
     for call in schedule.blocks:
         if call.block in (Gram, Product) and schedule.is_live[call.outputs].any():
             right = _nodes(call.operands[-1])
             left = right if call.block is Gram else _nodes(call.operands[0]).mT
             stacks = [e.reshape(-1, *e.shape[-2:]) for e in (left, right, _nodes(call.results[0]))]
-            key = call.outputs.start if may_have_dense_metrics else (left.shape, right.shape)
-            alike.setdefault(key, []).append(stacks)
+            alike.setdefault((left.shape, right.shape), []).append(stacks)
     joined = (map(np.concatenate, zip(*calls, strict=True)) for calls in alike.values())
     return [_Products(left, right, results, np.ones(1)) for left, right, results in joined]
 
@@ -254,7 +257,7 @@ class _Layout(NamedTuple):
     mirrored: Indices
 
 
-def _layout(labels: Indices, variables: int, entries: _Entries) -> _Layout:
+def _layout(labels: Indices, variables: int, entries: _Entries, metrics: Indices) -> _Layout:
     """Gather the columns that meet in inner products into matrices, and those alike into stacks."""
     used, ends = np.unique(labels[np.stack([entries.left, entries.right])], return_inverse=True)
     left, right = ends.reshape(2, -1)
@@ -271,7 +274,7 @@ def _layout(labels: Indices, variables: int, entries: _Entries) -> _Layout:
     position = np.argsort(by_matrix) - first_columns[matrix_of_column]
     typical = np.unique(matrix, return_index=True)[1]
 
-    kinds = heights[left[typical]], widths, entries.maker[typical]
+    kinds = heights[left[typical]], widths, entries.maker[typical], metrics[typical]
     kind_of_matrix = np.ravel_multi_index(kinds, [each.max() + 1 for each in kinds])
     stacks, first_entries, size = [], np.zeros(widths.size, np.intp), 0
     for kind in np.unique(kind_of_matrix):

@@ -158,11 +158,14 @@ class Formulation:
         of_cost = of_cost if of_cost is not None and of_cost.follows(x) else None
         of_rows = {i: each for i, each in of_rows.items() if each.follows(x[pieces[i].columns])}
         self._kinks, self._may_lift_kinks = (of_cost, of_rows), bool(of_cost or of_rows)
-        if not self._may_lift_kinks or state.situation is Situation.STALLED:
+        # Away from zero a norm is smooth, so it cannot be what makes a run slow.
+        has_maxima = any(
+            each.epigraph.maxima for each in filter(None, [of_cost, *of_rows.values()])
+        )
+        if state.situation is Situation.STALLED or (is_stuck and has_maxima):
             return self._may_lift_kinks
-        is_near = KinkedFunction.is_within_reach if is_stuck else KinkedFunction.is_met
-        meetings = [is_near(each, x[pieces[number].columns]) for number, each in of_rows.items()]
-        return any(meetings) or (of_cost is not None and is_near(of_cost, x))
+        meetings = [each.is_met(x[pieces[number].columns]) for number, each in of_rows.items()]
+        return any(meetings) or (of_cost is not None and of_cost.is_met(x))
 
     def _is_verified(self, lifting: Lifting, model: StepModel) -> bool:
         """Compare the user's functions with plain calls, which a lifted run does not do itself."""

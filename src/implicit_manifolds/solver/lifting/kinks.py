@@ -44,14 +44,6 @@ class KinkedFunction:
                 return True
         return bool(np.where(self._was_top, gaps > 0, gaps <= self._reach).any())
 
-    def is_within_reach(self, x: Array) -> bool:
-        """Say whether a kink is close enough to x to be the cause of slow steps."""
-        if self.epigraph.maxima:
-            return True
-        norms = self.epigraph.gaps(x)
-        change = np.abs(self.epigraph.gaps(self._beside(x)) - norms)
-        return any_of(norms <= _MOVE / _NEAR * change)
-
     def start(self, x: Array, above: float) -> tuple[Array, Box]:
         """Return the new variables, this share of the kinks' mean size `above` them, and bounds."""
         epigraph = self.epigraph

@@ -76,7 +76,9 @@ def attempt(problem: Problem, x: Array, monitor: Monitor, strategy: Strategy) ->
     if not (here := _iterate(problem, x, strategy)).is_finite:
         return Outcome(x, is_feasible=False)
     monitor.begin(here)
-    return _Attempt(here, monitor, strategy).run()
+    begun = _Attempt(here, monitor, strategy)
+    del here  # or its Jacobian would be held throughout
+    return begun.run()
 
 
 def _iterate(problem: Problem, x: Array, strategy: Strategy) -> Iterate:
