@@ -24,7 +24,8 @@ def minimised(optimizer, manifold, problem):
 
 
 def by_lfpsqp(problem):
-    manifold = ImplicitManifold(problem["start"].shape, c=problem["c"])
+    start = problem["start"]
+    manifold = ImplicitManifold(start.shape, c=problem["c"], dtype=start.dtype.type)
     result = minimised(LFPSQP(verbosity=0), manifold, problem)
     return result.point if result.success else None
 
@@ -106,15 +107,19 @@ def compared(build):
     return taken / best, [build.__name__, shape, ours, f"{peer}, {seconds(best)}"]
 
 
-def run():
-    ratios, rows = zip(*map(compared, PROBLEMS), strict=True)
+def comparison(problems):
+    ratios, rows = zip(*map(compared, problems), strict=True)
     rows = [[*row, f"{ratio:.2f}"] for row, ratio in zip(rows, ratios, strict=True)]
     rows.append(["All", "", "", "", f"{np.exp(np.mean(np.log(ratios))):.2f}"])
+    return table(["Problem", "Shape", "LFPSQP", "The fastest peer", "Ratio"], rows)
+
+
+def run():
     small, large = (
         in_new_process(measured, by_lfpsqp, ordered_components, LIMIT, size) for size in (600, 6000)
     )
     return (
-        table(["Problem", "Shape", "LFPSQP", "The fastest peer", "Ratio"], rows)
+        comparison(PROBLEMS)
         + "\n\nWith ten times the rows, `ordered_components` takes "
         + f"{large[0] / small[0]:.1f} times as long, and adds {large[2]:.0f} MB."
     )

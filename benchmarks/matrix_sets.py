@@ -119,6 +119,34 @@ def poses(count=5000):
     }
 
 
+def slow_features(channels=500, features=12):
+    """A dense metric, whose products cost more than all the rest."""
+    drift = np.cumsum(np.random.default_rng(3).normal(size=(1500, channels)), axis=0) / 30
+    series = drift + np.random.default_rng(4).normal(size=drift.shape)
+    spread, speed = np.cov(series.T), np.cov(np.diff(series, axis=0).T)
+    X = frame(channels, features)
+    return {
+        "cost": lambda X: anp.sum(X * (speed @ X)),
+        "c": lambda X: X.T @ spread @ X - np.eye(features),
+        "start": X @ np.linalg.inv(np.linalg.cholesky(X.T @ spread @ X)).T,
+        "dissolved": lambda sets: sets.generalized_stiefel_np(X.shape, lambda X: spread @ X),
+    }
+
+
+def shared_responses(subjects=10, voxels=400, factors=10):
+    """A stack of frames, and a cost that takes only some dozens of gradients."""
+    rng = np.random.default_rng(5)
+    signal = rng.normal(size=(factors, 150))
+    data = np.array([frame(voxels, factors, 100 + k) @ signal for k in range(subjects)])
+    data += 0.3 * rng.normal(size=data.shape)
+    return {
+        "cost": lambda X: -anp.sum(anp.mean(anp.swapaxes(X, 1, 2) @ data, axis=0) ** 2) / 150,
+        "c": lambda X: np.einsum("kij,kil->kjl", X, X) - np.eye(factors),
+        "start": np.array([frame(voxels, factors, k) for k in range(subjects)]),
+        "builtin": manifolds.Stiefel(voxels, factors, k=subjects),
+    }
+
+
 PROBLEMS = [
     orbitals,
     many_orbitals,
@@ -128,4 +156,6 @@ PROBLEMS = [
     symplectic_modes,
     max_cut,
     poses,
+    slow_features,
+    shared_responses,
 ]

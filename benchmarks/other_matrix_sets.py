@@ -5,6 +5,7 @@ import numpy as np
 import scipy.sparse as sp
 from pymanopt import manifolds
 
+from benchmarks.matrices import comparison
 from benchmarks.matrix_sets import frame
 from implicit_manifolds import traceable
 
@@ -120,3 +121,7 @@ PROBLEMS = [
     nearest_correlation,
     aligned_views,
 ]
+
+
+def run():
+    return comparison(PROBLEMS)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, any_of
+from implicit_manifolds.common.arrays import Array, any_of, norm
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.solver.remedies.remedy import Finding, Run
 from implicit_manifolds.solver.steps.choice import StepChoice
@@ -127,11 +127,17 @@ def _look(
         point = model.retract(direction * length)
         return point, math.nan if point is None else cost.probe(point)
 
+    def distance(point: Array | None) -> float:
+        return 0.0 if point is None else norm(point - model.point)
+
     visits, length = [visit(length) for length in lengths], lengths[0]
     # Where the cost has not changed at all, the variables may be far larger than they seem.
     furthest = visits[0]
     while abs(furthest[1] - model.cost) <= margin and length < _FURTHEST:
+        reach = distance(furthest[0])
         visits.append(furthest := visit(length := 1e3 * length))
+        if distance(furthest[0]) < 100 * reach:  # the set ends here
+            break
     lower = [(point, value) for point, value in visits if -math.inf < value < model.cost - margin]
     lowest, least = min(lower, key=lambda pair: pair[1], default=(None, math.nan))
     if lowest is None:
