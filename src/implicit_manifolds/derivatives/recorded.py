@@ -76,6 +76,7 @@ class Recorded(Automatic):
         #: Whether recordings must round quotients and powers as the code does.
         self._rounds_exactly = False
         self._visits, self._recordings, self._tolerance = 0, 0, np.zeros(())
+        self._product_visits = 0
         self._latest: Evaluation | None = None
         self._rough_share: Array | float = _ROUGH_SHARE
         made = function.take_recording() if isinstance(function, Stacked) else None
@@ -112,9 +113,9 @@ class Recorded(Automatic):
         """They replace the graph's evaluation, so that is compared at visits 1, 2, 4, 8, ..."""
         if self._pattern is not None or self.whole_graph is None or not self._graph.product_rows:
             return None
-        self._visits += 1
-        if self._visits.bit_count() == 1 and not self._check(self._evaluation(x)):
-            return self.product_rows(x)
+        self._product_visits += 1
+        if self._product_visits.bit_count() == 1 and not self._check(self._evaluation(x)):
+            return self.product_rows(x)  # those of the new recording, which agrees at x
         return self._graph.product_rows
 
     def partial_hessian(self, x: Array) -> Hessian | None:

@@ -209,7 +209,7 @@ class SecantRetraction(OrthographicRetraction):
         """Rows that are linear in products of matrices are corrected in the small space."""
         solver, here = frame.factorization, frame.iterate
         if isinstance(solver, SmallSpaceFactorization) and (
-            solver.corrects_along_normals or not frame.is_exact
+            solver.corrects_to_nearest or not frame.is_exact
         ):
             x = corrected(solver.rows, frame.end_of(step), here.constraints.limits.lower)
             if x is not None and here.admits(here.values_at(x)):

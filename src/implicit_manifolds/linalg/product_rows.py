@@ -18,6 +18,7 @@ from implicit_manifolds.common.arrays import (
     Matrix,
     Sparse,
     any_of,
+    inverse_lengths,
     max_norm,
     times,
     with_entries,
@@ -111,30 +112,30 @@ class ProductRows:
         self._has_free_variables = sum(stack.index.size for stack in stacks) < variables
         squares: Array = (weights * weights).sum(axis=1)
         self.is_zero = squares == 0
-        units = sp.diags_array(np.where(self.is_zero, 0.0, squares**-0.5)) @ weights
+        units = sp.diags_array(inverse_lengths(squares)) @ weights
         copies = (units @ units.T).power(2).sum(axis=1)
         #: The diagonal W of K⁺ = Kᵀ W, if any two rows of K are parallel or orthogonal.
-        self.inverse_weights: Array = np.where(self.is_zero, 0.0, 1 / (squares * copies))
+        self.inverse_weights: Array = inverse_lengths(squares * copies) ** 2
         self.rank = round(float(self.inverse_weights @ squares))
 
-    def matrices(self, small: Any) -> list[Any]:
+    def unpacked(self, small: Any) -> list[Any]:
         """Return a vector of the small space as a stack of p × p matrices for each stack."""
         pairs = zip(self.stacks, self._entries, strict=True)
         return [small[entries].reshape(stack.small_shape) for stack, entries in pairs]
 
-    def rows_of(self, matrices: Iterable[Array]) -> Array:
+    def weighted(self, matrices: Iterable[Array]) -> Array:
         """Return K vec(S)."""
         return times(self.weights, np.concatenate(list(matrices), None))
 
     def least_matrices(self, rows: Array) -> list[Array]:
         """Return the least S with K vec(S) = rows."""
-        return self.matrices(times(self.transposed, self.inverse_weights * rows))
+        return self.unpacked(times(self.transposed, self.inverse_weights * rows))
 
     def read(self, vector: Array) -> list[Array]:
         vector = np.ascontiguousarray(vector, float)
         return [stack.read(vector) for stack in self.stacks]
 
-    def vector(self, matrices: Sequence[Array], small: Iterable[Array], size: int = 0) -> Array:
+    def assembled(self, matrices: Sequence[Array], small: Iterable[Array], size: int = 0) -> Array:
         """Return a vector with each `matrices @ small` in place, padded with zeros to a `size`."""
         vector = np.empty(size or self.variables)
         vector[0 if self._has_free_variables else self.variables :] = 0.0
@@ -147,18 +148,18 @@ class ProductRows:
 
     def hessian(self, multipliers: Array) -> Hessian:
         """Return Σ λᵢ ∇²gᵢ, which takes V to 2 M V S for vec(S) = Kᵀ λ."""
-        small = self.matrices(times(self.transposed, 2 * multipliers))
+        small = self.unpacked(times(self.transposed, 2 * multipliers))
         if not self.is_thin:
-            return Hessian.of(lambda v: self.vector(self.times_metrics(self.read(v)), small))
+            return Hessian.of(lambda v: self.assembled(self.times_metrics(self.read(v)), small))
         if all(S.shape[1] == 1 for S in small):
-            return Hessian(self.vector([np.ones((1, 1, 1))] * len(small), small))
+            return Hessian(self.assembled([np.ones((1, 1, 1))] * len(small), small))
         pattern = self._hessian_pattern
         return Hessian(matrices=(with_entries(pattern, np.concatenate(small, None)[pattern.data]),))
 
     @cached_property
     def _hessian_pattern(self) -> Any:
         """For M = I, with each entry's place in vec(S) as its value."""
-        places = self.matrices(np.arange(self.weights.shape[1]))
+        places = self.unpacked(np.arange(self.weights.shape[1]))
         parts = [
             np.broadcast_arrays(S[:, None], stack.index[..., None], stack.index[:, :, None])
             for stack, S in zip(self.stacks, places, strict=True)
@@ -169,7 +170,7 @@ class ProductRows:
     @cached_property
     def compressed(self) -> "ProductRows":
         """The same function of square matrices with no metric."""
-        places = self.matrices(np.arange(size := self.weights.shape[1]))
+        places = self.unpacked(np.arange(size := self.weights.shape[1]))
         stacks = [Stack(S, [], is_skew=s.is_skew) for S, s in zip(places, self.stacks, strict=True)]
         return ProductRows(stacks, self.weights, self.offset, size)
 
@@ -179,7 +180,7 @@ class ProductRows:
         has_sparse_metric = any(s.metric and all(map(sp.issparse, s.metric)) for s in self.stacks)
         if has_sparse_metric and all(s.index.shape[2] <= _THIN for s in self.stacks):
             return False
-        return self.is_closed or all(len(stack.index) == 1 for stack in self.stacks)
+        return self.has_lyapunov_form or all(len(stack.index) == 1 for stack in self.stacks)
 
     def evened(self, speed: Array) -> Array:
         """Return the speeds with the largest of each matrix in all of its entries."""
@@ -198,35 +199,35 @@ class ProductRows:
     def has_pseudoinverse(self) -> bool:
         """Whether Kᵀ W is K⁺."""
         rows = times(self.weights, random_probes(self.weights.shape[1])[0])
-        return are_identical(self.rows_of(self.least_matrices(rows)), rows)
+        return are_identical(self.weighted(self.least_matrices(rows)), rows)
 
     def seen_part(self, matrices: Sequence[Array]) -> list[Array]:
         """Return K⁺ K vec(S), the part of symmetric matrices that the rows see.
 
         For a complex X, that is the Hermitian product in real form. A skew stack keeps its S.
         """
-        if self.sees_all:
+        if self.fixes_whole_products:
             return list(matrices)
-        seen = self.least_matrices(self.rows_of(matrices))
+        seen = self.least_matrices(self.weighted(matrices))
         triples = zip(self.stacks, matrices, seen, strict=True)
         return [whole if stack.is_skew else part for stack, whole, part in triples]
 
     @cached_property
-    def is_closed(self) -> bool:
+    def has_lyapunov_form(self) -> bool:
         """Whether the S that the rows see are closed under S ↦ G S + S G, for each G they see.
 
         That holds for whole products, real or complex. It fails if the diagonal is left free.
         """
         probes = random_probes(self.weights.shape[1])
-        grams = [each + each.mT for each in self.matrices(probes[0])]
+        grams = [each + each.mT for each in self.unpacked(probes[0])]
         small = self.least_matrices(times(self.weights, probes[1]))
         whole = [G @ S + S @ G for G, S in zip(grams, small, strict=True)]
         seen = [G @ S + S @ G for G, S in zip(self.seen_part(grams), small, strict=True)]
-        projected = self.least_matrices(self.rows_of(whole))
+        projected = self.least_matrices(self.weighted(whole))
         return are_identical(np.concatenate(projected, None), np.concatenate(seen, None))
 
     @cached_property
-    def sees_all(self) -> bool:
+    def fixes_whole_products(self) -> bool:
         """Whether the rows fix every P whole."""
         shapes = ((*stack.small_shape[:2], stack.is_skew) for stack in self.stacks)
         return self.rank == sum(k * p * (p + 1 - 2 * is_skew) // 2 for k, p, is_skew in shapes)
@@ -247,7 +248,7 @@ class ProductJacobian(Jacobian):
         #: The derivative of each of the user's rows in its q.
         self.slopes: Array | float = 1.0
         if rows.norms is not None:
-            squared_norms = rows.rows_of(map(inner, normals, matrices)) + rows.offset
+            squared_norms = rows.weighted(map(inner, normals, matrices)) + rows.offset
             self.slopes = rows.norms.scale / (2 * np.sqrt(squared_norms))
 
     @classmethod
@@ -257,11 +258,11 @@ class ProductJacobian(Jacobian):
 
     def times(self, vector: Array) -> Array:
         rows = self.rows
-        return (2 * self.slopes) * rows.rows_of(map(inner, self.normals, rows.read(vector)))
+        return (2 * self.slopes) * rows.weighted(map(inner, self.normals, rows.read(vector)))
 
     def transpose_times(self, weights: Array) -> Array:
         small = times(self.rows.transposed, (2 * self.slopes) * weights)
-        return self.rows.vector(self.normals, self.rows.matrices(small))
+        return self.rows.assembled(self.normals, self.rows.unpacked(small))
 
     def hessian(self, multipliers: Array) -> Hessian:
         """Return Σ λᵢ ∇²gᵢ on the tangent space. A root adds only a multiple of ∇gᵢ ∇gᵢᵀ to it."""
@@ -278,7 +279,7 @@ class ProductJacobian(Jacobian):
 
     def column_terms(self, weights: Array) -> Array:
         small = times(abs(self.rows.transposed), np.abs(2 * self.slopes * weights))
-        return self.rows.vector(list(map(np.abs, self.normals)), self.rows.matrices(small))
+        return self.rows.assembled(list(map(np.abs, self.normals)), self.rows.unpacked(small))
 
     def scaled_rows(self, factors: Array) -> Jacobian:
         if ((factors == 1) | self.rows.is_zero).all():
@@ -329,7 +330,10 @@ def are_identical(first: Array, second: Array) -> bool:
 def join_rows(
     parts: Sequence[ProductRows], columns: Sequence[Columns], size: int
 ) -> ProductRows | None:
-    """Put rows one above the other, each in its `columns`. None if they share a variable."""
+    """Put rows one above the other, each in its `columns`, which are in increasing order.
+
+    Returns None if two parts share a variable, or if one of several has norms.
+    """
     if len(parts) == 1 and parts[0].variables == size:
         return parts[0]
     stacks = [
@@ -338,7 +342,7 @@ def join_rows(
         for stack in part.stacks
     ]
     uses = np.bincount(np.concatenate([stack.index for stack in stacks], None))
-    if uses.max() > 1 or any(part.norms for part in parts):
+    if uses.max() > 1 or any(part.norms is not None for part in parts):
         return None
     weights = sp.csr_array(sp.block_diag([part.weights for part in parts]))
     return ProductRows(stacks, weights, np.concatenate([part.offset for part in parts]), size)

@@ -23,7 +23,7 @@ _ROUND = 1e-6
 _MAX_ITERATIONS = 30
 # A change this small leaves only rounding, if the iteration is of third order, or of second.
 _LAST_CUBIC, _LAST_SQUARE = 5e-6, 1e-8
-# Up to this many rows, an SVD is quicker than an iteration.
+# Up to this many rows, a dense factorisation is quicker than an iteration.
 _FEW_ROWS = 64
 
 
@@ -77,7 +77,9 @@ class SmallSpaceFactorization(Factorization):
     The speed a must be the same throughout each matrix, and no row may have a slack.
     """
 
-    def __init__(self, matrix: ScaledJacobian, jacobian: ProductJacobian, limit: float) -> None:
+    def __init__(
+        self, matrix: ScaledJacobian, jacobian: ProductJacobian, dense_limit: float
+    ) -> None:
         super().__init__(matrix)
         self.rows, self._slopes = jacobian.rows, jacobian.slopes
         self._normals, grams = jacobian.normals, jacobian.grams
@@ -88,18 +90,18 @@ class SmallSpaceFactorization(Factorization):
         self._equations = _lyapunov_equations(self.rows, grams)
         self._compressed: Factorization | None = None
         if not self._equations:
-            self._compressed = _compressed(self.rows, grams, matrix.rank_tolerance, limit)
+            self._compressed = _compressed(self.rows, grams, matrix.rank_tolerance, dense_limit)
         condition = max((each.condition for each in self._equations), default=np.inf)
         self.is_accurate = condition <= _ACCURATE
         #: Whether `corrected` finds the nearest point, as it does if Xᵀ X is a multiple of I.
-        self.corrects_along_normals = condition < 1 + _ROUND and not self.rows.has_metric
+        self.corrects_to_nearest = condition < 1 + _ROUND and not self.rows.has_metric
 
     def solve(self, rhs: Array) -> Array:
         rows, slopes = self.rows, self._slopes
         if self._compressed is not None:
             return self._compressed.solve(rhs / slopes) / slopes
         pairs = zip(self._equations, rows.least_matrices(rhs / (2 * slopes)), strict=True)
-        return rows.inverse_weights / slopes * rows.rows_of(solve(side) for solve, side in pairs)
+        return rows.inverse_weights / slopes * rows.weighted(solve(side) for solve, side in pairs)
 
     def project(self, vector: Array) -> Array:
         return self._split(vector)[0] if self._equations else super().project(vector)
@@ -108,7 +110,7 @@ class SmallSpaceFactorization(Factorization):
         if not self.is_accurate:
             return super().split(vector)
         tangent, small = self._split(vector)
-        return tangent, self.rows.inverse_weights / (2 * self._slopes) * self.rows.rows_of(small)
+        return tangent, self.rows.inverse_weights / (2 * self._slopes) * self.rows.weighted(small)
 
     @property
     def rank(self) -> int:
@@ -119,9 +121,9 @@ class SmallSpaceFactorization(Factorization):
         rows = self.rows
         halves = zip(rows.stacks, map(inner, self._normals, rows.read(vector)), strict=True)
         sides = [H - H.mT if stack.is_skew else H + H.mT for stack, H in halves]
-        sides = sides if rows.sees_all else rows.least_matrices(rows.rows_of(sides))
+        sides = sides if rows.fixes_whole_products else rows.least_matrices(rows.weighted(sides))
         small = list(map(Lyapunov.__call__, self._equations, sides))
-        normal = rows.vector(self._normals, small, vector.size)
+        normal = rows.assembled(self._normals, small, vector.size)
         return np.subtract(vector, normal, out=normal), small
 
 
@@ -135,7 +137,7 @@ def suits_small_space(matrix: ScaledJacobian, rows: ProductRows) -> bool:
 def _lyapunov_equations(rows: ProductRows, grams: list[Array]) -> list[Lyapunov]:
     """Return one for each stack, or none if they do not give the solution."""
     try:
-        return list(map(Lyapunov, rows.seen_part(grams))) if rows.is_closed else []
+        return list(map(Lyapunov, rows.seen_part(grams))) if rows.has_lyapunov_form else []
     except np.linalg.LinAlgError:
         return []
 
@@ -157,7 +159,8 @@ def corrected(rows: ProductRows, x: Array, targets: Array) -> Array | None:
     """Return the point X R at which the rows meet their targets, or None if none is found.
 
     With the miss E, Halley's iteration is R = I - 2 (4 P - E)⁻¹ E and P ← Rᵀ P R. For Xᵀ X = I it
-    finds the polar factor, which is the nearest point.
+    finds the polar factor, which is the nearest point. The point must not be changed in place, for
+    `rows.latest` keeps its M X.
     """
     if rows.norms is not None:
         targets = ((targets - rows.norms.shift) / rows.norms.scale) ** 2
@@ -176,17 +179,20 @@ def corrected(rows: ProductRows, x: Array, targets: Array) -> Array | None:
 def _factors(rows: ProductRows, products: list[Array], targets: Array) -> list[Array] | None:
     """Return each R with K vec(Rᵀ P R) + b = targets."""
     factors: list[Array] = []
-    levels, last_change = targets - rows.offset, _LAST_CUBIC if rows.is_closed else _LAST_SQUARE
+    levels, last_change = (
+        targets - rows.offset,
+        _LAST_CUBIC if rows.has_lyapunov_form else _LAST_SQUARE,
+    )
     for _ in range(_MAX_ITERATIONS):
-        misses = rows.least_matrices(rows.rows_of(products) - levels)
+        misses = rows.least_matrices(rows.weighted(products) - levels)
         try:
-            seen = rows.seen_part(products) if rows.is_closed else products
+            seen = rows.seen_part(products) if rows.has_lyapunov_form else products
             changes = list(map(_halley, seen, misses))
         except np.linalg.LinAlgError:
             return None
         steps = [np.eye(change.shape[1]) - change for change in changes]
         factors = list(map(combined, factors, steps)) if factors else steps
-        if not (change := max(map(max_norm, changes))) > last_change:
+        if not (change := max_norm(np.concatenate(changes, None))) > last_change:
             return factors if change <= last_change else None
         products = [inner(R, combined(P, R)) for P, R in zip(products, steps, strict=True)]
     return None

@@ -31,6 +31,8 @@ from implicit_manifolds.recorder.graph.tape import ONE, NodeArray
 _SQUARE, _ROOT = BY_UFUNC[np.square].code, BY_UFUNC[np.sqrt].code
 # Sums of sums are followed this deep.
 _DEPTH = 30
+# An inner product at a random point may be this many times smaller than its terms.
+_BY_CHANCE = 100
 # The small space pays if it has no more than this many entries for each one that is used.
 _ENTRIES_A_PRODUCT = 4
 
@@ -125,7 +127,8 @@ class _Analysis:
     def _in_small_space(self, nodes: Indices, stacks: list[Stack], layout: "_Layout") -> Sparse:
         """Return the matrix that takes vec(P) to the nodes of the inner products.
 
-        Each is a multiple of its entry of P, as that of a conjugate is, and of the mirrored entry.
+        Each is a multiple of its entry of P, and of the mirrored entry. The multiple holds the sign
+        of a conjugate, and the scale that `_merged` has left out of the metric.
         """
         schedule, places = self._schedule, layout.places
         points = random_probes(schedule.variables)[:2]
@@ -136,8 +139,7 @@ class _Analysis:
         signs = np.concatenate([np.full(s.small_shape, 1 - 2 * s.is_skew) for s in stacks], None)
         is_zero = (signs[places] < 0) & (places == layout.mirrored)
         misses, sizes = (np.abs(each).max(axis=0) for each in (found - factors * expected, found))
-        # An entry may be small by chance, and then has fewer digits.
-        _require((misses <= IDENTICAL * np.where(is_zero, sizes.max(), 100 * sizes)).all())
+        _require((misses <= IDENTICAL * np.where(is_zero, sizes.max(), _BY_CHANCE * sizes)).all())
         factors[is_zero] = 0.0
         halves = np.concatenate([factors, factors * signs[places]]) / 2
         index = np.tile(nodes, 2), np.concatenate([places, layout.mirrored])
@@ -197,8 +199,9 @@ class _Analysis:
         left, right, results, weights = self._products[maker]
         stack, row, column = np.unravel_index(places, results.shape)
         diagonal = sp.diags_array(np.broadcast_to(weights, left.shape[:2])[stack].ravel())
-        ahead = self._factors(right[stack, :, column], index + 1)
-        behind = [factor.T for factor in self._factors(left[stack, :, row], index + 1)[::-1]]
+        variable_nodes = index + 1  # they follow the node ONE
+        ahead = self._factors(right[stack, :, column], variable_nodes)
+        behind = [factor.T for factor in self._factors(left[stack, :, row], variable_nodes)[::-1]]
         metric = _merged([*ahead, sp.csr_array(diagonal), *behind])
         probes = random_probes(index.shape[0] * index.shape[1])[:2].T.reshape(*index.shape[:2], 2)
         product = inner(Stack(index, metric).times_metric(probes), probes)
@@ -206,18 +209,23 @@ class _Analysis:
         _require(not is_skew or are_identical(product.ravel(), -product.mT.ravel()))
         return Stack(index, metric, is_skew=is_skew)
 
-    def _factors(self, nodes: Indices, index: Indices) -> list[Any]:
-        """Return the matrices that take a column of each matrix to its row of `nodes`, in order."""
+    def _factors(self, nodes: Indices, variable_nodes: Indices) -> list[Any]:
+        """Return the linear maps, in order, that take a column of each matrix to an operand.
+
+        `nodes` has one operand for each matrix, in a row. If those are sums of the results of a
+        dense product C Z, the maps are those that lead to Z, then C, and then the sums.
+        """
         terms = self._expanded(nodes)
         last = terms.indices.max(initial=ONE)
         calls = [c for c in self._linear_calls if c.outputs.start <= last < c.outputs.stop]
         if not calls:
-            return [_on_long_side(terms, index)]
-        (call,), firsts = calls, terms.indptr[:: nodes.shape[1]]
+            return [_on_long_side(terms, variable_nodes)]
+        call, firsts = calls[0], terms.indptr[:: nodes.shape[1]]  # each operand's first term
         _require((np.diff(firsts) > 0).all())
         operand, result = _nodes(call.operands[0]).T, _nodes(call.results[0]).T
+        # The results are numbered row by row, so a remainder gives the column of C Z.
         columns = (terms.indices[firsts[:-1]] - call.outputs.start) % len(result)
-        earlier = self._factors(operand[columns], index)
+        earlier = self._factors(operand[columns], variable_nodes)
         matrix = cast(Any, call.block).args[0]
         return [*earlier, matrix, _on_long_side(terms, result[columns, :, None])]
 
@@ -258,7 +266,12 @@ class _Layout(NamedTuple):
 
 
 def _layout(labels: Indices, variables: int, entries: _Entries, metrics: Indices) -> _Layout:
-    """Gather the columns that meet in inner products into matrices, and those alike into stacks."""
+    """Gather the columns that meet in inner products into matrices, and those alike into stacks.
+
+    Say that x₀ x₂ + x₁ x₃ and x₄² + x₅² are used. The columns are then (0, 1), (2, 3) and (4, 5).
+    The first two form a matrix, and the third another. Their widths differ, so each is a stack.
+    """
+    # The two columns of each inner product, and the variables of each column.
     used, ends = np.unique(labels[np.stack([entries.left, entries.right])], return_inverse=True)
     left, right = ends.reshape(2, -1)
     column_of_label = np.full(labels.size, used.size)
@@ -268,12 +281,14 @@ def _layout(labels: Indices, variables: int, entries: _Entries, metrics: Indices
     heights = np.bincount(column_of_variable, minlength=used.size)[: used.size]
     _require(heights.all() and np.array_equal(heights[left], heights[right]))
 
+    # The matrix of each column, its position in that, and one inner product of each matrix.
     matrix_of_column = _components(left, right, used.size)
     by_matrix, widths = np.argsort(matrix_of_column, kind="stable"), np.bincount(matrix_of_column)
     first_columns, matrix = starts_of(widths)[:-1], matrix_of_column[left]
     position = np.argsort(by_matrix) - first_columns[matrix_of_column]
     typical = np.unique(matrix, return_index=True)[1]
 
+    # The stacks, and where each matrix's P begins in vec(P).
     kinds = heights[left[typical]], widths, entries.maker[typical], metrics[typical]
     kind_of_matrix = np.ravel_multi_index(kinds, [each.max() + 1 for each in kinds])
     stacks, first_entries, size = [], np.zeros(widths.size, np.intp), 0

@@ -103,7 +103,10 @@ def search(
 
 
 def _corrected(problem: Problem, x: Array, monitor: Monitor) -> Array | None:
-    """Return what the corrector makes of a start, if it is near the set or the rows are linear."""
+    """Return what the corrector makes of a start, if it is near the set or the rows are linear.
+
+    Rows in products of matrices are first corrected in the small space, from any distance.
+    """
     constraints, push = problem.constraints, _STRATEGIES[0].push
     if not constraints.bounds.is_free:
         x = constraints.bounds.push_inside(x, np.maximum(np.abs(x), problem.units), push)
@@ -124,7 +127,7 @@ def _corrected(problem: Problem, x: Array, monitor: Monitor) -> Array | None:
 
 
 def _in_small_space(here: Iterate, rows: ProductRows) -> Array:
-    """Return X R on the set, to within what a second pass leaves, or else X itself."""
+    """Return X R on the set, or else X itself. From far off, rounding may leave a small miss."""
     x, limits = here.x, here.constraints.limits
     found = None if here.is_feasible else corrected(rows, x, limits.lower)
     return found if found is not None and here.at(found).is_finite else x

@@ -61,7 +61,7 @@ class Model(StepModel):
                 self.space, self.cost, self.gradient, self.progress.trust_radius
             ):
                 yield step
-            memory.is_active = False
+            memory.is_active = False  # they were slow, or no length of that step would do
         yield self.context.direction.step(self)
         self.progress.trust_radius = min(self.progress.trust_radius, self.initial_trust_radius)
         yield self.steepest_descent()

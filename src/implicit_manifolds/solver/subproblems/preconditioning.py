@@ -10,9 +10,9 @@ from implicit_manifolds.geometry.tangent_space import TangentSpace
 from implicit_manifolds.linalg.factorization import Factorization
 from implicit_manifolds.linalg.hessian import Hessian, HessianRecovery
 from implicit_manifolds.linalg.kkt import RIGID, Blocks, DirectKkt, InertiaCorrection
-from implicit_manifolds.linalg.product_rows import ProductJacobian, ProductRows
+from implicit_manifolds.linalg.product_rows import ProductJacobian
 from implicit_manifolds.solver.subproblems.kkt_choice import KktChoice, choose_kkt
-from implicit_manifolds.solver.subproblems.stiffness import stiffness_solver
+from implicit_manifolds.solver.subproblems.stiffness import find_stiffness
 
 # A diagonal that varies by less than this is not worth its factorisation.
 _MIN_SPREAD = 4.0
@@ -32,8 +32,9 @@ class Preconditioning:
 
     def __init__(self, cost: Function, count: Callable[[], None]) -> None:
         self._cost, self._count, self._slowest, self._next_look = cost, count, 0, 0
-        self._stiffness: LinearMap | None = None
-        self._has_sought_stiffness = False
+        # Where a stiffness matrix is not worth its factors, a KKT matrix that holds it is not either.
+        self._has_sought_stiffness = self._has_stiffness = False
+        self._by_stiffness: LinearMap | None = None
         self._typical: Array | float | None = None
         self._age = 0
         self._recovery: HessianRecovery | None = None
@@ -50,9 +51,11 @@ class Preconditioning:
 
         `bend` is |k r| on the bounded entries, and `floor` the least curvature to assume.
         """
-        jacobian, matrices = space.iterate.jacobian, self._cost.source.sparse_matrices
-        if isinstance(jacobian, ProductJacobian) and (jacobian.is_matrix_free or matrices):
-            return self._by_stiffness(space, jacobian.rows), None
+        if isinstance(jacobian := space.iterate.jacobian, ProductJacobian):
+            self._seek_stiffness(space.iterate.x, jacobian)
+        if self._has_stiffness:
+            by_stiffness = self._by_stiffness
+            return by_stiffness and (lambda r: space.project_roughly(by_stiffness(r))), None
         if self._is_promising(space, hessian) and (solve := self._kkt(space, hessian, bend, floor)):
             return solve, solve
         # A diagonal spoils the Gram matrix of matrix-free rows, so only bounds can justify one.
@@ -66,14 +69,16 @@ class Preconditioning:
             self._typical = hessian.typical_diagonal(space.iterate.x.size)
         return _diagonal_preconditioner(space, _diagonal(space, self._typical, bend) + floor), None
 
-    def _by_stiffness(self, space: TangentSpace, rows: ProductRows) -> LinearMap | None:
-        if self._slowest > _SLOW_CG and not self._has_sought_stiffness:
+    def _seek_stiffness(self, x: Array, jacobian: ProductJacobian) -> None:
+        """Look once, when CG is first slow. Thin rows with an explicit Hessian have `_kkt`."""
+        matrices = self._cost.source.sparse_matrices
+        is_due = self._slowest > _SLOW_CG and not self._has_sought_stiffness
+        if is_due and (jacobian.is_matrix_free or matrices):
             self._has_sought_stiffness = True
             self._count()
-            hessian = self._cost.hessian(space.iterate.x, np.ones(1))
-            self._stiffness = stiffness_solver(self._cost.source.sparse_matrices, hessian, rows)
-        solve = self._stiffness
-        return None if solve is None else lambda residual: space.project_roughly(solve(residual))
+            found = find_stiffness(matrices, self._cost.hessian(x, np.ones(1)), jacobian.rows)
+            if found is not None:
+                self._has_stiffness, self._by_stiffness = True, found.solver()
 
     def _is_promising(self, space: TangentSpace, hessian: Hessian) -> bool:
         jacobian, n = space.iterate.jacobian, space.iterate.x.size

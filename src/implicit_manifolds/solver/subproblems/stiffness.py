@@ -5,7 +5,7 @@ One product gives α and β, and one factorisation then serves every column for 
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -37,19 +37,38 @@ _WORTHWHILE = 8.0
 _INVERSE_ITERATIONS = 4
 
 
-def stiffness_solver(
+class Stiffness(NamedTuple):
+    """A `matrix` that acts on each column of `x[index]` much as the cost's Hessian does."""
+
+    matrix: Any
+    index: Indices
+
+    def solver(self) -> LinearMap | None:
+        """Return the product with its inverse, or None if that would not pay."""
+        if (factor := _factor(self.matrix)) is None:
+            return None
+        columns = Stack(self.index[None], [])
+
+        def solve(vector: Array) -> Array:
+            solution = np.zeros(vector.size)
+            columns.put(solution, factor.solve(columns.read(vector)[0])[None])
+            return solution
+
+        return solve
+
+
+def find_stiffness(
     matrices: Sequence[Sparse], hessian: Hessian, rows: ProductRows
-) -> LinearMap | None:
-    """Return V ↦ (α A + β)⁻¹ V, if one of the cost's `matrices` A fits its `hessian`."""
+) -> Stiffness | None:
+    """Return α A + β I for the first of the cost's `matrices` A that fits its `hessian`, if any."""
     if len(rows.stacks) > 1 or rows.stacks[0].index.size < rows.variables:
         return None
     probe = random_probes(rows.variables)[0]
     product = hessian(probe)
     for index in _arrangements(rows.stacks[0].index):
         for matrix in _candidates(matrices, hessian, index):
-            fitted = _fitted(matrix, probe[index], product[index])
-            if fitted is not None and (factor := _factor(fitted)) is not None:
-                return _by_columns(factor, Stack(index[None], []))
+            if (fitted := _fitted(matrix, probe[index], product[index])) is not None:
+                return Stiffness(fitted, index)
     return None
 
 
@@ -74,7 +93,10 @@ def _candidates(matrices: Sequence[Sparse], hessian: Hessian, index: Indices) ->
 
 
 def _fitted(matrix: Any, probe: Array, product: Array) -> Any:
-    """Return the α A + β that best takes `probe` to `product`, if A explains much of that."""
+    """Fit α A + β I to take `probe` to `product`. None if A explains little of that.
+
+    A negative β is then left out, since it could cost the matrix its definiteness.
+    """
     basis = np.column_stack([times(matrix, probe).ravel(), probe.ravel()])
     (scale, shift), target = np.linalg.lstsq(basis, product.ravel())[0], product.ravel()
     plain = target - basis[:, 1] * (basis[:, 1] @ target) / (basis[:, 1] @ basis[:, 1])
@@ -84,7 +106,10 @@ def _fitted(matrix: Any, probe: Array, product: Array) -> Any:
 
 
 def _factor(matrix: Any) -> Any:
-    """Return the factors of the matrix, shifted until it is definite. None if they do not pay."""
+    """Return the factors of the matrix, or None if they fill in or it is well-conditioned.
+
+    An indefinite matrix is shifted by Gershgorin's bound, and any by a little, lest it be singular.
+    """
     size, lower, sums = matrix.shape[0], sp.coo_array(sp.tril(matrix)), abs(matrix).sum(axis=1)
     if predict_fill(lower.row, lower.col, size, 0.0).entries > _FILL * matrix.nnz:
         return None
@@ -96,14 +121,6 @@ def _factor(matrix: Any) -> Any:
             vector = random_probes(size)[0]
             for _ in range(_INVERSE_ITERATIONS):
                 vector = factor.solve(vector / norm(vector))
-            return factor if norm(vector) * (sums.max() + shift) > _WORTHWHILE else None
+            condition = norm(vector) * (sums.max() + shift)
+            return factor if condition > _WORTHWHILE else None
     return None
-
-
-def _by_columns(factor: Any, columns: Stack) -> LinearMap:
-    def solve(vector: Array) -> Array:
-        solution = np.zeros(vector.size)
-        columns.put(solution, factor.solve(columns.read(vector)[0])[None])
-        return solution
-
-    return solve
