@@ -113,7 +113,7 @@ class ProductRows:
         squares: Array = (weights * weights).sum(axis=1)
         self.is_zero = squares == 0
         units = sp.diags_array(inverse_lengths(squares)) @ weights
-        copies = (units @ units.T).power(2).sum(axis=1)
+        copies: Array = (units @ units.T).power(2).sum(axis=1)
         #: The diagonal W of K⁺ = Kᵀ W, if any two rows of K are parallel or orthogonal.
         self.inverse_weights: Array = inverse_lengths(squares * copies) ** 2
         self.rank = round(float(self.inverse_weights @ squares))

@@ -32,7 +32,7 @@ class Preconditioning:
 
     def __init__(self, cost: Function, count: Callable[[], None]) -> None:
         self._cost, self._count, self._slowest, self._next_look = cost, count, 0, 0
-        # Where a stiffness matrix is not worth its factors, a KKT matrix that holds it is not either.
+        # If a stiffness matrix is not worth factorising, nor is a KKT matrix that holds it.
         self._has_sought_stiffness = self._has_stiffness = False
         self._by_stiffness: LinearMap | None = None
         self._typical: Array | float | None = None

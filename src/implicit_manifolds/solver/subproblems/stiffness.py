@@ -38,16 +38,16 @@ _INVERSE_ITERATIONS = 4
 
 
 class Stiffness(NamedTuple):
-    """A `matrix` that acts on each column of `x[index]` much as the cost's Hessian does."""
+    """A `matrix` that acts on each column of `x[variables]` much as the cost's Hessian does."""
 
     matrix: Any
-    index: Indices
+    variables: Indices
 
     def solver(self) -> LinearMap | None:
         """Return the product with its inverse, or None if that would not pay."""
         if (factor := _factor(self.matrix)) is None:
             return None
-        columns = Stack(self.index[None], [])
+        columns = Stack(self.variables[None], [])
 
         def solve(vector: Array) -> Array:
             solution = np.zeros(vector.size)
