@@ -208,9 +208,7 @@ class SecantRetraction(OrthographicRetraction):
     def retract(self, frame: TangentSpace, step: Array) -> Array | None:
         """Rows that are linear in products of matrices are corrected in the small space."""
         solver, here = frame.factorization, frame.iterate
-        if isinstance(solver, SmallSpaceFactorization) and (
-            solver.corrects_to_nearest or not frame.is_exact
-        ):
+        if isinstance(solver, SmallSpaceFactorization) and (solver.is_round or not frame.is_exact):
             x = corrected(solver.rows, frame.end_of(step), here.constraints.limits.lower)
             if x is not None and here.admits(here.values_at(x)):
                 return x

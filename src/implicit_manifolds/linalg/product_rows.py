@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from implicit_manifolds.common.arrays import (
+    TINY,
     Array,
     Columns,
     Indices,
@@ -20,6 +21,7 @@ from implicit_manifolds.common.arrays import (
     any_of,
     inverse_lengths,
     max_norm,
+    row_of_entries,
     times,
     with_entries,
 )
@@ -131,6 +133,11 @@ class ProductRows:
         """Return the least S with K vec(S) = rows."""
         return self.unpacked(times(self.transposed, self.inverse_weights * rows))
 
+    def in_rows(self, small: Array) -> Array:
+        """Return for each row the mean of a vector over the entries of P that the row reads."""
+        totals = times(self.squared_weights, np.ones(small.size))
+        return np.where(self.is_zero, 1.0, times(self.squared_weights, small) / (totals + TINY))
+
     def read(self, vector: Array) -> list[Array]:
         vector = np.ascontiguousarray(vector, float)
         return [stack.read(vector) for stack in self.stacks]
@@ -183,12 +190,15 @@ class ProductRows:
         return self.has_lyapunov_form or all(len(stack.index) == 1 for stack in self.stacks)
 
     def evened(self, speed: Array) -> Array:
-        """Return the speeds with the largest of each matrix in all of its entries."""
+        """Return the speeds with the largest of each column in all of its entries.
+
+        Unless the rows fix whole products, a matrix must share one speed as well.
+        """
         if _is_constant(speed[: self.variables]):
             return speed
-        speed = speed.copy()
+        speed, axes = speed.copy(), 1 if self.fixes_whole_products else (1, 2)
         for stack in self.stacks:
-            stack.put(speed, stack.read(speed).max(axis=(1, 2), keepdims=True))
+            stack.put(speed, stack.read(speed).max(axis=axes, keepdims=True))
         return speed
 
     @cached_property
@@ -226,9 +236,19 @@ class ProductRows:
         projected = self.least_matrices(self.weighted(whole))
         return are_identical(np.concatenate(projected, None), np.concatenate(seen, None))
 
+    @property
+    def _has_mixed_rows(self) -> bool:
+        """Whether any row reads two entries that are not each other's mirror images."""
+        places = self.unpacked(np.arange(self.weights.shape[1]))
+        pairs = np.concatenate([np.minimum(S, S.mT) for S in places], None)[self.weights.indices]
+        rows = row_of_entries(self.weights)
+        return any_of((np.diff(rows) == 0) & (np.diff(pairs) != 0))
+
     @cached_property
     def fixes_whole_products(self) -> bool:
-        """Whether the rows fix every P whole."""
+        """Whether the rows fix every P whole, each of them one entry with its mirror image."""
+        if self._has_mixed_rows:
+            return False
         shapes = ((*stack.small_shape[:2], stack.is_skew) for stack in self.stacks)
         return self.rank == sum(k * p * (p + 1 - 2 * is_skew) // 2 for k, p, is_skew in shapes)
 
@@ -243,7 +263,7 @@ class ProductJacobian(Jacobian):
         normals: Sequence[Array],
         form: Callable[[], Matrix],
     ) -> None:
-        self.rows, self.normals, self._form = rows, normals, form
+        self.rows, self.matrices, self.normals, self._form = rows, matrices, normals, form
         self.shape, self.is_matrix_free = (rows.offset.size, rows.variables), not rows.is_thin
         #: The derivative of each of the user's rows in its q.
         self.slopes: Array | float = 1.0

@@ -1,8 +1,10 @@
 """Solves and corrections for rows that are linear in products of matrices, all in p × p algebra."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from implicit_manifolds.common.arrays import TINY, Array, max_norm
+from implicit_manifolds.common.arrays import TINY, Array, LinearMap, max_norm
 from implicit_manifolds.linalg.dense_factors import factorize_dense
 from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobian
 from implicit_manifolds.linalg.iterative_factors import IterativeFactorization
@@ -69,32 +71,37 @@ def _root(gram: Array) -> tuple[Array, bool]:
 
 
 class SmallSpaceFactorization(Factorization):
-    """Solves with A Aᵀ y = 2 K vec(G S + S G), where vec(S) = Kᵀ y and G = a² Yᵀ Y.
+    """Solves with J Jᵀ y = 2 K vec(G S + S G), where vec(S) = Kᵀ y and G = Yᵀ Y.
 
     For whole products that is a Lyapunov equation. Otherwise, or at a singular point, it factorises
-    the same rows with a p × p root of G in place of Y, for they have the same A Aᵀ.
+    the same rows with a p × p root of G in place of Y, for they have the same J Jᵀ.
 
-    The speed a must be the same throughout each matrix, and no row may have a slack.
+    The speeds must be `evened`, and no row may have a slack. With a speed for each column in a
+    diagonal D, the normals Y S D are (Y D⁻¹) (D S D), so only Y and the unit of S change.
     """
 
     def __init__(
         self, matrix: ScaledJacobian, jacobian: ProductJacobian, dense_limit: float
     ) -> None:
         super().__init__(matrix)
-        self.rows, self._slopes = jacobian.rows, jacobian.slopes
-        self._normals, grams = jacobian.normals, jacobian.grams
+        self.rows = rows = jacobian.rows
+        self._normals, self._slopes, grams = jacobian.normals, jacobian.slopes, jacobian.grams
         if not matrix.is_unscaled:
-            speeds = [own[:, :1, :1] for own in self.rows.read(matrix.speed)]
-            self._normals = list(map(np.multiply, self._normals, speeds))
-            grams = [G * speed**2 for G, speed in zip(grams, speeds, strict=True)]
+            scales = [own[:, :1] for own in rows.read(matrix.speed)]
+            if rows.fixes_whole_products:
+                squares = np.concatenate([D.mT * D for D in scales], None)
+                self._slopes = self._slopes * rows.in_rows(squares)
+                scales = [1 / D for D in scales]
+            self._normals = list(map(np.multiply, self._normals, scales))
+            grams = [D.mT * G * D for G, D in zip(grams, scales, strict=True)]
         self._equations = _lyapunov_equations(self.rows, grams)
         self._compressed: Factorization | None = None
         if not self._equations:
             self._compressed = _compressed(self.rows, grams, matrix.rank_tolerance, dense_limit)
         condition = max((each.condition for each in self._equations), default=np.inf)
         self.is_accurate = condition <= _ACCURATE
-        #: Whether `corrected` finds the nearest point, as it does if Xᵀ X is a multiple of I.
-        self.corrects_to_nearest = condition < 1 + _ROUND and not self.rows.has_metric
+        #: Whether Xᵀ X is a multiple of I, so that `corrected` finds the nearest point.
+        self.is_round = condition < 1 + _ROUND and matrix.is_unscaled and not rows.has_metric
 
     def solve(self, rhs: Array) -> Array:
         rows, slopes = self.rows, self._slopes
@@ -117,13 +124,9 @@ class SmallSpaceFactorization(Factorization):
         return self.rows.rank if self._compressed is None else self._compressed.rank
 
     def _split(self, vector: Array) -> tuple[Array, list[Array]]:
-        """Return V - Y S and each S, where G S + S G = Yᵀ V + Vᵀ Y as far as the rows see it."""
-        rows = self.rows
-        halves = zip(rows.stacks, map(inner, self._normals, rows.read(vector)), strict=True)
-        sides = [H - H.mT if stack.is_skew else H + H.mT for stack, H in halves]
-        sides = sides if rows.fixes_whole_products else rows.least_matrices(rows.weighted(sides))
-        small = list(map(Lyapunov.__call__, self._equations, sides))
-        normal = rows.assembled(self._normals, small, vector.size)
+        """Return the tangent part V - Y S, and each S."""
+        small = _normal_parts(self.rows, self._equations, self._normals, vector)
+        normal = self.rows.assembled(self._normals, small, vector.size)
         return np.subtract(vector, normal, out=normal), small
 
 
@@ -176,6 +179,57 @@ def corrected(rows: ProductRows, x: Array, targets: Array) -> Array | None:
     return point
 
 
+def correction_multipliers(jacobian: ProductJacobian, gradient: Array) -> Array | None:
+    """Return the λ for which the Lagrangian has the cost's curvature along `corrected` steps.
+
+    A correction -X P⁻¹ E / 2 is not normal to the set, so these are not the least-squares ones, but
+    Kᵀ λ = -P⁻ᵀ Xᵀ ∇f / 2. Both agree where the KKT conditions hold. None if a P is singular.
+    """
+    rows, matrices = jacobian.rows, jacobian.matrices
+    products = _as_seen(rows, list(map(inner, jacobian.normals, matrices)))
+    forces = map(inner, matrices, rows.read(gradient))
+    try:
+        small = [_solved(P.mT, force) for P, force in zip(products, forces, strict=True)]
+    except np.linalg.LinAlgError:
+        return None
+    return rows.inverse_weights / (-2 * jacobian.slopes) * rows.weighted(small)
+
+
+def on_tangents(jacobian: ProductJacobian, inverse: LinearMap, size: int) -> LinearMap | None:
+    """Turn the `inverse` of a definite B, which acts on each column alone, into that on tangents.
+
+    That is r ↦ B⁻¹ (r - Y S), with the S that makes the result tangent. It is a Lyapunov equation
+    again, with G = Yᵀ B⁻¹ Y. Returns None if it is not one. Vectors have this `size`.
+    """
+    rows, normals = jacobian.rows, jacobian.normals
+    identities = [np.eye(Y.shape[2]) for Y in normals]
+    solved = rows.read(inverse(rows.assembled(normals, identities)))
+    grams = [(G + G.mT) / 2 for G in map(inner, normals, solved)]
+    if not (equations := _lyapunov_equations(rows, grams)):
+        return None
+
+    def apply(residual: Array) -> Array:
+        vector = inverse(residual)
+        small = _normal_parts(rows, equations, normals, vector)
+        return vector - rows.assembled(solved, small, size)
+
+    return apply
+
+
+def _normal_parts(
+    rows: ProductRows, equations: list[Lyapunov], normals: Sequence[Array], vector: Array
+) -> list[Array]:
+    """Return each S with G S + S G = Yᵀ V + Vᵀ Y, as far as the rows see it."""
+    halves = zip(rows.stacks, map(inner, normals, rows.read(vector)), strict=True)
+    sides = [H - H.mT if stack.is_skew else H + H.mT for stack, H in halves]
+    sides = sides if rows.fixes_whole_products else rows.least_matrices(rows.weighted(sides))
+    return list(map(Lyapunov.__call__, equations, sides))
+
+
+def _as_seen(rows: ProductRows, products: list[Array]) -> list[Array]:
+    return rows.seen_part(products) if rows.has_lyapunov_form else products
+
+
 def _factors(rows: ProductRows, products: list[Array], targets: Array) -> list[Array] | None:
     """Return each R with K vec(Rᵀ P R) + b = targets."""
     factors: list[Array] = []
@@ -186,8 +240,8 @@ def _factors(rows: ProductRows, products: list[Array], targets: Array) -> list[A
     for _ in range(_MAX_ITERATIONS):
         misses = rows.least_matrices(rows.weighted(products) - levels)
         try:
-            seen = rows.seen_part(products) if rows.has_lyapunov_form else products
-            changes = list(map(_halley, seen, misses))
+            pairs = zip(_as_seen(rows, products), misses, strict=True)
+            changes = [_solved(2 * P - E / 2, E) for P, E in pairs]
         except np.linalg.LinAlgError:
             return None
         steps = [np.eye(change.shape[1]) - change for change in changes]
@@ -198,6 +252,6 @@ def _factors(rows: ProductRows, products: list[Array], targets: Array) -> list[A
     return None
 
 
-def _halley(product: Array, miss: Array) -> Array:
-    matrix = 2 * product - miss / 2
-    return np.asarray(miss / matrix if miss.shape[1] == 1 else np.linalg.solve(matrix, miss))
+def _solved(matrices: Array, sides: Array) -> Array:
+    is_scalar = matrices.shape[1] == 1
+    return np.asarray(sides / matrices if is_scalar else np.linalg.solve(matrices, sides))

@@ -70,7 +70,8 @@ class Answer:
             inverse = inverse if n > LARGEST_DENSE_INVERSE else inverse.todense()
         if isinstance(inverse, LinearOperator) and inverse.shape[0] > LARGEST_DENSE_INVERSE:
             return inverse
-        return np.asarray(inverse).view(Covariance)
+        is_operator = isinstance(inverse, IterativeInverse)
+        return np.asarray(inverse.todense() if is_operator else inverse).view(Covariance)
 
     @property
     def is_by_differences(self) -> bool:

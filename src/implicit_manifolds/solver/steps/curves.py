@@ -6,7 +6,7 @@ from typing import Self, cast
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, Indices, LinearMap, norm
+from implicit_manifolds.common.arrays import Array, Indices, LinearMap, all_finite, norm
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.naming import published
 from implicit_manifolds.geometry.curves import ScaledCurves
@@ -16,7 +16,9 @@ from implicit_manifolds.geometry.tangent_space import ProjectedGradient, Tangent
 from implicit_manifolds.geometry.user_metric import MetricChange
 from implicit_manifolds.linalg.factorization import Factorization
 from implicit_manifolds.linalg.hessian import Hessian
+from implicit_manifolds.linalg.product_rows import ProductJacobian
 from implicit_manifolds.linalg.projected_cg import CgLimits, lowest_curvature, projected_cg
+from implicit_manifolds.linalg.small_space import SmallSpaceFactorization, correction_multipliers
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.solver.steps.context import Context
@@ -194,7 +196,13 @@ class Model(StepModel):
 
     @cached_property
     def _lagrangian_hessian(self) -> Hessian:
-        return self._state.hessian(self.iterate)
+        """With the multipliers that give the cost's curvature along the retraction."""
+        here, solver = self.iterate, self.space.factorization
+        is_oblique = isinstance(solver, SmallSpaceFactorization) and not solver.is_round
+        if is_oblique and here.problem.hooks.retraction is None:
+            found = correction_multipliers(cast(ProductJacobian, here.jacobian), here.gradient)
+            here = here if found is None or not all_finite(found) else here.with_multipliers(found)
+        return self._state.hessian(here)
 
     @property
     def _is_small(self) -> bool:

@@ -11,8 +11,9 @@ from implicit_manifolds.linalg.factorization import Factorization
 from implicit_manifolds.linalg.hessian import Hessian, HessianRecovery
 from implicit_manifolds.linalg.kkt import RIGID, Blocks, DirectKkt, InertiaCorrection
 from implicit_manifolds.linalg.product_rows import ProductJacobian
+from implicit_manifolds.linalg.small_space import on_tangents
 from implicit_manifolds.solver.subproblems.kkt_choice import KktChoice, choose_kkt
-from implicit_manifolds.solver.subproblems.stiffness import find_stiffness
+from implicit_manifolds.solver.subproblems.stiffness import find_stiffness, metric_stiffness
 
 # A diagonal that varies by less than this is not worth its factorisation.
 _MIN_SPREAD = 4.0
@@ -52,10 +53,9 @@ class Preconditioning:
         `bend` is |k r| on the bounded entries, and `floor` the least curvature to assume.
         """
         if isinstance(jacobian := space.iterate.jacobian, ProductJacobian):
-            self._seek_stiffness(space.iterate.x, jacobian)
-        if self._has_stiffness:
-            by_stiffness = self._by_stiffness
-            return by_stiffness and (lambda r: space.project_roughly(by_stiffness(r))), None
+            self._seek_stiffness(space.iterate.x, jacobian, hessian)
+            if self._has_stiffness:
+                return self._with_stiffness(space, jacobian), None
         if self._is_promising(space, hessian) and (solve := self._kkt(space, hessian, bend, floor)):
             return solve, solve
         # A diagonal spoils the Gram matrix of matrix-free rows, so only bounds can justify one.
@@ -69,16 +69,28 @@ class Preconditioning:
             self._typical = hessian.typical_diagonal(space.iterate.x.size)
         return _diagonal_preconditioner(space, _diagonal(space, self._typical, bend) + floor), None
 
-    def _seek_stiffness(self, x: Array, jacobian: ProductJacobian) -> None:
+    def _seek_stiffness(self, x: Array, jacobian: ProductJacobian, lagrangian: Hessian) -> None:
         """Look once, when CG is first slow. Thin rows with an explicit Hessian have `_kkt`."""
         matrices = self._cost.source.sparse_matrices
         is_due = self._slowest > _SLOW_CG and not self._has_sought_stiffness
         if is_due and (jacobian.is_matrix_free or matrices):
             self._has_sought_stiffness = True
             self._count()
-            found = find_stiffness(matrices, self._cost.hessian(x, np.ones(1)), jacobian.rows)
+            cost, rows = self._cost.hessian(x, np.ones(1)), jacobian.rows
+            found = find_stiffness(matrices, cost, rows) or metric_stiffness(cost, lagrangian, rows)
             if found is not None:
                 self._has_stiffness, self._by_stiffness = True, found.solver()
+
+    def _with_stiffness(self, space: TangentSpace, jacobian: ProductJacobian) -> LinearMap | None:
+        if (inverse := self._by_stiffness) is None:
+            return None
+        # A metric tilts the normals, and a projection after the solve would undo much of its gain.
+        if jacobian.rows.has_metric and (
+            solve := on_tangents(jacobian, inverse, space.curves.speed.size)
+        ):
+            unit = 1 / np.where(space.curves.speed > 0, space.curves.speed, np.inf)
+            return lambda residual: unit * solve(unit * residual)
+        return lambda residual: space.project_roughly(inverse(residual))
 
     def _is_promising(self, space: TangentSpace, hessian: Hessian) -> bool:
         jacobian, n = space.iterate.jacobian, space.iterate.x.size
