@@ -228,3 +228,33 @@ def test_an_easy_cost_needs_no_hessian_until_the_closing_checks():
     result = solver.run(pymanopt.Problem(manifold, target))
     assert_allclose(result.point, scipy.linalg.polar(TALL[:N, :P])[0], atol=1e-2)
     assert result.hessian_products == 0
+
+
+@pytest.mark.parametrize("is_dense", [False, True])
+@pytest.mark.parametrize("decades", [4, 7])
+def test_a_run_converges_however_stiff_the_metric(decades, is_dense, rng):
+    n, stiffness = 300, np.logspace(0, decades, 300)
+    axes = np.linalg.qr(rng.normal(size=(n, n)))[0] if is_dense else np.eye(n)
+    metric, pull = axes * stiffness @ axes.T, rng.normal(size=(n, P))
+    manifold = ImplicitManifold((n, P), c=lambda X: X.T @ metric @ X - EYE)
+    result = solve(manifold, lambda X: -anp.sum(pull * X))
+    assert result.success
+    whitened = axes.T @ pull / stiffness[:, None] ** 0.5
+    assert_allclose(result.cost, -scipy.linalg.svdvals(whitened).sum())
+
+
+def test_columns_of_very_different_lengths_take_few_steps(rng):
+    lengths, pull = np.logspace(-5, 5, P), rng.normal(size=(N, P))
+    manifold = ImplicitManifold((N, P), c=lambda X: X.T @ X - np.diag(lengths**2))
+    result = solve(manifold, lambda X: -anp.sum(pull * X / lengths))
+    assert_allclose(result.cost, -scipy.linalg.svdvals(pull).sum())
+    assert result.iterations < 100
+
+
+def test_hess_inv_is_an_array(rng):
+    pull = rng.normal(size=(N, P))
+    result = solve(ImplicitManifold((N, P), c=FORMS["@"][1]), lambda X: -anp.sum(pull * X))
+    V = rng.normal(size=(N, P))
+    V -= result.point @ (result.point.T @ V)
+    expected = V @ np.linalg.inv(result.point.T @ pull)
+    assert_allclose(result.hess_inv @ V.ravel(), expected.ravel(), atol=1e-6)

@@ -43,6 +43,12 @@ class ConstantProduct(Block):
     def compute(self, *inputs: Any) -> Sequence[Any]:
         return [np.asarray(self._matrix @ inputs[0], float)]
 
+    def terms(self, operand: Array) -> Array:
+        """Return the size of the terms that add up to each result, as far as that is known."""
+        if not isinstance(self._matrix, np.ndarray):
+            return np.asarray(self.results[0])
+        return np.asarray(np.sqrt(np.square(self._matrix) @ np.square(operand)))
+
     def forward(self, *tangents: Any) -> Sequence[Any]:
         return [_applied(self._matrix, tangents[0])]
 

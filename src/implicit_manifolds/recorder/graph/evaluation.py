@@ -8,7 +8,7 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Indices, all_finite, any_of, lengths
 from implicit_manifolds.common.caching import cached_property
-from implicit_manifolds.recorder.graph.blocks import Block, Eigh
+from implicit_manifolds.recorder.graph.blocks import Block, ConstantProduct, Eigh
 from implicit_manifolds.recorder.graph.operations import MAXIMUM
 from implicit_manifolds.recorder.graph.schedule import Group, Schedule, Sums
 from implicit_manifolds.recorder.graph.sweeps import add_to_rows
@@ -151,7 +151,11 @@ class Evaluation:
 
     def rounding(self) -> Array:
         """Estimate each output's rounding error, in units of the machine's precision."""
-        errors = np.where(np.isfinite(self.nodes), self.nodes, 0.0) * self.schedule.error_growth
+        errors = self.nodes * self.schedule.error_growth
+        for call, block, _ in self._blocks:
+            if isinstance(block, ConstantProduct):  # its terms cancel if it is ill-conditioned
+                errors[call.outputs] = block.terms(call.operands[0].read(self.nodes)[0]).ravel()
+        errors = np.where(np.isfinite(errors), errors, 0.0)
         return np.fmax(np.abs(self.values), self.spread(slice(None), errors))
 
     def spread(self, nodes: Indices | slice, errors: Array) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from implicit_manifolds.common.arrays import max_norm
+from implicit_manifolds.linalg.product_rows import ProductJacobian
 from implicit_manifolds.problem import tolerances
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.sizes import natural_sizes
@@ -57,6 +58,9 @@ def name_vanishing_gradient(run: Run) -> Finding:
     """Name a row whose gradient vanishes. The KKT error then stays large, whatever the steps."""
     if run.state.diagnosis or run.model.kkt_error <= tolerances.NOISIEST:
         return None
+    jacobian = run.model.iterate.jacobian
+    if isinstance(jacobian, ProductJacobian) and jacobian.rows.offset.any():
+        return None  # a product that is not zero has a gradient, however stiff its metric
     return vanishing_gradient(run.model.iterate)
 
 

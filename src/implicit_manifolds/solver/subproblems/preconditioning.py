@@ -11,9 +11,8 @@ from implicit_manifolds.linalg.factorization import Factorization
 from implicit_manifolds.linalg.hessian import Hessian, HessianRecovery
 from implicit_manifolds.linalg.kkt import RIGID, Blocks, DirectKkt, InertiaCorrection
 from implicit_manifolds.linalg.product_rows import ProductJacobian
-from implicit_manifolds.linalg.small_space import on_tangents
 from implicit_manifolds.solver.subproblems.kkt_choice import KktChoice, choose_kkt
-from implicit_manifolds.solver.subproblems.stiffness import find_stiffness, metric_stiffness
+from implicit_manifolds.solver.subproblems.stiffness import StiffnessChoice
 
 # A diagonal that varies by less than this is not worth its factorisation.
 _MIN_SPREAD = 4.0
@@ -32,10 +31,8 @@ class Preconditioning:
     """Chooses a preconditioner at each point of one run. `count` is told of Hessian products."""
 
     def __init__(self, cost: Function, count: Callable[[], None]) -> None:
-        self._cost, self._count, self._slowest, self._next_look = cost, count, 0, 0
-        # If a stiffness matrix is not worth factorising, nor is a KKT matrix that holds it.
-        self._has_sought_stiffness = self._has_stiffness = False
-        self._by_stiffness: LinearMap | None = None
+        self._count, self._slowest, self._next_look = count, 0, 0
+        self._stiffness = StiffnessChoice(cost, count)
         self._typical: Array | float | None = None
         self._age = 0
         self._recovery: HessianRecovery | None = None
@@ -53,9 +50,11 @@ class Preconditioning:
         `bend` is |k r| on the bounded entries, and `floor` the least curvature to assume.
         """
         if isinstance(jacobian := space.iterate.jacobian, ProductJacobian):
-            self._seek_stiffness(space.iterate.x, jacobian, hessian)
-            if self._has_stiffness:
-                return self._with_stiffness(space, jacobian), None
+            is_slow = self._slowest > _SLOW_CG
+            by_stiffness = self._stiffness.preconditioner(space, jacobian, hessian, is_slow=is_slow)
+            # If that matrix is not worth factorising, nor is a KKT matrix that holds it.
+            if self._stiffness.is_found:
+                return by_stiffness, None
         if self._is_promising(space, hessian) and (solve := self._kkt(space, hessian, bend, floor)):
             return solve, solve
         # A diagonal spoils the Gram matrix of matrix-free rows, so only bounds can justify one.
@@ -68,29 +67,6 @@ class Preconditioning:
                 self._count()
             self._typical = hessian.typical_diagonal(space.iterate.x.size)
         return _diagonal_preconditioner(space, _diagonal(space, self._typical, bend) + floor), None
-
-    def _seek_stiffness(self, x: Array, jacobian: ProductJacobian, lagrangian: Hessian) -> None:
-        """Look once, when CG is first slow. Thin rows with an explicit Hessian have `_kkt`."""
-        matrices = self._cost.source.sparse_matrices
-        is_due = self._slowest > _SLOW_CG and not self._has_sought_stiffness
-        if is_due and (jacobian.is_matrix_free or matrices):
-            self._has_sought_stiffness = True
-            self._count()
-            cost, rows = self._cost.hessian(x, np.ones(1)), jacobian.rows
-            found = find_stiffness(matrices, cost, rows) or metric_stiffness(cost, lagrangian, rows)
-            if found is not None:
-                self._has_stiffness, self._by_stiffness = True, found.solver()
-
-    def _with_stiffness(self, space: TangentSpace, jacobian: ProductJacobian) -> LinearMap | None:
-        if (inverse := self._by_stiffness) is None:
-            return None
-        # A metric tilts the normals, and a projection after the solve would undo much of its gain.
-        if jacobian.rows.has_metric and (
-            solve := on_tangents(jacobian, inverse, space.curves.speed.size)
-        ):
-            unit = 1 / np.where(space.curves.speed > 0, space.curves.speed, np.inf)
-            return lambda residual: unit * solve(unit * residual)
-        return lambda residual: space.project_roughly(inverse(residual))
 
     def _is_promising(self, space: TangentSpace, hessian: Hessian) -> bool:
         jacobian, n = space.iterate.jacobian, space.iterate.x.size

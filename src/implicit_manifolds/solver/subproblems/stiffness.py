@@ -7,15 +7,16 @@ metric of the rows takes the place of A where it bends the Lagrangian more than 
 
 import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cho_factor, cho_solve
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, splu
 
 from implicit_manifolds.common.arrays import (
+    TINY,
     Array,
     Indices,
     LinearMap,
@@ -25,10 +26,13 @@ from implicit_manifolds.common.arrays import (
     norm,
     times,
 )
+from implicit_manifolds.derivatives.function import Function
+from implicit_manifolds.geometry.tangent_space import TangentSpace
 from implicit_manifolds.linalg.fill import predict_fill
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import random_probes
-from implicit_manifolds.linalg.product_rows import ProductRows, Stack
+from implicit_manifolds.linalg.product_rows import ProductJacobian, ProductRows, Stack
+from implicit_manifolds.linalg.small_space import on_tangents
 
 # The fit may leave this share of what a multiple of the identity would leave.
 _MISFIT = 0.7
@@ -39,6 +43,58 @@ _LEAST_SHIFT = 1e-10
 # With a smaller condition than this, a solve costs more than the iterations that it saves.
 _WORTHWHILE = 8.0
 _INVERSE_ITERATIONS = 4
+# The metric is factorised whenever its weight beside the cost has grown by this factor.
+_OUTWEIGHS = 10.0
+
+
+class StiffnessChoice:
+    """Chooses the stiffness matrix of one run. `count` is told of products with the Hessian."""
+
+    def __init__(self, cost: Function, count: Callable[[], None]) -> None:
+        self._cost, self._count = cost, count
+        #: Whether a matrix carries the curvature, and the solve with it if that pays.
+        self.is_found = False
+        self._inverse: LinearMap | None = None
+        self._has_tried_cost = self._is_of_cost = False
+        #: The size of the cost's curvature, and its share of the rows' when M was last factorised.
+        self._of_cost: float | None = None
+        self._share = 1.0
+
+    def preconditioner(
+        self, space: TangentSpace, jacobian: ProductJacobian, hessian: Hessian, *, is_slow: bool
+    ) -> LinearMap | None:
+        """Return it for a point with this Hessian of the Lagrangian, if CG `is_slow` or will be."""
+        x, rows, matrices = space.iterate.x, jacobian.rows, self._cost.source.sparse_matrices
+        # Thin rows beside an explicit Hessian are left to the KKT matrix.
+        if is_slow and not self._has_tried_cost and (jacobian.is_matrix_free or matrices):
+            self._has_tried_cost = True
+            if (found := _cost_stiffness(matrices, self._cost_hessian(x), rows)) is not None:
+                self.is_found, self._is_of_cost, self._inverse = True, True, found.solver()
+        if not (self._is_of_cost and self._inverse) and _has_matrix_metric(rows):
+            self._follow_metric(x, rows, hessian)
+        if (inverse := self._inverse) is None:
+            return None
+        # A metric tilts the normals, and a projection after the solve would undo much of its gain.
+        speed = space.curves.speed
+        if rows.has_metric and (solve := on_tangents(jacobian, inverse, speed.size)):
+            unit = 1 / np.where(speed > 0, speed, np.inf)
+            return lambda residual: unit * solve(unit * residual)
+        return lambda residual: space.project_roughly(inverse(residual))
+
+    def _follow_metric(self, x: Array, rows: ProductRows, hessian: Hessian) -> None:
+        """Factorise M again whenever the multipliers have let it outweigh the cost much further."""
+        probe = random_probes(rows.variables)[0]
+        if self._of_cost is None:
+            self._of_cost = norm(self._cost_hessian(x)(probe))
+        self._count()
+        if (share := self._of_cost / (norm(hessian(probe)) + TINY)) < self._share / _OUTWEIGHS:
+            self._share, self._is_of_cost = share, False
+            self.is_found = True
+            self._inverse = _metric_stiffness(rows.stacks[0], probe, share).solver()
+
+    def _cost_hessian(self, x: Array) -> Hessian:
+        self._count()
+        return self._cost.hessian(x, np.ones(1))
 
 
 class Stiffness(NamedTuple):
@@ -61,7 +117,7 @@ class Stiffness(NamedTuple):
         return solve
 
 
-def find_stiffness(
+def _cost_stiffness(
     matrices: Sequence[Sparse], hessian: Hessian, rows: ProductRows
 ) -> Stiffness | None:
     """Return α A + β I for the first of the cost's `matrices` A that fits its `hessian`, if any."""
@@ -76,19 +132,19 @@ def find_stiffness(
     return None
 
 
-def metric_stiffness(cost: Hessian, lagrangian: Hessian, rows: ProductRows) -> Stiffness | None:
-    """Return α M + β I, if the rows' one metric M gives the Lagrangian most of its curvature."""
-    if not _is_one_stack(rows) or len((stack := rows.stacks[0]).metric) != 1 or stack.is_skew:
-        return None
-    metric, probe = stack.metric[0], random_probes(rows.variables)[0]
-    of_cost = cost(probe)
-    of_rows = norm(lagrangian(probe) - of_cost)
-    if not (of_rows > norm(of_cost) and (is_sparse(metric) or isinstance(metric, np.ndarray))):
-        return None
+def _metric_stiffness(stack: Stack, probe: Array, share: float) -> Stiffness:
+    """Return M + β I, where β I is this `share` of the size of M."""
+    metric = stack.metric[0]
     index = next(each for each in _arrangements(stack.index) if len(each) == metric.shape[0])
-    scale = np.sign(metric.diagonal().sum()) * of_rows / norm(times(metric, probe[index]).ravel())
-    shift = norm(of_cost) / norm(probe)
-    return Stiffness(scale * metric + shift * sp.eye_array(len(index)), index)
+    shift = share * norm(times(metric, probe[index]).ravel()) / norm(probe)
+    sign = np.sign(metric.diagonal().sum())
+    return Stiffness(sign * metric + shift * sp.eye_array(len(index)), index)
+
+
+def _has_matrix_metric(rows: ProductRows) -> bool:
+    stack = rows.stacks[0]
+    is_one_factor = _is_one_stack(rows) and len(stack.metric) == 1 and not stack.is_skew
+    return is_one_factor and not isinstance(stack.metric[0], LinearOperator)
 
 
 def _is_one_stack(rows: ProductRows) -> bool:
