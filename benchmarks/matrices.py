@@ -1,6 +1,5 @@
 """Time LFPSQP on sets of matrices, typed as their equations, beside the peers' own forms."""
 
-import resource
 import signal
 import time
 
@@ -12,7 +11,7 @@ from pymanopt.optimizers import ConjugateGradient, TrustRegions
 from threadpoolctl import threadpool_limits
 
 from benchmarks.matrix_sets import PROBLEMS, ordered_components
-from benchmarks.tools import in_new_process, seconds, table
+from benchmarks.tools import in_new_process, peak_memory, seconds, table
 from implicit_manifolds import LFPSQP, ImplicitManifold
 
 LIMIT = 90
@@ -79,7 +78,7 @@ def measured(solver, build, limit, *size):
         import cdopt  # noqa: F401
     signal.signal(signal.SIGPROF, expire)
     signal.setitimer(signal.ITIMER_PROF, limit)
-    began, held = time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    began, held = time.process_time(), peak_memory()
     try:
         with threadpool_limits(1):
             point = solver(problem)
@@ -87,7 +86,7 @@ def measured(solver, build, limit, *size):
         point = None
     taken = time.process_time() - began
     signal.setitimer(signal.ITIMER_PROF, 0)
-    added = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - held) / 1e3
+    added = (peak_memory() - held) / 1e6
     is_feasible = point is not None and np.abs(problem["c"](point)).max() < 1e-7
     return taken, float(problem["cost"](point)) if is_feasible else np.inf, added
 

@@ -1,15 +1,13 @@
 """How time and memory grow with size, and two very large runs."""
 
-import re
 import tracemalloc
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks import large
 from benchmarks.race import SIZES
-from benchmarks.tools import DOCS, best_time, in_new_process, seconds, table
+from benchmarks.tools import DOCS, best_time, in_new_process, peak_memory, seconds, table
 from examples.power_flow import power_flow
 from implicit_manifolds import minimize
 
@@ -40,9 +38,7 @@ def whole_process(name, arguments):
     problem = getattr(large, name)(*arguments)
     time, result = best_time(lambda: minimize(**problem), repeats=1)
     assert result.success
-    # Unlike getrusage's, this peak is not inherited from the parent process.
-    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
-    return result.nit, time, 1024 * int(peak)
+    return result.nit, time, peak_memory()
 
 
 def run():

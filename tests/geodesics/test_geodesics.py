@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.transform import Rotation
 
 from implicit_manifolds import LFPSQP, AffineManifold, ImplicitManifold
-from implicit_manifolds.errors import InputError
+from implicit_manifolds.errors import InputError, SolveError
 
 
 @pytest.mark.parametrize("angle", [0, 1e-6, 1e-3, 0.01, 0.3, 1.5, 2.5, 3.0])
@@ -57,10 +57,10 @@ def test_a_wave_is_not_taken_for_its_chord():
     assert wave.dist([0, 0.2], [2 * np.pi, 0.2]) == pytest.approx(length)
 
 
-def test_log_warns_where_there_is_no_geodesic():
+def test_log_raises_where_there_is_no_geodesic():
     hyperbola = ImplicitManifold(2, c=lambda x: x[0] * x[1] - 1)
-    with pytest.warns(RuntimeWarning, match="no geodesic"):
-        assert np.isfinite(hyperbola.log([1.0, 1.0], [-2.0, -0.5])).all()
+    with pytest.raises(SolveError, match="No geodesic"):
+        hyperbola.log([1.0, 1.0], [-2.0, -0.5])
 
 
 def on_sphere(rng, *lead):

@@ -8,7 +8,7 @@ from problems import sphere
 from scipy import special, stats
 
 from implicit_manifolds import LFPSQP, AffineManifold, ImplicitManifold, multistart
-from implicit_manifolds.errors import InputError
+from implicit_manifolds.errors import InputError, SolveError
 
 
 def assert_follows(values, cdf):
@@ -79,8 +79,8 @@ def test_a_density_on_an_unbounded_set():
     )
 
 
-def test_chains_that_disagree_draw_a_warning():
-    with pytest.warns(RuntimeWarning, match="disagree"):
+def test_chains_that_disagree_are_an_error():
+    with pytest.raises(SolveError, match="disagree"):
         ImplicitManifold(2, c=lambda x: (abs(x[0]) - 9) ** 2 + x[1] ** 2 - 1).sample(20, rng=0)
 
 

@@ -108,7 +108,6 @@ def test_pymanopts_optimizers_solve_all_three_kinds_of_constraint(optimizer):
     assert max(violations) < 1e-8
 
 
-@pytest.mark.filterwarnings("ignore:log found no geodesic")
 @pytest.mark.parametrize(
     "optimizer",
     [

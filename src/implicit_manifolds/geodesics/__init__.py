@@ -1,8 +1,10 @@
 """The geometry of a set beyond one step: geodesics, distances, means and samples.
 
-All of it works on many points at once. `rows` evaluates the constraints so, and `surface` gives
-their tangent spaces. `collocation` finds one piece of a geodesic, and `paths` whole ones.
-`shortest` takes a geodesic where that is surely the shortest path, and otherwise asks
-`path_search`, which gives the solver a path to shorten. `sampling` tunes and thins the chains that
-`hamiltonian` moves.
+All of it works on many points at once. `rows` evaluates the constraints so, `surface` gives their
+tangent spaces, and `metrics` a user's metric on those.
+
+On a small set, `collocation` finds one piece of a geodesic, and `paths` whole ones. On any set,
+`integration` follows geodesics and `relaxation` joins points by them, with projections alone.
+`shortest` decides which paths to try, and leaves one that an inequality blocks to `path_search`.
+`sampling` tunes and thins the chains that `hamiltonian` moves.
 """

@@ -16,8 +16,10 @@ from implicit_manifolds.geodesics.surface import Surface, solve_coupled
 
 _MAX_ITERATIONS = 40
 _ANDERSON_DEPTH = 5
-# The evenly spaced times at which a path is tested against inequalities.
-_TESTED = 129
+#: The times at which a path is tested against inequalities.
+TESTED_TIMES = np.linspace(0, 1, 129)
+#: The times at which it must be on the surface. They are uneven, so that no wave can hide.
+CHECKED_TIMES = np.arange(1, 22) * (5**0.5 - 1) / 2 % 1
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,9 @@ class Rule:
     end_velocity: Array
     #: The last two Legendre coefficients of the position.
     tail: Array
-    #: The positions at many evenly spaced times.
+    #: The positions at the `TESTED_TIMES`, and at the `CHECKED_TIMES`.
     samples: Array
+    checks: Array
 
     @functools.cached_property
     def pinned_positions(self) -> Array:
@@ -52,7 +55,8 @@ def gauss_rule(count: int) -> Rule:
         twice.sum(axis=0),
         weights / 2,
         twice[-2:],
-        times(legendre.legvander(np.linspace(-1, 1, _TESTED), count + 1), twice),
+        times(legendre.legvander(2 * TESTED_TIMES - 1, count + 1), twice),
+        times(legendre.legvander(2 * CHECKED_TIMES - 1, count + 1), twice),
     )
 
 

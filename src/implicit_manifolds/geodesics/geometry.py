@@ -4,19 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import TINY, Array, Mask, lengths
+from implicit_manifolds.common.arrays import EPSILON, Array, lengths
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.derivatives.definition import Definition
-from implicit_manifolds.errors import SolveError
+from implicit_manifolds.errors import InputError, SolveError
 from implicit_manifolds.geodesics.arc_length import ArcLength
-from implicit_manifolds.geodesics.paths import Chords, connect, follow
+from implicit_manifolds.geodesics.inner_runs import solve_inside
+from implicit_manifolds.geodesics.integration import integrate
+from implicit_manifolds.geodesics.metrics import MetricAt
+from implicit_manifolds.geodesics.paths import follow
 from implicit_manifolds.geodesics.rows import Rows
 from implicit_manifolds.geodesics.shortest import ShortestPaths
 from implicit_manifolds.geodesics.surface import Surface
 from implicit_manifolds.problem.iterate import Iterate
+from implicit_manifolds.problem.metric import not_positive
 from implicit_manifolds.problem.problem import Objective
 from implicit_manifolds.solver.solver import Solver
-from implicit_manifolds.solver.start import Start
 from implicit_manifolds.solver.status import Status
 
 # Geodesics are followed in groups of about this many entries of their Jacobians.
@@ -25,6 +28,10 @@ _GROUP = 6000
 _MEAN_TOLERANCE = 1e-7
 # A mean is sought from the best of the projected average and this many of the points.
 _MEAN_STARTS = 3
+# A point may be this share of its size off the set, and a vector the second share off its tangents.
+_OFF_THE_SET, _OFF_THE_TANGENTS = 1e-3, 1e-3
+# Rows that miss by less than this need no Jacobian to judge them.
+_PLAINLY_ON = 1e-8
 
 
 class Geometry:
@@ -40,7 +47,8 @@ class Geometry:
         self.rank, self.has_redundant_rows = rank, rank < problem.constraints.rows
         self.surface = Surface(self._rows, generic)
         self._paths, constraints = ShortestPaths(self.surface), problem.constraints
-        self._has_curves = constraints.box.has_curves or constraints.limits.has_inequalities
+        has_limits = constraints.box.has_curves or constraints.limits.has_inequalities
+        self._has_curves = has_limits and problem.metric is None
         self._remembered: dict[bytes, tuple[Array, Array, Array]] = {}
 
     def shortest(self, starts: Array, ends: Array) -> tuple[Array, Array, Array]:
@@ -53,32 +61,53 @@ class Geometry:
             self._remembered[key] = self._paths.between(starts, ends)
         return self._remembered[key]
 
+    def lowered(self, points: Array, vectors: Array) -> Array:
+        """Return G v: the slopes for which these tangent vectors are the Riemannian gradients."""
+        if self.surface.metric is None:
+            return vectors
+        return MetricAt(self.surface, self.surface.at(points), vectors).lowered(vectors)
+
+    def require_points(self, points: Array, name: str) -> None:
+        """Raise InputError for a point that is further off the set than a difference would be."""
+        allowed = _OFF_THE_SET * (lengths(points) + 1)
+        constraints, surface = self._rows.constraints, self.surface
+        is_on = lengths(constraints.bounds.excess(points)) <= allowed
+        values = self._rows.values(constraints.bounds.clip(points))
+        for index in np.flatnonzero(~(lengths(constraints.limits.excess(values)) <= _PLAINLY_ON)):
+            here = self._generic.at(constraints.bounds.clip(points[index]))
+            is_on[index] &= (here.excess <= allowed[index] * here.plain_row_lengths).all()
+        if not is_on.all():
+            raise InputError(
+                f"{name} is not on the set. Move it there with manifold.feasible_point({name})."
+            )
+        if (
+            surface.metric
+            and np.isnan(MetricAt(surface, surface.at(points), points).log_volume).any()
+        ):
+            raise not_positive()
+
     def exp(
         self, points: Array, vectors: Array, carried: Array | None = None
     ) -> tuple[Array, Array]:
         """Return the geodesics' ends, NaN where one fails, and the vectors carried there."""
-        positions, vectors = self._positions(points), self._widened(vectors)
-        carried = np.zeros((len(points), 0)) if carried is None else self._widened(carried)
+        surface, positions = self._in_own_metric, self._positions(points)
+        vectors = self._tangents(positions, vectors, "tangent_vector")
+        none = np.zeros((len(points), 0))
+        carried = none if carried is None else self._tangents(positions, carried, "vector")
         size = max(1, _GROUP // (self._n * max(self._rows.constraints.rows, 1)))
         groups = (slice(first, first + size) for first in range(0, len(points), size))
-        parts = [follow(self._in_own_metric, positions[g], vectors[g], carried[g]) for g in groups]
+        method = follow if surface.is_small else integrate
+        parts = [method(surface, positions[g], vectors[g], carried[g]) for g in groups]
         ends, moved = map(np.concatenate, zip(*parts, strict=True))
         if self._has_curves:
             ends = self._arc_length.to_w(ends)[0][:, : self._n]
         return ends, moved
 
-    def log(self, starts: Array, ends: Array) -> tuple[Array, Mask]:
-        """Return the velocities, and which are a geodesic's. Any other is the projected chord's."""
-        if self._has_curves:
-            starts, ends = self._positions(starts), self._positions(ends)
-            velocities = connect(Chords(self._curves, starts, ends)).first
-        else:
-            velocities = self.shortest(starts, ends)[1].copy()
-        if (is_lost := np.isnan(velocities[:, 0])).any():
-            chords = (ends - starts)[is_lost]
-            tangents = self._in_own_metric.at(starts[is_lost]).project(chords)
-            velocities[is_lost] = tangents * (lengths(chords) / (lengths(tangents) + TINY))[:, None]
-        return velocities, ~is_lost
+    def log(self, starts: Array, ends: Array) -> Array:
+        """Return the velocities of geodesics, or NaN where none is found."""
+        if not self._has_curves:
+            return self.shortest(starts, ends)[1].copy()
+        return ShortestPaths(self._curves).between(*map(self._positions, (starts, ends)))[1]
 
     def mean(self, points: Array, weights: Array) -> Array:
         """Return a point at which the weighted sum of squared distances is least."""
@@ -89,7 +118,8 @@ class Geometry:
             )
 
         def gradient(x: Array) -> Array:
-            return -2 * weights @ self.shortest(np.tile(np.ravel(x), (len(points), 1)), points)[1]
+            starts = np.tile(np.ravel(x), (len(points), 1))
+            return -2 * weights @ self.lowered(starts, self.shortest(starts, points)[1])
 
         average = weights @ points
         nearest = points[np.argsort(lengths(points - average))[:_MEAN_STARTS]]
@@ -101,7 +131,7 @@ class Geometry:
             replace(self._problem, objective=objective),
             Solver(verbosity=0, min_gradient_norm=_MEAN_TOLERANCE),
         )
-        ending = solver.solve(lambda _: (problem, Start(start)))
+        ending = solve_inside(solver, problem, start)
         if ending.status is Status.NOT_FINITE:
             raise SolveError("The points have no mean, because no path in the set joins them all.")
         return ending.x
@@ -118,12 +148,19 @@ class Geometry:
     def _arc_length(self) -> ArcLength:
         return ArcLength(self._problem.constraints.box)
 
-    def _widened(self, vectors: Array) -> Array:
-        """Return tangent vectors with an entry for each coordinate, and zero where it is fixed."""
-        box = self._rows.constraints.box if self._has_curves else self._rows.constraints.bounds
-        wide = np.zeros((len(vectors), box.lower.size))
-        wide[:, : vectors.shape[1]] = vectors
-        return wide * box.free_speed
+    def _tangents(self, positions: Array, vectors: Array, name: str) -> Array:
+        """Return the vectors with an entry for each coordinate. Raises unless they are tangent."""
+        surface = self._in_own_metric
+        wide: Array = np.zeros(positions.shape)
+        wide[:, : vectors.shape[1]] = vectors[:, : wide.shape[1]]
+        tangents = surface.at(positions).project(wide := wide * surface.free)
+        allowed = _OFF_THE_TANGENTS * lengths(wide) + 100 * EPSILON * lengths(positions)
+        if (lengths(wide - tangents) > allowed).any():
+            raise InputError(
+                f"{name} is not tangent to the set at its point. Take its tangent part with "
+                "manifold.projection."
+            )
+        return tangents
 
     def _positions(self, points: Array) -> Array:
         if not self._has_curves:

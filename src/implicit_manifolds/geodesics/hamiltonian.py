@@ -1,14 +1,20 @@
 """Hamiltonian Monte Carlo on a set, for many chains at once.
 
-Steps are RATTLE's, with the check of reversibility of Lelièvre, Rousset and Stoltz. Past a bound or
-an inequality the momentum is reflected, which is reversible too, and keeps volume.
+Steps are RATTLE's, with the check of reversibility of Lelièvre, Rousset and Stoltz. Past an
+inequality the momentum is reflected, which is reversible too, and keeps volume. So it is past a
+bound, unless the chains move in coordinates that have none.
 """
+
+from typing import cast
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import TINY, Array, Mask, dense, lengths
+from implicit_manifolds.geodesics.metrics import MetricAt
 from implicit_manifolds.geodesics.surface import Surface
+from implicit_manifolds.geodesics.unbounded import Unbounded
 from implicit_manifolds.geometry.tangent_space import TangentSpace
+from implicit_manifolds.linalg.batch_factors import StackedFactorization
 from implicit_manifolds.solver.steps.cost import Cost
 
 # The step back must end within this share of a step from where the step began.
@@ -44,45 +50,80 @@ class Density:
 
 
 class Chains:
-    """`points` has a feasible row for each chain."""
+    """`points` has a feasible row for each chain. They move in the `coordinates`, if any."""
 
     def __init__(
-        self, surface: Surface, density: Density, points: Array, rng: np.random.Generator
+        self,
+        surface: Surface,
+        density: Density,
+        points: Array,
+        coordinates: Unbounded | None,
+        rng: np.random.Generator,
     ) -> None:
-        self._surface, self._rows, self.density = surface, surface.rows, density
-        self.points, self._rng = points, rng
-        self.logarithm = density.logarithm(points, np.ones(len(points), bool))
+        self.surface, self.density, self.coordinates, self._rng = surface, density, coordinates, rng
+        self._rows, self.points = surface.rows, points
+        self._moving = surface if coordinates is None else surface.in_coordinates(coordinates)
+        #: The points in the coordinates, and the log density per unit of the surface in those.
+        self.positions = points if coordinates is None else coordinates.from_w(points)
+        self.logarithm = self._logarithm(self.positions, np.ones(len(points), bool))
 
     def move(self, step: float, count: int) -> float:
         """Propose `count` steps of about this size to each chain. Return the share that accept."""
-        rng, x = self._rng, self.points
-        steps = step * rng.uniform(0.3, 1.0, (len(x), 1))
-        space = self._surface.at(x)
-        momentum = space.project(rng.normal(size=x.shape) * self._surface.free_speed)
+        rng, u = self._rng, self.positions
+        steps = step * rng.uniform(0.3, 1.0, (len(u), 1))
+        space = self._moving.at(u)
+        momentum = space.project(rng.normal(size=u.shape) * self.surface.free_speed)
         energy = lengths(momentum) ** 2 / 2 - self.logarithm
-        is_inside = np.ones(len(x), bool)
-        momentum = self._kicked(momentum, x, space, is_inside, steps / 2)
+        is_inside = np.ones(len(u), bool)
+        momentum = self._kicked(momentum, u, space, is_inside, steps / 2)
         for left in reversed(range(count)):
-            x, space, momentum = self._drifted(x, space, momentum, steps)
-            is_inside = self._is_inside(x)
-            momentum = self._kicked(momentum, x, space, is_inside, steps if left else steps / 2)
-        logarithm = self.density.logarithm(x, is_inside & self._rows.admits(x))
+            u, space, momentum = self._drifted(u, space, momentum, steps)
+            is_inside = self._is_inside(space.iterate.x) & np.isfinite(u[:, 0])
+            momentum = self._kicked(momentum, u, space, is_inside, steps if left else steps / 2)
+        x = space.iterate.x
+        logarithm = self._logarithm(u, is_inside & self._rows.admits(x))
         gain = energy - (lengths(momentum) ** 2 / 2 - logarithm)
-        accepts = gain > -rng.exponential(size=len(x))
+        accepts = gain > -rng.exponential(size=len(u))
+        self.positions = np.where(accepts[:, None], u, self.positions)
         self.points = np.where(accepts[:, None], x, self.points)
         self.logarithm = np.where(accepts, logarithm, self.logarithm)
         return float(accepts.mean())
 
+    def replace(self, is_kept: Mask) -> None:
+        """Put each chain that is not kept at the point of one that is."""
+        others = self._rng.choice(np.flatnonzero(is_kept), is_kept.size)
+        chosen = np.where(is_kept, np.arange(is_kept.size), others)
+        self.points, self.positions = self.points[chosen], self.positions[chosen]
+        self.logarithm = self.logarithm[chosen]
+
+    def _logarithm(self, u: Array, where: Mask) -> Array:
+        """Add the volumes of the user's metric, and of the change of coordinates, to the density.
+
+        With a = dx/du and orthonormal normals U, the latter is Π a / √det(U a² Uᵀ).
+        """
+        surface, coordinates = self.surface, self.coordinates
+        x, speed = (u, None) if coordinates is None else coordinates.to_w(u)
+        found = self.density.logarithm(x, where)
+        if speed is None and surface.metric is None:
+            return found
+        space = surface.at(x)
+        if surface.metric is not None:
+            found += MetricAt(surface, space, x).log_volume
+        if speed is not None:
+            found += np.log(np.abs(speed[:, surface.free_speed > 0])).sum(axis=1)
+            found -= cast(StackedFactorization, space.factorization).log_normal_volume(speed)
+        return np.where(found < np.inf, found, -np.inf)
+
     def _drifted(
-        self, x: Array, space: TangentSpace, momentum: Array, steps: Array
+        self, u: Array, space: TangentSpace, momentum: Array, steps: Array
     ) -> tuple[Array, TangentSpace, Array]:
         """Take one step. A chain whose step back would not return becomes NaN."""
-        moved = self._surface.retract(space, steps * momentum)
-        there = self._surface.at(moved)
-        velocity = there.project(moved - x)
-        back = self._surface.retract(there, -velocity)
-        moved[~(lengths(back - x) <= _RETURN * lengths(velocity))] = np.nan
-        return moved, there, velocity / steps
+        moved = self._moving.retract(space, u + steps * momentum)
+        there = self._moving.at(moved)
+        velocity = there.project(moved - u)
+        back = self._moving.retract(there, moved - velocity)
+        has_returned = lengths(back - u) <= _RETURN * lengths(velocity)
+        return np.where(has_returned[:, None], moved, np.nan), there, velocity / steps
 
     def _is_inside(self, x: Array) -> Mask:
         constraints = self._rows.constraints
@@ -95,12 +136,18 @@ class Chains:
         return is_inside
 
     def _kicked(
-        self, momentum: Array, x: Array, space: TangentSpace, is_inside: Mask, steps: Array
+        self, momentum: Array, u: Array, space: TangentSpace, is_inside: Mask, steps: Array
     ) -> Array:
-        """Add the density's force inside the set, and reflect the momentum outside it."""
-        force = self.density.slope(x, is_inside) * self._surface.free_speed
+        """Add the density's force inside the set, and reflect the momentum outside it.
+
+        The force leaves out the slopes of the determinants. Metropolis's test makes up for that.
+        """
+        x, speed = space.iterate.x, space.curves.speed
+        force = self.density.slope(x, is_inside) * speed
+        if self.coordinates is not None:
+            force += np.where(is_inside[:, None], self.coordinates.stretch_slope(u), 0.0)
         momentum = momentum + steps * space.project(force) if force.any() else momentum
-        if not (is_outside := ~is_inside & np.isfinite(x[:, 0])).any():
+        if not (is_outside := ~is_inside & np.isfinite(u[:, 0])).any():
             return momentum
         constraints = self._rows.constraints
         outward = x - constraints.bounds.clip(x)
@@ -108,6 +155,6 @@ class Chains:
             values, jacobians = self._rows.linearized(x)
             excess = (values - constraints.limits.clip(values)) * ~constraints.limits.fixed
             outward += np.einsum("km,kmn->kn", excess / (lengths(jacobians) ** 2 + TINY), jacobians)
-        outward = space.project(outward * self._surface.free_speed)
+        outward = space.project(outward * speed)
         share = 2 * np.einsum("kn,kn->k", momentum, outward) / (lengths(outward) ** 2 + TINY)
         return np.asarray(momentum - (share * is_outside)[:, None] * outward)

@@ -1,4 +1,4 @@
-"""Search for the shortest path between two points, as a problem for the solver.
+"""Search for the shortest path that bounds and inequalities allow, as a problem for the solver.
 
 The variables are the path's inner nodes, each of which must lie in the set, and the cost is its
 energy. Several coarse polygons go different ways round. The shortest become polynomials, with more
@@ -11,21 +11,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.polynomial import legendre
-from scipy.special import roots_jacobi
 
 from implicit_manifolds.common.arrays import TINY, Array, as_sparse, lengths, norm
 from implicit_manifolds.common.intervals import join_boxes
 from implicit_manifolds.derivatives.definition import Definition, Setting
+from implicit_manifolds.geodesics.collocation import CHECKED_TIMES
+from implicit_manifolds.geodesics.inner_runs import solve_inside
+from implicit_manifolds.geodesics.relaxation import lobatto
 from implicit_manifolds.geodesics.rows import Rows
-from implicit_manifolds.geodesics.surface import Surface
+from implicit_manifolds.geodesics.surface import Surface, drift
 from implicit_manifolds.linalg.choice import FactorizationChoice
 from implicit_manifolds.problem.constraints import Constraints
 from implicit_manifolds.problem.form import Form
 from implicit_manifolds.problem.pieces import Constraint, bind
 from implicit_manifolds.problem.problem import Objective, Problem
 from implicit_manifolds.solver.solver import Solver
-from implicit_manifolds.solver.start import Start
 
 # Each round has polygons of so many sides, which bulge by these shares of the chord, this many
 # ways.
@@ -37,6 +37,8 @@ _RIVALS, _CLOSE = 3, 0.01
 _DEGREES = (32, 64, 128)
 # A polynomial is fine enough once its last coefficients are this share of its length.
 _RESOLVED = 1e-8
+# Between its nodes, it may be this share of its length off the equalities.
+_ON_SURFACE = 1e-3
 # A path whose fastest part is this many times as fast as its slowest has jumped a gap in the set.
 _UNEVEN = 1.5
 # Up to this many variables in a point, the rows' Hessians are formed, by differences.
@@ -105,23 +107,26 @@ def _rivals(surface: Surface, polygons: Array) -> list[Array]:
 
 
 def _refined(surface: Surface, polygon: Array) -> Path | None:
-    steps, nodes, found = np.linspace(-1, 1, len(polygon)), polygon, None
+    steps, nodes, found = np.linspace(0, 1, len(polygon)), polygon, None
     for degree in _DEGREES:
-        rule = _lobatto(degree)
+        rule = lobatto(degree)
+        energy = rule.slopes.T * rule.weights @ rule.slopes
         guess = np.column_stack([np.interp(rule.times, steps, column) for column in nodes.T])
         guess = np.where(np.isfinite(on_set := surface.settled(guess)), on_set, guess)
         guess[[0, -1]] = polygon[[0, -1]]
-        if not len(shortened := _shortened(surface.rows, guess[None], rule.energy, _FINE)):
+        if not len(shortened := _shortened(surface.rows, guess[None], energy, _FINE)):
             break
         steps, nodes = rule.times, shortened[0]
         speeds = lengths(np.diff(nodes, axis=0)) / np.diff(steps)
         if not speeds.max() < _UNEVEN * np.median(speeds):
             return None
-        forces = rule.energy @ (nodes - nodes[0])
+        forces = energy @ (nodes - nodes[0])
         length, ends = math.sqrt(np.vdot(forces, nodes - nodes[0])), surface.at(nodes[[0, -1]])
-        found = Path(length, *ends.project(forces[[0, -1]] * [[-1], [1]]))
+        between = surface.at(rule.at(CHECKED_TIMES) @ nodes)
+        if lengths(drift(between)).max() <= _ON_SURFACE * length:
+            found = Path(length, *ends.project(forces[[0, -1]] * [[-1], [1]]))
         is_last = 2 * degree * nodes.shape[1] > _MOST_VARIABLES / 10
-        if is_last or np.abs(rule.tail @ nodes).max() <= _RESOLVED * length:
+        if is_last or np.abs(rule.series[-4:] @ nodes).max() <= _RESOLVED * length:
             break
     return found
 
@@ -132,29 +137,12 @@ def _polygon_energy(sides: int) -> Any:
     return sides * differences.T @ differences
 
 
-class _Lobatto(NamedTuple):
-    """The nodes on [-1, 1], and matrices that give the energy and the last coefficients."""
-
-    times: Array
-    energy: Array
-    tail: Array
-
-
-@functools.cache
-def _lobatto(degree: int) -> _Lobatto:
-    nodes = np.concatenate([[-1.0], roots_jacobi(degree - 1, 1, 1)[0], [1.0]])
-    series = np.linalg.inv(legendre.legvander(nodes, degree))
-    slopes = legendre.legder(series)
-    energy = slopes.T @ (slopes * (4 / (2 * np.arange(degree) + 1))[:, None])
-    return _Lobatto(nodes, energy, series[-4:])
-
-
 def _shortened(rows: Rows, paths: Array, energy: Array, solver: Solver) -> Array:
     """Lower the energy of all paths in one run. If that cannot begin, each gets its own."""
     if not len(paths):
         return paths
     problem = _PathProblem(rows, paths, energy)
-    ending = solver.solve(lambda _: (problem.build(), Start(problem.start)))
+    ending = solve_inside(solver, problem.build(), problem.start)
     if math.isfinite(ending.cost):
         return problem.paths(ending.x)
     others = [_shortened(rows, each[None], energy, solver) for each in paths if len(paths) > 1]

@@ -1,12 +1,17 @@
-"""Geodesics as initial and boundary value problems. Arrays have a row for each geodesic."""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""Geodesics of small sets, as initial and boundary value problems. Arrays have a row for each."""
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import EPSILON, TINY, Array, Mask, lengths
-from implicit_manifolds.geodesics.collocation import Rule, accelerations, gauss_rule, largest
+from implicit_manifolds.geodesics.collocation import (
+    CHECKED_TIMES,
+    TESTED_TIMES,
+    Rule,
+    accelerations,
+    gauss_rule,
+    largest,
+)
+from implicit_manifolds.geodesics.relaxation import Geodesics
 from implicit_manifolds.geodesics.surface import Surface, drift, solve_coupled
 
 _EXP_NODES, _EXP_TOLERANCE, _MAX_PIECES = 12, 1e-9, 500
@@ -15,18 +20,11 @@ _LARGEST_TURN = 2.0
 # The curvature at a start is measured over this share of the geodesic, or of the point's size.
 _PROBE = 1e-3
 _LOG_TOLERANCE = 1e-8
-_LOG_NODES = np.array([6, 8, 10, 14, 28, 56])
+_LOG_NODES = np.array([6, 8, 10, 14, 28])
+# Between its nodes, a path may be this share of its length off the surface.
+_ON_SURFACE = 1e-5
 # Below this turning angle, a series gives the logarithm to the same tolerance.
 _SMALL_ANGLE = 2e-3
-
-
-class Ends(NamedTuple):
-    """The velocities at both ends of paths that take unit time, or NaN where none is found."""
-
-    first: Array
-    last: Array
-    #: The largest curvature along each, times its length.
-    turn: Array
 
 
 def follow(
@@ -69,7 +67,9 @@ def _piece(
     guess += (t * np.sinc(angles / 2)) ** 2 / 2 * bend[:, None]
     tolerance = _EXP_TOLERANCE * speed * duration + _noise(start)
     found = accelerations(surface, line, rule.positions, guess, tolerance)
-    found[~(largest(rule.tail @ found) <= tolerance)] = np.nan
+    is_resolved = largest(rule.tail @ found) <= tolerance
+    is_on = _lies_on(surface, start, duration[:, None] * velocity, rule.checks @ found)
+    found[~(is_resolved & is_on)] = np.nan
     end = start + duration[:, None] * velocity + rule.end_position @ found
     there = surface.at(end)
     heading = there.project(velocity + rule.end_velocity @ found / duration[:, None])
@@ -102,8 +102,8 @@ class Chords:
         self.drift = drift(self.space)
 
 
-def connect(chords: Chords, admits: Callable[[Array], Mask] | None = None) -> Ends:
-    """Find the geodesic near each chord. With `admits`, all of it must pass that test of points."""
+def connect(chords: Chords) -> Geodesics:
+    """Find the geodesic near each chord."""
     surface, three = chords.surface, chords.space
     start = chords.points[:, 0] - chords.drift[:, 0]
     chord, noise = chords.points[:, 1] - chords.drift[:, 1] - start, _noise(start)
@@ -114,10 +114,12 @@ def connect(chords: Chords, admits: Callable[[Array], Mask] | None = None) -> En
     is_near = (bend <= _SMALL_ANGLE * length) & (sag <= _SMALL_ANGLE * length + noise)
     velocities, turn = tangents.copy(), bend / (length + TINY)
     velocities[:, :2] += normals[:, 1::-1] / 3
+    if is_near.any():  # three points can miss a hill
+        arch = 4 * (CHECKED_TIMES * (CHECKED_TIMES - 1))[:, None] * chords.drift[is_near, 2:]
+        is_near[is_near] = _lies_on(surface, start[is_near], chord[is_near], arch)
+    is_inside = np.full(len(start), not surface.has_edges)
     wanted = 4 + 9 * (turn / 2) ** 0.7
-    level = np.where(
-        is_near & (admits is None), -1, np.searchsorted(_LOG_NODES, np.fmin(wanted, 14))
-    )
+    level = np.where(is_near & is_inside, -1, np.searchsorted(_LOG_NODES, np.fmin(wanted, 14)))
     for number in range(max(level.min(), 0), _LOG_NODES.size):
         if not (own := (level == number).nonzero()[0]).size:
             continue
@@ -131,18 +133,28 @@ def connect(chords: Chords, admits: Callable[[Array], Mask] | None = None) -> En
         found = accelerations(surface, line, rule.pinned_positions, guess, tolerance)
         tails, first = largest(rule.tail @ found), whole - rule.end_position @ found
         level[own] += tails > 10 * tolerance
-        is_found = tails <= 10 * tolerance
-        if admits is not None:
-            t = np.linspace(0, 1, len(rule.samples))[:, None]
-            points = starts + t * first[:, None] + rule.samples @ found
-            is_found &= admits(points).all(axis=1)
+        is_found = (tails <= 10 * tolerance) & _lies_on(
+            surface, starts[:, 0], first, rule.checks @ found
+        )
+        if surface.has_edges:
+            points = starts + TESTED_TIMES[:, None] * first[:, None] + rule.samples @ found
+            is_inside[own] = surface.contains(points).all(axis=1)
         turn[own] = lengths(found).max(axis=1) / (lengths(first) + TINY)
         first[~is_found] = np.nan
         velocities[own, 0], velocities[own, 1] = first, first + rule.end_velocity @ found
         if level.max() == number:
             break
     velocities = three.project(velocities)
-    return Ends(velocities[:, 0], velocities[:, 1], turn)
+    is_found = np.isfinite(length := lengths(velocities[:, 0]))
+    length[~is_found] = np.inf
+    return Geodesics(length, velocities[:, 0], velocities[:, 1], turn, is_inside & is_found)
+
+
+def _lies_on(surface: Surface, start: Array, velocity: Array, deviations: Array) -> Mask:
+    """Say which paths are on the surface. `deviations` are from their lines, at `CHECKED_TIMES`."""
+    points = start[:, None] + CHECKED_TIMES[:, None] * velocity[:, None] + deviations
+    allowed = _ON_SURFACE * lengths(velocity) + 100 * _noise(start)
+    return np.asarray(surface.distances(points).max(axis=1) <= allowed)
 
 
 def _circular_arcs(chord: Array, tangent: Array, cosine: Array, rule: Rule) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Mask, dense
+from implicit_manifolds.linalg.product_rows import ProductJacobian
 from implicit_manifolds.problem.pieces import Piece
 from implicit_manifolds.problem.problem import Problem
 
@@ -22,7 +23,10 @@ class Rows:
     def __init__(self, problem: Problem, x: Array) -> None:
         self.problem, self.constraints = problem, problem.constraints
         constraints = self.constraints
-        self.is_small = constraints.variables * constraints.rows <= _SMALL
+        #: Whether dense Jacobians are quicker than each point's own factorisation.
+        self.is_small = constraints.variables * constraints.rows <= _SMALL and not isinstance(
+            constraints.jacobian(x), ProductJacobian
+        )
         self._batches = [_batch(piece, x) for piece in constraints.pieces]
         self.is_vectorised = all(self._batches)
 

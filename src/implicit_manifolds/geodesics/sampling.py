@@ -1,9 +1,9 @@
 """Draw nearly independent points of a set: start the chains, tune their steps, and thin them."""
 
+import itertools
 import math
-import warnings
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,14 +12,15 @@ from implicit_manifolds.common.arrays import TINY, Array, lengths, norm
 from implicit_manifolds.common.sampling import sample_box
 from implicit_manifolds.common.validation import require_dense_fits
 from implicit_manifolds.derivatives.definition import Definition
-from implicit_manifolds.errors import DenseLimitError, InputError
+from implicit_manifolds.errors import DenseLimitError, InputError, SolveError
 from implicit_manifolds.geodesics.hamiltonian import Chains, Density
+from implicit_manifolds.geodesics.inner_runs import solve_inside
 from implicit_manifolds.geodesics.surface import Surface
+from implicit_manifolds.geodesics.unbounded import Unbounded
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.problem import Objective, Problem
 from implicit_manifolds.solver.solver import Solver
-from implicit_manifolds.solver.start import Start
 from implicit_manifolds.solver.steps.cost import Cost, Counts
 
 # The least and the most chains. More cost little where the constraints are vectorised.
@@ -37,6 +38,12 @@ _INDEPENDENT = 0.08
 _DISAGREEMENT = 0.2
 # A set is unbounded if a point can move this many times as far out as it began.
 _FAR = 1e6
+# Chains start from points of these sizes, so that some reach the far parts of a set.
+_START_SIZES = (1.0, 3.0, 1.0, 10.0, 1.0, 30.0, 1.0, 100.0)
+# The variables are rescaled, up to so many times, while their spreads differ by this factor.
+_RESCALINGS, _UNEVEN = 6, 4.0
+# A chain is given up if its log density stays this many standard deviations below the best ones'.
+_HOPELESS = 15.0
 
 
 def sample(
@@ -45,6 +52,8 @@ def sample(
     log_density: Callable[..., float] | None,
     feasible_point: Callable[[], Array],
     rng: np.random.Generator,
+    *,
+    progress: bool,
 ) -> Array:
     """Return `count` flat points. Call it with NumPy's floating-point warnings off."""
     from tqdm.auto import tqdm
@@ -63,21 +72,14 @@ def sample(
     points = _starts(surface, wanted, feasible_point, rng)
     if log_density is None:
         _require_bounded(problem, points[:2])
-    chains = Chains(surface, _density(problem, log_density, points[0]), points, rng)
-    _leave_zero_density(chains, rng)
-    with tqdm(desc="sample", unit="move", delay=2, leave=False) as progress:
-        moves = _tuned_moves(chains, progress.update)
-        thinning, history = _thinning(moves, chains)
+    density = _density(problem, log_density, points[0])
+    with tqdm(desc="sample", unit="move", delay=2, leave=False, disable=not progress) as bar:
+        chains, step, steps = _tuned(_first_chains(surface, density, points, rng), rng, bar.update)
+        moves = _moves(chains, step, steps, bar.update)
+        thinning = _thinning(moves, chains)
         rounds = math.ceil(count / wanted)
-        progress.total = progress.n + rounds * thinning
+        bar.total = bar.n + rounds * thinning
         drawn = [[next(moves) for _ in range(thinning)][-1] for _ in range(rounds)]
-    if _disagreement(history) > _DISAGREEMENT:
-        warnings.warn(
-            "The chains of sample disagree, so the points may not follow the density. The set or "
-            "the density may have separate parts, or variables of very different scales.",
-            RuntimeWarning,
-            stacklevel=4,
-        )
     return np.concatenate(drawn)[:count]
 
 
@@ -93,10 +95,20 @@ def spread(surface: Surface, count: int, rng: np.random.Generator) -> Array | No
     return candidates[chosen]
 
 
-def _projected_draws(surface: Surface, count: int, rng: np.random.Generator) -> Array:
-    """Return those of some random points that are feasible once they meet the equalities."""
+def _projected_draws(
+    surface: Surface, count: int, rng: np.random.Generator, sizes: Sequence[float] = (1.0,)
+) -> Array:
+    """Return those of some random points that are feasible once they meet the equalities.
+
+    Variables that lack a bound are drawn at each of these `sizes` in turn.
+    """
     bounds = surface.rows.constraints.bounds
-    points = surface.settled(np.array([sample_box(bounds, rng) for _ in range(count)]))
+    drawn, origin = (
+        np.array([sample_box(bounds, rng) for _ in range(count)]),
+        bounds.clip(0 * bounds.free_speed),
+    )
+    stretched = origin + np.resize(sizes, (count, 1)) * (drawn - origin)
+    points = surface.settled(np.where(np.isfinite(bounds.width), drawn, stretched))
     return points[surface.rows.admits(points) & ~bounds.excess(points).any(axis=1)]
 
 
@@ -106,7 +118,7 @@ def _starts(
     feasible_point: Callable[[], Array],
     rng: np.random.Generator,
 ) -> Array:
-    points = list(_projected_draws(surface, 2 * count, rng))
+    points = list(_projected_draws(surface, 2 * count, rng, _START_SIZES))
     points += [feasible_point() for _ in range(_FEW_CHAINS - len(points))]
     return np.resize(np.array(points), (count, len(points[0])))
 
@@ -120,16 +132,23 @@ def _density(problem: Problem, log_density: Callable[..., float] | None, x: Arra
     return Density(Cost(Iterate(replace(problem, objective=objective), x), Counts()))
 
 
-def _leave_zero_density(chains: Chains, rng: np.random.Generator) -> None:
-    is_possible = np.isfinite(chains.logarithm)
-    if not is_possible.any():
+def _first_chains(
+    surface: Surface, density: Density, points: Array, rng: np.random.Generator
+) -> Chains:
+    """Return chains at these points. A change of coordinates needs dense normals for its volume."""
+    bounds, coordinates = surface.rows.constraints.bounds, None
+    if surface.rows.is_small:
+        gaps = np.median(bounds.slack(points), axis=0)
+        knee = np.where((gaps > 0) & (gaps < np.inf), gaps, 1.0)
+        coordinates = Unbounded(bounds, np.ones(knee.size), knee)
+    chains = Chains(surface, density, points, coordinates, rng)
+    if not (is_possible := np.isfinite(chains.logarithm)).any():
         raise InputError(
             "log_density is not finite at any of the random points that were tried. Add bounds "
             "that keep the points where it is."
         )
-    others = rng.choice(np.flatnonzero(is_possible), is_possible.size)
-    chosen = np.where(is_possible, np.arange(is_possible.size), others)
-    chains.points, chains.logarithm = chains.points[chosen], chains.logarithm[chosen]
+    chains.replace(is_possible)
+    return chains
 
 
 def _require_bounded(problem: Problem, points: Array) -> None:
@@ -149,51 +168,83 @@ def _require_bounded(problem: Problem, points: Array) -> None:
         )
         solver = Solver(verbosity=0, max_iterations=200, callback=lambda row: row.cost < -(far**2))
         outward = replace(problem, objective=Objective(cost, "differences"))
-        if solver.solve(lambda _, p=outward, x=x: (p, Start(x))).cost < -(far**2):  # type: ignore[misc]
+        if solve_inside(solver, outward, x).cost < -(far**2):
             raise InputError(
                 "The set is unbounded, so it has no uniform distribution. Pass log_density, or "
                 "add bounds."
             )
 
 
-def _tuned_moves(chains: Chains, tell: Callable[[], object]) -> Iterator[Array]:
-    """Tune the step to the acceptance and a move's length to the spread. Then yield moves."""
-    step, count = 0.1 * (float(chains.points.std(axis=0).max()) or 1.0), 1
-    recent = deque([chains.points], _RECENT)
+def _tuned(
+    chains: Chains, rng: np.random.Generator, tell: Callable[[], object]
+) -> tuple[Chains, float, int]:
+    """Return chains in coordinates of even spread, their step, and the steps in a move."""
+    for _ in range(_RESCALINGS):
+        step, count = _tuned_steps(chains, tell)
+        deviation = math.sqrt(chains.points.shape[1])  # about that of a log density
+        is_kept = chains.logarithm > np.quantile(chains.logarithm, 0.75) - _HOPELESS * deviation
+        chains.replace(is_kept)
+        spreads, coordinates = chains.positions.std(axis=0), chains.coordinates
+        varies = spreads > 1e-9 * (np.abs(chains.positions).max(axis=0) + 1e-3 * spreads.max())
+        if coordinates is not None and spreads.max() > _UNEVEN * spreads.min(
+            where=varies, initial=np.inf
+        ):
+            scale = coordinates.scale * np.where(varies, spreads, spreads.max())
+            rescaled = replace(coordinates, scale=scale)
+            chains = Chains(chains.surface, chains.density, chains.points, rescaled, rng)
+        elif is_kept.all():
+            return chains, step, count
+    return chains, *_tuned_steps(chains, tell)
+
+
+def _tuned_steps(chains: Chains, tell: Callable[[], object]) -> tuple[float, int]:
+    """Tune the step to the acceptance, and the steps in a move to the spread."""
+    step, count = 0.1 * (float(chains.positions.std(axis=0).max()) or 1.0), 1
+    recent = deque([chains.positions], _RECENT)
     most = _MOST_STEPS if chains.density.has_slope else _MOST_BLIND_STEPS
     for number in range(_TUNING):
         excess = chains.move(step, count) - _ACCEPTANCE
         step *= math.exp(2.5 * excess * min(1.0, 15 / (number + 1)))
-        recent.append(chains.points)
+        recent.append(chains.positions)
         reach = _REACH * math.sqrt(np.var(recent, axis=0).mean(axis=0).max())
         step, count = (
             min(step, 2 * reach or step),
             min(math.ceil(reach / step) or 1, count + 4, most),
         )
         tell()
+    return step, count
+
+
+def _moves(chains: Chains, step: float, count: int, tell: Callable[[], object]) -> Iterator[Array]:
     while True:
         chains.move(step, count)
         tell()
         yield chains.points
 
 
-def _thinning(moves: Iterator[Array], chains: Chains) -> tuple[int, Array]:
-    """Return the moves between independent draws, and the pilot run that showed it."""
-    length = _PILOT[0]
+def _thinning(moves: Iterator[Array], chains: Chains) -> int:
+    """Return the moves between independent draws, from pilot runs that double in length.
+
+    Raises SolveError if the chains still disagree, and longer runs have stopped helping.
+    """
+    length, earlier = _PILOT[0], np.inf
     while True:
-        history = np.array([_features(next(moves), chains) for _ in range(length)])
-        lag = _lag(history)
-        if length >= _PILOT[1] or (
-            lag <= length / 8
-            and (_disagreement(history) <= _DISAGREEMENT or length >= 8 * _PILOT[0])
-        ):
-            return lag, history
-        length *= 2
+        history = np.array([_features(chains) for _ in itertools.islice(moves, length)])
+        lag, disagreement = _lag(history), _disagreement(history)
+        if disagreement <= _DISAGREEMENT and (lag <= length / 8 or length >= _PILOT[1]):
+            return lag
+        is_stuck = length >= 4 * _PILOT[0] and disagreement > max(1.0, 0.8 * earlier)
+        if is_stuck or length >= _PILOT[1]:
+            raise SolveError(
+                "The chains of sample disagree, so their points would not follow the density. The "
+                "set or the density has separate parts. Sample each part within its own bounds."
+            )
+        length, earlier = 2 * length, disagreement
 
 
-def _features(points: Array, chains: Chains) -> Array:
+def _features(chains: Chains) -> Array:
     """Return some coordinates, the squares of those, and the log density."""
-    some = points[:, :: max(1, points.shape[1] // 16)]
+    some = chains.positions[:, :: max(1, chains.positions.shape[1] // 16)]
     return np.column_stack([some, (some - some.mean(axis=0)) ** 2, chains.logarithm])
 
 

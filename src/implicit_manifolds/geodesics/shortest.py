@@ -1,8 +1,8 @@
-"""The shortest paths between many pairs of points, in the user's variables.
+"""The shortest paths between many pairs of points.
 
-No geodesic is rivalled while it is shorter than π times the manifold's reach, which is its least
-radius of curvature or half the width of its narrowest neck. Longer ones, and those that an
-inequality blocks, are left to a search.
+In Euclidean space, no geodesic is rivalled while it is shorter than π times the manifold's reach,
+which is its least radius of curvature or half the width of its narrowest neck. Beside any other,
+paths that go different ways round are tried. One that an inequality blocks is left to the solver.
 """
 
 import numpy as np
@@ -12,19 +12,24 @@ from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.sampling import sample_box
 from implicit_manifolds.geodesics.path_search import search
 from implicit_manifolds.geodesics.paths import Chords, connect
+from implicit_manifolds.geodesics.relaxation import DEGREE, Geodesics, lobatto, relaxed
 from implicit_manifolds.geodesics.surface import Surface
 
 # No path is shorter than its chord, so one that is within this share of it needs no search.
 _STRAIGHT = 1e-2
 # The reach is estimated from this many points.
 _SAMPLES = 128
-# An end may be this share of its size off the set, as it is in a difference.
-_OFF_THE_SET = 1e-3
-# Pairs are taken in groups of about this many coordinates, so that memory stays small.
+# Pairs are taken in groups of about this many entries of their Jacobians, to bound memory.
 _GROUP = 6000
+# Arches over the chord bulge by these shares of it. The later ones are tried if no path is found.
+_BULGES = ((0.5,), (0.25, 1.0, 3.0))
+# They lean each way in so many directions, or in one if a point has more entries than this.
+_DIRECTIONS, _FEW_VARIABLES = 3, 20
 
 
 class ShortestPaths:
+    """Those of a surface, in its own coordinates. Their ends must be on it, or very nearly."""
+
     def __init__(self, surface: Surface) -> None:
         self._surface, self._rows = surface, surface.rows
 
@@ -40,41 +45,75 @@ class ShortestPaths:
         return length, first, last
 
     def _between(self, starts: Array, ends: Array) -> tuple[Array, Array, Array]:
-        chords = Chords(self._surface, starts, ends)
-        misses, sizes = lengths(chords.drift[:, :2]), lengths(chords.points[:, :2])
-        is_on = (misses <= _OFF_THE_SET * (sizes + 1)).all(axis=1)
+        surface = self._surface
+        chords = Chords(surface, starts, ends)
         given = (chords.points - chords.drift)[:, :2]
-        if (misses > 1e-9 * sizes).any():
-            given = self._surface.settled(given)
-            chords = Chords(self._surface, given[:, 0], given[:, 1])
+        if (lengths(chords.drift[:, :2]) > 1e-9 * lengths(given)).any():
+            given = surface.settled(given)
+            chords = Chords(surface, given[:, 0], given[:, 1])
         starts, ends = given[:, 0], given[:, 1]
-        admits = self._is_inside if self._rows.constraints.box.has_curves else None
-        first, last, turn = connect(chords, admits)
-        length, chord = lengths(first), lengths(ends - starts)
-        is_sure = length <= (1 + _STRAIGHT) * chord
-        if (is_sure & is_on & (chord > 0)).all():
-            return length, first, last
-        if not is_sure.all():
-            is_sure |= np.maximum(turn, length * self._curvature) < np.pi * (1 - 1e-4)
-        for index in np.flatnonzero(is_on & ~is_sure & (chord > 0)):
-            path = search(self._surface, starts[index], ends[index])
-            if path is not None and not length[index] <= path.length:
-                length[index], first[index], last[index] = path
+        chord, found = lengths(ends - starts), self._nearest(chords)
+        is_open = (chord > 0) & ~self._is_surely_shortest(found, chord)
+        for bulges in _BULGES:
+            if (index := np.flatnonzero(is_open)).size:
+                other = relaxed(surface, self._arches(starts[index], ends[index], bulges))
+                is_shorter = other.length < found.length[index] * (1 - 1e-9)
+                for whole, part in zip(found, other, strict=True):
+                    whole[index[is_shorter]] = part[is_shorter]
+            is_open &= np.isinf(found.length)
+        length, first, last, _, is_inside = found
+        for blocked in np.flatnonzero((chord > 0) & ~is_inside):
+            may_go_round = surface.has_edges and surface.metric is None
+            path = search(surface, starts[blocked], ends[blocked]) if may_go_round else None
+            length[blocked], first[blocked], last[blocked] = path or (np.inf, np.nan, np.nan)
         length[chord == 0] = first[chord == 0] = last[chord == 0] = 0.0
-        is_missing = ~(is_on & np.isfinite(length))
-        length[is_missing], first[is_missing], last[is_missing] = np.inf, np.nan, np.nan
         return length, first, last
 
-    def _is_inside(self, points: Array) -> Mask:
-        """Say which points meet the bounds and the inequalities."""
-        limits = self._rows.constraints.limits
-        values = np.where(limits.fixed, limits.lower, self._rows.values(points))
-        return self._rows.admits(points, values, slack=10)
+    def _nearest(self, chords: Chords) -> Geodesics:
+        """Return the geodesic near each chord. With a metric, the search for others includes it."""
+        surface, starts = self._surface, chords.points[:, 0] - chords.drift[:, 0]
+        if surface.is_small:
+            return connect(chords)
+        if surface.metric is not None:
+            return Geodesics.missing(*starts.shape)
+        return relaxed(surface, self._arches(starts, chords.points[:, 1] - chords.drift[:, 1], ()))
+
+    def _is_surely_shortest(self, found: Geodesics, chord: Array) -> Mask:
+        """In the curves' coordinates, any geodesic near the chord will do."""
+        if self._surface.coordinates is not None:
+            return np.isfinite(found.length)
+        is_sure = found.length <= (1 + _STRAIGHT) * chord
+        if not is_sure.all() and self._surface.metric is None:
+            is_sure |= np.maximum(found.turn, found.length * self._curvature) < np.pi * (1 - 1e-4)
+        return is_sure
+
+    def _arches(self, starts: Array, ends: Array, bulges: tuple[float, ...]) -> Array:
+        """Return for each pair its chord and some arches over it, which lean opposite ways."""
+        chords, times = ends - starts, lobatto(DEGREE).times[:, None]
+        leans = [np.zeros_like(chords)]
+        for across in self._directions(chords) if bulges else ():
+            leans += [sign * bulge * across for bulge in bulges for sign in (1, -1)]
+        lines = starts[:, None] + times * chords[:, None]
+        arches = lines[:, None] + np.sin(np.pi * times) * np.stack(leans, axis=1)[:, :, None]
+        arches[:, :, 0], arches[:, :, -1] = starts[:, None], ends[:, None]
+        return np.asarray(arches)
+
+    def _directions(self, chords: Array) -> Array:
+        """Return vectors across each chord that are as long as it, along a first axis."""
+        n = chords.shape[1]
+        count = _DIRECTIONS if n <= _FEW_VARIABLES else 1
+        noise = np.random.default_rng(0).normal(size=(n, count)) * self._surface.free[:, None]
+        columns = np.concatenate([chords[..., None], np.tile(noise, (len(chords), 1, 1))], axis=2)
+        across = np.linalg.qr(columns)[0][..., 1:]
+        if across.shape[2] == 2:  # they can be spread evenly in one plane
+            angles = np.pi * np.arange(count) / count
+            across = across @ np.array([np.cos(angles), np.sin(angles)])
+        return np.asarray(np.moveaxis(across, 2, 0) * lengths(chords)[:, None] * self._surface.free)
 
     @cached_property
     def _curvature(self) -> float:
         """An estimate of one over the reach, by Federer's formula on pairs of random points."""
-        if not self._rows.is_small:
+        if not self._surface.is_small:
             return 0.0
         rng, bounds = np.random.default_rng(0), self._rows.constraints.bounds
         drawn = np.array([sample_box(bounds, rng) * (1 + 2 * (i % 2)) for i in range(_SAMPLES)])

@@ -1,22 +1,24 @@
 """The set as a smooth surface in Euclidean space, and its tangent spaces at many points at once."""
 
+import copy
 from typing import cast
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array, all_finite, lengths
+from implicit_manifolds.common.arrays import TINY, Array, Mask, all_finite, lengths
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.geodesics.arc_length import ArcLength
 from implicit_manifolds.geodesics.rows import Rows
+from implicit_manifolds.geodesics.unbounded import Unbounded
 from implicit_manifolds.geometry.curves import Lines
 from implicit_manifolds.geometry.tangent_space import TangentSpace
 from implicit_manifolds.linalg.batch_factors import (
-    BatchFactorization,
     ListedFactorization,
     StackedFactorization,
 )
 from implicit_manifolds.linalg.corrector import Route, Trial, allowed_error, correct
 from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobian
+from implicit_manifolds.linalg.product_rows import ProductJacobian
 from implicit_manifolds.problem.iterate import Iterate
 
 # A row counts as at least this share as long as it is in general position.
@@ -25,6 +27,8 @@ _SHORTEST = 1e-2
 # than the second share of their scale.
 _SETTLED, _MET = 1e-10, 1e-6
 _MAX_CORRECTIONS = 30
+# Up to this many normals and variables, one solve can couple all nodes of a path.
+_FEW_NORMALS, _FEW_VARIABLES = 10, 500
 
 
 class Surface:
@@ -36,7 +40,9 @@ class Surface:
 
     def __init__(self, rows: Rows, generic: Iterate, *, follows_curves: bool = False) -> None:
         self.rows, constraints = rows, rows.constraints
-        self.coordinates = ArcLength(constraints.box) if follows_curves else None
+        self.coordinates: ArcLength | Unbounded | None = None
+        if follows_curves:
+            self.coordinates = ArcLength(constraints.box)
         self.free_speed = constraints.bounds.free_speed
         is_equality, row_lengths = constraints.limits.fixed, generic.plain_row_lengths
         #: One for each row that counts, and zero for a flat one or an inequality that is ignored.
@@ -49,7 +55,16 @@ class Surface:
             generic.jacobian.scaled_rows(self.weights), speed, self.rank_tolerance
         )
         self.rank = rows.problem.default_factorize(matrix).rank
-        self.size = float(lengths(generic.x))
+        self.size, self.metric = float(lengths(generic.x)), rows.problem.metric
+        #: One for each coordinate that can move, and else zero.
+        self.free = speed
+        #: Whether bounds or inequalities cut it off, and whether dense algebra suits its paths.
+        self.has_edges = constraints.box.has_curves and not follows_curves
+        is_few = self.rank <= _FEW_NORMALS and constraints.variables <= _FEW_VARIABLES
+        self.is_small = self.metric is None and rows.is_small and is_few
+        self._inverse_lengths = self.weights / np.where(
+            is_equality, row_lengths + TINY, row_lengths + 1
+        )
 
     def at(self, points: Array) -> TangentSpace:
         """Return the tangent spaces at points along any leading axes, on the surface or near it."""
@@ -59,9 +74,34 @@ class Surface:
         x = w[..., : self.rows.constraints.variables]
         return TangentSpace(_Iterates(self, x), Lines(w, speed))
 
-    def retract(self, space: TangentSpace, steps: Array) -> Array:
+    def in_coordinates(self, coordinates: Unbounded) -> "Surface":
+        """Return the same set in other coordinates, in which it is another surface."""
+        other = copy.copy(self)
+        other.coordinates, other.least_lengths = coordinates, 0 * self.least_lengths
+        return other
+
+    def misses(self, points: Array) -> Array:
+        """Return how far each row that counts is from its limit, or from its slack."""
+        n, limits = self.rows.constraints.variables, self.rows.constraints.limits
+        w = points if self.coordinates is None else self.coordinates.to_w(points)[0]
+        misses = self.rows.values(w[..., :n]) - (w[..., n:] if w.shape[-1] > n else limits.lower)
+        return np.where(self.weights, misses, 0.0)
+
+    def distances(self, points: Array) -> Array:
+        """Estimate how far points are from the surface, from the values of the rows alone."""
+        return lengths(self.misses(points) * self._inverse_lengths)
+
+    def contains(self, points: Array) -> Mask:
+        """Say which points meet the bounds and the inequalities."""
+        if not self.has_edges:
+            return np.ones(points.shape[:-1], bool)
+        limits = self.rows.constraints.limits
+        values = np.where(limits.fixed, limits.lower, self.rows.values(points))
+        return self.rows.admits(points, values, slack=10)
+
+    def retract(self, space: TangentSpace, ends: Array) -> Array:
         """Move the end of each step onto the surface, along the normals of its start; or to NaN."""
-        return _corrected(_ManyPoints(self, space.curves.w + steps, space))
+        return _corrected(_ManyPoints(self, ends, space))
 
     def settled(self, points: Array) -> Array:
         """Move each point onto the surface by Newton's method, or make it NaN."""
@@ -70,7 +110,13 @@ class Surface:
 
 def solve_coupled(space: TangentSpace, kernel: Array, moves: Array, misses: Array) -> Array:
     """Return normals n at the nodes of paths, for which moves + kernel @ n removes the misses."""
-    return cast(BatchFactorization, space.factorization).solve_coupled(kernel, moves, misses)
+    return cast(StackedFactorization, space.factorization).solve_coupled(kernel, moves, misses)
+
+
+def projectors(surface: Surface, space: TangentSpace) -> Array:
+    """Return the projection at each point as a dense matrix."""
+    shape = (*space.iterate.x.shape[:-1], surface.free.size)
+    return np.stack([space.project(np.broadcast_to(e, shape)) for e in np.diag(surface.free)], -1)
 
 
 def drift(space: TangentSpace) -> Array:
@@ -110,8 +156,11 @@ class _Iterates(Iterate):
         if not all_finite(x):
             return None
         jacobian = self.constraints.jacobian(self.constraints.bounds.clip(x))
-        jacobian = jacobian.scaled_rows(self._surface.weights)
-        is_finite = all_finite(jacobian.times(np.ones(x.size)))
+        if not self._surface.weights.all():
+            jacobian = jacobian.scaled_rows(self._surface.weights)
+        is_finite = isinstance(jacobian, ProductJacobian) or all_finite(
+            jacobian.times(np.ones(x.size))
+        )
         return ScaledJacobian(jacobian, speed, self._surface.rank_tolerance) if is_finite else None
 
 
@@ -141,7 +190,7 @@ class _ManyPoints(Route):
 
     def _trial(self, points: Array, settled: Array) -> Trial:
         surface, space = self._surface, self._space or self._surface.at(points)
-        miss = space.miss if self.is_newton else space.miss_after(points - space.curves.w)[1]
+        miss = space.miss if self.is_newton else surface.misses(points)
         moves = space.factorization.min_norm(miss)
         errors = lengths(moves)
         if not self._iterations:

@@ -122,6 +122,12 @@ class TangentSpace:
             here.residual, self.along_curves(here, product, vector), vector
         )
 
+    def riemannian_hessian(
+        self, gradient: "ProjectedGradient", product: Array, vector: Array
+    ) -> Array:
+        """Return the Riemannian Hessian's product, given the Lagrangian's `product` W dx."""
+        return self.project(self.hessian(gradient.iterate, product, vector))
+
     def along_curves(self, here: Iterate, product: Array, vector: Array) -> Array:
         """Return `hessian` without the base's terms, also for many vectors in rows."""
         result = self.scaled(product)

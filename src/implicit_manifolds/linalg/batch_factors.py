@@ -1,17 +1,12 @@
 """The factorisations at many points at once. Arrays have the points on their leading axes."""
 
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from implicit_manifolds.common.arrays import (
     Array,
     Shape,
-    Sparse,
-    as_sparse,
     inverse_lengths,
     squared_lengths,
 )
@@ -31,13 +26,6 @@ class BatchFactorization(Factorization):
         return np.vecdot(vector_a, vector_b)[..., None]  # type: ignore[no-any-return]
 
     dot_rows_in_parts = dot_in_parts  # type: ignore[assignment]
-
-    @abstractmethod
-    def solve_coupled(self, kernel: Array, moves: Array, misses: Array) -> Array:
-        """Return normal vectors n with Aᵢ (movesᵢ + Σⱼ kernelᵢⱼ nⱼ) + missesᵢ = 0.
-
-        The points lie along two axes. i and j run over the second: the nodes of one path.
-        """
 
 
 class StackedFactorization(BatchFactorization):
@@ -75,7 +63,18 @@ class StackedFactorization(BatchFactorization):
         normal = _components(self._basis, vector)
         return vector - _combined(normal, self._basis), _combined(normal, self._root)
 
+    def log_normal_volume(self, speed: Array) -> Array:
+        """Return log √det(U diag(speed)² Uᵀ), for orthonormal normals U."""
+        scaled = self._basis * speed[..., None, :]
+        is_absent = squared_lengths(self._basis) == 0
+        gram = scaled @ scaled.mT + is_absent[..., None] * np.eye(is_absent.shape[-1])
+        return np.asarray(np.linalg.slogdet(gram)[1] / 2)
+
     def solve_coupled(self, kernel: Array, moves: Array, misses: Array) -> Array:
+        """Return normal vectors n with Aᵢ (movesᵢ + Σⱼ kernelᵢⱼ nⱼ) + missesᵢ = 0.
+
+        The points lie along two axes. i and j run over the second: the nodes of one path.
+        """
         paths, nodes, rank, width = self._basis.shape
         stacked = self._basis.reshape(paths, nodes * rank, width)
         weights = kernel if rank == 1 else np.kron(kernel, np.ones((rank, rank)))
@@ -129,24 +128,6 @@ class ListedFactorization(BatchFactorization):
         rhs = self._each(lambda part, own: part.matrix.times(own), vector, self._rows)
         return self.project(vector), self.solve(rhs)
 
-    def solve_coupled(self, kernel: Array, moves: Array, misses: Array) -> Array:
-        nodes = len(kernel)
-        node_of_row = np.repeat(np.arange(nodes), self._rows)
-        normals = np.full(moves.shape, np.nan)
-        for path, (path_moves, path_misses) in enumerate(zip(moves, misses, strict=True)):
-            matrices = [_as_sparse(each) for each in self._matrices[path * nodes :][:nodes] if each]
-            if len(matrices) < nodes or not np.isfinite(path_moves.sum() + path_misses.sum()):
-                continue
-            stacked = sp.vstack(matrices, "csr")
-            gram = sp.coo_array(stacked @ stacked.T)
-            gram.data *= kernel[node_of_row[gram.row], node_of_row[gram.col]]
-            shift = sp.diags_array(_ROUNDING * gram.diagonal() + (gram.diagonal() == 0))
-            changes = [matrix @ move for matrix, move in zip(matrices, path_moves, strict=True)]
-            weights = splu(sp.csc_array(gram + shift)).solve(-np.ravel(changes + path_misses))
-            pairs = zip(weights.reshape(nodes, -1), matrices, strict=True)
-            normals[path] = [row_weights @ matrix for row_weights, matrix in pairs]
-        return normals
-
     @cached_property
     def _parts(self) -> list[Factorization | None]:
         return [None if each is None else self._factorize(each) for each in self._matrices]
@@ -160,10 +141,3 @@ class ListedFactorization(BatchFactorization):
             if part is not None and np.isfinite(vectors[index]).all():
                 results[index] = apply(part, vectors[index])
         return results.reshape(*self._lead, size)
-
-
-def _as_sparse(matrix: ScaledJacobian) -> Sparse:
-    scaled, slack_speed = as_sparse(matrix.scaled), matrix.slack_speed
-    if not slack_speed.size:
-        return scaled
-    return sp.csr_array(sp.hstack([scaled, sp.diags_array(-slack_speed)]))

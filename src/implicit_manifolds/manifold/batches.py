@@ -10,19 +10,18 @@ from implicit_manifolds.errors import InputError
 from implicit_manifolds.problem.form import Form
 
 
-def as_rows(value: Any, form: Form, name: str, *, is_finite: bool = True) -> Array:
+def as_rows(value: Any, form: Form, name: str) -> Array:
     """Return an array with the leading axes of `value`, and then one for its flat numbers."""
-    read = form.flat if is_finite else form.numbers
     lead = _leading_axes(value, form)
     if not lead:
-        return read(value, name)
+        return form.flat(value, name)
     if form.is_plain:
         return finite_array(value, name, lead + form.inner_shape).reshape(*lead, form.size)
     arrays = [np.asarray(each) for each in (value if form.is_list else [value])]
     if any(each.shape[: len(lead)] != lead for each in arrays):
         raise InputError(f"The arrays of {name} must all have the same leading axes, {lead}.")
     items = ([each[index] for each in arrays] for index in np.ndindex(lead))
-    rows = [read(item if form.is_list else item[0], name) for item in items]
+    rows = [form.flat(item if form.is_list else item[0], name) for item in items]
     return np.reshape(rows, (*lead, form.size))
 
 

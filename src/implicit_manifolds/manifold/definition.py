@@ -33,6 +33,7 @@ from implicit_manifolds.problem.limits import (
     read_limits,
     read_limits_of_arrays,
 )
+from implicit_manifolds.problem.metric import Metric
 from implicit_manifolds.problem.pieces import Constraint, bind
 from implicit_manifolds.problem.problem import Hooks, Problem, SetOptions
 
@@ -75,6 +76,12 @@ class SetDefinition:
 
     def check_arguments(self) -> None:
         require_callable(self._given["psd"], "psd")
+        require_callable(self._given["metric"], "metric")
+        if self.has_metric and not self.base.is_euclidean:
+            raise InputError(
+                "metric cannot be given on a curved base, which has a metric of its own. Write the "
+                "base by its equations."
+            )
         for name in ("c", "d"):
             for argument in (name, f"{name}_hessian", f"{name}_hessian_product"):
                 require_callable(self._given[argument], argument)
@@ -104,7 +111,16 @@ class SetDefinition:
             constraints, self._options, self.default_factorize, self._hooks(), deadline=deadline
         )
         problem = self._base_manifold.beneath(rows, x)
-        return replace(problem, tangent_form=self._tangent_form(problem.constraints))
+        metric = (
+            Metric(self._function("metric"), self.form, setting, inside)
+            if self.has_metric
+            else None
+        )
+        return replace(problem, tangent_form=self._tangent_form(problem.constraints), metric=metric)
+
+    @property
+    def has_metric(self) -> bool:
+        return self._has("metric")
 
     def sample(self, rng: np.random.Generator) -> Array:
         """Return a random point of the bounds and of the base's curved factors."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Shape
 from implicit_manifolds.common.validation import finite_array
-from implicit_manifolds.errors import ImplicitManifoldError, InputError
+from implicit_manifolds.errors import InputError, SolveError
 from implicit_manifolds.geodesics.geometry import Geometry
 from implicit_manifolds.manifold.batches import as_rows, broadcast_rows
 from implicit_manifolds.manifold.traced_distance import is_traced, traced_distances
@@ -17,12 +17,18 @@ from implicit_manifolds.problem.form import Form, leaves
 
 def distances(geometry: Geometry, form: Form, given: list[Any], flat: list[Array]) -> Any:
     """Return the distances between two batches of points, as `given` and as read into `flat`."""
+    for rows, name in zip(flat, ("point_a", "point_b"), strict=True):
+        geometry.require_points(rows.reshape(-1, form.size), name)
     if any(map(is_traced, given)):
         pairs = zip(given, flat, strict=True)
         traced = (_traced_rows(form, p, rows.shape) if is_traced(p) else rows for p, rows in pairs)
         return traced_distances(geometry, *traced)
     lead, (starts, ends) = broadcast_rows(point_a=flat[0], point_b=flat[1])
     lengths = geometry.shortest(starts, ends)[0] if len(starts) else np.zeros(0)
+    if np.isinf(lengths).any() and geometry.surface.metric and geometry.surface.has_edges:
+        raise SolveError(
+            "No geodesic within the set joins two points, so their distance is unknown."
+        )
     if np.isinf(lengths).any():
         message = "dist found no path in the set between two points, and returns inf."
         warnings.warn(message, RuntimeWarning, stacklevel=4)
@@ -30,18 +36,20 @@ def distances(geometry: Geometry, form: Form, given: list[Any], flat: list[Array
 
 
 def velocities(geometry: Geometry, starts: Array, ends: Array) -> Array:
-    vectors, is_geodesic = geometry.log(starts, ends)
-    if not is_geodesic.all():
-        message = "log found no geodesic between two distant points, and used their chord."
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    geometry.require_points(starts, "point_a")
+    geometry.require_points(ends, "point_b")
+    if np.isnan(vectors := geometry.log(starts, ends)).any():
+        raise SolveError(
+            "No geodesic was found between two points. They may lie on separate parts of the set."
+        )
     return vectors
 
 
 def followed(geometry: Geometry, *arrays: Array) -> tuple[Array, Array]:
     ends, carried = geometry.exp(*arrays)
     if np.isnan(ends).any():
-        raise ImplicitManifoldError(
-            "exp could not follow the geodesic: it meets a singular point or turns too often. "
+        raise SolveError(
+            "The geodesic leaves the set, meets a singular point or turns too often. "
             "Shorten tangent_vector, or use retraction."
         )
     return ends, carried

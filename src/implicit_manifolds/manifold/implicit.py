@@ -82,6 +82,9 @@ class ImplicitManifold(Manifold):
             semidefinite. Of any other square matrix, its Hermitian part counts.
         dtype: float or complex, or a list with one for each array. With complex variables c may be
             complex too, and the metric is Re vdot(u, v).
+        metric: `f(x, v)` giving G(x) v, for the inner product Re vdot(u, G(x) v). G is symmetric,
+            and need be positive only on tangent vectors. A tangent vector is then dx, and bounds
+            and inequalities only mark where the set ends.
     """
 
     #: The attributes that a recording must copy.
@@ -111,6 +114,7 @@ class ImplicitManifold(Manifold):
         keep_feasible: bool = False,
         dtype: Any = float,
         psd: Callable[..., Any] | None = None,
+        metric: Callable[..., Any] | None = None,
     ) -> None:
         if isinstance(shape, Manifold) and type(shape) is Euclidean:
             shape = np.shape(shape.zero_vector(None))
@@ -129,6 +133,7 @@ class ImplicitManifold(Manifold):
             "d_hessian_product": d_hessian_product,
             "d_sparsity": d_sparsity,
             "psd": psd,
+            "metric": metric,
         }
         base_manifold = self._base_manifold()
         self._limits, self._d_limits = base_manifold.read_bounds(bounds), read_d_bounds(d_bounds)
@@ -182,18 +187,20 @@ class ImplicitManifold(Manifold):
     ) -> Any:
         """Return P (∇²f v + Σ λᵢ ∇²cᵢ v), for the least-squares multipliers λ of the gradient."""
         spaces, space = self._tangent_space(point)
-        here = space.gradient(spaces.form.vector(euclidean_gradient, "euclidean_gradient")).iterate
+        gradient = space.gradient(spaces.form.vector(euclidean_gradient, "euclidean_gradient"))
         vector = spaces.read_tangent(tangent_vector)
         product = spaces.form.vector(euclidean_hessian, "euclidean_hessian")
-        product += space.curvature(here.multipliers, vector)
-        return spaces.tangents.viewed(space.project(space.hessian(here, product, vector)))
+        product += space.curvature(gradient.iterate.multipliers, vector)
+        return spaces.tangents.viewed(space.riemannian_hessian(gradient, product, vector))
 
     @_quietly
     def multipliers(self, point: Any, euclidean_gradient: Any) -> Multipliers:
         """Return λ = -(J Jᵀ)⁻¹ J ∇f, the least-squares multipliers of a cost with this gradient."""
-        spaces, space = self._tangent_space(point)
-        gradient = spaces.form.vector(euclidean_gradient, "euclidean_gradient")
-        multipliers: Multipliers = least_squares_multipliers(space.gradient(gradient).iterate)
+        spaces = self._spaces_for(x := self._flat(point))
+        gradient = spaces.at(x).gradient(
+            spaces.form.vector(euclidean_gradient, "euclidean_gradient")
+        )
+        multipliers: Multipliers = least_squares_multipliers(gradient.iterate)
         return multipliers
 
     @_quietly
@@ -215,10 +222,15 @@ class ImplicitManifold(Manifold):
         """Return the velocity dx of the point along a tangent vector."""
         x = self._flat(point)
         spaces = self._spaces or self._spaces_for(x)
-        return spaces.form.viewed(spaces.at(x).embed(spaces.read_tangent(tangent_vector)))
+        return spaces.form.viewed(spaces.own(x).embed(spaces.read_tangent(tangent_vector)))
 
     def inner_product(self, point: Any, tangent_vector_a: Any, tangent_vector_b: Any) -> Any:
-        """Return Re Σ conj(a) b, or the base's inner product if it has one of its own."""
+        """Return Re Σ conj(a) G(x) b, or the base's inner product if it has one of its own."""
+        if self._definition.has_metric:
+            spaces = self._spaces or self._spaces_for(self._flat(point))
+            assert spaces.problem.metric is not None
+            first, second = map(spaces.read_tangent, (tangent_vector_a, tangent_vector_b))
+            return first.dot(spaces.problem.metric.times(self._flat(point), second))
         if (base := self._definition.base).is_euclidean:  # it needs no look at the point
             return euclidean_inner(tangent_vector_a, tangent_vector_b)
         x = self._flat(point)
@@ -237,7 +249,7 @@ class ImplicitManifold(Manifold):
     def random_tangent_vector(self, point: Any, rng: Seed = None) -> Any:
         """Return a random tangent vector of unit length."""
         spaces, space = self._tangent_space(point)
-        spaces.require_feasible(self._flat(point), space.iterate)  # ParticleSwarm begins here
+        spaces.require_feasible(self._flat(point))  # ParticleSwarm begins here
         return spaces.tangents.viewed(points.random_tangent(space, generator(rng)))
 
     # Points of the set
@@ -289,13 +301,14 @@ class ImplicitManifold(Manifold):
     def exp(self, point: Any, tangent_vector: Any) -> Any:
         """Return the end of the geodesic that has this velocity and takes unit time."""
         spaces, geometry = self._geodesics("exp", starts := self._rows(point, "point"))
-        vectors = as_rows(tangent_vector, spaces.tangents, "tangent_vector", is_finite=False)
+        vectors = as_rows(tangent_vector, spaces.tangents, "tangent_vector")
         lead, rows = broadcast_rows(point=starts, tangent_vector=vectors)
+        geometry.require_points(rows[0], "point")
         return from_rows(geodesic_methods.followed(geometry, *rows)[0], lead, spaces.form)
 
     @_quietly
     def log(self, point_a: Any, point_b: Any) -> Any:
-        """Return the geodesic's velocity. If none is found, warn and return the projected chord."""
+        """Return the velocity of the geodesic from a to b. Raises SolveError if none is found."""
         spaces, geometry = self._geodesics("log", starts := self._rows(point_a, "point_a"))
         lead, rows = broadcast_rows(point_a=starts, point_b=self._rows(point_b, "point_b"))
         return from_rows(geodesic_methods.velocities(geometry, *rows), lead, spaces.tangents)
@@ -315,7 +328,7 @@ class ImplicitManifold(Manifold):
         """Carry a tangent vector along the geodesic that `log` finds, keeping inner products."""
         starts, ends = self._rows(point_a, "point_a"), self._rows(point_b, "point_b")
         spaces, geometry = self._geodesics("parallel_transport", starts)
-        vectors = as_rows(vector, spaces.tangents, "vector", is_finite=False)
+        vectors = as_rows(vector, spaces.tangents, "vector")
         lead, (starts, ends, vectors) = broadcast_rows(point_a=starts, point_b=ends, vector=vectors)
         velocities = geodesic_methods.velocities(geometry, starts, ends)
         carried = geodesic_methods.followed(geometry, starts, velocities, vectors)[1]
@@ -329,16 +342,23 @@ class ImplicitManifold(Manifold):
         """Return the Fréchet mean: a point x with the least Σ wᵢ dist(x, pᵢ)²."""
         rows, shares = geodesic_methods.weighted_points(self._definition.form, points, weights)
         spaces, geometry = self._geodesics("mean", rows)
+        geometry.require_points(rows, "points")
         return spaces.form.shaped(geometry.mean(rows, shares))
 
     @_quietly
     def sample(
-        self, count: int, log_density: Callable[..., Any] | None = None, rng: Seed = None
+        self,
+        count: int,
+        log_density: Callable[..., Any] | None = None,
+        rng: Seed = None,
+        progress: bool = True,
     ) -> Any:
         """Return `count` nearly independent points, along a first axis.
 
         They are uniform on the set, or follow `log_density`, which is per unit of its surface and
-        need not be normalised. It is called only on the set.
+        need not be normalised. It is called only on the set. `progress` shows a bar on long calls.
+
+        Raises SolveError if the set or the density has parts between which no chain moves.
         """
         if not isinstance(count, int | np.integer):
             raise InputError(f"count must be an int, not {count!r}.")
@@ -353,6 +373,7 @@ class ImplicitManifold(Manifold):
                 log_density,
                 lambda: self._random_point(source),
                 source,
+                progress=progress,
             )
         return from_rows(rows, (int(count),), spaces.form)
 
@@ -371,6 +392,12 @@ class ImplicitManifold(Manifold):
     def psd(self, point: Any, *others: Any) -> Any:
         """Return the symmetric or Hermitian matrix, or a list, that must stay semidefinite."""
         return [] if self._given["psd"] is None else self._given["psd"](point, *others)
+
+    def metric(self, point: Any, vector: Any, *others: Any) -> Any:
+        """Return G(x) v, in the form of the vector. The default is v itself."""
+        if self._given["metric"] is not None:
+            return self._given["metric"](point, vector, *others)
+        return list((vector, *others)[len(others) // 2 :]) if others else vector
 
     @_quietly
     def c_jacobian(self, point: Any, *others: Any) -> Any:
@@ -412,7 +439,7 @@ class ImplicitManifold(Manifold):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Arguments that earlier releases lack get their defaults.
         vars(self).update({"_base": None, "_dtype": float, "_keep_feasible": False} | state)
-        self._given = {"psd": None} | self._given
+        self._given = {"psd": None, "metric": None} | self._given
         self._backend = "torch" if self._backend == "pytorch" else self._backend
         self._define(self._base_manifold())
 
@@ -421,6 +448,11 @@ class ImplicitManifold(Manifold):
             return BaseManifold.of_arrays(self.shape, self._dtype)
         is_product = isinstance(self._base, Product)
         factors = self._base.manifolds if isinstance(self._base, Product) else [self._base]
+        if any(isinstance(f, ImplicitManifold) and f._definition.has_metric for f in factors):
+            raise InputError(
+                "A manifold with its own metric cannot be a base. Give all equations and the "
+                "metric to one ImplicitManifold."
+            )
         return BaseManifold.of_factors(list(map(set_of, factors)), is_product=is_product)
 
     def _define(self, base_manifold: BaseManifold) -> None:
@@ -463,7 +495,7 @@ class ImplicitManifold(Manifold):
 
     def _tangent_space(self, point: Any) -> tuple[TangentSpaces, TangentSpace]:
         spaces = self._spaces_for(x := self._flat(point))
-        return spaces, spaces.at(x)
+        return spaces, spaces.own(x)
 
     @_quietly
     def _random_point(self, rng: np.random.Generator) -> Array:

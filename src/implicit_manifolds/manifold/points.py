@@ -1,6 +1,7 @@
 """Find points of a set: near a start, at random, and in general position."""
 
 import contextlib
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -49,8 +50,8 @@ def random_tangent(space: TangentSpace, rng: np.random.Generator) -> Array:
     is_free = space.iterate.constraints.box.free_speed[: speed.size]
     noise = space.iterate.base_point.random_vector(rng, rng.normal(size=speed.size) * is_free)
     vector = space.project(noise)
-    length = space.inner(vector, vector) ** 0.5
-    return vector / length if length > 1e-10 * space.inner(noise, noise) ** 0.5 else 0 * vector
+    is_rounding = not norm(vector) > 1e-10 * norm(noise)
+    return 0 * vector if is_rounding else vector / math.sqrt(space.inner(vector, vector))
 
 
 def general_position(problem: Problem, x: Array) -> TangentSpace:

@@ -5,7 +5,9 @@ Call all of it with NumPy's floating-point warnings off.
 """
 
 from collections import OrderedDict
+from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,9 +15,12 @@ from implicit_manifolds.common.arrays import Array, all_finite, max_norm, norm, 
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.geodesics.geometry import Geometry
 from implicit_manifolds.geometry.facing import settle
+from implicit_manifolds.geometry.metric_space import MetricSpace
 from implicit_manifolds.geometry.tangent_space import ProjectedGradient, Retraction, TangentSpace
+from implicit_manifolds.linalg.jacobian import random_probes
 from implicit_manifolds.manifold.builtin import distance_from_base
 from implicit_manifolds.manifold.points import feasible_point, general_position
+from implicit_manifolds.problem.flat_rows import FlatRows
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.problem import Problem
 
@@ -34,7 +39,11 @@ class TangentSpaces:
 
     def __init__(self, problem: Problem, x: Array) -> None:
         self.problem, constraints = problem, problem.constraints
-        self.form, self.tangents = constraints.form, problem.tangents
+        self.form = constraints.form
+        self.tangents = problem.tangents if problem.metric is None else self.form
+        #: With a metric: the problem of the equalities alone, and its space beside each of `at`.
+        self._equalities: Problem | None = None
+        self._in_metric: WeakKeyDictionary[TangentSpace, MetricSpace] = WeakKeyDictionary()
         #: The tangent space at a point in general position, once one is known.
         self.generic: TangentSpace | None = None
         #: The last result of `feasible_point`.
@@ -52,9 +61,27 @@ class TangentSpaces:
         self._witness = bounds.clip(x + 1e-4 * bounds.inward(x, np.abs(x) + 1, 0))
         if (seen := self._values_at(self._witness)) is None:
             self._witness, seen = x, self._values_at(x)
-        self._witness_values = None if seen is None else seen.tobytes()
+        self._witness_values = self._digest(seen)
+
+    def own(self, x: Array) -> TangentSpace:
+        """Return the tangent space in the manifold's metric, which may be the user's."""
+        space, problem = self.at(x), self.problem
+        if problem.metric is None:
+            return space
+        if space not in self._in_metric:
+            whole, is_first = space.iterate, self._equalities is None
+            equalities = self._equalities or replace(
+                problem, constraints=problem.constraints.equalities(whole.x), flat_rows=FlatRows()
+            )
+            plain = TangentSpace.of_manifold(Iterate(equalities, whole.x))
+            found = MetricSpace(plain, problem.metric, whole)
+            if is_first:
+                found.require_metric()
+            self._equalities, self._in_metric[space] = equalities, found
+        return self._in_metric[space]
 
     def at(self, x: Array) -> TangentSpace:
+        """Return the tangent space along the curves."""
         if (space := self._spaces.get(key := x.tobytes())) is not None:
             self._spaces.move_to_end(key)
             return space
@@ -79,7 +106,7 @@ class TangentSpaces:
         at x too, unless that was the last point checked and no run can begin there.
         """
         values = self._values_at(self._witness)
-        if (None if values is None else values.tobytes()) != self._witness_values:
+        if self._digest(values) != self._witness_values:
             return True
         space = self._spaces.get(x.tobytes())
         if space is None or (space is self._last_checked and not may_begin_run):
@@ -102,6 +129,8 @@ class TangentSpaces:
             generic = general_position(self.problem, feasible_point(self.problem, x, "The point"))
             here = generic.iterate
             here.constraints.verify(here.x, np.ones(here.constraints.rows))
+            if self.problem.metric is not None:
+                self.own(here.x)
             known = self._geometry = Geometry(here.at(here.x), generic.factorization.rank)
         return known
 
@@ -131,13 +160,13 @@ class TangentSpaces:
 
         One that is NaN, as TrustRegions takes at a zero gradient, leads to x itself.
         """
-        space = self.at(x)
+        space = self.own(x)
         for _ in range(_MAX_HALVINGS if all_finite(step) else 0):
             if (end := space.retract(step, retraction)) is not None:
                 self._last_retracted = end.tobytes(), end
                 return end
             step = step / 2
-        self.require_feasible(x, space.iterate)
+        self.require_feasible(x)
         return space.iterate.x
 
     def gradient(self, x: Array, euclidean_gradient: Array) -> ProjectedGradient:
@@ -145,7 +174,7 @@ class TangentSpaces:
 
         So the start is checked here, and so is any point at which the optimizer may stop.
         """
-        projected = self.at(x).gradient(euclidean_gradient)
+        projected = self.own(x).gradient(euclidean_gradient)
         is_small = norm(projected.vector) <= _SMALL_GRADIENT * max(norm(euclidean_gradient), 1)
         is_start = x.tobytes() != self._last_retracted[0]
         may_stop = is_small and not self._was_small
@@ -154,18 +183,26 @@ class TangentSpaces:
             self._spaces.clear()  # an automatic derivative was wrong, and has been replaced
             return self.gradient(x, euclidean_gradient)
         if is_start:
-            self.require_feasible(x, here)
+            self.require_feasible(x)
         if is_start or may_stop:
             _require_free_to_descend(projected)
         return projected
 
-    def require_feasible(self, x: Array, here: Iterate) -> None:
+    def require_feasible(self, x: Array) -> None:
+        here = self.at(x).iterate
         off = max(max_norm(here.x - x), distance_from_base(self.problem.base, here.x))
         if off > _OFF * max(1.0, max_norm(x)) or not here.tolerates(here.excess / _LOOSE):
             raise InputError(
                 "This point is infeasible, and Pymanopt's optimizers need a feasible start. "
                 "Start them from manifold.feasible_point(x0), or use LFPSQP."
             )
+
+    def _digest(self, values: Array | None) -> bytes | None:
+        """Return the bytes of the values at the witness, and of the metric there."""
+        if values is None or (metric := self.problem.metric) is None:
+            return None if values is None else values.tobytes()
+        probe = random_probes(self._witness.size)[0]
+        return values.tobytes() + metric.times(self._witness, probe).tobytes()
 
     def _values_at(self, x: Array) -> Array | None:
         try:

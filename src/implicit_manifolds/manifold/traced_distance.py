@@ -54,8 +54,9 @@ def _squares(pairs: Array, geometry: Geometry) -> Array:
 @primitive
 def _slopes(pairs: Array, geometry: Geometry) -> Array:
     with np.errstate(all="ignore"):
-        _, first, last = geometry.shortest(*np.hsplit(pairs, 2))
-    return np.asarray(2 * np.hstack([-first, last]))
+        starts, ends = np.hsplit(pairs, 2)
+        _, first, last = geometry.shortest(starts, ends)
+        return 2 * np.hstack([-geometry.lowered(starts, first), geometry.lowered(ends, last)])
 
 
 @primitive

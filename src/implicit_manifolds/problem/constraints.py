@@ -4,6 +4,7 @@ import copy
 import itertools
 import operator
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,13 +19,13 @@ from implicit_manifolds.common.arrays import (
 )
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.intervals import Box, join_boxes
-from implicit_manifolds.derivatives.definition import Setting
+from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.linalg.jacobian import DenseJacobian, Jacobian, join_jacobians
 from implicit_manifolds.linalg.product_rows import ProductJacobian, ProductRows, join_rows
 from implicit_manifolds.problem.form import Form
-from implicit_manifolds.problem.pieces import Piece
+from implicit_manifolds.problem.pieces import Constraint, Piece, bind
 from implicit_manifolds.problem.semidefinite import Matrices
 from implicit_manifolds.problem.zero_rows import ZeroRows
 
@@ -91,6 +92,27 @@ class Constraints:
         narrowed = copy.copy(self)
         narrowed.bounds, narrowed.box = bounds, join_boxes([bounds, self.limits])
         return narrowed
+
+    def equalities(self, x: Array) -> "Constraints":
+        """Return the equalities and the fixed variables alone, which are first called at x."""
+        if not (self.box.has_curves or self.limits.has_inequalities):
+            return self
+        fixed, limits = self.bounds.fixed, self.limits[self.limits.fixed]
+        bounds = Box(
+            np.where(fixed, self.bounds.lower, -np.inf), np.where(fixed, self.bounds.upper, np.inf)
+        )
+        rows = Definition(
+            "c",
+            lambda y: self.values(np.ravel(y))[self.limits.fixed],
+            lambda y: self.jacobian(np.ravel(y)).some_rows(self.limits.fixed),
+            hessian=lambda y, weights: self.hessian(
+                np.ravel(y), padded(np.ravel(weights), np.flatnonzero(self.limits.fixed), self.rows)
+            ),
+            backend="differences",
+        )
+        setting = replace(self.setting, bounds=bounds, memory={})
+        listed = [Constraint(rows, (limits.lower, limits.upper))] if limits.lower.size else []
+        return Constraints(bind(listed, setting, x), setting, self.form)
 
     def values(self, x: Array) -> Array:
         """Return g(x), which is NaN wherever x is not finite."""

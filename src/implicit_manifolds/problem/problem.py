@@ -21,6 +21,7 @@ from implicit_manifolds.problem.base import EUCLIDEAN, Base
 from implicit_manifolds.problem.constraints import Constraints
 from implicit_manifolds.problem.flat_rows import FlatRows
 from implicit_manifolds.problem.form import Form
+from implicit_manifolds.problem.metric import Metric
 from implicit_manifolds.problem.tangent_jacobian import TangentJacobian
 
 
@@ -103,6 +104,8 @@ class Problem:
     below: "Problem | None" = None
     #: The form of users' tangent vectors, whose entries are those of w. The default is the point's.
     tangent_form: Form | None = None
+    #: The user's own metric, which the geometry follows. The solver's steps do not depend on it.
+    metric: Metric | None = None
     #: What has been found out about rows whose gradient vanishes. Copies of a problem share it.
     flat_rows: FlatRows = field(default_factory=FlatRows)
 

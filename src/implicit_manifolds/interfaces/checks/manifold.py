@@ -82,8 +82,8 @@ class _Checker:
         if self._definition.overrides("factorize") and (faults := list(self._factorization())):
             yield from faults
             return
-        manifold, point, space = self._manifold, self._point, self._space
-        tangents, spaces = self._problem.tangents, spaces_of(manifold, self._x)
+        manifold, point, space = self._manifold, self._point, self._own_space
+        tangents = (spaces := spaces_of(manifold, self._x)).tangents
         is_euclidean = self._problem.base.is_euclidean
         noise = space.iterate.base_point.random_vector(self._rng, self._noise(tangents.size))
         # A base's ambient vectors are shaped like its points, unless those are factorisations.
@@ -111,7 +111,7 @@ class _Checker:
         if not error <= 1e2 * _ROUNDING * (abs(slope) + manifold.norm(point, gradient)):
             yield (
                 f"inner_product() of the Riemannian gradient misses the slope by {error:.3g}. The "
-                "projection, the gradient and the Hessian all rest on the inherited inner product."
+                "projection, the gradient and the Hessian follow metric(). Override that."
             )
         squared = manifold.inner_product(point, vector, vector)
         if not abs(manifold.norm(point, vector) ** 2 - squared) <= _ROUNDING * squared:
@@ -161,6 +161,11 @@ class _Checker:
     def _space(self) -> TangentSpace:
         inside = self._problem.constraints.bounds.clip(self._x)
         return TangentSpace.of_manifold(Iterate(self._problem, inside))
+
+    @property
+    def _own_space(self) -> TangentSpace:
+        has_metric = self._problem.metric is not None
+        return spaces_of(self._manifold, self._x).own(self._x) if has_metric else self._space
 
     def _factorization(self) -> Iterator[str]:
         """Ask what the set can ask: uneven weights for bounds, and shifts for inequalities."""
@@ -216,7 +221,9 @@ class _Checker:
         return self._rng.normal(size=size)
 
     def _tangent(self) -> Any:
-        return self._problem.tangents.shaped(random_tangent(self._space, self._rng))
+        return spaces_of(self._manifold, self._x).tangents.shaped(
+            random_tangent(self._own_space, self._rng)
+        )
 
     def _flat(self, point: Any) -> Array:
         return self._form.vector(point, "The returned point")

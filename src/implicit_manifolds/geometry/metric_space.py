@@ -1,0 +1,119 @@
+"""The tangent space in a user's metric G.
+
+The tangent vectors are the Euclidean ones, with the projection P. All else follows from *raising* a
+force f to the tangent vector u with P G u = P f, and from G's change along the set.
+"""
+
+from collections import deque
+
+import numpy as np
+
+from implicit_manifolds.common.arrays import EPSILON, Array, norm
+from implicit_manifolds.common.differences import second_difference
+from implicit_manifolds.errors import SolveError
+from implicit_manifolds.geometry.tangent_space import ProjectedGradient, Retraction, TangentSpace
+from implicit_manifolds.linalg.jacobian import random_probes
+from implicit_manifolds.problem.iterate import Iterate
+from implicit_manifolds.problem.metric import Metric, not_positive
+
+# Conjugate gradients leave this share of a force, and keep so many directions conjugate explicitly.
+_RESIDUAL, _REMEMBERED = 1e-13, 200
+# The set's curvature is measured over this share of a point's size.
+_PROBE = 1e-4
+
+
+class MetricSpace(TangentSpace):
+    """`plain` is the Euclidean tangent space of the equalities, at the point of the set `whole`.
+
+    Bounds and inequalities only mark where the set ends, and a tangent vector is dx.
+    """
+
+    def __init__(self, plain: TangentSpace, metric: Metric, whole: Iterate) -> None:
+        super().__init__(plain.iterate, plain.curves, plain.factorization)
+        self._plain, self._metric, self._whole, self._x = plain, metric, whole, whole.x
+
+    def require_metric(self) -> None:
+        """Raise InputError unless G is symmetric and positive on the tangent vectors."""
+        first, second = map(self._tangent_part, random_probes(self._x.size)[:2])
+        self._metric.require_symmetric(self._x, first, second)
+        self.raised(first)
+
+    def inner(self, vector_a: Array, vector_b: Array) -> float:
+        return float(vector_a.dot(self._metric.times(self._x, vector_b)))
+
+    def project(self, vector: Array) -> Array:
+        """Return the tangent vector u for which G (v - u) is normal."""
+        tangent = self._tangent_part(vector)
+        return tangent + self.raised(self._metric.times(self._x, vector - tangent))
+
+    project_roughly = project
+
+    def raised(self, force: Array) -> Array:
+        """Return the tangent vector u with P G u = P f, by conjugate gradients."""
+        solution, residual = np.zeros(force.size), self._tangent_part(force)
+        goal = max(_RESIDUAL * norm(residual), 10 * EPSILON * norm(force))
+        earlier: deque[tuple[Array, Array]] = deque(maxlen=_REMEMBERED)
+        for _ in range(10 * force.size + 10):
+            if not norm(residual) > goal:
+                return solution if np.isfinite(goal) else residual
+            direction = residual
+            for other, dual in earlier:
+                direction = direction - dual.dot(direction) * other
+            direction = self._tangent_part(direction)  # G may be negative on its rounding
+            if residual.dot(direction) < residual.dot(residual) / 2:  # equal, but for rounding
+                return solution
+            product = self._metric.times(self._x, direction)
+            if not 0 < (curvature := direction.dot(product)) < np.inf:
+                raise not_positive()
+            length = residual.dot(direction) / curvature
+            solution += length * direction
+            residual = self._tangent_part(residual - length * product)
+            earlier.append((direction, product / curvature))
+        raise SolveError("metric is too ill-conditioned to solve with. Scale the variables.")
+
+    def project_gradient(self, here: Iterate) -> ProjectedGradient:
+        """Return the raised gradient u, and the λ with G u = ∇f + Jᵀλ."""
+        vector = self.raised(here.gradient)
+        normal = self._metric.times(self._x, vector) - here.gradient
+        multipliers = self.factorization.split(self.scaled(normal))[1]
+        return ProjectedGradient(self, here.with_multipliers(multipliers), vector)
+
+    def riemannian_hessian(
+        self, gradient: ProjectedGradient, product: Array, vector: Array
+    ) -> Array:
+        """Raise W v - (B(u) v + B(u)ᵀ v - B(v) u) / 2, where u is the gradient."""
+        times, transposed = self._metric.changes(self._x, gradient.vector)
+        connection = times(vector) + transposed(vector)
+        connection -= self._metric.changes(self._x, vector)[0](gradient.vector)
+        return self.raised(product - connection / 2)
+
+    def retract(self, step: Array, retraction: Retraction) -> Array | None:
+        """Bend the step as a geodesic bends, and retract it. None if it leaves the set."""
+        constraints = self._whole.constraints
+        if not (length := norm(step)):
+            return self._x
+        bend = self._tangent_acceleration(step / length) * length**2
+        # A long step is beyond the reach of its series, and is not turned back.
+        step = step + bend / (2 + (norm(bend) / length) ** 2)
+        if constraints.bounds.excess(self._x + step).any():
+            return None
+        if (end := self._plain.retract(step, retraction)) is None:
+            return None
+        excess = constraints.limits.excess(constraints.values(end))[~constraints.limits.fixed]
+        return None if excess.any() or constraints.bounds.excess(end).any() else end
+
+    def _tangent_acceleration(self, unit: Array) -> Array:
+        """Return what a geodesic's acceleration has beyond the normal n of the Euclidean one.
+
+        It is minus the raised G n + B(v) v - B(v)ᵀ v / 2.
+        """
+        length = _PROBE * max(norm(self._x), 1.0)
+        bend = second_difference(lambda t: self.miss_after(t * unit)[1], self.miss, length)
+        normal = self.factorization.min_norm(np.nan_to_num(bend) / -(length**2))
+        times, transposed = self._metric.changes(self._x, unit)
+        return -self.raised(
+            self._metric.times(self._x, normal) + times(unit) - transposed(unit) / 2
+        )
+
+    def _tangent_part(self, vector: Array) -> Array:
+        return self._plain.project(self.curves.speed * vector)
