@@ -6,7 +6,7 @@ import geoopt
 import mici
 import numpy as np
 import torch
-from pymanopt.manifolds import Sphere
+from pymanopt.manifolds import SpecialOrthogonalGroup, Sphere, Stiefel, UnitaryGroup
 from threadpoolctl import threadpool_limits
 
 from benchmarks.tools import best_time, table
@@ -30,6 +30,50 @@ def geodesics():
             "Pymanopt",
             looped / PAIRS,
         )
+
+
+def matrix_geodesics():
+    """Pymanopt and geomstats have closed forms, except for the logarithm of a frame."""
+    np.trapz = np.trapezoid  # geomstats imports this name, which NumPy has dropped
+    from geomstats.geometry import special_orthogonal, stiefel
+
+    def typed(shape, dtype=float):
+        return ImplicitManifold(shape, c=lambda X: X.conj().T @ X - np.eye(shape[1]), dtype=dtype)
+
+    def timed(function, *arguments):
+        return best_time(lambda: function(*arguments), 3)[0]
+
+    np.random.seed(0)
+    rotations, ours = SpecialOrthogonalGroup(3), typed((3, 3))
+    a, b = np.reshape([rotations.random_point() for _ in range(200)], (2, 100, 3, 3))
+    task = "`dist` on SO(3), for one of 100 pairs"
+    own = best_time(lambda: ours.dist(a, b), 1)[0] / 100  # a second call would be remembered
+    yield task, own, "Pymanopt", timed(lambda: list(map(rotations.dist, a, b))) / 100
+    yield (
+        task,
+        own,
+        "geomstats",
+        timed(special_orthogonal.SpecialOrthogonal(3).metric.dist, a, b) / 100,
+    )
+
+    for name, theirs, ours in (
+        ("U(10)", UnitaryGroup(10), typed((10, 10), complex)),
+        ("Stiefel 1000 × 20", Stiefel(1000, 20), typed((1000, 20))),
+    ):
+        x = theirs.random_point()
+        v = theirs.random_tangent_vector(x)
+        yield (
+            f"`exp` on {name}",
+            timed(ours.exp, x, theirs.embedding(x, v)),
+            "Pymanopt",
+            timed(theirs.exp, x, v),
+        )
+    frames, ends = stiefel.Stiefel(1000, 20).metric, [theirs.exp(x, t * v) for t in (0.9, 1, 1.1)]
+    own, peer = (
+        min(best_time(lambda f=f, y=y: f(y), 1)[0] for y in ends)
+        for f in (lambda y: ours.log(x, y), lambda y: frames.log(y, x))
+    )
+    yield "`log` on Stiefel 1000 × 20", own, "geomstats, in the canonical metric", peer
 
 
 def torus_rows(x):
@@ -117,7 +161,7 @@ def training():
 
 def run():
     with threadpool_limits(1):
-        found = [*geodesics(), *samples(), *training()]
+        found = [*geodesics(), *matrix_geodesics(), *samples(), *training()]
     rows = [
         [task, f"{1e6 * own:,.0f} µs", f"{peer}, {1e6 * theirs:,.0f} µs", f"{own / theirs:.2f}"]
         for task, own, peer, theirs in found

@@ -50,6 +50,9 @@ def measured(name):
     def step_on(manifold):
         return lambda x, _: manifold.retraction(x, manifold.projection(x, noise) / 3)
 
+    def log(x, v):
+        return ours.log(x, builtin.retraction(x, builtin.projection(x, v)))
+
     ours, other = typed(), typed()
     cases = [(x, other.projection(x, noise)) for x in points]
     calls = (
@@ -57,6 +60,8 @@ def measured(name):
         lambda x, v: ours.euclidean_to_riemannian_hessian(x, noise, noise, v),
         lambda *_: ours.random_point(),
         lambda *_: typed().dim,
+        ours.exp,
+        log,
     )
     with threadpool_limits(1):
         unit = ADDED + mean_time(step_on(builtin), cases)
@@ -64,5 +69,13 @@ def measured(name):
 
 
 def run():
-    header = ["Set", "A step", "A Hessian's conversion", "`random_point`", "A new set's `dim`"]
+    header = [
+        "Set",
+        "A step",
+        "A Hessian's conversion",
+        "`random_point`",
+        "A new set's `dim`",
+        "`exp`",
+        "`log`",
+    ]
     return table(header, [in_new_process(measured, name) for name in SETS])

@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from problems import hs71, sphere
-from pymanopt.manifolds import Oblique, Sphere
-from pymanopt.optimizers import TrustRegions
+from pymanopt.manifolds import Oblique, Sphere, Stiefel
+from pymanopt.optimizers import NelderMead, ParticleSwarm, TrustRegions
 from scipy.integrate import quad
+from scipy.linalg import expm
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.transform import Rotation
 
@@ -197,3 +198,98 @@ def test_a_distance_in_a_cost(decorator, optimizer, source, rng):
     result = optimizer(verbosity=0).run(pymanopt.Problem(ours, cost), initial_point=points[0])
     assert_allclose(sum(Sphere(3).log(result.point, point) for point in points), 0, atol=1e-5)
     assert source is None or result.derivatives["cost"].startswith(f"first: {source}")
+
+
+@pytest.mark.parametrize(
+    ("height", "left", "right"),
+    [(lambda t: 0.1 * np.sin(10 * t), 0, 2 * np.pi), (lambda t: np.exp(-((t - 3) ** 2)), -10, 10)],
+    ids=["waves", "hill"],
+)
+def test_a_distance_on_a_graph_is_its_arc_length(height, left, right):
+    curve, t = (
+        ImplicitManifold(2, c=lambda x: x[1] - height(x[0])),
+        np.linspace(left, right, 400_001),
+    )
+    a, b = [left, height(left)], [right, height(right)]
+    assert curve.dist(a, b) == pytest.approx(
+        np.hypot(np.diff(t), np.diff(height(t))).sum(), rel=1e-6
+    )
+    assert_allclose(curve.exp(a, curve.log(a, b)), b, atol=1e-4)
+
+
+def test_no_path_jumps_a_narrow_gap():
+    circles = ImplicitManifold(2, c=lambda x: (x @ x - 1) * ((x[0] - 2.05) ** 2 + x[1] ** 2 - 1))
+    with pytest.warns(RuntimeWarning, match="no path"):
+        assert circles.dist([0, 1.0], [2.05, 1.0]) == np.inf
+
+
+@pytest.mark.parametrize("order", [4, 10])
+def test_the_unitary_group_has_the_exponential_of_matrices(order, rng):
+    group = ImplicitManifold(
+        (order, order), c=lambda U: U.conj().T @ U - np.eye(order), dtype=complex
+    )
+    U, first, second = group.random_point(), *(rng.normal(size=(2, order, order, 2)) @ [1, 1j])
+    turn, other = first - first.conj().T, second - second.conj().T
+    turn *= 2.5 / np.linalg.norm(turn, 2)
+    end, half = U @ expm(turn), expm(turn / 2)
+    assert_allclose(group.exp(U, U @ turn), end, atol=1e-7)
+    assert_allclose(group.log(U, end), U @ turn, atol=1e-6)
+    assert_allclose(group.parallel_transport(U, end, U @ other), U @ half @ other @ half, atol=1e-5)
+
+
+def test_a_long_frame_has_the_geodesics_of_edelman_arias_and_smith(rng):
+    frames, builtin = ImplicitManifold((300, 8), c=lambda X: X.T @ X - np.eye(8)), Stiefel(300, 8)
+    X = builtin.random_point()
+    V = 2 * builtin.random_tangent_vector(X)
+    assert_allclose(frames.exp(X, V), builtin.exp(X, V), atol=1e-8)
+    assert_allclose(frames.log(X, builtin.exp(X, V)), V, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("method", "arguments", "message"),
+    [
+        ("exp", ([1.0, 0, 0], [0, np.nan, 0]), "tangent_vector"),
+        ("exp", ([1.0, 0, 0], [0.5, 1, 0]), "tangent_vector is not tangent"),
+        ("exp", ([2.0, 0, 0], [0, 1, 0]), "point is not on the set"),
+        ("log", ([1.0, 0, 0], [0, 2, 0]), "point_b is not on the set"),
+        ("dist", ([[1.0, 0, 0], [0, 0, 0]], [0, 1, 0]), "point_a is not on the set"),
+        ("parallel_transport", ([1.0, 0, 0], [0, 1, 0], [1, 0, 0]), "vector is not tangent"),
+        ("mean", ([[1.0, 0, 0], [0, 3, 0]],), "points is not on the set"),
+    ],
+)
+def test_a_bad_point_or_vector_is_named(method, arguments, message):
+    with pytest.raises(InputError, match=message):
+        getattr(sphere(3), method)(*arguments)
+
+
+def test_ctrl_c_in_an_inner_run_ends_dist(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    outside = ImplicitManifold(2, d=lambda x: 1 - x @ x)
+    monkeypatch.setattr("implicit_manifolds.solver.loop.take_step", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        outside.dist([-2.0, 0], [2.0, 0])
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        NelderMead(max_iterations=8, verbosity=0),
+        ParticleSwarm(max_iterations=4, population_size=6, verbosity=0),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize(
+    "manifold",
+    [
+        hs71(),
+        AffineManifold.simplex(4),
+        ImplicitManifold(4, d=lambda x: x @ x - 1),
+        sphere(4, bounds=(0, None)),
+    ],
+    ids=["hs71", "simplex", "ball", "orthant"],
+)
+def test_derivative_free_optimizers_find_their_logarithms(manifold, optimizer):
+    cost = pymanopt.function.autograd(manifold)(lambda x: x @ np.array([1.0, -2, 3, 0.5]))
+    assert manifold.violation(optimizer.run(pymanopt.Problem(manifold, cost)).point) < 1e-8

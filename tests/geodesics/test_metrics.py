@@ -102,6 +102,11 @@ def test_the_disc_is_pymanopts_poincare_ball(backend, rng):
         )
 
 
+def test_points_near_the_rim_of_the_disc_are_far_apart():
+    a, b = 0.998 * np.array([[1.0, 0.0], [np.cos(2), np.sin(2)]])
+    assert disc().dist(a, b) == pytest.approx(PoincareBall(2).dist(a, b))
+
+
 def test_fishers_simplex_is_a_sphere_of_square_roots(rng):
     simplex, sphere, (p, q) = fisher(4), Sphere(4), rng.dirichlet(np.ones(4), 2)
     velocity = 2 * p**0.5 * sphere.log(p**0.5, q**0.5)

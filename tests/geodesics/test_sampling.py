@@ -94,3 +94,28 @@ def test_multistart_reaches_the_outer_half_of_a_torus():
     found = multistart(problem, 30, optimizer=LFPSQP(verbosity=0, max_iterations=0), progress=False)
     starts = np.array([failure.result.point for failure in found.failures])
     assert np.mean(np.hypot(*starts.T[:2]) > 2) > 0.4
+
+
+def test_a_density_with_a_pole_at_a_bound():
+    points = AffineManifold.simplex(3).sample(1000, lambda x: -0.7 * np.log(x).sum(), rng=0)
+    assert_follows(points[:, 0], stats.beta(0.3, 0.6).cdf)
+
+
+def test_a_variable_that_is_a_thousand_times_wider():
+    mixtures = ImplicitManifold(4, c=lambda x: x[:3].sum() - 1, bounds=(0, [1, 1, 1, 700]))
+    points = mixtures.sample(500, rng=0)
+    assert_follows(points[:, 3], stats.uniform(0, 700).cdf)
+    assert_follows(points[:, 0], stats.beta(1, 2).cdf)
+
+
+def test_an_ellipse_that_is_rescaled_keeps_its_arc_length():
+    heights = ImplicitManifold(2, c=lambda x: x[0] ** 2 + (x[1] / 10) ** 2 - 1).sample(1000, rng=0)
+    angles = np.linspace(-np.pi / 2, np.pi / 2, 2001)
+    arcs = np.cumsum(np.hypot(np.sin(angles), 10 * np.cos(angles)))
+    assert_follows(heights[:, 1], lambda y: np.interp(y, 10 * np.sin(angles), arcs / arcs[-1]))
+
+
+def test_a_far_part_is_not_missed_in_silence():
+    circles = ImplicitManifold(2, c=lambda x: (x @ x - 1) * ((x[0] - 20) ** 2 + x[1] ** 2 - 1))
+    with pytest.raises(SolveError, match="separate parts"):
+        circles.sample(100, rng=0, progress=False)

@@ -138,7 +138,7 @@ class _Evaluation:
         self.nodes[:, 1:-1] = surface.settled(guess[:, 1:-1])
         self._space = surface.at(self.nodes)
         velocities = rule.slopes @ (self.nodes - self.nodes[:, :1])
-        self.metric = surface.metric and MetricAt(surface, self._space, velocities)
+        self.metric = MetricAt(surface, self._space, velocities) if surface.metric else None
         momenta = times(self.metric.definite, velocities) if self.metric else velocities
         energy = np.vecdot(velocities, momenta) @ rule.weights / 2
         forces = (rule.slopes.T * rule.weights) @ momenta

@@ -72,7 +72,7 @@ class Surface:
         if self.coordinates is not None:
             w, speed = self.coordinates.to_w(points)
         x = w[..., : self.rows.constraints.variables]
-        return TangentSpace(_Iterates(self, x), Lines(w, speed))
+        return _TangentSpaces(_Iterates(self, x), Lines(w, speed))
 
     def in_coordinates(self, coordinates: Unbounded) -> "Surface":
         """Return the same set in other coordinates, in which it is another surface."""
@@ -122,6 +122,12 @@ def projectors(surface: Surface, space: TangentSpace) -> Array:
 def drift(space: TangentSpace) -> Array:
     """Return how far each point lies off the surface, as a normal vector."""
     return space.factorization.min_norm(space.miss)
+
+
+class _TangentSpaces(TangentSpace):
+    def project(self, vector: Array) -> Array:
+        """A batch's own projection is exact, and spares the multipliers."""
+        return self.factorization.project(vector)
 
 
 class _Iterates(Iterate):

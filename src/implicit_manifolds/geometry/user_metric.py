@@ -25,7 +25,10 @@ class MetricChange:
         self._space, self._form = space, here.problem.tangents
         self._unit_speed = UnitCurves(here.constraints.box, here.w).speed[: speed.size]
         if here.problem.metric is not None:  # its tangent vectors are dx
-            self._form, self._unit_speed = here.constraints.form, here.constraints.box.free_speed
+            self._form, self._unit_speed = (
+                here.problem.metric.tangents,
+                here.constraints.box.free_speed,
+            )
         self._ratio = self._unit_speed / np.where(speed > 0, speed, np.inf)
         # The manifold's tangent vectors cannot move an entry that sits on a bound.
         scale = np.maximum(here.scale[: speed.size], 1.0)

@@ -112,7 +112,7 @@ class SetDefinition:
         )
         problem = self._base_manifold.beneath(rows, x)
         metric = (
-            Metric(self._function("metric"), self.form, setting, inside)
+            Metric(self._function("metric"), self.form, self.tangent_form, setting, inside)
             if self.has_metric
             else None
         )

@@ -40,7 +40,7 @@ class TangentSpaces:
     def __init__(self, problem: Problem, x: Array) -> None:
         self.problem, constraints = problem, problem.constraints
         self.form = constraints.form
-        self.tangents = problem.tangents if problem.metric is None else self.form
+        self.tangents = problem.tangents if problem.metric is None else problem.metric.tangents
         #: With a metric: the problem of the equalities alone, and its space beside each of `at`.
         self._equalities: Problem | None = None
         self._in_metric: WeakKeyDictionary[TangentSpace, MetricSpace] = WeakKeyDictionary()

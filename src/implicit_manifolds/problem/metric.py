@@ -26,7 +26,11 @@ class Metric:
     Below, B(v) is the Jacobian of G(x) v in x, so that B(v) u is the change of G along u, times v.
     """
 
-    def __init__(self, product: Callable[..., Any], form: Form, setting: Setting, x: Array) -> None:
+    def __init__(
+        self, product: Callable[..., Any], form: Form, tangents: Form, setting: Setting, x: Array
+    ) -> None:
+        #: The form of tangent vectors, which have no entries for inequalities.
+        self.tangents = tangents
         self._flat, self._setting, self._first = _FlatProduct(product, form), setting, x
 
     @cached_property
