@@ -14,7 +14,7 @@ from implicit_manifolds.geodesics.integration import integrate
 from implicit_manifolds.geodesics.metrics import MetricAt
 from implicit_manifolds.geodesics.paths import follow
 from implicit_manifolds.geodesics.rows import Rows
-from implicit_manifolds.geodesics.shortest import ShortestPaths
+from implicit_manifolds.geodesics.shortest import PathsAlongCurves, ShortestPaths
 from implicit_manifolds.geodesics.surface import Surface
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.metric import not_positive
@@ -107,7 +107,8 @@ class Geometry:
         """Return the velocities of geodesics, or NaN where none is found."""
         if not self._has_curves:
             return self.shortest(starts, ends)[1].copy()
-        return ShortestPaths(self._curves).between(*map(self._positions, (starts, ends)))[1]
+        paths = PathsAlongCurves(self._curves, self.surface, self._positions)
+        return paths.between(self._positions(starts), self._positions(ends))[1]
 
     def mean(self, points: Array, weights: Array) -> Array:
         """Return a point at which the weighted sum of squared distances is least."""
@@ -168,4 +169,4 @@ class Geometry:
         constraints = self._rows.constraints
         points = constraints.bounds.clip(points)
         slacks = constraints.limits.clip(self._rows.values(points))
-        return self._arc_length.from_w(np.hstack([points, slacks]))
+        return self._arc_length.from_w(np.concatenate([points, slacks], axis=-1))

@@ -5,6 +5,8 @@ which is its least radius of curvature or half the width of its narrowest neck. 
 paths that go different ways round are tried. One that an inequality blocks is left to the solver.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from implicit_manifolds.common.arrays import TINY, Array, Mask, lengths
@@ -79,9 +81,6 @@ class ShortestPaths:
         return relaxed(surface, self._arches(starts, chords.points[:, 1] - chords.drift[:, 1], ()))
 
     def _is_surely_shortest(self, found: Geodesics, chord: Array) -> Mask:
-        """In the curves' coordinates, any geodesic near the chord will do."""
-        if self._surface.coordinates is not None:
-            return np.isfinite(found.length)
         is_sure = found.length <= (1 + _STRAIGHT) * chord
         if not is_sure.all() and self._surface.metric is None:
             is_sure |= np.maximum(found.turn, found.length * self._curvature) < np.pi * (1 - 1e-4)
@@ -124,3 +123,29 @@ class ShortestPaths:
         squares = lengths(chords) ** 2
         is_apart = squares > 1e-8 * squares.max(initial=TINY)
         return float(np.nan_to_num(2 * heights[is_apart] / squares[is_apart]).max(initial=0.0))
+
+
+class PathsAlongCurves(ShortestPaths):
+    """Geodesics on the surface of the `curves`, for which any near the chord will do.
+
+    A slack may range far wider than x, and a chord between its values would leave x to jump. So
+    the arches are drawn in x, on the `plain` surface, and `positions` takes them to the curves.
+    """
+
+    def __init__(
+        self, curves: Surface, plain: Surface, positions: Callable[[Array], Array]
+    ) -> None:
+        super().__init__(curves)
+        self._plain, self._positions = plain, positions
+
+    def _is_surely_shortest(self, found: Geodesics, chord: Array) -> Mask:
+        return np.isfinite(found.length)
+
+    def _arches(self, starts: Array, ends: Array, bulges: tuple[float, ...]) -> Array:
+        assert self._surface.coordinates is not None
+        n, to_w = self._rows.constraints.variables, self._surface.coordinates.to_w
+        x_starts, x_ends = (to_w(each)[0][:, :n] for each in (starts, ends))
+        in_x = ShortestPaths(self._plain)._arches(x_starts, x_ends, bulges)
+        arches = self._positions(self._plain.settled(in_x))
+        arches[:, :, 0], arches[:, :, -1] = starts[:, None], ends[:, None]
+        return arches
