@@ -222,3 +222,14 @@ def test_a_metric_and_a_curved_base_exclude_each_other():
         ImplicitManifold(Sphere(3), metric=lambda x, v: v)
     with pytest.raises(InputError, match="cannot be a base"):
         ImplicitManifold(Hyperboloid(3), c=lambda x: x[0])
+
+
+def test_a_vertical_line_of_the_half_plane_spans_four_decades():
+    plane = ImplicitManifold(2, bounds=([-np.inf, 0], None), metric=lambda x, v: v / x[1] ** 2)
+    assert plane.dist([0, 1.0], [0, 1e4]) == pytest.approx(np.log(1e4))
+
+
+def test_a_geodesic_does_not_step_over_a_hole():
+    plane = ImplicitManifold(2, d=lambda x: 0.01 - x @ x, metric=lambda x, v: 2 * v)
+    with pytest.raises(SolveError, match="leaves the set"):
+        plane.exp([-1.0, 0], [4.0, 0])

@@ -119,3 +119,9 @@ def test_a_far_part_is_not_missed_in_silence():
     circles = ImplicitManifold(2, c=lambda x: (x @ x - 1) * ((x[0] - 20) ** 2 + x[1] ** 2 - 1))
     with pytest.raises(SolveError, match="separate parts"):
         circles.sample(100, rng=0, progress=False)
+
+
+def test_a_density_with_a_pole_at_an_inequality():
+    disc = ImplicitManifold(2, d=lambda x: x @ x - 1)
+    points = disc.sample(1000, lambda x: -np.log(1 - x @ x) / 2, rng=0)
+    assert_follows(np.sum(points**2, axis=1), stats.beta(1, 0.5).cdf)

@@ -69,7 +69,7 @@ class Geometry:
 
     def require_points(self, points: Array, name: str) -> None:
         """Raise InputError for a point that is further off the set than a difference would be."""
-        allowed = _OFF_THE_SET * (lengths(points) + 1)
+        allowed = _OFF_THE_SET * (lengths(points) + min(self.surface.size, 1.0) + _OFF_THE_SET)
         constraints, surface = self._rows.constraints, self.surface
         is_on = lengths(constraints.bounds.excess(points)) <= allowed
         values = self._rows.values(constraints.bounds.clip(points))
@@ -80,6 +80,7 @@ class Geometry:
             raise InputError(
                 f"{name} is not on the set. Move it there with manifold.feasible_point({name})."
             )
+        points = constraints.bounds.clip(points)
         if (
             surface.metric
             and np.isnan(MetricAt(surface, surface.at(points), points).log_volume).any()
@@ -89,14 +90,14 @@ class Geometry:
     def exp(
         self, points: Array, vectors: Array, carried: Array | None = None
     ) -> tuple[Array, Array]:
-        """Return the geodesics' ends, NaN where one fails, and the vectors carried there."""
-        surface, positions = self._in_own_metric, self._positions(points)
+        """Return the geodesics' ends, with NaN if any fails, and the vectors carried there."""
+        surface, positions = self._of_geodesics, self._positions(points)
         vectors = self._tangents(positions, vectors, "tangent_vector")
         none = np.zeros((len(points), 0))
         carried = none if carried is None else self._tangents(positions, carried, "vector")
         size = max(1, _GROUP // (self._n * max(self._rows.constraints.rows, 1)))
         groups = (slice(first, first + size) for first in range(0, len(points), size))
-        method = follow if surface.is_small else integrate
+        method = follow if surface.uses_collocation else integrate
         parts = [method(surface, positions[g], vectors[g], carried[g]) for g in groups]
         ends, moved = map(np.concatenate, zip(*parts, strict=True))
         if self._has_curves:
@@ -135,10 +136,12 @@ class Geometry:
         ending = solve_inside(solver, problem, start)
         if ending.status is Status.NOT_FINITE:
             raise SolveError("The points have no mean, because no path in the set joins them all.")
+        if ending.status in (Status.MAX_ITERATIONS, Status.UNBOUNDED):
+            raise SolveError(f"The search for the mean has failed. {ending.status.message}")
         return ending.x
 
     @property
-    def _in_own_metric(self) -> Surface:
+    def _of_geodesics(self) -> Surface:
         return self._curves if self._has_curves else self.surface
 
     @cached_property
@@ -151,7 +154,7 @@ class Geometry:
 
     def _tangents(self, positions: Array, vectors: Array, name: str) -> Array:
         """Return the vectors with an entry for each coordinate. Raises unless they are tangent."""
-        surface = self._in_own_metric
+        surface = self._of_geodesics
         wide: Array = np.zeros(positions.shape)
         wide[:, : vectors.shape[1]] = vectors[:, : wide.shape[1]]
         tangents = surface.at(positions).project(wide := wide * surface.free)

@@ -19,6 +19,8 @@ from implicit_manifolds.solver.steps.cost import Cost
 
 # The step back must end within this share of a step from where the step began.
 _RETURN = 1e-5
+# The most that one step adds to the momentum, in units of its typical length.
+_LARGEST_KICK = 1.5
 
 
 class Density:
@@ -146,7 +148,11 @@ class Chains:
         force = self.density.slope(x, is_inside) * speed
         if self.coordinates is not None:
             force += np.where(is_inside[:, None], self.coordinates.stretch_slope(u), 0.0)
-        momentum = momentum + steps * space.project(force) if force.any() else momentum
+        if force.any():
+            kicks = steps * space.project(force)
+            # Beside a pole, the whole force would throw out every chain that comes near.
+            excess = lengths(kicks)[:, None] / (_LARGEST_KICK * u.shape[1] ** 0.5)
+            momentum = momentum + kicks / np.maximum(excess, 1.0)
         if not (is_outside := ~is_inside & np.isfinite(u[:, 0])).any():
             return momentum
         constraints = self._rows.constraints

@@ -10,12 +10,13 @@ import numpy as np
 from scipy.integrate import DOP853
 
 from implicit_manifolds.common.arrays import EPSILON, TINY, Array, lengths
-from implicit_manifolds.geodesics.metrics import MetricAt, times
+from implicit_manifolds.geodesics.collocation import TESTED_TIMES
+from implicit_manifolds.geodesics.metrics import MetricAt, matvec
 from implicit_manifolds.geodesics.surface import Surface
 
 # The error of a Jacobian by differences.
 _DIFFERENCED = 1e-10
-# Two steps have two dozen stages, so no hill of a tenth of the path is stepped over.
+# With steps of this length, no stage is more than a seventh of the path from the next.
 _LONGEST_STEP, _MAX_STEPS = 0.5, 2000
 
 
@@ -49,10 +50,17 @@ def integrate(
         tolerance / start.size**0.5,
         first_step=_LONGEST_STEP,
     )
+
+    def has_left() -> bool:
+        """Say whether any path has left the set within the last step."""
+        moments = solver.t_old + (solver.t - solver.t_old) * TESTED_TIMES[::2]
+        states = solver.dense_output()(moments).T.reshape(-1, *first.shape) * units
+        return not surface.contains(start + states[:, 0]).all()
+
     for _ in range(_MAX_STEPS):
         solver.step()
         state = solver.y.reshape(first.shape) * units
-        if solver.status == "failed" or not surface.contains(start + state[0]).all():
+        if solver.status == "failed" or (surface.has_edges and has_left()):
             break
         if solver.status == "finished":
             end = surface.settled(start + state[0])
@@ -76,6 +84,8 @@ def _turns(surface: Surface, x: Array, vectors: Array, lag: Array) -> Array:
             if np.array_equal(vector, velocity)
             else MetricAt(surface, space, vector).change
         )
-        connection = times(own, velocity) + times(metric.change, vector) - times(own.mT, velocity)
+        connection = (
+            matvec(own, velocity) + matvec(metric.change, vector) - matvec(own.mT, velocity)
+        )
         rate -= metric.raised(metric.lowered(rate) + connection / 2)
     return normals

@@ -23,7 +23,7 @@ class MetricAt:
 
     def lowered(self, vectors: Array) -> Array:
         """Return G v."""
-        return times(self._matrix, vectors)
+        return matvec(self._matrix, vectors)
 
     @cached_property
     def definite(self) -> Array:
@@ -42,7 +42,7 @@ class MetricAt:
 
     def whitened(self, vectors: Array) -> Array:
         """Return (P G P)^(-1/2) v."""
-        return times(self._spectrum[0], vectors)
+        return matvec(self._spectrum[0], vectors)
 
     @property
     def log_volume(self) -> Array:
@@ -64,7 +64,7 @@ class MetricAt:
         return root @ projector, log_determinant / 2
 
 
-def times(matrices: Array, vectors: Array) -> Array:
+def matvec(matrices: Array, vectors: Array) -> Array:
     return np.asarray(np.vecdot(matrices, vectors[..., None, :]))
 
 

@@ -15,24 +15,24 @@ from scipy.special import roots_jacobi
 
 from implicit_manifolds.common.arrays import EPSILON, TINY, Array, Indices, Mask, lengths
 from implicit_manifolds.geodesics.collocation import CHECKED_TIMES, TESTED_TIMES
-from implicit_manifolds.geodesics.metrics import MetricAt, times
+from implicit_manifolds.geodesics.metrics import MetricAt, matvec
 from implicit_manifolds.geodesics.surface import Surface, drift, projectors
 
-#: The degree of a first guess.
-DEGREE = 8
-_HIGHEST_DEGREE, _MOST_NUMBERS = 512, 2_000_000
+_HIGHEST_DEGREE, _HIGHEST_WITH_METRIC, _MOST_NUMBERS = 512, 128, 2_000_000
 # A path is resolved once its last coefficients are the first share of its length, and all of it is
 # within the second share of the surface. Its length and its end velocities have twice those digits.
 _RESOLVED, _ON_SURFACE = 1e-5, 1e-4
 # Nodes are moved until their steps are the square of that error, but within these shares.
 _FINEST, _COARSEST = 1e-9, 1e-3
-_PAIRS, _MAX_ITERATIONS = 10, 100
+_MEMORY, _MAX_ITERATIONS = 10, 100
+# Rounding may keep a step this many times that long from lowering the energy.
+_ROUNDING_CUTS = 1e3
 # A path whose error is below the first share outdoes any that is longer by the second.
 _TRUSTED, _LONGER = 2e-3, 0.02
 # From this degree on, a path with one part this many times as fast as most has jumped a gap.
 _FINE_ENOUGH, _UNEVEN = 32, 3.0
-# Up to this many variables, a finer path is preconditioned in frames that turn with it.
-_FEW_VARIABLES = 30
+# With few variables and many nodes, a path is preconditioned in frames that turn with it.
+_FEW_VARIABLES, _FEW_NODES = 30, 32
 # With a metric, up to this many unknowns get a dense preconditioner, shifted by the second share.
 _FEW_UNKNOWNS, _LEAST_STIFFNESS = 600, 1e-12
 
@@ -87,16 +87,16 @@ class Geodesics(NamedTuple):
 
 
 def relaxed(surface: Surface, guesses: Array) -> Geodesics:
-    """Return the shortest geodesic of each pair, from several guesses of degree `DEGREE`.
+    """Return the shortest geodesic of each pair, from several guesses at Lobatto nodes.
 
     `guesses` has one more axis, for the pairs. Their ends must be on the surface.
     """
-    pairs, ways, _, n = guesses.shape
+    pairs, ways, count, n = guesses.shape
     best = Geodesics.missing(pairs, n)
-    rule, nodes = lobatto(DEGREE), guesses.reshape(pairs * ways, -1, n)
+    rule, nodes = lobatto(count - 1), guesses.reshape(pairs * ways, -1, n)
     owners = np.arange(pairs).repeat(ways)
     while len(nodes):
-        paths = _lowered(surface, rule, nodes)
+        paths = _minimised(surface, rule, nodes)
         is_finite = np.isfinite(paths.energy)
         paths, owners = paths.some(is_finite), owners[is_finite]
         length, error = np.sqrt(2 * paths.energy), _tails(rule, paths.nodes)
@@ -110,7 +110,8 @@ def relaxed(surface: Surface, guesses: Array) -> Geodesics:
         if (degree := len(rule.times) - 1) >= _FINE_ENOUGH and surface.metric is None:
             speeds = lengths(np.diff(paths.nodes, axis=1)) / np.diff(rule.times)
             is_open &= speeds.max(axis=1) < _UNEVEN * np.median(speeds, axis=1)
-        if degree >= _HIGHEST_DEGREE or 2 * degree * n > _MOST_NUMBERS:
+        highest = _HIGHEST_DEGREE if surface.metric is None else _HIGHEST_WITH_METRIC
+        if degree >= highest or 2 * degree * n > _MOST_NUMBERS:
             break
         kept, finer = paths.nodes[is_open], lobatto(2 * degree)
         nodes, owners, rule = rule.at(finer.times) @ kept, owners[is_open], finer
@@ -139,11 +140,11 @@ class _Evaluation:
         self._space = surface.at(self.nodes)
         velocities = rule.slopes @ (self.nodes - self.nodes[:, :1])
         self.metric = MetricAt(surface, self._space, velocities) if surface.metric else None
-        momenta = times(self.metric.definite, velocities) if self.metric else velocities
+        momenta = matvec(self.metric.definite, velocities) if self.metric else velocities
         energy = np.vecdot(velocities, momenta) @ rule.weights / 2
         forces = (rule.slopes.T * rule.weights) @ momenta
         if self.metric:
-            forces += times(self.metric.change.mT, velocities) * rule.weights[:, None] / 2
+            forces += matvec(self.metric.change.mT, velocities) * rule.weights[:, None] / 2
             is_valid = surface.contains(self.nodes) & np.isfinite(self.metric.log_volume)
             energy[~is_valid.all(axis=1)] = np.nan
         self.energy = np.where(energy > 0, energy, np.inf)
@@ -155,10 +156,10 @@ class _Evaluation:
         if self.metric is not None and count * n <= _FEW_UNKNOWNS:
             return self._weighted_string(self.metric, forces)
         whitened, string = self.metric.whitened if self.metric else self.tangents, self._rule.string
-        if count <= _FINE_ENOUGH or n > _FEW_VARIABLES:
+        if count <= _FEW_NODES or n > _FEW_VARIABLES:
             return whitened(string @ whitened(forces))
         frames = _frames(projectors(self._surface, self._space))
-        return whitened(times(frames, string @ times(frames.mT, whitened(forces))))
+        return whitened(matvec(frames, string @ matvec(frames.mT, whitened(forces))))
 
     def _weighted_string(self, metric: MetricAt, forces: Array) -> Array:
         """Solve with P Dᵀ G D P, the energy's Hessian but for the change of G and of P."""
@@ -193,18 +194,20 @@ def _frames(projections: Array) -> Array:
     return frames
 
 
-def _lowered(surface: Surface, rule: Lobatto, guess: Array) -> _Paths:
+def _minimised(surface: Surface, rule: Lobatto, guess: Array) -> _Paths:
     """Lower each path's energy. A step that would raise it is cut, and tried again."""
     here = _Evaluation(surface, rule, guess)
     paths = _Paths(here.nodes, here.energy, here.forces, np.zeros(len(guess), bool))
     steps, live = -here.moves(here.forces), np.flatnonzero(np.isfinite(here.energy))
-    history: deque[tuple[Array, Array, Array]] = deque(maxlen=_PAIRS)
+    cuts = np.ones(len(guess))
+    history: deque[tuple[Array, Array, Array]] = deque(maxlen=_MEMORY)
     for _ in range(_MAX_ITERATIONS):
         nodes = paths.nodes[live]
         share = np.clip(10 * _tails(rule, nodes) ** 2, _FINEST, _COARSEST)
         enough = share * _extents(nodes) + 100 * EPSILON * lengths(nodes).max(axis=1)
         size = lengths(steps[live]).max(axis=1)
-        paths.has_converged[live] = size <= enough
+        # A step that has only been cut short shows a path that is jammed, as against an edge.
+        paths.has_converged[live] = (size <= enough) & (cuts[live] <= _ROUNDING_CUTS)
         if not (live := live[size > enough]).size:
             break
         old = paths.some(live)
@@ -212,6 +215,7 @@ def _lowered(surface: Surface, rule: Lobatto, guess: Array) -> _Paths:
         is_lower = there.energy <= old.energy * (1 + _rounding(old.nodes, len(rule.times)))
         history.append(_pair(there, old, is_lower, live, len(guess)))
         following = _direction(there, [[each[live] for each in pair] for pair in history])
+        cuts[live] = np.where(is_lower, 1.0, 4 * cuts[live])
         steps[live] = np.where(is_lower[:, None, None], following, steps[live] / 4)
         for whole, part in zip(paths, (there.nodes, there.energy, there.forces), strict=False):
             whole[live[is_lower]] = part[is_lower]

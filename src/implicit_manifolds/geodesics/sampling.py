@@ -60,8 +60,8 @@ def sample(
 
     rows = surface.rows
     problem, n = rows.problem, rows.constraints.variables
-    wanted = min(count, _MANY_CHAINS) if rows.is_vectorised and rows.is_small else 0
-    wanted = max(wanted, _FEW_CHAINS * (4 if wanted else 1))
+    is_batched = rows.is_vectorised and rows.is_small
+    wanted = min(max(count, 4 * _FEW_CHAINS), _MANY_CHAINS) if is_batched else _FEW_CHAINS
     limit = problem.options.dense_limit
     if 8 * count * n > limit:
         raise DenseLimitError(
@@ -231,13 +231,15 @@ def _thinning(moves: Iterator[Array], chains: Chains) -> int:
     while True:
         history = np.array([_features(chains) for _ in itertools.islice(moves, length)])
         lag, disagreement = _lag(history), _disagreement(history)
-        if disagreement <= _DISAGREEMENT and (lag <= length / 8 or length >= _PILOT[1]):
+        is_short = lag <= length / 8 or (length >= _PILOT[1] and lag < length // 2)
+        if disagreement <= _DISAGREEMENT and is_short:
             return lag
         is_stuck = length >= 4 * _PILOT[0] and disagreement > max(1.0, 0.8 * earlier)
         if is_stuck or length >= _PILOT[1]:
             raise SolveError(
                 "The chains of sample disagree, so their points would not follow the density. The "
-                "set or the density has separate parts. Sample each part within its own bounds."
+                "set or the density has separate parts, or is too narrow. Sample each part within "
+                "its own bounds, or change to variables in which it is rounder."
             )
         length, earlier = 2 * length, disagreement
 

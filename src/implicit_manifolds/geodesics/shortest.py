@@ -5,6 +5,7 @@ which is its least radius of curvature or half the width of its narrowest neck. 
 paths that go different ways round are tried. One that an inequality blocks is left to the solver.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -12,9 +13,10 @@ import numpy as np
 from implicit_manifolds.common.arrays import TINY, Array, Mask, lengths
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.sampling import sample_box
+from implicit_manifolds.geodesics.metrics import MetricAt
 from implicit_manifolds.geodesics.path_search import search
 from implicit_manifolds.geodesics.paths import Chords, connect
-from implicit_manifolds.geodesics.relaxation import DEGREE, Geodesics, lobatto, relaxed
+from implicit_manifolds.geodesics.relaxation import Geodesics, lobatto, relaxed
 from implicit_manifolds.geodesics.surface import Surface
 
 # No path is shorter than its chord, so one that is within this share of it needs no search.
@@ -27,6 +29,8 @@ _GROUP = 6000
 _BULGES = ((0.5,), (0.25, 1.0, 3.0))
 # They lean each way in so many directions, or in one if a point has more entries than this.
 _DIRECTIONS, _FEW_VARIABLES = 3, 20
+# The degree of an arch; and of a chord whose nodes are evenly spaced in G, in so many rounds.
+_DEGREE, _FINE_DEGREE, _SPACINGS = 8, 32, 8
 
 
 class ShortestPaths:
@@ -56,9 +60,14 @@ class ShortestPaths:
         starts, ends = given[:, 0], given[:, 1]
         chord, found = lengths(ends - starts), self._nearest(chords)
         is_open = (chord > 0) & ~self._is_surely_shortest(found, chord)
-        for bulges in _BULGES:
+        guesses: list[Callable[[Array, Array], Array]] = [
+            functools.partial(self._arches, bulges=bulges) for bulges in _BULGES
+        ]
+        if surface.metric is not None:
+            guesses.insert(1, self._even_chords)
+        for guess in guesses:
             if (index := np.flatnonzero(is_open)).size:
-                other = relaxed(surface, self._arches(starts[index], ends[index], bulges))
+                other = relaxed(surface, guess(starts[index], ends[index]))
                 is_shorter = other.length < found.length[index] * (1 - 1e-9)
                 for whole, part in zip(found, other, strict=True):
                     whole[index[is_shorter]] = part[is_shorter]
@@ -74,7 +83,7 @@ class ShortestPaths:
     def _nearest(self, chords: Chords) -> Geodesics:
         """Return the geodesic near each chord. With a metric, the search for others includes it."""
         surface, starts = self._surface, chords.points[:, 0] - chords.drift[:, 0]
-        if surface.is_small:
+        if surface.uses_collocation:
             return connect(chords)
         if surface.metric is not None:
             return Geodesics.missing(*starts.shape)
@@ -88,7 +97,7 @@ class ShortestPaths:
 
     def _arches(self, starts: Array, ends: Array, bulges: tuple[float, ...]) -> Array:
         """Return for each pair its chord and some arches over it, which lean opposite ways."""
-        chords, times = ends - starts, lobatto(DEGREE).times[:, None]
+        chords, times = ends - starts, lobatto(_DEGREE).times[:, None]
         leans = [np.zeros_like(chords)]
         for across in self._directions(chords) if bulges else ():
             leans += [sign * bulge * across for bulge in bulges for sign in (1, -1)]
@@ -96,6 +105,20 @@ class ShortestPaths:
         arches = lines[:, None] + np.sin(np.pi * times) * np.stack(leans, axis=1)[:, :, None]
         arches[:, :, 0], arches[:, :, -1] = starts[:, None], ends[:, None]
         return np.asarray(arches)
+
+    def _even_chords(self, starts: Array, ends: Array) -> Array:
+        """Return fine chords of even speed, for a metric that changes too much for coarse ones."""
+        surface, wanted = self._surface, lobatto(_FINE_DEGREE).times
+        times = np.tile(wanted, (len(starts), 1))
+        for _ in range(_SPACINGS):
+            points = surface.settled(starts[:, None] + times[..., None] * (ends - starts)[:, None])
+            space = surface.at(surface.settled((points[:, 1:] + points[:, :-1]) / 2))
+            sides = space.project(np.diff(points, axis=1))
+            squares = np.vecdot(sides, MetricAt(surface, space, sides).lowered(sides))
+            for own, arcs in zip(times, np.cumsum(np.sqrt(squares), axis=1), strict=True):
+                own[:] = np.interp(wanted * arcs[-1], np.append(0.0, arcs), own)
+        points[:, 0], points[:, -1] = starts, ends
+        return points[:, None]
 
     def _directions(self, chords: Array) -> Array:
         """Return vectors across each chord that are as long as it, along a first axis."""
@@ -112,7 +135,7 @@ class ShortestPaths:
     @cached_property
     def _curvature(self) -> float:
         """An estimate of one over the reach, by Federer's formula on pairs of random points."""
-        if not self._surface.is_small:
+        if not self._surface.uses_collocation:
             return 0.0
         rng, bounds = np.random.default_rng(0), self._rows.constraints.bounds
         drawn = np.array([sample_box(bounds, rng) * (1 + 2 * (i % 2)) for i in range(_SAMPLES)])

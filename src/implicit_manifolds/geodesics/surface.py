@@ -35,7 +35,8 @@ class Surface:
     """The set of the equalities alone, in the user's variables.
 
     If it `follows_curves`, it is the whole set instead, in arc length along the curves of x and s.
-    That is the manifold's own metric. `generic` is a feasible point in general position.
+    That is the manifold's metric, unless the user gave one. `generic` is a feasible point in
+    general position.
     """
 
     def __init__(self, rows: Rows, generic: Iterate, *, follows_curves: bool = False) -> None:
@@ -61,7 +62,7 @@ class Surface:
         #: Whether bounds or inequalities cut it off, and whether dense algebra suits its paths.
         self.has_edges = constraints.box.has_curves and not follows_curves
         is_few = self.rank <= _FEW_NORMALS and constraints.variables <= _FEW_VARIABLES
-        self.is_small = self.metric is None and rows.is_small and is_few
+        self.uses_collocation = self.metric is None and rows.is_small and is_few
         self._inverse_lengths = self.weights / np.where(
             is_equality, row_lengths + TINY, row_lengths + 1
         )

@@ -32,7 +32,8 @@ class Unbounded:
 
     def to_w(self, u: Array) -> tuple[Array, Array]:
         """Return x and dx/du."""
-        box, z = self.box, self.scale * u
+        box = self.box
+        z = np.where(box.fixed, box.lower, self.scale * u)
         if not box.has_curves:
             return z, np.broadcast_to(self.scale * box.free_speed, z.shape)
         rising, falling, has_lower = expit(z), expit(-z), np.isfinite(box.lower)

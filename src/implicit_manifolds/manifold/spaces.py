@@ -202,7 +202,10 @@ class TangentSpaces:
         if values is None or (metric := self.problem.metric) is None:
             return None if values is None else values.tobytes()
         probe = random_probes(self._witness.size)[0]
-        return values.tobytes() + metric.times(self._witness, probe).tobytes()
+        try:
+            return values.tobytes() + metric.times(self._witness, probe).tobytes()
+        except (ArithmeticError, ValueError):  # the witness may be outside its domain
+            return values.tobytes()
 
     def _values_at(self, x: Array) -> Array | None:
         try:
