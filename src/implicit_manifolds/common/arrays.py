@@ -155,6 +155,11 @@ def lengths(vectors: Array) -> Array:
     return np.sqrt(squared_lengths(vectors))
 
 
+def matvec(matrices: Array, vectors: Array) -> Array:
+    """Multiply each matrix of a stack by its own vector."""
+    return np.vecdot(matrices, vectors[..., None, :])  # type: ignore[no-any-return]
+
+
 def squared_lengths(rows: Array) -> Array:
     return np.vecdot(rows, rows)  # type: ignore[no-any-return]
 

@@ -72,15 +72,15 @@ class Geometry:
         allowed = _OFF_THE_SET * (lengths(points) + min(self.surface.size, 1.0) + _OFF_THE_SET)
         constraints, surface = self._rows.constraints, self.surface
         is_on = lengths(constraints.bounds.excess(points)) <= allowed
-        values = self._rows.values(constraints.bounds.clip(points))
+        points = constraints.bounds.clip(points)
+        values = self._rows.values(points)
         for index in np.flatnonzero(~(lengths(constraints.limits.excess(values)) <= _PLAINLY_ON)):
-            here = self._generic.at(constraints.bounds.clip(points[index]))
+            here = self._generic.at(points[index])
             is_on[index] &= (here.excess <= allowed[index] * here.plain_row_lengths).all()
         if not is_on.all():
             raise InputError(
                 f"{name} is not on the set. Move it there with manifold.feasible_point({name})."
             )
-        points = constraints.bounds.clip(points)
         if (
             surface.metric
             and np.isnan(MetricAt(surface, surface.at(points), points).log_volume).any()

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.integrate import DOP853
 
-from implicit_manifolds.common.arrays import EPSILON, TINY, Array, lengths
+from implicit_manifolds.common.arrays import EPSILON, TINY, Array, lengths, matvec
 from implicit_manifolds.geodesics.collocation import TESTED_TIMES
-from implicit_manifolds.geodesics.metrics import MetricAt, matvec
+from implicit_manifolds.geodesics.metrics import MetricAt
 from implicit_manifolds.geodesics.surface import Surface
 
 # The error of a Jacobian by differences.

@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import TINY, Array, dense
+from implicit_manifolds.common.arrays import TINY, Array, dense, matvec
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.geodesics.surface import Surface, projectors
 from implicit_manifolds.geometry.tangent_space import TangentSpace
@@ -62,10 +62,6 @@ class MetricAt:
         dimension = free.sum() - self._surface.rank
         log_determinant = np.log(values).sum(axis=-1) + dimension * np.log(size[..., 0, 0])
         return root @ projector, log_determinant / 2
-
-
-def matvec(matrices: Array, vectors: Array) -> Array:
-    return np.asarray(np.vecdot(matrices, vectors[..., None, :]))
 
 
 def _jacobians(surface: Surface, pairs: Array) -> Array:

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import roots_jacobi
 
-from implicit_manifolds.common.arrays import EPSILON, TINY, Array, Indices, Mask, lengths
+from implicit_manifolds.common.arrays import EPSILON, TINY, Array, Indices, Mask, lengths, matvec
 from implicit_manifolds.geodesics.collocation import CHECKED_TIMES, TESTED_TIMES
-from implicit_manifolds.geodesics.metrics import MetricAt, matvec
+from implicit_manifolds.geodesics.metrics import MetricAt
 from implicit_manifolds.geodesics.surface import Surface, drift, projectors
 
 _HIGHEST_DEGREE, _HIGHEST_WITH_METRIC, _MOST_NUMBERS = 512, 128, 2_000_000

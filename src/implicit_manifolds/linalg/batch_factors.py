@@ -8,6 +8,7 @@ from implicit_manifolds.common.arrays import (
     Array,
     Shape,
     inverse_lengths,
+    matvec,
     squared_lengths,
 )
 from implicit_manifolds.common.caching import cached_property
@@ -51,16 +52,16 @@ class StackedFactorization(BatchFactorization):
             self._root, self._basis = mixes * self._root.mT, mixes @ self._basis
 
     def solve(self, rhs: Array) -> Array:
-        return _combined(_components(self._root, rhs), self._root)
+        return _combined(matvec(self._root, rhs), self._root)
 
     def min_norm(self, rhs: Array) -> Array:
-        return _combined(_components(self._root, rhs), self._basis)
+        return _combined(matvec(self._root, rhs), self._basis)
 
     def project(self, vector: Array) -> Array:
-        return vector - _combined(_components(self._basis, vector), self._basis)
+        return vector - _combined(matvec(self._basis, vector), self._basis)
 
     def split(self, vector: Array) -> tuple[Array, Array]:
-        normal = _components(self._basis, vector)
+        normal = matvec(self._basis, vector)
         return vector - _combined(normal, self._basis), _combined(normal, self._root)
 
     def log_normal_volume(self, speed: Array) -> Array:
@@ -81,16 +82,12 @@ class StackedFactorization(BatchFactorization):
         matrices = (stacked @ stacked.mT) * weights
         diagonal = np.einsum("...ii->...i", matrices)
         diagonal += diagonal == 0
-        rhs = -_components(self._basis, moves) - _components(self._root, misses)
+        rhs = -matvec(self._basis, moves) - matvec(self._root, misses)
         try:
             solution = np.linalg.solve(matrices, rhs.reshape(paths, nodes * rank, 1))
         except np.linalg.LinAlgError:
             return np.full(moves.shape, np.nan)
         return _combined(np.asarray(solution, float).reshape(rhs.shape), self._basis)
-
-
-def _components(rows: Array, vector: Array) -> Array:
-    return np.vecdot(rows, vector[..., None, :])  # type: ignore[no-any-return]
 
 
 def _combined(weights: Array, rows: Array) -> Array:

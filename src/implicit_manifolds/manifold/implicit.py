@@ -227,10 +227,11 @@ class ImplicitManifold(Manifold):
     def inner_product(self, point: Any, tangent_vector_a: Any, tangent_vector_b: Any) -> Any:
         """Return Re Σ conj(a) G(x) b, or the base's inner product if it has one of its own."""
         if self._definition.has_metric:
-            spaces = self._spaces or self._spaces_for(self._flat(point))
+            x = self._flat(point)
+            spaces = self._spaces or self._spaces_for(x)
             assert spaces.problem.metric is not None
             first, second = map(spaces.read_tangent, (tangent_vector_a, tangent_vector_b))
-            return first.dot(spaces.problem.metric.times(self._flat(point), second))
+            return first.dot(spaces.problem.metric.times(x, second))
         if (base := self._definition.base).is_euclidean:  # it needs no look at the point
             return euclidean_inner(tangent_vector_a, tangent_vector_b)
         x = self._flat(point)

@@ -114,8 +114,8 @@ def _corrected(problem: Problem, x: Array, monitor: Monitor) -> Array | None:
         return None
     monitor.begin(here)
     if isinstance(here.tangent_jacobian, ProductJacobian):
-        x = _in_small_space(here, here.tangent_jacobian.rows)
-        here = here.at(x)
+        here = _in_small_space(here, here.tangent_jacobian.rows)
+        x = here.x
     targets = None
     if constraints.limits.has_curves:
         inside = constraints.limits.push_inside(here.values, here.row_scale, push)
@@ -126,11 +126,10 @@ def _corrected(problem: Problem, x: Array, monitor: Monitor) -> Array | None:
     return found if is_near or not constraints.curved_functions(found) else None
 
 
-def _in_small_space(here: Iterate, rows: ProductRows) -> Array:
+def _in_small_space(here: Iterate, rows: ProductRows) -> Iterate:
     """Return X R on the set, or else X itself. From far off, rounding may leave a small miss."""
-    x, limits = here.x, here.constraints.limits
-    found = None if here.is_feasible else corrected(rows, x, limits.lower)
-    return found if found is not None and here.at(found).is_finite else x
+    found = None if here.is_feasible else corrected(rows, here.x, here.constraints.limits.lower)
+    return there if found is not None and (there := here.at(found)).is_finite else here
 
 
 def _off_singularity(problem: Problem, origin: Array, x: Array, monitor: Monitor) -> Outcome:
