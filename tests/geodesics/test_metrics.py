@@ -14,7 +14,7 @@ from pymanopt.manifolds import PoincareBall, Sphere, SymmetricPositiveDefinite
 from pymanopt.optimizers import ConjugateGradient, TrustRegions
 from scipy import stats
 
-from implicit_manifolds import LFPSQP, ImplicitManifold, check_manifold
+from implicit_manifolds import LFPSQP, AffineManifold, ImplicitManifold, check_manifold
 from implicit_manifolds.errors import InputError, SolveError
 
 SIGNS = np.array([1.0, 1.0, -1.0])
@@ -233,3 +233,21 @@ def test_a_geodesic_does_not_step_over_a_hole():
     plane = ImplicitManifold(2, d=lambda x: 0.01 - x @ x, metric=lambda x, v: 2 * v)
     with pytest.raises(SolveError, match="leaves the set"):
         plane.exp([-1.0, 0], [4.0, 0])
+
+
+def test_a_geodesic_keeps_its_digits_as_its_metric_grows():
+    plane = ImplicitManifold(2, bounds=([-np.inf, 0], np.inf), metric=lambda x, v: v / x[1] ** 2)
+    assert plane.exp([0, 1.0], [0, -30.0])[1] == pytest.approx(np.exp(-30), rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("share", [0, 1e-30])
+def test_a_distance_from_where_the_metric_blows_up_is_an_error(share):
+    fisher = AffineManifold.simplex(3, metric=lambda x, v: v / x)
+    with pytest.raises((InputError, SolveError)):
+        fisher.dist([0.5, 0.5, share], [0.2, 0.3, 0.5])
+
+
+def test_norm_refuses_a_metric_that_is_not_positive():
+    indefinite = ImplicitManifold(2, metric=lambda x, v: v * np.array([1.0, -1.0]))
+    with pytest.raises(InputError, match="not positive"):
+        indefinite.norm([0.0, 0.0], [0.0, 1.0])

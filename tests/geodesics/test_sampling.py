@@ -125,3 +125,10 @@ def test_a_density_with_a_pole_at_an_inequality():
     disc = ImplicitManifold(2, d=lambda x: x @ x - 1)
     points = disc.sample(1000, lambda x: -np.log(1 - x @ x) / 2, rng=0)
     assert_follows(np.sum(points**2, axis=1), stats.beta(1, 0.5).cdf)
+
+
+@pytest.mark.parametrize(("inner", "ratio"), [(1.0, 1.2), (0.01, 3.0)])
+def test_nested_parts_are_not_weighted_in_silence(inner, ratio):
+    rings = ImplicitManifold(2, c=lambda x: (x @ x / inner**2 - 1) * (x @ x / inner**2 - ratio**2))
+    with pytest.raises(SolveError, match="separate parts"):
+        rings.sample(1000, rng=0, progress=False)

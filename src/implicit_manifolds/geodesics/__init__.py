@@ -5,6 +5,7 @@ tangent spaces, and `metrics` a user's metric on those.
 
 On a small set, `collocation` finds one piece of a geodesic, and `paths` whole ones. On any set,
 `integration` follows geodesics and `relaxation` joins points by them, with projections alone.
-`shortest` decides which paths to try, and leaves one that an inequality blocks to `path_search`.
-`sampling` tunes and thins the chains that `hamiltonian` moves.
+`shortest` decides which other ways to try: the `detours` over a chord, or `shooting` in every
+direction. It leaves a path that an inequality blocks to `path_search`. `sampling` tunes the chains
+that `hamiltonian` moves, and thins them once `mixing` finds that they agree.
 """

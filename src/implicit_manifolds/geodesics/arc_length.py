@@ -2,57 +2,81 @@
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import Array
+from implicit_manifolds.common.arrays import TINY, Array
 from implicit_manifolds.common.intervals import Box
 
 _NEWTON_STEPS = 6
 
 
 class ArcLength:
-    """Maps w to arc length and back. Lengths past a bound lie on the curve's other half."""
+    """Maps w to arc length and back. Lengths past a bound lie on the curve's other half.
+
+    Lengths are measured from the allowed w₀ that is nearest zero, so a far bound costs no digits.
+    Between two bounds, w = lower + width sin² φ, and the length is width (φ - φ₀). At the gap
+    sinh² u / 4 from one bound, it is (δ + sinh δ cosh(u + u₀)) / 4, where δ = u - u₀.
+    """
 
     def __init__(self, box: Box) -> None:
-        self._box = box
+        self._box, self._origin = box, box.clip(np.zeros(box.lower.size))
         self._circles, self._parabolas = box.two_sided, box.one_sided
-        self._diameter = box.width[self._circles]
+        self._width = box.width[self._circles]
         has_lower = np.isfinite(box.lower)
         self._vertex = np.where(has_lower, box.lower, box.upper)[self._parabolas]
         self._inward = np.where(has_lower, 1.0, -1.0)[self._parabolas]
+        self._sine, self._cosine = self._on_circles(self._origin)
+        self._u = self._on_parabolas(self._origin)
 
     def from_w(self, w: Array) -> Array:
-        lengths = w.copy()
-        if not self._box.has_curves:
-            return lengths
-        below, above = (
-            (w - self._box.lower)[..., self._circles],
-            (self._box.upper - w)[..., self._circles],
-        )
-        lengths[..., self._circles] = self._diameter * np.arctan2(np.sqrt(below), np.sqrt(above))
-        y = np.sqrt(np.abs(w[..., self._parabolas] - self._vertex))
-        lengths[..., self._parabolas] = self._inward * _parabola_length(y)
+        """Return the arc lengths. The last axis runs over the entries."""
+        lengths, moves = w.copy(), w - self._origin
+        sine, cosine = self._on_circles(w)
+        of_sum = sine * self._cosine + cosine * self._sine  # sin(φ + φ₀)
+        of_difference = moves[..., self._circles] / self._width / np.maximum(of_sum, TINY)
+        turn = np.arctan2(of_difference, cosine * self._cosine + sine * self._sine)
+        lengths[..., self._circles] = self._width * turn
+        u_sum = self._on_parabolas(w) + self._u
+        rise = self._inward * moves[..., self._parabolas]
+        delta = np.arcsinh(4 * rise / np.maximum(np.sinh(u_sum), TINY))
+        lengths[..., self._parabolas] = self._inward * self._parabola_length(delta)
         return lengths
 
     def to_w(self, lengths: Array) -> tuple[Array, Array]:
-        """Return w and its derivative by arc length. The last axis runs over the entries."""
+        """Return w and its derivative by arc length."""
         w, speed = lengths.copy(), np.ones_like(lengths) * ~self._box.fixed
         if self._circles.size:
-            half_angle = lengths[..., self._circles] / self._diameter
-            rise = self._diameter * np.sin(half_angle) ** 2
-            w[..., self._circles] = self._box.lower[self._circles] + rise
-            speed[..., self._circles] = np.sin(2 * half_angle)
+            turn = lengths[..., self._circles] / self._width
+            first = np.arctan2(self._sine, self._cosine)
+            move = self._width * np.sin(turn) * np.sin(turn + 2 * first)
+            w[..., self._circles] = self._origin[self._circles] + move
+            speed[..., self._circles] = np.sin(2 * (turn + first))
         if self._parabolas.size:
-            y = _parabola_parameter(self._inward * lengths[..., self._parabolas])
-            w[..., self._parabolas] = self._vertex + self._inward * y**2
-            speed[..., self._parabolas] = 2 * y / np.sqrt(1 + 4 * y**2)
+            delta = self._parabola_parameter(self._inward * lengths[..., self._parabolas])
+            move = self._inward * np.sinh(delta) * np.sinh(delta + 2 * self._u) / 4
+            w[..., self._parabolas] = self._origin[self._parabolas] + move
+            speed[..., self._parabolas] = np.tanh(delta + self._u)
         return self._box.clip(w), speed
 
+    def _on_circles(self, w: Array) -> tuple[Array, Array]:
+        """Return sin φ and cos φ."""
+        below, above = w - self._box.lower, self._box.upper - w
+        return (
+            np.sqrt(below[..., self._circles] / self._width),
+            np.sqrt(above[..., self._circles] / self._width),
+        )
 
-def _parabola_length(y: Array) -> Array:
-    return y * np.sqrt(1 + 4 * y**2) / 2 + np.arcsinh(2 * y) / 4
+    def _on_parabolas(self, w: Array) -> Array:
+        """Return u."""
+        return np.asarray(np.arcsinh(2 * np.sqrt(np.abs(w[..., self._parabolas] - self._vertex))))
 
+    def _parabola_length(self, delta: Array) -> Array:
+        return np.asarray((delta + np.sinh(delta) * np.cosh(delta + 2 * self._u)) / 4)
 
-def _parabola_parameter(length: Array) -> Array:
-    y: Array = length / np.sqrt(np.maximum(np.abs(length), 1.0))
-    for _ in range(_NEWTON_STEPS):
-        y = y - (_parabola_length(y) - length) / np.sqrt(1 + 4 * y**2)
-    return y
+    def _parabola_parameter(self, length: Array) -> Array:
+        """Return δ by Newton's method, from the guess that the length is the gap or its root."""
+        from_vertex = length - self._parabola_length(-self._u)
+        delta = (
+            np.arcsinh(2 * from_vertex / np.sqrt(np.maximum(np.abs(from_vertex), 1.0))) - self._u
+        )
+        for _ in range(_NEWTON_STEPS):
+            delta -= 2 * (self._parabola_length(delta) - length) / np.cosh(delta + self._u) ** 2
+        return np.asarray(delta)

@@ -17,13 +17,13 @@ from implicit_manifolds.geodesics.surface import Surface, solve_coupled
 _MAX_ITERATIONS = 40
 _ANDERSON_DEPTH = 5
 #: The times at which a path is tested against inequalities.
-TESTED_TIMES = np.linspace(0, 1, 129)
+INEQUALITY_TIMES = np.linspace(0, 1, 129)
 #: The times at which it must be on the surface. They are uneven, so that no wave can hide.
-CHECKED_TIMES = np.arange(1, 22) * (5**0.5 - 1) / 2 % 1
+EQUALITY_TIMES = np.arange(1, 22) * (5**0.5 - 1) / 2 % 1
 
 
 @dataclass(frozen=True)
-class Rule:
+class GaussRule:
     """Linear maps from the accelerations at the nodes, for a path that starts at rest at zero."""
 
     times: Array
@@ -33,9 +33,9 @@ class Rule:
     end_velocity: Array
     #: The last two Legendre coefficients of the position.
     tail: Array
-    #: The positions at the `TESTED_TIMES`, and at the `CHECKED_TIMES`.
-    samples: Array
-    checks: Array
+    #: The positions at the `INEQUALITY_TIMES`, and at the `EQUALITY_TIMES`.
+    at_inequality_times: Array
+    at_equality_times: Array
 
     @functools.cached_property
     def pinned_positions(self) -> Array:
@@ -44,19 +44,19 @@ class Rule:
 
 
 @functools.cache
-def gauss_rule(count: int) -> Rule:
+def gauss_rule(count: int) -> GaussRule:
     nodes, weights = legendre.leggauss(count)
     series = np.linalg.inv(legendre.legvander(nodes, count - 1))
     once, twice = (legendre.legint(series, m=order, lbnd=-1, scl=0.5) for order in (1, 2))
-    return Rule(
+    return GaussRule(
         (nodes + 1) / 2,
         times(legendre.legvander(nodes, count + 1), twice),
         times(legendre.legvander(nodes, count), once),
         twice.sum(axis=0),
         weights / 2,
         twice[-2:],
-        times(legendre.legvander(2 * TESTED_TIMES - 1, count + 1), twice),
-        times(legendre.legvander(2 * CHECKED_TIMES - 1, count + 1), twice),
+        times(legendre.legvander(2 * INEQUALITY_TIMES - 1, count + 1), twice),
+        times(legendre.legvander(2 * EQUALITY_TIMES - 1, count + 1), twice),
     )
 
 

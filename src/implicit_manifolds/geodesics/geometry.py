@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import EPSILON, Array, lengths
+from implicit_manifolds.common.arrays import EPSILON, TINY, Array, lengths, norm
 from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.derivatives.definition import Definition
 from implicit_manifolds.errors import InputError, SolveError
 from implicit_manifolds.geodesics.arc_length import ArcLength
 from implicit_manifolds.geodesics.inner_runs import solve_inside
-from implicit_manifolds.geodesics.integration import integrate
+from implicit_manifolds.geodesics.integration import exp_by_runge_kutta
 from implicit_manifolds.geodesics.metrics import MetricAt
-from implicit_manifolds.geodesics.paths import follow
+from implicit_manifolds.geodesics.paths import exp_by_collocation
 from implicit_manifolds.geodesics.rows import Rows
 from implicit_manifolds.geodesics.shortest import PathsAlongCurves, ShortestPaths
 from implicit_manifolds.geodesics.surface import Surface
@@ -22,14 +22,16 @@ from implicit_manifolds.problem.problem import Objective
 from implicit_manifolds.solver.solver import Solver
 from implicit_manifolds.solver.status import Status
 
-# Geodesics are followed in groups of about this many entries of their Jacobians.
-_GROUP = 6000
+_LARGE_BATCH = 1000
+_REMEMBERED = 256
 # The gradient of a mean's cost has about this many digits less than a distance.
 _MEAN_TOLERANCE = 1e-7
 # A mean is sought from the best of the projected average and this many of the points.
 _MEAN_STARTS = 3
 # A point may be this share of its size off the set, and a vector the second share off its tangents.
 _OFF_THE_SET, _OFF_THE_TANGENTS = 1e-3, 1e-3
+# The first is cut by at most this factor, so that a cost may take differences through `dist`.
+_LEAST_SHARE = 0.02
 # Rows that miss by less than this need no Jacobian to judge them.
 _PLAINLY_ON = 1e-8
 
@@ -43,7 +45,7 @@ class Geometry:
     def __init__(self, generic: Iterate, rank: int) -> None:
         problem, self._generic = generic.problem, generic
         self._problem, self._n, self._rows = problem, generic.x.size, Rows(problem, generic.x)
-        #: That of all rows, along the curves.
+        #: The rank of all rows' Jacobian along the curves, the inequalities' included.
         self.rank, self.has_redundant_rows = rank, rank < problem.constraints.rows
         self.surface = Surface(self._rows, generic)
         self._paths, constraints = ShortestPaths(self.surface), problem.constraints
@@ -53,11 +55,10 @@ class Geometry:
 
     def shortest(self, starts: Array, ends: Array) -> tuple[Array, Array, Array]:
         """Return the lengths of the shortest paths, and their velocities dx at both ends."""
-        if len(starts) > 1000:
-            return self._paths.between(starts, ends)
         if (key := starts.tobytes() + ends.tobytes()) not in self._remembered:
-            if len(self._remembered) >= 256:
-                del self._remembered[next(iter(self._remembered))]
+            # A cost asks for the same paths again for its slopes. Of large batches, one is kept.
+            if len(starts) > _LARGE_BATCH or len(self._remembered) >= _REMEMBERED:
+                self._remembered.clear()
             self._remembered[key] = self._paths.between(starts, ends)
         return self._remembered[key]
 
@@ -69,35 +70,35 @@ class Geometry:
 
     def require_points(self, points: Array, name: str) -> None:
         """Raise InputError for a point that is further off the set than a difference would be."""
-        allowed = _OFF_THE_SET * (lengths(points) + min(self.surface.size, 1.0) + _OFF_THE_SET)
         constraints, surface = self._rows.constraints, self.surface
-        is_on = lengths(constraints.bounds.excess(points)) <= allowed
-        points = constraints.bounds.clip(points)
-        values = self._rows.values(points)
-        for index in np.flatnonzero(~(lengths(constraints.limits.excess(values)) <= _PLAINLY_ON)):
-            here = self._generic.at(points[index])
-            is_on[index] &= (here.excess <= allowed[index] * here.plain_row_lengths).all()
-        if not is_on.all():
-            raise InputError(
-                f"{name} is not on the set. Move it there with manifold.feasible_point({name})."
-            )
-        if (
-            surface.metric
-            and np.isnan(MetricAt(surface, surface.at(points), points).log_volume).any()
-        ):
-            raise not_positive()
+        inside = constraints.bounds.clip(points)
+        misses = lengths(constraints.limits.excess(self._rows.values(inside)))
+        for x in points[~(misses + lengths(points - inside) <= _PLAINLY_ON)]:
+            size = norm(x) + min(surface.size, 1.0) + _OFF_THE_SET
+            # Far from the origin, a share of the size may be more than the set is wide.
+            share = np.clip(10 / (surface.inverse_reach * size + TINY), _LEAST_SHARE, 1.0)
+            allowed = _OFF_THE_SET * share * size
+            if not (
+                norm(constraints.bounds.excess(x)) <= allowed and self._rows.is_within(x, allowed)
+            ):
+                raise InputError(
+                    f"{name} is not on the set. Move it there with manifold.feasible_point({name})."
+                )
+        if surface.metric is not None:
+            log_volumes = MetricAt(surface, surface.at(inside), inside).log_volume
+            if not np.isfinite(log_volumes).all():
+                raise not_positive()
 
     def exp(
         self, points: Array, vectors: Array, carried: Array | None = None
     ) -> tuple[Array, Array]:
         """Return the geodesics' ends, with NaN if any fails, and the vectors carried there."""
-        surface, positions = self._of_geodesics, self._positions(points)
+        surface, positions = self._surface_of_exp, self._to_arc_length(points)
         vectors = self._tangents(positions, vectors, "tangent_vector")
         none = np.zeros((len(points), 0))
         carried = none if carried is None else self._tangents(positions, carried, "vector")
-        size = max(1, _GROUP // (self._n * max(self._rows.constraints.rows, 1)))
-        groups = (slice(first, first + size) for first in range(0, len(points), size))
-        method = follow if surface.uses_collocation else integrate
+        groups = surface.in_groups(len(points))
+        method = exp_by_collocation if surface.uses_collocation else exp_by_runge_kutta
         parts = [method(surface, positions[g], vectors[g], carried[g]) for g in groups]
         ends, moved = map(np.concatenate, zip(*parts, strict=True))
         if self._has_curves:
@@ -108,8 +109,8 @@ class Geometry:
         """Return the velocities of geodesics, or NaN where none is found."""
         if not self._has_curves:
             return self.shortest(starts, ends)[1].copy()
-        paths = PathsAlongCurves(self._curves, self.surface, self._positions)
-        return paths.between(self._positions(starts), self._positions(ends))[1]
+        paths = PathsAlongCurves(self._surface_of_curves, self.surface, self._to_arc_length)
+        return paths.between(self._to_arc_length(starts), self._to_arc_length(ends))[1]
 
     def mean(self, points: Array, weights: Array) -> Array:
         """Return a point at which the weighted sum of squared distances is least."""
@@ -125,7 +126,7 @@ class Geometry:
 
         average = weights @ points
         nearest = points[np.argsort(lengths(points - average))[:_MEAN_STARTS]]
-        projected = self.surface.settled(average[None])
+        projected = self.surface.project_by_newton(average[None])
         start = min([*projected[self._rows.admits(projected)], *nearest], key=cost)
         definition = Definition("the squared distances", cost, gradient, is_flat=True)
         objective = Objective(definition, "differences", allows_quasi_newton=True)
@@ -141,11 +142,11 @@ class Geometry:
         return ending.x
 
     @property
-    def _of_geodesics(self) -> Surface:
-        return self._curves if self._has_curves else self.surface
+    def _surface_of_exp(self) -> Surface:
+        return self._surface_of_curves if self._has_curves else self.surface
 
     @cached_property
-    def _curves(self) -> Surface:
+    def _surface_of_curves(self) -> Surface:
         return Surface(self._rows, self._generic, follows_curves=True)
 
     @cached_property
@@ -154,7 +155,7 @@ class Geometry:
 
     def _tangents(self, positions: Array, vectors: Array, name: str) -> Array:
         """Return the vectors with an entry for each coordinate. Raises unless they are tangent."""
-        surface = self._of_geodesics
+        surface = self._surface_of_exp
         wide: Array = np.zeros(positions.shape)
         wide[:, : vectors.shape[1]] = vectors[:, : wide.shape[1]]
         tangents = surface.at(positions).project(wide := wide * surface.free)
@@ -166,7 +167,7 @@ class Geometry:
             )
         return tangents
 
-    def _positions(self, points: Array) -> Array:
+    def _to_arc_length(self, points: Array) -> Array:
         if not self._has_curves:
             return points
         constraints = self._rows.constraints

@@ -1,8 +1,8 @@
 """Hamiltonian Monte Carlo on a set, for many chains at once.
 
 Steps are RATTLE's, with the check of reversibility of Lelièvre, Rousset and Stoltz. Past an
-inequality the momentum is reflected, which is reversible too, and keeps volume. So it is past a
-bound, unless the chains move in coordinates that have none.
+inequality the momentum is reflected, which is reversible too, and keeps volume. Bounds reflect it
+too, unless the chains move in coordinates that have none.
 """
 
 from typing import cast
@@ -12,7 +12,7 @@ import numpy as np
 from implicit_manifolds.common.arrays import TINY, Array, Mask, dense, lengths
 from implicit_manifolds.geodesics.metrics import MetricAt
 from implicit_manifolds.geodesics.surface import Surface
-from implicit_manifolds.geodesics.unbounded import Unbounded
+from implicit_manifolds.geodesics.unbounded import Unconstraining
 from implicit_manifolds.geometry.tangent_space import TangentSpace
 from implicit_manifolds.linalg.batch_factors import StackedFactorization
 from implicit_manifolds.solver.steps.cost import Cost
@@ -32,23 +32,23 @@ class Density:
         #: Whether its slope can guide the steps. Differences would cost more than they gain.
         self.has_slope = cost is None or not cost.is_by_differences
 
-    def logarithm(self, points: Array, where: Mask) -> Array:
-        found = np.full(len(points), -np.inf)
+    def at(self, points: Array, where: Mask) -> Array:
+        values = np.full(len(points), -np.inf)
         if self._cost is None:
-            found[where] = 0.0
+            values[where] = 0.0
         elif self._graph is not None:
-            found[where] = self._graph.linearized(points, has_jacobians=False).values[where, 0]
+            values[where] = self._graph.linearized(points, has_jacobians=False).values[where, 0]
         else:
-            found[where] = [self._cost.probe(x) for x in points[where]]
-        return np.where(np.isnan(found), -np.inf, found)
+            values[where] = [self._cost.probe(x) for x in points[where]]
+        return np.where(np.isnan(values), -np.inf, values)
 
     def slope(self, points: Array, where: Mask) -> Array:
-        found = np.zeros(points.shape)
+        values = np.zeros(points.shape)
         if self._graph is not None:
-            found[where] = self._graph.linearized(points).jacobians[where, 0]
+            values[where] = self._graph.linearized(points).jacobians[where, 0]
         elif self._cost is not None and self.has_slope and where.any():
-            found[where] = [dense(self._cost.function.jacobian(x))[0] for x in points[where]]
-        return found
+            values[where] = [dense(self._cost.function.jacobian(x))[0] for x in points[where]]
+        return values
 
 
 class Chains:
@@ -59,7 +59,7 @@ class Chains:
         surface: Surface,
         density: Density,
         points: Array,
-        coordinates: Unbounded | None,
+        coordinates: Unconstraining | None,
         rng: np.random.Generator,
     ) -> None:
         self.surface, self.density, self.coordinates, self._rng = surface, density, coordinates, rng
@@ -67,7 +67,7 @@ class Chains:
         self._moving = surface if coordinates is None else surface.in_coordinates(coordinates)
         #: The points in the coordinates, and the log density per unit of the surface in those.
         self.positions = points if coordinates is None else coordinates.from_w(points)
-        self.logarithm = self._logarithm(self.positions, np.ones(len(points), bool))
+        self.log_density = self._log_density(self.positions, np.ones(len(points), bool))
 
     def move(self, step: float, count: int) -> float:
         """Propose `count` steps of about this size to each chain. Return the share that accept."""
@@ -75,20 +75,20 @@ class Chains:
         steps = step * rng.uniform(0.3, 1.0, (len(u), 1))
         space = self._moving.at(u)
         momentum = space.project(rng.normal(size=u.shape) * self.surface.free_speed)
-        energy = lengths(momentum) ** 2 / 2 - self.logarithm
+        energy = lengths(momentum) ** 2 / 2 - self.log_density
         is_inside = np.ones(len(u), bool)
         momentum = self._kicked(momentum, u, space, is_inside, steps / 2)
         for left in reversed(range(count)):
-            u, space, momentum = self._drifted(u, space, momentum, steps)
+            u, space, momentum = self._position_step(u, space, momentum, steps)
             is_inside = self._is_inside(space.iterate.x) & np.isfinite(u[:, 0])
             momentum = self._kicked(momentum, u, space, is_inside, steps if left else steps / 2)
         x = space.iterate.x
-        logarithm = self._logarithm(u, is_inside & self._rows.admits(x))
-        gain = energy - (lengths(momentum) ** 2 / 2 - logarithm)
+        log_density = self._log_density(u, is_inside & self._rows.admits(x))
+        gain = energy - (lengths(momentum) ** 2 / 2 - log_density)
         accepts = gain > -rng.exponential(size=len(u))
         self.positions = np.where(accepts[:, None], u, self.positions)
         self.points = np.where(accepts[:, None], x, self.points)
-        self.logarithm = np.where(accepts, logarithm, self.logarithm)
+        self.log_density = np.where(accepts, log_density, self.log_density)
         return float(accepts.mean())
 
     def replace(self, is_kept: Mask) -> None:
@@ -96,27 +96,27 @@ class Chains:
         others = self._rng.choice(np.flatnonzero(is_kept), is_kept.size)
         chosen = np.where(is_kept, np.arange(is_kept.size), others)
         self.points, self.positions = self.points[chosen], self.positions[chosen]
-        self.logarithm = self.logarithm[chosen]
+        self.log_density = self.log_density[chosen]
 
-    def _logarithm(self, u: Array, where: Mask) -> Array:
+    def _log_density(self, u: Array, where: Mask) -> Array:
         """Add the volumes of the user's metric, and of the change of coordinates, to the density.
 
         With a = dx/du and orthonormal normals U, the latter is Π a / √det(U a² Uᵀ).
         """
         surface, coordinates = self.surface, self.coordinates
         x, speed = (u, None) if coordinates is None else coordinates.to_w(u)
-        found = self.density.logarithm(x, where)
+        values = self.density.at(x, where)
         if speed is None and surface.metric is None:
-            return found
+            return values
         space = surface.at(x)
         if surface.metric is not None:
-            found += MetricAt(surface, space, x).log_volume
+            values += MetricAt(surface, space, x).log_volume
         if speed is not None:
-            found += np.log(np.abs(speed[:, surface.free_speed > 0])).sum(axis=1)
-            found -= cast(StackedFactorization, space.factorization).log_normal_volume(speed)
-        return np.where(found < np.inf, found, -np.inf)
+            values += np.log(np.abs(speed[:, surface.free_speed > 0])).sum(axis=1)
+            values -= cast(StackedFactorization, space.factorization).log_normal_volume(speed)
+        return np.where(values < np.inf, values, -np.inf)
 
-    def _drifted(
+    def _position_step(
         self, u: Array, space: TangentSpace, momentum: Array, steps: Array
     ) -> tuple[Array, TangentSpace, Array]:
         """Take one step. A chain whose step back would not return becomes NaN."""

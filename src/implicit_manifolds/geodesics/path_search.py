@@ -15,11 +15,12 @@ import scipy.sparse as sp
 from implicit_manifolds.common.arrays import TINY, Array, as_sparse, lengths, norm
 from implicit_manifolds.common.intervals import join_boxes
 from implicit_manifolds.derivatives.definition import Definition, Setting
-from implicit_manifolds.geodesics.collocation import CHECKED_TIMES
+from implicit_manifolds.geodesics.collocation import INEQUALITY_TIMES
+from implicit_manifolds.geodesics.detours import LOW_BULGES, OTHER_BULGES, across, arches
 from implicit_manifolds.geodesics.inner_runs import solve_inside
-from implicit_manifolds.geodesics.relaxation import lobatto
+from implicit_manifolds.geodesics.relaxation import greatest_offsets, lobatto, unresolved
 from implicit_manifolds.geodesics.rows import Rows
-from implicit_manifolds.geodesics.surface import Surface, drift
+from implicit_manifolds.geodesics.surface import Surface
 from implicit_manifolds.linalg.choice import FactorizationChoice
 from implicit_manifolds.problem.constraints import Constraints
 from implicit_manifolds.problem.form import Form
@@ -27,17 +28,18 @@ from implicit_manifolds.problem.pieces import Constraint, bind
 from implicit_manifolds.problem.problem import Objective, Problem
 from implicit_manifolds.solver.solver import Solver
 
-# Each round has polygons of so many sides, which bulge by these shares of the chord, this many
-# ways.
-_ROUNDS = ((16, (0.5,), 6), (48, (0.25, 1.0, 3.0), 4))
+# Each round has polygons of so many sides, with these bulges, in so many directions.
+_ROUNDS = ((16, LOW_BULGES, 3), (48, OTHER_BULGES, 2), (256, LOW_BULGES, 2))
 # The polygons of one round have at most about this many variables.
 _MOST_VARIABLES = 20_000
 # So many of them are refined, if they are within this share of the shortest.
 _RIVALS, _CLOSE = 3, 0.01
-_DEGREES = (32, 64, 128)
+_DEGREES = (32, 64, 128, 256)
 # A polynomial is fine enough once its last coefficients are this share of its length.
 _RESOLVED = 1e-8
-# Between its nodes, it may be this share of its length off the equalities.
+# One that touches an obstacle never is, and ends once its length changes by only this share.
+_SETTLED = 2e-5
+# Between its nodes, it may be this share of its length off the set.
 _ON_SURFACE = 1e-3
 # A path whose fastest part is this many times as fast as its slowest has jumped a gap in the set.
 _UNEVEN = 1.5
@@ -56,35 +58,46 @@ class Path(NamedTuple):
     last: Array
 
 
-def search(surface: Surface, start: Array, end: Array) -> Path | None:
-    """Return the shortest path that is found, if any is."""
-    for sides, bulges, ways in _ROUNDS:
-        polygons = surface.settled(_detours(surface, start, end, sides, bulges, ways))
-        polygons = polygons[np.isfinite(polygons).all(axis=(1, 2))]
-        polygons = _shortened(surface.rows, polygons, _polygon_energy(sides), _COARSE)
+def path_round_obstacles(surface: Surface, start: Array, end: Array) -> Path | None:
+    """Return the shortest path that is found, or None if no detour joins the points.
+
+    Raises SolveError if one does, but slips through a thin obstacle as it is shortened.
+    """
+    is_joined = False
+    for sides, bulges, directions in _ROUNDS:
+        detours = _detours(surface, start, end, sides, bulges, directions)
+        is_inside = np.array([_stays_in_set(surface, each) for each in detours], bool)
+        is_joined |= bool(is_inside.any())
+        # The others are moved out of their obstacles first, which must not disturb these.
+        groups = detours[is_inside], detours[~is_inside]
+        energy = _polygon_energy(sides)
+        polygons = np.concatenate([_shortened(surface.rows, g, energy, _COARSE) for g in groups])
         paths = [_refined(surface, each) for each in _rivals(surface, polygons)]
-        if found := [path for path in paths if path is not None]:
-            return min(found, key=lambda path: path.length)
+        if best := [path for path in paths if path is not None]:
+            return min(best, key=lambda path: path.length)
+    if is_joined:
+        raise unresolved()
     return None
 
 
 def _detours(
-    surface: Surface, start: Array, end: Array, sides: int, bulges: Any, ways: int
+    surface: Surface, start: Array, end: Array, sides: int, bulges: Any, directions: int
 ) -> Array:
-    """Return the chord and some arches over it, in pairs that lean opposite ways."""
-    chord, rng = end - start, np.random.default_rng(sides)
-    noise = rng.normal(size=(chord.size, ways)) * surface.free_speed[:, None]
-    across = np.linalg.qr(np.column_stack([chord, noise]))[0].T[1 : 1 + ways // 2]
-    if len(across) == 2:  # they can be spread evenly in one plane
-        angles = np.pi * np.arange(ways // 2) / (ways // 2)
-        across = np.column_stack([np.cos(angles), np.sin(angles)]) @ across
-    arches = [
-        sign * bulge * norm(chord) * way for bulge in bulges for way in across for sign in (1, -1)
-    ]
-    arches = [0 * chord, *arches][: max(3, _MOST_VARIABLES // (sides * chord.size))]
-    angle = np.linspace(0, np.pi, sides + 1)[:, None]
-    points = start + (1 - np.cos(angle)) / 2 * chord + np.sin(angle) * np.array(arches)[:, None]
-    return surface.rows.constraints.bounds.clip(points)
+    """Return those of the chord and some arches over it whose nodes can meet the equalities."""
+    leanings = across((end - start)[None], directions, surface.free, seed=sides)
+    paths = arches(start[None], end[None], np.linspace(0, 1, sides + 1), bulges, leanings)[0]
+    paths = paths[: max(3, _MOST_VARIABLES // (sides * start.size))]
+    polygons = surface.project_by_newton(surface.rows.constraints.bounds.clip(paths))
+    return polygons[np.isfinite(polygons).all(axis=(1, 2))]
+
+
+def _stays_in_set(surface: Surface, polygon: Array) -> bool:
+    """Say whether a polygon's sides can be cut into short parts whose ends are all feasible."""
+    shares = np.linspace(0, 1, 17)[:, None]
+    sides = np.diff(polygon, axis=0)[:, None]
+    points = surface.project_by_newton(polygon[:-1, None] + shares * sides)
+    has_no_gap = (lengths(np.diff(points, axis=1)) <= lengths(sides) / 4).all()
+    return bool(has_no_gap and surface.meets_inequalities(points).all())
 
 
 def _rivals(surface: Surface, polygons: Array) -> list[Array]:
@@ -92,43 +105,53 @@ def _rivals(surface: Surface, polygons: Array) -> list[Array]:
     if not len(polygons):
         return []
     sides = lengths(np.diff(polygons, axis=1))
-    middles = surface.settled((polygons[:, 1:] + polygons[:, :-1]) / 2)
+    middles = surface.project_by_newton((polygons[:, 1:] + polygons[:, :-1]) / 2)
     halves = lengths(middles - polygons[:, 1:]), lengths(middles - polygons[:, :-1])
-    is_whole = (np.maximum(*halves) < 0.75 * sides).all(axis=1)
-    is_whole &= sides.max(axis=1) < _UNEVEN * sides.min(axis=1)
-    arcs = np.where(is_whole, (4 * sum(halves) - sides).sum(axis=1) / 3, np.inf)
+    # The middle of a side that spans a gap falls back to one of its ends.
+    has_no_gap = (np.maximum(*halves) < 0.75 * sides).all(axis=1)
+    has_no_gap &= sides.max(axis=1) < _UNEVEN * sides.min(axis=1)
+    # Richardson's extrapolation gives the arcs' lengths, from whole and halved sides.
+    arcs = np.where(has_no_gap, (4 * sum(halves) - sides).sum(axis=1) / 3, np.inf)
     chosen: list[Array] = []
-    for index in np.argsort(arcs)[
-        : np.count_nonzero(is_whole & (arcs <= (1 + _CLOSE) * arcs.min()))
-    ]:
+    close = np.count_nonzero(has_no_gap & (arcs <= (1 + _CLOSE) * arcs.min()))
+    for index in np.argsort(arcs)[:close]:
         if all(lengths(polygons[index] - each).max() > _CLOSE * arcs[index] for each in chosen):
             chosen.append(polygons[index])
     return chosen[:_RIVALS]
 
 
 def _refined(surface: Surface, polygon: Array) -> Path | None:
-    steps, nodes, found = np.linspace(0, 1, len(polygon)), polygon, None
+    """Shorten polynomials of rising degree from a polygon. Return the last that is in the set."""
+    steps, nodes, best = np.linspace(0, 1, len(polygon)), polygon, None
     for degree in _DEGREES:
+        if degree > _DEGREES[0] and degree * nodes.shape[1] > _MOST_VARIABLES / 10:
+            break
         rule = lobatto(degree)
-        energy = rule.slopes.T * rule.weights @ rule.slopes
         guess = np.column_stack([np.interp(rule.times, steps, column) for column in nodes.T])
-        guess = np.where(np.isfinite(on_set := surface.settled(guess)), on_set, guess)
+        guess = np.where(np.isfinite(on_set := surface.project_by_newton(guess)), on_set, guess)
         guess[[0, -1]] = polygon[[0, -1]]
-        if not len(shortened := _shortened(surface.rows, guess[None], energy, _FINE)):
+        if not len(shortened := _shortened(surface.rows, guess[None], rule.stiffness, _FINE)):
             break
+        if not rule.unevenness(shortened[0]) < _UNEVEN:
+            continue  # it has slipped over a tip, which closer nodes may hold
         steps, nodes = rule.times, shortened[0]
-        speeds = lengths(np.diff(nodes, axis=0)) / np.diff(steps)
-        if not speeds.max() < _UNEVEN * np.median(speeds):
-            return None
-        forces = energy @ (nodes - nodes[0])
+        forces = rule.stiffness @ (nodes - nodes[0])
         length, ends = math.sqrt(np.vdot(forces, nodes - nodes[0])), surface.at(nodes[[0, -1]])
-        between = surface.at(rule.at(CHECKED_TIMES) @ nodes)
-        if lengths(drift(between)).max() <= _ON_SURFACE * length:
-            found = Path(length, *ends.project(forces[[0, -1]] * [[-1], [1]]))
-        is_last = 2 * degree * nodes.shape[1] > _MOST_VARIABLES / 10
-        if is_last or np.abs(rule.series[-4:] @ nodes).max() <= _RESOLVED * length:
-            break
-    return found
+        is_on = greatest_offsets(surface, rule, nodes) <= _ON_SURFACE * length
+        if is_on and _only_grazes(surface, rule.at(INEQUALITY_TIMES) @ nodes, length):
+            has_settled = best is not None and abs(best.length - length) <= _SETTLED * length
+            best = Path(length, *ends.project(forces[[0, -1]] * [[-1], [1]]))
+            if has_settled or np.abs(rule.series[-4:] @ nodes).max() <= _RESOLVED * length:
+                break
+    return best
+
+
+def _only_grazes(surface: Surface, points: Array, length: float) -> bool:
+    """Say whether a path's points break the inequalities only as one does that cuts a corner."""
+    limits = surface.rows.constraints.limits
+    excess = limits.excess(surface.rows.values(points))[:, ~limits.fixed]
+    deepest = np.unique(excess.argmax(axis=0)[excess.max(axis=0) > 0])
+    return all(surface.rows.is_within(x, _ON_SURFACE * length) for x in points[deepest])
 
 
 @functools.cache
@@ -161,9 +184,9 @@ class _PathProblem:
         self._hessian = sp.csr_array(sp.kron(sp.eye_array(len(paths)), of_one))
 
     def paths(self, z: Array) -> Array:
-        found = self._paths.copy()
-        found[:, 1:-1] = self._points(z).reshape(len(found), -1, self._n)
-        return found
+        best = self._paths.copy()
+        best[:, 1:-1] = self._points(z).reshape(len(best), -1, self._n)
+        return best
 
     def build(self) -> Problem:
         own, options = self._rows.constraints, self._rows.problem.options

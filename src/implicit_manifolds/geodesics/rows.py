@@ -1,13 +1,16 @@
 """A set's constraints at many points at once. The last axis runs over the flat variables."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Mask, dense
+from implicit_manifolds.derivatives.function import Function
 from implicit_manifolds.linalg.product_rows import ProductJacobian
+from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.pieces import Piece
 from implicit_manifolds.problem.problem import Problem
 
@@ -44,38 +47,38 @@ class Rows:
         is_inside = (constraints.bounds.excess(points) <= allowed).all(axis=-1)
         return np.asarray(is_inside & (excess <= allowed).all(axis=-1))
 
+    def is_within(self, x: Array, distance: float) -> bool:
+        """Say whether a move of this length could meet each row, as linearised at x."""
+        here = Iterate(self.problem, self.constraints.bounds.clip(x))
+        return bool((here.excess <= distance * here.plain_row_lengths).all())
+
     def _evaluated(self, points: Array, *, has_jacobians: bool) -> tuple[Array, Array]:
         (*lead, n), rows = points.shape, self.constraints.rows
         flat, pieces = points.reshape(-1, n), self.constraints.pieces
         if len(pieces) == 1 and (batch := self._batches[0]) and pieces[0].columns == slice(0, n):
             values, jacobians = batch(flat, has_jacobians)
         else:
-            values, jacobians = (
-                np.empty((len(flat), rows)),
-                np.zeros((len(flat), rows * has_jacobians, n)),
-            )
+            values = np.empty((len(flat), rows))
+            jacobians = np.zeros((len(flat), rows * has_jacobians, n))
             for piece, batch in zip(pieces, self._batches, strict=True):
-                own = flat[:, piece.columns]
-                found = (
-                    batch(own, has_jacobians)
-                    if batch
-                    else self._by_calls(piece, own, has_jacobians)
-                )
-                values[:, piece.rows] = found[0]
+                evaluate = batch or functools.partial(by_calls, piece.function)
+                values[:, piece.rows], blocks = evaluate(flat[:, piece.columns], has_jacobians)
                 if has_jacobians:
-                    jacobians[:, piece.rows, piece.columns] = found[1]
+                    jacobians[:, piece.rows, piece.columns] = blocks
         return values.reshape(*lead, rows), jacobians.reshape(*lead, rows * has_jacobians, n)
 
-    def _by_calls(self, piece: Piece, points: Array, has_jacobians: bool) -> tuple[Array, Array]:
-        function, bounds = piece.function, self.constraints.bounds[piece.columns]
-        values = np.full((len(points), function.size), np.nan)
-        jacobians = np.full((len(points), function.size * has_jacobians, points.shape[1]), np.nan)
-        for index in np.flatnonzero((bounds.excess(points) <= _ROUNDING).all(axis=1)):
-            with contextlib.suppress(ArithmeticError, ValueError):
-                values[index] = function.value(x := bounds.clip(points[index]))
-                if has_jacobians:
-                    jacobians[index] = dense(function.jacobian(x))
-        return values, jacobians
+
+def by_calls(function: Function, points: Array, has_jacobians: bool) -> tuple[Array, Array]:
+    """Return the values and dense Jacobians at each point in turn, or NaN outside the domain."""
+    bounds = function.calls.setting.bounds
+    values = np.full((len(points), function.size), np.nan)
+    jacobians = np.full((len(points), function.size * has_jacobians, points.shape[1]), np.nan)
+    for index in np.flatnonzero((bounds.excess(points) <= _ROUNDING).all(axis=1)):
+        with contextlib.suppress(ArithmeticError, ValueError):
+            values[index] = function.value(x := bounds.clip(points[index]))
+            if has_jacobians:
+                jacobians[index] = dense(function.jacobian(x))
+    return values, jacobians
 
 
 def _batch(piece: Piece, x: Array) -> Callable[[Array, bool], Any] | None:

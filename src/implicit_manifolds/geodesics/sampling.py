@@ -1,22 +1,23 @@
 """Draw nearly independent points of a set: start the chains, tune their steps, and thin them."""
 
-import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
-from implicit_manifolds.common.arrays import TINY, Array, lengths, norm
+from implicit_manifolds.common.arrays import Array, lengths, norm
 from implicit_manifolds.common.sampling import sample_box
 from implicit_manifolds.common.validation import require_dense_fits
 from implicit_manifolds.derivatives.definition import Definition
 from implicit_manifolds.errors import DenseLimitError, InputError, SolveError
 from implicit_manifolds.geodesics.hamiltonian import Chains, Density
 from implicit_manifolds.geodesics.inner_runs import solve_inside
+from implicit_manifolds.geodesics.mixing import decorrelation_lag, disagreement, segregation
 from implicit_manifolds.geodesics.surface import Surface
-from implicit_manifolds.geodesics.unbounded import Unbounded
+from implicit_manifolds.geodesics.unbounded import Unconstraining
 from implicit_manifolds.linalg.hessian import Hessian
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.problem import Objective, Problem
@@ -27,19 +28,21 @@ from implicit_manifolds.solver.steps.cost import Cost, Counts
 _FEW_CHAINS, _MANY_CHAINS = 8, 256
 _ACCEPTANCE = 0.7
 # A move is this many times as long as a chain's widest spread over so many moves.
-_REACH, _RECENT = 2.5, 10
+_TRAJECTORY, _RECENT = 2.5, 10
 # The moves that tune the step, and the most steps in a move with and without the density's slope.
 _TUNING, _MOST_STEPS, _MOST_BLIND_STEPS = 40, 64, 3
 # A pilot run doubles from the first of these lengths to the second, until the chains have mixed.
 _PILOT = (32, 2048)
-# Draws are kept this many moves apart: where their correlation has fallen below this.
-_INDEPENDENT = 0.08
 # Chains disagree if the variance between them is more than this share of that within them.
 _DISAGREEMENT = 0.2
+# Chains that have mixed show a `segregation` of up to about half of this, by chance.
+_SEGREGATED = 0.75
 # A set is unbounded if a point can move this many times as far out as it began.
 _FAR = 1e6
 # Chains start from points of these sizes, so that some reach the far parts of a set.
 _START_SIZES = (1.0, 3.0, 1.0, 10.0, 1.0, 30.0, 1.0, 100.0)
+# Others start about the centre of those, at these multiples of their spread, to reach inner parts.
+_INNER_SIZES = (0.03, 0.1, 0.3, 1.0)
 # The variables are rescaled, up to so many times, while their spreads differ by this factor.
 _RESCALINGS, _UNEVEN = 6, 4.0
 # A chain is given up if its log density stays this many standard deviations below the best ones'.
@@ -83,7 +86,7 @@ def sample(
     return np.concatenate(drawn)[:count]
 
 
-def spread(surface: Surface, count: int, rng: np.random.Generator) -> Array | None:
+def farthest_points(surface: Surface, count: int, rng: np.random.Generator) -> Array | None:
     """Pick points far apart among ten times as many random feasible ones, if there are enough."""
     candidates = _projected_draws(surface, 10 * count, rng)
     if len(candidates) < 2 * count:
@@ -96,19 +99,22 @@ def spread(surface: Surface, count: int, rng: np.random.Generator) -> Array | No
 
 
 def _projected_draws(
-    surface: Surface, count: int, rng: np.random.Generator, sizes: Sequence[float] = (1.0,)
+    surface: Surface,
+    count: int,
+    rng: np.random.Generator,
+    sizes: Sequence[float] | Array = (1.0,),
+    centre: Array | None = None,
 ) -> Array:
     """Return those of some random points that are feasible once they meet the equalities.
 
-    Variables that lack a bound are drawn at each of these `sizes` in turn.
+    Variables that lack a bound are drawn about the `centre`, at each of these `sizes` in turn.
     """
     bounds = surface.rows.constraints.bounds
-    drawn, origin = (
-        np.array([sample_box(bounds, rng) for _ in range(count)]),
-        bounds.clip(0 * bounds.free_speed),
-    )
-    stretched = origin + np.resize(sizes, (count, 1)) * (drawn - origin)
-    points = surface.settled(np.where(np.isfinite(bounds.width), drawn, stretched))
+    drawn = np.array([sample_box(bounds, rng) for _ in range(count)])
+    origin = bounds.clip(np.zeros(drawn.shape[1]))
+    offsets = np.resize(sizes, (count, 1)) * (drawn - origin)
+    stretched = (origin if centre is None else centre) + offsets
+    points = surface.project_by_newton(np.where(np.isfinite(bounds.width), drawn, stretched))
     return points[surface.rows.admits(points) & ~bounds.excess(points).any(axis=1)]
 
 
@@ -118,9 +124,13 @@ def _starts(
     feasible_point: Callable[[], Array],
     rng: np.random.Generator,
 ) -> Array:
-    points = list(_projected_draws(surface, 2 * count, rng, _START_SIZES))
-    points += [feasible_point() for _ in range(_FEW_CHAINS - len(points))]
-    return np.resize(np.array(points), (count, len(points[0])))
+    """Return `count` feasible points that are spread over as much of the set as can be reached."""
+    outer = list(_projected_draws(surface, 2 * count, rng, _START_SIZES))
+    outer += [feasible_point() for _ in range(_FEW_CHAINS - len(outer))]
+    sizes = np.median(np.std(outer, axis=0)) * np.array(_INNER_SIZES)
+    inner = _projected_draws(surface, count // 2, rng, sizes, np.median(outer, axis=0))
+    points = np.concatenate([inner[: count // 4], outer])
+    return np.resize(points, (count, points.shape[1]))
 
 
 def _density(problem: Problem, log_density: Callable[..., float] | None, x: Array) -> Density:
@@ -140,9 +150,9 @@ def _first_chains(
     if surface.rows.is_small:
         gaps = np.median(bounds.slack(points), axis=0)
         knee = np.where((gaps > 0) & (gaps < np.inf), gaps, 1.0)
-        coordinates = Unbounded(bounds, np.ones(knee.size), knee)
+        coordinates = Unconstraining(bounds, np.ones(knee.size), knee)
     chains = Chains(surface, density, points, coordinates, rng)
-    if not (is_possible := np.isfinite(chains.logarithm)).any():
+    if not (is_possible := np.isfinite(chains.log_density)).any():
         raise InputError(
             "log_density is not finite at any of the random points that were tried. Add bounds "
             "that keep the points where it is."
@@ -176,13 +186,13 @@ def _require_bounded(problem: Problem, points: Array) -> None:
 
 
 def _tuned(
-    chains: Chains, rng: np.random.Generator, tell: Callable[[], object]
+    chains: Chains, rng: np.random.Generator, on_move: Callable[[], object]
 ) -> tuple[Chains, float, int]:
     """Return chains in coordinates of even spread, their step, and the steps in a move."""
     for _ in range(_RESCALINGS):
-        step, count = _tuned_steps(chains, tell)
+        step, count = _tuned_steps(chains, on_move)
         deviation = math.sqrt(chains.points.shape[1])  # about that of a log density
-        is_kept = chains.logarithm > np.quantile(chains.logarithm, 0.75) - _HOPELESS * deviation
+        is_kept = chains.log_density > np.quantile(chains.log_density, 0.75) - _HOPELESS * deviation
         chains.replace(is_kept)
         spreads, coordinates = chains.positions.std(axis=0), chains.coordinates
         varies = spreads > 1e-9 * (np.abs(chains.positions).max(axis=0) + 1e-3 * spreads.max())
@@ -194,10 +204,10 @@ def _tuned(
             chains = Chains(chains.surface, chains.density, chains.points, rescaled, rng)
         elif is_kept.all():
             return chains, step, count
-    return chains, *_tuned_steps(chains, tell)
+    return chains, *_tuned_steps(chains, on_move)
 
 
-def _tuned_steps(chains: Chains, tell: Callable[[], object]) -> tuple[float, int]:
+def _tuned_steps(chains: Chains, on_move: Callable[[], object]) -> tuple[float, int]:
     """Tune the step to the acceptance, and the steps in a move to the spread."""
     step, count = 0.1 * (float(chains.positions.std(axis=0).max()) or 1.0), 1
     recent = deque([chains.positions], _RECENT)
@@ -206,19 +216,19 @@ def _tuned_steps(chains: Chains, tell: Callable[[], object]) -> tuple[float, int
         excess = chains.move(step, count) - _ACCEPTANCE
         step *= math.exp(2.5 * excess * min(1.0, 15 / (number + 1)))
         recent.append(chains.positions)
-        reach = _REACH * math.sqrt(np.var(recent, axis=0).mean(axis=0).max())
-        step, count = (
-            min(step, 2 * reach or step),
-            min(math.ceil(reach / step) or 1, count + 4, most),
-        )
-        tell()
+        trajectory = _TRAJECTORY * math.sqrt(np.var(recent, axis=0).mean(axis=0).max())
+        count = min(math.ceil(trajectory / step) or 1, count + 4, most)
+        step = min(step, 2 * trajectory or step)
+        on_move()
     return step, count
 
 
-def _moves(chains: Chains, step: float, count: int, tell: Callable[[], object]) -> Iterator[Array]:
+def _moves(
+    chains: Chains, step: float, count: int, on_move: Callable[[], object]
+) -> Iterator[Array]:
     while True:
         chains.move(step, count)
-        tell()
+        on_move()
         yield chains.points
 
 
@@ -229,44 +239,28 @@ def _thinning(moves: Iterator[Array], chains: Chains) -> int:
     """
     length, earlier = _PILOT[0], np.inf
     while True:
-        history = np.array([_features(chains) for _ in itertools.islice(moves, length)])
-        lag, disagreement = _lag(history), _disagreement(history)
+        pilot = [(_some_positions(chains), chains.log_density) for _ in islice(moves, length)]
+        positions, log_densities = map(np.array, zip(*pilot, strict=True))
+        squares = (positions - positions.mean(axis=1, keepdims=True)) ** 2
+        # Beside a pole, one chain's log density would outweigh all others. Its rank does not.
+        ranks = np.unique(log_densities.round(6), return_inverse=True)[1] / log_densities.size
+        features = np.concatenate([positions, squares, ranks[..., None]], axis=2)
+        lag, ratio = decorrelation_lag(features), disagreement(features)
+        if (apart := segregation(positions)) > _SEGREGATED:
+            ratio = max(ratio, apart / max(1 - apart, 0.01))  # the same ratio, for the parts
         is_short = lag <= length / 8 or (length >= _PILOT[1] and lag < length // 2)
-        if disagreement <= _DISAGREEMENT and is_short:
+        if ratio <= _DISAGREEMENT and is_short:
             return lag
-        is_stuck = length >= 4 * _PILOT[0] and disagreement > max(1.0, 0.8 * earlier)
+        is_stuck = length >= 4 * _PILOT[0] and ratio > max(1.0, 0.8 * earlier)
         if is_stuck or length >= _PILOT[1]:
             raise SolveError(
                 "The chains of sample disagree, so their points would not follow the density. The "
                 "set or the density has separate parts, or is too narrow. Sample each part within "
                 "its own bounds, or change to variables in which it is rounder."
             )
-        length, earlier = 2 * length, disagreement
+        length, earlier = 2 * length, ratio
 
 
-def _features(chains: Chains) -> Array:
-    """Return some coordinates, the squares of those, and the log density."""
-    some = chains.positions[:, :: max(1, chains.positions.shape[1] // 16)]
-    return np.column_stack([some, (some - some.mean(axis=0)) ** 2, chains.logarithm])
-
-
-def _varying(history: Array) -> Array:
-    sizes = np.abs(history).max(axis=(0, 1))
-    return history[..., history.std(axis=(0, 1)) > 1e-7 * (sizes + 1e-3 * sizes.max())]
-
-
-def _lag(history: Array) -> int:
-    """Return the first lag at which no feature is correlated with its past in its chain."""
-    length = len(history)
-    centred = _varying(history) - _varying(history).mean(axis=0)
-    spectrum = (np.abs(np.fft.rfft(centred, 2 * length, axis=0)) ** 2).mean(axis=1)
-    covariance = np.fft.irfft(spectrum, axis=0)[: length // 2]
-    is_low = (covariance <= _INDEPENDENT * covariance[0] + TINY).all(axis=1)
-    return max(int(is_low.argmax()), 1) if is_low.any() else length // 2
-
-
-def _disagreement(history: Array) -> float:
-    """Return the largest ratio of the variance between the chains' means to that within chains."""
-    varying = _varying(history)
-    ratios = varying.mean(axis=0).var(axis=0) / (varying.var(axis=0).mean(axis=0) + TINY)
-    return float(ratios.max(initial=0.0))
+def _some_positions(chains: Chains) -> Array:
+    """Return the chains' positions in about 16 of the coordinates."""
+    return chains.positions[:, :: max(1, chains.positions.shape[1] // 16)]

@@ -7,9 +7,10 @@ import numpy as np
 
 from implicit_manifolds.common.arrays import TINY, Array, Mask, all_finite, lengths
 from implicit_manifolds.common.caching import cached_property
+from implicit_manifolds.common.sampling import sample_box
 from implicit_manifolds.geodesics.arc_length import ArcLength
 from implicit_manifolds.geodesics.rows import Rows
-from implicit_manifolds.geodesics.unbounded import Unbounded
+from implicit_manifolds.geodesics.unbounded import Unconstraining
 from implicit_manifolds.geometry.curves import Lines
 from implicit_manifolds.geometry.tangent_space import TangentSpace
 from implicit_manifolds.linalg.batch_factors import (
@@ -27,6 +28,9 @@ _SHORTEST = 1e-2
 # than the second share of their scale.
 _SETTLED, _MET = 1e-10, 1e-6
 _MAX_CORRECTIONS = 30
+_REACH_SAMPLES = 128
+# A group of paths has about this many entries in the Jacobians of its starts.
+_GROUP = 6000
 # Up to this many normals and variables, one solve can couple all nodes of a path.
 _FEW_NORMALS, _FEW_VARIABLES = 10, 500
 
@@ -34,16 +38,18 @@ _FEW_NORMALS, _FEW_VARIABLES = 10, 500
 class Surface:
     """The set of the equalities alone, in the user's variables.
 
-    If it `follows_curves`, it is the whole set instead, in arc length along the curves of x and s.
-    That is the manifold's metric, unless the user gave one. `generic` is a feasible point in
-    general position.
+    If it `follows_curves`, it is the whole set instead: the w = (x, s) with g(x) - s = 0, where
+    each bounded entry of w is given by its arc length on a circle or a parabola. That is the
+    manifold's metric, unless the user gave one. `generic` is a feasible point at which the rows
+    have their usual rank and lengths.
     """
 
     def __init__(self, rows: Rows, generic: Iterate, *, follows_curves: bool = False) -> None:
         self.rows, constraints = rows, rows.constraints
-        self.coordinates: ArcLength | Unbounded | None = None
+        self.coordinates: ArcLength | Unconstraining | None = None
         if follows_curves:
             self.coordinates = ArcLength(constraints.box)
+        #: One for each variable that is not fixed, and else zero.
         self.free_speed = constraints.bounds.free_speed
         is_equality, row_lengths = constraints.limits.fixed, generic.plain_row_lengths
         #: One for each row that counts, and zero for a flat one or an inequality that is ignored.
@@ -59,6 +65,7 @@ class Surface:
         self.size, self.metric = float(lengths(generic.x)), rows.problem.metric
         #: One for each coordinate that can move, and else zero.
         self.free = speed
+        self.dimension = int(speed.sum()) - self.rank
         #: Whether bounds or inequalities cut it off, and whether dense algebra suits its paths.
         self.has_edges = constraints.box.has_curves and not follows_curves
         is_few = self.rank <= _FEW_NORMALS and constraints.variables <= _FEW_VARIABLES
@@ -75,25 +82,31 @@ class Surface:
         x = w[..., : self.rows.constraints.variables]
         return _TangentSpaces(_Iterates(self, x), Lines(w, speed))
 
-    def in_coordinates(self, coordinates: Unbounded) -> "Surface":
+    def in_coordinates(self, coordinates: Unconstraining) -> "Surface":
         """Return the same set in other coordinates, in which it is another surface."""
         other = copy.copy(self)
         other.coordinates, other.least_lengths = coordinates, 0 * self.least_lengths
         return other
 
-    def misses(self, points: Array) -> Array:
+    def in_groups(self, count: int) -> list[slice]:
+        """Split so many paths into groups whose Jacobians fit the processor's cache."""
+        constraints = self.rows.constraints
+        size = max(1, _GROUP // (constraints.variables * max(constraints.rows, 1)))
+        return [slice(first, first + size) for first in range(0, count, size)]
+
+    def residuals(self, points: Array) -> Array:
         """Return how far each row that counts is from its limit, or from its slack."""
         n, limits = self.rows.constraints.variables, self.rows.constraints.limits
         w = points if self.coordinates is None else self.coordinates.to_w(points)[0]
         misses = self.rows.values(w[..., :n]) - (w[..., n:] if w.shape[-1] > n else limits.lower)
         return np.where(self.weights, misses, 0.0)
 
-    def distances(self, points: Array) -> Array:
+    def estimated_distances(self, points: Array) -> Array:
         """Estimate how far points are from the surface, from the values of the rows alone."""
-        return lengths(self.misses(points) * self._inverse_lengths)
+        return lengths(self.residuals(points) * self._inverse_lengths)
 
-    def contains(self, points: Array) -> Mask:
-        """Say which points meet the bounds and the inequalities."""
+    def meets_inequalities(self, points: Array) -> Mask:
+        """Say which points meet the bounds and the inequalities, up to a path's own error."""
         if not self.has_edges:
             return np.ones(points.shape[:-1], bool)
         limits = self.rows.constraints.limits
@@ -102,15 +115,30 @@ class Surface:
 
     def retract(self, space: TangentSpace, ends: Array) -> Array:
         """Move the end of each step onto the surface, along the normals of its start; or to NaN."""
-        return _corrected(_ManyPoints(self, ends, space))
+        return _corrected(_BatchProjection(self, ends, space))
 
-    def settled(self, points: Array) -> Array:
+    def project_by_newton(self, points: Array) -> Array:
         """Move each point onto the surface by Newton's method, or make it NaN."""
-        return _corrected(_ManyPoints(self, points, None))
+        return _corrected(_BatchProjection(self, points, None))
+
+    @cached_property
+    def inverse_reach(self) -> float:
+        """Federer's max 2 ‖(I - Pₓ)(y - x)‖ / ‖y - x‖² over random points, or 0 on a large set."""
+        if not self.uses_collocation:
+            return 0.0
+        rng, bounds = np.random.default_rng(0), self.rows.constraints.bounds
+        drawn = [sample_box(bounds, rng) * (1 + 2 * (i % 2)) for i in range(_REACH_SAMPLES)]
+        points = self.project_by_newton(bounds.clip(np.array(drawn)))
+        points = points[np.isfinite(points[:, 0])]
+        chords = points - points[:, None]
+        heights = lengths(chords - self.at(points[:, None]).project(chords))
+        squares = lengths(chords) ** 2
+        is_apart = squares > 1e-8 * squares.max(initial=TINY)
+        return float(np.nan_to_num(2 * heights[is_apart] / squares[is_apart]).max(initial=0.0))
 
 
 def solve_coupled(space: TangentSpace, kernel: Array, moves: Array, misses: Array) -> Array:
-    """Return normals n at the nodes of paths, for which moves + kernel @ n removes the misses."""
+    """Return the normals nᵢ = Jᵢᵀ λᵢ at paths' nodes with Jᵢ (movesᵢ + Σⱼ Kᵢⱼ nⱼ) = -missesᵢ."""
     return cast(StackedFactorization, space.factorization).solve_coupled(kernel, moves, misses)
 
 
@@ -120,8 +148,8 @@ def projectors(surface: Surface, space: TangentSpace) -> Array:
     return np.stack([space.project(np.broadcast_to(e, shape)) for e in np.diag(surface.free)], -1)
 
 
-def drift(space: TangentSpace) -> Array:
-    """Return how far each point lies off the surface, as a normal vector."""
+def normal_offset(space: TangentSpace) -> Array:
+    """Return J⁺ c(x): how far each point lies off the surface, as a normal vector."""
     return space.factorization.min_norm(space.miss)
 
 
@@ -171,11 +199,12 @@ class _Iterates(Iterate):
         return ScaledJacobian(jacobian, speed, self._surface.rank_tolerance) if is_finite else None
 
 
-class _ManyPoints(Route):
+class _BatchProjection(Route):
     """Corrects all points together, along the normals of a `space` or else along their own.
 
     A residual is the move that would remove a point's miss. A point that fails becomes NaN, and
-    holds up no other. A trial's state has the points that have settled, and else NaN.
+    holds up no other. A trial's `state` has the points that have settled, and else NaN. It
+    `is_exact` once every point has settled or failed.
     """
 
     def __init__(self, surface: Surface, points: Array, space: TangentSpace | None) -> None:
@@ -197,7 +226,7 @@ class _ManyPoints(Route):
 
     def _trial(self, points: Array, settled: Array) -> Trial:
         surface, space = self._surface, self._space or self._surface.at(points)
-        miss = space.miss if self.is_newton else surface.misses(points)
+        miss = space.miss if self.is_newton else surface.residuals(points)
         moves = space.factorization.min_norm(miss)
         errors = lengths(moves)
         if not self._iterations:
@@ -213,5 +242,5 @@ class _ManyPoints(Route):
         return Trial(points, settled, moves, error, is_exact=not goes_on.any())
 
 
-def _corrected(route: _ManyPoints) -> Array:
+def _corrected(route: _BatchProjection) -> Array:
     return correct(route, route.first, _MAX_CORRECTIONS).last.state  # type: ignore[no-any-return]

@@ -14,10 +14,10 @@ from implicit_manifolds.common.intervals import Box
 
 
 @dataclass(frozen=True)
-class Unbounded:
-    """With z = `scale` u, a variable is z itself, a logistic function of z, or a softplus.
+class Unconstraining:
+    """With z = `scale` u, a free variable is z, and one with two bounds lower + width / (1 + e⁻ᶻ).
 
-    The softplus is k log(1 + exp z) from its one bound, where k is the `knee`.
+    One with a single bound lies k log(1 + eᶻ) from it, where k is the `knee`.
     """
 
     box: Box
@@ -25,6 +25,7 @@ class Unbounded:
     knee: Array
 
     def from_w(self, x: Array) -> Array:
+        """Return u. There are no slacks here, so w is x."""
         below, above = (np.maximum(gap, TINY) for gap in (x - self.box.lower, self.box.upper - x))
         gap = np.minimum(below, above) / self.knee
         z = np.where(self._is_one_sided, gap + np.log(-np.expm1(-gap)), x)

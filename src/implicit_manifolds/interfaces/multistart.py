@@ -25,7 +25,7 @@ from implicit_manifolds.common.threads import limit_blas_threads
 from implicit_manifolds.common.validation import at_least, finite_array, one_of
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.geodesics.rows import Rows
-from implicit_manifolds.geodesics.sampling import spread
+from implicit_manifolds.geodesics.sampling import farthest_points
 from implicit_manifolds.interfaces.foreign_runs import run_foreign
 from implicit_manifolds.interfaces.lfpsqp import LFPSQP
 from implicit_manifolds.interfaces.pymanopt_problem import require_problem
@@ -133,7 +133,9 @@ def _spread(problem: Any, starts: Any, seed: int) -> list[Any]:
         x = definition.sample(np.random.default_rng(0))
         spaces = spaces_of(manifold, x)
         if (rows := Rows(spaces.problem, x)).is_small and rows.is_vectorised:
-            points = spread(spaces.geodesics(x).surface, starts, np.random.default_rng(seed))
+            points = farthest_points(
+                spaces.geodesics(x).surface, starts, np.random.default_rng(seed)
+            )
             return [] if points is None else list(map(definition.form.shaped, points))
     return []
 

@@ -54,10 +54,10 @@ class AffineManifold(ImplicitManifold):
         super().__init__(point_shape, c_jacobian=self.matrix, **options)
 
     @classmethod
-    def simplex(cls, shape: int | Sequence[int], total: float = 1.0) -> Self:
-        """The non-negative arrays whose entries sum to `total`."""
+    def simplex(cls, shape: int | Sequence[int], total: float = 1.0, **options: Any) -> Self:
+        """Return the set x ≥ 0, Σ x = `total`. The `options` are the class's, such as `metric`."""
         ones = np.ones((1, math.prod(read_shape(shape))))
-        return cls(ones, number_in(total, "total", 0), shape=shape, bounds=(0, None))
+        return cls(ones, number_in(total, "total", 0), shape=shape, bounds=(0, None), **options)
 
     def c(self, point: Any, *others: Any) -> Any:
         return self.matrix @ point.ravel() - self.rhs

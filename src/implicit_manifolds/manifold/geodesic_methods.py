@@ -19,10 +19,6 @@ def distances(geometry: Geometry, form: Form, given: list[Any], flat: list[Array
     """Return the distances between two batches of points, as `given` and as read into `flat`."""
     for rows, name in zip(flat, ("point_a", "point_b"), strict=True):
         geometry.require_points(rows.reshape(-1, form.size), name)
-    if any(map(is_traced, given)):
-        pairs = zip(given, flat, strict=True)
-        traced = (_traced_rows(form, p, rows.shape) if is_traced(p) else rows for p, rows in pairs)
-        return traced_distances(geometry, *traced)
     lead, (starts, ends) = broadcast_rows(point_a=flat[0], point_b=flat[1])
     lengths = geometry.shortest(starts, ends)[0] if len(starts) else np.zeros(0)
     if np.isinf(lengths).any() and geometry.surface.metric and geometry.surface.has_edges:
@@ -32,6 +28,10 @@ def distances(geometry: Geometry, form: Form, given: list[Any], flat: list[Array
     if np.isinf(lengths).any():
         message = "dist found no path in the set between two points, and returns inf."
         warnings.warn(message, RuntimeWarning, stacklevel=4)
+    if any(map(is_traced, given)):  # `geometry` remembers the paths
+        pairs = zip(given, flat, strict=True)
+        traced = (_traced_rows(form, p, rows.shape) if is_traced(p) else rows for p, rows in pairs)
+        return traced_distances(geometry, *traced)
     return lengths.reshape(lead).copy()[()]
 
 
@@ -40,7 +40,8 @@ def velocities(geometry: Geometry, starts: Array, ends: Array) -> Array:
     geometry.require_points(ends, "point_b")
     if np.isnan(vectors := geometry.log(starts, ends)).any():
         raise SolveError(
-            "No geodesic was found between two points. They may lie on separate parts of the set."
+            "No geodesic was found between two points. They may lie on separate parts of the set, "
+            "or so far apart that its metric or curvature changes too much on the way."
         )
     return vectors
 

@@ -229,9 +229,9 @@ class ImplicitManifold(Manifold):
         if self._definition.has_metric:
             x = self._flat(point)
             spaces = self._spaces or self._spaces_for(x)
-            assert spaces.problem.metric is not None
             first, second = map(spaces.read_tangent, (tangent_vector_a, tangent_vector_b))
-            return first.dot(spaces.problem.metric.times(x, second))
+            with np.errstate(all="ignore"):
+                return spaces.own(x).inner(first, second)
         if (base := self._definition.base).is_euclidean:  # it needs no look at the point
             return euclidean_inner(tangent_vector_a, tangent_vector_b)
         x = self._flat(point)
@@ -336,6 +336,7 @@ class ImplicitManifold(Manifold):
         return from_rows(carried, lead, spaces.tangents)
 
     def pair_mean(self, point_a: Any, point_b: Any) -> Any:
+        """Return exp(a, log(a, b) / 2), the middle of the geodesic that `log` finds."""
         return self.exp(point_a, self.log(point_a, point_b) / 2)
 
     @_quietly

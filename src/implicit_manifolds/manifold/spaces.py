@@ -15,7 +15,7 @@ from implicit_manifolds.common.arrays import Array, all_finite, max_norm, norm, 
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.geodesics.geometry import Geometry
 from implicit_manifolds.geometry.facing import settle
-from implicit_manifolds.geometry.metric_space import MetricSpace
+from implicit_manifolds.geometry.metric_tangent_space import MetricTangentSpace
 from implicit_manifolds.geometry.tangent_space import ProjectedGradient, Retraction, TangentSpace
 from implicit_manifolds.linalg.jacobian import random_probes
 from implicit_manifolds.manifold.builtin import distance_from_base
@@ -43,7 +43,7 @@ class TangentSpaces:
         self.tangents = problem.tangents if problem.metric is None else problem.metric.tangents
         #: With a metric: the problem of the equalities alone, and its space beside each of `at`.
         self._equalities: Problem | None = None
-        self._in_metric: WeakKeyDictionary[TangentSpace, MetricSpace] = WeakKeyDictionary()
+        self._in_metric: WeakKeyDictionary[TangentSpace, MetricTangentSpace] = WeakKeyDictionary()
         #: The tangent space at a point in general position, once one is known.
         self.generic: TangentSpace | None = None
         #: The last result of `feasible_point`.
@@ -74,7 +74,7 @@ class TangentSpaces:
                 problem, constraints=problem.constraints.equalities(whole.x), flat_rows=FlatRows()
             )
             plain = TangentSpace.of_manifold(Iterate(equalities, whole.x))
-            found = MetricSpace(plain, problem.metric, whole)
+            found = MetricTangentSpace(plain, problem.metric, whole)
             if is_first:
                 found.require_metric()
             self._equalities, self._in_metric[space] = equalities, found

@@ -21,7 +21,7 @@ _ASYMMETRY = 1e-8
 
 
 class Metric:
-    """The user's `product` of a point and a vector in this form. It is first called at x.
+    """G(x), given by the user's `product` G(x) v of arrays in `form`. It is first called at x.
 
     Below, B(v) is the Jacobian of G(x) v in x, so that B(v) u is the change of G along u, times v.
     """
@@ -51,7 +51,7 @@ class Metric:
         """Return G(x) v, by a plain call."""
         return self.function.calls.uncounted(np.concatenate([x, vector]))
 
-    def changes(self, x: Array, vector: Array) -> tuple[LinearMap, LinearMap]:
+    def derivative_products(self, x: Array, vector: Array) -> tuple[LinearMap, LinearMap]:
         """Return the products with B(v) and with its transpose."""
         z, n = np.concatenate([x, vector]), x.size
         whole: Jacobian = as_jacobian(self.function.operator(z, is_rough=False, has_limits=False))
@@ -88,6 +88,7 @@ class _FlatProduct:
         self._product, self._form, self._pair = product, form, Form.joined([form, form])
         parts = (part for leaf in form.leaves for part in (leaf.real, leaf.imaginary))
         places = [np.arange(form.size)[part] for part in parts if part is not None]
+        # It takes the real and imaginary parts, one array after another, to their places in x.
         self._order = np.argsort(np.concatenate(places))
 
     def __call__(self, z: Any) -> Any:

@@ -22,7 +22,7 @@ _RESIDUAL, _REMEMBERED = 1e-13, 200
 _PROBE = 1e-4
 
 
-class MetricSpace(TangentSpace):
+class MetricTangentSpace(TangentSpace):
     """`plain` is the Euclidean tangent space of the equalities, at the point of the set `whole`.
 
     Bounds and inequalities only mark where the set ends, and a tangent vector is dx.
@@ -55,12 +55,13 @@ class MetricSpace(TangentSpace):
         earlier: deque[tuple[Array, Array]] = deque(maxlen=_REMEMBERED)
         for _ in range(10 * force.size + 10):
             if not norm(residual) > goal:
-                return solution if np.isfinite(goal) else residual
+                return solution if np.isfinite(goal) else residual  # which passes a NaN on
             direction = residual
             for other, dual in earlier:
                 direction = direction - dual.dot(direction) * other
             direction = self._tangent_part(direction)  # G may be negative on its rounding
-            if residual.dot(direction) < residual.dot(residual) / 2:  # equal, but for rounding
+            # These are equal in exact arithmetic, so they part once only rounding is left.
+            if residual.dot(direction) < residual.dot(residual) / 2:
                 return solution
             product = self._metric.times(self._x, direction)
             if not 0 < (curvature := direction.dot(product)) < np.inf:
@@ -81,10 +82,14 @@ class MetricSpace(TangentSpace):
     def riemannian_hessian(
         self, gradient: ProjectedGradient, product: Array, vector: Array
     ) -> Array:
-        """Raise W v - (B(u) v + B(u)ᵀ v - B(v) u) / 2, where u is the gradient."""
-        times, transposed = self._metric.changes(self._x, gradient.vector)
+        """Raise W v - (B(u) v + B(u)ᵀ v - B(v) u) / 2, where u is the gradient.
+
+        `product` is W v, for the Lagrangian's Hessian W. Differentiating G u = ∇f + Jᵀλ along v
+        gives W v - B(u) v, and the connection adds Γ(v, u) = (B(u) v + B(v) u - B(u)ᵀ v) / 2.
+        """
+        times, transposed = self._metric.derivative_products(self._x, gradient.vector)
         connection = times(vector) + transposed(vector)
-        connection -= self._metric.changes(self._x, vector)[0](gradient.vector)
+        connection -= self._metric.derivative_products(self._x, vector)[0](gradient.vector)
         return self.raised(product - connection / 2)
 
     def retract(self, step: Array, retraction: Retraction) -> Array | None:
@@ -93,7 +98,7 @@ class MetricSpace(TangentSpace):
         if not (length := norm(step)):
             return self._x
         bend = self._tangent_acceleration(step / length) * length**2
-        # A long step is beyond the reach of its series, and is not turned back.
+        # v + a / 2, damped so that a long step changes by at most |v| / √8.
         step = step + bend / (2 + (norm(bend) / length) ** 2)
         if constraints.bounds.excess(self._x + step).any():
             return None
@@ -110,7 +115,7 @@ class MetricSpace(TangentSpace):
         length = _PROBE * max(norm(self._x), 1.0)
         bend = second_difference(lambda t: self.miss_after(t * unit)[1], self.miss, length)
         normal = self.factorization.min_norm(np.nan_to_num(bend) / -(length**2))
-        times, transposed = self._metric.changes(self._x, unit)
+        times, transposed = self._metric.derivative_products(self._x, unit)
         return -self.raised(
             self._metric.times(self._x, normal) + times(unit) - transposed(unit) / 2
         )
