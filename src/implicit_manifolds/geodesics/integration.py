@@ -21,6 +21,7 @@ _DIFFERENCED = 1e-10
 _LONGEST_STEP, _MAX_STEPS = 0.5, 2000
 # The units are renewed once a velocity has shrunk by this factor.
 _SHRINKAGE = 20.0
+_BOTH_WAYS = np.array([1.0, -1.0])[:, None, None]
 
 
 def exp_by_runge_kutta(
@@ -107,8 +108,8 @@ def _transport_rates(surface: Surface, x: Array, vectors: Array, difference_step
     """Return w' = P' w - raised(G P' w + Γ(v, w)) for parallel vectors w, the first of them v."""
     velocity = vectors[0]
     move = difference_step * velocity
-    beside = surface.at(np.stack([x + move, x - move]))
-    ends = (beside.project(np.stack([each, each])) for each in vectors)
+    beside = surface.at(x + _BOTH_WAYS * move)
+    ends = (beside.project(np.broadcast_to(each, (2, *x.shape))) for each in vectors)
     rates = np.array([(ahead - behind) / (2 * difference_step) for ahead, behind in ends])
     if surface.metric is None:
         return rates

@@ -190,7 +190,8 @@ class _Iterates(Iterate):
     def _matrix_at(self, x: Array, speed: Array) -> ScaledJacobian | None:
         if not all_finite(x):
             return None
-        jacobian = self.constraints.jacobian(self.constraints.bounds.clip(x))
+        bounds = self.constraints.bounds
+        jacobian = self.constraints.jacobian(x if bounds.is_free else bounds.clip(x))
         if not self._surface.weights.all():
             jacobian = jacobian.scaled_rows(self._surface.weights)
         is_finite = isinstance(jacobian, ProductJacobian) or all_finite(

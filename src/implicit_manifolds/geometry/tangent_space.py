@@ -118,6 +118,8 @@ class TangentSpace:
         `product` is W dx, for the Hessian W of the Lagrangian. `here` is this point with the
         residual r = ∇f + Jᵀλ, and k is the curvature of the curves. The base adds its own terms.
         """
+        if isinstance(self.curves, Lines) and here.problem.base.is_euclidean:
+            return self.scaled(product)  # k = 0, so r need not be formed
         return here.base_point.hessian(
             here.residual, self.along_curves(here, product, vector), vector
         )

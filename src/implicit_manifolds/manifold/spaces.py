@@ -26,12 +26,29 @@ from implicit_manifolds.problem.problem import Problem
 
 _MAX_HALVINGS = 60
 _REMEMBERED_ENTRIES = 4000
+_HASHED_BYTES = 128
 # An optimizer may be about to stop once its gradient is this small.
 _SMALL_GRADIENT = 1e-5
 # A curve this slow is on its bound, and a slope of this share of the gradient is worth following.
 _AT_REST, _DOWNHILL = 1e-7, 1e-4
 # A start may miss by this many times the tolerance, and its base and bounds by this much.
 _LOOSE, _OFF = 1e3, 1e-6
+
+
+class _Key:
+    """A point's bytes. Only some are hashed, for all of them would cost as much as a projection."""
+
+    __slots__ = ("_hash", "data")
+
+    def __init__(self, x: Array) -> None:
+        self.data = x.tobytes()
+        self._hash = hash(self.data[:: len(self.data) // _HASHED_BYTES | 1])
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Key) and self.data == other.data
 
 
 class TangentSpaces:
@@ -52,7 +69,7 @@ class TangentSpaces:
         # Derivative-free optimizers juggle many points, but only on small problems.
         entries = constraints.variables * (constraints.rows + 1)
         self._capacity = min(max(_REMEMBERED_ENTRIES // entries, 3), 64)
-        self._spaces: OrderedDict[bytes, TangentSpace] = OrderedDict()
+        self._spaces: OrderedDict[_Key, TangentSpace] = OrderedDict()
         self._last_checked: TangentSpace | None = None
         self._last_retracted, self._was_small = (b"", x), False
         # The witness is a point in general position, so any change of the data shows in its values.
@@ -82,10 +99,10 @@ class TangentSpaces:
 
     def at(self, x: Array) -> TangentSpace:
         """Return the tangent space along the curves."""
-        if (space := self._spaces.get(key := x.tobytes())) is not None:
+        if (space := self._spaces.get(key := _Key(x))) is not None:
             self._spaces.move_to_end(key)
             return space
-        is_retracted = key == self._last_retracted[0]  # then its values are known
+        is_retracted = key.data == self._last_retracted[0]  # then its values are known
         bounds = self.problem.constraints.bounds
         inside = self._last_retracted[1] if is_retracted else bounds.clip(x)
         here = Iterate(self.problem, inside)
@@ -108,7 +125,7 @@ class TangentSpaces:
         values = self._values_at(self._witness)
         if self._digest(values) != self._witness_values:
             return True
-        space = self._spaces.get(x.tobytes())
+        space = self._spaces.get(_Key(x))
         if space is None or (space is self._last_checked and not may_begin_run):
             return False
         self._last_checked, here = space, space.iterate
