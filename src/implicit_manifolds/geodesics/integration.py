@@ -87,6 +87,8 @@ class _Leg:
     def step(self) -> bool:
         """Take one step. Say whether it succeeds, and all paths stay in the set."""
         solver = self._solver
+        if solver.step_size is not None and solver.step_size >= 1 - solver.t:
+            solver.h_abs = 1 - solver.t  # its margin of safety would leave a sliver for one more
         solver.step()
         if solver.status == "failed" or not self._surface.has_edges:
             return solver.status != "failed"
