@@ -15,11 +15,6 @@ OPTIMIZERS = [
 ]
 
 
-@pytest.fixture(autouse=True)
-def _seed():
-    torch.manual_seed(0)
-
-
 def frames(rows, columns):
     return Manifold((rows, columns), c=lambda X: X.T @ X - torch.eye(columns))
 

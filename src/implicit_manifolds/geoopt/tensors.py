@@ -1,0 +1,157 @@
+"""The user's tensors and functions, as real matrices with a row for each point of a batch."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+from implicit_manifolds.common.arrays import Shape
+from implicit_manifolds.common.extras import import_extra
+from implicit_manifolds.errors import InputError
+
+torch: Any = import_extra("torch", "geoopt")
+_FunctionMode: Any = torch.overrides.TorchFunctionMode
+
+Tensor = Any
+
+_WIDER = {
+    torch.float16: torch.float32,
+    torch.bfloat16: torch.float32,
+    torch.complex32: torch.complex64,
+}
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Return the inner products of two batches' rows, as a column."""
+    return (a * b).sum(1, keepdim=True)
+
+
+def norm(vectors: Tensor) -> Tensor:
+    """Return the lengths of a batch's rows, as a column."""
+    return torch.linalg.vector_norm(vectors, dim=1, keepdim=True)
+
+
+def probes(count: int, like: Tensor) -> Tensor:
+    """Return fixed random unit vectors for a batch. They leave the user's generator alone."""
+    generator = torch.Generator(like.device).manual_seed(0)
+    vectors = like.new_empty(count, like.shape[1]).normal_(generator=generator)
+    return (vectors / norm(vectors))[:, None].expand(count, *like.shape)
+
+
+class Layout:
+    """Converts tensors like `x`, whose last axes have the `shape` of a point, to rows and back.
+
+    A complex entry becomes two real ones, and half precision becomes float32.
+    """
+
+    def __init__(self, shape: Shape, x: Tensor) -> None:
+        self._shape, self._batch_shape = shape, x.shape
+        self._stored_dtype, self._dtype = x.dtype, _WIDER.get(x.dtype, x.dtype)
+        self._device_type, self._is_complex = x.device.type, x.dtype.is_complex
+        self.count: int = math.prod(x.shape[: x.ndim - len(shape)])
+        #: The relative rounding of the user's tensors, and that of the rows.
+        self.stored_epsilon: float = torch.finfo(self._stored_dtype).eps
+        self.epsilon: float = torch.finfo(self._dtype).eps
+        self.is_half: bool = self._dtype != self._stored_dtype
+        self._is_inferring: bool = torch.is_inference_mode_enabled()
+
+    def read(self, tensor: Tensor) -> Tensor:
+        """Return a user's tensor as rows, without its history."""
+        tensor = tensor.detach().as_subclass(torch.Tensor)
+        return self.flatten(tensor.clone() if tensor.is_inference() else tensor)
+
+    def write(self, rows: Tensor) -> Tensor:
+        """Return rows in the user's shape and dtype."""
+        return self.arguments(rows).view(self._batch_shape).to(self._stored_dtype)
+
+    def flatten(self, tensor: Tensor) -> Tensor:
+        """Return a tensor with the entries of all points as rows."""
+        tensor = tensor.to(self._dtype)
+        return (_real_pairs(tensor) if self._is_complex else tensor).reshape(self.count, -1)
+
+    def arguments(self, rows: Tensor) -> Tensor:
+        """Return rows as the argument of a `mapped` function."""
+        shape = self._shape if self.count == 1 else (self.count, *self._shape)
+        if self._is_complex:
+            return torch.view_as_complex(rows.contiguous().view(*shape, 2))
+        return rows.reshape(shape)
+
+    def mapped(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        """Return a function of one point as one of all points."""
+        whole = function if self.count == 1 else torch.func.vmap(function)
+        return _OrdinaryTensors()(whole) if self.is_half or self._is_inferring else whole
+
+    def computing(self) -> contextlib.ExitStack:
+        """Return a context without autocast or inference mode, and with autograd off at first."""
+        modes = contextlib.ExitStack()
+        if torch.is_autocast_enabled(self._device_type):
+            modes.enter_context(torch.autocast(self._device_type, enabled=False))
+        if self._is_inferring:
+            modes.enter_context(torch.inference_mode(False))
+        if torch.is_grad_enabled():
+            modes.enter_context(torch.no_grad())
+        return modes
+
+
+def require_tensor(value: Any, name: str, shape: Shape) -> None:
+    """Raise InputError unless this is a real or complex tensor of points or vectors."""
+    if not isinstance(value, torch.Tensor):
+        kind = type(value).__name__
+        raise InputError(f"{name} must be a tensor, not {kind}. Convert it with torch.as_tensor.")
+    if not (value.dtype.is_floating_point or value.dtype.is_complex):
+        raise InputError(
+            f"{name} has dtype {value.dtype}, but must be floating-point or complex. "
+            f"Convert it with {name}.float()."
+        )
+    if (fault := shape_fault(value.shape, name, shape)) is not None:
+        raise InputError(f"{fault}. Give the manifold the shape of one point.")
+
+
+def shape_fault(given: Any, name: str, shape: Shape) -> str | None:
+    """Say what is wrong with a tensor's shape, unless it ends in that of a point."""
+    if given[len(given) - len(shape) :] == shape:
+        return None
+    return f"{name} has shape {tuple(given)}, but it must end in {shape}"
+
+
+def joined(pieces: Any) -> Tensor:
+    """Return what c gave for one point as one real tensor: a tensor, or nested lists of them."""
+    if isinstance(pieces, torch.Tensor):
+        return _real_pairs(pieces) if pieces.is_complex() else pieces
+    if isinstance(pieces, list | tuple) and pieces:
+        return torch.cat([joined(piece).reshape(-1) for piece in pieces])
+    raise InputError(
+        f"c must return a tensor or a list of tensors, not {pieces!r:.40}. Write it in PyTorch."
+    )
+
+
+def _real_pairs(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj())
+
+
+class _OrdinaryTensors(_FunctionMode):  # type: ignore[misc]
+    """Hands each operation float32 for half tensors, and copies of those from inference mode.
+
+    The data in a user's function may be of either kind, and autograd could not mix them with ours.
+    """
+
+    def __call__(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        def wrapped(*arguments: Tensor) -> Tensor:
+            with self:
+                return function(*arguments)
+
+        return wrapped
+
+    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        keywords = {name: _ordinary(value) for name, value in (kwargs or {}).items()}
+        return function(*_ordinary(args), **keywords)
+
+
+def _ordinary(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_ordinary, value))
+    if not isinstance(value, torch.Tensor):
+        return value
+    if value.dtype in _WIDER:
+        return value.to(_WIDER[value.dtype])
+    return value.clone() if value.is_inference() else value
