@@ -46,3 +46,16 @@ def test_a_missing_log_and_a_wrong_size_are_named():
         plot_convergence(solve(sphere(2), np.sum))
     with pytest.raises(InputError, match="2 or 3"):
         plot_path(sphere(4), None)
+
+
+@pytest.mark.parametrize("labels", [None, ("x", "far")])
+def test_several_runs_share_their_least_cost(labels):
+    runs = [
+        minimize(lambda x: np.sum(np.cosh(x)), [start], options={"log_verbosity": 1, "maxiter": 2})
+        for start in (1.0, 5.0)
+    ]
+    ax = plot_convergence(runs if labels is None else dict(zip(labels, runs, strict=True)))
+    lines = {line.get_label(): line for line in ax.lines}
+    near, far = (lines[f"{name}: cost above the least"] for name in labels or ("run 1", "run 2"))
+    assert far.get_ydata()[0] == pytest.approx(np.cosh(5) - min(run.fun for run in runs))
+    assert near.get_color() != far.get_color()

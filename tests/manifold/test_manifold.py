@@ -209,3 +209,14 @@ def test_recorded_equalities_have_the_geometry_of_the_general_case(c, rng):
     ]:
         found, expected = (getattr(each, name)(x, *arguments) for each in (quick, general))
         assert_allclose(found, expected, atol=1e-7)
+
+
+def test_repr_shows_the_shape_the_rows_and_the_bounds():
+    assert (
+        repr(hs71()) == "<ImplicitManifold of shape (4,): 1 equality, 1 inequality, bounds [1, 5]>"
+    )
+    frames = ImplicitManifold((5, 2), c=lambda X: X.T @ X - np.eye(2))
+    assert repr(frames) == "<ImplicitManifold of shape (5, 2): 4 equalities, no bounds>"
+    half = ImplicitManifold(2, bounds=([-np.inf, 0], np.inf), metric=lambda x, v: v / x[1] ** 2)
+    assert repr(half).endswith(": no rows, bounds on 1 of 2 variables, its own metric>")
+    assert "rows not yet known" in repr(ImplicitManifold(2, c=lambda x: x[5]))

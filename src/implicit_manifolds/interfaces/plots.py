@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from implicit_manifolds.common.arrays import Array
 from implicit_manifolds.common.extras import import_extra
@@ -14,24 +15,46 @@ from implicit_manifolds.interfaces.set_drawing import draw_set
 from implicit_manifolds.manifold.implicit import ImplicitManifold, definition_of
 
 _CURVES = {"kkt_error": "KKT error", "gradient_norm": "gradient norm", "violation": "violation"}
+_DASHES = {"cost above the last": "-", "KKT error": "--", "gradient norm": ":", "violation": "-."}
 _COLOURS = ("#c0392b", "#1f3a93", "#d68910", "#6c3483")
 
 
 @published()
 def plot_convergence(result: Any, *, ax: Any = None) -> Any:
-    """Plot a run's errors by iteration, and return the axes. The run needs `log_verbosity=1`."""
-    log = _iterations(result)
+    """Plot the errors of one run or of several by iteration, on a logarithmic scale.
+
+    The curves are f - min f, the KKT error, the gradient's norm and the violation, as far as a log
+    has them. The least cost is taken over all runs. Several runs get a colour each.
+
+    Args:
+        result: The result of a run with `log_verbosity=1`, a list of them, or a dict by label.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If a result has no log, or if there is no result.
+    """
+    logs = {label: _iterations(run) for label, run in _labelled(result, "").items()}
     ax = ax or import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-    curves = {"cost above the last": np.array(log["cost"]) - min(log["cost"])}
-    curves |= {label: np.array(log[key]) for key, label in _CURVES.items() if key in log}
-    for label, values in curves.items():
-        if (values > 0).any():
-            ax.semilogy(log["iteration"], np.where(values > 0, values, np.nan), ".-", label=label)
+    least_cost = min(min(log["cost"]) for log in logs.values())
+    for number, (label, log) in enumerate(logs.items()):
+        curves = {"cost above the last": np.array(log["cost"]) - least_cost}
+        curves |= {name: np.array(log[key]) for key, name in _CURVES.items() if key in log}
+        for name, values in curves.items():
+            if not (values > 0).any():
+                continue
+            style = {"label": name}
+            if label:
+                named = f"{label}: {name.replace('the last', 'the least')}"
+                style = {"label": named, "color": f"C{number}", "linestyle": _DASHES[name]}
+            ax.semilogy(log["iteration"], np.where(values > 0, values, np.nan), marker=".", **style)
     ax.set_xlabel("iteration")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.grid(alpha=0.3)
     if ax.lines:
-        ax.legend()
+        ax.legend(fontsize="small" if len(logs) > 1 else None)
     return ax
 
 
@@ -44,23 +67,28 @@ def plot_path(
     limits: Any = None,
     ax: Any = None,
 ) -> Any:
-    """Draw a set of two or three variables with the iterates' path, and return the axes.
+    """Draw a set of two or three variables with the iterates' path.
 
     Args:
         manifold: The set.
-        results: The result of a run with `log_verbosity=1`, or a dict of them by label.
+        results: The result of a run with `log_verbosity=1`, a list of them, or a dict by label.
         cost: In two dimensions, shade the set by this cost. It is called only on the set.
         limits: A (low, high) pair for each axis. The default is a margin around the paths.
         ax: The axes to draw on; in three dimensions, with `projection="3d"`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If a result has no log, or if the set has neither two variables nor three.
     """
     form = definition_of(manifold).form
     size = form.size
     if size not in (2, 3):
         raise InputError(f"manifold has {size} variables, and plot_path draws only 2 or 3.")
-    labelled = results if isinstance(results, Mapping) and "x" not in results else {"path": results}
     paths = {
         label: np.array([form.vector(x, "A point") for x in _iterations(r)["point"]])
-        for label, r in labelled.items()
+        for label, r in _labelled(results, "path").items()
     }
     window = _window(paths) if limits is None else finite_array(limits, "limits", (size, 2))
     if ax is None:
@@ -80,6 +108,17 @@ def plot_path(
     return ax
 
 
+def _labelled(results: Any, single_label: str) -> dict[str, Any]:
+    """Return one result, a list of them or a dict as a dict by label."""
+    if isinstance(results, list | tuple):
+        results = {f"run {number}": result for number, result in enumerate(results, 1)}
+    elif not isinstance(results, Mapping) or isinstance(results, OptimizeResult):
+        return {single_label: results}
+    if not results:
+        raise InputError("There is no result to plot. Pass at least one.")
+    return {str(label): result for label, result in results.items()}
+
+
 def _iterations(result: Any) -> Any:
     log = getattr(result, "log", None)
     if not (log and log["iterations"]):
@@ -91,9 +130,8 @@ def _iterations(result: Any) -> Any:
 
 
 def _window(paths: Mapping[str, Array]) -> Array:
+    """Return a cube about the paths that is twice as wide as they are."""
     points = np.vstack(list(paths.values()))
-    middle, reach = (
-        (points.max(axis=0) + points.min(axis=0)) / 2,
-        np.ptp(points, axis=0).max() or 1.0,
-    )
-    return np.column_stack([middle - reach, middle + reach])
+    middle = (points.max(axis=0) + points.min(axis=0)) / 2
+    half_width = np.ptp(points, axis=0).max() or 1.0
+    return np.column_stack([middle - half_width, middle + half_width])

@@ -31,6 +31,9 @@ class AffineManifold(ImplicitManifold):
         rhs: b, a number or an entry for each row.
         shape: The shape of a point. The default is a vector.
         **options: `bounds`, and the tolerances and limits of ImplicitManifold.
+
+    Raises:
+        InputError: If A or b is not finite, if their sizes disagree, or if `d` is given.
     """
 
     _factorized: Any = None
@@ -55,18 +58,26 @@ class AffineManifold(ImplicitManifold):
 
     @classmethod
     def simplex(cls, shape: int | Sequence[int], total: float = 1.0, **options: Any) -> Self:
-        """Return the set x ≥ 0, Σ x = `total`. The `options` are the class's, such as `metric`."""
+        """Return the set x ≥ 0, Σ x = total.
+
+        Args:
+            shape: The shape of a point.
+            total: The sum of its entries, which must be positive.
+            **options: Those of the class, such as `metric`, but not `bounds`.
+        """
         ones = np.ones((1, math.prod(read_shape(shape))))
         return cls(ones, number_in(total, "total", 0), shape=shape, bounds=(0, None), **options)
 
     def c(self, point: Any, *others: Any) -> Any:
+        """Return A x - b."""
         return self.matrix @ point.ravel() - self.rhs
 
     def variable_sizes(self, point: Array) -> Array:
-        # Sizes that followed the point would rescale A at every step.
+        """Return ones. Sizes that followed the point would rescale A at every step."""
         return np.ones_like(point)
 
     def factorize(self, matrix: ScaledJacobian) -> Factorization:
+        """Reuse the factors of A Aᵀ wherever no bound has slowed a variable."""
         speed = matrix.speed[: matrix.variables]
         if not np.array_equal(speed, np.minimum(self._definition.bounds.width, 1.0)):
             return super().factorize(matrix)

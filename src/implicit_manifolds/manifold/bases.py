@@ -40,7 +40,7 @@ class Factor(Protocol):
     """A manifold that rows can be imposed on: a built-in one, or an implicit one."""
 
     form: Form
-    #: That of tangent vectors, if there is no inequality.
+    #: The form of tangent vectors, if there is no inequality.
     tangent_form: Form
     bounds: Box
     base: Base
@@ -69,15 +69,17 @@ class BaseManifold:
 
     @classmethod
     def of_arrays(cls, shape: Shape | list[Shape], dtype: Any) -> "BaseManifold":
+        """Return the base of all real or complex arrays of one shape, or of several."""
         shapes = shape if isinstance(shape, list) else [shape]
         kinds = _read_dtypes(dtype, len(shapes))
-        zeros = [np.broadcast_to(kind(), own) for kind, own in zip(kinds, shapes, strict=True)]
+        zeros = [np.broadcast_to(kind(), size) for kind, size in zip(kinds, shapes, strict=True)]
         if isinstance(shape, list):
             return cls(Form.like(zeros), Form.like(Arrays(zeros)))
         return cls(form := Form.like(zeros[0]), form)
 
     @classmethod
     def of_factors(cls, factors: Sequence[Factor], *, is_product: bool) -> "BaseManifold":
+        """Return the base that is one manifold, or the product of several."""
         if not is_product:
             return cls(factors[0].form, factors[0].tangent_form, factors)
         tangents = Form.joined([factor.tangent_form for factor in factors], _ProductTangentVector)
@@ -119,7 +121,7 @@ class BaseManifold:
         return np.concatenate([factor.sample(rng) for factor in self._factors])
 
     def beneath(self, rows: Problem, x: Array) -> Problem:
-        """Return the problem of the user's `rows` alone, joined to that of this base."""
+        """Return the problem with the user's `rows` and this base's, on its curved factors."""
         if not self._factors:
             return rows
         pairs = zip(self._factors, self._spans, strict=True)
@@ -142,18 +144,19 @@ class BaseManifold:
         )
 
     def _require_constant_on_classes(self, factor: CurvedFactor, rows: Constraints) -> None:
+        """Raise InputError if a row differs between two arrays for one point of a quotient."""
         rng = np.random.default_rng(0)
         x, elsewhere = self.sample(rng, self.bounds), self.sample(rng, self.bounds)
-        if (twin := _equivalent(factor.manifold, factor.ambient(x), rng)) is None:
+        if (equivalent_point := _equivalent(factor.manifold, factor.ambient(x), rng)) is None:
             return
         y = x.copy()
-        y[factor.span] = factor.point_form.flat(twin)
+        y[factor.span] = factor.point_form.flat(equivalent_point)
         try:
             with np.errstate(all="ignore"):
-                at_x, at_twin, far = map(rows.plain_values, (x, y, elsewhere))
+                at_x, at_equivalent, far = map(rows.plain_values, (x, y, elsewhere))
         except (ArithmeticError, ValueError):  # the run itself need never go there
             return
-        changes = np.abs(at_twin - at_x) > _CHANGE * (np.abs(at_x) + np.abs(far)) + 1e-12
+        changes = np.abs(at_equivalent - at_x) > _CHANGE * (np.abs(at_x) + np.abs(far)) + 1e-12
         if changes.any():
             raise InputError(
                 f"{rows.row_name(int(np.argmax(changes)))} differs between two arrays that stand "

@@ -38,7 +38,7 @@ def from_rows(rows: Array, lead: Shape, form: Form) -> Any:
 
 
 def _leading_axes(value: Any, form: Form) -> Shape:
-    """Return those of the first array. If `value` is malformed, reading it will say how."""
+    """Return the leading axes of the first array, or none if `value` is malformed."""
     if form.is_list and not (isinstance(value, list | tuple) and len(value) == len(form.leaves)):
         return ()
     try:

@@ -22,8 +22,16 @@ class BlockManifold(ImplicitManifold):
     """A set on which `c(x)[i]` and `d(x)[i]` depend on `x[i]` alone, such as many spheres.
 
     The Jacobian takes one pass for each constraint of a block, and all blocks are factorised at
-    once. The arguments are those of ImplicitManifold, except that `c_jacobian(x)` and
-    `d_jacobian(x)` return only the blocks: an array of shape `c(x).shape + x.shape[1:]`.
+    once.
+
+    Args:
+        shape: The shape of a real point, whose first axis runs over the blocks.
+        c, d: The equalities and the inequalities, whose first axes run over the blocks too.
+        **options: The other arguments of ImplicitManifold. `c_jacobian(x)` and `d_jacobian(x)`
+            return only the blocks: an array of shape `c(x).shape + x.shape[1:]`.
+
+    Raises:
+        InputError: If the first axis of c or d does not run over the blocks.
     """
 
     def __init__(
@@ -51,6 +59,7 @@ class BlockManifold(ImplicitManifold):
         super().__init__(point_shape, c=c, d=d, **options)
 
     def factorize(self, matrix: ScaledJacobian) -> Factorization:
+        """Invert each block of A Aᵀ, if the Jacobian has the blocks' pattern."""
         is_blocked = matrix.jacobian.size == len(self._block_rows) * matrix.variables
         if isinstance(matrix.jacobian, np.ndarray) or not is_blocked:
             return super().factorize(matrix)
@@ -88,7 +97,7 @@ class BlockFactorization(Factorization):
 
 
 def _invert(gram: Array) -> tuple[Array, Array]:
-    """Generalised inverses by the sweep operator, which passes over redundant rows; and pivots."""
+    """Return generalised inverses by the sweep operator, and pivots: 0 for a redundant row."""
     pivots = np.empty(gram.shape[1:])
     for row in range(len(gram)):
         pivots[row] = np.where(gram[row, row] > _SMALL_PIVOT, gram[row, row], 0.0)
@@ -101,6 +110,8 @@ def _invert(gram: Array) -> tuple[Array, Array]:
 
 @published("stored")
 class _BlockJacobian:
+    """Turns a function that gives the blocks into one that gives the sparse Jacobian."""
+
     def __init__(self, name: str, blocks: Callable[[Array], Any], pattern: Sparse) -> None:
         self._name, self._blocks, self._pattern = f"{name}_jacobian", blocks, pattern
 
@@ -110,6 +121,7 @@ class _BlockJacobian:
 
 
 def _block_pattern(blocks: int, height: int, width: int) -> Sparse:
+    """Return the pattern of a block-diagonal matrix."""
     columns = np.repeat(np.arange(blocks * width).reshape(blocks, width), height, axis=0).ravel()
     starts = np.arange(0, columns.size + 1, width)
     return sp.csr_array(

@@ -72,7 +72,7 @@ _HERMITIAN = (manifolds.HermitianPositiveDefinite, manifolds.SpecialHermitianPos
 
 
 class BuiltinSet:
-    """Its forms are those of the manifold's own random point, or of `point` if it draws none.
+    """One of Pymanopt's manifolds as a set. Its own random point, or else `point`, gives its form.
 
     Points and tangent vectors may differ in size, as on FixedRankEmbedded. The shorter one is then
     padded with zeros.
@@ -93,13 +93,9 @@ class BuiltinSet:
         self._manifold, mended = manifold, _stand_in(manifold)
         velocity = _svd_velocity if isinstance(mended, FixedRankEmbedded) else mended.embedding
         dimension = _dimension(manifold, point)
-        self.base = Base(
-            [
-                CurvedFactor(
-                    mended, dimension, self.form, self.tangent_form, slice(0, size), velocity
-                )
-            ]
-        )
+        span = slice(0, size)
+        factor = CurvedFactor(mended, dimension, self.form, self.tangent_form, span, velocity)
+        self.base = Base([factor])
 
     def problem(self, x: Array, deadline: float = math.inf) -> Problem:
         options, shape = SetOptions(), self.form.inner_shape
@@ -134,7 +130,7 @@ def onto_base(base: Base, x: Array, name: str) -> Array:
         given, manifold = x[factor.span], factor.manifold
         try:
             with np.errstate(all="ignore"):
-                mended = factor.point_form.vector(_mended(factor, factor.ambient(x)), name)
+                mended = factor.point_form.vector(_zero_step(factor, factor.ambient(x)), name)
             is_on = all_finite(mended) and _is_in_domain(manifold, factor.point_form.viewed(mended))
         except np.linalg.LinAlgError:
             is_on = False
@@ -144,14 +140,14 @@ def onto_base(base: Base, x: Array, name: str) -> Array:
                 "point of that manifold, such as its random_point()."
             )
         # The signs of a factorisation may change without moving the point.
-        if norm(np.abs(mended) - np.abs(given)) > 1e-12 * norm(given) or (
-            not factor.point_form.is_list and norm(mended - given) > 1e-12 * norm(given)
-        ):
+        move = np.abs(mended) - np.abs(given) if factor.point_form.is_list else mended - given
+        if norm(move) > 1e-12 * norm(given):
             x = np.concatenate([x[: factor.span.start], mended, x[factor.span.stop :]])
     return x
 
 
-def _mended(factor: CurvedFactor, point: Any) -> Any:
+def _zero_step(factor: CurvedFactor, point: Any) -> Any:
+    """Return the retraction of a zero step, which takes a nearby point onto its manifold."""
     manifold, zero = factor.manifold, factor.tangent_form.shaped(np.zeros(factor.tangent_form.size))
     if isinstance(manifold, _IN_SUBSPACE):
         point = manifold.projection(zero, point)

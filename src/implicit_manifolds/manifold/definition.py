@@ -75,6 +75,7 @@ class SetDefinition:
         return self._is_redefined(method) or callable(vars(self._manifold).get(method))
 
     def check_arguments(self) -> None:
+        """Raise InputError for arguments that are no functions, or that do not go together."""
         require_callable(self._given["psd"], "psd")
         require_callable(self._given["metric"], "metric")
         if self.has_metric and not self.base.is_euclidean:
@@ -139,7 +140,7 @@ class SetDefinition:
         return user_jacobian(self._default(name, x)[0].jacobian(x), self.form)
 
     def default_hessian_product(self, name: str, arguments: tuple[Any, ...]) -> Any:
-        """`arguments` are the arrays of a point, the weights, and the arrays of a vector."""
+        """Return Σ wᵢ ∇²gᵢ(x) v. `arguments` are the arrays of x, then w, then those of v."""
         count = len(self.form.leaves)
         x, vector = map(self._flat_arguments, (arguments[:count], arguments[count + 1 :]))
         (function, result_form), weights = self._default(name, x), arguments[count]
@@ -164,6 +165,7 @@ class SetDefinition:
         return getattr(type(self._manifold), name, None) is not getattr(self._root, name, None)
 
     def _function(self, name: str) -> Callable[..., Any]:
+        """Return a subclass's method of this name, or else the constructor's argument."""
         is_method = self._is_redefined(name) or self._given.get(name) is None
         return getattr(self._manifold, name) if is_method else self._given[name]  # type: ignore[no-any-return]
 
@@ -203,17 +205,19 @@ class SetDefinition:
         return read_limits_of_arrays(result_form, limits, "d_bounds")
 
     def _cones(self) -> list[Constraint]:
+        """Return the semidefinite constraint, if there is one."""
         if not self._has("psd"):
             return []
         require_callable(function := self._function("psd"), "psd")  # a subclass's, too
         return [Constraint(Definition("psd", flat_function(function, self.form)), is_cone=True)]
 
     def _hooks(self) -> Hooks:
+        """Return the overridden methods that the solver must call in place of its own."""
         manifold, form = self._manifold, self.form
         factorize = sizes = None
         retraction = as_hook(self.retraction)
         if self.overrides("factorize"):
-            factorize = _OwnFactorize(manifold.factorize, self.default_factorize)
+            factorize = _SubclassFactorize(manifold.factorize, self.default_factorize)
         if self.overrides("variable_sizes"):
             sizes = lambda x: form.sizes(manifold.variable_sizes(form.viewed(x)))  # noqa: E731
         if self.overrides("retraction"):
@@ -238,7 +242,7 @@ def read_d_bounds(d_bounds: Any) -> tuple[Any, Any]:
     return read_limits(sides, "d_bounds")
 
 
-class _OwnFactorize:
+class _SubclassFactorize:
     """A subclass's `factorize`, for every matrix that it can factorise.
 
     A set without bounds or inequalities needs only J Jᵀ, and a hook may be written for that alone.
@@ -251,11 +255,11 @@ class _OwnFactorize:
         hook: Callable[[ScaledJacobian], Factorization],
         default: Callable[[ScaledJacobian], Factorization],
     ) -> None:
-        self._own, self._default = hook, default
+        self._user_hook, self._default = hook, default
         self._takes_scales: bool | None = None
 
     def _hook(self, matrix: ScaledJacobian) -> Factorization:
-        if not isinstance(factors := self._own(matrix), Factorization):
+        if not isinstance(factors := self._user_hook(matrix), Factorization):
             raise InputError(f"factorize must return a Factorization, not {factors!r}.")
         return factors
 

@@ -36,6 +36,7 @@ def distances(geometry: Geometry, form: Form, given: list[Any], flat: list[Array
 
 
 def velocities(geometry: Geometry, starts: Array, ends: Array) -> Array:
+    """Return the logarithms of flat points. Raises SolveError if one is not found."""
     geometry.require_points(starts, "point_a")
     geometry.require_points(ends, "point_b")
     if np.isnan(vectors := geometry.log(starts, ends)).any():
@@ -47,6 +48,7 @@ def velocities(geometry: Geometry, starts: Array, ends: Array) -> Array:
 
 
 def followed(geometry: Geometry, *arrays: Array) -> tuple[Array, Array]:
+    """Return the geodesics' ends and the carried vectors. Raises SolveError if one fails."""
     ends, carried = geometry.exp(*arrays)
     if np.isnan(ends).any():
         raise SolveError(
@@ -72,6 +74,7 @@ def weighted_points(form: Form, points: Any, weights: Any) -> tuple[Array, Array
 
 
 def _traced_rows(form: Form, point: Any, shape: Shape) -> Any:
+    """Flatten traced points, by operations that their tracer follows."""
     if any(leaf.imaginary is not None for leaf in form.leaves):
         raise InputError("dist cannot be traced on complex variables. Use backend='differences'.")
     is_autograd = any("autograd" in type(each).__module__ for each in leaves(point))

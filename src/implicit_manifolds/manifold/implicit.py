@@ -24,6 +24,7 @@ from implicit_manifolds.manifold.bases import BaseManifold, read_shapes
 from implicit_manifolds.manifold.batches import as_rows, broadcast_rows, from_rows
 from implicit_manifolds.manifold.builtin import BuiltinSet, distance_from_base
 from implicit_manifolds.manifold.definition import SetDefinition, read_d_bounds
+from implicit_manifolds.manifold.description import describe
 from implicit_manifolds.manifold.product import forward_embedding
 from implicit_manifolds.manifold.spaces import TangentSpaces
 from implicit_manifolds.manifold.traced_distance import untraced
@@ -85,6 +86,13 @@ class ImplicitManifold(Manifold):
         metric: `f(x, v)` giving G(x) v, for the inner product Re vdot(u, G(x) v). G is symmetric,
             and need be positive only on tangent vectors. A tangent vector is then dx, and bounds
             and inequalities only mark where the set ends.
+
+    Attributes:
+        shape: The shape of a point, or the list of them.
+
+    Raises:
+        InputError: If an argument cannot be used. Any method raises it for a point or a vector of
+            the wrong shape, for a point with a NaN, and where the constraints are not finite.
     """
 
     #: The attributes that a recording must copy.
@@ -149,13 +157,24 @@ class ImplicitManifold(Manifold):
             return f"Implicit manifold on: {self._base}"
         return f"Implicit manifold of arrays of shape {self.shape}"
 
+    def __repr__(self) -> str:
+        problem = None if self._spaces is None else self._spaces.problem
+        return describe(type(self).__name__, self._base or self.shape, self._definition, problem)
+
     # The geometry at one point
 
     @_quietly
     def projection(self, point: Any, vector: Any) -> Any:
         """Return P v = v - Jᵀ (J Jᵀ)⁻¹ J v, the tangent part of a vector.
 
-        The vector is shaped like a tangent vector or, with inequalities, like the point.
+        With a `metric`, it is the tangent vector u for which G (v - u) is normal.
+
+        Args:
+            point: A point of the set.
+            vector: An array shaped like a tangent vector or, with inequalities, like the point.
+
+        Raises:
+            DenseLimitError: If an iteration fails, and J is too large to form.
         """
         spaces, space = self._tangent_space(point)
         return spaces.tangents.viewed(space.project(spaces.read_ambient(space, vector)))
@@ -164,7 +183,14 @@ class ImplicitManifold(Manifold):
     def retraction(self, point: Any, tangent_vector: Any) -> Any:
         """Return x + v + n, with the normal vector n for which c(x + v + n) = 0.
 
-        The argument `retraction` says where n is normal to the set. A step that fails is halved.
+        The argument `retraction` says where n is normal to the set.
+
+        Args:
+            point: The point x.
+            tangent_vector: The step v. One that cannot be corrected is halved.
+
+        Raises:
+            InputError: If x is infeasible, and no feasible point is found beside it.
         """
         spaces = self._spaces_for(x := self._flat(point))
         end = spaces.retract(x, spaces.read_tangent(tangent_vector), self._retraction)
@@ -174,8 +200,15 @@ class ImplicitManifold(Manifold):
     def euclidean_to_riemannian_gradient(self, point: Any, euclidean_gradient: Any) -> Any:
         """Return P ∇f = ∇f + Jᵀλ, for the least-squares multipliers λ = -(J Jᵀ)⁻¹ J ∇f.
 
-        Raises InputError at a point from which Pymanopt's optimizers cannot work: one that is
-        infeasible, or on a bound that the cost falls away from.
+        With a `metric`, it is the tangent vector u with P G u = P ∇f.
+
+        Args:
+            point: A point of the set.
+            euclidean_gradient: ∇f, in the point's shape.
+
+        Raises:
+            InputError: At a point from which Pymanopt's optimizers cannot work: one that is
+                infeasible, or on a bound that the cost falls away from.
         """
         spaces = self._spaces_for(x := self._flat(point), may_begin_run=True)
         gradient = spaces.form.vector(euclidean_gradient, "euclidean_gradient")
@@ -185,7 +218,14 @@ class ImplicitManifold(Manifold):
     def euclidean_to_riemannian_hessian(
         self, point: Any, euclidean_gradient: Any, euclidean_hessian: Any, tangent_vector: Any
     ) -> Any:
-        """Return P (∇²f v + Σ λᵢ ∇²cᵢ v), for the least-squares multipliers λ of the gradient."""
+        """Return P (∇²f v + Σ λᵢ ∇²cᵢ v), for the least-squares multipliers λ of the gradient.
+
+        Args:
+            point: A point of the set.
+            euclidean_gradient: ∇f, in the point's shape.
+            euclidean_hessian: The product ∇²f dx, where dx is `embedding(point, v)`.
+            tangent_vector: The vector v.
+        """
         spaces, space = self._tangent_space(point)
         gradient = space.gradient(spaces.form.vector(euclidean_gradient, "euclidean_gradient"))
         vector = spaces.read_tangent(tangent_vector)
@@ -195,7 +235,15 @@ class ImplicitManifold(Manifold):
 
     @_quietly
     def multipliers(self, point: Any, euclidean_gradient: Any) -> Multipliers:
-        """Return λ = -(J Jᵀ)⁻¹ J ∇f, the least-squares multipliers of a cost with this gradient."""
+        """Return λ = -(J Jᵀ)⁻¹ J ∇f, the least-squares multipliers of a cost.
+
+        Args:
+            point: A point of the set.
+            euclidean_gradient: ∇f, in the point's shape.
+
+        Returns:
+            `Multipliers`, with an array for each of c, d, the bounds and `psd`.
+        """
         spaces = self._spaces_for(x := self._flat(point))
         gradient = spaces.at(x).gradient(
             spaces.form.vector(euclidean_gradient, "euclidean_gradient")
@@ -205,13 +253,23 @@ class ImplicitManifold(Manifold):
 
     @_quietly
     def to_tangent_space(self, point: Any, vector: Any) -> Any:
-        """Return P v for a vector that is nearly tangent, and has a tangent vector's shape."""
+        """Return P v, to remove the rounding from a vector that is nearly tangent.
+
+        Args:
+            point: A point of the set.
+            vector: The vector v, in the shape of a tangent vector.
+        """
         spaces, space = self._tangent_space(point)
         return spaces.tangents.viewed(space.project(spaces.read_tangent(vector, "vector")))
 
     @_quietly
     def transport(self, point_a: Any, point_b: Any, tangent_vector_a: Any) -> Any:
-        """Return the projection at `point_b` of a tangent vector at `point_a`."""
+        """Return the projection at b of a tangent vector at a. `parallel_transport` is exact.
+
+        Args:
+            point_a, point_b: The points a and b, which should be near each other.
+            tangent_vector_a: A tangent vector at a.
+        """
         spaces, space = self._tangent_space(point_b)
         origin, vector = self._flat(point_a, "point_a"), spaces.read_tangent(tangent_vector_a)
         moved = space.iterate.base_point.transported(origin, vector)
@@ -219,19 +277,32 @@ class ImplicitManifold(Manifold):
 
     @_quietly
     def embedding(self, point: Any, tangent_vector: Any) -> Any:
-        """Return the velocity dx of the point along a tangent vector."""
+        """Return dx = a v, the velocity of the point. Without bounds, the speeds a are all 1.
+
+        Args:
+            point: A point of the set.
+            tangent_vector: The vector v. Its entries for inequalities are dropped.
+        """
         x = self._flat(point)
         spaces = self._spaces or self._spaces_for(x)
-        return spaces.form.viewed(spaces.own(x).embed(spaces.read_tangent(tangent_vector)))
+        return spaces.form.viewed(spaces.in_metric(x).embed(spaces.read_tangent(tangent_vector)))
 
     def inner_product(self, point: Any, tangent_vector_a: Any, tangent_vector_b: Any) -> Any:
-        """Return Re Σ conj(a) G(x) b, or the base's inner product if it has one of its own."""
+        """Return Re Σ conj(a) G(x) b, or the base's inner product if it has one of its own.
+
+        Args:
+            point: The point x.
+            tangent_vector_a, tangent_vector_b: The tangent vectors a and b.
+
+        Raises:
+            InputError: If `metric` is not symmetric, or not positive.
+        """
         if self._definition.has_metric:
             x = self._flat(point)
             spaces = self._spaces or self._spaces_for(x)
             first, second = map(spaces.read_tangent, (tangent_vector_a, tangent_vector_b))
             with np.errstate(all="ignore"):
-                return spaces.own(x).inner(first, second)
+                return spaces.in_metric(x).inner(first, second)
         if (base := self._definition.base).is_euclidean:  # it needs no look at the point
             return euclidean_inner(tangent_vector_a, tangent_vector_b)
         x = self._flat(point)
@@ -239,16 +310,31 @@ class ImplicitManifold(Manifold):
         return base.at(x).inner(read(tangent_vector_a), read(tangent_vector_b))
 
     def norm(self, point: Any, tangent_vector: Any) -> Any:
+        """Return √⟨v, v⟩, in the `inner_product`.
+
+        Args:
+            point: The point x.
+            tangent_vector: The vector v.
+        """
         return np.sqrt(ImplicitManifold.inner_product(self, point, tangent_vector, tangent_vector))
 
     def zero_vector(self, point: Any) -> Any:
+        """Return zeros in the shape of a tangent vector at `point`."""
         x = self._flat(point)
         tangents = (self._spaces or self._spaces_for(x)).tangents
         return tangents.viewed(np.zeros(tangents.size))
 
     @_quietly
     def random_tangent_vector(self, point: Any, rng: Seed = None) -> Any:
-        """Return a random tangent vector of unit length."""
+        """Return P z / |P z| for normal noise z, or zero if the set has no tangents.
+
+        Args:
+            point: A point of the set.
+            rng: A seed or a generator. The default follows `np.random.seed`.
+
+        Raises:
+            InputError: If the point is infeasible.
+        """
         spaces, space = self._tangent_space(point)
         spaces.require_feasible(self._flat(point))  # ParticleSwarm begins here
         return spaces.tangents.viewed(points.random_tangent(space, generator(rng)))
@@ -259,16 +345,20 @@ class ImplicitManifold(Manifold):
     def dim(self) -> int:
         """The number of variables less the rank of J, at a feasible point in general position.
 
-        Raises InfeasibleError if no feasible point is found.
+        Raises:
+            InfeasibleError: If no feasible point is found.
+            SolveError: If the gradient of a needed equation vanishes there.
         """
         return points.dimension(self._general_position())
 
     @property
     def typical_dist(self) -> float:
+        """π max(1, |x|) at a feasible x. It is the largest radius of Pymanopt's trust regions."""
         return math.pi * max(1.0, norm(self._general_position().iterate.x))
 
     @property
     def point_layout(self) -> Any:
+        """The number of arrays in a point, by which Pymanopt passes them to a cost."""
         if self._base is not None:
             return self._base.point_layout
         form = self._definition.form
@@ -276,31 +366,55 @@ class ImplicitManifold(Manifold):
 
     @_quietly
     def violation(self, point: Any) -> float:
-        """Return the largest amount by which a point breaks a constraint, a bound or its base."""
+        """Return the largest amount by which a point breaks a constraint, a bound or its base.
+
+        Args:
+            point: Any point at which the constraints can be called.
+        """
         problem = self._spaces_for(x := self._flat(point)).problem
         return max(problem.constraints.violation(x), distance_from_base(problem.base, x))
 
     @_quietly
     def feasible_point(self, x0: Any = None) -> Any:
-        """Return a feasible point found from `x0`, off the bounds where the set has room.
+        """Return a feasible point, off the bounds where the set has room.
 
-        Raises InfeasibleError, naming the worst constraints, if none is found.
+        Args:
+            x0: Where the search starts. The default is a random point.
+
+        Raises:
+            InfeasibleError: If none is found. It names the worst constraints.
         """
         if x0 is None:
             return self.random_point()
         spaces = self._spaces_for(x := self._flat(x0, "x0"))
-        spaces.found = points.feasible_point(spaces.problem, x)
-        return spaces.form.shaped(spaces.found)
+        spaces.last_feasible = points.feasible_point(spaces.problem, x)
+        return spaces.form.shaped(spaces.last_feasible)
 
     def random_point(self, rng: Seed = None) -> Any:
-        """Return a random point of the bounds, moved onto the set. Such points are not uniform."""
+        """Return a random point of the bounds, moved onto the set. Such points are not uniform.
+
+        Args:
+            rng: A seed or a generator. The default follows `np.random.seed`.
+
+        Raises:
+            InfeasibleError: If no feasible point is found from three starts.
+        """
         return self._definition.form.shaped(self._random_point(generator(rng)))
 
     # Geodesics. Points and tangent vectors may have leading axes, which broadcast.
 
     @_quietly
     def exp(self, point: Any, tangent_vector: Any) -> Any:
-        """Return the end of the geodesic that has this velocity and takes unit time."""
+        """Return γ(1), for the geodesic with γ(0) = x and γ'(0) = v.
+
+        Args:
+            point: The point x, or many along leading axes.
+            tangent_vector: The vector v. Its leading axes broadcast with the point's.
+
+        Raises:
+            InputError: If a point is off the set, or a vector is not tangent.
+            SolveError: If the geodesic leaves the set, meets a singular point or turns too often.
+        """
         spaces, geometry = self._geodesics("exp", starts := self._rows(point, "point"))
         vectors = as_rows(tangent_vector, spaces.tangents, "tangent_vector")
         lead, rows = broadcast_rows(point=starts, tangent_vector=vectors)
@@ -309,16 +423,35 @@ class ImplicitManifold(Manifold):
 
     @_quietly
     def log(self, point_a: Any, point_b: Any) -> Any:
-        """Return the velocity of the geodesic from a to b. Raises SolveError if none is found."""
+        """Return the tangent vector v at a with exp(a, v) = b.
+
+        Args:
+            point_a, point_b: The points a and b, or many along leading axes that broadcast.
+
+        Raises:
+            InputError: If a point is off the set.
+            SolveError: If no geodesic is found.
+        """
         spaces, geometry = self._geodesics("log", starts := self._rows(point_a, "point_a"))
         lead, rows = broadcast_rows(point_a=starts, point_b=self._rows(point_b, "point_b"))
         return from_rows(geodesic_methods.velocities(geometry, *rows), lead, spaces.tangents)
 
     @_quietly
     def dist(self, point_a: Any, point_b: Any) -> Any:
-        """Return the length of the shortest path in the set that a search finds.
+        """Return min ∫ |γ'| dt over the paths γ in the set from a to b.
 
-        If it finds none, it warns and returns inf. It can stand in a cost for NumPy or autograd.
+        It can stand in a cost for NumPy or autograd.
+
+        Args:
+            point_a, point_b: The points a and b, or many along leading axes that broadcast.
+
+        Returns:
+            A length for each pair. Between separate parts of the set it is inf, with a warning.
+
+        Raises:
+            InputError: If a point is off the set.
+            SolveError: If the path bends too sharply to be resolved, or if no geodesic of a
+                `metric` stays within the bounds and the inequalities.
         """
         rows = [self._rows(untraced(point_a), "point_a"), self._rows(untraced(point_b), "point_b")]
         spaces, geometry = self._geodesics("dist", rows[0])
@@ -326,7 +459,16 @@ class ImplicitManifold(Manifold):
 
     @_quietly
     def parallel_transport(self, point_a: Any, point_b: Any, vector: Any) -> Any:
-        """Carry a tangent vector along the geodesic that `log` finds, keeping inner products."""
+        """Return w(1), for the w with Dw/dt = 0 along the geodesic that `log` finds.
+
+        Args:
+            point_a, point_b: The points a and b, or many along leading axes that broadcast.
+            vector: w(0), a tangent vector at a.
+
+        Raises:
+            InputError: If a point is off the set, or the vector is not tangent.
+            SolveError: If no geodesic is found.
+        """
         starts, ends = self._rows(point_a, "point_a"), self._rows(point_b, "point_b")
         spaces, geometry = self._geodesics("parallel_transport", starts)
         vectors = as_rows(vector, spaces.tangents, "vector")
@@ -336,12 +478,28 @@ class ImplicitManifold(Manifold):
         return from_rows(carried, lead, spaces.tangents)
 
     def pair_mean(self, point_a: Any, point_b: Any) -> Any:
-        """Return exp(a, log(a, b) / 2), the middle of the geodesic that `log` finds."""
+        """Return exp(a, log(a, b) / 2), the middle of the geodesic that `log` finds.
+
+        Args:
+            point_a, point_b: The points a and b.
+
+        Raises:
+            SolveError: If no geodesic is found.
+        """
         return self.exp(point_a, self.log(point_a, point_b) / 2)
 
     @_quietly
     def mean(self, points: Any, weights: Any = None) -> Any:
-        """Return the Fréchet mean: a point x with the least Σ wᵢ dist(x, pᵢ)²."""
+        """Return the Fréchet mean: a local minimum x of Σ wᵢ dist(x, pᵢ)².
+
+        Args:
+            points: The pᵢ, as a list or along one leading axis.
+            weights: The wᵢ, none of them negative. The default is equal weights.
+
+        Raises:
+            InputError: If a point is off the set.
+            SolveError: If no paths join the points, or the search fails.
+        """
         rows, shares = geodesic_methods.weighted_points(self._definition.form, points, weights)
         spaces, geometry = self._geodesics("mean", rows)
         geometry.require_points(rows, "points")
@@ -355,12 +513,19 @@ class ImplicitManifold(Manifold):
         rng: Seed = None,
         progress: bool = True,
     ) -> Any:
-        """Return `count` nearly independent points, along a first axis.
+        """Return nearly independent points with a density p, by Hamiltonian Monte Carlo.
 
-        They are uniform on the set, or follow `log_density`, which is per unit of its surface and
-        need not be normalised. It is called only on the set. `progress` shows a bar on long calls.
+        Args:
+            count: How many points to return, along a first axis.
+            log_density: log p(x) per unit of the set's surface, up to a constant. It is called only
+                on the set. The default is uniform.
+            rng: A seed or a generator. The default follows `np.random.seed`.
+            progress: Whether a long call shows a bar.
 
-        Raises SolveError if the set or the density has parts between which no chain moves.
+        Raises:
+            InputError: If the set is unbounded, and there is no density.
+            SolveError: If the set or the density has parts between which no chain moves.
+            DenseLimitError: If the points would exceed `dense_limit`.
         """
         if not isinstance(count, int | np.integer):
             raise InputError(f"count must be an int, not {count!r}.")
@@ -408,7 +573,7 @@ class ImplicitManifold(Manifold):
 
     @_quietly
     def d_jacobian(self, point: Any, *others: Any) -> Any:
-        """Return the same as `c_jacobian`, for d."""
+        """Return the Jacobian of d, dense or scipy.sparse, with a row for each entry of d."""
         return self._definition.default_jacobian("d", (point, *others))
 
     @_quietly
@@ -418,11 +583,18 @@ class ImplicitManifold(Manifold):
 
     @_quietly
     def d_hessian_product(self, point: Any, weights: Any, vector: Any, *others: Any) -> Any:
-        """Return the same as `c_hessian_product`, for d."""
+        """Return Σ wᵢ ∇²dᵢ(x) v, for weights in the form of d and a vector like the point."""
         return self._definition.default_hessian_product("d", (point, weights, vector, *others))
 
     def factorize(self, matrix: ScaledJacobian) -> Factorization:
-        """Factorise J diag(weights) Jᵀ + diag(shift) at `matrix.point`, by its structure."""
+        """Factorise J diag(weights) Jᵀ + diag(shift). The default chooses by its structure.
+
+        Args:
+            matrix: A `ScaledJacobian`, with `jacobian`, `weights`, `shift` and `point`.
+
+        Returns:
+            A `Factorization`, whose `solve` applies the inverse.
+        """
         return self._definition.default_factorize(matrix)
 
     def variable_sizes(self, point: Any) -> Any:
@@ -458,6 +630,7 @@ class ImplicitManifold(Manifold):
         return BaseManifold.of_factors(list(map(set_of, factors)), is_product=is_product)
 
     def _define(self, base_manifold: BaseManifold) -> None:
+        """Derive all that a pickle does not hold, from the constructor's arguments."""
         shapes = [leaf.shape for leaf in base_manifold.form.leaves]
         self.shape = shapes if base_manifold.form.is_list else shapes[0]
         options = SetOptions(
@@ -497,7 +670,7 @@ class ImplicitManifold(Manifold):
 
     def _tangent_space(self, point: Any) -> tuple[TangentSpaces, TangentSpace]:
         spaces = self._spaces_for(x := self._flat(point))
-        return spaces, spaces.own(x)
+        return spaces, spaces.in_metric(x)
 
     @_quietly
     def _random_point(self, rng: np.random.Generator) -> Array:
@@ -556,10 +729,12 @@ def set_of(manifold: Manifold) -> SetDefinition | BuiltinSet:
 
 
 def definition_of(manifold: ImplicitManifold) -> SetDefinition:
+    """Return what a manifold knows of its arguments and its hooks."""
     return manifold._definition
 
 
 def spaces_of(manifold: ImplicitManifold, x: Array) -> TangentSpaces:
+    """Return a manifold's tangent spaces, for the present data of its constraints."""
     return manifold._spaces_for(x)
 
 

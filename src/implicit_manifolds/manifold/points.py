@@ -70,19 +70,19 @@ def general_position(problem: Problem, x: Array) -> TangentSpace:
 
 def _after_random_step(space: TangentSpace) -> TangentSpace | None:
     """Return None if no step along a tangent stays near the set."""
-    here, direction = space.iterate, random_tangent(space, np.random.default_rng(0))
+    iterate, direction = space.iterate, random_tangent(space, np.random.default_rng(0))
     if not (speed := norm(space.embed(direction))):
         return space
     for share in _STEPS:
-        length = share * (norm(here.x) or 1.0)
+        length = share * (norm(iterate.x) or 1.0)
         end = space.retract(direction * (length / max(speed, 1.0)), DEFAULT_RETRACTION)
-        if end is not None and norm(end - here.x) > 0.5 * length * min(speed, 1.0):
-            return TangentSpace.of_manifold(here.at(end))
+        if end is not None and norm(end - iterate.x) > 0.5 * length * min(speed, 1.0):
+            return TangentSpace.of_manifold(iterate.at(end))
     return None
 
 
 def dimension(space: TangentSpace) -> int:
     """Return the number of entries that can move, less the ranks of the base and of the rows."""
-    here = space.iterate
-    moving = int(here.constraints.box.free_speed.sum())
-    return moving - here.problem.base.lost_dimensions - space.factorization.rank
+    iterate = space.iterate
+    moving = int(iterate.constraints.box.free_speed.sum())
+    return moving - iterate.problem.base.lost_dimensions - space.factorization.rank

@@ -29,10 +29,14 @@ _REMEMBERED_ENTRIES = 4000
 _HASHED_BYTES = 128
 # An optimizer may be about to stop once its gradient is this small.
 _SMALL_GRADIENT = 1e-5
-# A curve this slow is on its bound, and a slope of this share of the gradient is worth following.
-_AT_REST, _DOWNHILL = 1e-7, 1e-4
-# A start may miss by this many times the tolerance, and its base and bounds by this much.
-_LOOSE, _OFF = 1e3, 1e-6
+# A curve this slow is on its bound.
+_AT_REST = 1e-7
+# A slope of this share of the gradient is worth following.
+_DOWNHILL = 1e-4
+# A start may miss its rows by this many times the tolerance.
+_LOOSE = 1e3
+# It may miss its base and its bounds by this share of its size.
+_OFF = 1e-6
 
 
 class _Key:
@@ -52,7 +56,7 @@ class _Key:
 
 
 class TangentSpaces:
-    """Those of the set of a `problem`, whose constraints were first called at `x`."""
+    """The tangent spaces of the set of a `problem`, whose constraints were first called at `x`."""
 
     def __init__(self, problem: Problem, x: Array) -> None:
         self.problem, constraints = problem, problem.constraints
@@ -60,11 +64,13 @@ class TangentSpaces:
         self.tangents = problem.tangents if problem.metric is None else problem.metric.tangents
         #: With a metric: the problem of the equalities alone, and its space beside each of `at`.
         self._equalities: Problem | None = None
-        self._in_metric: WeakKeyDictionary[TangentSpace, MetricTangentSpace] = WeakKeyDictionary()
+        self._metric_spaces: WeakKeyDictionary[TangentSpace, MetricTangentSpace] = (
+            WeakKeyDictionary()
+        )
         #: The tangent space at a point in general position, once one is known.
         self.generic: TangentSpace | None = None
         #: The last result of `feasible_point`.
-        self.found: Array | None = None
+        self.last_feasible: Array | None = None
         self._geometry: Geometry | None = None
         # Derivative-free optimizers juggle many points, but only on small problems.
         entries = constraints.variables * (constraints.rows + 1)
@@ -80,22 +86,22 @@ class TangentSpaces:
             self._witness, seen = x, self._values_at(x)
         self._witness_values = self._digest(seen)
 
-    def own(self, x: Array) -> TangentSpace:
+    def in_metric(self, x: Array) -> TangentSpace:
         """Return the tangent space in the manifold's metric, which may be the user's."""
         space, problem = self.at(x), self.problem
         if problem.metric is None:
             return space
-        if space not in self._in_metric:
-            whole, is_first = space.iterate, self._equalities is None
+        if space not in self._metric_spaces:
+            x, is_first = space.iterate.x, self._equalities is None
             equalities = self._equalities or replace(
-                problem, constraints=problem.constraints.equalities(whole.x), flat_rows=FlatRows()
+                problem, constraints=problem.constraints.equalities(x), flat_rows=FlatRows()
             )
-            plain = TangentSpace.of_manifold(Iterate(equalities, whole.x))
-            found = MetricTangentSpace(plain, problem.metric, whole)
+            plain = TangentSpace.of_manifold(Iterate(equalities, x))
+            metric_space = MetricTangentSpace(plain, problem.metric, space.iterate)
             if is_first:
-                found.require_metric()
-            self._equalities, self._in_metric[space] = equalities, found
-        return self._in_metric[space]
+                metric_space.require_metric()
+            self._equalities, self._metric_spaces[space] = equalities, metric_space
+        return self._metric_spaces[space]
 
     def at(self, x: Array) -> TangentSpace:
         """Return the tangent space along the curves."""
@@ -105,13 +111,13 @@ class TangentSpaces:
         is_retracted = key.data == self._last_retracted[0]  # then its values are known
         bounds = self.problem.constraints.bounds
         inside = self._last_retracted[1] if is_retracted else bounds.clip(x)
-        here = Iterate(self.problem, inside)
-        if not here.is_finite:
+        iterate = Iterate(self.problem, inside)
+        if not iterate.is_finite:
             raise InputError(
                 "The constraints or their Jacobian are NaN or inf at this point. "
                 "Use a point where they are differentiable, or add bounds that keep x there."
             )
-        space = self._last_checked = self._spaces[key] = TangentSpace.of_manifold(here)
+        space = self._last_checked = self._spaces[key] = TangentSpace.of_manifold(iterate)
         if len(self._spaces) > self._capacity:
             self._spaces.popitem(last=False)
         return space
@@ -128,27 +134,27 @@ class TangentSpaces:
         space = self._spaces.get(_Key(x))
         if space is None or (space is self._last_checked and not may_begin_run):
             return False
-        self._last_checked, here = space, space.iterate
-        values = self._values_at(here.x)
-        return values is None or bool((np.abs(values - here.values) > here.rounding).any())
+        self._last_checked, iterate = space, space.iterate
+        values = self._values_at(iterate.x)
+        return values is None or bool((np.abs(values - iterate.values) > iterate.rounding).any())
 
     def known_point(self) -> Array | None:
         """Return any feasible point that has been found or used."""
         used = (space.iterate.x for space in self._spaces.values() if space.iterate.is_feasible)
-        return next(used, self.found)
+        return next(used, self.last_feasible)
 
     def geodesics(self, x: Array) -> Geometry:
-        """Return those of the part of the set near x. With redundant rows, its rank matters."""
+        """Return the geodesics of the part of the set near x. Parts may differ in rank."""
         known = self._geometry
         if known is None or (
             known.has_redundant_rows and self.at(x).factorization.rank != known.rank
         ):
             generic = general_position(self.problem, feasible_point(self.problem, x, "The point"))
-            here = generic.iterate
-            here.constraints.verify(here.x, np.ones(here.constraints.rows))
+            iterate = generic.iterate
+            iterate.constraints.verify(iterate.x, np.ones(iterate.constraints.rows))
             if self.problem.metric is not None:
-                self.own(here.x)
-            known = self._geometry = Geometry(here.at(here.x), generic.factorization.rank)
+                self.in_metric(iterate.x)
+            known = self._geometry = Geometry(iterate.at(iterate.x), generic.factorization.rank)
         return known
 
     def read_tangent(self, vector: Any, name: str = "tangent_vector") -> Array:
@@ -177,7 +183,7 @@ class TangentSpaces:
 
         One that is NaN, as TrustRegions takes at a zero gradient, leads to x itself.
         """
-        space = self.own(x)
+        space = self.in_metric(x)
         for _ in range(_MAX_HALVINGS if all_finite(step) else 0):
             if (end := space.retract(step, retraction)) is not None:
                 self._last_retracted = end.tobytes(), end
@@ -191,12 +197,12 @@ class TangentSpaces:
 
         So the start is checked here, and so is any point at which the optimizer may stop.
         """
-        projected = self.own(x).gradient(euclidean_gradient)
+        projected = self.in_metric(x).gradient(euclidean_gradient)
         is_small = norm(projected.vector) <= _SMALL_GRADIENT * max(norm(euclidean_gradient), 1)
         is_start = x.tobytes() != self._last_retracted[0]
         may_stop = is_small and not self._was_small
-        self._was_small, here = is_small, projected.iterate
-        if may_stop and not here.constraints.verify(here.x, here.multipliers):
+        self._was_small, iterate = is_small, projected.iterate
+        if may_stop and not iterate.constraints.verify(iterate.x, iterate.multipliers):
             self._spaces.clear()  # an automatic derivative was wrong, and has been replaced
             return self.gradient(x, euclidean_gradient)
         if is_start:
@@ -206,9 +212,10 @@ class TangentSpaces:
         return projected
 
     def require_feasible(self, x: Array) -> None:
-        here = self.at(x).iterate
-        off = max(max_norm(here.x - x), distance_from_base(self.problem.base, here.x))
-        if off > _OFF * max(1.0, max_norm(x)) or not here.tolerates(here.excess / _LOOSE):
+        """Raise InputError unless Pymanopt's optimizers can start from x."""
+        iterate = self.at(x).iterate
+        off = max(max_norm(iterate.x - x), distance_from_base(self.problem.base, iterate.x))
+        if off > _OFF * max(1.0, max_norm(x)) or not iterate.tolerates(iterate.excess / _LOOSE):
             raise InputError(
                 "This point is infeasible, and Pymanopt's optimizers need a feasible start. "
                 "Start them from manifold.feasible_point(x0), or use LFPSQP."
@@ -233,14 +240,14 @@ class TangentSpaces:
 
 def _require_free_to_descend(projected: ProjectedGradient) -> None:
     """Raise if the cost falls off a bound that the point is on. No tangent vector leads there."""
-    curves, here = projected.space.curves, projected.iterate
+    curves, iterate = projected.space.curves, projected.iterate
     if not (is_at_rest := curves.speed[curves.bounded] < _AT_REST).any():
         return
-    size = _DOWNHILL * max_norm(here.gradient * here.variable_scale)
-    if not (is_at_rest & (projected.space.bend(here) < 0)).any():
+    size = _DOWNHILL * max_norm(iterate.gradient * iterate.variable_scale)
+    if not (is_at_rest & (projected.space.bend(iterate) < 0)).any():
         return
     # Where bounds are degenerate, only the projection on their cone tells which of them hold.
-    on_cone = settle(here, is_thorough=True).vector[curves.bounded]
+    on_cone = settle(iterate, is_thorough=True).vector[curves.bounded]
     if max_norm(on_cone * is_at_rest) > size:
         raise InputError(
             "This point is on a bound that the cost falls away from, and Pymanopt's optimizers "

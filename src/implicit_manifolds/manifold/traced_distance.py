@@ -17,12 +17,14 @@ _STEP = 1e-4
 
 
 def is_traced(value: Any) -> bool:
+    """Say whether autograd or a recording follows any part of a value."""
     if isinstance(value, list | tuple):
         return any(map(is_traced, value))
     return isbox(value) or holds_symbolic(value)
 
 
 def untraced(value: Any) -> Any:
+    """Return a value's plain numbers."""
     if not is_traced(value):
         return value
     if isinstance(value, list | tuple):
@@ -47,12 +49,14 @@ def traced_distances(geometry: Geometry, starts: Any, ends: Any) -> Any:
 
 @primitive
 def _squares(pairs: Array, geometry: Geometry) -> Array:
+    """Return dist(a, b)² for each row (a, b)."""
     with np.errstate(all="ignore"):
         return np.asarray(geometry.shortest(*np.hsplit(pairs, 2))[0] ** 2)
 
 
 @primitive
 def _slopes(pairs: Array, geometry: Geometry) -> Array:
+    """Return its gradient 2 (-G γ'(0), G γ'(1)), for the geodesic γ from a to b."""
     with np.errstate(all="ignore"):
         starts, ends = np.hsplit(pairs, 2)
         _, first, last = geometry.shortest(starts, ends)
@@ -61,6 +65,7 @@ def _slopes(pairs: Array, geometry: Geometry) -> Array:
 
 @primitive
 def _bend(vectors: Array, pairs: Array, geometry: Geometry) -> Array:
+    """Return its Hessian's products with the vectors, by central differences."""
     steps = (_STEP * (lengths(pairs) + _STEP) / (lengths(vectors) + TINY**0.5))[:, None]
     return np.asarray(central_difference(lambda t: _slopes(pairs + t * vectors, geometry), steps))
 

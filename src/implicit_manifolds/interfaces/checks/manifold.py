@@ -165,7 +165,7 @@ class _Checker:
     @property
     def _own_space(self) -> TangentSpace:
         has_metric = self._problem.metric is not None
-        return spaces_of(self._manifold, self._x).own(self._x) if has_metric else self._space
+        return spaces_of(self._manifold, self._x).in_metric(self._x) if has_metric else self._space
 
     def _factorization(self) -> Iterator[str]:
         """Ask what the set can ask: uneven weights for bounds, and shifts for inequalities."""
