@@ -1,1 +1,1 @@
-"""Factorisations and solves: matrices only, with no word of manifolds."""
+"""Factorisations and solves. This layer knows matrices, and nothing of manifolds."""

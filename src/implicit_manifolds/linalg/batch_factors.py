@@ -19,7 +19,10 @@ _ROUNDING = 1e-13
 
 
 class BatchFactorization(Factorization):
-    """Each point is a part of its own. Results are NaN at a point whose Jacobian is not finite."""
+    """Solves with A Aᵀ at each of many points, which are independent parts.
+
+    Results are NaN at a point whose Jacobian is not finite.
+    """
 
     is_accurate = True
 
@@ -32,13 +35,14 @@ class BatchFactorization(Factorization):
 class StackedFactorization(BatchFactorization):
     """The SVDs of small dense `matrices` A, each cut off at a `rank` that is known beforehand.
 
-    Beside the set, redundant rows disagree by more than any tolerance could tell from a small
-    singular value. No row is taken to be shorter than its entry of `least_lengths`, so one that
+    The rank is given because, off the set, redundant rows disagree too much for a tolerance to
+    find it. Each row is divided by max(its length, its entry of `least_lengths`), so one that
     nearly vanishes stays negligible.
     """
 
     def __init__(self, matrices: Array, rank: int, least_lengths: Array) -> None:
-        squares, is_one_row = squared_lengths(matrices), matrices.shape[-2] == 1
+        squares = squared_lengths(matrices)
+        is_one_row = matrices.shape[-2] == 1
         if not is_one_row:
             squares = np.maximum(squares, least_lengths**2)
         #: With Aᵀ = U Σ Vᵀ, these are Σ⁻¹ Vᵀ and Uᵀ.
@@ -48,8 +52,9 @@ class StackedFactorization(BatchFactorization):
             values, vectors = np.linalg.eigh(np.nan_to_num(self._basis @ self._basis.mT))
             kept = slice(values.shape[-1] - rank, None)
             values = np.where(values > _ROUNDING, values, np.inf)[..., kept, None]
-            mixes = vectors[..., kept].mT / np.sqrt(values)
-            self._root, self._basis = mixes * self._root.mT, mixes @ self._basis
+            whitening = vectors[..., kept].mT / np.sqrt(values)
+            self._root = whitening * self._root.mT
+            self._basis = whitening @ self._basis
 
     def solve(self, rhs: Array) -> Array:
         return _combined(matvec(self._root, rhs), self._root)
@@ -81,7 +86,7 @@ class StackedFactorization(BatchFactorization):
         weights = kernel if rank == 1 else np.kron(kernel, np.ones((rank, rank)))
         matrices = (stacked @ stacked.mT) * weights
         diagonal = np.einsum("...ii->...i", matrices)
-        diagonal += diagonal == 0
+        diagonal += diagonal == 0  # a vanished row gets a pivot of 1
         rhs = -matvec(self._basis, moves) - matvec(self._root, misses)
         try:
             solution = np.linalg.solve(matrices, rhs.reshape(paths, nodes * rank, 1))
@@ -91,13 +96,14 @@ class StackedFactorization(BatchFactorization):
 
 
 def _combined(weights: Array, rows: Array) -> Array:
+    """Return Σᵢ weightsᵢ rowsᵢ at each point."""
     if rows.shape[-2] == 1:  # NumPy's product of many tiny matrices is slow
         return weights * rows[..., 0, :]
     return (weights[..., None, :] @ rows)[..., 0, :]
 
 
 class ListedFactorization(BatchFactorization):
-    """The large `matrices` A of this `shape`, each by its own factorisation of any kind.
+    """A separate factorisation, of any kind, for each of the large `matrices` A of this `shape`.
 
     The points lie along axes of the shape `lead`. None stands for a matrix that is not finite.
     """
@@ -110,28 +116,30 @@ class ListedFactorization(BatchFactorization):
         shape: tuple[int, int],
     ) -> None:
         self._matrices, self._factorize = matrices, factorize
-        self._lead, (self._rows, self._width) = lead, shape
+        self._lead = lead
+        self._rows, self._width = shape
 
     def solve(self, rhs: Array) -> Array:
-        return self._each(lambda part, own: part.solve(own), rhs, self._rows)
+        return self._per_point(lambda part, v: part.solve(v), rhs, self._rows)
 
     def min_norm(self, rhs: Array) -> Array:
-        return self._each(lambda part, own: part.min_norm(own), rhs, self._width)
+        return self._per_point(lambda part, v: part.min_norm(v), rhs, self._width)
 
     def project(self, vector: Array) -> Array:
-        return self._each(lambda part, own: part.split(own)[0], vector, self._width)
+        return self._per_point(lambda part, v: part.split(v)[0], vector, self._width)
 
     def split(self, vector: Array) -> tuple[Array, Array]:
-        rhs = self._each(lambda part, own: part.matrix.times(own), vector, self._rows)
+        rhs = self._per_point(lambda part, v: part.matrix.times(v), vector, self._rows)
         return self.project(vector), self.solve(rhs)
 
     @cached_property
     def _parts(self) -> list[Factorization | None]:
-        return [None if each is None else self._factorize(each) for each in self._matrices]
+        return [None if matrix is None else self._factorize(matrix) for matrix in self._matrices]
 
-    def _each(
+    def _per_point(
         self, apply: Callable[[Factorization, Array], Array], vectors: Array, size: int
     ) -> Array:
+        """Apply each point's factorisation to that point's vector. Results have `size` entries."""
         results = np.full((len(self._parts), size), np.nan)
         vectors = vectors.reshape(len(results), vectors.shape[-1])
         for index, part in enumerate(self._parts):

@@ -16,12 +16,14 @@ from implicit_manifolds.linalg.product_rows import ProductJacobian
 from implicit_manifolds.linalg.small_space import SmallSpaceFactorization, suits_small_space
 from implicit_manifolds.linalg.sparse_factors import TALL, GramPattern, SparseFactorization
 
-# A sparse matrix is made dense up to this many entries. A tall one is made sparse past these rows.
+# A sparse matrix is made dense if it and its Gram matrix have up to this many entries in all.
 _SMALL_MATRIX = 10_000
+# A tall dense matrix is factorised as a sparse one past this many rows.
 _MANY_ROWS = 200
-# A sparse factor is formed without further thought up to this work, or this much for each entry.
-_QUICK = 5e8
-_QUICK_AN_ENTRY = 2e3
+# Up to this many multiplications, a sparse factor is formed without a trial of iterations.
+_QUICK_WORK = 5e8
+# A large Jacobian is allowed this many multiplications for each of its entries instead.
+_QUICK_WORK_PER_ENTRY = 2e3
 
 
 class FactorizationChoice:
@@ -56,7 +58,7 @@ class FactorizationChoice:
         return factorize_dense(matrix)
 
     def _iterative(self, matrix: ScaledJacobian) -> Factorization:
-        """Once iterations have failed on one matrix, they would only delay the next."""
+        """Solve by iterations, or densely once they have failed on an earlier matrix."""
         if self._iterations_have_failed:
             return factorize_dense(matrix, self._dense_limit)
         return IterativeFactorization(matrix, self._dense_limit, self._note_failure)
@@ -65,7 +67,7 @@ class FactorizationChoice:
         self._iterations_have_failed = True
 
     def _is_better_dense(self, jacobian: Sparse) -> bool:
-        """A dense factorisation is safer, and no slower on a matrix that is tiny or mostly full."""
+        """Return whether a matrix is tiny or mostly full. Dense is then safer, and no slower."""
         rows, columns = jacobian.shape
         size = rows * (rows + columns)
         return size <= max(_SMALL_MATRIX, 3 * jacobian.nnz) and 8 * size <= self._dense_limit
@@ -74,15 +76,20 @@ class FactorizationChoice:
         jacobian = cast(Sparse, matrix.jacobian)
         if self._pattern is None or not same_pattern(self._pattern.jacobian, jacobian):
             pattern = GramPattern(jacobian)
-            self._pattern, self._is_iterative = pattern, self._needs_iterations(matrix, pattern)
+            self._is_iterative = self._needs_iterations(matrix, pattern)
+            self._pattern = pattern
         if self._is_iterative:
             return self._iterative(matrix)
         return SparseFactorization(matrix, self._pattern)
 
     def _needs_iterations(self, matrix: ScaledJacobian, pattern: GramPattern) -> bool:
-        quick = max(_QUICK, _QUICK_AN_ENTRY * pattern.jacobian.nnz)
-        fill = pattern.fill(quick)
-        if fill.work <= quick:
+        """Return whether the sparse factor would fill in, and a trial of iterations converges.
+
+        Raises DenseLimitError if the trial fails and the factor is too large.
+        """
+        quick_work = max(_QUICK_WORK, _QUICK_WORK_PER_ENTRY * pattern.jacobian.nnz)
+        fill = pattern.fill(quick_work)
+        if fill.work <= quick_work:
             return False
         if IterativeFactorization(matrix).converges():
             return True
@@ -97,12 +104,12 @@ class FactorizationChoice:
 
 
 def _is_tall(matrix: ScaledJacobian) -> bool:
-    """Many inequalities on few variables: the Gram matrix is a diagonal plus a thin border."""
+    """Return whether rows far outnumber variables. A Aᵀ is then a diagonal with a thin border."""
     return matrix.rows > max(_MANY_ROWS, TALL * matrix.variables)
 
 
 def _with_every_entry(matrix: Array) -> Sparse:
-    """Zeros are stored too, so that the pattern stays the same from point to point."""
+    """Return a CSR matrix that stores zeros too, so that its pattern is the same at every point."""
     rows, columns = matrix.shape
     index = (np.tile(np.arange(columns), rows), np.arange(rows + 1) * columns)
     return sp.csr_array((matrix.ravel(), *index), shape=(rows, columns))

@@ -32,8 +32,9 @@ def conjugate_residuals(
             overlap = dot(direction[-1], earlier[-1]) / squared_length
             direction = [new - overlap * old for new, old in zip(direction, earlier, strict=True)]
         *changes, product = direction
-        past.append((direction, dot(product, product) + tiny))
-        length = dot(product, residual) / past[-1][1]
+        squared_length = dot(product, product) + tiny
+        past.append((direction, squared_length))
+        length = dot(product, residual) / squared_length
         steps = [length * change for change in changes]
         solution = [a + b for a, b in zip(solution, steps, strict=True)] if solution else steps
         residual = residual - length * product

@@ -14,11 +14,12 @@ from implicit_manifolds.common.arrays import TINY, Array, dot
 
 # The error need only not grow in this many iterations, and must then keep pace with a route's rate.
 _GRACE = 2
+# An error above this has diverged, whatever the rate.
 _HUGE = 1e300
 
 
 class Trial(NamedTuple):
-    """A point on the way, with the `residual` that a solve should remove and the `error` in it."""
+    """One iterate of the corrector, with the `residual` r to remove and its size, the `error`."""
 
     x: Array
     #: Whatever else the route needs to go on from here.
@@ -32,6 +33,8 @@ class Trial(NamedTuple):
 
 
 class Route(ABC):
+    """The equations r(z) = 0 of one correction, with a linear solve for them."""
+
     #: The factor by which the error must fall in an iteration, on average. None asks for no pace.
     rate: float | None = 0.5
     #: Whether each solve takes a new Jacobian, which leaves Broyden's method nothing to learn.
@@ -44,11 +47,14 @@ class Route(ABC):
         """Take the step that removes `residual` by the linear model. None gives up."""
 
     @abstractmethod
-    def is_feasible(self, trial: Trial) -> bool: ...
+    def is_feasible(self, trial: Trial) -> bool:
+        """Return whether the trial's point is within the tolerance of the set."""
 
 
 class Correction(NamedTuple):
-    #: The closest trial, if that is feasible.
+    """The outcome of `correct`."""
+
+    #: The trial with the least error, or None if that is not feasible.
     best: Trial | None
     last: Trial
     #: The share of the first error that the first iteration left.
@@ -56,7 +62,7 @@ class Correction(NamedTuple):
 
 
 def allowed_error(first: Any, rate: float | None, iterations: int) -> Any:
-    """Return the largest error at which an iteration still keeps pace, given its `first` error."""
+    """Return e₀ rateᵏ⁻², the largest error allowed after k ≥ 2 iterations from the `first`, e₀."""
     return math.inf if rate is None else first * rate ** max(iterations - _GRACE, 0)
 
 
@@ -64,30 +70,36 @@ def correct(
     route: Route, trial: Trial, max_iterations: int, deadline: float = math.inf
 ) -> Correction:
     """Iterate until a trial is exact, or is feasible and stalls, or the error falls too slowly."""
-    best, first, previous = trial, trial.error, math.inf
-    broyden, contraction = _Broyden(route.dot), 0.0
+    best = trial
+    first_error, previous_error = trial.error, math.inf
+    broyden = _Broyden(route.dot)
+    contraction = 0.0
     for iteration in range(max_iterations):
         if trial.is_exact:
             break
         # A feasible point whose error has stopped falling has reached its rounding error.
-        if not trial.error < 0.5 * previous and route.is_feasible(best):
+        if not trial.error < 0.5 * previous_error and route.is_feasible(best):
             return Correction(best, trial, contraction)
-        if not trial.error <= min(allowed_error(first, route.rate, len(broyden.steps)), _HUGE):
+        allowed = allowed_error(first_error, route.rate, len(broyden.steps))
+        if not trial.error <= min(allowed, _HUGE):
             break
         if iteration > _GRACE and time.time() > deadline:
             break
         step = broyden.step(trial.residual, learns=not route.is_newton)
-        if (following := route.advance(trial, step)) is None:
+        if (next_trial := route.advance(trial, step)) is None:
             break
-        trial, previous = following, trial.error
+        previous_error = trial.error
+        trial = next_trial
         if iteration == 0:
-            contraction = trial.error / (previous + TINY)
+            contraction = trial.error / (previous_error + TINY)
         if trial.restarts:
-            best, first, previous, broyden = trial, trial.error, math.inf, _Broyden(route.dot)
+            best = trial
+            first_error, previous_error = trial.error, math.inf
+            broyden = _Broyden(route.dot)
         elif trial.is_exact or trial.error < best.error:
             best = trial
-    is_found = best.is_exact or route.is_feasible(best)
-    return Correction(best if is_found else None, trial, contraction)
+    has_converged = best.is_exact or route.is_feasible(best)
+    return Correction(best if has_converged else None, trial, contraction)
 
 
 class _Broyden:

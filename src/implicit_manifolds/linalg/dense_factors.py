@@ -14,8 +14,9 @@ from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobia
 from implicit_manifolds.linalg.jacobian import random_probes
 from implicit_manifolds.linalg.small import symmetric_eigen
 
-# The Gram matrix squares the condition number; these are bounds on its least eigenvalue.
+# A Aᵀ squares the condition number. Its eigenvalues are trusted above this share of the largest.
 _GRAM_SAFE = 1e-7
+# If all of them are above this share, a projection needs no refinement.
 _GRAM_ACCURATE = 1e-3
 
 
@@ -28,20 +29,22 @@ def factorize_dense(matrix: ScaledJacobian, dense_limit: float = np.inf) -> Fact
     gram, tolerance = matrix.gram(), matrix.rank_tolerance
     if matrix.rows == 1 and (squared_length := gram.item()) > 1e-290:
         return GramFactorization(matrix, np.array([[squared_length**-0.5]]), accurate=True)
-    unit, least = inverse_lengths(gram.diagonal())[:, None], max(_GRAM_SAFE, tolerance**2)
+    unit = inverse_lengths(gram.diagonal())[:, None]
+    cutoff = max(_GRAM_SAFE, tolerance**2)
     if not np.count_nonzero(unit):
         return GramFactorization(matrix, unit[:, :0], accurate=True)
     gram *= unit * unit.T
     factor, failure = dpotrf(gram, clean=True)
     if not failure:
         inverse = dtrtri(factor)[0]
-        condition = max_norm(np.abs(gram).sum(axis=0)) * float(np.vdot(inverse, inverse))  # a bound
-        if condition * least < 1:
+        # With G = Rᵀ R, the condition of G is at most |G|₁ times the sum of the squares of R⁻¹.
+        condition = max_norm(np.abs(gram).sum(axis=0)) * float(np.vdot(inverse, inverse))
+        if condition * cutoff < 1:
             is_accurate = condition * _GRAM_ACCURATE < 1
             return GramFactorization(matrix, unit * inverse, accurate=is_accurate)
     values, vectors = symmetric_eigen(gram)
     vectors *= unit
-    if nullity := int(values.searchsorted(least * values[-1], "right")):
+    if nullity := int(values.searchsorted(cutoff * values[-1], "right")):
         # A tiny eigenvalue may be a redundant row or a small singular value. A itself can tell.
         null_vector = dot(vectors[:, :nullity], random_probes(nullity)[0])
         if norm(matrix.transpose_times(null_vector)) > tolerance:
@@ -54,7 +57,7 @@ def factorize_dense(matrix: ScaledJacobian, dense_limit: float = np.inf) -> Fact
 
 @published("stored")
 class GramFactorization(Factorization):
-    """Aᵀ = U Σ Vᵀ, of which only `root` = V Σ⁻¹ is stored, up to a rotation."""
+    """Solves by (A Aᵀ)⁺ = R Rᵀ. With Aᵀ = U Σ Vᵀ, the `root` R is V Σ⁻¹, up to a rotation."""
 
     def __init__(self, matrix: ScaledJacobian, root: Array, *, accurate: bool) -> None:
         super().__init__(matrix)

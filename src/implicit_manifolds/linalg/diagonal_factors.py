@@ -21,16 +21,16 @@ def separate_rows(jacobian: Jacobian) -> tuple[Indices, Array] | None:
     """
     width, matrix = jacobian.shape[1], jacobian.matrix
     if isinstance(matrix, np.ndarray):
-        if np.count_nonzero(is_entry := matrix != 0) > width:
+        is_entry = matrix != 0
+        if np.count_nonzero(is_entry) > width:
             return None
         rows, columns = np.divmod(np.flatnonzero(is_entry), width)
         if np.bincount(columns).max(initial=0) > 1:
             return None
         entries = matrix[rows, columns]
     else:
-        pattern = (
-            jacobian if isinstance(jacobian, SparseJacobian) else SparseJacobian(matrix)
-        ).pattern
+        sparse = jacobian if isinstance(jacobian, SparseJacobian) else SparseJacobian(matrix)
+        pattern = sparse.pattern
         if not pattern.has_separate_rows:
             return None
         rows, columns, entries = pattern.rows, pattern.columns, matrix.data
@@ -41,7 +41,10 @@ def separate_rows(jacobian: Jacobian) -> tuple[Indices, Array] | None:
 
 @published("stored")
 class DiagonalFactorization(Factorization):
-    """Column j of the Jacobian has the one entry `slopes[j]`, in row `owners[j]`."""
+    """Solves with a diagonal A Aᵀ by a division.
+
+    Column j of the Jacobian has the one entry `slopes[j]`, in row `owners[j]`.
+    """
 
     is_accurate = True
 

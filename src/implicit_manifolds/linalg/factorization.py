@@ -24,6 +24,7 @@ from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.naming import published
 from implicit_manifolds.linalg.jacobian import Jacobian, as_jacobian
 
+# An inaccurate projection is applied up to this many times in all.
 _MAX_REFINEMENTS = 4
 
 
@@ -31,12 +32,18 @@ _MAX_REFINEMENTS = 4
 class ScaledJacobian:
     """A = [J diag(a), -diag(b)], the Jacobian of g(x) - s along the curves of x and s.
 
-    A Aᵀ = J diag(weights) Jᵀ + diag(shift), with weights = a² and shift = b². `speed` is (a, b), or
-    a alone if no row has a slack.
+    A `Factorization` solves with A Aᵀ = J diag(weights) Jᵀ + diag(shift).
+
+    Args:
+        jacobian: J, with a row for each entry of c and then of d, and a column for each variable.
+        speed: The speeds (a, b) of the variables and the slacks, or a alone if no row has a slack.
+        rank_tolerance: Singular values below this share of the largest count as zero.
 
     Attributes:
+        jacobian: J, as a dense array or a CSR matrix.
+        weights: a², with an entry for each variable.
+        shift: b², with an entry for each row. It is zero for an equality.
         point: Where J was taken, in the user's form. It is set for a subclass's `factorize`.
-        rank_tolerance: Singular values below this share of the largest count as zero.
     """
 
     point: Any = None
@@ -53,7 +60,7 @@ class ScaledJacobian:
         self._is_worth_forming = is_small and self.operator.is_dense
 
     def __getstate__(self) -> dict[str, Any]:
-        """An operator may hold the user's functions, so a pickle has the matrix."""
+        """Store J as a matrix, since the operator may hold the user's functions."""
         kept = {name: value for name, value in vars(self).items() if name != "operator"}
         return kept | {"jacobian": self.jacobian}
 
@@ -67,10 +74,12 @@ class ScaledJacobian:
 
     @property
     def weights(self) -> Array:
+        """a², the squared speed of each variable."""
         return self.speed[: self.variables] ** 2
 
     @property
     def shift(self) -> Array:
+        """b², the squared speed of each row's slack, or zero if it has none."""
         return self.slack_speed**2 if self.slack_speed.size else np.zeros(self.rows)
 
     @cached_property
@@ -134,7 +143,17 @@ class ScaledJacobian:
 
 @published("extend")
 class Factorization(ABC):
-    """Solves with A Aᵀ. A subclass writes `solve`; the rest follows from it."""
+    """Solves with A Aᵀ = J diag(weights) Jᵀ + diag(shift), for a `ScaledJacobian` A.
+
+    A subclass writes `solve`, and `rank` if rows can be redundant. The rest follows from them.
+
+    Args:
+        matrix: A, which gives `jacobian`, `weights`, `shift` and `point`.
+
+    Attributes:
+        matrix: A, as it was given.
+        rank: The rank of A. The default is its number of rows.
+    """
 
     #: Whether one projection is good to rounding, so that `split` need not refine it.
     is_accurate = False
@@ -144,7 +163,14 @@ class Factorization(ABC):
 
     @abstractmethod
     def solve(self, rhs: Array) -> Array:
-        """Return a solution y of A Aᵀ y = rhs. Where rows are redundant, any solution will do."""
+        """Solve A Aᵀ y = rhs.
+
+        Args:
+            rhs: A flat array with an entry for each row.
+
+        Returns:
+            y, in the same shape. Where rows are redundant, any solution will do.
+        """
 
     @property
     def rank(self) -> int:
@@ -156,7 +182,7 @@ class Factorization(ABC):
         return self.matrix.transpose_times(self.solve(rhs))
 
     def for_trials(self) -> "Factorization":
-        """Return it for a caller that checks each result, and prefers a poor one to a slow one."""
+        """Return a version that may solve poorly rather than slowly, for callers that check."""
         return self
 
     def correction(self, rhs: Array) -> Array:
@@ -173,7 +199,9 @@ class Factorization(ABC):
         coefficients = self.solve(self.matrix.times(vector))
         normal = self.matrix.transpose_times(coefficients)
         tangent = vector - normal
-        for _ in range(0 if self.is_accurate else _MAX_REFINEMENTS - 1):
+        if self.is_accurate:
+            return tangent, coefficients
+        for _ in range(_MAX_REFINEMENTS - 1):
             if norm(normal) <= 1e-8 * norm(vector):
                 break
             change = self.solve(self.matrix.times(tangent))
@@ -189,7 +217,7 @@ class Factorization(ABC):
         return float(vector_a.dot(vector_b))
 
     def dot_rows_in_parts(self, rows_a: Array, rows_b: Array) -> Any:
-        """Return the same for two vectors with an entry for each row."""
+        """Return `dot_in_parts` for two vectors with an entry for each row."""
         return float(rows_a.dot(rows_b))
 
 

@@ -14,22 +14,28 @@ from implicit_manifolds.common.arrays import Indices
 
 @dataclass(frozen=True)
 class Fill:
-    """The factor's entries, and the multiplications that form it: about one a nanosecond."""
+    """A factor's `entries`, and the multiplications that form it, at about one a nanosecond."""
 
     entries: float
     work: float
 
     def fits(self, dense_limit: float) -> bool:
-        """The default limit allows for some 20 seconds, which nothing can interrupt."""
+        """Return whether it takes at most `dense_limit` bytes, and 20 times as many operations.
+
+        The default limit allows for some 20 seconds, which nothing can interrupt.
+        """
         return 16 * self.entries <= dense_limit and self.work <= 20 * dense_limit
 
 
 def predict_fill(rows: Indices, columns: Indices, size: int, enough: float) -> Fill:
-    """From the entries of one triangle. Any prediction of less work than `enough` will do."""
+    """Predict the fill from the positions of the entries in one triangle.
+
+    If even a full factor takes no more work than `enough`, return that and skip the analysis.
+    """
     if size**3 / 3 <= enough:
         return Fill(size**2 / 2, size**3 / 3)
-    own = np.arange(size, dtype=np.int64)
-    ends = (np.append(pick(rows, columns), own) for pick in (np.maximum, np.minimum))
-    pattern = feral.CscMatrix.from_triplet(size, *ends, np.ones(rows.size + size))
-    lengths = np.asarray(feral.analyze(pattern, ordering="amd").col_counts, dtype=float) - 1
-    return Fill(float(lengths.sum()), float(lengths @ lengths))
+    diagonal = np.arange(size, dtype=np.int64)
+    lower_triangle = (np.append(pick(rows, columns), diagonal) for pick in (np.maximum, np.minimum))
+    pattern = feral.CscMatrix.from_triplet(size, *lower_triangle, np.ones(rows.size + size))
+    column_counts = np.asarray(feral.analyze(pattern, ordering="amd").col_counts, dtype=float) - 1
+    return Fill(float(column_counts.sum()), float(column_counts @ column_counts))

@@ -44,6 +44,7 @@ class Hessian:
 
     @classmethod
     def of(cls, product: LinearMap) -> "Hessian":
+        """Return the Hessian that is known only by its product v ↦ H v."""
         return cls(products=(product,))
 
     def __call__(self, vector: Array) -> Array:
@@ -54,15 +55,13 @@ class Hessian:
         return sum(terms[1:], terms[0]) if terms else np.zeros_like(vector)
 
     def __add__(self, other: "Hessian") -> "Hessian":
-        own, theirs = self.diagonal, other.diagonal
-        return Hessian(
-            own if theirs is None else theirs if own is None else own + theirs,
-            self.matrices + other.matrices,
-            self.products + other.products,
-        )
+        diagonal = self.diagonal
+        if other.diagonal is not None:
+            diagonal = other.diagonal if diagonal is None else diagonal + other.diagonal
+        return Hessian(diagonal, self.matrices + other.matrices, self.products + other.products)
 
     def enlarged(self, columns: Columns, size: int) -> "Hessian":
-        """Return it as a Hessian in `size` variables, of which its own are these `columns`."""
+        """Embed it in the rows and `columns` of a Hessian in `size` variables, zero elsewhere."""
         implicit = Hessian(products=self.products)
 
         def product(vector: Array) -> Array:
@@ -80,7 +79,7 @@ class Hessian:
         return not self.products and not any(isinstance(m, np.ndarray) for m in self.matrices)
 
     def dense(self, size: int) -> Array:
-        """Return the whole as one symmetric array, which must not be changed."""
+        """Return H as one symmetric array, which must not be changed."""
         terms = [dense(matrix) for matrix in self.matrices]
         if self.products:
             columns = Hessian(products=self.products).times_columns(np.eye(size))
@@ -90,6 +89,7 @@ class Hessian:
         return sum(terms[1:], terms[0]) if terms else np.zeros((size, size))
 
     def times_columns(self, columns: Array) -> Array:
+        """Return H V for a dense matrix V."""
         result = np.zeros_like(columns)
         for matrix in self.matrices:
             result += times(matrix, columns)
@@ -98,12 +98,16 @@ class Hessian:
         return result if self.diagonal is None else result + self.diagonal[:, None] * columns
 
     def explicit_diagonal(self, size: int) -> Array:
-        """The diagonal of the terms that are explicit."""
+        """Return the diagonal of H without the terms that are known only by products."""
         total = np.zeros(size) if self.diagonal is None else self.diagonal
         return sum((matrix.diagonal() for matrix in self.matrices), total)
 
     def typical_diagonal(self, size: int) -> Array | float:
-        """The diagonal where it describes the operator, and otherwise one typical curvature."""
+        """Return a positive diagonal that resembles H, or else one typical curvature.
+
+        Where the diagonal is not known to be positive, z * (H z) estimates it for random signs z.
+        If two such estimates disagree, H is far from diagonal, and |H z| / √n is returned.
+        """
         if not (self.products or self.matrices):
             return np.abs(self.explicit_diagonal(size))
         if not self.products and (diagonal := self.explicit_diagonal(size)).min() > 0:
@@ -116,14 +120,16 @@ class Hessian:
 
 
 def _enlarged(matrix: Matrix, positions: Indices, size: int) -> Matrix:
+    """Return a `size` × `size` matrix that holds `matrix` in these rows and columns."""
     if isinstance(matrix, np.ndarray) and size * size <= CACHED_ENTRIES:
-        whole = np.zeros((size, size))
-        whole[np.ix_(positions, positions)] = matrix
-        return whole
-    small, counts = as_sparse(matrix), np.zeros(size + 1, np.int32)
-    counts[positions + 1] = np.diff(small.indptr)
-    index = positions[small.indices].astype(np.int32), np.cumsum(counts, dtype=np.int32)
-    return sp.csr_array((small.data, *index), shape=(size, size))
+        result = np.zeros((size, size))
+        result[np.ix_(positions, positions)] = matrix
+        return result
+    sparse = as_sparse(matrix)
+    counts = np.zeros(size + 1, np.int32)
+    counts[positions + 1] = np.diff(sparse.indptr)
+    index = positions[sparse.indices].astype(np.int32), np.cumsum(counts, dtype=np.int32)
+    return sp.csr_array((sparse.data, *index), shape=(size, size))
 
 
 def as_hessian(value: Any, name: str, shape: Shape) -> Hessian:
@@ -144,7 +150,7 @@ def as_hessian(value: Any, name: str, shape: Shape) -> Hessian:
 
 
 def _compact(matrix: Any) -> Sparse:
-    """With 32-bit indices. CG's products are bound by memory, and this saves a quarter of it."""
+    """Return the matrix with 32-bit indices, which spare CG a quarter of its memory traffic."""
     compact: Sparse = with_entries(matrix, matrix.data)
     if max(matrix.nnz, *matrix.shape) < 2**31:
         compact.indices = matrix.indices.astype(np.int32, copy=False)
@@ -161,15 +167,20 @@ def _require_square(shape: Shape, name: str, size: int) -> None:
 _PRODUCTS_AN_ENTRY = 20
 
 
-class _LateError(Exception):
-    pass
+class _DeadlineError(Exception):
+    """The run's time ran out during a recovery."""
 
 
 class HessianRecovery:
-    """For the Hessians of one run. `count` is told of every product.
+    """Turns the Hessians of one run from products into explicit matrices.
 
-    Up to `few` variables get a product each. Finding a pattern may take `budget` products, unless
-    there is one in the `memory`.
+    Args:
+        size: The number of variables.
+        deadline: The time after which a recovery gives up.
+        count: Called once for every product.
+        few: Up to this many variables, the matrix is dense, from one product for each.
+        budget: The number of products that the search for a sparsity pattern may take.
+        memory: Keeps the pattern and the last matrix for later recoveries.
     """
 
     def __init__(
@@ -183,11 +194,12 @@ class HessianRecovery:
     ) -> None:
         self._size, self._deadline, self._count = size, deadline, count
         self._few, self._budget = few, budget
-        self._memory, self._key = {} if memory is None else memory, ("Hessian", size)
+        self._memory = {} if memory is None else memory
+        self._key = ("Hessian", size)
         self._has_failed = False
 
     def __call__(self, hessian: Hessian) -> Hessian:
-        """The same operator. It still has products only if they are too dense to recover."""
+        """Return the same operator, with its products as a matrix unless recovery fails."""
         if not hessian.products:
             return hessian
         implicit = Hessian(products=hessian.products)
@@ -198,12 +210,12 @@ class HessianRecovery:
 
         def timed_product(vector: Array) -> Array:
             if time.time() > self._deadline:
-                raise _LateError
+                raise _DeadlineError
             return product(vector)
 
         try:
             matrix = None if self._has_failed else self._matrix(timed_product)
-        except _LateError:
+        except _DeadlineError:
             matrix = None
         self._has_failed = matrix is None
         if matrix is None:
@@ -211,15 +223,18 @@ class HessianRecovery:
         return Hessian(hessian.diagonal, (*hessian.matrices, matrix))
 
     def _matrix(self, product: LinearMap) -> Matrix | None:
-        """The last one, if one product shows that it has not changed."""
-        probe, key = np.cos(np.arange(self._size, dtype=float)), (*self._key, "last")
-        image, last = product(probe), self._memory.get(key)
+        """Return the matrix of a `product`. The last is reused if a probe shows no change."""
+        probe = np.cos(np.arange(self._size, dtype=float))
+        image = product(probe)
+        key = (*self._key, "last")
+        last = self._memory.get(key)
         if last is None or not max_norm(times(last, probe) - image) <= 1e-12 * max_norm(image):
             # Products may be differences, and a Newton step needs only a few digits of them.
             last = self._memory[key] = self._new_matrix(product, 1e-6 * max_norm(image))
         return last
 
     def _new_matrix(self, product: LinearMap, noise: float) -> Matrix | None:
+        """Recover the matrix column by column, or by colouring. Return None if it is too dense."""
         size = self._size
         if size <= self._few:
             columns = np.array([product(unit_vector(size, index)) for index in range(size)])

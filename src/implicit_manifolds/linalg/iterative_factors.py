@@ -24,9 +24,12 @@ from implicit_manifolds.linalg.dense_factors import factorize_dense
 from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobian
 from implicit_manifolds.linalg.jacobian import Jacobian, random_probes
 
-# The shares of a residual that are left by an exact solve, by a correction, which is repeated, and
-# by a projection within CG.
-_EXACT, _CORRECTION, _PROJECTION = 1e-12, 1e-2, 1e-4
+# The share of its residual that an exact solve leaves.
+_EXACT = 1e-12
+# A correction may leave this share, because the corrector repeats it.
+_CORRECTION = 1e-2
+# A projection within CG may leave this share, because CG projects again at each iteration.
+_PROJECTION = 1e-4
 _MAX_ITERATIONS = 500
 # A direction whose curvature is below this, on rows of unit length, is rounding in a redundant row.
 _REDUNDANT = 1e-14
@@ -50,7 +53,7 @@ class RowScaling:
 
 
 class GramSolution(NamedTuple):
-    """A y with A Aᵀ y = rhs as nearly as the iteration came, and the `normal` Aᵀ y."""
+    """An approximate solution y of A Aᵀ y = rhs: its `coefficients` y and its `normal` Aᵀ y."""
 
     coefficients: Array
     normal: Array
@@ -81,28 +84,32 @@ def solve_gram(
         return [residual, normal, product] if is_useful else None
 
     residual = unit * rhs
-    whole = max(norm(residual), size) or 1.0
-    solution, steps, iterations = None, conjugate_residuals(search, residual), 0
-    if norm(residual) > accuracy * whole:
+    reference = max(norm(residual), size) or 1.0
+    steps = conjugate_residuals(search, residual)
+    solution = None
+    iterations = 0
+    if norm(residual) > accuracy * reference:
         for solution, residual in itertools.islice(steps, max_iterations):  # noqa: B007
             iterations += 1
-            if not norm(residual) > accuracy * whole:
+            if not norm(residual) > accuracy * reference:
                 break
     coefficients, normal = solution or (np.zeros(rhs.size), np.zeros(matrix.speed.size))
-    error = norm(residual) / whole
+    error = norm(residual) / reference
     return GramSolution(unit * coefficients, normal, error, iterations < max_iterations)
 
 
 @published("stored")
 class IterativeFactorization(Factorization):
-    """Iterates for each solve. If one does not converge, it factorises the formed matrix instead.
+    """Solves with A Aᵀ by conjugate residuals.
 
-    A `correction` alone need not converge, because the corrector measures what it leaves.
-    `on_failure` is then called. Forming raises DenseLimitError if it would exceed `dense_limit`.
+    If a solve does not converge, it forms and factorises the matrix instead, and calls
+    `on_failure`. That raises DenseLimitError if it would exceed `dense_limit`. A `correction` need
+    not converge, because the corrector measures what it leaves.
     """
 
     is_accurate = True  # a second run would do no better than the first
-    _dense_limit, _must_converge = np.inf, True
+    _dense_limit = np.inf
+    _must_converge = True
     _direct: Factorization | None = None
     _on_failure: Callable[[], None] | None = None
 
@@ -159,8 +166,9 @@ class IterativeFactorization(Factorization):
         return vector - solution.normal, solution.coefficients
 
     def converges(self, max_iterations: int = _MAX_ITERATIONS) -> bool:
-        """Say whether the matrix is conditioned well enough, by a trial."""
-        rhs, accuracy = self._random_image(), _EXACT**0.5
+        """Return whether a trial solve, with a random right side, converges to six digits."""
+        rhs = self._random_image()
+        accuracy = _EXACT**0.5
         solution = solve_gram(self.matrix, self._scaling, rhs, accuracy, 0.0, max_iterations)
         return bool(solution.error <= accuracy)
 
@@ -173,6 +181,7 @@ class IterativeFactorization(Factorization):
         """
         matrix = self.matrix
         images = np.array([matrix.times(probe) for probe in random_probes(matrix.speed.size)])
+        # Parallel rows have the same products with the probes, up to a factor.
         signatures = np.abs(images) * inverse_lengths(np.square(images).sum(axis=0))
         order = np.argsort(signatures[0])
         is_new = np.abs(np.diff(signatures[:, order], prepend=-1.0)).max(axis=0) > 1e-9
@@ -194,7 +203,8 @@ class IterativeFactorization(Factorization):
     @cached_property
     def _diagonal_inverse(self) -> Array | None:
         """A diagonal that inverts A Aᵀ, if a random trial finds one, as for orthogonal rows."""
-        rhs, accuracy = self._random_image(), _PROJECTION**2
+        rhs = self._random_image()
+        accuracy = _PROJECTION**2
         solution = solve_gram(self.matrix, self._unit, rhs, accuracy, 0.0, 1)
         if not (solution.error <= accuracy and rhs.any()):
             return None
@@ -208,10 +218,11 @@ class IterativeFactorization(Factorization):
         return fits and rows * rows * width <= _QUICK_TO_FACTORIZE
 
     def _random_image(self) -> Array:
+        """Return A z for a random z: a right side on which redundant rows agree."""
         return self.matrix.times(random_probes(self.matrix.speed.size)[0])
 
     def _least_squares(self, rhs: Array) -> GramSolution | None:
-        """Solve with rows that may disagree. None if the iteration does not converge."""
+        """Solve A Aᵀ y = rhs by least squares. Return None if the matrix must be formed instead."""
         if self._direct is not None:
             return None
         solution = solve_gram(self.matrix, self._scaling, rhs, _EXACT)
@@ -221,7 +232,10 @@ class IterativeFactorization(Factorization):
         return solution if has_converged or not self._must_converge else None
 
     def _normal_part(self, vector: Array, accuracy: float) -> GramSolution | None:
-        """Solve for A v, of which only singular values that count as zero may leave anything."""
+        """Solve A Aᵀ y = A v. Return None if the matrix must be formed instead.
+
+        This system is consistent, so only singular values that count as zero may leave a residual.
+        """
         if self._direct is not None:
             return None
         rhs = self.matrix.times(vector)
@@ -230,6 +244,7 @@ class IterativeFactorization(Factorization):
         return None if has_failed and self._must_converge else solution
 
     def _formed(self) -> Factorization:
+        """Return the dense factorisation, which replaces the iterations from then on."""
         if self._direct is None:
             self._direct = factorize_dense(self.matrix, self._dense_limit)
             if self._on_failure is not None:
@@ -237,17 +252,22 @@ class IterativeFactorization(Factorization):
         return self._direct
 
 
-# A Jacobian with fewer rows or entries than these is formed, however it is made.
-_FEW_ROWS, _FEW_ENTRIES = 32, 100_000
+# A Jacobian with up to this many rows is always formed, at one product for each.
+_ALWAYS_FORMED_ROWS = 32
+# So is one with fewer entries than this, whose factorisation is quick.
+_ALWAYS_FORMED_ENTRIES = 100_000
+# This many rows are read to estimate how full a Jacobian is.
 _SAMPLED_ROWS = 6
 # An iterate takes about this many products for each iteration of a solve; with limits, tenfold.
 _PRODUCTS_AN_ITERATION = 40
-# A multiplication takes this many times as long in a sparse Gram matrix, and in a dense one.
-_SPARSE_GRAM, _DENSE_GRAM = 10.0, 1 / 15
+# The time of a multiplication in forming a sparse Gram matrix, relative to one in a product.
+_SPARSE_GRAM = 10.0
+# The same for a dense Gram matrix, which BLAS forms.
+_DENSE_GRAM = 1 / 15
 
 
 def may_be_matrix_free(rows: int, variables: int) -> bool:
-    return rows > _FEW_ROWS and rows * variables >= _FEW_ENTRIES
+    return rows > _ALWAYS_FORMED_ROWS and rows * variables >= _ALWAYS_FORMED_ENTRIES
 
 
 def is_cheaper_matrix_free(jacobian: Jacobian, work: float, *, has_limits: bool) -> bool:
@@ -259,9 +279,12 @@ def is_cheaper_matrix_free(jacobian: Jacobian, work: float, *, has_limits: bool)
     rows, n = jacobian.shape
     sampled = np.random.default_rng(0).integers(rows, size=_SAMPLED_ROWS)
     counts = [np.count_nonzero(jacobian.transpose_times(unit_vector(rows, i))) for i in sampled]
-    in_a_column = float(np.mean(counts)) * rows / n
-    gram = n * min(_SPARSE_GRAM * in_a_column**2, _DENSE_GRAM * rows**2)
-    affordable = (in_a_column + gram / work) / (_PRODUCTS_AN_ITERATION * (10 if has_limits else 1))
-    if not 1 <= affordable < _MAX_ITERATIONS:
-        return affordable >= 1
-    return IterativeFactorization(ScaledJacobian(jacobian, np.ones(n))).converges(int(affordable))
+    per_column = float(np.mean(counts)) * rows / n
+    gram_work = n * min(_SPARSE_GRAM * per_column**2, _DENSE_GRAM * rows**2)
+    forming_products = per_column + gram_work / work
+    products_per_iteration = _PRODUCTS_AN_ITERATION * (10 if has_limits else 1)
+    affordable_iterations = forming_products / products_per_iteration
+    if not 1 <= affordable_iterations < _MAX_ITERATIONS:
+        return affordable_iterations >= 1
+    trial = IterativeFactorization(ScaledJacobian(jacobian, np.ones(n)))
+    return trial.converges(int(affordable_iterations))

@@ -33,10 +33,10 @@ from implicit_manifolds.common.naming import published
 
 # The lengths of matrix-free rows are estimated from this many products.
 _PROBES = 4
-# Such an estimate is almost never this many times too short, or the root of that too long.
-_ALIKE = 50.0
+# Such an estimate is almost always between 1 / _SPREAD and √_SPREAD times the true length.
+_SPREAD = 50.0
 # Blocks are joined into a dense matrix of up to this many entries, and else into a sparse one.
-_SMALL = 20_000
+_MAX_DENSE_ENTRIES = 20_000
 
 
 class Jacobian(ABC):
@@ -44,7 +44,7 @@ class Jacobian(ABC):
 
     shape: tuple[int, int]
     is_dense = False
-    #: Whether forming `matrix` is far dearer than a product.
+    #: Whether forming `matrix` costs far more than a product.
     is_matrix_free = False
 
     @abstractmethod
@@ -61,16 +61,16 @@ class Jacobian(ABC):
 
     @abstractmethod
     def column_terms(self, weights: Array) -> Array:
-        """Return the size of the terms that add up to each entry of Jᵀ y."""
+        """Return |J|ᵀ |y|, or an estimate: the size of the terms in each entry of Jᵀ y."""
 
     @abstractmethod
     def scaled_rows(self, factors: Array) -> "Jacobian":
         """Return diag(factors) J."""
 
     def whitenings(self, speed: Array) -> list[tuple[slice, LinearMap]]:
-        """Return rows, each with a symmetric W for which W J diag(speed)² Jᵀ W is near I.
+        """Return pairs of rows and a symmetric map W for which W J diag(speed)² Jᵀ W is near I.
 
-        Most Jacobians know none, and their rows are only scaled.
+        Most Jacobians have none, and their rows are only scaled.
         """
         return []
 
@@ -80,9 +80,9 @@ class Jacobian(ABC):
             return as_jacobian(self.matrix[is_kept])
 
         def pull(weights: Array) -> Array:
-            whole = np.zeros(is_kept.size)
-            whole[is_kept] = weights
-            return self.transpose_times(whole)
+            all_weights = np.zeros(is_kept.size)
+            all_weights[is_kept] = weights
+            return self.transpose_times(all_weights)
 
         shape = int(is_kept.sum()), self.shape[1]
         return MatrixFreeJacobian(
@@ -94,6 +94,8 @@ class Jacobian(ABC):
 
 @published("stored")
 class DenseJacobian(Jacobian):
+    """J as a dense array."""
+
     is_dense = True
     matrix: Array
 
@@ -126,7 +128,7 @@ class DenseJacobian(Jacobian):
 
 @published("stored")
 class SparseJacobian(Jacobian):
-    """If an `earlier` one has the same pattern, what is known of that pattern is reused."""
+    """J as a CSR matrix. It shares the analysis of an `earlier` one with the same pattern."""
 
     matrix: Sparse
 
@@ -181,7 +183,10 @@ class _Pattern:
 
 
 class MatrixFreeJacobian(Jacobian):
-    """It is known by its products. `form` builds the matrix, for whatever cannot do without."""
+    """J, known by its products: `push` is v ↦ J v, and `pull` is y ↦ Jᵀ y.
+
+    `form` builds the matrix for callers that need it, and `whiten` gives the `whitenings`.
+    """
 
     is_matrix_free = True
 
@@ -206,7 +211,7 @@ class MatrixFreeJacobian(Jacobian):
         return self._whiten(speed)
 
     def row_lengths(self, *column_scales: Array) -> list[Array]:
-        """Estimate them from products with random vectors."""
+        """Estimate the lengths of the rows of J diag(scale), from products with random vectors."""
         return [
             self._plain_lengths * abs(scale[0])
             if scale.min() == scale.max()
@@ -236,33 +241,36 @@ class MatrixFreeJacobian(Jacobian):
         return self._estimate(1.0)
 
     def _estimate(self, scale: Array | float) -> Array:
-        """Rows that may be equally long get one length, for errors would spread CG's spectrum."""
+        """Estimate each row's length as the root mean square of J diag(scale) z, for normal z.
+
+        Rows that may be equally long get one length, since errors would spread A Aᵀ's spectrum.
+        """
         squares = sum(self._push(scale * probe) ** 2 for probe in random_probes(self.shape[1]))
         squares = np.asarray(squares) / _PROBES
-        if (is_tiny := (squares > 0) & (squares < EPSILON * squares.max())).any():
+        is_tiny = (squares > 0) & (squares < EPSILON * squares.max())
+        if is_tiny.any():
             # The rounding in a row that is zero does not grow in proportion to the vector.
             probe = scale * random_probes(self.shape[1])[0]
             errors = np.square(self._push(3 * probe) / 3 - self._push(probe))
-            squares[
-                is_tiny
-                & ((errors > EPSILON * squares) | (squares < EPSILON**2 * squares.max() * 1e4))
-            ] = 0.0
+            is_noisy = errors > EPSILON * squares
+            is_negligible = squares < EPSILON**2 * squares.max() * 1e4
+            squares[is_tiny & (is_noisy | is_negligible)] = 0.0
         if (positive := squares[squares > 0]).size:
             typical = np.median(positive)
-            is_alike = (squares * _ALIKE**2 > typical) & (squares < _ALIKE * typical)
+            is_alike = (squares * _SPREAD**2 > typical) & (squares < _SPREAD * typical)
             squares[is_alike] = squares[is_alike].mean()
         return np.asarray(np.sqrt(squares))
 
 
 class BlockJacobian(Jacobian):
-    """It has `blocks` one above the other, each in its own `columns` of the `width` in all."""
+    """J as `blocks` stacked vertically, each in its own `columns` of the `width` in all."""
 
     def __init__(self, blocks: Sequence[Jacobian], columns: Sequence[Columns], width: int) -> None:
         self.blocks, self.columns = blocks, columns
         self.rows = spans([block.shape[0] for block in blocks])
         self.shape = (self.rows[-1].stop, width)
         self.is_matrix_free = any(block.is_matrix_free for block in blocks)
-        self.is_dense = not self.is_matrix_free and self.shape[0] * width <= _SMALL
+        self.is_dense = not self.is_matrix_free and self.shape[0] * width <= _MAX_DENSE_ENTRIES
 
     def times(self, vector: Array) -> Array:
         pairs = zip(self.blocks, self.columns, strict=True)
@@ -273,11 +281,11 @@ class BlockJacobian(Jacobian):
         return self._summed([block.transpose_times(weights[rows]) for block, rows in pairs])
 
     def row_lengths(self, *column_scales: Array) -> list[Array]:
-        of_blocks = [
+        block_lengths = [
             block.row_lengths(*(scale[columns] for scale in column_scales))
             for block, columns in zip(self.blocks, self.columns, strict=True)
         ]
-        return [np.concatenate(parts) for parts in zip(*of_blocks, strict=True)]
+        return [np.concatenate(parts) for parts in zip(*block_lengths, strict=True)]
 
     def column_terms(self, weights: Array) -> Array:
         pairs = zip(self.blocks, self.rows, strict=True)
@@ -299,13 +307,16 @@ class BlockJacobian(Jacobian):
     def matrix(self) -> Matrix:  # type: ignore[override]
         places = zip(self.blocks, self.rows, self.columns, strict=True)
         if not self.is_dense:
-            return stack_rows([_widened(b.matrix, own, self.shape[1]) for b, _, own in places])
-        whole = np.zeros(self.shape)
+            return stack_rows(
+                [_widened(block.matrix, columns, self.shape[1]) for block, _, columns in places]
+            )
+        matrix = np.zeros(self.shape)
         for block, rows, columns in places:
-            whole[rows, columns] = dense(block.matrix)
-        return whole
+            matrix[rows, columns] = dense(block.matrix)
+        return matrix
 
     def _summed(self, parts: list[Array]) -> Array:
+        """Add each block's vector into that block's columns."""
         total = np.zeros(self.shape[1])
         for columns, part in zip(self.columns, parts, strict=True):
             total[columns] += part
@@ -316,7 +327,8 @@ def _widened(matrix: Matrix, columns: Columns, width: int) -> Matrix:
     """Return a matrix of this `width`, which is zero outside these `columns`."""
     if matrix.shape[1] == width:
         return matrix
-    narrow, positions = as_sparse(matrix), np.arange(width, dtype=np.int32)[columns]
+    narrow = as_sparse(matrix)
+    positions = np.arange(width, dtype=np.int32)[columns]
     entries = narrow.data, positions[narrow.indices], narrow.indptr.astype(np.int32)
     return sp.csr_array(entries, shape=(matrix.shape[0], width))
 
@@ -346,11 +358,11 @@ def join_jacobians(
     width: int,
     earlier: Jacobian | None = None,
 ) -> Jacobian:
-    """Put blocks one above the other, each in its own columns. Whole rows become one matrix."""
-    are_whole = all(block.shape[1] == width for block in blocks)
-    if are_whole and len(blocks) == 1:
+    """Stack blocks vertically, each in its own columns. Full-width matrices become one matrix."""
+    are_full_width = all(block.shape[1] == width for block in blocks)
+    if are_full_width and len(blocks) == 1:
         return as_jacobian(blocks[0], earlier)
     matrices = [block for block in blocks if not isinstance(block, Jacobian)]
-    if are_whole and len(matrices) == len(blocks):
+    if are_full_width and len(matrices) == len(blocks):
         return as_jacobian(stack_rows(matrices), earlier)
     return BlockJacobian([as_jacobian(block) for block in blocks], columns, width)

@@ -6,6 +6,7 @@ The dense solver folds most rows into H. With m rows on n variables that takes O
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -28,11 +29,15 @@ from implicit_manifolds.linalg.jacobian import Jacobian
 #: On the diagonal, this holds a variable still or frees a row.
 RIGID = 1e60
 _MAX_REFINEMENTS = 8
+# Refinement stops once the residual is this share of the right-hand side.
 _ACCURACY = 1e-8
+# It also stops once an iteration leaves more than this share of the last residual.
 _STALL = 0.9
+# A residual above this share calls for a more accurate factorisation.
 _POOR = 1e-7
-# Each trial of an inertia correction costs a factorisation, so they are far apart.
-_GROWTH, _MAX_TRIALS = 8, 40
+# δ grows by this factor between trials. It is large because each trial costs a factorisation.
+_GROWTH = 8
+_MAX_TRIALS = 40
 
 
 @published("stored")
@@ -55,25 +60,29 @@ class Blocks:
 
 
 class KktSolver(ABC):
-    """Holds one factorisation at a time. Vectors have an entry for each variable and each row."""
+    """Solves with one KKT matrix at a time: `load` it, `factorize` it, and then `solve`.
+
+    Vectors have an entry for each variable, and then one for each row.
+    """
 
     #: Multiplying by these makes the entries of a residual comparable.
     weights: Array
 
     @abstractmethod
-    def load(self, blocks: Blocks) -> None: ...
+    def load(self, blocks: Blocks) -> None:
+        """Take a new matrix, without factorising it."""
 
     @abstractmethod
     def factorize(self, shift: Array) -> bool:
-        """With `shift` added to H. False if H is not positive definite along the constraints."""
+        """Factorise with H + diag(shift). Return whether that is definite on the tangents."""
 
     @abstractmethod
     def estimate(self, rhs: Array) -> Array:
-        """One solve with the regularised factors."""
+        """Return one solve with the regularised factors, without refinement."""
 
     @abstractmethod
     def solve(self, rhs: Array, *, is_rough: bool = False) -> Array | None:
-        """None if H turns out not to be positive definite along the constraints."""
+        """Return the solution, or None if H proves not to be definite on the tangents."""
 
 
 class InertiaCorrection:
@@ -82,93 +91,114 @@ class InertiaCorrection:
     def __init__(self) -> None:
         #: The δ of the last trial.
         self.value = 0.0
-        self._last, self._easy_steps = 0.0, 2
+        #: The last δ that was not zero.
+        self._last = 0.0
+        #: The number of steps in a row whose first trial succeeded.
+        self._easy_steps = 2
 
     def trials(self, size: float) -> Iterator[float]:
-        """Ever larger values, until the caller stops. `size` is that of the cost's terms."""
-        # A wrong guess costs a factorisation, so none at all is tried only after two easy steps.
-        last, value = self._last, 0.0 if self._easy_steps >= 2 else self._last / 3
+        """Yield ever larger δ until the caller stops. `size` is that of the cost's terms.
+
+        The first is zero or a third of the last δ. Without a last δ, 1e-4 `size` follows zero.
+        """
+        # A wrong guess costs a factorisation, so δ = 0 is tried only after two easy steps.
+        last = self._last
+        value = 0.0 if self._easy_steps >= 2 else last / 3
         self._easy_steps += 1
         for _ in range(_MAX_TRIALS):
-            self.value, self._last = value, value or last
+            self.value = value
+            self._last = value or last
             yield value
             self._easy_steps = 0
             value = max(_GROWTH * value, last / 3) or 1e-4 * size
 
 
 class DirectKkt(KktSolver):
-    """Refines by conjugate residuals, which undo the regularisation of a few small pivots."""
+    """A solver by regularised factors. Conjugate residuals then undo the regularisation."""
 
     @abstractmethod
     def times(self, vector: Array) -> Array:
-        """The product with the shifted matrix, which is not regularised."""
+        """Return the product with the KKT matrix, with its shift but without regularisation."""
 
     def solve(self, rhs: Array, *, is_rough: bool = False) -> Array | None:
         if is_rough:
             return self.estimate(rhs)
         solution, error = self._refined(rhs)
         while error > _POOR and self.sharpen():
-            sharper, its_error = self._refined(rhs)
-            if np.isfinite(its_error):  # less regularisation can leave a zero pivot
-                solution, error = sharper, its_error
+            sharper, sharper_error = self._refined(rhs)
+            if np.isfinite(sharper_error):  # less regularisation can leave a zero pivot
+                solution, error = sharper, sharper_error
         return solution
 
     def sharpen(self) -> bool:
-        """Change to a slower and more accurate factorisation, if there is one."""
+        """Change to a slower and more accurate factorisation. Return False if there is none."""
         return False
 
     def _refined(self, rhs: Array) -> tuple[Array, float]:
         """Return the solution, and the share of the weighted right-hand side that it leaves."""
-        weights, first = self.weights, self.estimate(rhs)
+        weights = self.weights
+        unrefined = self.estimate(rhs)
 
         def search(residual: Array) -> list[Array]:
             change = self.estimate(residual / weights)
             return [change, weights * self.times(change)]
 
-        residual = weights * (rhs - self.times(first))
-        solution, size, whole = first, norm(residual), norm(weights * rhs) + TINY
+        residual = weights * (rhs - self.times(unrefined))
+        solution, residual_norm = unrefined, norm(residual)
+        rhs_norm = norm(weights * rhs) + TINY
         refinements = conjugate_residuals(search, residual, memory=_MAX_REFINEMENTS)
         for _ in range(_MAX_REFINEMENTS):
-            if not size > _ACCURACY * whole:
+            if not residual_norm > _ACCURACY * rhs_norm:
                 break
             (change,), residual = next(refinements)
-            if not norm(residual) < _STALL * size:
+            if not norm(residual) < _STALL * residual_norm:
                 break
-            solution, size = first + change, norm(residual)
-        return solution, size / whole
+            solution, residual_norm = unrefined + change, norm(residual)
+        return solution, residual_norm / rhs_norm
 
 
 # Folding in a row that is this much stiffer than H would cost H half of its digits.
 _STIFF = 1e8
+# The regularisation of the scaled matrix, whose diagonal is about 1.
 _SHIFT = 1e-13
 # Sparse products take about this many times as long for each operation as BLAS does.
 _SPARSE_PENALTY = 50
+# BLAS does this many operations in the time that a sparse factorisation takes for one.
 _BLAS_GAIN = 15
 # SciPy 1.14 cannot solve with these factors. There they give the inertia, and an LU solves.
 _SOLVES_SYMMETRIC = hasattr(lapack, "dsytrs")
 
 
 class DenseKkt(DirectKkt):
+    """Solves by LAPACK's LDLᵀ, after folding rows into H as H + Jᵀ D⁻¹ J.
+
+    Row i is kept apart if it is stiff: Dᵢ ≪ Σⱼ Jᵢⱼ² / Hⱼⱼ, as for an equality.
+    """
+
     def __init__(self) -> None:
         self._given: Jacobian | None = None
+        self._lu: tuple[Any, ...] | None = None
 
     def load(self, blocks: Blocks) -> None:
         if blocks.jacobian is not self._given:
-            self._given, self._jacobian = blocks.jacobian, _in_quicker_form(blocks.jacobian.matrix)
+            self._jacobian = _in_quicker_form(blocks.jacobian.matrix)
+            self._given = blocks.jacobian
             self._transposed, self._squares = self._jacobian.T, squares(self._jacobian)
-        hessian, n = np.diag(blocks.primal), blocks.primal.size
+        n = blocks.primal.size
+        hessian = np.diag(blocks.primal)
         for matrix in blocks.matrices:
             hessian += dense(matrix)
         curvature = np.maximum(np.abs(hessian.diagonal()), blocks.floor)
-        reach = times(self._squares, 1 / curvature)
-        reach[reach == 0] = 1.0
-        kept = np.flatnonzero(reach > _STIFF * blocks.dual)
-        if kept.size > (most := 2 * n + np.count_nonzero(blocks.dual == 0)):
-            kept = kept[np.argpartition(blocks.dual[kept] / reach[kept], most)[:most]]
+        schur_diagonal = times(self._squares, 1 / curvature)
+        schur_diagonal[schur_diagonal == 0] = 1.0
+        kept = np.flatnonzero(schur_diagonal > _STIFF * blocks.dual)
+        most = 2 * n + np.count_nonzero(blocks.dual == 0)
+        if kept.size > most:
+            kept = kept[np.argpartition(blocks.dual[kept] / schur_diagonal[kept], most)[:most]]
         self._hessian, self._dual, self._kept = hessian, blocks.dual, kept
         self._stiffness = 1 / np.maximum(blocks.dual, TINY)
         self._stiffness[kept] = 0.0
-        self.weights = 1 / np.sqrt(np.concatenate([curvature, reach + blocks.dual]))
+        self.weights = 1 / np.sqrt(np.concatenate([curvature, schur_diagonal + blocks.dual]))
         folded = self._folded_rows()
         self._matrix = np.zeros((n + kept.size, n + kept.size))
         self._matrix[:n, :n] = hessian + folded
@@ -180,15 +210,14 @@ class DenseKkt(DirectKkt):
         self._regularization = _SHIFT * np.append(np.ones(n), -np.ones(kept.size))
 
     def factorize(self, shift: Array) -> bool:
-        self._shift, n, matrix = shift, shift.size, self._matrix.copy()
+        self._shift = shift
+        n = shift.size
+        matrix = self._matrix.copy()
         diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
         diagonal += self._regularization
         diagonal[:n] += shift * self._unit[:n] ** 2
-        self._lu = (
-            None
-            if _SOLVES_SYMMETRIC
-            else lapack.dgetrf(matrix + np.tril(matrix, -1).T - np.triu(matrix, 1))[:2]
-        )
+        if not _SOLVES_SYMMETRIC:
+            self._lu = lapack.dgetrf(matrix + np.tril(matrix, -1).T - np.triu(matrix, 1))[:2]
         self._factors, self._order, _ = lapack.dsytrf(
             matrix.T, lwork=64 * len(matrix), overwrite_a=True
         )
@@ -202,12 +231,12 @@ class DenseKkt(DirectKkt):
         top = rhs[:n] + self._transposed @ (self._stiffness * rhs[n:])
         folded = self._unit * np.concatenate([top, rhs[n:][self._kept]])
         if self._lu is None:
-            found = self._unit * lapack.dsytrs(self._factors, self._order, folded)[0]
+            solution = self._unit * lapack.dsytrs(self._factors, self._order, folded)[0]
         else:
-            found = self._unit * lapack.dgetrs(*self._lu, folded)[0]
-        multipliers = self._stiffness * (self._jacobian @ found[:n] - rhs[n:])
-        multipliers[self._kept] = found[n:]
-        return np.concatenate([found[:n], multipliers])
+            solution = self._unit * lapack.dgetrs(*self._lu, folded)[0]
+        multipliers = self._stiffness * (self._jacobian @ solution[:n] - rhs[n:])
+        multipliers[self._kept] = solution[n:]
+        return np.concatenate([solution[:n], multipliers])
 
     def times(self, vector: Array) -> Array:
         step, multipliers = vector[: self._shift.size], vector[self._shift.size :]
@@ -215,6 +244,7 @@ class DenseKkt(DirectKkt):
         return np.concatenate([top, self._jacobian @ step - self._dual * multipliers])
 
     def _folded_rows(self) -> Array:
+        """Return Jᵀ D⁻¹ J, over the rows that are not kept apart."""
         jacobian, root = self._jacobian, np.sqrt(self._stiffness)
         if isinstance(jacobian, np.ndarray):
             scaled = jacobian * root[:, None]
@@ -224,7 +254,7 @@ class DenseKkt(DirectKkt):
 
 
 def dense_work(jacobian: Matrix, equalities: int, dense_limit: float) -> float:
-    """Of one factorisation, in the units of a sparse one; inf if the matrix is too large."""
+    """Return the work of `DenseKkt`, in a sparse factor's operations, or inf if it is too large."""
     size = jacobian.shape[1] + equalities
     if 8 * size * size > dense_limit:
         return np.inf
@@ -232,7 +262,7 @@ def dense_work(jacobian: Matrix, equalities: int, dense_limit: float) -> float:
 
 
 def _folding_work(jacobian: Matrix) -> tuple[float, float]:
-    """With BLAS, and with sparse products."""
+    """Return the work of forming Jᵀ D⁻¹ J with BLAS, and with sparse products."""
     height, width = jacobian.shape
     if isinstance(jacobian, np.ndarray):
         return height * width * width, np.inf
@@ -241,5 +271,6 @@ def _folding_work(jacobian: Matrix) -> tuple[float, float]:
 
 
 def _in_quicker_form(jacobian: Matrix) -> Matrix:
+    """Return J dense if BLAS would fold it quicker, and otherwise as it is."""
     with_blas, with_products = _folding_work(jacobian)
     return dense(jacobian) if with_blas < with_products else jacobian

@@ -21,9 +21,15 @@ from implicit_manifolds.common.caching import cached_property
 
 
 class SymmetricPattern:
-    """Where the terms of a symmetric matrix go. Terms at one position add up.
+    """The sparsity pattern of a symmetric matrix that is a sum of terms at given positions.
 
-    Each off-diagonal term is listed once, in either triangle.
+    Each off-diagonal term is listed once, in either triangle. Terms at one position add up.
+
+    Attributes:
+        identity: I, stored on the pattern's upper triangle.
+        slots: The index in `identity.data` of each term.
+        diagonal_slots: The index in `identity.data` of each diagonal entry.
+        idle_solvers: Solvers that hold this pattern's ordering, and are free to be reused.
     """
 
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
@@ -44,29 +50,32 @@ class SymmetricPattern:
         return sp.csr_array(self.identity.T)
 
     def factorize(self, terms: Array, diagonal: Array) -> "Ldl":
+        """Return the LDLᵀ of the sum of these `terms` and a `diagonal`."""
         data = sum_by_index(self.slots, terms, self.identity.nnz)
         data[self.diagonal_slots] += diagonal
         return Ldl(self, data)
 
     def find(self, rows: Indices, columns: Indices) -> Indices | None:
-        """The slots of these positions in `identity.data`, or None if one is missing."""
+        """Return the slots of these positions in `identity.data`, or None if one is missing."""
         keys = self._keys_of(rows, columns)
         slots = np.searchsorted(self._keys, keys)
         return slots if np.array_equal(self._keys[slots], keys) else None
 
     def widened(self, rows: Indices, columns: Indices) -> "SymmetricPattern":
+        """Return a pattern that also holds these positions, whose `slots` come last."""
         old_rows, old_columns = np.divmod(self._keys, self.size)
         return SymmetricPattern(
             np.append(old_rows, rows), np.append(old_columns, columns), self.size
         )
 
     def _keys_of(self, rows: Indices, columns: Indices) -> Indices:
+        """Return max(i, j) size + min(i, j), which sorts positions as `identity` stores them."""
         later = np.maximum(rows, columns).astype(np.int64)
         return np.asarray(later * self.size + np.minimum(rows, columns))
 
 
 def _distinct(keys: Indices) -> tuple[Indices, Indices]:
-    """np.unique with its inverse, by a sort that is quick on these nearly sorted keys."""
+    """Return np.unique with its inverse, by a sort that is quick on nearly sorted keys."""
     order = np.argsort(keys, kind="stable")
     is_new = np.diff(keys[order], prepend=-1) > 0
     slots = np.empty_like(order)
@@ -75,7 +84,7 @@ def _distinct(keys: Indices) -> tuple[Indices, Indices]:
 
 
 class Ldl:
-    """One factorisation. Its solver, which holds the ordering, is reused once it is dropped."""
+    """An LDLᵀ without pivoting. Once it is dropped, its solver and its ordering are reused."""
 
     def __init__(self, pattern: SymmetricPattern, data: Array) -> None:
         self._idle = pattern.idle_solvers
@@ -101,7 +110,7 @@ class _FeralSolvers(threading.local):
 
     def of(self, owner: "weakref.ref[PivotedLdl]") -> feral.Solver:
         if owner not in self._by_owner:
-            self._by_owner = {key: each for key, each in list(self._by_owner.items()) if key()}
+            self._by_owner = {key: solver for key, solver in list(self._by_owner.items()) if key()}
             self._by_owner[owner] = feral.Solver(parallel=False, scaling="none", ordering="amd")
         return self._by_owner[owner]
 
@@ -110,20 +119,19 @@ class _FeralSolvers(threading.local):
 
 
 class PivotedLdl:
-    """Supernodal, with Bunch and Kaufman's pivots. It keeps its ordering from matrix to matrix."""
+    """A supernodal LDLᵀ with Bunch and Kaufman's pivots. It keeps its ordering between matrices."""
 
     _solvers = _FeralSolvers()
 
     def __init__(self, pattern: SymmetricPattern) -> None:
         self._key = weakref.ref(self)
         hash(self._key)  # a reference keeps its hash, but cannot get one once it is dead
-        self.pattern, upper = pattern, pattern.identity
+        self.pattern = pattern
+        # feral takes the lower triangle. Each entry's value here is its slot in the upper one.
+        upper = pattern.identity
         lower = sp.csr_array(with_entries(upper, np.arange(upper.nnz, dtype=float)))
-        self._order, self._rows, self._columns = (
-            lower.data.astype(np.intp),
-            lower.indices,
-            row_of_entries(lower),
-        )
+        self._order = lower.data.astype(np.intp)
+        self._rows, self._columns = lower.indices, row_of_entries(lower)
         starts, rows = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
         self._matrix = feral.CscMatrix(pattern.size, starts, rows, lower.data)
 
@@ -131,11 +139,15 @@ class PivotedLdl:
         self._solvers.drop(self._key)
 
     def factorize(self, data: Array, weights: Array) -> int | None:
-        """Return the count of positive eigenvalues, or None on failure. `weights` equilibrate."""
+        """Factorise W M W, for the entries `data` of M and W = diag(weights).
+
+        Return the count of positive eigenvalues, or None on failure.
+        """
         entries = data[self._order] * weights[self._rows] * weights[self._columns]
         if not all_finite(entries):
             return None
-        self._weights, self._thread = weights, threading.current_thread()
+        self._weights = weights
+        self._thread = threading.current_thread()
         self._matrix.set_values(entries)
         try:
             inertia = self._solvers.of(self._key).factor(self._matrix)[1]

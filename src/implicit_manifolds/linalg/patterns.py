@@ -26,7 +26,7 @@ from implicit_manifolds.common.caching import cached_property
 
 
 def colour_rows(rows: Indices, columns: Indices, shape: tuple[int, int]) -> Indices:
-    """A colour for each row, given the positions of the entries.
+    """Return a colour for each row, such that rows of one colour share no column.
 
     Each colour is a maximal independent set, found by Luby's rounds: a row joins when it has the
     top priority in all of its columns. That needs no Python loop over the rows.
@@ -43,6 +43,7 @@ def colour_rows(rows: Indices, columns: Indices, shape: tuple[int, int]) -> Indi
 
 
 def _independent_rows(rows: Indices, columns: Indices, priority: Indices, width: int) -> Mask:
+    """Return a maximal set of rows that share no column, given the positions of the entries."""
     chosen = np.zeros(priority.size, dtype=bool)
     while rows.size:
         top = np.full(width, -1)
@@ -60,14 +61,16 @@ def _independent_rows(rows: Indices, columns: Indices, priority: Indices, width:
     return chosen
 
 
+#: Builds the forward product v ↦ J v when it is needed.
 Forward = Callable[[], LinearMap]
 
 # A column with this many entries would need as many colours, so a few such are read apart.
 _CROWDED_COLUMN = 64
 _MAX_CROWDED_COLUMNS = 32
+# Each level of the search splits a group of rows into this many parts.
 _SPLIT = 4
 # A matrix that is still full when cut into this many groups of rows is taken to be dense.
-_TELLING_GROUPS = 15
+_GROUPS_TO_JUDGE_DENSE = 15
 # Below these sizes a pass for each row or column is cheap, and the SVD is the safer factorisation.
 _MIN_SPARSE_ROWS = 32
 _MIN_SPARSE_ENTRIES = 10_000
@@ -88,17 +91,18 @@ def _pattern(rows: Indices, columns: Indices, shape: tuple[int, int]) -> Sparse:
 def detect_pattern(
     pullback: LinearMap, shape: tuple[int, int], max_passes: int = 8000
 ) -> Sparse | None:
-    """The entries that are non-zero at this point, or None if that would take too many passes.
+    """Return the pattern of non-zeros at this point, or None if it is dense or takes too long.
 
     The rows start as one group. Each level splits every group, and asks which parts touch the
-    columns that the whole touched. That takes O(log m) passes for each colour.
+    columns that the group touched. That takes O(log m) passes for each colour.
     """
     height, width = shape
     weights = np.random.default_rng(0).uniform(1, 2, height)
     groups: Indices = np.zeros(width, dtype=np.intp)
     columns: Indices = np.arange(width)
     crowded = np.zeros(width, dtype=bool)
-    for level in reversed(range(int(np.ceil(np.log(max(height, 2)) / np.log(_SPLIT) + 1e-9)))):
+    levels = int(np.ceil(np.log(max(height, 2)) / np.log(_SPLIT) + 1e-9))
+    for level in reversed(range(levels)):
         span = _SPLIT**level
         parts = np.arange(height) // span
         colours = colour_rows(groups, columns, (int(parts[-1]) // _SPLIT + 1, width))
@@ -107,7 +111,7 @@ def detect_pattern(
             return None
         max_passes -= passes
         groups, columns = _split_groups(pullback, weights, parts, colours, groups, columns)
-        if parts[-1] >= _TELLING_GROUPS and groups.size > 0.9 * (parts[-1] + 1) * width:
+        if parts[-1] >= _GROUPS_TO_JUDGE_DENSE and groups.size > 0.9 * (parts[-1] + 1) * width:
             return None
         crowded |= np.bincount(columns, minlength=width) > _CROWDED_COLUMN
         if crowded.sum() > _MAX_CROWDED_COLUMNS:
@@ -125,20 +129,27 @@ def _split_groups(
     groups: Indices,
     columns: Indices,
 ) -> tuple[Indices, Indices]:
+    """Refine the non-zeros (group, column) into non-zeros (part, column), one level finer.
+
+    `parts` gives the part of each row, and `colours` the colour of each group.
+    """
     passes = colours[parts // _SPLIT] * _SPLIT + parts % _SPLIT
-    found_groups, found_columns = [groups[:0]], [columns[:0]]
+    hit_parts, hit_columns = [groups[:0]], [columns[:0]]
     for number in np.unique(passes):
         touched = pullback((weights * (passes == number))[None])[0] != 0
         hit = (colours[groups] == number // _SPLIT) & touched[columns]
-        found_groups.append(groups[hit] * _SPLIT + number % _SPLIT)
-        found_columns.append(columns[hit])
-    found = np.concatenate(found_groups)
-    exists = found <= parts[-1]
-    return found[exists], np.concatenate(found_columns)[exists]
+        hit_parts.append(groups[hit] * _SPLIT + number % _SPLIT)
+        hit_columns.append(columns[hit])
+    new_groups = np.concatenate(hit_parts)
+    exists = new_groups <= parts[-1]
+    return new_groups[exists], np.concatenate(hit_columns)[exists]
 
 
 class ColouredPattern:
-    """A pattern, with the passes that fill it. Without a forward product no column is crowded."""
+    """A pattern with a colouring of its rows, so that one pullback reads all rows of a colour.
+
+    Crowded columns are read by forward products instead, if it `has_forward` ones.
+    """
 
     def __init__(self, pattern: Sparse, *, has_forward: bool) -> None:
         self.pattern = pattern
@@ -155,20 +166,22 @@ class ColouredPattern:
         self._probe = np.random.default_rng(1).uniform(0.5, 1, height)
 
     def fill(self, pullback: LinearMap, pushforward: Forward | None) -> Sparse:
+        """Return the matrix on this pattern, from one product for each colour or crowded column."""
         columns, data = self.pattern.indices, np.empty(self.pattern.nnz)
-        for colour, mine in enumerate(self._entries):
-            data[mine] = pullback((self._colours == colour)[None].astype(float))[0, columns[mine]]
+        for colour, slots in enumerate(self._entries):
+            seeds = (self._colours == colour)[None].astype(float)
+            data[slots] = pullback(seeds)[0, columns[slots]]
         if self._crowded.size and pushforward is not None:
             push = pushforward()
             for column in self._crowded:
-                mine = np.flatnonzero(columns == column)
-                data[mine] = push(unit_vector(self.pattern.shape[1], column))[self._rows[mine]]
+                slots = np.flatnonzero(columns == column)
+                data[slots] = push(unit_vector(self.pattern.shape[1], column))[self._rows[slots]]
         return with_entries(self.pattern, data)
 
     def wrong_columns(
         self, matrix: Sparse, pullback: LinearMap, tolerance: float, noise: Array | float
     ) -> Mask:
-        """Where one more pass, with random weights, disagrees with the filled matrix."""
+        """Return the columns in which one more pass, with random weights, contradicts `matrix`."""
         weighted, width = self._probe[self._rows] * matrix.data, matrix.shape[1]
         size = sum_by_index(matrix.indices, np.abs(weighted), width)
         error = pullback(self._probe[None])[0] - sum_by_index(matrix.indices, weighted, width)
@@ -197,15 +210,16 @@ class PatternTracker:
         return ColouredPattern(self.pattern, has_forward=self._has_forward)
 
     def placed(self, matrix: Sparse) -> Sparse:
-        """A matrix that is known, on the pattern that the user gave."""
+        """Return a known matrix, stored on the pattern that the user gave."""
         width, pattern = matrix.shape[1], self.pattern
         if same_pattern(matrix, pattern):
             return with_entries(pattern, matrix.data)
-        ours, theirs = (row_of_entries(each) * width + each.indices for each in (pattern, matrix))
-        slots = np.searchsorted(ours, theirs)
-        is_placed = np.append(ours, -1)[slots] == theirs
+        pattern_keys = row_of_entries(pattern) * width + pattern.indices
+        matrix_keys = row_of_entries(matrix) * width + matrix.indices
+        slots = np.searchsorted(pattern_keys, matrix_keys)
+        is_placed = np.append(pattern_keys, -1)[slots] == matrix_keys
         if self._refuse is not None and (is_lacking := ~is_placed & (matrix.data != 0)).any():
-            self._refuse(*divmod(int(theirs[np.argmax(is_lacking)]), width))
+            self._refuse(*divmod(int(matrix_keys[np.argmax(is_lacking)]), width))
         data = np.zeros(pattern.nnz)
         data[slots[is_placed]] = matrix.data[is_placed]
         return with_entries(pattern, data)
@@ -218,18 +232,18 @@ class PatternTracker:
         noise: Array | float = 0.0,
         detect: Callable[[], Sparse | None] | None = None,
     ) -> Sparse | None:
-        """The matrix, or None if it has stopped being sparse. `detect` finds its pattern anew."""
+        """Return the matrix, or None if it is no longer sparse. `detect` finds a new pattern."""
         matrix = self._coloured.fill(pullback, pushforward)
         wrong = self._coloured.wrong_columns(matrix, pullback, tolerance, noise)
         if not wrong.any():
             return matrix
         if self._refuse is not None and pushforward is not None:
-            found = _some_columns(pushforward(), np.flatnonzero(wrong)[:3], matrix.shape)
+            detected = _some_columns(pushforward(), np.flatnonzero(wrong)[:3], matrix.shape)
         else:
-            found = detect() if detect else detect_pattern(pullback, matrix.shape)
-        if found is None:
+            detected = detect() if detect else detect_pattern(pullback, matrix.shape)
+        if detected is None:
             return None if self._refuse is None else matrix
-        widened = sp.csr_array(found + self.pattern)
+        widened = sp.csr_array(detected + self.pattern)
         if widened.nnz == matrix.nnz:  # it was rounding that failed the verification
             return matrix
         if self._refuse is not None:
@@ -241,5 +255,6 @@ class PatternTracker:
 
 
 def _some_columns(push: LinearMap, columns: Indices, shape: tuple[int, int]) -> Sparse | None:
-    found, rows = np.nonzero([push(unit_vector(shape[1], column)) for column in columns])
-    return _pattern(rows, columns[found], shape)
+    """Return the pattern of these columns, from one forward product each."""
+    positions, rows = np.nonzero([push(unit_vector(shape[1], column)) for column in columns])
+    return _pattern(rows, columns[positions], shape)

@@ -49,26 +49,27 @@ class Stack:
         self._strides = _strides(index)
 
     def read(self, vector: Array) -> Array:
-        """Return its matrices from a contiguous vector, as a view if they are evenly spaced."""
+        """Return the stack's matrices in a contiguous vector, as a view if evenly spaced."""
         if self._strides is None:
             return vector[self.index]
         return np.ndarray(self.index.shape, float, vector, 8 * self.index.item(0), self._strides)
 
     def put(self, vector: Array, matrices: Array) -> None:
-        """Set its entries of a vector."""
+        """Write these matrices into the stack's entries of a vector."""
         if self._strides is None:
             vector[self.index] = matrices
         else:
             self.read(vector)[...] = matrices
 
     def put_product(self, vector: Array, matrices: Array, small: Array) -> None:
-        """Set its entries of a vector to `matrices @ small`."""
+        """Write `matrices @ small` into the stack's entries of a vector."""
         if self._strides is None:
             vector[self.index] = combined(matrices, small)
         else:
             combined(matrices, small, self.read(vector))
 
     def times_metric(self, matrices: Array) -> Array:
+        """Return M X for each matrix X."""
         count, _, columns = matrices.shape
         for factor in self.metric:
             if sp.issparse(factor):
@@ -103,7 +104,8 @@ class ProductRows:
         variables: int,
         norms: Norms | None = None,
     ) -> None:
-        self.norms, self.has_metric = norms, any(stack.metric for stack in stacks)
+        self.norms = norms
+        self.has_metric = any(stack.metric for stack in stacks)
         #: The last point that a correction gave, and its Y = M X.
         self.latest: tuple[Array | None, list[Array]] = None, []
         #: Whether the rows have sparse derivatives, which sparse solvers can use.
@@ -114,8 +116,9 @@ class ProductRows:
         self._has_free_variables = sum(stack.index.size for stack in stacks) < variables
         squares: Array = (weights * weights).sum(axis=1)
         self.is_zero = squares == 0
-        units = sp.diags_array(inverse_lengths(squares)) @ weights
-        copies: Array = (units @ units.T).power(2).sum(axis=1)
+        unit_rows = sp.diags_array(inverse_lengths(squares)) @ weights
+        # Σⱼ cos²(Kᵢ, Kⱼ) counts the rows that are parallel to row i.
+        copies: Array = (unit_rows @ unit_rows.T).power(2).sum(axis=1)
         #: The diagonal W of K⁺ = Kᵀ W, if any two rows of K are parallel or orthogonal.
         self.inverse_weights: Array = inverse_lengths(squares * copies) ** 2
         self.rank = round(float(self.inverse_weights @ squares))
@@ -139,6 +142,7 @@ class ProductRows:
         return np.where(self.is_zero, 1.0, times(self.squared_weights, small) / (totals + TINY))
 
     def read(self, vector: Array) -> list[Array]:
+        """Return the matrices of each stack in a vector."""
         vector = np.ascontiguousarray(vector, float)
         return [stack.read(vector) for stack in self.stacks]
 
@@ -146,11 +150,12 @@ class ProductRows:
         """Return a vector with each `matrices @ small` in place, padded with zeros to a `size`."""
         vector = np.empty(size or self.variables)
         vector[0 if self._has_free_variables else self.variables :] = 0.0
-        for stack, long, short in zip(self.stacks, matrices, small, strict=True):
-            stack.put_product(vector, long, short)
+        for stack, X, S in zip(self.stacks, matrices, small, strict=True):
+            stack.put_product(vector, X, S)
         return vector
 
     def times_metrics(self, matrices: Sequence[Array]) -> list[Array]:
+        """Return Y = M X for each stack."""
         return list(map(Stack.times_metric, self.stacks, matrices))
 
     def hessian(self, multipliers: Array) -> Hessian:
@@ -165,19 +170,22 @@ class ProductRows:
 
     @cached_property
     def _hessian_pattern(self) -> Any:
-        """For M = I, with each entry's place in vec(S) as its value."""
+        """The Hessian's pattern for M = I. Each entry's value is its index in vec(S)."""
         places = self.unpacked(np.arange(self.weights.shape[1]))
         parts = [
             np.broadcast_arrays(S[:, None], stack.index[..., None], stack.index[:, :, None])
             for stack, S in zip(self.stacks, places, strict=True)
         ]
-        entries, rows, columns = (np.concatenate(each, None) for each in zip(*parts, strict=True))
+        entries, rows, columns = (
+            np.concatenate(arrays, None) for arrays in zip(*parts, strict=True)
+        )
         return sp.csr_array((entries, (rows, columns)), shape=(self.variables, self.variables))
 
     @cached_property
     def compressed(self) -> "ProductRows":
-        """The same function of square matrices with no metric."""
-        places = self.unpacked(np.arange(size := self.weights.shape[1]))
+        """The same rows as a function of p × p matrices, with M = I."""
+        size = self.weights.shape[1]
+        places = self.unpacked(np.arange(size))
         stacks = [Stack(S, [], is_skew=s.is_skew) for S, s in zip(places, self.stacks, strict=True)]
         return ProductRows(stacks, self.weights, self.offset, size)
 
@@ -196,7 +204,8 @@ class ProductRows:
         """
         if _is_constant(speed[: self.variables]):
             return speed
-        speed, axes = speed.copy(), 1 if self.fixes_whole_products else (1, 2)
+        speed = speed.copy()
+        axes = 1 if self.fixes_whole_products else (1, 2)
         for stack in self.stacks:
             stack.put(speed, stack.read(speed).max(axis=axes, keepdims=True))
         return speed
@@ -220,7 +229,7 @@ class ProductRows:
             return list(matrices)
         seen = self.least_matrices(self.weighted(matrices))
         triples = zip(self.stacks, matrices, seen, strict=True)
-        return [whole if stack.is_skew else part for stack, whole, part in triples]
+        return [S if stack.is_skew else part for stack, S, part in triples]
 
     @cached_property
     def has_lyapunov_form(self) -> bool:
@@ -229,12 +238,12 @@ class ProductRows:
         That holds for whole products, real or complex. It fails if the diagonal is left free.
         """
         probes = random_probes(self.weights.shape[1])
-        grams = [each + each.mT for each in self.unpacked(probes[0])]
+        grams = [probe + probe.mT for probe in self.unpacked(probes[0])]
         small = self.least_matrices(times(self.weights, probes[1]))
-        whole = [G @ S + S @ G for G, S in zip(grams, small, strict=True)]
-        seen = [G @ S + S @ G for G, S in zip(self.seen_part(grams), small, strict=True)]
-        projected = self.least_matrices(self.weighted(whole))
-        return are_identical(np.concatenate(projected, None), np.concatenate(seen, None))
+        images = [G @ S + S @ G for G, S in zip(grams, small, strict=True)]
+        seen_images = [G @ S + S @ G for G, S in zip(self.seen_part(grams), small, strict=True)]
+        projected = self.least_matrices(self.weighted(images))
+        return are_identical(np.concatenate(projected, None), np.concatenate(seen_images, None))
 
     @property
     def _has_mixed_rows(self) -> bool:
@@ -250,11 +259,12 @@ class ProductRows:
         if self._has_mixed_rows:
             return False
         shapes = ((*stack.small_shape[:2], stack.is_skew) for stack in self.stacks)
-        return self.rank == sum(k * p * (p + 1 - 2 * is_skew) // 2 for k, p, is_skew in shapes)
+        entries = sum(k * p * (p - 1 if is_skew else p + 1) // 2 for k, p, is_skew in shapes)
+        return self.rank == entries
 
 
 class ProductJacobian(Jacobian):
-    """The Jacobian of such rows, given each X and each Y = M X. `form` builds its matrix."""
+    """The Jacobian V ↦ 2 K vec(Yᵀ V), given each X and Y = M X. `form` builds its matrix."""
 
     def __init__(
         self,
@@ -264,7 +274,8 @@ class ProductJacobian(Jacobian):
         form: Callable[[], Matrix],
     ) -> None:
         self.rows, self.matrices, self.normals, self._form = rows, matrices, normals, form
-        self.shape, self.is_matrix_free = (rows.offset.size, rows.variables), not rows.is_thin
+        self.shape = (rows.offset.size, rows.variables)
+        self.is_matrix_free = not rows.is_thin
         #: The derivative of each of the user's rows in its q.
         self.slopes: Array | float = 1.0
         if rows.norms is not None:
@@ -273,8 +284,12 @@ class ProductJacobian(Jacobian):
 
     @classmethod
     def at(cls, rows: ProductRows, x: Array, form: Callable[[], Matrix]) -> "ProductJacobian":
-        matrices, (point, normals) = rows.read(x), rows.latest
-        return cls(rows, matrices, normals if point is x else rows.times_metrics(matrices), form)
+        """Return the Jacobian at x. It reuses M X if the last correction ended at x."""
+        matrices = rows.read(x)
+        corrected_point, normals = rows.latest
+        if corrected_point is not x:
+            normals = rows.times_metrics(matrices)
+        return cls(rows, matrices, normals, form)
 
     def times(self, vector: Array) -> Array:
         rows = self.rows
@@ -289,7 +304,7 @@ class ProductJacobian(Jacobian):
         return self.rows.hessian(multipliers * self.slopes)
 
     def row_lengths(self, *column_scales: Array) -> list[Array]:
-        """They are exact unless a row has several products with one column."""
+        """Return the rows' lengths, exact unless a row has several products with one column."""
         return [
             self._plain_lengths * abs(scale[0])
             if _is_constant(scale)
@@ -323,9 +338,10 @@ class ProductJacobian(Jacobian):
     @cached_property
     def _plain_lengths(self) -> Array:
         diagonals = (G.diagonal(0, 1, 2)[:, :, None] for G in self.grams)
-        return self._lengths(each.repeat(each.shape[1], 2) for each in diagonals)
+        return self._lengths(diagonal.repeat(diagonal.shape[1], 2) for diagonal in diagonals)
 
     def _lengths(self, squares: Iterable[Array]) -> Array:
+        """Return 2 |slope| √(K² vec(squares)), where K² has the squares of K's entries."""
         sums = times(self.rows.squared_weights, np.concatenate(list(squares), None))
         return np.asarray(abs(2 * self.slopes) * np.sqrt(sums))
 
@@ -337,13 +353,14 @@ def inner(left: Array, right: Array) -> Array:
     return left.mT @ right
 
 
-def combined(long: Array, small: Array, out: Array | None = None) -> Array:
+def combined(tall: Array, small: Array, out: Array | None = None) -> Array:
     """Return A S for two stacks."""
-    multiply: Any = np.multiply if long.shape[2] == 1 else np.matmul
-    return multiply(long, small, out=out)  # type: ignore[no-any-return]
+    multiply: Any = np.multiply if tall.shape[2] == 1 else np.matmul
+    return multiply(tall, small, out=out)  # type: ignore[no-any-return]
 
 
 def are_identical(first: Array, second: Array) -> bool:
+    """Return whether two arrays agree to the share `IDENTICAL` of the second's largest entry."""
     return max_norm(first - second) <= IDENTICAL * max_norm(second)
 
 
@@ -357,8 +374,8 @@ def join_rows(
     if len(parts) == 1 and parts[0].variables == size:
         return parts[0]
     stacks = [
-        Stack(np.arange(size)[own][stack.index], stack.metric, is_skew=stack.is_skew)
-        for part, own in zip(parts, columns, strict=True)
+        Stack(np.arange(size)[part_columns][stack.index], stack.metric, is_skew=stack.is_skew)
+        for part, part_columns in zip(parts, columns, strict=True)
         for stack in part.stacks
     ]
     uses = np.bincount(np.concatenate([stack.index for stack in stacks], None))
@@ -369,6 +386,7 @@ def join_rows(
 
 
 def _is_constant(vector: Array) -> bool:
+    """Return whether all entries are equal. A broadcast vector needs no scan."""
     return not any(vector.strides) or (vector[0] == vector[-1] and not any_of(vector != vector[0]))
 
 

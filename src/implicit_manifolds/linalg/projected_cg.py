@@ -38,6 +38,8 @@ class PlainQuadratic:
 
 @dataclass(frozen=True)
 class CgResult:
+    """The `step` v that CG ended on, with its `curvature` ⟨v, H v⟩."""
+
     step: Vector
     curvature: float
     iterations: int
@@ -64,27 +66,30 @@ def projected_cg(model: Quadratic, gradient: Vector, bound: float, limits: CgLim
 
     A step that would cross `bound`, or that meets negative curvature, ends on the bound.
     """
-    inner, step, residual = model.inner, 0.0 * gradient, gradient
+    inner = model.inner
+    step, residual = 0.0 * gradient, gradient
     precondition, direction, energy = _begin(model, residual)
     iteration, negative = 0, None
     while iteration < limits.max_iterations and energy > 0:
         iteration += 1
         product = model.unprojected_hessian(direction)
-        if not math.isfinite(curvature := inner(direction, product)):
+        curvature = inner(direction, product)
+        if not math.isfinite(curvature):
             product, curvature = 0.0 * direction, 0.0
-        advanced = step + (energy / curvature) * direction if curvature > 0 else None
-        if advanced is None or inner(advanced, advanced) > bound * bound:
+        next_step = step + (energy / curvature) * direction if curvature > 0 else None
+        if next_step is None or inner(next_step, next_step) > bound * bound:
             negative = direction if curvature <= 0 else None
             length = _to_bound(model, step, direction, bound)
             step, residual = step + length * direction, residual + length * product
             break
-        step, residual = advanced, model.project(residual + (energy / curvature) * product)
+        step, residual = next_step, model.project(residual + (energy / curvature) * product)
         squared_norm = inner(residual, residual)
         if limits.is_met(iteration, squared_norm) or time.time() >= limits.deadline:
             break
-        descent = residual if precondition is None else precondition(residual)
-        previous, energy = energy, squared_norm if descent is residual else inner(residual, descent)
-        direction = (energy / previous) * direction - descent
+        preconditioned = residual if precondition is None else precondition(residual)
+        previous_energy = energy
+        energy = squared_norm if preconditioned is residual else inner(residual, preconditioned)
+        direction = (energy / previous_energy) * direction - preconditioned
     return CgResult(step, inner(step, residual) - inner(step, gradient), iteration, negative)
 
 
@@ -98,30 +103,33 @@ def lowest_curvature(
     """
     tolerance = 0.01 * math.sqrt(model.inner(probe, probe) / max(dimension, 1))
     limits = CgLimits(tolerance, tolerance, 0, max_products, deadline)
-    found = projected_cg(model, probe, math.inf, limits)
-    direction = found.step if found.negative is None else found.negative
-    if not 0 < (squared := model.inner(direction, direction)) < math.inf:
+    cg = projected_cg(model, probe, math.inf, limits)
+    direction = cg.step if cg.negative is None else cg.negative
+    squared_norm = model.inner(direction, direction)
+    if not 0 < squared_norm < math.inf:
         return None
-    direction = model.project(direction * squared**-0.5)
-    if found.negative is None:
-        return direction, max(found.curvature, 0.0) / squared
+    direction = model.project(direction * squared_norm**-0.5)
+    if cg.negative is None:
+        return direction, max(cg.curvature, 0.0) / squared_norm
     return direction, model.inner(direction, model.unprojected_hessian(direction))
 
 
 def _begin(model: Quadratic, residual: Vector) -> tuple[Any, Vector, float]:
-    """The preconditioner, the first direction, and its inner product with the residual."""
+    """Return the preconditioner B or None, the first direction -B r, and the energy ⟨r, B r⟩."""
     if (precondition := model.preconditioner) is not None:
-        descent = precondition(residual)
+        preconditioned = precondition(residual)
         # Rounding, or the user, can make a preconditioner indefinite.
-        if (energy := model.inner(residual, descent)) > 0:
-            return precondition, -descent, energy
+        if (energy := model.inner(residual, preconditioned)) > 0:
+            return precondition, -preconditioned, energy
     return None, -residual, model.inner(residual, residual)
 
 
 def _to_bound(model: Quadratic, step: Vector, direction: Vector, bound: float) -> float:
-    """How far the last direction leads from `step` before it meets the bound."""
-    squared, so_far = model.inner(direction, direction), model.inner(step, step)
-    if bound == math.inf or squared == 0:
+    """Return the t ≥ 0 with |step + t direction| = bound, or zero if there is no bound."""
+    direction_squared, step_squared = model.inner(direction, direction), model.inner(step, step)
+    if bound == math.inf or direction_squared == 0:
         return 0.0
-    along = model.inner(step, direction) / squared
-    return math.sqrt(along * along + max(bound * bound - so_far, 0) / squared) - along
+    along = model.inner(step, direction) / direction_squared
+    return (
+        math.sqrt(along * along + max(bound * bound - step_squared, 0) / direction_squared) - along
+    )

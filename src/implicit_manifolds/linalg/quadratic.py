@@ -23,14 +23,21 @@ from implicit_manifolds.common.arrays import (
 from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.linalg.small import independent_columns
 
+# DAQP's flag for an equality.
 _EQUALITY = np.intc(5)
+# DAQP's value for a missing limit.
 _INFINITY = 1e30
+# Up to this many variables, `shortest_within` solves a quadratic program.
 _LARGEST_DENSE = 500
-_ROUNDS = 10
+# Past that, it takes up to this many least-squares steps.
+_MAX_ROUNDS = 10
 
 
 class Solution(NamedTuple):
-    """Multipliers are positive at an upper limit, negative at a lower one, and zero in between."""
+    """A minimiser x, with the multipliers `on_bounds` and `on_rows`.
+
+    A multiplier is positive at an upper limit, negative at a lower one, and zero in between.
+    """
 
     x: Array
     on_bounds: Array
@@ -50,19 +57,23 @@ def solve_quadratic(
     Rows that no free variable enters are left out, and so are equalities that the others imply
     to within `rank_tolerance`. `guess` tells which constraints may be active.
     """
-    n, is_fixed = gradient.size, sides[0] == sides[1]
+    n = gradient.size
+    is_fixed = sides[0] == sides[1]
     if any_of(is_fixed[:n]):
         return _on_free_variables(hessian, gradient, rows, sides, rank_tolerance, guess)
     # DAQP's tolerances are absolute. So the Hessian's diagonal, each row and the unconstrained
     # step are scaled to about one.
     root = np.sqrt(hessian.diagonal())
     scaled, slope = np.divide(rows, root, order="C"), gradient / root
-    size, row_unit = max_norm(slope) or 1.0, inverse_lengths(squared_lengths(scaled))
+    size = max_norm(slope) or 1.0
+    row_unit = inverse_lengths(squared_lengths(scaled))
     scaled *= row_unit[:, None]
     factors = np.concatenate([root, row_unit])
-    lower = np.fmax(sides[0] * (units := factors / size), -_INFINITY)
+    units = factors / size
+    lower = np.fmax(sides[0] * units, -_INFINITY)
     upper = np.fmin(sides[1] * units, _INFINITY)
-    sense, is_unused = is_fixed * _EQUALITY, factors == 0
+    sense = is_fixed * _EQUALITY  # DAQP's flag for an inequality is zero
+    is_unused = factors == 0
     if np.count_nonzero(is_fixed) > 1:
         equalities = is_fixed.nonzero()[0]
         is_unused[equalities] = True
@@ -86,8 +97,10 @@ def _on_free_variables(
     rank_tolerance: float,
     guess: Solution | None,
 ) -> Solution | None:
+    """Substitute the fixed variables, and solve the smaller program in the rest."""
     n = gradient.size
-    free, on_bounds = sides[0, :n] != sides[1, :n], np.zeros(n)
+    free = sides[0, :n] != sides[1, :n]
+    on_bounds = np.zeros(n)
     x = np.where(free, 0.0, sides[0, :n])
     if not any_of(free):
         return Solution(x, on_bounds, np.zeros(len(rows)))
@@ -103,6 +116,7 @@ def _on_free_variables(
 def _daqp(
     cost: tuple[Array, Array], constraints: tuple[Array, ...], sense: Any, start: Array | None
 ) -> tuple[Array, Array] | None:
+    """Return DAQP's solution and multipliers, or None if it fails at every tolerance."""
     # A degenerate vertex can make a warm start or a tight tolerance cycle.
     for dual_start, tolerance in ((start, 1e-12), (None, 1e-10), (None, 1e-8)):
         x, _, flag, info = daqp.solve(
@@ -114,6 +128,7 @@ def _daqp(
 
 
 def independent_rows(rows: Array, rank_tolerance: float) -> Indices:
+    """Return the indices of a largest set of linearly independent rows."""
     if len(rows) <= 1:
         return np.arange(len(rows))
     return independent_columns(unit_rows(rows).T, rank_tolerance)
@@ -126,13 +141,14 @@ def shortest_within(box: Box, rows: Matrix, limits: Box) -> Array | None:
         return None
     if size <= _LARGEST_DENSE:
         sides = np.hstack([box.sides, limits.sides])
-        found = solve_quadratic(np.eye(size), np.zeros(size), dense(rows), sides, 1e-7)
-        return None if found is None else found.x
-    x, lengths = box.clip(np.zeros(size)), times(magnitudes(rows), np.ones(size))
+        solution = solve_quadratic(np.eye(size), np.zeros(size), dense(rows), sides, 1e-7)
+        return None if solution is None else solution.x
+    x = box.clip(np.zeros(size))
+    row_sizes = times(magnitudes(rows), np.ones(size))
     pinned = np.array(limits.fixed)
-    for _ in range(_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         miss = limits.clip(times(rows, x)) - times(rows, x)
-        if (np.abs(miss) <= 1e-6 * lengths).all():
+        if (np.abs(miss) <= 1e-6 * row_sizes).all():
             return x
         pinned |= miss != 0
         free = np.flatnonzero(box.slack(x) > 0)

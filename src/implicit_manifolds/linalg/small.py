@@ -1,4 +1,4 @@
-"""Decompositions straight from LAPACK. On small matrices NumPy's checks take the longer."""
+"""Decompositions straight from LAPACK. On small matrices, NumPy's checks outlast the work."""
 
 import numpy as np
 from scipy.linalg.lapack import dgeqp3, dgesdd, dsyevd
@@ -7,12 +7,13 @@ from implicit_manifolds.common.arrays import Array, Indices
 
 
 def symmetric_eigen(matrix: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues in rising order, and the eigenvectors as columns."""
     values, vectors, failure = dsyevd(matrix) if matrix.size else (None, None, True)
     return np.linalg.eigh(matrix) if failure else (values, vectors)  # type: ignore[return-value]
 
 
 def right_singular_vectors(matrix: Array) -> tuple[Array, Array]:
-    """The singular values, and all the vectors as rows."""
+    """Return the singular values, and all the right singular vectors as rows."""
     if not matrix.size:
         return np.zeros(0), np.eye(matrix.shape[1])
     _, values, vectors, failure = dgesdd(matrix)
@@ -20,13 +21,13 @@ def right_singular_vectors(matrix: Array) -> tuple[Array, Array]:
 
 
 def null_space(matrix: Array, tolerance: float) -> Array:
-    """An orthonormal basis, as columns. `tolerance` is relative to the largest singular value."""
+    """Return orthonormal null vectors as columns. `tolerance` is a share of the largest σ."""
     values, vectors = right_singular_vectors(matrix)
     return vectors[np.count_nonzero(values > tolerance * values[:1]) :].T
 
 
 def independent_columns(matrix: Array, tolerance: float) -> Indices:
-    """By a pivoted QR. The columns have unit length."""
+    """Return the indices of independent columns, by a pivoted QR. Columns must have unit length."""
     if not matrix.size:
         return np.zeros(0, np.intp)
     triangle, order = dgeqp3(matrix)[:2]

@@ -17,16 +17,21 @@ from implicit_manifolds.linalg.product_rows import (
 
 # A Gram matrix that is within this share of a multiple of I counts as one.
 _ISOTROPIC = 1e-13
-# Up to the first condition of G, one solve is good to rounding. Past the second, its small
-# eigenvalues are taken from a root. Past the third, with unit columns, it may be singular.
-_ACCURATE, _GRADED, _SINGULAR = 1e3, 1e8, 1e14
+# Up to this condition of G, one solve is good to rounding.
+_ACCURATE = 1e3
+# Past this condition, G's small eigenvalues have lost half their digits, so a root gives them.
+_GRADED = 1e8
+# Past this condition, with its diagonal scaled to 1, G counts as singular.
+_SINGULAR = 1e14
 # A set whose G is this near to a multiple of I is round, within the tolerance of its rows.
 _ROUND = 1e-6
 _MAX_ITERATIONS = 30
-# A change this small leaves only rounding, if the iteration is of third order, or of second.
-_LAST_CUBIC, _LAST_SQUARE = 5e-6, 1e-8
+# After a change this small, an iteration of third order leaves only rounding.
+_LAST_CUBIC = 5e-6
+# The same for an iteration of second order.
+_LAST_SQUARE = 1e-8
 # Up to this many rows, a dense factorisation is quicker than an iteration.
-_FEW_ROWS = 64
+_MAX_DENSE_ROWS = 64
 
 
 class Lyapunov:
@@ -87,7 +92,7 @@ class SmallSpaceFactorization(Factorization):
         self.rows = rows = jacobian.rows
         self._normals, self._slopes, grams = jacobian.normals, jacobian.slopes, jacobian.grams
         if not matrix.is_unscaled:
-            scales = [own[:, :1] for own in rows.read(matrix.speed)]
+            scales = [speeds[:, :1] for speeds in rows.read(matrix.speed)]
             if rows.fixes_whole_products:
                 squares = np.concatenate([D.mT * D for D in scales], None)
                 self._slopes = self._slopes * rows.in_rows(squares)
@@ -98,7 +103,7 @@ class SmallSpaceFactorization(Factorization):
         self._compressed: Factorization | None = None
         if not self._equations:
             self._compressed = _compressed(self.rows, grams, matrix.rank_tolerance, dense_limit)
-        condition = max((each.condition for each in self._equations), default=np.inf)
+        condition = max((equation.condition for equation in self._equations), default=np.inf)
         self.is_accurate = condition <= _ACCURATE
         #: Whether Xᵀ X is a multiple of I, so that `corrected` finds the nearest point.
         self.is_round = condition < 1 + _ROUND and matrix.is_unscaled and not rows.has_metric
@@ -131,14 +136,14 @@ class SmallSpaceFactorization(Factorization):
 
 
 def suits_small_space(matrix: ScaledJacobian, rows: ProductRows) -> bool:
-    """Say whether the speeds allow a `SmallSpaceFactorization`."""
+    """Return whether the speeds are `evened` and no slack moves, as the small space needs."""
     if matrix.is_unscaled:
         return True
     return not matrix.slack_speed.any() and np.array_equal(rows.evened(matrix.speed), matrix.speed)
 
 
 def _lyapunov_equations(rows: ProductRows, grams: list[Array]) -> list[Lyapunov]:
-    """Return one for each stack, or none if they do not give the solution."""
+    """Return each stack's Lyapunov solver, or [] if the rows lack that form or a G is singular."""
     try:
         return list(map(Lyapunov, rows.seen_part(grams))) if rows.has_lyapunov_form else []
     except np.linalg.LinAlgError:
@@ -148,13 +153,15 @@ def _lyapunov_equations(rows: ProductRows, grams: list[Array]) -> list[Lyapunov]
 def _compressed(
     rows: ProductRows, grams: list[Array], rank_tolerance: float, dense_limit: float
 ) -> Factorization:
+    """Factorise the same J Jᵀ with a p × p root of each G in place of the n × p matrix Y."""
+
     def form() -> Array:
         return np.array([jacobian.transpose_times(row) for row in np.eye(jacobian.shape[0])])
 
     roots = [_root(gram)[0] for gram in grams]
     jacobian = ProductJacobian(rows.compressed, roots, roots, form)
     matrix = ScaledJacobian(jacobian, np.ones(jacobian.shape[1]), rank_tolerance)
-    factorize = factorize_dense if matrix.rows <= _FEW_ROWS else IterativeFactorization
+    factorize = factorize_dense if matrix.rows <= _MAX_DENSE_ROWS else IterativeFactorization
     return factorize(matrix, dense_limit)
 
 
@@ -169,7 +176,7 @@ def corrected(rows: ProductRows, x: Array, targets: Array) -> Array | None:
         targets = ((targets - rows.norms.shift) / rows.norms.scale) ** 2
     matrices = rows.read(x)
     normals = rows.times_metrics(matrices)
-    if (factors := _factors(rows, list(map(inner, normals, matrices)), targets)) is None:
+    if (factors := _halley_factors(rows, list(map(inner, normals, matrices)), targets)) is None:
         return None
     point = x.copy()
     for stack, X, R in zip(rows.stacks, matrices, factors, strict=True):
@@ -227,16 +234,15 @@ def _normal_parts(
 
 
 def _as_seen(rows: ProductRows, products: list[Array]) -> list[Array]:
+    """Return the part of each P that the rows see, if they have Lyapunov's form, or else P."""
     return rows.seen_part(products) if rows.has_lyapunov_form else products
 
 
-def _factors(rows: ProductRows, products: list[Array], targets: Array) -> list[Array] | None:
-    """Return each R with K vec(Rᵀ P R) + b = targets."""
+def _halley_factors(rows: ProductRows, products: list[Array], targets: Array) -> list[Array] | None:
+    """Return each R with K vec(Rᵀ P R) + b = targets, by Halley's iteration. None if it fails."""
     factors: list[Array] = []
-    levels, last_change = (
-        targets - rows.offset,
-        _LAST_CUBIC if rows.has_lyapunov_form else _LAST_SQUARE,
-    )
+    levels = targets - rows.offset
+    tolerance = _LAST_CUBIC if rows.has_lyapunov_form else _LAST_SQUARE
     for _ in range(_MAX_ITERATIONS):
         misses = rows.least_matrices(rows.weighted(products) - levels)
         try:
@@ -246,12 +252,14 @@ def _factors(rows: ProductRows, products: list[Array], targets: Array) -> list[A
             return None
         steps = [np.eye(change.shape[1]) - change for change in changes]
         factors = list(map(combined, factors, steps)) if factors else steps
-        if not (change := max_norm(np.concatenate(changes, None))) > last_change:
-            return factors if change <= last_change else None
+        largest_change = max_norm(np.concatenate(changes, None))
+        if not largest_change > tolerance:  # it has converged, or is NaN
+            return factors if largest_change <= tolerance else None
         products = [inner(R, combined(P, R)) for P, R in zip(products, steps, strict=True)]
     return None
 
 
 def _solved(matrices: Array, sides: Array) -> Array:
+    """Return A⁻¹ B for two stacks."""
     is_scalar = matrices.shape[1] == 1
     return np.asarray(sides / matrices if is_scalar else np.linalg.solve(matrices, sides))

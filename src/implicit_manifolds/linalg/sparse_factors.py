@@ -25,6 +25,7 @@ from implicit_manifolds.linalg.ldl import Ldl, SymmetricPattern
 
 # Added to the unit diagonal, so that redundant rows leave small pivots and not zeros.
 _REGULARIZATION = 1e-13
+# With a border, G alone may be singular, and its pivots are then divided by.
 _BORDERED_REGULARIZATION = 1e-10
 #: With this many rows for each column, the Gram matrix is a diagonal and a thin border.
 TALL = 4
@@ -33,7 +34,12 @@ _LARGEST_CLIQUE = 100
 
 
 class GramPattern:
-    """Which products of the Jacobian's entries make up the Gram matrix. Found once a pattern."""
+    """Which products of the Jacobian's entries make up the Gram matrix, for one sparsity pattern.
+
+    Attributes:
+        first, second: The pairs of entries that share a column. Their products sum to G.
+        border: The entries of the crowded columns C, of which there are `border_size`.
+    """
 
     def __init__(self, jacobian: Sparse) -> None:
         self.jacobian = jacobian
@@ -52,6 +58,7 @@ class GramPattern:
         )
 
     def fill(self, enough: float) -> Fill:
+        """Predict the factor's size and work. Any bound below `enough` work will do."""
         return predict_fill(*self._entries, enough)
 
     @cached_property
@@ -60,7 +67,7 @@ class GramPattern:
 
 
 def _crowded_columns(counts: Indices) -> Mask:
-    """The fullest columns, as few as keep the Gram matrix about as sparse as the Jacobian."""
+    """Mark the fewest, fullest columns without which J Jᵀ is about as sparse as J."""
     order = np.argsort(counts, kind="stable")
     crowded = np.empty(counts.size, dtype=bool)
     crowded[order] = np.cumsum(counts[order] ** 2.0 / 2) > 20 * counts.sum() + 1e4
@@ -68,7 +75,7 @@ def _crowded_columns(counts: Indices) -> Mask:
 
 
 def _pairs(entries: Indices, jacobian: Sparse) -> tuple[Indices, Indices]:
-    """Every unordered pair of entries in one column, each entry with itself included."""
+    """Return every unordered pair of entries in one column, each entry with itself included."""
     entries = entries[np.argsort(jacobian.indices[entries], kind="stable")]
     columns, position = jacobian.indices[entries], np.arange(entries.size)
     partners = np.searchsorted(columns, columns, side="right") - position
@@ -87,13 +94,15 @@ class SparseFactorization(Factorization):
             sum_by_index(pattern.rows, data**2, matrix.rows) + matrix.shift
         )
         data = data * self._unit[pattern.rows]
-        self._pattern, self._padding = pattern, np.zeros(pattern.border_size)
+        self._pattern = pattern
+        self._padding = np.zeros(pattern.border_size)
         self._terms = np.concatenate(
             [data[pattern.first] * data[pattern.second], data[pattern.border]]
         )
         least = _BORDERED_REGULARIZATION if pattern.border_size else _REGULARIZATION
         for regularization in (least, 1e3 * least):  # rounding can cancel the first
-            self._regularization, self._ldl = regularization, self._factorized(regularization)
+            self._regularization = regularization
+            self._ldl = self._factorized(regularization)
             if not self._ldl.has_failed:
                 break
 
@@ -113,5 +122,5 @@ class SparseFactorization(Factorization):
 
     def _factorized(self, regularization: float) -> Ldl:
         diagonal = self.matrix.shift * self._unit**2 + regularization
-        whole = np.concatenate([diagonal, self._padding - 1])
-        return self._pattern.symmetric.factorize(self._terms, whole)
+        with_border = np.concatenate([diagonal, self._padding - 1])
+        return self._pattern.symmetric.factorize(self._terms, with_border)

@@ -23,7 +23,9 @@ from implicit_manifolds.linalg.ldl import Ldl, PivotedLdl, SymmetricPattern
 # The factorisation does not pivot. These shares of the diagonal keep it stable in any order.
 _PRIMAL_SHIFT = 1e-10
 _DUAL_SHIFT = 1e-10
+# A smaller shift is less stable, but leaves refinement less to undo.
 _FINE_DUAL_SHIFT = 1e-14
+# With pivoting, the shift need only keep redundant rows from making the matrix singular.
 _PIVOTED_SHIFT = 1e-16
 # The dual shift and whether to pivot, from the quickest to the most accurate.
 _SETTINGS = [(_DUAL_SHIFT, False), (_FINE_DUAL_SHIFT, False), (_DUAL_SHIFT, True)]
@@ -31,7 +33,10 @@ _SETTINGS = [(_DUAL_SHIFT, False), (_FINE_DUAL_SHIFT, False), (_DUAL_SHIFT, True
 
 @dataclass(frozen=True)
 class _Placing:
-    """Where the entries of these parts go. Only those at `upper` count, as H is symmetric."""
+    """Where the entries of the `parts` of H, and last of J, go in a `pattern`.
+
+    H is symmetric, so only the entries in `upper`, of one triangle, are given `slots`.
+    """
 
     parts: list[Sparse]
     upper: Indices
@@ -40,18 +45,18 @@ class _Placing:
 
 
 class Analysis:
-    """A pattern with its ordering, which widens to hold all entries that it has been shown."""
+    """A KKT matrix's pattern and ordering, which widens to hold every entry that it is shown."""
 
     def __init__(self) -> None:
         self._last: _Placing | None = None
 
     def fits(self, hessians: tuple[Matrix, ...], jacobian: Matrix) -> bool:
-        """Whether these matrices need no wider pattern."""
-        return (
-            self._within(list(map(as_sparse, (*hessians, jacobian))), may_widen=False) is not None
-        )
+        """Return whether these matrices need no wider pattern."""
+        parts = list(map(as_sparse, (*hessians, jacobian)))
+        return self._within(parts, may_widen=False) is not None
 
     def place(self, parts: list[Sparse]) -> _Placing:
+        """Return where the entries of the parts of H, and last of J, go. It widens if it must."""
         placing = self._within(parts, may_widen=True)
         assert placing is not None
         return placing
@@ -72,20 +77,23 @@ class Analysis:
                 if last
                 else SymmetricPattern(rows, columns, size)
             )
-            self._last = _Placing(
-                parts, upper, pattern.slots[-rows.size or pattern.slots.size :], pattern
-            )
+            # In a widened pattern, the slots of the new entries come last.
+            slots = pattern.slots[pattern.slots.size - rows.size :]
+            self._last = _Placing(parts, upper, slots, pattern)
         else:
             return None
         return self._last
 
 
 class SparseKkt(DirectKkt):
+    """Solves by a regularised sparse LDLᵀ, which pivots only if refinement leaves a poor result."""
+
     def __init__(self, analysis: Analysis | None = None) -> None:
         self.analysis = analysis or Analysis()
         self._ldl: Ldl | None = None
         self._pivoted: PivotedLdl | None = None
-        self._is_pivoting, self._dual_shift = False, _DUAL_SHIFT
+        self._is_pivoting = False
+        self._dual_shift = _DUAL_SHIFT
 
     def load(self, blocks: Blocks) -> None:
         parts = [*map(as_sparse, blocks.matrices), as_sparse(blocks.jacobian.matrix)]
@@ -102,16 +110,17 @@ class SparseKkt(DirectKkt):
         self._squares, self._dual = squares(parts[-1]), blocks.dual
 
     def factorize(self, shift: Array) -> bool:
-        n, curvature = shift.size, self._curvature + shift
-        reach = times(self._squares, 1 / curvature)
-        reach[reach == 0] = 1.0
-        self.weights = 1 / np.sqrt(np.concatenate([curvature, reach + self._dual]))
+        n = shift.size
+        curvature = self._curvature + shift
+        schur_diagonal = times(self._squares, 1 / curvature)
+        schur_diagonal[schur_diagonal == 0] = 1.0
+        self.weights = 1 / np.sqrt(np.concatenate([curvature, schur_diagonal + self._dual]))
         self._shift, self._shifted = shift, self._diagonal.copy()
         self._shifted[:n] += shift
         data = self._data.copy()
         if self._is_pivoting:
             data[self._pattern.diagonal_slots] = np.concatenate(
-                [self._shifted[:n], -np.maximum(self._dual, _PIVOTED_SHIFT * reach)]
+                [self._shifted[:n], -np.maximum(self._dual, _PIVOTED_SHIFT * schur_diagonal)]
             )
             if self._pivoted is None or self._pivoted.pattern is not self._pattern:
                 self._pivoted = PivotedLdl(self._pattern)
@@ -121,7 +130,7 @@ class SparseKkt(DirectKkt):
         data[self._pattern.diagonal_slots] = np.concatenate(
             [
                 self._shifted[:n] + _PRIMAL_SHIFT * curvature,
-                -np.maximum(self._dual, self._dual_shift * reach),
+                -np.maximum(self._dual, self._dual_shift * schur_diagonal),
             ]
         )
         self._ldl = None  # frees the solver, which holds the ordering
@@ -154,6 +163,6 @@ class SparseKkt(DirectKkt):
 
 
 def triangle_entries(hessians: list[Sparse], jacobian: Sparse) -> tuple[Indices, Indices]:
-    """The row and the column of each stored entry, with J below H."""
+    """Return the row and the column of each stored entry, with J below H."""
     rows = [*map(row_of_entries, hessians), jacobian.shape[1] + row_of_entries(jacobian)]
     return np.concatenate(rows), np.concatenate([part.indices for part in (*hessians, jacobian)])
