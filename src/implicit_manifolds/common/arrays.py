@@ -25,8 +25,10 @@ LinearMap: TypeAlias = Callable[[Array], Array]
 Shape: TypeAlias = tuple[int, ...]
 
 EPSILON = float(np.finfo(float).eps)
+#: Added to a denominator that may be zero.
 TINY = 1e-300
 FLOAT = np.dtype(float)
+#: An array with up to this many entries fits in the processor's cache.
 CACHED_ENTRIES = 2**15
 
 
@@ -57,7 +59,7 @@ def all_finite(array: Array) -> bool:
 
 
 def times(left: Any, right: Any) -> Array:
-    """`left @ right`, where one of them may be sparse and the product is dense."""
+    """Return `left @ right`, where one of them may be sparse and the product is dense."""
     product: Array = left @ right
     return product
 
@@ -84,9 +86,9 @@ def unit_vector(size: int, index: SupportsIndex) -> Array:
 
 def padded(vector: Array, columns: Columns, size: int) -> Array:
     """Return a vector of this `size`, which is zero outside these `columns`."""
-    whole = np.zeros(size)
-    whole[columns] = vector
-    return whole
+    result = np.zeros(size)
+    result[columns] = vector
+    return result
 
 
 def dense(matrix: Matrix) -> Array:
@@ -98,7 +100,7 @@ def as_sparse(matrix: Matrix) -> Sparse:
 
 
 def with_entries(pattern: Compressed, data: Array) -> Compressed:
-    """A matrix that shares the index arrays of `pattern`."""
+    """Return a sparse matrix with these entries, which shares the index arrays of `pattern`."""
     # The constructor checks the indices again, which costs more than most products.
     matrix = copy.copy(pattern)
     matrix.data = data
@@ -106,6 +108,7 @@ def with_entries(pattern: Compressed, data: Array) -> Compressed:
 
 
 def row_of_entries(matrix: Sparse) -> Indices:
+    """Return the row of each stored entry of a CSR matrix."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
@@ -120,13 +123,13 @@ def _is_equal(first: Indices, second: Indices) -> bool:
 
 
 def column_blocks(matrix: Array) -> list[slice]:
-    """Runs of columns that fit in the processor's cache, to spare a temporary of full size."""
+    """Return slices of columns that fit in the cache, to avoid a temporary of full size."""
     width = max(CACHED_ENTRIES // max(len(matrix), 1), 256)
     return [slice(first, first + width) for first in range(0, matrix.shape[1], width)]
 
 
 def stack_rows(matrices: list[Matrix]) -> Matrix:
-    """One matrix above the other; sparse as soon as one of them is."""
+    """Stack matrices vertically. The result is sparse if any of them is."""
     if len(matrices) == 1:
         return matrices[0]
     if all(isinstance(matrix, np.ndarray) for matrix in matrices):
@@ -135,18 +138,19 @@ def stack_rows(matrices: list[Matrix]) -> Matrix:
 
 
 def sum_by_index(index: Indices, values: Array, size: int) -> Array:
+    """Return the vector whose entry i is the sum of the `values` with `index` i."""
     return np.bincount(index, values, minlength=size).astype(float, copy=False)
 
 
 def entry_name(name: str, index: int, shape: Shape) -> str:
-    """How the user would index one entry of a flattened array, such as `x[2, 0]`."""
+    """Return the user's name for one entry of a flattened array, such as `x[2, 0]`."""
     if not shape:
         return name
     return f"{name}[{', '.join(str(int(i)) for i in np.unravel_index(index, shape))}]"
 
 
 def inverse_lengths(squared_lengths: Array) -> Array:
-    """Factors that give each row unit length; zero for a row that is zero."""
+    """Return 1 / √s for each squared length s, or zero where s is zero."""
     return 1 / np.sqrt(np.where(squared_lengths > 1e-290, squared_lengths, np.inf))
 
 
@@ -165,20 +169,24 @@ def squared_lengths(rows: Array) -> Array:
 
 
 def unit_rows(rows: Array) -> Array:
+    """Return the rows scaled to unit length. Rows of zeros stay zero."""
     return rows * inverse_lengths(squared_lengths(rows))[:, None]
 
 
 def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
+    """Return matrix diag(factors)."""
     if isinstance(matrix, np.ndarray):
         return matrix * factors
     return with_entries(matrix, matrix.data * factors[matrix.indices])
 
 
 def scale_rows(matrix: Sparse, factors: Array | Mask) -> Sparse:
+    """Return diag(factors) matrix."""
     return with_entries(matrix, matrix.data * np.repeat(factors, np.diff(matrix.indptr)))
 
 
 def squares(matrix: Matrix) -> Matrix:
+    """Return the square of each entry."""
     if isinstance(matrix, np.ndarray):
         return np.square(matrix)
     return with_entries(matrix, np.square(matrix.data))
@@ -191,6 +199,7 @@ def zeros_like(matrix: Matrix) -> Matrix:
 
 
 def magnitudes(matrix: Matrix) -> Matrix:
+    """Return the absolute value of each entry."""
     if isinstance(matrix, np.ndarray):
         return np.abs(matrix)
     return with_entries(matrix, np.abs(matrix.data))

@@ -5,6 +5,7 @@ from typing import Any
 
 
 def import_extra(module: str, extra: str) -> Any:
+    """Import a module, or raise an ImportError that names the extra to install."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

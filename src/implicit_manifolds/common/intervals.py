@@ -9,7 +9,8 @@ import numpy as np
 from implicit_manifolds.common.arrays import Array, Indices, Mask, all_of, any_of
 from implicit_manifolds.common.caching import cached_property
 
-_REMEMBERED = 1000
+# This many random numbers are cached for each seed.
+_CACHED_DRAWS = 1000
 
 
 @dataclass
@@ -39,7 +40,7 @@ class Box:
 
     @cached_property
     def bounded(self) -> Mask:
-        """Entries that can move, but not without end."""
+        """The entries that have a finite bound and are not fixed."""
         return (np.isfinite(self.lower) | np.isfinite(self.upper)) & ~self.fixed
 
     @cached_property
@@ -61,10 +62,12 @@ class Box:
 
     @cached_property
     def one_sided(self) -> Indices:
+        """The `bounded` entries with a bound on one side only."""
         return np.flatnonzero(self.bounded & np.isinf(self.width))
 
     @cached_property
     def has_curves(self) -> bool:
+        """Whether any entry is `bounded`, and so moves along a curve."""
         return any_of(self.bounded)
 
     @cached_property
@@ -87,29 +90,30 @@ class Box:
         return np.minimum(np.maximum(values, self.lower), self.upper)
 
     def excess(self, values: Array) -> Array:
-        """How far each entry lies outside."""
+        """Return how far each entry lies outside its bounds."""
         return np.abs(values - self.clip(values))
 
     def slack(self, values: Array) -> Array:
-        """How far each entry lies from its nearer bound."""
+        """Return min(x - lower, upper - x), the distance to the nearer bound."""
         return np.minimum(values - self.lower, self.upper - values)
 
     def reflect(self, values: Array) -> Array:
-        """Mirror what lies outside in the bound that it crossed."""
+        """Mirror each entry that lies outside in the bound that it crossed."""
         return self.clip(2 * self.clip(values) - values)
 
     def push_inside(self, values: Array, scale: Array | float = 1.0, share: float = 0.01) -> Array:
-        """Clip, and keep off the bounds by a share of `scale` or of the width."""
+        """Clip the values, keeping a margin of `share` min(scale, width) from the bounds."""
         margin = share * np.minimum(scale, self.width)
         return Box(self.lower + margin, self.upper - margin).clip(values)
 
     def towards(self, values: Array, share: float) -> "Box":
-        """Each bound moved by this share of the way to a point."""
-        inside, left = self.clip(values), 1 - share
-        return Box(inside + left * (self.lower - inside), inside + left * (self.upper - inside))
+        """Return the box with each bound moved by this share of the way to a point."""
+        inside = self.clip(values)
+        kept = 1 - share
+        return Box(inside + kept * (self.lower - inside), inside + kept * (self.upper - inside))
 
     def inward(self, values: Array, sizes: Array, seed: int) -> Array:
-        """A random direction of about these sizes, which points away from any near bound."""
+        """Return a random direction of about these sizes, pointing away from any near bound."""
         random = _uniform(seed, values.size)
         if self.is_free:
             return sizes * (np.sign(random) + random) / 2
@@ -119,7 +123,13 @@ class Box:
 
 
 class BoundSlacks:
-    """The distances of the bounded entries of w from their bounds, and their speeds to each."""
+    """The distances of the bounded entries of w from their bounds, and the speeds that follow.
+
+    Attributes:
+        scale: The typical size σ of every entry. `own_scale` is that of the bounded ones.
+        below: w - lower, on the bounded entries.
+        above: upper - w, on the bounded entries.
+    """
 
     def __init__(self, box: Box, w: Array, scale: Array) -> None:
         self.box, self.w, self.scale = box, w, scale
@@ -130,7 +140,7 @@ class BoundSlacks:
         self.nearer_lower: Mask = self.below <= self.above
 
     def speed(self, facing_lower: Mask) -> Array:
-        """The speed of every entry, given the bound that each bounded one faces."""
+        """Return the speed of every entry, given the bound that each bounded one faces."""
         if not self.box.has_curves:
             return self.scale
         speed = self.scale.copy()
@@ -138,26 +148,29 @@ class BoundSlacks:
         return speed
 
     def pushed_at(self, gradient: Array) -> Mask:
-        """Whether descent moves each bounded entry towards its lower bound."""
-        own: Array = gradient[self.index]
-        is_down: Mask = (own > 0) | ((own == 0) & self.nearer_lower)
+        """Return whether descent moves each bounded entry towards its lower bound."""
+        slopes: Array = gradient[self.index]
+        is_down: Mask = (slopes > 0) | ((slopes == 0) & self.nearer_lower)
         return is_down
 
     def ahead(self, facing_lower: Mask) -> Array:
+        """Return the distance of each bounded entry from the bound that it faces."""
         return np.where(facing_lower, self.below, self.above)
 
     def own_speed(self, slack: Array) -> Array:
+        """Return the speed √(σ min(4 slack, σ)) of each bounded entry, for its scale σ."""
         return np.sqrt(self.own_scale * np.minimum(4 * slack, self.own_scale))
 
 
 def _uniform(seed: int, size: int) -> Array:
-    return _first_uniform(seed)[:size] if size <= _REMEMBERED else _drawn(seed, size)
+    """Return numbers that are uniform in (-1, 1), and the same for the same seed."""
+    return _first_uniform(seed)[:size] if size <= _CACHED_DRAWS else _drawn(seed, size)
 
 
 @functools.lru_cache(16)
 def _first_uniform(seed: int) -> Array:
-    """Seeding a generator takes as long as 50 operations on short arrays."""
-    return _drawn(seed, _REMEMBERED)
+    """Cache a seed's first draws, since seeding takes as long as 50 operations on short arrays."""
+    return _drawn(seed, _CACHED_DRAWS)
 
 
 def _drawn(seed: int, size: int) -> Array:

@@ -25,7 +25,8 @@ def published(module: str = "", name: str | None = None) -> Callable[[Definition
 def lazy_members(module: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
     """Return a `__getattr__` for a module, which imports each member when it is first used.
 
-    `homes` gives the members that each module defines. `Public=Own` is one with two names.
+    `homes` maps each defining module to its members, separated by spaces. A member written as
+    `Public=Defined` is exported under another name than it is defined with.
     """
     places = {
         member.partition("=")[0]: (f"implicit_manifolds.{home}", member.rpartition("=")[2])
@@ -36,7 +37,7 @@ def lazy_members(module: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
     def member(name: str) -> Any:
         if name not in places:
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
-        home, own_name = places[name]
-        return getattr(importlib.import_module(home), own_name)
+        home, defined_name = places[name]
+        return getattr(importlib.import_module(home), defined_name)
 
     return member

@@ -16,13 +16,13 @@ _global_state = threading.RLock()
 
 
 def generator(rng: np.random.Generator | int | None) -> np.random.Generator:
-    """Without a seed, draw one from NumPy's global state, which Pymanopt's users seed."""
+    """Return a generator. Without a seed, draw one from NumPy's global state, as Pymanopt does."""
     return np.random.default_rng(np.random.randint(2**31) if rng is None else rng)
 
 
 @contextmanager
 def seeded_globally(rng: np.random.Generator) -> Iterator[None]:
-    """Pymanopt draws from the global state, which we must neither depend on nor disturb."""
+    """Seed NumPy's global state from `rng` for Pymanopt's draws, and restore it afterwards."""
     with _global_state:
         state = np.random.get_state()
         np.random.seed(rng.integers(2**31))
@@ -33,7 +33,10 @@ def seeded_globally(rng: np.random.Generator) -> Iterator[None]:
 
 
 def sample_box(box: Box, rng: np.random.Generator) -> Array:
-    """Uniform between two bounds; otherwise normal about the allowed value nearest zero."""
+    """Return a random point in a box.
+
+    An entry is uniform between two bounds, and otherwise normal about its allowed value nearest 0.
+    """
     normal = box.clip(np.zeros_like(box.lower)) + rng.normal(size=box.lower.size)
     reflected = box.reflect(normal)
     narrow = box.width <= _WIDE

@@ -15,12 +15,13 @@ from threadpoolctl import ThreadpoolController
 _lock = threading.Lock()
 #: Each pool that has been changed, and the count of threads that it had.
 _capped: list[tuple[Any, int]] = []
+#: The number of runs in progress.
 _holders = 0
 _BLAS_FILE = re.compile("blas|blis|mkl")
 
 
 class _BlasController(ThreadpoolController):
-    """Its parent resolves the path of every loaded library, which can outlast a small run."""
+    """Finds BLAS libraries only. Resolving every library's path can outlast a small run."""
 
     def _make_controller_from_path(self, filepath: str) -> None:
         if _BLAS_FILE.search(filepath.lower()):
@@ -34,13 +35,17 @@ def _pools() -> list[Any]:
 
 @contextmanager
 def limit_blas_threads(count: int | None) -> Iterator[None]:
-    """The cap is global, so of overlapping runs the first sets it and the last lifts it."""
+    """Give each BLAS pool `count` threads within the context. None leaves them as they are.
+
+    The setting is global, so of overlapping runs the first sets it and the last restores it.
+    """
     global _holders
     with _lock:
-        for pool in _pools() if _holders == 0 and count is not None else ():
-            if (threads := pool.num_threads) != count:
-                _capped.append((pool, threads))
-                pool.set_num_threads(count)
+        if _holders == 0 and count is not None:
+            for pool in _pools():
+                if (threads := pool.num_threads) != count:
+                    _capped.append((pool, threads))
+                    pool.set_num_threads(count)
         _holders += 1
     try:
         yield

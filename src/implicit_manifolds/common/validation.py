@@ -25,7 +25,7 @@ _REAL = (float, int, numbers.Real)
 
 
 def real_array(value: Any, name: str, *, copy: bool = True) -> Array:
-    """A float copy of `value`: users may reuse or change their own array afterwards."""
+    """Return `value` as a float array. It is a copy by default, since users may reuse theirs."""
     try:
         array = np.asarray(value.numpy(force=True) if hasattr(value, "resolve_neg") else value)
         if value is not None and array.dtype.kind in "biufO":
@@ -41,7 +41,7 @@ def real_array(value: Any, name: str, *, copy: bool = True) -> Array:
 
 
 def function_result(value: Any, name: str) -> Array:
-    """What a function returned when it was first called, with the common slips named."""
+    """Return a function's first result as a float array, or name a common mistake in it."""
     if isinstance(value, float):
         return np.array(value)
     if isinstance(value, tuple) and len(value) == 2 and np.ndim(value[0]) < np.ndim(value[1]):
@@ -56,7 +56,7 @@ def function_result(value: Any, name: str) -> Array:
 
 def require_not_boolean(value: Any, name: str) -> None:
     entries = value if isinstance(value, list | tuple) else [value]
-    if any(isinstance(e, bool) or _is_boolean(e) for e in entries):
+    if any(isinstance(entry, bool) or _is_boolean(entry) for entry in entries):
         raise InputError(
             f"{name} returned a boolean, which has no slope to follow. Return a number: for "
             "`a >= b` or `a == b`, return `a - b` and set the constraint's type or limits."
@@ -78,7 +78,7 @@ def shaped_array(value: Any, name: str, shape: Shape | None) -> Array:
 
 
 def finite_array(value: Any, name: str, shape: Shape | None = None) -> Array:
-    """Return the same as `shaped_array`, which must hold no NaN or inf."""
+    """Return a float copy of `value`, which must have this shape and hold no NaN or inf."""
     array = shaped_array(value, name, shape)
     if not all_finite(array):
         index = int(np.flatnonzero(~np.isfinite(array))[0])
@@ -88,6 +88,7 @@ def finite_array(value: Any, name: str, shape: Shape | None = None) -> Array:
 
 
 def real_vector(value: Any, name: str, size: int) -> Array:
+    """Return a flat float copy of `value`, which must have `size` entries."""
     if size == 1 and isinstance(value, float):
         return np.array(value, ndmin=1)
     if type(value) is np.ndarray and value.dtype is FLOAT and value.size == size:
@@ -99,7 +100,7 @@ def real_vector(value: Any, name: str, size: int) -> Array:
 
 
 def real_matrix(value: Any, name: str, rows: Shape, columns: Shape, *, copy: bool = True) -> Matrix:
-    """A dense or CSR copy, from an array with the shape `rows + columns` or its flat form."""
+    """Return a dense or CSR matrix, from an array of shape `rows + columns` or its flat form."""
     flat = (math.prod(rows), math.prod(columns))
     if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == flat:
         return value.copy() if copy else np.ascontiguousarray(value)
@@ -113,7 +114,7 @@ def real_matrix(value: Any, name: str, rows: Shape, columns: Shape, *, copy: boo
 
 
 def is_alike(value: Any, known: Sparse) -> bool:
-    """Whether a matrix differs from one that has been checked in its numbers alone."""
+    """Return whether `value` is a float CSR matrix with the pattern of a `known`, checked one."""
     is_same_kind = getattr(value, "format", None) == "csr" and value.dtype is FLOAT
     return bool(is_same_kind and value.shape == known.shape and same_pattern(value, known))
 
@@ -129,6 +130,7 @@ class BufferWatch:
         self._is_refilled: bool | None = None
 
     def needs_copy(self, result: Any) -> bool:
+        """Return True unless the function's first two results were in separate memory."""
         if not isinstance(result, np.ndarray):
             return True
         if self._is_refilled is None and self._first is not None:
@@ -158,7 +160,7 @@ def read_shape(shape: Any) -> Shape:
 
 
 def number_in(value: float, name: str, low: float, high: float = math.inf) -> float:
-    """`value`, if it lies strictly between `low` and `high`."""
+    """Return `value`, which must lie strictly between `low` and `high`."""
     if not isinstance(value, _REAL) or not low < value < high:
         raise InputError(f"{name} must be a number in ({low:g}, {high:g}), not {value!r}.")
     return value
@@ -187,6 +189,7 @@ def require_real(options: dict[str, Any], owner: str) -> None:
 
 
 def require_dense_fits(rows: int, columns: int, limit: float, purpose: str) -> None:
+    """Raise DenseLimitError if a float array of this shape would take more than `limit` bytes."""
     if 8 * rows * columns > limit:
         raise DenseLimitError(
             f"{purpose} needs a dense {rows} x {columns} array of {8 * rows * columns:.3g} bytes, "
