@@ -1,4 +1,4 @@
-"""Every error that the package raises on its own account."""
+"""The errors that the package raises."""
 
 import inspect
 import itertools
@@ -19,7 +19,11 @@ class InfeasibleError(ImplicitManifoldError, ValueError):
 
 
 class SolveError(ImplicitManifoldError, RuntimeError):
-    """A run failed where only an answer will do. `result` is that run's."""
+    """A run or a search failed, and the caller needs its answer.
+
+    Attributes:
+        result: The result of the failed run, or None if there was no run.
+    """
 
     def __init__(self, message: str, result: object = None) -> None:
         super().__init__(message)
@@ -27,21 +31,21 @@ class SolveError(ImplicitManifoldError, RuntimeError):
 
 
 class SensitivityError(ImplicitManifoldError, ValueError):
-    """A derivative of the answer does not exist. The message says what is to blame."""
+    """The answer has no derivative in the data. The message says why."""
 
 
 class NoHessianError(ImplicitManifoldError, AttributeError, KeyError):
-    """A result has no `hess_inv`, so `hasattr` says no."""
+    """A result has no `hess_inv`. It is an AttributeError, so `hasattr` returns False."""
 
     def __str__(self) -> str:
         return str(self.args[0])  # a KeyError would show it in quotes
 
 
 class DenseLimitError(ImplicitManifoldError, MemoryError):
-    """The request needs a dense array larger than `dense_limit`."""
+    """The request needs a dense array, or a sparse factor, larger than `dense_limit` bytes."""
 
     def __new__(cls, *arguments: object) -> Self:
-        """MemoryError's own refuses this subclass, when Dask copies an error between workers."""
+        """Bypass MemoryError.__new__, which refuses this subclass when Dask copies an error."""
         return Exception.__new__(cls, *arguments)
 
 
@@ -58,22 +62,22 @@ class TimeLimitError(ImplicitManifoldError):
 
 
 def reraise_interruption(error: Exception) -> None:
-    """Raise an error again if it is the time limit's or a signal handler's, and so no code's fault.
+    """Raise an error again if the time limit or a signal handler caused it, and not the code.
 
-    A signal's handler is known by its argument, which is the frame that it interrupted.
+    A signal handler is recognised by its argument, which is the frame that it interrupted.
     """
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     for caller, frame in itertools.pairwise(frames):
         arguments = inspect.getargvalues(frame)
-        given = [arguments.locals.get(name) for name in arguments.args]
-        if any(
-            each is caller for each in (*given, *arguments.locals.get(arguments.varargs or "", ()))
-        ):
+        named = [arguments.locals.get(name) for name in arguments.args]
+        starred = arguments.locals.get(arguments.varargs or "", ())
+        if any(argument is caller for argument in (*named, *starred)):
             raise error
     if isinstance(error, TimeLimitError):
         raise error
 
 
 def describe_error(error: Exception) -> str:
+    """Return an error's type and the start of its message, on one line."""
     first_line = str(error).partition("\n")[0][:100]
     return f"{type(error).__name__}: {first_line}"

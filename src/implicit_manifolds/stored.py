@@ -114,13 +114,15 @@ class OldModules:
         return ModuleSpec(fullname, self, is_package=not _OLD_MODULES[module])  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
-        """Leave it to Python."""
+        """Return None, so that Python creates an ordinary empty module."""
 
     def exec_module(self, module: ModuleType) -> None:
+        """Give the module the names that it had, bound to their present definitions."""
         for name in _OLD_MODULES[module.__name__.partition(".")[2]].split():
             setattr(module, name, _by_public_path(_NEW_NAMES.get(name, name)))
 
 
 def _by_public_path(name: str) -> Any:
-    homes = (importlib.import_module(path, __package__) for path in (".", ".extend", ".stored"))
-    return next(getattr(home, name) for home in homes if hasattr(home, name))
+    """Return a definition from the package, `extend` or `stored`, whichever has it first."""
+    modules = (importlib.import_module(path, __package__) for path in (".", ".extend", ".stored"))
+    return next(getattr(module, name) for module in modules if hasattr(module, name))
