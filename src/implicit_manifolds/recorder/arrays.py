@@ -30,10 +30,13 @@ class Storage:
     __slots__ = ("is_written", "tape")
 
     def __init__(self, tape: Tape | None) -> None:
-        self.tape, self.is_written = tape, False
+        self.tape = tape
+        self.is_written = False
 
 
 class SymbolicArray(Symbolic):
+    """An array of values, `numbers`, with the node of each entry in `nodes`."""
+
     __slots__ = ("nodes", "numbers", "storage")
     __hash__ = None  # type: ignore[assignment]
 
@@ -48,7 +51,7 @@ class SymbolicArray(Symbolic):
 
     @property
     def tape(self) -> Tape | None:
-        """None if it holds only constants."""
+        """The tape of its variables, or None if it holds only constants."""
         tape = self.storage.tape
         return tape if tape is not None and _has_nonzero(self.nodes) else None
 
@@ -77,16 +80,15 @@ class SymbolicArray(Symbolic):
         return _entry(tape, number, node)
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        index, storage = index if type(index) is int else concrete(index), self.storage
+        index = index if type(index) is int else concrete(index)
+        storage = self.storage
         storage.is_written = True
         if type(value) is Scalar and self.numbers.dtype is _FLOAT:
-            self.numbers[index], self.nodes[index], storage.tape = (
-                value.number,
-                value.node,
-                value.tape,
-            )
+            self.numbers[index], self.nodes[index] = value.number, value.node
+            storage.tape = value.tape
             return
-        if not isinstance(value := operand(value), Symbolic):
+        value = operand(value)
+        if not isinstance(value, Symbolic):
             self.numbers[index], self.nodes[index] = value, 0.0
             return
         value = as_array(value)
@@ -106,7 +108,7 @@ class SymbolicArray(Symbolic):
         return int(concrete(self).__index__())
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        """Library code that is plain Python can go on with an array of Scalars."""
+        """Return an object array of Scalars, on which a library's plain Python can go on."""
         if self.tape is None or self.dtype == bool:
             return np.array(concrete(self), dtype, copy=copy)
         if dtype is not None and np.dtype(dtype).kind != "O":
@@ -124,7 +126,7 @@ class SymbolicArray(Symbolic):
         return self.__copy__()
 
     def derived(self, numbers: Any, nodes: Any) -> "SymbolicArray":
-        """From the same NumPy call on both arrays, which gave views or copies."""
+        """Wrap the results of one NumPy call on both arrays. A view shares this storage."""
         is_view = np.may_share_memory(numbers, self.numbers)
         return SymbolicArray(
             numbers, nodes, self.storage if is_view else Storage(self.storage.tape)
@@ -132,11 +134,12 @@ class SymbolicArray(Symbolic):
 
 
 def _has_nonzero(array: Any) -> bool:
-    """Most arrays of nodes begin with a variable, and `any` is slow on a short one."""
+    """Return `array.any()`, which is slow on a short array, so the first entry is tried first."""
     return bool(array.size and (array.item(0) or array.any()))
 
 
 def _entry(tape: Tape, number: Any, node: Any) -> Any:
+    """Return one entry as the symbolic number of its type, or as it is if it is constant."""
     if not node:
         return number
     if np.iscomplexobj(number):
@@ -147,32 +150,37 @@ def _entry(tape: Tape, number: Any, node: Any) -> Any:
 
 
 def result(tape: Tape | None, numbers: Any, nodes: Any) -> Any:
-    """A new array; or a number if it has no axes, as NumPy's functions return."""
+    """Return a new symbolic array, or a number if it has no axes, as NumPy's functions do."""
     if numbers.ndim:
         return SymbolicArray(numbers, nodes, Storage(tape))
     return numbers[()] if tape is None else _entry(tape, numbers[()], nodes[()])
 
 
 def constants(numbers: Any) -> SymbolicArray:
+    """Wrap a plain array, without a copy, as a symbolic one whose nodes are all 0."""
     kind = complex if numbers.dtype.kind == "c" else float
-    is_plain = numbers.flags.c_contiguous
-    nodes = np.zeros(numbers.shape, kind) if is_plain else np.zeros_like(numbers, kind)
+    is_contiguous = numbers.flags.c_contiguous
+    nodes = np.zeros(numbers.shape, kind) if is_contiguous else np.zeros_like(numbers, kind)
     return SymbolicArray(numbers, nodes, Storage(None))
 
 
 def adopted(value: Any, *, copy: bool = False) -> Any:
-    """What a library returned, in a form that variables can be written into or multiplied with."""
+    """Wrap a library's result so that variables can be written into it or multiplied with it.
+
+    Vectors of integers and booleans stay plain, because they serve as indices.
+    """
     if type(value) is np.ndarray:
         if value.dtype.kind in "fc" or (value.dtype.kind in "biu" and value.ndim > 1):
             return constants(value.copy("K") if copy else value)
         if value.dtype == object and any(isinstance(entry, Symbolic) for entry in value.flat):
             return as_array(value)
     elif type(value) in _SEQUENCES and value and isinstance(value[0], np.ndarray):
-        return type(value)(adopted(each, copy=copy) for each in value)
+        return type(value)(adopted(item, copy=copy) for item in value)
     return value
 
 
 def holds_symbolic(value: Any) -> bool:
+    """Say whether a value is Symbolic, or is a list, tuple or object array that holds one."""
     if isinstance(value, _SEQUENCES):
         return not REAL.issuperset(map(type, value)) and any(map(holds_symbolic, value))
     return isinstance(value, Symbolic) or (
@@ -181,7 +189,7 @@ def holds_symbolic(value: Any) -> bool:
 
 
 def as_array(value: Any) -> Any:
-    """A SymbolicArray, of anything that `np.asarray` takes."""
+    """Return a SymbolicArray of anything that `np.asarray` takes."""
     if type(value) is SymbolicArray:
         return value
     if isinstance(value, Scalar):
@@ -204,16 +212,17 @@ def as_array(value: Any) -> Any:
 
 
 def moved(function: Callable[..., Any], *values: Any) -> Any:
-    """Any function that only moves, copies or zeroes entries: it is run on the nodes too."""
+    """Apply a function that only moves, copies or zeroes entries, to numbers and nodes alike."""
     arrays = list(map(as_array, values))
     tape = next((a.storage.tape for a in arrays if a.storage.tape is not None), None)
-    numbers, nodes = function(*[a.numbers for a in arrays]), function(*[a.nodes for a in arrays])
+    numbers = function(*[a.numbers for a in arrays])
+    nodes = function(*[a.nodes for a in arrays])
 
-    def wrap(own: Any, own_nodes: Any) -> Any:
-        if type(own) is np.ndarray and np.may_share_memory(own, arrays[0].numbers):
-            return SymbolicArray(own, own_nodes, arrays[0].storage)
-        found = result(tape, own, own_nodes)
-        return own if own.ndim == 1 and own.dtype.kind in "biu" and tape is None else found
+    def wrap(part: Any, part_nodes: Any) -> Any:
+        if type(part) is np.ndarray and np.may_share_memory(part, arrays[0].numbers):
+            return SymbolicArray(part, part_nodes, arrays[0].storage)
+        wrapped = result(tape, part, part_nodes)
+        return part if part.ndim == 1 and part.dtype.kind in "biu" and tape is None else wrapped
 
     if isinstance(numbers, _SEQUENCES):
         return type(numbers)(map(wrap, numbers, nodes))
@@ -221,7 +230,7 @@ def moved(function: Callable[..., Any], *values: Any) -> Any:
 
 
 def operand(value: Any) -> Any:
-    """A Symbolic that depends on the variables, or else a plain number or array."""
+    """Return a Symbolic if the value depends on the variables, and else a plain number or array."""
     if isinstance(value, Number | float | int | complex | np.generic):
         return value
     array = as_array(value)
@@ -231,9 +240,12 @@ def operand(value: Any) -> Any:
 
 
 def concrete(value: Any) -> Any:
-    """Plain values, for an index or a library. Conditions leave guards, and variables cannot go."""
+    """Return plain values, for an index or a library.
+
+    A condition leaves a guard on the tape. Any other variable aborts the recording.
+    """
     if type(value) in _SEQUENCES:
-        return type(value)([each if type(each) is int else concrete(each) for each in value])
+        return type(value)([item if type(item) is int else concrete(item) for item in value])
     if not isinstance(value, Symbolic):
         return value
     if (tape := value.tape) is not None and value.plain.dtype == bool:

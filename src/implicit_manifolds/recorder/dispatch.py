@@ -44,6 +44,7 @@ from implicit_manifolds.recorder.scalars import (
     refusal,
 )
 
+# The shortest way for ufunc(plain number, Scalar).
 _REFLECTED: dict[Any, Callable[..., Any]] = {
     np.add: Scalar.__add__,
     np.multiply: Scalar.__mul__,
@@ -53,8 +54,13 @@ _REFLECTED: dict[Any, Callable[..., Any]] = {
 
 
 def call(function: Any, /, *args: Any, **options: Any) -> Any:
-    """A library's function that is no ufunc, on any arguments."""
-    if (module := module_of(getattr(function, "__func__", function))).startswith("scipy."):
+    """Call a library's function that is not a ufunc: by its rule if it gets variables.
+
+    Without a rule, a function of NumPy's runs its own Python code on the symbolic arguments, and
+    one of SciPy's stops the recording.
+    """
+    module = module_of(getattr(function, "__func__", function))
+    if module.startswith("scipy."):
         add_rules_for(module.split(".")[1])
     elif function is np.dot:
         args = without_proxies(args)
@@ -64,10 +70,10 @@ def call(function: Any, /, *args: Any, **options: Any) -> Any:
     if not (_holds_variable(given) or function in TAKE_CALLBACKS):
         if _is_of_scipy(function) and any(map(_is_user_function, given)):
             stop(f"{function.__name__} has no rule")  # a callback may hand it a variable
-        options = {name: _unwrapped(each) for name, each in options.items()}
-        found = function(*_unwrapped(args), **options)
-        is_own = any(found is each for each in given) or getattr(found, "base", None) is not None
-        return adopted(found, copy=is_own)
+        options = {name: _unwrapped(value) for name, value in options.items()}
+        result = function(*_unwrapped(args), **options)
+        is_argument = any(result is value for value in given)
+        return adopted(result, copy=is_argument or getattr(result, "base", None) is not None)
     try:
         if (rule := rule_of(function)) is not None:
             out = options.pop("out", None)
@@ -84,7 +90,7 @@ def call(function: Any, /, *args: Any, **options: Any) -> Any:
 
 
 def _is_of_scipy(function: Any) -> bool:
-    """NumPy takes arrays of objects anywhere. SciPy's compiled code may crash on them."""
+    """Say whether it is SciPy's, whose compiled code may crash on object arrays, unlike NumPy's."""
     return module_of(function).startswith("scipy")
 
 
@@ -93,6 +99,7 @@ def _is_user_function(value: Any) -> bool:
 
 
 def _holds_variable(value: Any) -> bool:
+    """Say whether a value depends on the variables. A symbolic array of constants does not."""
     if isinstance(value, list | tuple):
         return not REAL.issuperset(map(type, value)) and any(map(_holds_variable, value))
     if isinstance(value, Symbolic):
@@ -105,7 +112,7 @@ def _unwrapped(value: Any) -> Any:
 
 
 def operate(ufunc: Any, *inputs: Any) -> Any:
-    """As an operator: the other side may prefer to do it."""
+    """Apply a ufunc as a Python operator. Return NotImplemented to defer to the other operand."""
     for other in inputs:
         if isinstance(other, Symbolic | np.ndarray) or type(other) in REAL:
             continue
@@ -115,21 +122,23 @@ def operate(ufunc: Any, *inputs: Any) -> Any:
                 return RULES[sp.sparray](other, factor)
             if ufunc is np.matmul or (ufunc is np.multiply and not isinstance(other, sp.sparray)):
                 return adopted(matmul(*inputs))
-            return _apply(ufunc, *(each.toarray() if each is other else each for each in inputs))
+            return _apply(
+                ufunc, *(value.toarray() if value is other else value for value in inputs)
+            )
         if getattr(other, "__array_ufunc__", True) is None or not _is_numeric(other):
             return NotImplemented
     return _apply(ufunc, *inputs)
 
 
 def _is_numeric(value: Any) -> bool:
-    return isinstance(value, complex | float | int | list | tuple | range) or hasattr(
-        value, "__array__"
-    )
+    is_builtin = isinstance(value, complex | float | int | list | tuple | range)
+    return is_builtin or hasattr(value, "__array__")
 
 
 def _apply(ufunc: Any, *inputs: Any) -> Any:
+    """Apply a ufunc: plainly to constants, and else by its real or its complex rule."""
     operands = list(map(operand, inputs))
-    if not any(isinstance(each, Symbolic) for each in operands):
+    if not any(isinstance(value, Symbolic) for value in operands):
         return adopted(ufunc(*operands))
     rules = COMPLEX_RULES if ufunc is not np.matmul and any(map(is_complex, operands)) else RULES
     if ufunc not in rules:
@@ -138,6 +147,7 @@ def _apply(ufunc: Any, *inputs: Any) -> Any:
 
 
 def _array_ufunc(self: Any, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    """Implement `__array_ufunc__`, with `out`, `where`, `dtype` and the ufunc's methods."""
     if method == "__call__" and not options:
         if type(self) is Scalar and type(inputs[0]) in REAL and ufunc in _REFLECTED:
             return _REFLECTED[ufunc](self, inputs[0])
@@ -147,27 +157,34 @@ def _array_ufunc(self: Any, ufunc: Any, method: str, *inputs: Any, **options: An
     (out,) = options.pop("out", (None,))
     if method != "at" and not _holds_variable([*inputs, options.get("where")]):
         mask = options.pop("where", True) if method == "__call__" else True
-        found = adopted(getattr(ufunc, method)(*_unwrapped(inputs), **options))
+        result = adopted(getattr(ufunc, method)(*_unwrapped(inputs), **options))
     elif method == "__call__":
-        mask, dtype = options.pop("where", True), options.pop("dtype", None)
-        found = as_type(_apply(ufunc, *inputs, **options), dtype)
+        mask = options.pop("where", True)
+        dtype = options.pop("dtype", None)
+        result = as_type(_apply(ufunc, *inputs, **options), dtype)
     else:
-        mask, found = True, ufunc_method(ufunc, method, *inputs, **options)
-    return _written(found if mask is True else where(mask, found, 0.0 if out is None else out), out)
+        mask = True
+        result = ufunc_method(ufunc, method, *inputs, **options)
+    if mask is not True:
+        result = where(mask, result, 0.0 if out is None else out)
+    return _written(result, out)
 
 
-def _written(found: Any, out: Any) -> Any:
-    """A plain array cannot hold variables, but `plain += symbolic` rebinds its name."""
-    if isinstance(out, SymbolicArray) or (out is not None and not _holds_variable(found)):
-        out[...] = found
+def _written(result: Any, out: Any) -> Any:
+    """Write the result into `out` and return that, or return the result if `out` cannot hold it.
+
+    A plain array cannot hold variables, but `plain += symbolic` rebinds its name to the result.
+    """
+    if isinstance(out, SymbolicArray) or (out is not None and not _holds_variable(result)):
+        out[...] = result
         return out
-    return found
+    return result
 
 
 def _in_place(ufunc: Any) -> Callable[..., Any]:
     def update(self: SymbolicArray, other: Any) -> Any:
-        found = operate(ufunc, self, other)
-        return found if found is NotImplemented else _written(found, self)
+        result = operate(ufunc, self, other)
+        return result if result is NotImplemented else _written(result, self)
 
     return update
 
@@ -186,14 +203,14 @@ def _moving_method(name: str) -> Callable[..., Any]:
 
 def _item(self: Any, *index: Any) -> Any:
     array = as_array(self)
-    found = array[index] if len(index) > 1 else array.reshape(-1 if index else 1)[index or 0]
-    return found if isinstance(found, Symbolic) else found.item()
+    entry = array[index] if len(index) > 1 else array.reshape(-1 if index else 1)[index or 0]
+    return entry if isinstance(entry, Symbolic) else entry.item()
 
 
 def _tolist(self: Any) -> Any:
     if self.tape is None:
         return self.plain.tolist()
-    return [each.tolist() for each in self] if self.ndim else _item(self)
+    return [row.tolist() for row in self] if self.ndim else _item(self)
 
 
 def _sort(self: SymbolicArray, *args: Any, **options: Any) -> None:
@@ -201,7 +218,7 @@ def _sort(self: SymbolicArray, *args: Any, **options: Any) -> None:
 
 
 def _view(self: Any, kind: Any = np.ndarray) -> Any:
-    return self[...] if kind is np.ndarray else moved(lambda each: each.view(kind), self)
+    return self[...] if kind is np.ndarray else moved(lambda array: array.view(kind), self)
 
 
 def _set_shape(self: SymbolicArray, shape: Any) -> None:
@@ -209,6 +226,7 @@ def _set_shape(self: SymbolicArray, shape: Any) -> None:
 
 
 def _part(name: str) -> property:
+    """Return a property for a view that can be assigned to, such as `T` or `real`."""
     return property(
         lambda self: moved(operator.attrgetter(name), self),
         lambda self, value: operator.setitem(getattr(self, name), ..., value),
@@ -216,23 +234,27 @@ def _part(name: str) -> property:
 
 
 def _without_rule(name: str) -> property:
+    """Return a property for an array's attribute that has no rule, and so needs constants."""
+
     def read(self: SymbolicArray) -> Any:
         if name in ("tofile", "dump", "put", "partition", "resize", "setflags", "setfield"):
             stop(f"an array's {name} has no rule")
         is_layout = name in ("nbytes", "itemsize", "strides", "device")
-        return getattr(
-            self.plain if is_layout else self.leave(f"an array's {name} has no rule"), name
-        )
+        numbers = self.plain if is_layout else self.leave(f"an array's {name} has no rule")
+        return getattr(numbers, name)
 
     return property(read)
 
 
+# Methods that call NumPy's function of the same name.
 _FUNCTIONS = """sum mean var std max min prod cumsum cumprod dot trace clip round all any argmax
     argmin argsort nonzero searchsorted"""
+# Methods that only move entries.
 _MOVES = "reshape ravel flatten squeeze transpose swapaxes repeat take diagonal copy"
 # NumPy applies a ufunc to an array of objects by calling the method of that name on each.
 _UFUNCS = """sqrt cbrt exp exp2 expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan sinh
     cosh tanh arcsinh arccosh arctanh hypot arctan2 fabs deg2rad radians rad2deg degrees rint"""
+# Operators, as method:ufunc. The arithmetic ones have reflected and in-place forms too.
 _ARITHMETIC = """add:add sub:subtract mul:multiply truediv:divide floordiv:floor_divide pow:power
     mod:remainder matmul:matmul and:bitwise_and or:bitwise_or xor:bitwise_xor"""
 _OTHER_OPERATORS = """lt:less le:less_equal gt:greater ge:greater_equal eq:equal ne:not_equal
@@ -240,7 +262,8 @@ _OTHER_OPERATORS = """lt:less le:less_equal gt:greater ge:greater_equal eq:equal
 
 
 def _operators(table: str) -> list[tuple[str, Any]]:
-    pairs = (each.split(":") for each in table.split())
+    """Return (method name, ufunc) for each "method:ufunc" of the table."""
+    pairs = (pair.split(":") for pair in table.split())
     return [(name, getattr(np, ufunc)) for name, ufunc in pairs]
 
 
@@ -293,7 +316,7 @@ _OF_ARRAYS: dict[str, Any] = {
     "flags": property(lambda self: self.numbers.flags),
     "tobytes": lambda self: self.leave("a variable is turned into bytes").tobytes(),
 }
-# What else an array has stops the recording, where an AttributeError could be caught.
+# Any other attribute of an array stops the recording, because an AttributeError could be caught.
 for _name in dir(np.ndarray):
     if not _name.startswith("_") and _name not in (*_SHARED, *_OF_ARRAYS, *dir(SymbolicArray)):
         _OF_ARRAYS[_name] = _without_rule(_name)

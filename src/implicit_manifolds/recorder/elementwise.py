@@ -51,7 +51,7 @@ def _truth(value: Any) -> Any:
 @records(np.add)
 def _add(a: Any, b: Any) -> Any:
     if _is_condition(a) and _is_condition(b) and np.ndim(plain(a)) + np.ndim(plain(b)):
-        return np.logical_or(a, b)
+        return np.logical_or(a, b)  # as NumPy adds boolean arrays
     return combination(np.add(plain(a), plain(b), dtype=float), (a, 1.0), (b, 1.0))
 
 
@@ -76,6 +76,7 @@ def _divide(a: Any, b: Any) -> Any:
 
 @records(np.power, np.float_power)
 def _power(a: Any, b: Any) -> Any:
+    """Record a ** b. With a variable exponent it is exp(b log a), unless the tape is exact."""
     if isinstance(b, Symbolic):
         return applied(VARIABLE_POWER, a, b) if b.tape.is_exact else np.exp(special.xlogy(b, a))
     if np.ndim(b) == 0 and b in (1, 2):
@@ -85,6 +86,7 @@ def _power(a: Any, b: Any) -> Any:
 
 @records(np.rint)
 def _rint(a: Any) -> Any:
+    """Record a rounding, and note its line for the fault that arises if a result depends on it."""
     tape = tape_of(a)
     tape.rounding_place = tape.rounding_place or place(sys._getframe())
     return applied(ROUND, a)
@@ -97,13 +99,17 @@ def _round(a: Any, decimals: int = 0) -> Any:
 
 @records(np.equal)
 def _equal(a: Any, b: Any) -> Any:
-    found = as_condition(applied(BY_UFUNC[np.equal], a, b))
-    tape_of(found).ties += int(np.count_nonzero(found.plain))
-    return found
+    is_equal = as_condition(applied(BY_UFUNC[np.equal], a, b))
+    tape_of(is_equal).ties += int(np.count_nonzero(is_equal.plain))
+    return is_equal
 
 
 @records(np.where)
 def where(condition: Any, *choices: Any) -> Any:
+    """Record np.where as mask(c, a) + mask(not c, b), which takes no branch.
+
+    A choice between constant integers may be an index, so that does take a branch.
+    """
     condition = operand(condition)
     if not choices:
         return np.where(concrete(_truth(condition)))
@@ -120,7 +126,9 @@ def where(condition: Any, *choices: Any) -> Any:
 
 @records(np.clip)
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    a, low, high = operand(a), min if a_min is None else a_min, max if a_max is None else a_max
+    a = operand(a)
+    low = min if a_min is None else a_min
+    high = max if a_max is None else a_max
     a = a if low is None else applied(AT_LEAST, a, operand(low))
     return a if high is None else -applied(AT_LEAST, -1.0 * a, -1.0 * operand(high))
 
@@ -128,9 +136,9 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 @records(np.isclose)
 def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
     a, b = operand(a), operand(b)
-    found = abs(a - b) <= atol + rtol * abs(b)
-    tape_of(found).ties += int(np.count_nonzero(found.plain))
-    return found
+    is_close = abs(a - b) <= atol + rtol * abs(b)
+    tape_of(is_close).ties += int(np.count_nonzero(is_close.plain))
+    return is_close
 
 
 @records(special.huber)
@@ -143,7 +151,8 @@ def _comparison(ufunc: Any) -> Callable[..., Any]:
     return lambda *operands: as_condition(applied(BY_UFUNC[ufunc], *operands))
 
 
-RULES |= {each: _comparison(each) for each in (np.less, np.less_equal, np.isnan, np.isfinite)}
+RULES |= {test: _comparison(test) for test in (np.less, np.less_equal, np.isnan, np.isfinite)}
+# Ufuncs that are written in terms of others.
 _COMPOSITE: dict[Any, Callable[..., Any]] = {
     np.greater: lambda a, b: RULES[np.less](b, a),
     np.greater_equal: lambda a, b: RULES[np.less_equal](b, a),
@@ -186,23 +195,26 @@ RULES |= _COMPOSITE
 
 
 def _times(a: Any, b: Any) -> Any:
-    """A part that is a plain zero leaves no node."""
-    return 0.0 if any(isinstance(each, float) and not each for each in (a, b)) else a * b
+    """Return a * b. A factor that is a plain zero leaves no node."""
+    return 0.0 if any(isinstance(factor, float) and not factor for factor in (a, b)) else a * b
 
 
 def _plus(a: Any, b: Any) -> Any:
+    """Return a + b. A term that is a plain zero leaves no node."""
     if isinstance(a, float) and not a:
         return b
     return a if isinstance(b, float) and not b else a + b
 
 
 def parts(value: Any) -> tuple[Any, Any]:
+    """Return (Re z, Im z). A real value's imaginary part is a plain zero."""
     if type(value) is Scalar or not is_complex(value):
         return (float(value) if isinstance(value, int) else value), 0.0
     return operand(value.real), operand(value.imag)
 
 
 def squared_modulus(value: Any) -> Any:
+    """Return |z|² = (Re z)² + (Im z)², which is smooth at zero."""
     real, imag = parts(value)
     return _plus(real**2, imag**2)
 
@@ -221,6 +233,7 @@ def _polar(modulus: Any, angle: Any) -> Any:
 
 
 def _complex_power(a: Any, b: Any) -> Any:
+    """Return a ** b as a product for b = 1, ..., 8, and else as exp(b log a)."""
     if isinstance(b, Symbolic) or np.ndim(b) or b not in range(1, 9):
         return np.exp(b * np.log(a + 0j))
     return functools.reduce(_complex_product, [a] * int(b.real))
@@ -228,9 +241,11 @@ def _complex_power(a: Any, b: Any) -> Any:
 
 @records(np.angle)
 def _angle(z: Any, deg: bool = False) -> Any:
-    return np.arctan2(*parts(operand(z))[::-1]) * (180 / math.pi if deg else 1.0)
+    real, imag = parts(operand(z))
+    return np.arctan2(imag, real) * (180 / math.pi if deg else 1.0)
 
 
+#: Rules for ufuncs of which some operand is complex.
 COMPLEX_RULES: dict[Any, Callable[..., Any]] = {
     np.add: _complex_sum,
     np.subtract: lambda a, b: _complex_sum(a, -1.0 * b),

@@ -41,6 +41,7 @@ _ASSOCIATIVE |= {np.logical_and, np.logical_or}
 
 
 def _register(names: str, rule: Callable[..., Any], *, is_moving: bool = False) -> None:
+    """Register rule(function, ...) for each of NumPy's functions of these names."""
     for function in (getattr(np, name) for name in names.split()):
         RULES[function] = functools.partial(rule, function)
         if is_moving:
@@ -49,31 +50,36 @@ def _register(names: str, rule: Callable[..., Any], *, is_moving: bool = False) 
 
 def require_known_order(name: str, a: Any, arguments: tuple[Any, ...]) -> None:
     """Refuse to read a matrix in the order of its memory, which a recording lays out otherwise."""
-    orders = [each.upper() for each in arguments if isinstance(each, str)]
+    orders = [value.upper() for value in arguments if isinstance(value, str)]
     if orders and orders[0] in "KA" and name != "copy" and np.ndim(plain(a)) > 1:
         raise NotImplementedError(f"{name} in the order {orders[0]!r}")
 
 
 def _rearranged(function: Any, a: Any, *args: Any, **options: Any) -> Any:
+    """The rule for a function that moves the entries of its first argument."""
     require_known_order(function.__name__, a, (*args, *options.values()))
-    args, options = concrete(args), {name: concrete(each) for name, each in options.items()}
-    return moved(lambda each: function(each, *args, **options), a)
+    args = concrete(args)
+    options = {name: concrete(value) for name, value in options.items()}
+    return moved(lambda array: function(array, *args, **options), a)
 
 
 def _joined(function: Any, arrays: Any, *args: Any, dtype: Any = None, **options: Any) -> Any:
+    """The rule for a function that joins a sequence of arrays."""
     return as_type(moved(lambda *parts: function(parts, *args, **options), *arrays), dtype)
 
 
 def _of_several(function: Any, *arrays: Any, **options: Any) -> Any:
+    """The rule for a function that moves the entries of each positional argument."""
     return moved(functools.partial(function, **options), *arrays)
 
 
 def _described(function: Any, *args: Any, **options: Any) -> Any:
-    """These look at the shape and the type alone."""
+    """The rule for a function that reads only the shape and the type of its arguments."""
     return adopted(function(as_array(args[0]).numbers, *map(plain, args[1:]), **options))
 
 
 def _of_truths(function: Any, a: Any, *args: Any, **options: Any) -> Any:
+    """The rule for a function that reads only which entries are nonzero. Each leaves a guard."""
     a = as_array(a)
     return function(concrete(a if a.dtype == bool else a != 0), *args, **options)
 
@@ -101,21 +107,27 @@ MOVING |= {np.fill_diagonal, np.copyto}
 
 
 def as_type(value: Any, dtype: Any) -> Any:
-    if dtype is None or not isinstance(value, Symbolic):
-        return value if dtype is None else adopted(np.asarray(value, dtype))
+    """Convert to a dtype. Variables can stay as they are, or go from real to float or complex.
+
+    A conversion to bool leaves guards, and any other aborts the recording.
+    """
+    if dtype is None:
+        return value
+    if not isinstance(value, Symbolic):
+        return adopted(np.asarray(value, dtype))
     array, kind = as_array(value), np.dtype(dtype)
     if kind in (array.dtype, object) and (array.tape is not None or kind == array.dtype):
         return value
     if array.tape is None or kind not in (float, complex) or is_complex(array):
         return adopted(np.asarray(concrete(array != 0 if kind.kind == "b" else array), kind))
-    return moved(lambda each: each.astype(kind), array)
+    return moved(lambda entries: entries.astype(kind), array)
 
 
 @records(np.asarray, np.asanyarray, np.ascontiguousarray)
 def _asarray(a: Any, dtype: Any = None, order: Any = None, *, copy: bool | None = None) -> Any:
     array = as_array(a)
-    is_foreign = array is not a and array.storage.tape is None
-    return as_type(copying.copy(array) if copy or is_foreign else array, dtype)
+    is_wrapped_data = array is not a and array.storage.tape is None
+    return as_type(copying.copy(array) if copy or is_wrapped_data else array, dtype)
 
 
 @records(np.array)
@@ -133,7 +145,7 @@ def _fromiter(iterable: Any, dtype: Any, count: int = -1) -> Any:
 
 @records(np.full)
 def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
-    return as_type(moved(lambda each: np.full(shape, each), fill_value), dtype)
+    return as_type(moved(lambda value: np.full(shape, value), fill_value), dtype)
 
 
 @records(np.linspace)
@@ -162,7 +174,7 @@ def _block(arrays: Any) -> Any:
 @records(np.pad)
 def _pad(array: Any, pad_width: Any, mode: Any = "constant", *, constant_values: Any = 0) -> Any:
     if mode in ("edge", "reflect", "symmetric", "wrap"):
-        return moved(lambda each: np.pad(each, pad_width, mode), array)
+        return moved(lambda entries: np.pad(entries, pad_width, mode), array)
     if mode != "constant":
         raise NotImplementedError(f"np.pad with mode={mode!r}")
     return moved(lambda a, edge: np.pad(a, pad_width, constant_values=edge), array, constant_values)
@@ -195,7 +207,7 @@ def _nan_to_num(x: Any, **options: Any) -> Any:
 RULES |= {
     np.real: lambda val: moved(np.real, val),
     np.imag: lambda val: moved(np.imag, val),
-    np.result_type: lambda *each: np.result_type(*map(plain, each)),
+    np.result_type: lambda *values: np.result_type(*map(plain, values)),
     np.append: lambda arr, values, axis=None: moved(
         lambda a, b: np.append(a, b, axis), arr, values
     ),
@@ -203,7 +215,7 @@ RULES |= {
         lambda a, b: np.insert(a, concrete(obj), b, axis), arr, values
     ),
     np.compress: lambda condition, a, axis=None: moved(
-        lambda each: np.compress(concrete(condition), each, axis), a
+        lambda array: np.compress(concrete(condition), array, axis), a
     ),
     np.full_like: lambda a, fill_value, dtype=None: _full(
         np.shape(a), fill_value, dtype or as_array(a).dtype
@@ -221,28 +233,34 @@ RULES |= {
 
 
 def along(a: Any, axis: int, part: Any) -> Any:
+    """Return a[..., part, ...], with `part` on this axis."""
     return a[(slice(None),) * normalize_axis_index(axis, a.ndim) + (part,)]
 
 
 def reduced(reduce: Callable[[Any], Any], a: Any, axis: Any, keepdims: bool) -> Any:
-    """`reduce` works along a last axis, into which all of `axis` are gathered."""
+    """Reduce over `axis`: gather those axes into a last one, along which `reduce` works."""
     a = as_array(a)
     if axis is None and not keepdims:
         return reduce(a if a.ndim == 1 else np.ravel(a))
     axes = tuple(range(a.ndim)) if axis is None else normalize_axis_tuple(axis, a.ndim)
-    kept = [each for each in range(a.ndim) if each not in axes]
-    shape = [*(a.shape[each] for each in kept), math.prod(a.shape[each] for each in axes)]
-    found = reduce(moved(lambda each: each.transpose(*kept, *axes).reshape(shape), a))
-    return moved(lambda each: np.expand_dims(each, axes), found) if keepdims else found
+    kept = [k for k in range(a.ndim) if k not in axes]
+    shape = [*(a.shape[k] for k in kept), math.prod(a.shape[k] for k in axes)]
+    result = reduce(moved(lambda array: array.transpose(*kept, *axes).reshape(shape), a))
+    return moved(lambda array: np.expand_dims(array, axes), result) if keepdims else result
 
 
-def _on_parts(linear: Callable[[SymbolicArray], Any], plainly: Any, a: SymbolicArray) -> Any:
+def _on_parts(linear: Callable[[SymbolicArray], Any], plain_function: Any, a: SymbolicArray) -> Any:
+    """Apply a real linear map along the last axis, to the real and the imaginary part.
+
+    Constants and conditions go to `plain_function`, which is NumPy's version of the map.
+    """
     if is_complex(a):
-        return complex_of(*(_on_parts(linear, plainly, part) for part in (a.real, a.imag)))
-    return linear(a) if a.tape is not None and a.dtype != bool else plainly(concrete(a), -1)
+        return complex_of(*(_on_parts(linear, plain_function, part) for part in (a.real, a.imag)))
+    return linear(a) if a.tape is not None and a.dtype != bool else plain_function(concrete(a), -1)
 
 
 def _count(a: Any, axis: Any) -> int:
+    """Return how many entries a reduction over `axis` combines."""
     shape = as_array(a).shape
     return math.prod(shape if axis is None else np.take(shape, np.atleast_1d(axis)).tolist())
 
@@ -282,7 +300,7 @@ def _var(
 
 
 def _folded(ufunc: Any, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    """By halves, so that the graph stays shallow."""
+    """Reduce with an associative ufunc by halves, so that the graph's depth is log₂ n."""
 
     def fold(array: Any) -> Any:
         while (half := array.shape[-1] // 2) > 0:
@@ -294,6 +312,7 @@ def _folded(ufunc: Any, a: Any, axis: Any = None, *, keepdims: bool = False) -> 
 
 
 def _scanned(ufunc: Any, a: Any, axis: int | None = None) -> Any:
+    """Return ufunc.accumulate along the axis, or along the flat array if that is None."""
     a = np.moveaxis(np.ravel(as_array(a)) if axis is None else as_array(a), axis or 0, -1)
     if ufunc is np.add:
         return np.moveaxis(_on_parts(running_total, np.cumsum, a), -1, axis or 0)
@@ -318,6 +337,7 @@ RULES |= {
 
 
 def ufunc_method(ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    """Record a ufunc's `reduce`, `accumulate`, `outer` or `at`."""
     if method == "reduce" and ufunc in _ASSOCIATIVE:
         axis = inputs[1] if len(inputs) > 1 else options.pop("axis", 0)
         fold = _sum if ufunc is np.add else functools.partial(_folded, ufunc)
@@ -345,7 +365,7 @@ def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any =
     a = as_array(a)
     if prepend is not None or append is not None:
         edge = along(a, axis, slice(1)).shape
-        pieces = [as_array(each) for each in (prepend, a, append) if each is not None]
+        pieces = [as_array(piece) for piece in (prepend, a, append) if piece is not None]
         a = np.concatenate([p if p.ndim else np.broadcast_to(p, edge) for p in pieces], axis)
     for _ in range(n):
         a = along(a, axis, slice(1, None)) - along(a, axis, slice(-1))
@@ -353,6 +373,7 @@ def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any =
 
 
 def trapezoids(y: Any, x: Any, dx: Any, axis: int) -> Any:
+    """Return the areas (yᵢ + yᵢ₊₁) (xᵢ₊₁ − xᵢ) / 2 along the axis. Without x, the width is dx."""
     y = as_array(y)
     if x is not None and as_array(x).ndim == 1:
         dx = _diff(x).reshape(-1, *[1] * (y.ndim - 1 - normalize_axis_index(axis, y.ndim)))
@@ -372,7 +393,7 @@ def _polyval(p: Any, x: Any) -> Any:
     return functools.reduce(lambda sum_, term: sum_ * x + term, p, np.zeros(np.shape(x)))
 
 
-# Orders, which are branches
+# Sorting and searching. `concrete` turns the comparisons that fix an order into guards.
 
 
 @records(np.argsort)
@@ -393,9 +414,9 @@ def _sort(a: Any, axis: int | None = -1, kind: Any = None) -> Any:
 @records(np.argmax)
 def _argmax(a: Any, axis: int | None = None) -> Any:
     a = np.ravel(as_array(a)) if axis is None else as_array(a)
-    found = np.argmax(a.numbers, axis or 0, keepdims=True)
-    concrete(a <= np.take_along_axis(a, found, axis or 0))
-    return np.squeeze(found, axis or 0)[()]
+    index = np.argmax(a.numbers, axis or 0, keepdims=True)
+    concrete(a <= np.take_along_axis(a, index, axis or 0))
+    return np.squeeze(index, axis or 0)[()]
 
 
 @records(np.median)
@@ -410,11 +431,11 @@ def _median(a: Any, axis: Any = None) -> Any:
 @records(np.searchsorted)
 def _searchsorted(a: Any, v: Any, side: Any = "left") -> Any:
     a, v = as_array(a), operand(v)
-    found = np.searchsorted(a.numbers, plain(v), side)
+    index = np.searchsorted(a.numbers, plain(v), side)
     edges = np.concatenate([[-np.inf], a, [np.inf]])
     is_before = np.less if side == "left" else np.less_equal
-    concrete([is_before(edges[found], v), is_before(edges[found + 1], v)])
-    return found
+    concrete([is_before(edges[index], v), is_before(edges[index + 1], v)])
+    return index
 
 
 @records(np.interp)
@@ -433,28 +454,31 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
 
 
 def _between_knots(x: Any, knots: Any, data: Any) -> Any:
-    """Interpolate without a branch: constant data as one node, others by their hat functions."""
+    """Interpolate linearly between constant knots, without a branch.
+
+    Constant data take one node for each x. Variable data give Σₖ dataₖ max(1 − |s(x) − k|, 0),
+    where s interpolates the knots' indices.
+    """
     numbers = np.arange(knots.size) if data.tape is not None else data.numbers.copy()
     slopes = np.concatenate([[0.0], np.diff(numbers) / np.diff(knots), [0.0]])
 
     def derivative(orders: tuple[int, ...], at: Any, *knot: Any) -> Any:
         if knot and np.ndim(at) == 2 and (at == at[:1]).all():
             at = at[:1]  # a batch has the same arguments for each hat function
-        found = np.interp(at, knots, numbers)
+        value = np.interp(at, knots, numbers)
         slope = slopes[np.searchsorted(knots, at, "right")] if orders[0] else None
         if not knot:
-            return found if slope is None else slope
-        gap = found - knot[0]
-        return (
-            np.maximum(1 - abs(gap), 0.0)
-            if slope is None
-            else slope * ((gap >= -1) * 1.0 - 2 * (gap >= 0) + (gap >= 1))
-        )
+            return value if slope is None else slope
+        gap = value - knot[0]
+        if slope is None:
+            return np.maximum(1 - abs(gap), 0.0)
+        # The hat's slope in the gap is 1 on [−1, 0), −1 on [0, 1), and 0 elsewhere.
+        return slope * ((gap >= -1) * 1.0 - 2 * (gap >= 0) + (gap >= 1))
 
     key = knots.tobytes(), numbers.tobytes()
     operands = [x] if data.tape is None else [as_array(x)[..., None], numbers * 1.0]
-    found = elementary(key, derivative, operands, is_smooth=False, knots=knots.copy())
-    return found if data.tape is None else found @ data
+    result = elementary(key, derivative, operands, is_smooth=False, knots=knots.copy())
+    return result if data.tape is None else result @ data
 
 
 RULES[np.argmin] = lambda a, axis=None: _argmax(-as_array(a), axis)
@@ -467,8 +491,11 @@ class Concatenator:
         self._real = real
 
     def __getitem__(self, key: Any) -> Any:
-        if not holds_symbolic(key := key if isinstance(key, tuple) else (key,)):
+        key = key if isinstance(key, tuple) else (key,)
+        if not holds_symbolic(key):
             return adopted(self._real[key])
-        words = [each for each in key if isinstance(each, str)]
-        parts = [np.r_[each] if isinstance(each, slice) else each for each in key[len(words) :]]
-        return moved(lambda *arrays: self._real[(*words, *arrays)], *parts)
+        directives = [item for item in key if isinstance(item, str)]
+        parts = [
+            np.r_[item] if isinstance(item, slice) else item for item in key[len(directives) :]
+        ]
+        return moved(lambda *arrays: self._real[(*directives, *arrays)], *parts)

@@ -9,10 +9,13 @@ import numpy as np
 
 Copier = Callable[[Any], Any]
 
-#: The attribute of a copied instance that holds those not yet read.
+#: The attribute of a copied instance that holds its `Unread` attributes.
 UNREAD = "__unread__"
-# More entries than these in a container, or in an array, are not copied in advance.
-_MANY_ITEMS, _MANY_NUMBERS = 200, 20_000
+# A container of more items than this is not copied in advance.
+_MANY_ITEMS = 200
+# Nor is an array of more entries than this.
+_MANY_NUMBERS = 20_000
+# Containers are searched to this depth for such a large one.
 _DEPTH = 3
 
 
@@ -28,19 +31,24 @@ def is_heavy(value: Any, depth: int = _DEPTH) -> bool:
 
 
 class LazyList(list[Any]):
-    """It holds the originals, until a method that could show more than one of them is called."""
+    """A copy of a list that copies each item when it is read.
+
+    It holds the original items until a method is called that could expose more than one of them.
+    """
 
     __slots__ = ("_copier", "_unread", "is_changed")
 
     def __init__(self, real: list[Any], copier: Copier) -> None:
         super().__init__(real)
-        self._copier, self._unread, self.is_changed = copier, len(real), False
+        self._copier = copier
+        self._unread = len(real)  # so many items, from the first on, are still originals
+        self.is_changed = False
 
     def __getitem__(self, index: Any) -> Any:
-        found = list.__getitem__(self, index)
+        item = list.__getitem__(self, index)
         if type(index) is slice:
-            return [self[each] for each in range(len(self))[index]]
-        return self._copier(found) if index % len(self) < self._unread else found
+            return [self[position] for position in range(len(self))[index]]
+        return self._copier(item) if index % len(self) < self._unread else item
 
     def __reduce_ex__(self, _: Any) -> Any:
         return list, (list(self),)
@@ -50,24 +58,26 @@ class LazyList(list[Any]):
         list.append(self, item)
 
     def read_all(self) -> None:
-        count, self._unread = self._unread, 0
-        list.__setitem__(
-            self, slice(count), map(self._copier, list.__getitem__(self, slice(count)))
-        )
+        """Replace each original item by its copy."""
+        unread = slice(self._unread)
+        self._unread = 0
+        list.__setitem__(self, unread, map(self._copier, list.__getitem__(self, unread)))
 
 
 class LazyDict(dict[Any, Any]):
-    """The same for a dict whose keys need no copies."""
+    """A copy of a dict that copies each value when it is read. Its keys must need no copies."""
 
     __slots__ = ("_copier", "_real", "is_changed")
 
     def __init__(self, real: dict[Any, Any], copier: Copier) -> None:
         super().__init__(real)
-        self._copier, self._real, self.is_changed = copier, real, False
+        self._copier = copier
+        self._real = real
+        self.is_changed = False
 
     def __getitem__(self, key: Any) -> Any:
-        found = dict.__getitem__(self, key)
-        return self._copier(found) if self._real.get(key, self) is found else found
+        value = dict.__getitem__(self, key)
+        return self._copier(value) if self._real.get(key, self) is value else value
 
     def __setitem__(self, key: Any, value: Any) -> None:
         self.is_changed = True
@@ -84,12 +94,15 @@ class LazyDict(dict[Any, Any]):
         return self[key] if key in self else default  # noqa: SIM401
 
     def read_all(self) -> None:
+        """Replace each original value by its copy."""
         if self._real:
             dict.update(self, {key: self[key] for key in self})
             self._real = {}
 
 
 def _after_reading(method: Any, *, changes: bool) -> Callable[..., Any]:
+    """Wrap a method of list or dict, so that all items are copied before it runs."""
+
     def wrapped(self: Any, *args: Any, **options: Any) -> Any:
         self.read_all()
         self.is_changed |= changes
@@ -128,7 +141,10 @@ class Unread:
 
 
 class LazyAttribute:
-    """Stands in a copied class, where it is asked only if the instance lacks the attribute."""
+    """A descriptor of a copied class, which copies an instance's attribute when it is read.
+
+    It has no `__set__`, so an attribute that the instance has set takes precedence.
+    """
 
     def __init__(self, name: str) -> None:
         self._name = name

@@ -48,24 +48,28 @@ def _number(value: Any) -> Any:
 
 
 def _of_numbers(real: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function of `math` or `cmath`, which raises where NumPy's gives NaN."""
+    """Return the stand-in for a function of `math` or `cmath`, which uses `rule` on variables.
+
+    The real function raises where NumPy's gives NaN, so it is called if the result is not finite.
+    """
 
     def stand_in(*args: Any, **options: Any) -> Any:
-        for each in args:
-            if isinstance(each, Symbolic):
+        for argument in args:
+            if isinstance(argument, Symbolic):
                 break
         else:
             return real(*args, **options)
-        found = rule(*map(_number, args), **options)
-        if type(found) is Scalar and not math.isfinite(found.number):
-            found.tape.is_local = True  # if the user catches the error, no guard says so
-            real(*(plain(_number(each)) for each in args))
-        return found
+        result = rule(*map(_number, args), **options)
+        if type(result) is Scalar and not math.isfinite(result.number):
+            result.tape.is_local = True  # if the user catches the error, no guard says so
+            real(*(plain(_number(argument)) for argument in args))
+        return result
 
     return stand_in
 
 
 def _direct(ufunc: Any) -> Callable[..., Any]:
+    """Return the ufunc, with a shortcut past NumPy's dispatch for a Scalar."""
     rule = RULES[ufunc]
     return lambda *args: rule(*args) if type(args[0]) is Scalar else ufunc(*args)
 
@@ -104,6 +108,8 @@ _CMATH: dict[str, Callable[..., Any]] = {
 
 
 def _of_sequences(real: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the stand-in for a function of iterables, which uses `rule` if they hold variables."""
+
     def stand_in(*sequences: Any) -> Any:
         lists = list(map(list, sequences))
         return rule(*map(as_array, lists)) if holds_symbolic(lists) else real(*lists)
@@ -118,11 +124,13 @@ def _sum(values: Any, /, start: Any = 0) -> Any:
 
 
 def _extreme(real: Callable[..., Any], ufunc: Any) -> Callable[..., Any]:
+    """Return the stand-in for `max` or `min`, which records the ufunc and so takes no branch."""
+
     def stand_in(*args: Any, **options: Any) -> Any:
         if len(args) == 2 and not options and {*map(type, args)} <= _SCALARS:
             return RULES[ufunc](*args) if Scalar in map(type, args) else real(args)
         values = args if len(args) > 1 else list(args[0])
-        is_numeric = all(isinstance(each, Number | numbers.Real) for each in values)
+        is_numeric = all(isinstance(value, Number | numbers.Real) for value in values)
         if "key" in options or not (is_numeric and holds_symbolic(values)):
             return real(values, **options)
         return ufunc(*values) if len(values) == 2 else ufunc.reduce(as_array(values))
@@ -131,7 +139,10 @@ def _extreme(real: Callable[..., Any], ufunc: Any) -> Callable[..., Any]:
 
 
 class Conversion(type):
-    """Of a class that converts as `real` does, but leaves variables as they are."""
+    """The metaclass of stand-ins for classes, such as `float`, that would reject variables.
+
+    A call goes to `convert` if it has symbolic arguments, and else to the class `real`.
+    """
 
     real: type
     convert: Callable[..., Any]
@@ -147,8 +158,8 @@ class Conversion(type):
         return isinstance(plain(without_proxies(value)), cls.real)
 
     def __getattr__(cls, name: str) -> Any:
-        found = getattr(cls.real, name)
-        return stand_in(found) if cls.is_guarded else found
+        attribute = getattr(cls.real, name)
+        return stand_in(attribute) if cls.is_guarded else attribute
 
     def __eq__(cls, other: object) -> bool:
         return other is cls or bool(other == cls.real)
@@ -170,18 +181,20 @@ def _float(value: Any) -> Any:
 
 
 def _unchecked_limits(real: Any) -> type:
-    """For one of SciPy's holders of limits, which would turn them into plain floats."""
+    """Return the stand-in for one of `LIMITS`, which stores its arguments without conversion."""
 
     def convert(*args: Any, **options: Any) -> Any:
-        given, made = inspect.signature(real).bind(*args, **options), object.__new__(real)
+        given = inspect.signature(real).bind(*args, **options)
         given.apply_defaults()
-        vars(made).update(given.arguments)
-        return made
+        limits = object.__new__(real)
+        vars(limits).update(given.arguments)
+        return limits
 
     return _conversion(real, convert)
 
 
 def _isinstance(value: Any, kinds: Any) -> bool:
+    """Stand in for `isinstance`, so that a symbolic value passes for its plain type."""
     return isinstance(value, kinds) or (
         isinstance(value, Symbolic) and isinstance(value.plain, kinds)
     )
@@ -199,8 +212,8 @@ def _vectorize(
         ):
             stop("np.vectorize has no rule for keywords, exclusions, signatures or other types")
         arrays = np.broadcast_arrays(*map(as_array, args))
-        found = list(map(function, *(array.ravel() for array in arrays)))
-        return as_array(found).reshape(arrays[0].shape)
+        results = list(map(function, *(array.ravel() for array in arrays)))
+        return as_array(results).reshape(arrays[0].shape)
 
     return vectorized
 
@@ -228,8 +241,9 @@ _STAND_INS: dict[Any, Any] = {
     np.vectorize: _vectorize,
     **{holder: _unchecked_limits(holder) for holder in LIMITS},
 }
+# By id, because the values that are looked up need not be hashable.
 _BY_IDENTITY = {id(real): stand_in for real, stand_in in _STAND_INS.items()}
-_BY_IDENTITY |= {id(each): Concatenator(each) for each in (np.r_, np.c_)}
+_BY_IDENTITY |= {id(real): Concatenator(real) for real in (np.r_, np.c_)}
 _REAL = {id(_BY_IDENTITY[id(real)]): real for real in (*_STAND_INS, np.r_, np.c_)}
 BUILTINS = {name: _BY_IDENTITY.get(id(value), value) for name, value in vars(builtins).items()}
 
@@ -242,13 +256,14 @@ class Guarded(Proxy):
     def __getattr__(self, name: str) -> Any:
         if name.startswith(("set_", "add_", "extend", "rvs", "resample", "random", "sample")):
             stop(f"{name} changes one of SciPy's objects")
-        if inspect.ismethod(found := getattr(self.original, name)) and draws_numbers(found):
+        attribute = getattr(self.original, name)
+        if inspect.ismethod(attribute) and draws_numbers(attribute):
             stop(f"{name} draws random numbers")
-        if not isinstance(found, np.ndarray):
-            return stand_in(found)
-        found = found.view()
-        found.flags.writeable = False
-        return adopted(found)
+        if not isinstance(attribute, np.ndarray):
+            return stand_in(attribute)
+        attribute = attribute.view()
+        attribute.flags.writeable = False
+        return adopted(attribute)
 
     def __setattr__(self, name: str, value: Any) -> None:
         stop("it changes one of SciPy's objects")
@@ -288,14 +303,15 @@ class GuardedSparse(Guarded):
     __copy__ = __deepcopy__
 
 
-def _sparse_operation(ufunc: Any, plainly: Callable[..., Any], *inputs: Any) -> Any:
+def _sparse_operation(ufunc: Any, plain_operator: Callable[..., Any], *inputs: Any) -> Any:
+    """Apply a binary operator to a sparse matrix and an operand that may hold variables."""
     operands = without_proxies(list(inputs))
-    if any(isinstance(each, Composite) for each in operands):
-        return plainly(*(RULES[sp.sparray](e, 1.0) if is_sparse(e) else e for e in operands))
-    operands = [operand(each) if holds_symbolic(each) else each for each in operands]
-    if any(isinstance(each, Symbolic) for each in operands):
+    if any(isinstance(value, Composite) for value in operands):
+        return plain_operator(*(RULES[sp.sparray](e, 1.0) if is_sparse(e) else e for e in operands))
+    operands = [operand(value) if holds_symbolic(value) else value for value in operands]
+    if any(isinstance(value, Symbolic) for value in operands):
         return operate(ufunc, *operands)
-    return stand_in(plainly(*operands))
+    return stand_in(plain_operator(*operands))
 
 
 def _add_sparse_operator(name: str, ufunc: Any) -> None:
@@ -321,9 +337,10 @@ def is_scientific(value: Any) -> bool:
 
 
 def _call(function: Any, /, *args: Any, **options: Any) -> Any:
-    options = {name: without_proxies(each) for name, each in options.items()}
-    found = call(function, *without_proxies(args), **options)
-    return stand_in(found) if is_scientific(found) or is_sparse(found) else found
+    """Call a function of SciPy's on the originals of any proxies, and guard what it returns."""
+    options = {name: without_proxies(value) for name, value in options.items()}
+    result = call(function, *without_proxies(args), **options)
+    return stand_in(result) if is_scientific(result) or is_sparse(result) else result
 
 
 @functools.cache
@@ -334,7 +351,7 @@ def _constructor(real: type) -> type:
 
 
 def stand_in(value: Any) -> Any:
-    """Return a pure object of a library, or what a recording is to use in its place."""
+    """Return what a recording uses for a library's pure object, which may be the object itself."""
     if id(value) in _BY_IDENTITY:
         return _BY_IDENTITY[id(value)]
     if is_scientific(value):

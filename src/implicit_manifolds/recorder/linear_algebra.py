@@ -26,11 +26,17 @@ from implicit_manifolds.recorder.primitives import (
 )
 from implicit_manifolds.recorder.scalars import Symbolic
 
-# A product is written out, and so keeps its sparsity, if it has at most this many multiplications
-# for each entry that it reads or writes; or this many in all, with a vector or of two matrices.
-_THIN, _FEW_WITH_VECTOR, _FEW = 8, 1000, 20_000
-# A product of two variable matrices has little sparsity to keep, unless they are many and small.
-_THIN_OF_TWO, _FEW_IN_STACK = 2, 2000
+# A product is written out as sums, and so keeps its sparsity, if it has at most this many
+# multiplications for each entry that it reads or writes.
+_TERMS_PER_ENTRY = 8
+# The same limit for two variable matrices, whose product has little sparsity to keep.
+_TERMS_PER_ENTRY_OF_VARIABLES = 2
+# In a stack of products with at most this many multiplications each, the first limit holds again.
+_FEW_TERMS_IN_STACK = 2000
+# A product of two matrices is always written out if it has at most this many multiplications.
+_FEW_TERMS = 20_000
+# So is a product with a vector that has at most this many.
+_FEW_TERMS_WITH_VECTOR = 1000
 # Up to this size a determinant is written out, which is right for a singular matrix too.
 _SMALL_DETERMINANT = 4
 
@@ -45,8 +51,8 @@ def is_operator(value: Any) -> bool:
 
 @records(np.matmul)
 def matmul(left: Any, right: Any) -> Any:
-    """One side may be a sparse matrix or a LinearOperator."""
-    a, b = (each if is_operator(each) else operand(each) for each in (left, right))
+    """Record left @ right. One side may be a sparse matrix or a LinearOperator."""
+    a, b = (factor if is_operator(factor) else operand(factor) for factor in (left, right))
     if not (isinstance(a, Symbolic) or isinstance(b, Symbolic)):
         return operand(a @ b)
     if is_complex(a) or is_complex(b):
@@ -54,10 +60,9 @@ def matmul(left: Any, right: Any) -> Any:
     if not (a.ndim and b.ndim) or a.shape[-1] != b.shape[max(b.ndim - 2, 0)]:
         raise ValueError(f"matmul: the shapes {a.shape} and {b.shape} do not match")
     if a.ndim == b.ndim == 1:
-        is_weighted = not isinstance(a, Symbolic) or not isinstance(b, Symbolic)
-        return (
-            total(*((a, b) if isinstance(a, Symbolic) else (b, a))) if is_weighted else total(a * b)
-        )
+        vector: Any = a if isinstance(a, Symbolic) else b
+        weights: Any = b if isinstance(a, Symbolic) else a
+        return total(vector * weights) if isinstance(weights, Symbolic) else total(vector, weights)
     if b.ndim == 1:
         return _matrix_product(a, b[:, None])[..., 0]
     return _matrix_product(a[None], b)[..., 0, :] if a.ndim == 1 else _matrix_product(a, b)
@@ -72,28 +77,33 @@ def _complex_product(a: Any, b: Any) -> Any:
 
 
 def _matrix_product(a: Any, b: Any) -> Any:
+    """Record a @ b for real matrices or stacks: as sums if it has few terms, else as a block."""
     stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     size = math.prod(stack) * a.shape[-2] * b.shape[-1]
-    entries = size + sum(each.size for each in (a, b) if isinstance(each, Symbolic))
-    few = _FEW if min(a.shape[-2], b.shape[-1]) > 1 else _FEW_WITH_VECTOR
-    affordable = max(few, _THIN * entries)
+    terms = size * a.shape[-1]
+    entries = size + sum(factor.size for factor in (a, b) if isinstance(factor, Symbolic))
+    few = _FEW_TERMS if min(a.shape[-2], b.shape[-1]) > 1 else _FEW_TERMS_WITH_VECTOR
+    affordable = max(few, _TERMS_PER_ENTRY * entries)
     if not stack and not isinstance(b, Symbolic):
         return _with_constant(b.T, a.T, affordable).T
     if not stack and not isinstance(a, Symbolic):
         return _with_constant(a, b, affordable)
-    if size * a.shape[-1] > affordable and not isinstance(a, Symbolic) and a.ndim == 2:
+    if terms > affordable and not isinstance(a, Symbolic) and a.ndim == 2:
         columns = np.moveaxis(b, -2, 0)  # one product serves the whole stack
-        whole = _with_constant(a, columns.reshape(len(columns), -1), affordable)
-        return np.moveaxis(whole.reshape(-1, *columns.shape[1:]), 0, -2)
-    if size * a.shape[-1] > affordable and not isinstance(b, Symbolic) and b.ndim == 2:
+        product = _with_constant(a, columns.reshape(len(columns), -1), affordable)
+        return np.moveaxis(product.reshape(-1, *columns.shape[1:]), 0, -2)
+    if terms > affordable and not isinstance(b, Symbolic) and b.ndim == 2:
         return _matrix_product(b.T, a.mT).mT
-    are_small = bool(stack) and size * a.shape[-1] <= _FEW_IN_STACK * math.prod(stack)
-    if size * a.shape[-1] <= (affordable if are_small else max(few, _THIN_OF_TWO * entries)):
+    are_small = bool(stack) and terms <= _FEW_TERMS_IN_STACK * math.prod(stack)
+    if not are_small:
+        affordable = max(few, _TERMS_PER_ENTRY_OF_VARIABLES * entries)
+    if terms <= affordable:
         return total(a[..., :, None, :] * b.mT[..., None, :, :])
-    a, b = (as_array(_stacked(each, stack)) for each in (a, b))
+    a, b = (as_array(_stacked(factor, stack)) for factor in (a, b))
     tape = tape_of(a, b)
     tape.products += 1
-    if (needed := tape.needed.get(tape.products)) is not None and needed.size == size:
+    needed = tape.needed.get(tape.products)
+    if needed is not None and needed.size == size:
         return _some_entries(a, b, needed.reshape(*stack, a.shape[-2], b.shape[-1]))
     if a.nodes.all() and np.array_equal(a.nodes, b.nodes.mT):
         return dense_block(blocks.Gram, b, product=tape.products)[0]
@@ -103,16 +113,21 @@ def _matrix_product(a: Any, b: Any) -> Any:
 def _some_entries(a: Any, b: Any, needed: Any) -> Any:
     """Return a product in which only the entries that are needed depend on the variables."""
     *stack, rows, columns = np.nonzero(needed)
-    whole = constants(a.numbers @ b.numbers)
+    product = constants(a.numbers @ b.numbers)
     if rows.size:
-        whole[needed] = total(a[(*stack, rows)] * b.mT[(*stack, columns)])
-    return whole
+        product[needed] = total(a[(*stack, rows)] * b.mT[(*stack, columns)])
+    return product
 
 
 def _with_constant(matrix: Any, array: Any, affordable: float) -> Any:
+    """Record matrix @ array for a constant matrix.
+
+    It is one block if the matrix is an operator, or is dense and needs more multiplications than
+    are `affordable`. Otherwise it is a sum for each entry.
+    """
     if isinstance(matrix, np.ndarray):
-        used = np.count_nonzero(matrix)
-        if used * array.shape[1] > affordable and _THIN * used > matrix.size:
+        nonzeros = np.count_nonzero(matrix)
+        if nonzeros * array.shape[1] > affordable and _TERMS_PER_ENTRY * nonzeros > matrix.size:
             return constant_product(np.array(matrix, float), array)
     elif isinstance(matrix, LinearOperator):
         return constant_product(matrix, array)
@@ -136,84 +151,103 @@ def _dot(a: Any, b: Any) -> Any:
 @records(np.tensordot)
 def _tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
     a, b = as_array(a), as_array(b)
-    own, other = (range(-axes, 0), range(axes)) if np.ndim(axes) == 0 else map(np.atleast_1d, axes)
-    a = np.moveaxis(a, list(own), range(-len(own), 0))
-    b = np.moveaxis(b, list(other), range(len(other)))
-    inner, shape = (
-        math.prod(b.shape[: len(own)]),
-        a.shape[: a.ndim - len(own)] + b.shape[len(own) :],
-    )
+    is_count = np.ndim(axes) == 0
+    axes_a, axes_b = (range(-axes, 0), range(axes)) if is_count else map(np.atleast_1d, axes)
+    a = np.moveaxis(a, list(axes_a), range(-len(axes_a), 0))
+    b = np.moveaxis(b, list(axes_b), range(len(axes_b)))
+    inner = math.prod(b.shape[: len(axes_a)])
+    shape = a.shape[: a.ndim - len(axes_a)] + b.shape[len(axes_a) :]
     return as_array(matmul(a.reshape(-1, inner), b.reshape(inner, -1))).reshape(shape)[()]
 
 
 @records(np.einsum)
 def _einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Any:
+    """Record np.einsum as a sequence of matrix products, of two operands at a time."""
     arrays = list(map(as_array, operands))
     labels, wanted = _einsum_labels(subscripts, [array.ndim for array in arrays])
     terms = list(map(_without_repeats, labels, arrays))
     while len(terms) > 1:
-        first, own = terms.pop(0)
+        first, a = terms.pop(0)
         # A partner that shares an axis keeps the product small.
-        second, other = terms.pop(
-            max(range(len(terms)), key=lambda i: bool({*first} & {*terms[i][0]}))
-        )
+        partner = max(range(len(terms)), key=lambda i: bool({*first} & {*terms[i][0]}))
+        second, b = terms.pop(partner)
         needed = wanted + "".join(label for label, _ in terms)
-        terms.insert(0, _contracted(first, own, second, other, needed))
+        terms.insert(0, _contracted(first, a, second, b, needed))
     label, array = _summed(*terms[0], wanted)
-    return np.transpose(array, [label.index(each) for each in wanted])[()]
+    return np.transpose(array, [label.index(axis) for axis in wanted])[()]
 
 
 def _einsum_labels(subscripts: str, dimensions: list[int]) -> tuple[list[str], str]:
+    """Return the axis labels of each operand and of the result, with letters for any "..."."""
     inputs, arrow, wanted = subscripts.replace(" ", "").partition("->")
-    spare, labels = "".join(sorted(set(string.ascii_letters) - set(subscripts))), []
+    spare = "".join(sorted(set(string.ascii_letters) - set(subscripts)))
+    labels = []
     for label, count in zip(inputs.split(","), dimensions, strict=True):
         labels.append(label.replace("...", spare[: count - len(label) + 3][::-1]))
-    stack = "".join(each for each in spare[::-1] if each in "".join(labels))
-    once = "".join(sorted(each for each in inputs if inputs.count(each) == 1 and each.isalpha()))
+    stack = "".join(letter for letter in spare[::-1] if letter in "".join(labels))
+    once = "".join(
+        sorted(letter for letter in inputs if inputs.count(letter) == 1 and letter.isalpha())
+    )
     return labels, wanted.replace("...", stack) if arrow else stack + once
 
 
 def _without_repeats(label: str, array: Any) -> tuple[str, Any]:
-    for each in set(label):
-        while label.count(each) > 1:
-            first = label.index(each)
-            array = np.diagonal(array, 0, first, label.index(each, first + 1))
-            label = label.replace(each, "", 2) + each
+    """Take the diagonal over each repeated label. Return the new labels and array."""
+    for letter in set(label):
+        while label.count(letter) > 1:
+            first = label.index(letter)
+            array = np.diagonal(array, 0, first, label.index(letter, first + 1))
+            label = label.replace(letter, "", 2) + letter
     return label, array
 
 
 def _summed(label: str, array: Any, needed: str) -> tuple[str, Any]:
-    if axes := tuple(axis for axis, each in enumerate(label) if each not in needed):
-        return "".join(each for each in label if each in needed), as_array(np.sum(array, axes))
+    """Sum over the axes whose labels are not `needed`. Return the new labels and array."""
+    if axes := tuple(axis for axis, letter in enumerate(label) if letter not in needed):
+        kept = "".join(letter for letter in label if letter in needed)
+        return kept, as_array(np.sum(array, axes))
     return label, array
 
 
 def _contracted(first: str, a: Any, second: str, b: Any, needed: str) -> tuple[str, Any]:
-    (first, a), (second, b) = _summed(first, a, needed + second), _summed(second, b, needed + first)
+    """Contract a and b, labelled `first` and `second`, over the axes that are not `needed`.
+
+    Return the product's labels and the product.
+    """
+    needed_of_a, needed_of_b = needed + second, needed + first
+    first, a = _summed(first, a, needed_of_a)
+    second, b = _summed(second, b, needed_of_b)
     lengths = dict(zip(first + second, a.shape + b.shape, strict=True))
-    stack, inner = ([e for e in first if e in second and (e in needed) == s] for s in (True, False))
-    rows, columns = [e for e in first if e not in second], [e for e in second if e not in first]
+    stack = [axis for axis in first if axis in second and axis in needed]
+    inner = [axis for axis in first if axis in second and axis not in needed]
+    rows = [axis for axis in first if axis not in second]
+    columns = [axis for axis in second if axis not in first]
 
     def grouped(label: str, array: Any, *groups: list[str]) -> Any:
-        shape = [math.prod(lengths[each] for each in group) for group in groups]
-        order = [label.index(each) for group in groups for each in group]
+        shape = [math.prod(lengths[axis] for axis in group) for group in groups]
+        order = [label.index(axis) for group in groups for axis in group]
         return np.transpose(array, order).reshape(shape if stack else shape[1:])
 
-    found = matmul(grouped(first, a, stack, rows, inner), grouped(second, b, stack, inner, columns))
+    left = grouped(first, a, stack, rows, inner)
+    right = grouped(second, b, stack, inner, columns)
+    product = matmul(left, right)
     label = "".join(stack + rows + columns)
-    return label, as_array(found).reshape([lengths[each] for each in label])
+    return label, as_array(product).reshape([lengths[axis] for axis in label])
 
 
 @records(np.kron)
 def _kron(a: Any, b: Any) -> Any:
     a, b = as_array(a), as_array(b)
-    at, of = (np.arange(each.size).reshape(each.shape) for each in (a, b))
-    return a.ravel()[np.kron(at, np.ones_like(of))] * b.ravel()[np.kron(np.ones_like(at), of)]
+    index_a, index_b = (np.arange(factor.size).reshape(factor.shape) for factor in (a, b))
+    left = a.ravel()[np.kron(index_a, np.ones_like(index_b))]
+    right = b.ravel()[np.kron(np.ones_like(index_a), index_b)]
+    return left * right
 
 
 @records(np.cross)
 def _cross(a: Any, b: Any) -> Any:
-    a, b, next_, last = as_array(a), as_array(b), [1, 2, 0], [2, 0, 1]
+    a, b = as_array(a), as_array(b)
+    next_, last = [1, 2, 0], [2, 0, 1]
     if a.shape[-1] == b.shape[-1] == 2:
         return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
     return a[..., next_] * b[..., last] - a[..., last] * b[..., next_]
@@ -249,7 +283,7 @@ def _matrix_power(a: Any, n: int) -> Any:
 
 
 def realified(a: Any) -> Any:
-    """The real matrix that acts on real parts stacked above imaginary ones."""
+    """Return [[Re A, −Im A], [Im A, Re A]], which maps [Re z; Im z] to [Re Az; Im Az]."""
     rows = [np.concatenate([a.real, -a.imag], -1), np.concatenate([a.imag, a.real], -1)]
     return np.concatenate(rows, -2)
 
@@ -262,14 +296,16 @@ def solve(a: Any, b: Any) -> Any:
     if a.tape is None:
         return matmul(np.linalg.inv(a.numbers), b)
     if is_complex(a) or is_complex(b):
-        found = solve(realified(a), np.concatenate([b.real, b.imag], -2))
-        return complex_of(*np.split(found, 2, -2))
+        solution = solve(realified(a), np.concatenate([b.real, b.imag], -2))
+        return complex_of(*np.split(solution, 2, -2))
     stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     return dense_block(blocks.Solve, _stacked(a, stack), _stacked(b, stack))[0]
 
 
 def _real(a: Any) -> Any:
-    if is_complex(a := as_array(a)):
+    """Return it as a symbolic array. Raise NotImplementedError if it is complex."""
+    a = as_array(a)
+    if is_complex(a):
         raise NotImplementedError("this factorisation of a complex matrix")
     return a
 
@@ -281,7 +317,10 @@ def _slogdet(a: Any) -> Any:
 
 @records(np.linalg.det)
 def _det(a: Any) -> Any:
-    if (size := (a := as_array(a)).shape[-1]) > _SMALL_DETERMINANT:
+    """Record det A: by cofactors of the first row if A is small, else as sign · exp(log |det|)."""
+    a = as_array(a)
+    size = a.shape[-1]
+    if size > _SMALL_DETERMINANT:
         sign, logarithm = _slogdet(a)
         return sign * np.exp(logarithm)
     if size == 1:
@@ -292,7 +331,7 @@ def _det(a: Any) -> Any:
 
 
 def _hermitian(a: Any, *, is_lower: bool) -> Any:
-    """LAPACK reads one triangle alone."""
+    """Return the Hermitian matrix that one triangle of `a` defines, as LAPACK reads it."""
     a = as_array(a)
     lower = np.tril(a if is_lower else np.conjugate(a.mT))
     real = np.where(np.tri(a.shape[-1], dtype=bool), lower.real, lower.real.mT)
@@ -306,9 +345,10 @@ def _eigh(a: Any, UPLO: str = "L") -> Any:
 
 @records(np.linalg.eigvalsh)
 def _eigvalsh(a: Any, UPLO: str = "L") -> Any:
-    if not is_complex(a := _hermitian(a, is_lower=UPLO.upper() == "L")):
+    a = _hermitian(a, is_lower=UPLO.upper() == "L")
+    if not is_complex(a):
         return _eigh(a)[0]
-    twice = _eigh(realified(a))[0]
+    twice = _eigh(realified(a))[0]  # the real form has each eigenvalue twice
     return (twice[..., ::2] + twice[..., 1::2]) / 2
 
 
@@ -320,15 +360,16 @@ def _cholesky(a: Any, *, upper: bool = False) -> Any:
 
 @records(np.linalg.svd)
 def _svd(a: Any, full_matrices: bool = True, compute_uv: bool = True) -> Any:
-    """From the eigenvalues ±σ of [[0, A], [Aᴴ, 0]]."""
-    *stack, height, width = (a := as_array(a)).shape
-    whole = np.pad(a, [*[(0, 0)] * len(stack), (0, width), (height, 0)])
+    """Record the SVD by the eigenpairs of [[0, A], [Aᴴ, 0]], which are ±σ and [u; ±v] / √2."""
+    a = as_array(a)
+    *stack, height, width = a.shape
+    augmented = np.pad(a, [*[(0, 0)] * len(stack), (0, width), (height, 0)])
     largest = slice(None, -1 - min(height, width), -1)
     if not compute_uv:
-        return _eigvalsh(whole, "U")[..., largest]
+        return _eigvalsh(augmented, "U")[..., largest]
     if full_matrices and height != width:
         raise NotImplementedError("svd with full_matrices")
-    values, vectors = _eigh(whole, "U")
+    values, vectors = _eigh(augmented, "U")
     left, right = np.split(vectors[..., largest] * math.sqrt(2), [height], -2)
     return _Svd(left, values[..., largest], right.mT)
 

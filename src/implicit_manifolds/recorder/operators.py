@@ -20,6 +20,7 @@ from implicit_manifolds.recorder.scalars import Symbolic
 
 @primitive
 def traceable_product(operand: Any, matrix: Any, transposed: Any) -> Any:
+    """Return matrix @ operand. Its pullback is g ↦ transposed @ g."""
     return matrix @ operand
 
 
@@ -32,7 +33,14 @@ defjvp(traceable_product, "same")
 
 @published("stored")
 class TraceableOperator:
-    """A constant matrix whose products `A @ x` and `x @ A` autograd can differentiate."""
+    """A constant matrix A whose products `A @ x` and `x @ A` autograd can differentiate.
+
+    `traceable` makes it. `A.dot(x)` and `A.matvec(x)` mean `A @ x`.
+
+    Attributes:
+        shape: The shape of A.
+        T: The transpose Aᵀ, wrapped likewise.
+    """
 
     __array_ufunc__ = None
 
@@ -46,6 +54,7 @@ class TraceableOperator:
         return TraceableOperator(self._transposed, self._matrix)
 
     def __matmul__(self, operand: Any) -> Any:
+        """Return A x, for a vector or a matrix x."""
         if isinstance(operand, Symbolic):
             return operate(np.matmul, self._matrix, operand)
         return traceable_product(operand, self._matrix, self._transposed)
@@ -53,17 +62,28 @@ class TraceableOperator:
     dot = matvec = __matmul__
 
     def __rmatmul__(self, operand: Any) -> Any:
+        """Return x A, as (Aᵀ xᵀ)ᵀ."""
         return (self.T @ operand.T).T
 
 
 @published()
 def traceable(matrix: Any) -> TraceableOperator:
-    """Wrap a scipy.sparse matrix or a LinearOperator for use in an autograd function.
+    """Wrap a sparse matrix or a LinearOperator A, so that autograd can differentiate x ↦ A x.
 
-    Write `x @ (A @ x)`, with the wrapper on the left of the traced array. A LinearOperator needs
-    `rmatvec`.
+    Write `x @ (A @ x)`, with the wrapper on the left of the traced array. The pullback is
+    g ↦ Aᵀ g, so a LinearOperator needs `rmatvec`.
+
+    Args:
+        matrix: A constant `scipy.sparse` matrix or array, or a `LinearOperator`.
+
+    Returns:
+        An operator with `@`, `dot`, `matvec`, `T` and `shape`.
+
+    Raises:
+        InputError: `matrix` is of another type. A dense array needs no wrapper.
     """
-    if is_sparse(matrix := without_proxies(matrix)):
+    matrix = without_proxies(matrix)
+    if is_sparse(matrix):
         return TraceableOperator(sp.csr_array(matrix), sp.csr_array(matrix.T))
     if isinstance(matrix, LinearOperator):
         return TraceableOperator(matrix, matrix.T)

@@ -25,13 +25,13 @@ from implicit_manifolds.recorder.scalars import (
 )
 
 # Only an array of more entries than this is searched for constant ones.
-_LARGE = 10_000
+_LARGE_ARRAY = 10_000
 
 Rule = TypeVar("Rule", bound=Callable[..., Any])
 
 #: Library functions, and their versions for symbolic arguments. Those of ufuncs take real ones.
 RULES: dict[Any, Callable[..., Any]] = {}
-#: Those that only move entries. They serve constants too, so that views stay views.
+#: The functions that only move entries. Their rules serve constants too, so views stay views.
 MOVING: set[Any] = set()
 #: SciPy's functions that need no rule, because they only call NumPy on their arguments.
 PLAIN_PYTHON: set[Any] = set()
@@ -67,6 +67,7 @@ def without_proxies(value: Any) -> Any:
 
 
 def rule_of(function: Any) -> Callable[..., Any] | None:
+    """Return the rule for a function or a bound method, or None if it has none."""
     owner = getattr(function, "__self__", None)
     for kind in type(owner).__mro__ if inspect.ismethod(function) else ():
         if (rule := METHOD_RULES.get((kind, function.__name__))) is not None:
@@ -75,7 +76,7 @@ def rule_of(function: Any) -> Callable[..., Any] | None:
 
 
 def records(*functions: Any) -> Callable[[Rule], Rule]:
-    """Register a rule. A keyword that it lacks is a TypeError, and so is never ignored."""
+    """Register a rule for these functions. A keyword that it lacks raises, and is never ignored."""
 
     def register(rule: Rule) -> Rule:
         RULES.update(dict.fromkeys(functions, rule))
@@ -85,10 +86,12 @@ def records(*functions: Any) -> Callable[[Rule], Rule]:
 
 
 def plain(value: Any) -> Any:
+    """Return a symbolic value's numbers at the recorded point, and any other value as it is."""
     return value.plain if isinstance(value, Symbolic) else value
 
 
 def tape_of(*values: Any) -> Tape:
+    """Return the tape of the first value that has one. Raise TypeError if none has."""
     for value in values:
         if isinstance(value, Symbolic):
             tape = value.storage.tape if type(value) is SymbolicArray else value.tape
@@ -103,20 +106,21 @@ def is_complex(value: Any) -> bool:
 
 
 def complex_of(real: Any, imag: Any) -> Any:
+    """Return real + i imag, which takes no new node."""
     if isinstance(real, Scalar | float) and isinstance(imag, Scalar | float):
         is_plain = isinstance(real, float) and isinstance(imag, float)
         return np.complex128(real, imag) if is_plain else ComplexScalar(real, imag)
 
     def joined(real: Any, imag: Any) -> Any:
-        whole = np.empty(np.broadcast(real, imag).shape, complex)
-        whole.real, whole.imag = real, imag
-        return whole
+        array = np.empty(np.broadcast(real, imag).shape, complex)
+        array.real, array.imag = real, imag
+        return array
 
     return moved(joined, real, imag)
 
 
 def as_condition(value: Any) -> Any:
-    """Of numbers that are 1 or 0."""
+    """Return the same nodes as truth values. Their numbers must be 1 or 0."""
     if isinstance(value, Scalar):
         return Condition(value.tape, value.node, value.number)
     array = as_array(value)
@@ -124,10 +128,14 @@ def as_condition(value: Any) -> Any:
 
 
 def combination(numbers: Any, *terms: tuple[Any, Any]) -> Any:
-    """The sum of weight * operand over the terms, entry by entry. `numbers` is its value."""
-    tape, numbers = tape_of(*(each for each, _ in terms)), np.asarray(numbers, float)
-    if numbers.size > _LARGE and (found := _of_few_entries(numbers, terms)) is not None:
-        return found
+    """Record Σ weight · operand, entry by entry, over the `terms` (operand, weight).
+
+    `numbers` is the value of that sum.
+    """
+    tape = tape_of(*(operand for operand, _ in terms))
+    numbers = np.asarray(numbers, float)
+    if numbers.size > _LARGE_ARRAY and (sparse := _sparse_combination(numbers, terms)) is not None:
+        return sparse
     shape = (*numbers.shape, len(terms))
     tape.reserve(math.prod(shape))
     nodes, weights = np.zeros(shape, np.int32), np.empty(shape)
@@ -140,9 +148,9 @@ def combination(numbers: Any, *terms: tuple[Any, Any]) -> Any:
     return _sums(tape, numbers, np.intp(len(terms)).repeat(numbers.size), nodes, weights)
 
 
-def _of_few_entries(numbers: Any, terms: Sequence[tuple[Any, Any]]) -> Any:
-    """Return the combination with nodes for the entries that vary alone, if those are few."""
-    varying = [as_array(each).nodes != 0 for each, _ in terms if isinstance(each, Symbolic)]
+def _sparse_combination(numbers: Any, terms: Sequence[tuple[Any, Any]]) -> Any:
+    """Record a combination with nodes for its varying entries alone. None unless those are few."""
+    varying = [as_array(term).nodes != 0 for term, _ in terms if isinstance(term, Symbolic)]
     is_varying = np.broadcast_to(functools.reduce(np.logical_or, varying), numbers.shape)
     if not 0 < np.count_nonzero(is_varying) < numbers.size / 8:
         return None
@@ -151,70 +159,79 @@ def _of_few_entries(numbers: Any, terms: Sequence[tuple[Any, Any]]) -> Any:
         return np.broadcast_to(value, numbers.shape)[is_varying]
 
     parts = [
-        (moved(picked, each) if isinstance(each, Symbolic) else picked(each), picked(w))
-        for each, w in terms
+        (moved(picked, term) if isinstance(term, Symbolic) else picked(term), picked(weight))
+        for term, weight in terms
     ]
-    whole = constants(numbers)
-    whole[is_varying] = combination(numbers[is_varying], *parts)
-    return whole
+    combined = constants(numbers)
+    combined[is_varying] = combination(numbers[is_varying], *parts)
+    return combined
 
 
 def total(array: SymbolicArray, weights: Any = 1.0) -> Any:
-    """Along the last axis."""
+    """Record Σⱼ weightsⱼ arrayⱼ along the last axis."""
     numbers = np.add.reduce(array.numbers * weights, -1)
-    whole = np.empty(array.shape)
-    whole[...] = _weighted(array, weights)
+    all_weights = np.empty(array.shape)
+    all_weights[...] = _weighted(array, weights)
     counts = np.intp(array.shape[-1]).repeat(numbers.size)
-    return _sums(tape_of(array), numbers, counts, array.nodes.astype(np.int32), whole)
+    return _sums(tape_of(array), numbers, counts, array.nodes.astype(np.int32), all_weights)
 
 
 def to_first_order(values: Any, slopes: Any, operands: SymbolicArray) -> Any:
-    """Return nodes with these values, and these slopes in the operands along a last axis.
+    """Record u ↦ values + slopes · (u − u₀), where u are the `operands` and u₀ their numbers.
 
-    They hold at the point of the recording alone, and lack second derivatives.
+    The product is along a last axis. The nodes hold at the point of the recording alone, and lack
+    second derivatives.
     """
     tape = tape_of(operands)
     tape.is_local = True
     changes = as_array(operands - operands.numbers)
-    found = values + total(as_array(np.broadcast_to(changes, np.shape(slopes))), slopes)
+    linearized = values + total(as_array(np.broadcast_to(changes, np.shape(slopes))), slopes)
     tape.first_order += range(len(tape.stages) - np.size(values), len(tape.stages))
-    return found
+    return linearized
 
 
 def running_total(array: SymbolicArray) -> Any:
-    """Along the last axis."""
-    tape, numbers = tape_of(array), np.cumsum(array.numbers, -1, float)
-    nodes, weights = np.zeros((*array.shape, 2), np.int32), np.zeros((*array.shape, 2))
+    """Record the cumulative sums sⱼ = sⱼ₋₁ + arrayⱼ along the last axis."""
+    tape = tape_of(array)
+    numbers = np.cumsum(array.numbers, -1, float)
+    nodes = np.zeros((*array.shape, 2), np.int32)
+    weights = np.zeros((*array.shape, 2))
     nodes[..., 0], weights[..., 0] = array.nodes, _weighted(array, 1.0)
-    own = len(tape.stages) + np.arange(array.size).reshape(array.shape)
-    nodes[..., 1:, 1], weights[..., 1:, 1] = own[..., :-1], 1.0
+    sum_nodes = len(tape.stages) + np.arange(array.size).reshape(array.shape)
+    nodes[..., 1:, 1], weights[..., 1:, 1] = sum_nodes[..., :-1], 1.0
     return _sums(tape, numbers, np.full(array.size, 2), nodes, weights)
 
 
 def sparse_product(matrix: Any, array: SymbolicArray) -> Any:
-    """A constant matrix times a matrix, as one sum for each entry."""
-    rows, tape, width = sp.csr_array(matrix), tape_of(array), array.shape[1]
+    """Record matrix @ array for a constant matrix, as one sum for each entry of the result."""
+    rows = sp.csr_array(matrix)
+    tape = tape_of(array)
+    width = array.shape[1]
     tape.reserve(rows.nnz * width)
-    taken = moved(lambda each: each.T[:, rows.indices], array)
+    taken = moved(lambda entries: entries.T[:, rows.indices], array)
     weights = np.broadcast_to(_weighted(taken, rows.data), taken.shape).astype(float)
-    numbers, counts = (rows @ array.numbers).T, np.tile(np.diff(rows.indptr), width)
+    numbers = (rows @ array.numbers).T
+    counts = np.tile(np.diff(rows.indptr), width)
     return _sums(tape, numbers, counts, taken.nodes.astype(np.int32), weights).T
 
 
 def applied(operation: Operation, *operands: Any) -> Any:
-    if type(first := operands[0]) is Scalar and len(operands) == 1:
+    """Record an operation entry by entry, with broadcasting. Constants give a plain result."""
+    first = operands[0]
+    if type(first) is Scalar and len(operands) == 1:
         return first.apply(operation)
-    if not any(isinstance(each, Symbolic) for each in operands):
+    if not any(isinstance(value, Symbolic) for value in operands):
         return operation.value(*operands)
     tape = tape_of(*operands)
-    if len(operands) <= 2 and all(isinstance(each, Scalar | float | int) for each in operands):
+    if len(operands) <= 2 and all(isinstance(value, Scalar | float | int) for value in operands):
         first, *rest = (e if isinstance(e, Scalar) else constant(tape, e) for e in operands)
         return first.apply(operation, *rest)
-    numbers = np.asarray(operation.value(*(np.asarray(plain(each), float) for each in operands)))
+    numbers = np.asarray(operation.value(*(np.asarray(plain(value), float) for value in operands)))
     return _elementwise(tape, operation.code, numbers, operands)
 
 
 def product(a: Any, b: Any) -> Any:
+    """Record a * b entry by entry. It is linear if one factor is constant."""
     numbers = np.multiply(plain(a), plain(b), dtype=float)
     if not isinstance(a, Symbolic) or not isinstance(b, Symbolic):
         return combination(numbers, (a, b) if isinstance(a, Symbolic) else (b, a))
@@ -222,7 +239,7 @@ def product(a: Any, b: Any) -> Any:
 
 
 def constant_product(matrix: Any, array: SymbolicArray) -> Any:
-    """As one node. `matrix` is dense, or a linear operator."""
+    """Record matrix @ array as one block. The matrix is constant: dense, or a linear operator."""
     numbers = np.asarray(matrix @ array.numbers, float)
     return _block(functools.partial(ConstantProduct, matrix), [array], [numbers], is_linear=True)[0]
 
@@ -235,29 +252,31 @@ def dense_block(kind: type[Block], *operands: Any, product: int = 0) -> list[Any
     except ArithmeticError:
         tape_of(*arrays).is_local = True
         raise np.linalg.LinAlgError("The matrix is singular or not definite") from None
-    return _block(kind, arrays, [np.asarray(each) for each in block.results], product=product)
+    return _block(kind, arrays, [np.asarray(numbers) for numbers in block.results], product=product)
 
 
 def copied(array: SymbolicArray, tape: Tape) -> slice:
-    """A new node for each entry, all in one run."""
+    """Copy the entries into consecutive new nodes, and return those."""
     weights = np.where(array.nodes, 1.0, array.numbers).ravel()
     first = tape.sums(np.intp(1).repeat(array.size), array.nodes.astype(np.int32).ravel(), weights)
     return slice(first, first + array.size)
 
 
 def _block(
-    block: Any, arrays: Sequence[SymbolicArray], results: Sequence[Any], **kind: Any
+    block: Any, arrays: Sequence[SymbolicArray], results: Sequence[Any], **options: Any
 ) -> list[Any]:
+    """Put a block on the tape, and return a symbolic array for each of its plain `results`."""
     tape = tape_of(*arrays)
-    operands = [_in_place(array, tape) for array in arrays]
-    first, found = tape.block(block, operands, [each.shape for each in results], **kind), []
+    operands = [_node_array(array, tape) for array in arrays]
+    first = tape.block(block, operands, [numbers.shape for numbers in results], **options)
+    outputs = []
     for numbers in results:
-        found.append(_numbered(tape, numbers, first))
+        outputs.append(_numbered(tape, numbers, first))
         first += numbers.size
-    return found
+    return outputs
 
 
-def _in_place(array: SymbolicArray, tape: Tape) -> NodeArray:
+def _node_array(array: SymbolicArray, tape: Tape) -> NodeArray:
     """Return the array's own nodes if they are one run in some order of its axes, or a copy."""
     nodes = array.nodes
     first = int(nodes.flat[0]) if nodes.size else 0
@@ -265,38 +284,42 @@ def _in_place(array: SymbolicArray, tape: Tape) -> NodeArray:
         nodes.take(min(1, length - 1), axis).flat[0] for axis, length in enumerate(nodes.shape)
     ]
     order = np.argsort(np.negative(strides), kind="stable")
-    stored, run = nodes.transpose(order), slice(first, first + nodes.size)
+    stored = nodes.transpose(order)
+    run = slice(first, first + nodes.size)
     if tape.stay_together(run) and np.array_equal(stored.ravel(), np.arange(run.start, run.stop)):
         return NodeArray(run, stored.shape, tuple(np.argsort(order).tolist()))
     return NodeArray(copied(array, tape), nodes.shape, tuple(range(nodes.ndim)))
 
 
 def _weighted(array: SymbolicArray, weights: Any) -> Any:
-    """A constant's node has the value 1, so its number goes into its weight."""
+    """Return the entries' weights in a sum. A constant's node is 1, so its number joins them."""
     if np.count_nonzero(array.nodes) == array.nodes.size:
         return weights
     return np.where(array.nodes, weights, array.numbers * weights)
 
 
 def _sums(tape: Tape, numbers: Any, counts: Any, nodes: Any, weights: Any) -> Any:
+    """Record a weighted sum for each of the `numbers`, which takes the next `counts` nodes."""
     return _numbered(tape, numbers, tape.sums(counts, nodes.ravel(), weights.ravel()))
 
 
 def _elementwise(tape: Tape, code: int, numbers: Any, operands: Sequence[Any]) -> Any:
     tape.reserve(numbers.size * len(operands))
-    nodes = [_own_nodes(tape, as_array(each), numbers.shape) for each in operands]
+    nodes = [_operand_nodes(tape, as_array(operand), numbers.shape) for operand in operands]
     return _numbered(tape, np.asarray(numbers, float), tape.elementwise(code, *nodes))
 
 
-def _own_nodes(tape: Tape, array: SymbolicArray, shape: Shape) -> Any:
+def _operand_nodes(tape: Tape, array: SymbolicArray, shape: Shape) -> Any:
+    """Return the flat nodes of an operand, broadcast to `shape`. Constants get nodes too."""
     nodes = array.nodes
     if np.count_nonzero(nodes) < nodes.size:
         nodes = np.arange(copied(array, tape).start, len(tape.stages)).reshape(array.shape)
-    spread = np.empty(shape, np.intp)
-    spread[...] = nodes
-    return spread.ravel()
+    broadcast = np.empty(shape, np.intp)
+    broadcast[...] = nodes
+    return broadcast.ravel()
 
 
 def _numbered(tape: Tape, numbers: Any, first: int) -> Any:
+    """Return the numbers as a symbolic value whose nodes are first, first + 1, and so on."""
     nodes = np.arange(first, first + numbers.size, dtype=float).reshape(numbers.shape)
     return result(tape, np.asarray(numbers, order="C"), nodes)

@@ -16,10 +16,10 @@ from implicit_manifolds.recorder.sandbox import Sandbox
 
 
 class PrivateCopy:
-    """The function, with its own globals, cells and data.
+    """A callable copy of a function, with its own globals, cells and data.
 
     Args:
-        function: The user's.
+        function: The user's function of one array.
         is_for_autograd: Whether it calls autograd's NumPy in place of the real one.
         is_closed: Whether a call stops before it would use a library that may have effects.
         deadline: On the clock of `time.time`. Past it, copying raises TimeLimitError.
@@ -54,7 +54,8 @@ class PrivateCopy:
 
 def _autograd_stand_in(value: Any) -> Any:
     """Return autograd's version of a function of NumPy or scipy.special, and else the value."""
-    name, module = getattr(value, "__name__", ""), getattr(value, "__module__", None)
+    name = getattr(value, "__name__", "")
+    module = getattr(value, "__module__", None)
     if isinstance(value, np.ufunc):
         is_special = value.nin == 1 and value in BY_UFUNC and not hasattr(np, name)
         return _special(value) if is_special else value
@@ -65,11 +66,16 @@ def _autograd_stand_in(value: Any) -> Any:
 
 @functools.cache
 def _special(ufunc: Any) -> Callable[[Any], Any]:
-    """`autograd.scipy` takes half a second to import."""
+    """Return a unary ufunc of scipy.special as an autograd primitive with two derivatives.
+
+    This spares `autograd.scipy`, which takes half a second to import.
+    """
     operation = BY_UFUNC[ufunc]
-    (first,), second = operation.first, operation.second[0, 0]
+    (first,) = operation.first
+    second = operation.second[0, 0]
     assert first is not None
-    value, slope = primitive(lambda a: ufunc(a)), primitive(lambda y, a: first(y, a))
+    value = primitive(lambda a: ufunc(a))
+    slope = primitive(lambda y, a: first(y, a))
     defvjp(value, lambda y, a: lambda g: g * slope(getval(y), a))
     defvjp(slope, None, lambda _, y, a: lambda g: g * second(y, a))
     return value

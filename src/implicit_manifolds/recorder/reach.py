@@ -16,6 +16,7 @@ import numpy as np
 
 Stop = Callable[[str], NoReturn]
 
+#: The name of this package.
 OURS = __name__.partition(".")[0]
 # The Python code of any other package is copied, as the user's is.
 _LIBRARIES = sys.stdlib_module_names | {
@@ -34,6 +35,7 @@ _PURE_MODULES = tuple(
     scipy.spatial scipy.stats scipy.interpolate scipy.integrate scipy.optimize scipy.signal
     scipy.fft scipy.ndimage scipy.constants""".split()  # noqa: SIM905
 )
+# The exceptions within those modules.
 _IMPURE_MODULES = ("numpy.testing.", "numpy.ctypeslib.", "numpy.lib.npyio.", "numpy.lib.format.")
 _IMPURE_NAMES = frozenset(
     """open input breakpoint save savez savez_compressed savetxt load loadtxt genfromtxt fromfile
@@ -47,7 +49,7 @@ _DRAWING_NAMES = frozenset(
     random_tangent_vector BarycentricInterpolator""".split()  # noqa: SIM905
 )
 _SEEDS = frozenset({"rng", "random_state", "seed"})
-# Single names of other modules. Clocks and paths are only read.
+# Pure functions and classes of other modules. Clocks and paths are only read.
 _PURE_NAMES = frozenset(
     """contextlib.suppress contextlib.nullcontext contextlib.contextmanager json.dumps time.time
     time.perf_counter time.monotonic time.process_time posixpath.join ntpath.join random.Random
@@ -57,16 +59,16 @@ _PURE_NAMES = frozenset(
 _PURE_OF_OURS = frozenset({"ImplicitManifold", "AffineManifold", "BlockManifold", "traceable"})
 # Instances that never change, by their types or by the modules of those.
 _IMMUTABLE = (np.generic, np.dtype, np.ufunc, np.finfo, np.iinfo, frozenset, BaseException)
-_IMMUTABLE_MODULES: tuple[str, ...] = (
+_IMMUTABLE_MODULES = (
     "fractions.",
     "decimal.",
     "datetime.",
     "re.",
     "typing.",
     "operator.",
-)
-_IMMUTABLE_MODULES += ("numpy.polynomial.", "numpy.lib._index_tricks_impl.", "numpy._globals.")
-_IMMUTABLE_MODULES += (
+    "numpy.polynomial.",
+    "numpy.lib._index_tricks_impl.",
+    "numpy._globals.",
     f"{OURS}.problem.form.",
     "pandas._libs.tslibs.",
     "dataclasses.",
@@ -96,18 +98,20 @@ _OUTPUT_FUNCTIONS = frozenset(
 
 
 def is_library(module: Any) -> bool:
+    """Say whether a module's name is that of a library, whose code is shared and not copied."""
     return str(module).partition(".")[0] in _LIBRARIES
 
 
 def module_of(value: Any) -> str:
     """Return the module of a function or a class, or that of a bound method's owner."""
-    home = getattr(value, "__globals__", None) if type(value) is types.FunctionType else None
-    if home is not None and str(home.get("__name__")).startswith("autograd"):
+    namespace = getattr(value, "__globals__", None) if type(value) is types.FunctionType else None
+    if namespace is not None and str(namespace.get("__name__")).startswith("autograd"):
         return "autograd"  # its wrappers take the names of what they wrap
     return str(getattr(value, "__module__", None) or type(getattr(value, "__self__", 0)).__module__)
 
 
 def is_routine(value: Any) -> bool:
+    """Say whether it is a class, or a callable with a name."""
     return isinstance(value, type) or (callable(value) and hasattr(value, "__name__"))
 
 
@@ -144,6 +148,7 @@ def _takes_seed(function: Callable[..., Any]) -> bool:
 
 
 def is_output_function(value: Any) -> bool:
+    """Say whether its only effect is output or a delay, so that a recording may skip it."""
     return is_routine(value) and f"{module_of(value)}.{value.__name__}" in _OUTPUT_FUNCTIONS
 
 
@@ -181,7 +186,7 @@ for _name in _USES.split():
 
 
 class Output(Opaque):
-    """Stands in for a stream or the like. What is written is dropped, and `note` hears of it."""
+    """Stands in for a stream or the like. It drops what is written, and calls `note`."""
 
     __slots__ = ("_note",)
 

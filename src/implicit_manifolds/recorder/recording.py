@@ -26,17 +26,17 @@ from implicit_manifolds.recorder.sandbox import Sandbox
 from implicit_manifolds.recorder.scalars import Scalar
 
 # Recording plain Python takes about as long as this many calls.
-_CALLS_A_RECORDING = 30
-_STAIRCASES = [BY_UFUNC[each].code for each in (np.floor, np.ceil, np.trunc)]
+_CALLS_PER_RECORDING = 30
+_STAIRCASES = [BY_UFUNC[ufunc].code for ufunc in (np.floor, np.ceil, np.trunc)]
 
 
 @dataclass(frozen=True)
 class Recording:
-    """The results of the functions that have no fault, one after another, as a graph."""
+    """A graph of the functions that could be recorded, with their results concatenated."""
 
     graph: Graph
     functions: Sequence[Callable[..., Any]]
-    #: By each function's number: the file and line that stopped it, and why.
+    #: For each function that could not be recorded, by its index: the file, line and reason.
     faults: dict[int, str]
     #: Whether autograd may do better, because the code uses it or the arrays are too large.
     suits_autograd: bool
@@ -44,23 +44,25 @@ class Recording:
     has_effects: bool
     #: About how many microseconds a plain call takes.
     call_work: float
-    #: How many branches were taken on an equality; and whether one has no guard at all.
+    #: How many tests for equality came out true.
     ties: int
+    #: Whether the graph holds at its own point alone, so that no guard says where it is valid.
     is_local: bool
     #: Whether a variable was written as text.
     has_text: bool
-    #: Whether its second derivatives are the function's.
+    #: Whether the graph's second derivatives are the function's.
     has_hessian: bool
-    #: About how many microseconds it took to make.
+    #: About how many microseconds the recording took.
     work: float
     #: How far each result may be off, if it comes from SciPy's iterations.
     noise: Array | None
-    #: Whether one of them had to cross kinks or jumps, so that it may be much further off.
+    #: Whether one of those iterations crossed kinks or jumps, and so may be much further off.
     is_rough: bool
-    #: Whether it calls a routine of SciPy's that may fail, and whether one has.
+    #: Whether it calls a routine of SciPy's that may fail.
     simulates: bool
+    #: Whether such a routine has failed.
     has_failed: bool
-    #: The numbers of the functions that made it hold at its point alone.
+    #: The indices of the functions that caused `is_local`.
     local: list[int]
 
     @property
@@ -83,48 +85,62 @@ def record(
     *,
     is_exact: bool = False,
 ) -> Recording:
-    """Record them at x, which has the shape that they take. Raises TimeLimitError when late.
+    """Run the functions on symbolic variables at x, and return the graph of their results.
 
     If they need only a few entries of a large product, they are recorded again without the rest.
-    A quotient is a product with a reciprocal, unless `is_exact` or they have a staircase.
+
+    Args:
+        functions: Each takes one array. One that cannot be recorded is listed in `faults`.
+        x: The point, in the shape that the functions take.
+        deadline: When to give up, on the clock of `time.time`.
+        widest: The most operands of one array operation. If finite, a `traceable` matrix also
+            stops the recording, which leaves the function to autograd.
+        is_exact: Whether a / b and a ** b round as in the code, and are not rewritten as
+            a · (1 / b) and exp(b log a). A graph with `floor`, `ceil` or `trunc` always does.
+
+    Raises:
+        TimeLimitError: The deadline has passed.
     """
     tape = Tape(x.size, deadline, widest)
     tape.is_exact = is_exact
     sandbox, faults, outputs = _run(tape, functions, x)
-    spared = 0
+    first_pass_nodes = 0
     if needed := needed_entries(tape, outputs):
-        tape, spared = Tape(x.size, deadline, widest), len(tape.stages)
-        tape.needed, tape.is_exact = needed, is_exact
+        first_pass_nodes = len(tape.stages)
+        tape = Tape(x.size, deadline, widest)
+        tape.needed = needed
+        tape.is_exact = is_exact
         sandbox, faults, outputs = _run(tape, functions, x)
     graph = Graph(tape, np.arange(outputs.start, outputs.stop))
     if not is_exact and any(group.operation.code in _STAIRCASES for group in graph.schedule.groups):
         return record(functions, x, deadline, widest, is_exact=True)
     if any(group.operation is ROUND for group in graph.schedule.groups):
         faults |= _rounding_faults(functions, x, deadline, tape.rounding_place)
-    calls = len(tape.singles) / 60 + len(tape.batches) + len(functions)
-    suits_autograd = sandbox.has_met_autograd or tape.is_too_large
-    work = calls + 3e-4 * graph.work + 1e-3 * spared
+    # In microseconds: 0.1 for an operation on numbers (six entries), and 1 for one on arrays.
+    overhead = len(tape.singles) / 60 + len(tape.batches) + len(functions)
+    work = overhead + 3e-4 * graph.work + 1e-3 * first_pass_nodes
     return Recording(
-        graph,
-        functions,
-        faults,
-        suits_autograd,
-        sandbox.has_changed or tape.has_effects,
-        work + tape.routine_work,
-        tape.ties,
-        tape.is_local,
-        tape.has_text,
-        not graph.schedule.depends_on(tape.first_order),
-        _CALLS_A_RECORDING * work + tape.routine_work + tape.rule_work,
-        _noise(tape, graph, x),
-        tape.is_rough,
-        tape.routine_work > 0,
-        tape.has_failed,
-        tape.local_functions,
+        graph=graph,
+        functions=functions,
+        faults=faults,
+        suits_autograd=sandbox.has_met_autograd or tape.is_too_large,
+        has_effects=sandbox.has_changed or tape.has_effects,
+        call_work=work + tape.routine_work,
+        ties=tape.ties,
+        is_local=tape.is_local,
+        has_text=tape.has_text,
+        has_hessian=not graph.schedule.depends_on(tape.first_order),
+        work=_CALLS_PER_RECORDING * work + tape.routine_work + tape.rule_work,
+        noise=_noise(tape, graph, x),
+        is_rough=tape.is_rough,
+        simulates=tape.routine_work > 0,
+        has_failed=tape.has_failed,
+        local=tape.local_functions,
     )
 
 
 def _noise(tape: Tape, graph: Graph, x: Array) -> Array | None:
+    """Return each result's error due to SciPy's iterations, or None if there were none."""
     if not tape.noise:
         return None
     nodes, errors = map(np.concatenate, zip(*tape.noise, strict=True))
@@ -135,40 +151,47 @@ def _noise(tape: Tape, graph: Graph, x: Array) -> Array | None:
 def _run(
     tape: Tape, functions: Sequence[Callable[..., Any]], x: Array
 ) -> tuple[Sandbox, dict[int, str], slice]:
-    """Fill the tape. Return the functions' copies, their faults, and the nodes of their results."""
+    """Fill the tape. Return the sandbox, the functions' faults, and the nodes of their results."""
     sandbox = Sandbox(deadline=tape.deadline)
     sandbox.leaves_traceable = tape.widest < math.inf
-    faults, results, argument = dict[int, str](), [], _variables(tape, x)
+    faults: dict[int, str] = {}
+    results = []
+    argument = _variables(tape, x)
     token = RECORDING.set(tape)
     try:
         with np.errstate(all="ignore"):
-            for number, function in enumerate(functions):
+            for index, function in enumerate(functions):
                 if argument.storage.is_written or argument.shape != x.shape:
                     argument = _variables(tape, x)
-                tape.fault, tape.is_local, mark = None, False, tape.mark()
-                found = _result(tape, sandbox, function, argument)
+                tape.fault = None
+                tape.is_local = False
+                mark = tape.mark()
+                result = _result(tape, sandbox, function, argument)
                 tape.require_time()
                 if tape.fault is None:
-                    results.append(found)
-                    tape.local_functions += [number] * tape.is_local
+                    results.append(result)
+                    if tape.is_local:
+                        tape.local_functions.append(index)
                 else:
-                    faults[number] = tape.fault
+                    faults[index] = tape.fault
                     tape.rewind(mark)
             return sandbox, faults, _outputs(tape, results)
     finally:
-        tape.is_open, tape.is_local = False, bool(tape.local_functions)
+        tape.is_open = False
+        tape.is_local = bool(tape.local_functions)
         RECORDING.reset(token)
 
 
 def _variables(tape: Tape, x: Array) -> SymbolicArray:
+    """Return x as a symbolic array, whose entries are the nodes 1, ..., n."""
     return SymbolicArray(x.copy(), np.arange(1.0, x.size + 1).reshape(x.shape), Storage(tape))
 
 
 def _result(tape: Tape, sandbox: Sandbox, function: Callable[..., Any], argument: Any) -> Any:
-    """A Scalar or a flat array. It has no meaning if the tape has a fault."""
+    """Return the function's result as a Scalar or a flat array, or else set `tape.fault`."""
     try:
-        found = sandbox(function)(argument)
-        return found if type(found) is Scalar else as_array(found).astype(float).ravel()
+        result = sandbox(function)(argument)
+        return result if type(result) is Scalar else as_array(result).astype(float).ravel()
     except Abort as abort:
         tape.fault = tape.fault or str(abort)
     except Exception as error:  # the plain call works, so the recording is at fault
@@ -181,10 +204,12 @@ def _result(tape: Tape, sandbox: Sandbox, function: Callable[..., Any], argument
 
 
 def _outputs(tape: Tape, results: list[Any]) -> slice:
+    """Copy the results into consecutive new nodes, and return those."""
     if len(results) == 1 and type(results[0]) is Scalar:
         tape.lift_limits()
-        return slice(node := tape.linear(results[0].node, 1.0, ONE, 0.0), node + 1)
-    if results and all(type(each) is Scalar for each in results):
+        node = tape.linear(results[0].node, 1.0, ONE, 0.0)
+        return slice(node, node + 1)
+    if results and all(type(result) is Scalar for result in results):
         outputs = as_array(results)
     else:
         outputs = moved(lambda *parts: np.concatenate(parts, None), np.zeros(0), *results)
@@ -195,13 +220,15 @@ def _outputs(tape: Tape, results: list[Any]) -> slice:
 def _rounding_faults(
     functions: Sequence[Callable[..., Any]], x: Array, deadline: float, place: str
 ) -> dict[int, str]:
+    """Return a fault for each function whose result depends on a rounded value."""
     if len(functions) == 1:
         return {0: f"{place}its result is rounded"}
-    alone = (record([function], x, deadline).faults for function in functions)
-    return {number: faults[0] for number, faults in enumerate(alone) if faults}
+    faults_alone = (record([function], x, deadline).faults for function in functions)
+    return {index: faults[0] for index, faults in enumerate(faults_alone) if faults}
 
 
 def _place_of(function: Any) -> str:
+    """Return "file, line n: " for the function inside any wrappers, or "" if it has no code."""
     while not hasattr(function := inspect.unwrap(function), "__code__"):
         inner = getattr(function, "func", None) or getattr(type(function), "__call__", None)  # noqa: B004
         if inner is None or not (hasattr(inner, "__code__") or hasattr(function, "func")):

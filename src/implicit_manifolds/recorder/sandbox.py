@@ -34,15 +34,19 @@ from implicit_manifolds.recorder.operators import TraceableOperator, traceable
 from implicit_manifolds.recorder.reach import OURS, Opaque, Output, is_library
 from implicit_manifolds.recorder.refused_code import reason_to_refuse
 
+# Immutable types, whose values need no copies.
 _ATOMS = frozenset({float, int, bool, complex, str, bytes, type(None), range, slice, np.float64})
 _ATOMS |= {np.int64}
 _CONTAINERS = (dict, list, set, collections.deque)
-# Copying the last would let a copy close what the original still uses.
+# Members that a copied class lacks. `__del__` could close what the original still uses.
 _NOT_COPIED = ("__dict__", "__weakref__", "__slots__", "_abc_impl", "__del__")
-_HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
+# CPython's flags. A class that is written in Python is a heap type, and is not immutable.
+_HEAP_TYPE = 1 << 9
+_IMMUTABLE_TYPE = 1 << 8
 _MANIFOLDS = "pymanopt.manifolds."
 _COPIES_BETWEEN_CHECKS = 4096
 _GLOBAL_GENERATOR = np.random.random.__self__  # type: ignore[attr-defined]
+# Stand-ins, by id, for the functions that only change which warnings are shown.
 _SILENT: dict[int, Any] = {
     id(warnings.catch_warnings): lambda **_: contextlib.nullcontext(),
     id(warnings.simplefilter): reach.ignore,
@@ -51,10 +55,15 @@ _SILENT: dict[int, Any] = {
 
 
 class _Globals(dict[str, Any]):
+    """A copy of a module's globals, which copies each value when it is first read."""
+
     def __init__(self, real: dict[str, Any], sandbox: "Sandbox") -> None:
         super().__init__({name: real[name] for name in ("__name__", "__package__") if name in real})
         self.update({"__builtins__": sandbox.builtins, USER_CODE: True})
-        self.real, self.first, self._sandbox = real, dict(self), sandbox
+        self.real = real
+        #: Each value as it was first read, so that an assignment can be detected.
+        self.first = dict(self)
+        self._sandbox = sandbox
 
     def __missing__(self, name: str) -> Any:
         value = self._sandbox(self.real[name]) if self.has(name) else self["__builtins__"][name]
@@ -69,27 +78,34 @@ class _Globals(dict[str, Any]):
 
 
 class _Module:
+    """Stands in for a module, and copies each attribute when it is first read."""
+
     def __init__(self, real: Any, sandbox: "Sandbox") -> None:
-        own = real._globals if isinstance(real, _Module) else vars(real)
-        own = None if is_library(real.__name__) else sandbox.globals_of(own)
-        vars(self).update(_real=real, _sandbox=sandbox, _globals=own)
+        namespace = real._globals if isinstance(real, _Module) else vars(real)
+        namespace = None if is_library(real.__name__) else sandbox.globals_of(namespace)
+        vars(self).update(_real=real, _sandbox=sandbox, _globals=namespace)
 
     def __getattr__(self, name: str) -> Any:
-        own = self._globals
-        if own is not None and (own.has(name) or name in own):
-            return own[name]
-        found = vars(self)[name] = self._sandbox(getattr(self._real, name))
-        return found
+        namespace = self._globals
+        if namespace is not None and (namespace.has(name) or name in namespace):
+            return namespace[name]
+        copied = vars(self)[name] = self._sandbox(getattr(self._real, name))
+        return copied
 
     def __setattr__(self, name: str, value: Any) -> None:
         (vars(self) if self._globals is None else self._globals)[name] = value
 
 
 class Sandbox:
-    """Calling it gives the copy of a value. `stand_in` replaces the pure functions of libraries.
+    """Makes private copies: `sandbox(value)` returns the value's copy, the same one each time.
 
-    Unless it `is_closed`, what is not on the list is shared with the user. An object of this
-    package names the attributes that hold the user's code in its `_user_code`.
+    An object of this package names the attributes that hold the user's code in its `_user_code`.
+
+    Args:
+        stand_in: Gives the replacement for a pure function or object of a library.
+        is_closed: Whether the use of anything that `reach` does not list stops the code.
+            Otherwise such objects are shared with the user.
+        deadline: On the clock of `time.time`. Past it, copying raises TimeLimitError.
     """
 
     def __init__(
@@ -99,18 +115,22 @@ class Sandbox:
         is_closed: bool = True,
         deadline: float = math.inf,
     ) -> None:
-        self._stand_in, self._records = stand_in, stand_in is libraries.stand_in
-        self._is_closed, self._deadline = is_closed, deadline
-        # The original is kept too, so that its id stays its own.
+        self._stand_in = stand_in
+        self._is_recording = stand_in is libraries.stand_in
+        self._is_closed = is_closed
+        self._deadline = deadline
+        # (original, copy) by the original's id. Keeping the original stops that id's reuse.
         self._copies: dict[int, tuple[Any, Any]] = {}
+        # For each mutable copy: a function that reads its contents, and what it first read.
         self._contents: list[tuple[Callable[[], list[Any]], list[Any]]] = []
         self._globals: dict[int, _Globals] = {}
-        self._data, self._has_written = Data(is_symbolic=self._records), False
+        self._data = Data(is_symbolic=self._is_recording)
+        self._has_written = False
         #: Whether the code uses autograd, which may then trace what cannot be recorded.
         self.has_met_autograd = False
-        #: Whether a matrix that was wrapped for autograd stops it.
+        #: Whether a `traceable` matrix stops the recording, which leaves the code to autograd.
         self.leaves_traceable = False
-        self.builtins = (libraries.BUILTINS if self._records else vars(builtins)).copy()
+        self.builtins = (libraries.BUILTINS if self._is_recording else vars(builtins)).copy()
         self.builtins.update(globals=self._all_globals, __import__=self._import)
         if is_closed:
             opener = reach.opener(stop, self.note_effect)
@@ -132,15 +152,18 @@ class Sandbox:
             self._has_written
             or any(_differ(read(), first) for read, first in self._contents)
             or any(
-                _differ([*own.values()], [*own.first.values()]) for own in self._globals.values()
+                _differ([*scope.values()], [*scope.first.values()])
+                for scope in self._globals.values()
             )
             or self._data.has_changed
         )
 
     def note_effect(self, *_: Any, **__: Any) -> None:
+        """Stand in for `print` and the like: drop the output, and note that there was some."""
         self._has_written = True
 
     def globals_of(self, real: dict[str, Any]) -> _Globals:
+        """Return the copy of a module's globals, which all its functions share."""
         if id(real) not in self._globals:
             self._globals[id(real)] = _Globals(real, self)
         return self._globals[id(real)]
@@ -171,31 +194,40 @@ class Sandbox:
         return self._of_library(value)
 
     def _remember(self, value: Any, copied: Any) -> Any:
+        """Register a copy unless the value has one, and return the one that is registered.
+
+        A copy is registered before it is filled, so that cycles of references end.
+        """
         return self._copies.setdefault(id(value), (value, copied))[1]
 
     def _watch(self, read: Callable[[], list[Any]]) -> None:
+        """Count it as a change if `read()` later gives other objects than it does now."""
         self._contents.append((read, read()))
 
     def _unknown(self, value: Any) -> Any:
+        """Return the stand-in for a value that cannot be copied."""
         return Opaque(value, stop) if self._is_closed else value
 
     def _all_globals(self) -> Any:
-        own: Any = sys._getframe(1).f_globals
-        for name in list(own.real):
-            own[name]
-        return own
+        """Stand in for `globals()`, which must hold every name, read or not."""
+        namespace: Any = sys._getframe(1).f_globals
+        for name in list(namespace.real):
+            namespace[name]
+        return namespace
 
     def _import(self, name: str, *args: Any, **options: Any) -> Any:
+        """Stand in for `__import__`. A closed sandbox refuses an absolute import that is new."""
         is_relative = (args[3] if len(args) > 3 else options.get("level", 0)) > 0
         if self._is_closed and not is_relative and name not in sys.modules:
             raise ImportError(name)  # as in the plain call, which would have loaded it
         return self(__import__(name, *args, **options))
 
     def _of_library(self, value: Any) -> Any:
+        """Return the copy or the stand-in for a library's object."""
         if isinstance(value, LinearOperator | TraceableOperator):
             return self._operator(value)
-        if (found := self._data.other(value)) is not None:
-            return self._stand_in(found) if is_sparse(found) else found
+        if (copied := self._data.library_data(value)) is not None:
+            return self._stand_in(copied) if is_sparse(copied) else copied
         if value is np.random.seed:
             return self(_GLOBAL_GENERATOR).seed
         if reach.is_pure(value) or libraries.is_scientific(value):
@@ -214,6 +246,7 @@ class Sandbox:
         return value
 
     def _muted(self, value: Any) -> Any:
+        """Return the stand-in for an impure object. Output is dropped, and any other use stops."""
         if reach.is_output(value):
             return Output(value, stop, self.note_effect)
         if value is logging.getLogger:
@@ -223,8 +256,9 @@ class Sandbox:
         return _SILENT.get(id(value)) or Opaque(value, stop)
 
     def _module(self, module: types.ModuleType) -> Any:
-        self.has_met_autograd |= (name := module.__name__).startswith("autograd")
-        if name.startswith(("autograd.numpy", "autograd.scipy")) and self._records:
+        name = module.__name__
+        self.has_met_autograd |= name.startswith("autograd")
+        if name.startswith(("autograd.numpy", "autograd.scipy")) and self._is_recording:
             module = importlib.import_module(name.removeprefix("autograd."))
         return _Module(module, self)
 
@@ -243,16 +277,16 @@ class Sandbox:
             return value
         if type(value) in (list, dict) and not is_plain and lazy.is_heavy(value):
             return self._lazy_container(value)
-        return self._whole_container(value)
+        return self._eager_container(value)
 
     def _lazy_container(self, value: Any) -> Any:
         if type(value) is dict and not _ATOMS.issuperset(map(type, value)):
-            return self._whole_container(value)
+            return self._eager_container(value)
         copied: Any = (lazy.LazyList if type(value) is list else lazy.LazyDict)(value, self)
         self._watch(lambda: [copied.is_changed])
         return copied
 
-    def _whole_container(self, value: Any) -> Any:
+    def _eager_container(self, value: Any) -> Any:
         kind = type(value) if is_library(type(value).__module__) else self(type(value))
         if isinstance(kind, Opaque):
             return self._unknown(value)
@@ -260,10 +294,9 @@ class Sandbox:
             items = list(map(self, value))
             is_same = kind is type(value) and not _differ(items, list(value))
             return value if is_same else tuple.__new__(kind, items)
-        base: Any = next(each for each in type(value).__mro__ if is_library(each.__module__))
-        copied = self._remember(
-            value, copy.copy(value) if kind is type(value) else base.__new__(kind)
-        )
+        base: Any = next(parent for parent in type(value).__mro__ if is_library(parent.__module__))
+        shell = copy.copy(value) if kind is type(value) else base.__new__(kind)
+        copied = self._remember(value, shell)
         base.clear(copied)
         if isinstance(value, dict):
             for key, item in dict.items(value):
@@ -278,9 +311,9 @@ class Sandbox:
         return self._with_attributes(value, copied)
 
     def _instance(self, value: Any) -> Any:
-        is_own = not is_library(type(value).__module__)
-        kind: Any = self(type(value)) if is_own else type(value)
-        if isinstance(kind, Opaque) or (is_own and kind is type(value)):
+        is_user_class = not is_library(type(value).__module__)
+        kind: Any = self(type(value)) if is_user_class else type(value)
+        if isinstance(kind, Opaque) or (is_user_class and kind is type(value)):
             return self._unknown(value)
         try:
             copied = (kind.__new__ if isinstance(value, reach.RECORDS) else object.__new__)(kind)
@@ -293,31 +326,38 @@ class Sandbox:
                 if is_slot and hasattr(value, name):
                     object.__setattr__(copied, name, self(getattr(value, name)))
                     self._watch(functools.partial(_attribute, copied, name))
-        return self._with_attributes(value, copied, may_wait=is_own)
+        return self._with_attributes(value, copied, is_lazy=is_user_class)
 
-    def _with_attributes(self, value: Any, copied: Any, *, may_wait: bool = False) -> Any:
-        if not type(value).__dictoffset__ or type(own := vars(copied)) is not dict:
+    def _with_attributes(self, value: Any, copied: Any, *, is_lazy: bool = False) -> Any:
+        """Copy the value's attributes into `copied`. If `is_lazy`, large ones wait until read."""
+        if not type(value).__dictoffset__:
             return copied
-        unread, kind = {}, type(copied)
-        for name, each in vars(value).items():
+        attributes = vars(copied)
+        if type(attributes) is not dict:
+            return copied
+        kind = type(copied)
+        unread = {}
+        for name, item in vars(value).items():
             if name == lazy.UNREAD:
-                own[name] = lazy.Unread(each.attributes, lambda v, e=each: self(e.copier(v)))  # type: ignore[misc]
-            elif hasattr(kind, "_user_code") and type(each).__module__.startswith(OURS):
-                own[name] = each  # a subclass of a manifold shares its geometry, as any other does
-            elif may_wait and lazy.is_heavy(each) and not hasattr(kind, name):
-                unread[name] = each
+                attributes[name] = lazy.Unread(item.attributes, lambda v, e=item: self(e.copier(v)))  # type: ignore[misc]
+            elif hasattr(kind, "_user_code") and type(item).__module__.startswith(OURS):
+                # A subclass of a manifold shares its geometry, as any other does.
+                attributes[name] = item
+            elif is_lazy and lazy.is_heavy(item) and not hasattr(kind, name):
+                unread[name] = item
                 setattr(kind, name, lazy.LazyAttribute(name))
             else:
-                own[name] = self(each)
+                attributes[name] = self(item)
         if unread:
-            own.setdefault(lazy.UNREAD, lazy.Unread(unread, self))
-        self._watch(lambda: list(own.values()))
+            attributes.setdefault(lazy.UNREAD, lazy.Unread(unread, self))
+        self._watch(lambda: list(attributes.values()))
         return copied
 
     def _class(self, real: Any) -> Any:
-        """Return a class beside the user's and not under it, where they could see it."""
+        """Copy a class. The copy is no subclass, which the user's `__subclasses__` would show."""
         meta = type(real)
-        is_plain = meta is type or (issubclass(meta, abc.ABCMeta) and is_library(meta.__module__))
+        is_abstract = issubclass(meta, abc.ABCMeta) and is_library(meta.__module__)
+        has_plain_metaclass = meta is type or is_abstract
         is_python = real.__flags__ & (_HEAP_TYPE | _IMMUTABLE_TYPE) == _HEAP_TYPE
         if is_library(real.__module__):
             return self._of_library(real)
@@ -326,12 +366,14 @@ class Sandbox:
         bases = [
             b.real if type(b) is libraries.Conversion else b for b in map(self, real.__bases__)
         ]
-        if not (is_plain and is_python) or any(isinstance(base, Opaque) for base in bases):
+        if not (has_plain_metaclass and is_python):
+            return self._unknown(real)
+        if any(isinstance(base, Opaque) for base in bases):
             return self._unknown(real)
         if id(real) in self._copies:
-            return self(real)
+            return self(real)  # copying the bases has copied it
         early = ("__module__", "__slots__", "__orig_bases__")
-        members = {name: each for name, each in vars(real).items() if name in early}
+        members = {name: attribute for name, attribute in vars(real).items() if name in early}
         copied = self._remember(real, meta(real.__name__, tuple(bases), members))
         for name, member in list(vars(real).items()):
             if name in _NOT_COPIED or type(member) is types.MemberDescriptorType:
@@ -344,6 +386,7 @@ class Sandbox:
         return copied
 
     def _function(self, real: Any) -> Any:
+        """Return a function with the same code, and copies of its globals, cells and defaults."""
         module = str(real.__globals__.get("__name__"))
         is_wrapper = module.startswith((OURS, "contextlib")) and real.__closure__
         if is_library(module) and not is_wrapper:
@@ -352,21 +395,20 @@ class Sandbox:
             return _refusing(reason)
         cells = [(cell, self._copies.get(id(cell))) for cell in real.__closure__ or ()]
         closure = tuple(self._remember(cell, types.CellType()) for cell, _ in cells)
-        own = real.__globals__ if is_wrapper else self.globals_of(real.__globals__)
-        copied = self._remember(real, types.FunctionType(real.__code__, own, None, None, closure))
-        for (cell, known), new in zip(cells, closure, strict=True):
-            if known is None and _attribute(cell, "cell_contents"):
+        namespace = real.__globals__ if is_wrapper else self.globals_of(real.__globals__)
+        function = types.FunctionType(real.__code__, namespace, None, None, closure)
+        copied = self._remember(real, function)
+        for (cell, earlier_copy), new in zip(cells, closure, strict=True):
+            if earlier_copy is None and _attribute(cell, "cell_contents"):
                 new.cell_contents = self(cell.cell_contents)
                 self._watch(functools.partial(_attribute, new, "cell_contents"))
-        copied.__defaults__, copied.__kwdefaults__ = (
-            self(real.__defaults__),
-            self(real.__kwdefaults__),
-        )
+        copied.__defaults__ = self(real.__defaults__)
+        copied.__kwdefaults__ = self(real.__kwdefaults__)
         return self._with_attributes(real, copied) if vars(real) else copied
 
     def _method(self, method: Any) -> Any:
-        home = getattr(method.__func__, "__globals__", {}).get("__name__", "builtins")
-        if is_library(home):
+        module = getattr(method.__func__, "__globals__", {}).get("__name__", "builtins")
+        if is_library(module):
             return self._method_of_library(method)
         return types.MethodType(self(method.__func__), self(method.__self__))
 
@@ -374,7 +416,8 @@ class Sandbox:
         real = method.__self__
         if real is None or isinstance(real, types.ModuleType):
             return self._of_library(method)
-        if type(owner := self(real)) is Opaque:
+        owner = self(real)
+        if type(owner) is Opaque:
             return Opaque(method, stop)
         return getattr(owner, method.__name__)
 
@@ -398,6 +441,7 @@ def _refusing(reason: str) -> Callable[..., NoReturn]:
 
 
 def _attribute(owner: Any, name: str) -> list[Any]:
+    """Return [owner.name], or [] if that is not set."""
     try:
         return [getattr(owner, name)]
     except (AttributeError, ValueError):  # an empty slot or cell
@@ -405,6 +449,7 @@ def _attribute(owner: Any, name: str) -> list[Any]:
 
 
 def _differ(first: list[Any], second: list[Any]) -> bool:
+    """Say whether two lists differ in length, or in the identity of any item."""
     return len(first) != len(second) or not all(map(operator.is_, first, second))
 
 

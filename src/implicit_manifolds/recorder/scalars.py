@@ -18,13 +18,19 @@ from implicit_manifolds.recorder.graph.operations import (
 )
 from implicit_manifolds.recorder.graph.tape import ONE, Tape
 
+#: The types of plain real numbers, for tests that are quicker than `isinstance`.
 REAL = frozenset({float, int, bool, np.float64, np.int64, np.int32, np.bool_})
-_SQUARE, _RECIPROCAL = BY_UFUNC[np.square].code, BY_UFUNC[np.reciprocal]
-_LESS, _LESS_EQUAL = BY_UFUNC[np.less].code, BY_UFUNC[np.less_equal].code
+_SQUARE = BY_UFUNC[np.square].code
+_RECIPROCAL = BY_UFUNC[np.reciprocal]
+_LESS = BY_UFUNC[np.less].code
+_LESS_EQUAL = BY_UFUNC[np.less_equal].code
 
 
 class Symbolic:
-    """`dispatch` gives it the operators, methods and protocols of an array."""
+    """A number or an array that may depend on the variables.
+
+    `dispatch` adds the operators, methods and protocols of an array.
+    """
 
     __slots__ = ()
     # With this, pandas leaves `series * x` to us.
@@ -40,7 +46,7 @@ class Symbolic:
         raise NotImplementedError
 
     def leave(self, reason: str) -> Any:
-        """The plain value, which ends the recording if that is still going on."""
+        """Abort the recording for this reason. A constant or a closed tape gives its value."""
         if (tape := self.tape) is not None and tape.is_open:
             tape.abort(reason)
         return self.plain
@@ -54,10 +60,10 @@ class Symbolic:
     def __int__(self, rounding: Any = np.trunc) -> int:
         if (tape := self.tape) is None or not tape.branches_on_ints:
             return int(rounding(self.leave("a variable is turned into an int")))
-        whole = rounding(self.item())
-        tape.guards.append(whole.node)
-        tape.outcomes.append(whole.number)
-        return int(whole.number)
+        integer = rounding(self.item())
+        tape.guards.append(integer.node)
+        tape.outcomes.append(integer.number)
+        return int(integer.number)
 
     def __hash__(self) -> int:
         return hash(self.leave("a variable is used as a key"))
@@ -75,13 +81,14 @@ class Symbolic:
         return repr(self._as_text())
 
     def _as_text(self) -> Any:
+        """Return the plain value, and note on the tape that a variable was written as text."""
         if (tape := self.tape) is not None:
             tape.has_text = True
         return self.plain
 
 
 class Number(Symbolic):
-    """Real or complex."""
+    """A symbolic number, real or complex."""
 
     __slots__ = ()
     __iter__ = None
@@ -95,7 +102,7 @@ class Number(Symbolic):
 
 
 class Scalar(Number):
-    """A node of the tape, and the `number` that it now has."""
+    """A real number: a `node` of the tape, and its value `number` at the recorded point."""
 
     __slots__ = ("node", "number", "tape")
     __hash__ = Symbolic.__hash__
@@ -149,7 +156,8 @@ class Scalar(Number):
         return self.operate(np.multiply, self, other)
 
     def __truediv__(self, other: Any) -> Any:
-        tape, kind = self.tape, None if self.tape.is_exact else type(other)
+        tape = self.tape
+        kind = None if tape.is_exact else type(other)  # both shortcuts use a reciprocal
         if kind is Scalar and other.number:
             node = tape.nonlinear(PRODUCT, self.node, tape.nonlinear(_RECIPROCAL.code, other.node))
             return Scalar(tape, node, self.number / other.number)
@@ -167,9 +175,8 @@ class Scalar(Number):
         if type(other) not in REAL:
             return self.operate(np.power, self, other)
         if other == 2:
-            return Scalar(
-                self.tape, self.tape.nonlinear(_SQUARE, self.node), self.number * self.number
-            )
+            node = self.tape.nonlinear(_SQUARE, self.node)
+            return Scalar(self.tape, node, self.number * self.number)
         return self if other == 1 else self.apply(POWER, constant(self.tape, other))
 
     def __neg__(self) -> "Scalar":
@@ -196,15 +203,18 @@ class Scalar(Number):
     __radd__, __rmul__ = __add__, __mul__
 
     def apply(self, operation: Operation, other: "Scalar | None" = None) -> "Scalar":
+        """Record operation(self), or operation(self, other)."""
         tape = self.tape
         if other is None:
-            node, number = tape.nonlinear(operation.code, self.node), operation.value(self.number)
+            node = tape.nonlinear(operation.code, self.node)
+            number = operation.value(self.number)
         else:
             node = tape.nonlinear(operation.code, self.node, other.node)
             number = operation.value(self.number, other.number)
         return Scalar(tape, node, float(number))
 
     def _compared(self, ufunc: Any, code: int, low: Any, high: Any) -> Any:
+        """Record low < high or low <= high, which `ufunc` and `code` both name."""
         tape = self.tape
         low = constant(tape, low) if type(low) in REAL else low
         high = constant(tape, high) if type(high) in REAL else high
@@ -215,7 +225,7 @@ class Scalar(Number):
 
 
 class Condition(Scalar):
-    """Its number is 1 or 0. Code that branches on it leaves a guard."""
+    """A truth value, held as 1 or 0. Code that branches on it leaves a guard on the tape."""
 
     __slots__ = ()
     __hash__ = Symbolic.__hash__
@@ -242,7 +252,7 @@ class Condition(Scalar):
 
 
 class ComplexScalar(Number):
-    """At least one of its parts is a Scalar."""
+    """A complex number, of which at least one part is a Scalar."""
 
     __slots__ = ("imag", "real")
 
@@ -262,10 +272,13 @@ class ComplexScalar(Number):
 
 
 def constant(tape: Tape, number: Any) -> Scalar:
+    """Return a new node that holds a constant."""
     return Scalar(tape, tape.linear(ONE, float(number), ONE, 0.0), float(number))
 
 
 def refusal(reason: str) -> Callable[..., NoReturn]:
+    """Return a method that aborts the recording for this reason, or else raises TypeError."""
+
     def refuse(symbolic: Symbolic, *_: Any, **__: Any) -> NoReturn:
         symbolic.leave(reason)
         raise TypeError(reason)
