@@ -11,7 +11,11 @@ from implicit_manifolds.common.caching import cached_property
 
 
 class Block(ABC):
-    """One operation at one point, on stacks of matrices. Derivatives have a first axis more."""
+    """An operation Y = f(X) on stacks of matrices, evaluated at one point.
+
+    Tangents and adjoints have an extra first axis, with one entry for each direction. The
+    constructor raises ArithmeticError where f is undefined.
+    """
 
     def __init__(self, *inputs: Any) -> None:
         try:
@@ -20,21 +24,24 @@ class Block(ABC):
             raise ArithmeticError from None
 
     @abstractmethod
-    def compute(self, *inputs: Any) -> Sequence[Any]: ...
+    def compute(self, *inputs: Any) -> Sequence[Any]:
+        """Return the results f(X), and keep what the derivatives need."""
 
     @abstractmethod
-    def forward(self, *tangents: Any) -> Sequence[Any]: ...
+    def forward(self, *tangents: Any) -> Sequence[Any]:
+        """Return Df(X)[dX], for the tangents dX of the inputs."""
 
     @abstractmethod
-    def reverse(self, *adjoints: Any) -> Sequence[Any]: ...
+    def reverse(self, *adjoints: Any) -> Sequence[Any]:
+        """Return Df(X)ᵀ[W], for the adjoints W of the results."""
 
     @abstractmethod
     def second(self, adjoints: Sequence[Any], *tangents: Any) -> Sequence[Any]:
-        """The change of `reverse` along the tangents."""
+        """Return the derivative of Df(X)ᵀ[W] along dX, with the adjoints W held fixed."""
 
 
 class ConstantProduct(Block):
-    """`matrix @ X`, for an array or a linear operator."""
+    """C X, for a constant `matrix` C that is an array or a linear operator."""
 
     def __init__(self, matrix: Any, operand: Any) -> None:
         self._matrix = matrix
@@ -44,7 +51,7 @@ class ConstantProduct(Block):
         return [np.asarray(self._matrix @ inputs[0], float)]
 
     def terms(self, operand: Array) -> Array:
-        """Return the size of the terms that add up to each result, as far as that is known."""
+        """Return √Σₖ (Cᵢₖ Xₖⱼ)², the size of each result's terms; or C X if C is not dense."""
         if not isinstance(self._matrix, np.ndarray):
             return np.asarray(self.results[0])
         return np.asarray(np.sqrt(np.square(self._matrix) @ np.square(operand)))
@@ -60,7 +67,7 @@ class ConstantProduct(Block):
 
 
 def _applied(matrix: Any, stack: Array) -> Array:
-    """Multiply each matrix of a stack, in one product."""
+    """Return `matrix` times each matrix of a stack, by one product."""
     product = np.asarray(matrix @ stack.transpose(1, 0, 2).reshape(matrix.shape[1], -1))
     return product.reshape(-1, len(stack), stack.shape[2]).transpose(1, 0, 2)
 
@@ -84,6 +91,8 @@ class Gram(Block):
 
 
 class Product(Block):
+    """A B, where both factors vary."""
+
     def compute(self, *inputs: Any) -> Sequence[Any]:
         self._a, self._b = inputs
         return [self._a @ self._b]
@@ -99,8 +108,11 @@ class Product(Block):
 
 
 class Solve(Block):
+    """X = A⁻¹ B, with dX = A⁻¹ (dB − dA X)."""
+
     def compute(self, *inputs: Any) -> Sequence[Any]:
-        self._a, self._x = inputs[0], np.linalg.solve(*inputs)
+        self._a = inputs[0]
+        self._x = np.linalg.solve(*inputs)
         return [self._x]
 
     def forward(self, *tangents: Any) -> Sequence[Any]:
@@ -111,9 +123,10 @@ class Solve(Block):
         return -dual @ self._x.mT, dual
 
     def second(self, adjoints: Sequence[Any], *tangents: Any) -> Sequence[Any]:
-        dual, (moved,) = self._inverse.mT @ adjoints[0], self.forward(*tangents)
-        change = -self._inverse.mT @ (tangents[0].mT @ dual)
-        return -change @ self._x.mT - dual @ moved.mT, change
+        dual = self._inverse.mT @ adjoints[0]
+        (x_change,) = self.forward(*tangents)
+        dual_change = -self._inverse.mT @ (tangents[0].mT @ dual)
+        return -dual_change @ self._x.mT - dual @ x_change.mT, dual_change
 
     @cached_property
     def _inverse(self) -> Any:
@@ -121,7 +134,7 @@ class Solve(Block):
 
 
 class LogDeterminant(Block):
-    """The sign, and the logarithm of the modulus."""
+    """The sign of det A, and log |det A|, whose derivative is tr(A⁻¹ dA)."""
 
     def compute(self, *inputs: Any) -> Sequence[Any]:
         self._inverse = np.linalg.inv(inputs[0])
@@ -139,7 +152,11 @@ class LogDeterminant(Block):
 
 
 class Eigh(Block):
-    """Of a matrix that is symmetric. Equal eigenvalues do not turn each other's vectors."""
+    """The eigenvalues λ and eigenvectors V of a symmetric matrix A.
+
+    With E = Vᵀ dA V, dλ = diag(E) and dV = V (F ∘ E). The coupling is Fᵢⱼ = 1 / (λⱼ − λᵢ), or zero
+    where the two eigenvalues are equal.
+    """
 
     def compute(self, *inputs: Any) -> Sequence[Any]:
         values, self._vectors = np.linalg.eigh(inputs[0])
@@ -150,37 +167,43 @@ class Eigh(Block):
         return values, self._vectors
 
     def forward(self, *tangents: Any) -> Sequence[Any]:
-        turned = self._vectors.mT @ tangents[0] @ self._vectors
-        return np.diagonal(turned, 0, -2, -1), self._vectors @ (self._coupling * turned)
+        rotated = self._vectors.mT @ tangents[0] @ self._vectors
+        return np.diagonal(rotated, 0, -2, -1), self._vectors @ (self._coupling * rotated)
 
     def reverse(self, *adjoints: Any) -> Sequence[Any]:
         return [self._vectors @ self._core(adjoints) @ self._vectors.mT]
 
     def second(self, adjoints: Sequence[Any], *tangents: Any) -> Sequence[Any]:
         vectors, coupling, core = self._vectors, self._coupling, self._core(adjoints)
-        shifts, turns = self.forward(*tangents)
-        change = turns.mT @ adjoints[1] - coupling * _differences(shifts) * (
-            vectors.mT @ adjoints[1]
-        )
+        value_changes, vector_changes = self.forward(*tangents)
+        gap_term = coupling * _differences(value_changes) * (vectors.mT @ adjoints[1])
+        change = vector_changes.mT @ adjoints[1] - gap_term
         return [
-            (turns @ core + vectors @ (coupling * change)) @ vectors.mT + vectors @ core @ turns.mT
+            (vector_changes @ core + vectors @ (coupling * change)) @ vectors.mT
+            + vectors @ core @ vector_changes.mT
         ]
 
     def _core(self, adjoints: Sequence[Any]) -> Any:
+        """Return diag(w) + F ∘ (Vᵀ W), for the adjoints w of λ and W of V."""
         diagonal = adjoints[0][..., None] * np.eye(adjoints[0].shape[-1])
         return diagonal + self._coupling * (self._vectors.mT @ adjoints[1])
 
 
 def _differences(values: Any) -> Any:
+    """Return the matrix with the entries values[j] − values[i]."""
     return values[..., None, :] - values[..., None]
 
 
 class Cholesky(Block):
-    """Of a matrix that is symmetric."""
+    """The factor L of a symmetric matrix A = L Lᵀ.
+
+    dL = L Φ(L⁻¹ dA L⁻ᵀ), where Φ keeps the lower triangle and halves the diagonal.
+    """
 
     def compute(self, *inputs: Any) -> Sequence[Any]:
         self._factor = np.linalg.cholesky(inputs[0])
-        self._inverse, size = np.linalg.inv(self._factor), self._factor.shape[-1]
+        self._inverse = np.linalg.inv(self._factor)
+        size = self._factor.shape[-1]
         self._lower = np.tri(size) - np.eye(size) / 2
         return [self._factor]
 
@@ -191,10 +214,12 @@ class Cholesky(Block):
         return [self._inverse.mT @ (self._lower * (self._factor.mT @ adjoints[0])) @ self._inverse]
 
     def second(self, adjoints: Sequence[Any], *tangents: Any) -> Sequence[Any]:
-        relative, whole = self._relative(tangents[0]), self._factor.mT @ adjoints[0]
-        core = self._lower * whole
-        change = self._lower * (relative.mT @ whole) - relative.mT @ core - core @ relative
+        relative = self._relative(tangents[0])
+        pulled = self._factor.mT @ adjoints[0]
+        core = self._lower * pulled
+        change = self._lower * (relative.mT @ pulled) - relative.mT @ core - core @ relative
         return [self._inverse.mT @ change @ self._inverse]
 
     def _relative(self, tangent: Any) -> Any:
+        """Return L⁻¹ dL, for the tangent dA."""
         return self._lower * (self._inverse @ tangent @ self._inverse.mT)

@@ -24,7 +24,7 @@ _LARGEST_PRODUCT = 5e6
 
 
 class Epigraph:
-    """The smooth graphs that stand for one with kinks, of which a lower value is never worse.
+    """The smooth graphs that replace one with kinks, where a lower kink is never worse.
 
     The new variables follow the old ones: a t for each maximum, an a for each norm, and the w of
     each norm. The new rows are p − t ≤ 0 for each piece, and then u − a w = 0 for each component.
@@ -32,15 +32,17 @@ class Epigraph:
 
     def __init__(self, graph: Graph, kinks: Kinks) -> None:
         self.graph, self._kinks = graph, kinks
-        #: How many there are of each.
+        #: The numbers of maxima and norms, and of their pieces and components.
         self.maxima, self.norms = kinks.maxima.size, kinks.norms.size
         self.pieces, self.components = kinks.pieces.nodes.size, kinks.components.nodes.size
-        #: The constant piece of each maximum, or -inf; and the norm of each component.
-        self.floors, self.norm_of_component = kinks.floors, kinks.components.owners
+        #: The constant piece of each maximum, or -inf.
+        self.floors = kinks.floors
+        #: The index of the norm to which each component belongs.
+        self.norm_of_component = kinks.components.owners
 
     @classmethod
     def of(cls, graph: Graph, x: Array, signs: Array, is_nonnegative: Mask) -> "Epigraph | None":
-        """Return None if the graph has no such kink. See `find_kinks` for the arguments."""
+        """Return the epigraph form, or None if no kink can be lifted. See `find_kinks`."""
         kinks = find_kinks(graph.at(x), signs, is_nonnegative)
         return None if kinks is None else cls(graph, kinks)
 
@@ -51,7 +53,7 @@ class Epigraph:
 
     @cached_property
     def rows(self) -> Graph:
-        """The new rows, of the same variables."""
+        """The new rows, as functions of the old and the new variables."""
         return _new_rows(self.graph.schedule, self._kinks)
 
     def gaps(self, x: Array) -> Array:
@@ -70,7 +72,7 @@ class Epigraph:
         return np.concatenate([tops, scales, components / scales[owners]])
 
     def in_order_of(self, other: "Epigraph", x: Array) -> "Epigraph | None":
-        """Return it with the same new variables and rows as the other, or None if it has others.
+        """Return a copy with its rows in the order of `other`, or None if their layouts differ.
 
         Each maximum's pieces are matched by their heights at x, so that no two rows change places.
         """
@@ -79,12 +81,12 @@ class Epigraph:
         if not all(map(np.array_equal, *layouts)):
             return None
         our_ranking, their_ranking = (
-            np.lexsort((each.gaps(x)[: self.pieces], ours.pieces.owners)) for each in (self, other)
+            np.lexsort((epigraph.gaps(x)[: self.pieces], ours.pieces.owners))
+            for epigraph in (self, other)
         )
         order = our_ranking[np.argsort(their_ranking)]
-        return Epigraph(
-            self.graph, replace(ours, pieces=Parts._make(each[order] for each in ours.pieces))
-        )
+        pieces = Parts._make(field[order] for field in ours.pieces)
+        return Epigraph(self.graph, replace(ours, pieces=pieces))
 
 
 def _lifted_outputs(schedule: Schedule, kinks: Kinks) -> Graph:
@@ -93,17 +95,16 @@ def _lifted_outputs(schedule: Schedule, kinks: Kinks) -> Graph:
 
 
 def _new_rows(schedule: Schedule, kinks: Kinks) -> Graph:
+    """Return the graph of p − t for each piece, and then of u − a w for each component."""
     pieces, components = kinks.pieces, kinks.components
     wanted = np.append(pieces.nodes, components.nodes)
-    (tape, place), (tops, scales, entries) = (
-        _copy(schedule, kinks, wanted, writes_out=True),
-        _added(schedule, kinks),
-    )
-    others = tops[pieces.owners]
+    tape, place = _copy(schedule, kinks, wanted, writes_out=True)
+    tops, scales, entries = _new_variable_nodes(schedule, kinks)
+    subtracted = tops[pieces.owners]
     if entries.size:
         products = tape.elementwise(PRODUCT, scales[components.owners], entries)
-        others = np.append(others, products + np.arange(entries.size))
-    operands = np.column_stack([place[wanted], others]).astype(np.int32)
+        subtracted = np.append(subtracted, products + np.arange(entries.size))
+    operands = np.column_stack([place[wanted], subtracted]).astype(np.int32)
     weights = np.column_stack(
         [np.append(pieces.factors, components.factors), -np.ones(wanted.size)]
     )
@@ -111,19 +112,25 @@ def _new_rows(schedule: Schedule, kinks: Kinks) -> Graph:
     return Graph(tape, first + np.arange(wanted.size))
 
 
-def _added(schedule: Schedule, kinks: Kinks) -> list[Indices]:
+def _new_variable_nodes(schedule: Schedule, kinks: Kinks) -> list[Indices]:
     """Return the nodes of the new variables: each t, each a, and each entry of each w."""
     counts = np.cumsum([kinks.maxima.size, kinks.norms.size, kinks.components.nodes.size])
     return list(np.split(schedule.variables + 1 + np.arange(counts[-1]), counts[:-1]))
 
 
-def _begin(schedule: Schedule, kinks: Kinks) -> tuple[Tape, Indices]:
-    """Return a tape with all variables and the kinks, and the numbers of old nodes on it."""
-    n, (tops, scales, entries) = schedule.variables, _added(schedule, kinks)
-    tape, place = Tape(n + tops.size + scales.size + entries.size), np.zeros(schedule.size, np.intp)
+def _start_tape(schedule: Schedule, kinks: Kinks) -> tuple[Tape, Indices]:
+    """Start a tape with all variables, and with (a² + |w|²) / 2 for each norm.
+
+    Also return the new number of each old node that it holds so far.
+    """
+    n = schedule.variables
+    tops, scales, entries = _new_variable_nodes(schedule, kinks)
+    tape = Tape(n + tops.size + scales.size + entries.size)
+    place = np.zeros(schedule.size, np.intp)
     tape.lift_limits()
     tape.operations = dict(schedule.operations)
-    place[: n + 1], place[kinks.maxima] = np.arange(n + 1), tops
+    place[: n + 1] = np.arange(n + 1)
+    place[kinks.maxima] = tops
     if scales.size:
         squares = tape.elementwise(BY_UFUNC[np.square].code, np.append(scales, entries))
         owners = np.append(np.arange(scales.size), kinks.components.owners)
@@ -137,32 +144,38 @@ def _copy(
     schedule: Schedule, kinks: Kinks, wanted: Indices, *, writes_out: bool
 ) -> tuple[Tape, Indices]:
     """Return a tape of what the wanted nodes need, and the new number of each old node."""
-    pattern, is_kept = schedule.pattern, _needed(schedule, kinks, wanted)
+    pattern = schedule.pattern
+    is_kept = _needed(schedule, kinks, wanted)
     is_kept[: schedule.variables + 1] = is_kept[kinks.nodes] = False
-    kept, (tape, place) = np.flatnonzero(is_kept), _begin(schedule, kinks)
+    kept = np.flatnonzero(is_kept)
+    tape, place = _start_tape(schedule, kinks)
     place[kept] = len(tape.stages) + np.arange(kept.size)
     tape.stages.extend(schedule.stages[kept].tolist())
     calls = {call.outputs.start: call for call in schedule.blocks if is_kept[call.outputs.start]}
     is_first = (np.diff(schedule.codes[kept], prepend=-1) != 0) | np.isin(kept, list(calls))
     for start, stop in itertools.pairwise([*np.flatnonzero(is_first).tolist(), kept.size]):
-        own = kept[start:stop]
-        counts = (pattern.starts[own + 1] - pattern.starts[own]).astype(np.intp)
-        taken = ranges(pattern.starts[own], counts)
-        operands, weights = place[pattern.columns[taken]].astype(np.int32), schedule.weights[taken]
-        batch = Batch(int(place[own[0]]), int(schedule.codes[own[0]]), counts, operands, weights)
-        if (call := calls.get(int(own[0]))) is not None:
+        nodes = kept[start:stop]
+        counts = (pattern.starts[nodes + 1] - pattern.starts[nodes]).astype(np.intp)
+        taken = ranges(pattern.starts[nodes], counts)
+        operands = place[pattern.columns[taken]].astype(np.int32)
+        weights = schedule.weights[taken]
+        batch = Batch(
+            int(place[nodes[0]]), int(schedule.codes[nodes[0]]), counts, operands, weights
+        )
+        if (call := calls.get(int(nodes[0]))) is not None:
             sums = _written_out(call, place) if writes_out else None
             batch = sums or batch
             if sums is None:
-                arrays = (moved_arrays(each, place) for each in (call.operands, call.results))
-                tape.blocks.append(replace(call, operands=next(arrays), results=next(arrays)))
+                inputs = moved_arrays(call.operands, place)
+                results = moved_arrays(call.results, place)
+                tape.blocks.append(replace(call, operands=inputs, results=results))
         tape.batches.append(batch)
         tape.operands += batch.operands.size
     return tape, place
 
 
 def _needed(schedule: Schedule, kinks: Kinks, wanted: Indices) -> Mask:
-    """Return the nodes on which the wanted ones depend, past no kink. A block is needed whole."""
+    """Mark the nodes that the wanted ones need, stopping at kinks. A block is needed whole."""
     is_needed = schedule.needed_by(wanted, schedule.pattern.without_rows(kinks.nodes))
     for call in schedule.blocks:
         is_needed[call.outputs] = is_needed[call.outputs].any()
@@ -170,10 +183,11 @@ def _needed(schedule: Schedule, kinks: Kinks, wanted: Indices) -> Mask:
 
 
 def _written_out(call: BlockCall, place: Indices) -> Batch | None:
-    """Return a product with a constant dense matrix as sums, if it is one and is not too large."""
+    """Return a product C X as sums; None for another block, or if C is large or not dense."""
     if getattr(call.block, "func", None) is not ConstantProduct:
         return None
-    matrix, nodes = call.block.args[0], call.operands[0].read(place)[0]  # type: ignore[attr-defined, arg-type]
+    matrix = call.block.args[0]  # type: ignore[attr-defined]
+    nodes = call.operands[0].read(place)[0]  # type: ignore[arg-type]
     if not isinstance(matrix, np.ndarray) or matrix.size * nodes.shape[1] > _LARGEST_PRODUCT:
         return None
     operands, weights = np.broadcast_arrays(nodes.T.astype(np.int32), matrix[:, None])

@@ -16,15 +16,16 @@ from implicit_manifolds.recorder.graph.tape import ONE, BlockCall, NodeArray
 
 # An infinite partial is given this size, so that a zero on its path still makes the path zero.
 _HUGE = 1e100
-# Errors of random sign are pushed through a graph, a column at a time. The rows are a prime count.
+# Three columns of random errors of unit variance. The rows repeat, so their count is a prime.
 _SIGNS = np.random.default_rng(0).uniform(-(3**0.5), 3**0.5, (4099, 3))
 
 
 class Evaluation:
-    """A graph at x. If x has a column for each of many points, all arrays have that last axis.
+    """The values of a graph's nodes at x, and the derivatives there.
 
-    Such a batch has its values, its guards and `adjoints`. Call it with NumPy's floating-point
-    warnings off: a branch not taken may hold anything.
+    If x has a column for each of many points, all arrays have that last axis. Such a batch offers
+    only `values`, `keeps_guards` and `adjoints`. Call it with NumPy's floating-point warnings off:
+    a branch not taken may hold anything.
     """
 
     def __init__(self, schedule: Schedule, x: Array) -> None:
@@ -32,7 +33,7 @@ class Evaluation:
         self.nodes = nodes = np.zeros((schedule.size, *x.shape[1:]))
         nodes[ONE], nodes[1 : len(x) + 1] = 1.0, x
         self._entries = entries = schedule.weights.copy()
-        #: Each block that has worked, and the index of its point.
+        #: Each block that was defined at its point: its call, the block, and the point's index.
         self._blocks: list[tuple[BlockCall, Block, Any]] = []
         self._has_partials = self._has_infinite_partial = False
         self._reversed: Array | None = None
@@ -42,7 +43,9 @@ class Evaluation:
                     entries[step.entries] = nodes[step.factors]
                 schedule.pattern.add_rows(entries, nodes, nodes, step.first, step.stop)
             elif type(step) is Group:
-                nodes[step.nodes] = step.operation.value(*[nodes[each] for each in step.operands])
+                nodes[step.nodes] = step.operation.value(
+                    *[nodes[operand] for operand in step.operands]
+                )
             elif isinstance(step, BlockCall):
                 for index in np.ndindex(x.shape[1:]):
                     self._run_block(step, (..., *index))
@@ -52,18 +55,21 @@ class Evaluation:
     def keeps_guards(self) -> Any:
         """Whether the code would take the branches that it took when it was recorded."""
         guards = self.schedule.guards
-        return not guards.size or np.equal(self.nodes[guards].T, self.schedule.outcomes).all(
-            axis=-1
-        )
+        if not guards.size:
+            return True
+        return np.equal(self.nodes[guards].T, self.schedule.outcomes).all(axis=-1)
 
     @property
     def is_finite(self) -> bool:
-        """Of every node. Where one is not, the code may have raised an error instead."""
+        """Whether every node is finite. If not, the code may have raised an error instead."""
         return all_finite(self.nodes)
 
     @property
     def partials(self) -> Array:
-        """For each entry of the schedule's pattern. NaN arises only off the branches taken."""
+        """The entries of L, ∂(node)/∂(operand), in the order of the schedule's pattern.
+
+        NaN arises only off the branches taken, and becomes 0. An infinity becomes ±_HUGE.
+        """
         if self._has_partials:
             return self._entries
         self._has_partials = True
@@ -72,23 +78,26 @@ class Evaluation:
             seconds, firsts = schedule.product_parts
             entries[seconds] = nodes[firsts]
         for group in schedule.groups:
-            at = [nodes[each] for each in (group.nodes, *group.operands)]
-            for partial, own in zip(group.operation.first, group.entries, strict=True):
+            arguments = [nodes[index] for index in (group.nodes, *group.operands)]
+            for partial, places in zip(group.operation.first, group.entries, strict=True):
                 if partial is not None:
-                    entries[own] = partial(*at)
+                    entries[places] = partial(*arguments)
         if not math.isfinite(entries.dot(entries)):
             self._has_infinite_partial = bool(np.isinf(entries[schedule.is_varying]).any())
             entries[:] = _finite(entries)
         return entries
 
     def with_infinities(self, derivatives: Array) -> Array:
-        """Return them with infinities wherever an infinite partial has come through."""
+        """Return the derivatives, with ±inf wherever an infinite partial has come through."""
         if self._has_infinite_partial:
             return np.where(np.abs(derivatives) > _HUGE**0.6, derivatives * np.inf, derivatives)
         return derivatives
 
     def tangents(self, directions: Array, count: int | None = None) -> Array:
-        """Return those of the first `count` nodes or of all, along a vector or each column."""
+        """Return the nodes' derivatives along a direction, or along each column of a matrix.
+
+        With a `count`, only that many of the first nodes are computed.
+        """
         seed = np.empty((self.schedule.size, *directions.shape[1:]))
         seed[0], seed[1 : self.x.size + 1], seed[self.x.size + 1 :] = 0.0, directions, 0.0
         return self._forward(seed, count)
@@ -98,7 +107,7 @@ class Evaluation:
         """The gradient of each node, as a row."""
         n = self.x.size
         seed = np.zeros((self.schedule.size, n))
-        seed.ravel()[n : n + n * n : n + 1] = 1.0
+        seed.ravel()[n : n + n * n : n + 1] = 1.0  # the identity, in the rows of the variables
         return self._forward(seed)
 
     def adjoints(self, weights: Array) -> Array:
@@ -117,27 +126,35 @@ class Evaluation:
         pattern, entries, done = self.schedule.pattern, self._reversed, 0
         adjoints = seed[::-1]
         for call, block, _ in reversed(self._blocks):
-            pattern.backward(entries, seed, done, done := pattern.size - call.outputs.stop)
+            stop = pattern.size - call.outputs.stop
+            pattern.backward(entries, seed, done, stop)
+            done = stop
             _pull_through(call, block, adjoints)
         pattern.backward(entries, seed, done, pattern.size - self.x.size - 1)
         return adjoints
 
     def add_block_curvature(self, adjoints: Array, tangents: Array, out: Array) -> None:
+        """Add to `out` each block's Hessian, weighted by the adjoints, times the tangents."""
         for call, block, _ in self._blocks:
             if not call.is_linear:
                 weights = [result.read(adjoints) for result in call.results]
-                bent = block.second(weights, *[each.read(tangents) for each in call.operands])
-                _add(call.operands, out, bent)
+                curvature = block.second(
+                    weights, *[operand.read(tangents) for operand in call.operands]
+                )
+                _add(call.operands, out, curvature)
 
     def second_partials(self, adjoints: Array) -> tuple[Array, bool]:
-        """Of the schedule's `curvatures` times their adjoints; and whether any is undefined."""
+        """Return each second partial of the schedule's `curvatures` times its node's adjoint.
+
+        Also return whether one that matters is undefined. Those that are undefined become 0.
+        """
         nodes, schedule = self.nodes, self.schedule
         weights = adjoints[schedule.curved]
         seconds = weights.copy()
         for term in schedule.curvatures:
             if (group := term.group) is not None:
-                at = [nodes[each] for each in (group.nodes, *group.operands)]
-                seconds[term.places] *= group.operation.second[term.pair](*at)
+                arguments = [nodes[index] for index in (group.nodes, *group.operands)]
+                seconds[term.places] *= group.operation.second[term.pair](*arguments)
         is_singular = self.is_on_cusp
         if not math.isfinite(seconds.dot(seconds)):
             seconds[weights == 0] = 0.0
@@ -167,7 +184,7 @@ class Evaluation:
 
     @property
     def is_on_cusp(self) -> bool:
-        """Where |u| or √u is zero its slope says nothing, though its square is smooth."""
+        """Whether some |u| or √u is at zero, where its slope says nothing about its square."""
         _ = self.partials
         absolutes = self.schedule.absolutes
         return self._has_infinite_partial or (
@@ -186,31 +203,38 @@ class Evaluation:
         return any(isinstance(block, Eigh) and block.has_tie for _, block, _ in self._blocks)
 
     def _forward(self, seed: Array, count: int | None = None) -> Array:
-        pattern, entries, done = self.schedule.pattern, self.partials, self.x.size + 1
+        """Overwrite the seed with (I − L)⁻¹ seed, in the first `count` nodes or in all."""
+        pattern, entries = self.schedule.pattern, self.partials
+        done = self.x.size + 1
         stop = pattern.size if count is None else max(count, done)
         for call, block, _ in self._blocks:
             if call.outputs.start >= stop:
                 break
             pattern.add_rows(entries, seed, seed, done, call.outputs.start)
-            _add(call.results, seed, block.forward(*[each.read(seed) for each in call.operands]))
+            _add(
+                call.results,
+                seed,
+                block.forward(*[operand.read(seed) for operand in call.operands]),
+            )
             done = call.outputs.stop
         pattern.add_rows(entries, seed, seed, min(done, stop), stop)
         return seed
 
     def _backward_by_steps(self, seed: Array) -> Array:
-        """Do as `backward` for a batch, whose points share the partials of their sums alone."""
+        """Return (I − Lᵀ)⁻¹ seed for a batch, whose points share only the partials of sums."""
         schedule, nodes, adjoints = self.schedule, self.nodes, seed[::-1]
-        size, pattern, weights = schedule.size, schedule.pattern, schedule.weights[::-1].copy()
+        size, pattern = schedule.size, schedule.pattern
+        weights = schedule.weights[::-1].copy()
         for step in reversed(schedule.batch_steps):
             if isinstance(step, Sums):
                 pattern.backward(
                     weights, seed.reshape(size, -1), size - step.stop, size - step.first
                 )
             elif isinstance(step, Group):
-                at = [nodes[each] for each in (step.nodes, *step.operands)]
+                arguments = [nodes[run] for run in (step.nodes, *step.operands)]
                 for partial, entries in zip(step.operation.first, step.entries, strict=True):
                     if partial is not None:
-                        parts = adjoints[step.nodes] * _finite(partial(*at))[:, None]
+                        parts = adjoints[step.nodes] * _finite(partial(*arguments))[:, None]
                         add_to_rows(seed, size - 1 - pattern.columns[entries], parts)
             else:
                 for call, block, index in self._blocks:
@@ -231,12 +255,13 @@ class Evaluation:
 
 
 def _finite(partials: Any) -> Array:
-    """Return them with 0 for NaN and ±_HUGE for ±inf."""
+    """Return the partials with 0 for NaN and ±_HUGE for ±inf."""
     array: Array = np.asarray(partials, float)
     return array if all_finite(array) else np.nan_to_num(array, posinf=_HUGE, neginf=-_HUGE)
 
 
 def _pull_through(call: BlockCall, block: Block, adjoints: Array) -> None:
+    """Add a block's share to the adjoints of its operands."""
     if any_of(adjoints[call.outputs] != 0):
         pulled = block.reverse(*[result.read(adjoints) for result in call.results])
         _add(call.operands, adjoints, pulled)

@@ -2,9 +2,9 @@
 
 A value is a weighted sum, as the flat list [node, weight, node, weight, ...]. Node 0 is the
 constant 1, and variable i is node i + 1. So sums and constant factors make no node until a
-nonlinear operator needs one. An operator may change its operands.
+nonlinear operator needs one. An operator may overwrite the lists that it is given.
 
-That rounds otherwise than the tree does, which matters under a staircase such as `floor`. There
+Such sums round differently from the tree, which matters under a staircase such as `floor`. There
 each operator should be applied `exactly`.
 """
 
@@ -54,7 +54,7 @@ def _add(a: Terms, b: Terms) -> Terms:
 
 
 class Expressions:
-    """Builds graphs on one tape of this many variables."""
+    """The operators of expression trees, which add nodes to one tape with this many variables."""
 
     ONE = ONE
 
@@ -65,14 +65,16 @@ class Expressions:
     def graphs(self, *outputs: list[Terms]) -> list[Graph]:
         """Return a graph for each list of values."""
         nodes = [np.array(self._nodes(sums)) for sums in outputs]
-        return [Graph(self._tape, each) for each in nodes]
+        return [Graph(self._tape, output_nodes) for output_nodes in nodes]
 
     add = staticmethod(_add)
 
     def exact_divide(self, a: Terms, b: Terms) -> Terms:
+        """Return a / b by one division, where `divide` forms a · (1 / b)."""
         return self._apply(DIVIDE, a, b)
 
     def _node(self, a: Terms) -> int:
+        """Return one node that has the value of a sum."""
         tape = self._tape
         if len(a) == 2:
             return int(a[0]) if a[1] == 1 else tape.linear(a[0], a[1], ONE, 0.0)
@@ -91,7 +93,7 @@ class Expressions:
         return range(first, first + len(sums))
 
     def shared(self, a: Terms) -> Terms:
-        """Return the same value as one term, of which each use takes a copy."""
+        """Return the same value as one term, so that using it twice does not repeat the sum."""
         return a if len(a) == 2 else [self._node(a), 1.0]
 
     def rounded(self, a: Terms) -> Terms:
@@ -99,14 +101,17 @@ class Expressions:
         return a if _is_constant(a) else [self._node(a), 1.0]
 
     def exactly(self, function: Callable[..., Terms], *operands: Terms) -> Terms:
+        """Apply an operator, and round its result as the tree would."""
         return self.rounded(function(*operands))
 
     def _apply(self, operation: Operation, *operands: Terms) -> Terms:
+        """Return an operation's node, or its value if all operands are constant."""
         if all(map(_is_constant, operands)):
             return [ONE, float(operation.value(*(np.float64(a[1]) for a in operands)))]
         return [self._tape.nonlinear(operation.code, *map(self._node, operands)), 1.0]
 
     def call(self, function: Any, *operands: Terms) -> Terms:
+        """Apply a ufunc of NumPy or SciPy."""
         return self._apply(BY_UFUNC[function], *operands)
 
     def negative(self, a: Terms) -> Terms:
@@ -133,26 +138,37 @@ class Expressions:
         """Return the remainder with the sign of a, as C's fmod does."""
         size = self.call(np.absolute, b)
         signed = self.multiply(self.call(np.sign, a), size[:])
-        turns = self.call(np.floor, self._apply(QUOTIENT, self.call(np.absolute, a), size))
-        return self.subtract(a, self.multiply(turns, signed))
+        quotient = self.call(np.floor, self._apply(QUOTIENT, self.call(np.absolute, a), size))
+        return self.subtract(a, self.multiply(quotient, signed))
 
     def to_places(self, rounding: Any, a: Terms, places: Terms) -> Terms:
+        """Return rounding(a · 10ᵖ) / 10ᵖ, for p decimal places."""
         scale = self.exact_power([ONE, 10.0], places)
         return self._apply(DIVIDE, self.call(rounding, self.multiply(a, scale[:])), scale)
 
     def piecewise_linear(self, *operands: Terms) -> Terms:
-        """Return a term that is zero at zero, from alternating slopes and knots and an argument."""
+        """Return the continuous piecewise linear f(u) with f(0) = 0.
+
+        The operands are slope, knot, slope, ..., slope, u. Raises ValueError unless all but u are
+        constant.
+        """
         *constants, argument = operands
         if not all(map(_is_constant, constants)):
             raise ValueError
-        numbers, argument = [each[1] for each in constants], self.shared(argument)
+        numbers = [constant[1] for constant in constants]
+        argument = self.shared(argument)
         total = _scaled(argument[:], numbers[0])
-        for before, knot, after in zip(numbers[::2], numbers[1::2], numbers[2::2], strict=False):
-            past = self.call(np.maximum, _add(argument[:], [ONE, -knot]), [ONE, 0.0])
-            total = _add(total, _scaled(_add(past, [ONE, min(knot, 0.0)]), after - before))
+        for left_slope, knot, right_slope in zip(
+            numbers[::2], numbers[1::2], numbers[2::2], strict=False
+        ):
+            excess = self.call(np.maximum, _add(argument[:], [ONE, -knot]), [ONE, 0.0])
+            total = _add(
+                total, _scaled(_add(excess, [ONE, min(knot, 0.0)]), right_slope - left_slope)
+            )
         return total
 
     def signed_power(self, a: Terms, b: Terms) -> Terms:
+        """Return sign(a) |a|ᵇ."""
         if _is_constant(b):
             return self._apply(SIGNED_POWER, a, b)
         a = self.shared(a)
@@ -160,6 +176,7 @@ class Expressions:
         return self.multiply(self.call(np.sign, a), size)
 
     def exact_power(self, a: Terms, b: Terms) -> Terms:
+        """Return aᵇ by one operation, where `power` forms exp(b log a) for a variable b."""
         return self.power(a, b) if _is_constant(b) else self._apply(VARIABLE_POWER, a, b)
 
     def power(self, a: Terms, b: Terms) -> Terms:
@@ -170,6 +187,7 @@ class Expressions:
         return self.call(np.square, a) if b[1] == 2 else self._apply(POWER, a, b)
 
     def largest(self, *operands: Terms) -> Terms:
+        """Return the maximum of the operands, as a balanced tree."""
         if (half := len(operands) // 2) == 0:
             return operands[0]
         first, second = self.largest(*operands[:half]), self.largest(*operands[half:])
@@ -185,5 +203,6 @@ class Expressions:
         return self.is_zero(self.all_of(*map(self.is_zero, operands)))
 
     def choose(self, condition: Terms, a: Terms, b: Terms) -> Terms:
+        """Return a where the condition is nonzero, and else b."""
         condition = self.shared(condition)
         return _add(self._apply(MASK, condition, a), self._apply(MASK, self.is_zero(condition), b))

@@ -24,11 +24,16 @@ from implicit_manifolds.recorder.graph.tape import Tape
 _SLIGHT = 2e5
 # Up to this much, the overhead of each array operation is all that counts.
 _TINY = 2e4
+# A dense product multiplies about this many times as fast as a sweep.
 _BLAS_GAIN = 15
-# So many sweeps are always affordable: for a Jacobian, and for a Hessian with no sparse pattern.
-_FEW_SWEEPS, _DENSE_HESSIAN = 8, 100
-# A pattern may take this many times the work of one sweep, and this much in all.
-_SWEEPS_A_PATTERN, _LARGEST_PATTERN = 40, 3e7
+# A Jacobian of up to this many sweeps is not worth a pattern.
+_FEW_SWEEPS = 8
+# Up to this many variables, a Hessian is formed as a dense matrix.
+_DENSE_HESSIAN = 100
+# Filling a pattern may take this many times the work of one sweep.
+_SWEEPS_A_PATTERN = 40
+# The most work that a pattern, or a dense Hessian, may take.
+_LARGEST_PATTERN = 3e7
 # The numbers that one sweep may hold.
 _LARGEST_SWEEP = 4_000_000
 # Points are taken in groups whose adjoints have about this many numbers, which fit in the cache.
@@ -38,7 +43,10 @@ _WORTH_PRODUCTS = 4000
 
 
 class Linearized(NamedTuple):
-    """Each has the points on its first axis. The graph holds at those that keep its guards."""
+    """A graph's values and Jacobians at many points, which lie along the first axis.
+
+    They are the function's only where `keeps_guards` holds.
+    """
 
     values: Array
     jacobians: Array
@@ -53,7 +61,7 @@ class Graph:
         self.rows, self.variables = outputs.size, tape.variables
         #: Why a rule has failed in any evaluation so far. Its derivatives were NaN then.
         self.rule_errors = tape.rule_errors
-        #: Of one sweep.
+        #: The multiplications of one sweep, without its blocks.
         self.work = schedule.size + schedule.weights.size
         #: Whether one forward sweep with all directions serves the Jacobian and the Hessian.
         self._is_tiny = not schedule.blocks and self.variables * self.work <= _TINY
@@ -62,6 +70,7 @@ class Graph:
         self._constant_jacobian: Matrix | None = None
 
     def at(self, x: Array) -> Evaluation:
+        """Evaluate the graph at x, or at each column of x."""
         return Evaluation(self.schedule, x)
 
     def owns(self, point: Evaluation) -> bool:
@@ -73,26 +82,30 @@ class Graph:
         rows = self.rows if has_jacobians else 0
         width = max(_BATCH // (self.schedule.size * max(rows, 1)), 1)
         count = len(points)
-        whole = Linearized(
+        result = Linearized(
             np.empty((count, self.rows)),
             np.empty((count, rows, self.variables)),
             np.empty(count, bool),
         )
         for first in range(0, count, width):
-            batch = self.at(points[group := slice(first, first + width)].T)
-            whole.values[group], whole.keeps_guards[group] = batch.values.T, batch.keeps_guards
+            group = slice(first, first + width)
+            batch = self.at(points[group].T)
+            result.values[group] = batch.values.T
+            result.keeps_guards[group] = batch.keeps_guards
             if has_jacobians:
-                whole.jacobians[group] = batch.adjoints(np.eye(rows))[self._inputs].T
-        return whole
+                result.jacobians[group] = batch.adjoints(np.eye(rows))[self._inputs].T
+        return result
 
     @cached_property
     def sweep_work(self) -> float:
-        """That of one sweep with its blocks, each of which is taken for a matrix product."""
+        """The work of one sweep with its blocks, each of which counts as a matrix product."""
         sizes = (
             [math.prod(array.shape) for array in (*call.operands, *call.results)]
             for call in self.schedule.blocks
         )
-        return self.work + sum(math.sqrt(own[0] * own[-2] * own[-1]) for own in sizes) / _BLAS_GAIN
+        # For factors of sizes m k and k n, and a result of size m n, this root is m k n.
+        block_work = sum(math.sqrt(size[0] * size[-2] * size[-1]) for size in sizes)
+        return self.work + block_work / _BLAS_GAIN
 
     @property
     def value_work(self) -> float:
@@ -101,7 +114,7 @@ class Graph:
 
     @property
     def product_work(self) -> float:
-        """The same of a product with the Hessian, unless that is a small matrix."""
+        """About how many microseconds a Hessian product takes; 0 if the Hessian is small."""
         return 0.0 if self.variables <= _DENSE_HESSIAN else 1e-3 * self.work
 
     @cached_property
@@ -132,7 +145,7 @@ class Graph:
 
     @cached_property
     def product_rows(self) -> ProductRows | None:
-        """The function as one that is linear in products of matrices, if it is and that pays."""
+        """The outputs as rows that are linear in Xᵀ M X, if they are and that form is quicker."""
         if self.variables * (self.rows + 1) < _WORTH_PRODUCTS:
             return None
         rows = product_rows(self.schedule)
@@ -140,10 +153,11 @@ class Graph:
 
     @cached_property
     def has_quick_jacobian(self) -> bool:
-        """Otherwise it takes a sweep for each row or column, and colouring may do better."""
+        """Whether J takes few sweeps or has a pattern. If not, colouring may be quicker."""
         return self._is_tiny or self._has_few_sweeps or self._gradients is not None
 
     def jacobian(self, point: Evaluation) -> Matrix:
+        """Return J, dense or sparse. It is computed only once if the graph is affine."""
         matrix = self._constant_jacobian
         if matrix is None:
             matrix = self._jacobian(point)
@@ -151,7 +165,7 @@ class Graph:
         return matrix
 
     def pull(self, point: Evaluation, weights: Array) -> Array:
-        """Jᵀ times a vector, or times each column of a matrix."""
+        """Return Jᵀ times a vector, or times each column of a matrix."""
         if weights.ndim == 1:
             return point.with_infinities(point.adjoints(weights)[self._inputs].copy())
         return point.with_infinities(self._by_columns(point.adjoints, weights, self._inputs))
@@ -163,16 +177,18 @@ class Graph:
         )
 
     def hessian(self, point: Evaluation, weights: Array) -> tuple[Hessian, bool]:
-        """Of `weights @ outputs`; and whether a second derivative is undefined at the point."""
+        """Return Σ wᵢ ∇²gᵢ(x), and whether a second derivative is undefined at the point."""
         if not self._is_curved:
             return Hessian(), False
-        adjoints, n = point.adjoints(weights), self.variables
+        n = self.variables
+        adjoints = point.adjoints(weights)
         seconds, is_singular = point.second_partials(adjoints)
         seconds = seconds[self.schedule.second_terms[0]]
         if self._is_tiny:
-            tangents, (_, rows, columns) = point.all_tangents, self.schedule.second_terms
-            whole = (tangents.take(rows, 0).T * seconds).dot(tangents.take(columns, 0))
-            return Hessian(None, (whole,)), is_singular
+            tangents = point.all_tangents
+            _, rows, columns = self.schedule.second_terms
+            dense = (tangents.take(rows, 0).T * seconds).dot(tangents.take(columns, 0))
+            return Hessian(None, (dense,)), is_singular
         is_small = n <= _DENSE_HESSIAN
         if not (is_small and n * self.work <= _SLIGHT) and self._hessian_pattern is not None:
             matrix = self._hessian_pattern.matrix(self._gradient_entries(point), seconds)
@@ -183,11 +199,11 @@ class Graph:
         product = self._hessian_product(point, adjoints, seconds)
         if not is_small or n * self.work > _LARGEST_PATTERN:
             return Hessian.of(product), is_singular
-        whole = self._by_columns(product, np.eye(n), slice(None))
-        return Hessian(matrices=((whole + whole.T) / 2,)), is_singular
+        dense = self._by_columns(product, np.eye(n), slice(None))
+        return Hessian(matrices=((dense + dense.T) / 2,)), is_singular
 
     def hessian_product(self, point: Evaluation, weights: Array) -> LinearMap:
-        """For a few products, which are not worth a pattern."""
+        """Return v ↦ Σ wᵢ ∇²gᵢ(x) v by sweeps, for a few products that are not worth a pattern."""
         if not self._is_curved:
             return np.zeros_like
         adjoints = point.adjoints(weights)
@@ -224,6 +240,7 @@ class Graph:
         return matrix if is_sparse else matrix.toarray()
 
     def _by_columns(self, sweep: LinearMap, columns: Array, taken: Indices | slice) -> Array:
+        """Return sweep(columns)[taken], in groups of columns that bound the memory."""
         width = max(1, _LARGEST_SWEEP // self.schedule.size)
         if columns.ndim == 1 or columns.shape[1] <= width:
             return sweep(columns)[taken].copy()
@@ -231,6 +248,10 @@ class Graph:
         return np.hstack([sweep(columns[:, i : i + width])[taken].copy() for i in firsts])
 
     def _hessian_product(self, point: Evaluation, adjoints: Array, seconds: Array) -> LinearMap:
+        """Return v ↦ Gᵀ D G v, plus the blocks' curvature, by a forward and a backward sweep.
+
+        The rows of G are the nodes' gradients, and D holds the local second derivatives `seconds`.
+        """
         order, pattern = self._second_matrix
         seconds = seconds[order]
 
@@ -246,10 +267,11 @@ class Graph:
         return product
 
     def _gradient_entries(self, point: Evaluation) -> Array:
+        """Return the entries of the sparse G, which are cached for the last point."""
         assert self._gradients is not None
-        if (known := self._entries) is None or known[0] is not point:
-            known = self._entries = point, self._gradients.entries(point.partials)
-        return known[1]
+        if (cached := self._entries) is None or cached[0] is not point:
+            cached = self._entries = point, self._gradients.entries(point.partials)
+        return cached[1]
 
     @cached_property
     def _gradients(self) -> Gradients | None:
@@ -268,7 +290,7 @@ class Graph:
 
     @cached_property
     def _second_matrix(self) -> tuple[Indices, Pattern]:
-        """D, with its rows in the reverse order that a backward sweep takes."""
+        """The order of D's entries and its pattern, with the rows reversed for a backward sweep."""
         size = self.schedule.size
         rows = size - 1 - self.schedule.second_terms[1]
         order = np.argsort(rows, kind="stable")

@@ -36,8 +36,7 @@ def _codes(*ufuncs: object) -> list[int]:
 _SQUARE, _ROOT, _RECIPROCAL = _codes(np.square, np.sqrt, np.reciprocal)
 _MAXIMA = [*_codes(np.maximum), AT_LEAST.code]
 _RISING = _codes(np.sqrt, np.cbrt, np.exp, np.expm1, np.log, np.log1p, np.sinh, np.arcsinh)
-_RISING += _codes(np.log10, np.log2)
-_RISING += _codes(np.logaddexp)
+_RISING += _codes(np.log10, np.log2, np.logaddexp)
 _NEVER_NEGATIVE = [*_codes(np.square, np.sqrt, np.exp, np.cosh, special.expit), ABSOLUTE.code]
 _KINKED = frozenset({ABSOLUTE.code, _ROOT, *_MAXIMA})
 
@@ -52,9 +51,10 @@ class Parts(NamedTuple):
 
 @dataclass(frozen=True)
 class Kinks:
-    """Each of the `maxima` is the largest of its `pieces` and of its constant floor.
+    """The nodes of the maxima and the norms that can be lifted, with their parts.
 
-    Each of the `norms` is the Euclidean length of its `components`.
+    Each of the `maxima` is the largest of its `pieces` and of its constant floor. Each of the
+    `norms` is the Euclidean length of its `components`.
     """
 
     maxima: Indices
@@ -69,14 +69,18 @@ class Kinks:
 
     def gaps(self, point: Evaluation) -> Array:
         """Return how far each piece and each floor lies below its maximum; and then the norms."""
-        tops, (owners, nodes, factors) = point.nodes[self.maxima], self.pieces
+        tops = point.nodes[self.maxima]
+        owners, nodes, factors = self.pieces
         of_floors = (tops - self.floors)[np.isfinite(self.floors)]
         of_pieces = tops[owners] - factors * point.nodes[nodes]
         return np.concatenate([of_pieces, of_floors, point.nodes[self.norms]])
 
 
 def has_kinked_operation(schedule: Schedule) -> bool:
-    """Say cheaply whether there may be any kink. An exponent is the weight of a constant node."""
+    """Say cheaply whether the graph has an abs, a maximum or a square root.
+
+    A power counts if its exponent, which is the weight of a constant node, is 0.5.
+    """
     for group in schedule.groups:
         if group.operation is POWER:
             if (schedule.weights[schedule.pattern.starts[group.operands[1]]] == 0.5).any():
@@ -97,10 +101,10 @@ def _reached(size: int, sources: Indices, tails: Indices, heads: Indices) -> Mas
 
 
 def find_kinks(point: Evaluation, signs: Array, is_nonnegative: Mask) -> Kinks | None:
-    """Return the rising kinks, if there are any.
+    """Return the kinks that are better lower for every output, or None if there are none.
 
-    A sign is 1 for an output that is better lower, -1 for one better higher, and else 0. The mask
-    marks the variables that cannot be negative.
+    `signs` has 1 for an output that is better lower, -1 for one that is better higher, and else 0.
+    `is_nonnegative` marks the variables that cannot be negative.
     """
     schedule = point.schedule
     if schedule.is_smooth and not _are_norms(point).any():
@@ -113,6 +117,7 @@ def find_kinks(point: Evaluation, signs: Array, is_nonnegative: Mask) -> Kinks |
 
 
 def _are_squares(schedule: Schedule) -> Mask:
+    """Mark the nodes of the form u² or u · u."""
     first, second = schedule.operand_pairs
     return np.asarray(
         (schedule.codes == _SQUARE) | ((schedule.codes == PRODUCT) & (first == second))
@@ -125,15 +130,18 @@ def _are_norms(point: Evaluation) -> Mask:
     first, second = schedule.operand_pairs
     is_term = (codes[pattern.rows] == LINEAR) & (schedule.weights != 0)
     # A sweep counts the paths, through sums alone, from each node to anything but a square.
-    others = ((codes != LINEAR) & ~_are_squares(schedule)).astype(float)
-    others[pattern.rows[is_term & (schedule.weights < 0)]] = 1.0
-    pattern.add_rows(is_term.astype(float), others, others, 0, schedule.size)
+    bad_paths = ((codes != LINEAR) & ~_are_squares(schedule)).astype(float)
+    bad_paths[pattern.rows[is_term & (schedule.weights < 0)]] = 1.0
+    pattern.add_rows(is_term.astype(float), bad_paths, bad_paths, 0, schedule.size)
     is_root = (codes == _ROOT) | ((codes == POWER.code) & (point.nodes[second] == 0.5))
-    return np.asarray(is_root & (others[first] == 0))
+    return np.asarray(is_root & (bad_paths[first] == 0))
 
 
 class _Analysis:
-    """Entries are those of the schedule's pattern: each joins a node to one of its operands."""
+    """The signs of a graph's nodes and partials that hold at every point.
+
+    An entry is one of the schedule's pattern: it joins a node to one of its operands.
+    """
 
     def __init__(self, point: Evaluation, is_nonnegative: Mask) -> None:
         self._schedule: Schedule = point.schedule
@@ -141,7 +149,8 @@ class _Analysis:
         self._size, self._codes, self._values = schedule.size, schedule.codes, point.nodes
         is_used = (self._codes[pattern.rows] != LINEAR) | (schedule.weights != 0)
         self._nodes, self._operands = pattern.rows[is_used], pattern.columns[is_used]
-        self._weights, self._is_sum = schedule.weights[is_used], self._codes[self._nodes] == LINEAR
+        self._weights = schedule.weights[is_used]
+        self._is_sum = self._codes[self._nodes] == LINEAR
         self._first, self._second = schedule.operand_pairs
         sources = np.r_[1 : schedule.variables + 1, np.flatnonzero(self._codes == BLOCK)]
         self._is_constant = ~_reached(self._size, sources, self._operands, self._nodes)
@@ -154,28 +163,30 @@ class _Analysis:
 
     def rising(self, signs: Array) -> Mask:
         """Return the nodes that are better lower for every output that depends on them."""
-        size, schedule, slopes = self._size, self._schedule, self._slopes()
+        size, schedule = self._size, self._schedule
+        slopes = self._slopes()
         nodes, operands = self._nodes, self._operands
         # Vertex i says that node i may be better lower, and vertex size + i that it may be higher.
         is_kink = (self.is_maximum | self.is_norm)[nodes]
         masks = [slopes >= 0, slopes <= 0, (slopes <= 0) | is_kink, (slopes >= 0) | is_kink]
         shifts = [(0, 0), (0, size), (size, 0), (size, size)]
-        tails = [nodes[mask] + own for mask, (own, _) in zip(masks, shifts, strict=True)]
-        heads = [operands[mask] + own for mask, (_, own) in zip(masks, shifts, strict=True)]
-        read = [np.r_[each.nodes] for call in schedule.blocks for each in call.operands]
+        tails = [nodes[mask] + shift for mask, (shift, _) in zip(masks, shifts, strict=True)]
+        heads = [operands[mask] + shift for mask, (_, shift) in zip(masks, shifts, strict=True)]
+        read = [np.r_[operand.nodes] for call in schedule.blocks for operand in call.operands]
+        # Guards and the operands of blocks may be neither raised nor lowered.
         exact = np.concatenate([schedule.guards, *read])
         outputs = schedule.outputs
         sources = np.concatenate(
             [outputs[signs >= 0], size + outputs[signs <= 0], exact, size + exact]
         )
-        lower, higher = _reached(2 * size, sources, *map(np.concatenate, (tails, heads))).reshape(
-            2, -1
-        )
+        is_reached = _reached(2 * size, sources, np.concatenate(tails), np.concatenate(heads))
+        lower, higher = is_reached.reshape(2, -1)
         return np.asarray(lower & ~higher)
 
     def kinks(self, is_rising: Mask) -> Kinks:
-        """List the pieces. A maximum that is only a piece of another gives its pieces to that."""
-        is_lifted, is_merged = self.is_maximum & is_rising, np.zeros(self._size, bool)
+        """Return the rising kinks. A nested max(max(a, b), c) becomes max(a, b, c)."""
+        is_lifted = self.is_maximum & is_rising
+        is_merged = np.zeros(self._size, bool)
         parents = np.flatnonzero(is_lifted)
         inner, factors = self._operands_of(parents, np.ones(parents.size))
         is_alone = (
@@ -187,43 +198,49 @@ class _Analysis:
         roots = np.flatnonzero(is_lifted & ~is_merged)
         owners: Indices = np.arange(roots.size)
         nodes: Indices = roots
-        scales, found = np.ones(roots.size), []
+        scales = np.ones(roots.size)
+        levels = []
         while True:
-            owners, (nodes, scales) = np.tile(owners, 2), self._operands_of(nodes, scales)
+            owners = np.tile(owners, 2)
+            nodes, scales = self._operands_of(nodes, scales)
             is_piece = ~is_merged[nodes]
-            found.append((owners[is_piece], nodes[is_piece], scales[is_piece]))
+            levels.append((owners[is_piece], nodes[is_piece], scales[is_piece]))
             if is_piece.all():
                 break
             owners, nodes, scales = owners[~is_piece], nodes[~is_piece], scales[~is_piece]
-        owners, pieces, factors = map(np.concatenate, zip(*found, strict=True))
-        norms, varies = np.flatnonzero(self.is_norm & is_rising), ~self._is_constant[pieces]
+        owners, pieces, factors = map(np.concatenate, zip(*levels, strict=True))
+        norms = np.flatnonzero(self.is_norm & is_rising)
+        varies = ~self._is_constant[pieces]
         floors = np.full(roots.size, -np.inf)
         np.maximum.at(floors, owners[~varies], (factors * self._values[pieces])[~varies])
         varying = Parts(owners[varies], pieces[varies], factors[varies])
         return Kinks(roots, varying, floors, norms, self._components(norms))
 
     def _components(self, norms: Indices) -> Parts:
-        """Follow the sums under each root down to their squares."""
+        """Return the components √wᵢ uᵢ of each norm √Σ wᵢ uᵢ², through nested sums."""
         starts = np.searchsorted(self._nodes, np.arange(self._size + 1))
-        found = [Parts(norms[:0], norms[:0], np.zeros(0))]
-        owners, nodes, weights = Parts(
-            np.arange(norms.size), self._first[norms], np.ones(norms.size)
-        )
+        levels = [Parts(norms[:0], norms[:0], np.zeros(0))]
+        owners: Indices = np.arange(norms.size)
+        nodes: Indices = self._first[norms]
+        weights: Array = np.ones(norms.size)
         while nodes.size:
             is_square = self._is_square[nodes]
-            found.append(
+            levels.append(
                 Parts(owners[is_square], self._first[nodes[is_square]], np.sqrt(weights[is_square]))
             )
             counts = (starts[nodes + 1] - starts[nodes]) * ~is_square
             taken = ranges(starts[nodes], counts)
             owners, nodes = np.repeat(owners, counts), self._operands[taken]
             weights = np.repeat(weights, counts) * self._weights[taken]
-        parts = [np.concatenate(each) for each in zip(*found, strict=True)]
+        parts = [np.concatenate(field) for field in zip(*levels, strict=True)]
         order = np.argsort(parts[0], kind="stable")
-        return Parts(*(each[order] for each in parts))
+        return Parts(*(field[order] for field in parts))
 
     def _operands_of(self, maxima: Indices, scales: Array) -> tuple[Indices, Array]:
-        """Return both pieces of each as multiples of nodes, past copies that nothing else uses."""
+        """Return the two pieces of each maximum, times its scale, as nodes and factors.
+
+        The pieces of |u| are u and −u. A multiple w · u that nothing else uses is followed to u.
+        """
         is_absolute = self._codes[maxima] == ABSOLUTE.code
         first = self._first[maxima]
         nodes = np.append(first, np.where(is_absolute, first, self._second[maxima]))
@@ -235,17 +252,19 @@ class _Analysis:
         return nodes, factors
 
     def _is_alone(self, nodes: Indices, factors: Array) -> Mask:
+        """Mark the pieces that are a positive multiple of a node that nothing else uses."""
         return np.asarray((self._uses[nodes] == 1) & (factors > 0))
 
     @cached_property
     def _uses(self) -> Indices:
+        """How often each node is an output, or the operand of a live node."""
         is_live = self._schedule.is_live[self._nodes]
         used = np.append(self._operands[is_live], self._schedule.outputs)
         return np.bincount(used, minlength=self._size)
 
     @cached_property
     def _copies(self) -> tuple[Indices, Array]:
-        """Of each sum of one term that is used once: its operand, or else -1; and the weight."""
+        """The operand u and weight w of each node w · u that is used once; else -1 and 0."""
         is_single = (np.bincount(self._nodes, minlength=self._size) == 1) & (self._uses == 1)
         is_taken = self._is_sum & is_single[self._nodes]
         operands, weights = np.full(self._size, -1), np.zeros(self._size)
@@ -258,19 +277,26 @@ class _Analysis:
         nodes, operands, codes = self._nodes, self._operands, self._codes[self._nodes]
         is_positive, exponents = self._is_positive, self._exponents[nodes]
         slopes = np.where(self._is_sum, np.sign(self._weights), np.isin(codes, _RISING + _MAXIMA))
-        other = np.where(operands == self._first[nodes], self._second[nodes], self._first[nodes])
+        other_factor = np.where(
+            operands == self._first[nodes], self._second[nodes], self._first[nodes]
+        )
         # A power above one makes a kink smooth, and lifting would make it degenerate.
         is_smoothed = (self.is_maximum | self.is_norm)[operands]
         is_smoothed &= self._is_square[nodes] | (exponents > 1)
-        rises = (codes == PRODUCT) & is_positive[other]
+        rises = (codes == PRODUCT) & is_positive[other_factor]
         is_power = (codes == _SQUARE) | (codes == ABSOLUTE.code) | (exponents > 0)
         rises |= is_power & is_positive[operands]
         falls = ((codes == _RECIPROCAL) | (exponents < 0)) & is_positive[operands]
         return np.asarray(np.where(is_smoothed, 0.0, slopes + rises - falls))
 
     def _never_negative(self, of_variables: Mask) -> Mask:
-        """Follow both signs through the sums. A second pass uses the first for other nodes."""
+        """Mark the nodes that cannot be negative, given the variables that cannot.
+
+        Each of two passes follows the signs through the sums, and then through one maximum, product
+        or power.
+        """
         size, codes, is_sum = self._size, self._codes, self._is_sum
+        # Vertex i says that node i may be positive, and vertex size + i that it may be negative.
         flip = size * (self._weights[is_sum] < 0)
         tails = np.append(self._operands[is_sum], self._operands[is_sum] + size)
         heads = np.append(self._nodes[is_sum] + flip, self._nodes[is_sum] + size - flip)

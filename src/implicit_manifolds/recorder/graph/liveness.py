@@ -13,7 +13,7 @@ _FEW = 1 / 16
 
 
 def needed_entries(tape: Tape, outputs: slice) -> dict[int, Mask]:
-    """Return the entries that are needed of each such product, by its number on the tape."""
+    """Return which entries are needed of each large, little used product, by its number."""
     large = [call for call in tape.blocks if _is_large_product(call)]
     if not large:
         return {}
@@ -29,23 +29,22 @@ def _is_large_product(call: BlockCall) -> bool:
 
 
 def _live_nodes(tape: Tape, outputs: slice) -> Mask:
-    """Mark all nodes on which the outputs may depend. Whatever a single node reads counts."""
+    """Mark the nodes on which the outputs may depend, and every operand of a scalar node."""
     is_live = np.zeros(len(tape.stages), bool)
-    is_live[outputs] = is_live[
-        np.array([*tape.guards, *tape.singles[2::6], *tape.singles[3::6]], int)
-    ] = True
+    is_live[outputs] = True
+    is_live[np.array([*tape.guards, *tape.singles[2::6], *tape.singles[3::6]], int)] = True
     calls = {call.outputs.start: call for call in tape.blocks}
     for batch in reversed(tape.batches):
-        own = is_live[batch.first : batch.first + batch.counts.size]
-        if not own.any():
+        is_needed = is_live[batch.first : batch.first + batch.counts.size]
+        if not is_needed.any():
             continue
         if batch.code == BLOCK:
             for operand in calls[batch.first].operands:
                 is_live[operand.nodes] = True
             continue
         is_running_sum = batch.operands.max(initial=0) >= batch.first
-        is_read = np.repeat(own | is_running_sum, batch.counts)
-        is_live[
-            batch.operands[is_read & (batch.weights != 0) if batch.code == LINEAR else is_read]
-        ] = True
+        is_read = np.repeat(is_needed | is_running_sum, batch.counts)
+        if batch.code == LINEAR:
+            is_read &= batch.weights != 0
+        is_live[batch.operands[is_read]] = True
     return is_live

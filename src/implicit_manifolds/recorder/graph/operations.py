@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-#: Takes the result y, and then the operands.
+#: A partial derivative, as a function of the result y and then of the operands.
 Partial = Callable[..., Any]
 
 #: The codes of the nodes that are no `Operation`.
@@ -21,9 +21,10 @@ _LN2, _LN10 = math.log(2), math.log(10)
 
 @dataclass(frozen=True)
 class Operation:
-    """`first` has a partial for each operand, or None where it is zero.
+    """A function of a few numbers, with its partial derivatives.
 
-    `second` holds those that are not zero, by the pair of operands.
+    `first` has a partial for each operand, or None where that is zero. `second` holds the second
+    partials that are not zero, by the pair of operands.
     """
 
     code: int
@@ -42,18 +43,20 @@ BY_UFUNC: dict[Any, Operation] = {}
 
 
 def _define(value: Any, *first: Partial | None, **second: Partial) -> Operation:
-    """The second derivatives are named aa, ab and bb, for the operands a and b."""
-    pairs = {("ab".index(name[0]), "ab".index(name[1])): each for name, each in second.items()}
+    """Register an operation. Its second partials are named aa, ab and bb, for operands a and b."""
+    pairs = {("ab".index(name[0]), "ab".index(name[1])): rule for name, rule in second.items()}
     code = BLOCK + 1 + len(OPERATIONS)
     OPERATIONS[code] = BY_UFUNC[value] = Operation(code, value, first, pairs, is_smooth=bool(pairs))
     return OPERATIONS[code]
 
 
 def _scaled_power(factor: Any, base: Any, exponent: Any) -> Any:
+    """Return factor · base ** exponent, which is zero wherever the factor is, even at base 0."""
     return factor * base ** np.where(factor == 0, 0.0, exponent)
 
 
 def _mills(y: Any, a: Any) -> Any:
+    """Return φ(a) / Φ(a), the slope of y = log Φ(a) for the standard normal law."""
     return np.exp(-a * a / 2 - y) * _GAUSS
 
 
@@ -61,6 +64,7 @@ def _trigamma(a: Any) -> Any:
     return special.zeta(2, a)
 
 
+# The first and second derivative of each function y = f(a).
 _SMOOTH: dict[Any, tuple[Partial, Partial]] = {
     np.square: (lambda y, a: 2 * a, lambda y, a: 2.0),
     np.reciprocal: (lambda y, a: -y * y, lambda y, a: 2 * y * y * y),
@@ -134,9 +138,9 @@ _define(
     ab=lambda y, a, b: 1 / (1 + b),
     bb=lambda y, a, b: -a / (1 + b) ** 2,
 )
-#: A product, where many points make it an operation like any other.
+#: a · b in a batch of points, where b is not one weight that they share.
 MULTIPLY = Operation(PRODUCT, np.multiply, (lambda y, a, b: b, lambda y, a, b: a))
-#: A tie is shared.
+#: The larger of a and b. At a tie, each has the slope 1/2.
 MAXIMUM = _define(
     np.maximum, lambda y, a, b: (a > b) + 0.5 * (a == b), lambda y, a, b: (b > a) + 0.5 * (a == b)
 )
@@ -146,7 +150,7 @@ for _ufunc in (np.less, np.less_equal, np.equal):
     _define(_ufunc, None, None)
 
 ABSOLUTE = _define(np.absolute, lambda y, a: np.sign(a))
-#: Its exponent is constant.
+#: a ** b, for a constant b.
 POWER = _define(
     np.power,
     lambda y, a, b: _scaled_power(b, a, b - 1),

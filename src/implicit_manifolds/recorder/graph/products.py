@@ -1,7 +1,7 @@
-"""Find out whether a graph is linear in products (M X)ᵀ X, however those were typed.
+"""Find out whether a graph is linear in products P = (M X)ᵀ X, however those were typed.
 
-Its inner products show which variables form a column, and which columns form a matrix. One of them
-gives each matrix's metric. Values at random points then prove the guess, or else refute it.
+Its inner products show which variables form a column, and which columns form a matrix X. One of
+them gives each matrix's metric M. Values at random points then confirm the guess, or refute it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -38,7 +38,7 @@ _ENTRIES_A_PRODUCT = 4
 
 
 class _OtherFormError(Exception):
-    """The graph has another form."""
+    """The graph is not linear in products of matrices."""
 
 
 class _Products(NamedTuple):
@@ -76,10 +76,11 @@ def _require(condition: Any) -> None:
 
 
 class _Analysis:
-    """Each step raises _OtherFormError if the graph lacks the form."""
+    """The search for the form K vec(P) + b. Each step raises _OtherFormError if it is absent."""
 
     def __init__(self, schedule: Schedule) -> None:
-        self._schedule, codes = schedule, schedule.codes
+        self._schedule = schedule
+        codes = schedule.codes
         _require(all(group.operation.code in (_SQUARE, _ROOT) for group in schedule.groups))
         self._linear_calls = [call for call in schedule.blocks if call.is_linear]
         # The square of a root stands for what is under the root, as in |z|².
@@ -116,7 +117,7 @@ class _Analysis:
         return rows
 
     def _under_roots(self, terms: Sparse) -> tuple[Sparse, Norms | None]:
-        """If each row is a multiple of one root and a constant, return what is under the roots."""
+        """If each row is s √q + b, return the terms of q, and s and b; else `terms` and None."""
         if not (is_root := self._schedule.codes[terms.indices] == _ROOT).any():
             return terms, None
         _require((is_root | (terms.indices == ONE)).all())
@@ -132,13 +133,16 @@ class _Analysis:
         """
         schedule, places = self._schedule, layout.places
         points = random_probes(schedule.variables)[:2]
-        found = np.array([Evaluation(schedule, x).nodes[nodes] for x in points])
+        actual = np.array([Evaluation(schedule, x).nodes[nodes] for x in points])
         expected = np.array([_small_entries(stacks, x)[places] for x in points])
-        factors = np.sum(found * expected, axis=0) / np.sum(expected**2, axis=0)
+        factors = np.sum(actual * expected, axis=0) / np.sum(expected**2, axis=0)
         factors = np.where(np.abs(np.abs(factors) - 1) < IDENTICAL, np.sign(factors), factors)
-        signs = np.concatenate([np.full(s.small_shape, 1 - 2 * s.is_skew) for s in stacks], None)
+        signs = np.concatenate(
+            [np.full(s.small_shape, -1 if s.is_skew else 1) for s in stacks], None
+        )
         is_zero = (signs[places] < 0) & (places == layout.mirrored)
-        misses, sizes = (np.abs(each).max(axis=0) for each in (found - factors * expected, found))
+        misses = np.abs(actual - factors * expected).max(axis=0)
+        sizes = np.abs(actual).max(axis=0)
         _require((misses <= IDENTICAL * np.where(is_zero, sizes.max(), _BY_CHANCE * sizes)).all())
         factors[is_zero] = 0.0
         halves = np.concatenate([factors, factors * signs[places]]) / 2
@@ -149,7 +153,8 @@ class _Analysis:
         """Return a row for each node, with its weights on the nodes that are no plain sums."""
         pattern, size = self._schedule.pattern, self._schedule.size
         rows, nodes, weights = np.arange(nodes.size), nodes.ravel(), np.ones(nodes.size)
-        count, done = nodes.size, []
+        count = nodes.size
+        done = []
         for _ in range(_DEPTH):
             nodes = self._meaning[nodes]
             is_sum = self._is_sum[nodes]
@@ -168,8 +173,10 @@ class _Analysis:
         raise _OtherFormError
 
     def _used_entries(self, terms: Sparse) -> _Entries:
+        """Return the inner products among the terms, which may hold nothing else but constants."""
         is_used = np.zeros(self._schedule.size, bool)
-        is_used[terms.indices], is_used[ONE] = True, False
+        is_used[terms.indices] = True
+        is_used[ONE] = False
         parts = []
         for number, (left, right, results, _) in enumerate(self._products):
             place = np.flatnonzero(is_used[results])
@@ -181,21 +188,21 @@ class _Analysis:
         return entries
 
     def _labels(self) -> Indices:
-        """Label the nodes by their column. An operand's column is one with all that it sums."""
+        """Label each node by its column of X. A sum has the label of all its terms."""
         schedule, pattern = self._schedule, self._schedule.pattern
-        operands = [each for products in self._products for each in products[:2]]
-        links = [(each, np.broadcast_to(each[:, :1], each.shape)) for each in operands]
+        operands = [side for products in self._products for side in products[:2]]
+        links = [(side, np.broadcast_to(side[:, :1], side.shape)) for side in operands]
         for call in self._linear_calls:
             both = np.concatenate([_nodes(call.operands[0]), _nodes(call.results[0])])
             links.append((both, np.broadcast_to(both[:1], both.shape)))
         is_below = schedule.needed_by(np.concatenate(operands, None), pattern) & self._is_sum
         is_link = is_below[pattern.rows] & (pattern.columns != ONE) & (schedule.weights != 0)
         links.append((pattern.rows[is_link], pattern.columns[is_link]))
-        ends, other_ends = (np.concatenate(each, None) for each in zip(*links, strict=True))
+        ends, other_ends = (np.concatenate(parts, None) for parts in zip(*links, strict=True))
         return _components(ends, other_ends, schedule.size)
 
     def _stack(self, index: Indices, maker: int, places: Indices) -> Stack:
-        """Return these matrices, with the metric of one inner product in each."""
+        """Return the stack of matrices x[index], with M read from one inner product of each."""
         left, right, results, weights = self._products[maker]
         stack, row, column = np.unravel_index(places, results.shape)
         diagonal = sp.diags_array(np.broadcast_to(weights, left.shape[:2])[stack].ravel())
@@ -220,7 +227,8 @@ class _Analysis:
         calls = [c for c in self._linear_calls if c.outputs.start <= last < c.outputs.stop]
         if not calls:
             return [_on_long_side(terms, variable_nodes)]
-        call, firsts = calls[0], terms.indptr[:: nodes.shape[1]]  # each operand's first term
+        call = calls[0]
+        firsts = terms.indptr[:: nodes.shape[1]]  # each operand's first term
         _require((np.diff(firsts) > 0).all())
         operand, result = _nodes(call.operands[0]).T, _nodes(call.results[0]).T
         # The results are numbered row by row, so a remainder gives the column of C Z.
@@ -245,7 +253,8 @@ def _block_products(schedule: Schedule) -> list[_Products]:
 
 def _written_products(schedule: Schedule, is_term: Mask) -> Iterator[_Products]:
     """Yield the sums of nothing but products of two numbers, by their length."""
-    pattern, (firsts, seconds) = schedule.pattern, schedule.operand_pairs
+    pattern = schedule.pattern
+    firsts, seconds = schedule.operand_pairs
     counts = np.diff(pattern.starts)
     terms = np.bincount(pattern.rows[is_term[pattern.columns]], minlength=schedule.size)
     is_inner = schedule.is_live & (schedule.codes == LINEAR) & (terms == counts) & (counts > 0)
@@ -258,6 +267,8 @@ def _written_products(schedule: Schedule, is_term: Mask) -> Iterator[_Products]:
 
 
 class _Layout(NamedTuple):
+    """How the variables form stacks of matrices, and where the inner products lie in P."""
+
     #: The variables of each stack, and for each of its matrices the number of an inner product.
     stacks: Sequence[tuple[Indices, Indices]]
     #: Where each inner product lies in vec(P), and in vec(Pᵀ).
@@ -283,30 +294,28 @@ def _layout(labels: Indices, variables: int, entries: _Entries, metrics: Indices
 
     # The matrix of each column, its position in that, and one inner product of each matrix.
     matrix_of_column = _components(left, right, used.size)
-    by_matrix, widths = np.argsort(matrix_of_column, kind="stable"), np.bincount(matrix_of_column)
-    first_columns, matrix = starts_of(widths)[:-1], matrix_of_column[left]
+    by_matrix = np.argsort(matrix_of_column, kind="stable")
+    widths = np.bincount(matrix_of_column)
+    first_columns = starts_of(widths)[:-1]
+    matrix = matrix_of_column[left]
     position = np.argsort(by_matrix) - first_columns[matrix_of_column]
     typical = np.unique(matrix, return_index=True)[1]
 
     # The stacks, and where each matrix's P begins in vec(P).
     kinds = heights[left[typical]], widths, entries.maker[typical], metrics[typical]
-    kind_of_matrix = np.ravel_multi_index(kinds, [each.max() + 1 for each in kinds])
+    kind_of_matrix = np.ravel_multi_index(kinds, [trait.max() + 1 for trait in kinds])
     stacks, first_entries, size = [], np.zeros(widths.size, np.intp), 0
     for kind in np.unique(kind_of_matrix):
-        own = np.flatnonzero(kind_of_matrix == kind)
-        height, width = kinds[0][own[0]], widths[own[0]]
-        columns = by_matrix[first_columns[own, None, None] + np.arange(width)]
+        members = np.flatnonzero(kind_of_matrix == kind)
+        height, width = kinds[0][members[0]], widths[members[0]]
+        columns = by_matrix[first_columns[members, None, None] + np.arange(width)]
         index = by_column[starts_of(heights)[columns] + np.arange(height)[:, None]]
-        stacks.append((index, typical[own]))
-        first_entries[own] = size + width**2 * np.arange(own.size)
-        size += width**2 * own.size
+        stacks.append((index, typical[members]))
+        first_entries[members] = size + width**2 * np.arange(members.size)
+        size += width**2 * members.size
     _require(size <= _ENTRIES_A_PRODUCT * left.size)
-    first, width, row, column = (
-        first_entries[matrix],
-        widths[matrix],
-        position[left],
-        position[right],
-    )
+    first, width = first_entries[matrix], widths[matrix]
+    row, column = position[left], position[right]
     return _Layout(stacks, first + width * row + column, first + width * column + row)
 
 
@@ -317,6 +326,7 @@ def _components(ends: Indices, other_ends: Indices, size: int) -> Indices:
 
 
 def _nodes(array: NodeArray) -> Indices:
+    """Return the numbers of an array's nodes, in its shape."""
     nodes = np.arange(array.nodes.start, array.nodes.stop, dtype=np.int32)
     return nodes.reshape(array.shape).transpose(array.axes)
 
@@ -344,7 +354,7 @@ def _is_multiple_of_identity(factor: Any) -> bool:
 
 
 def _on_long_side(terms: Sparse, index: Indices) -> Sparse:
-    """Return the weights with each node of a stack replaced by its matrix and its row in that."""
+    """Return `terms` with one column for each row of each matrix in the stack of nodes `index`."""
     count, length, _ = index.shape
     position = np.full(terms.shape[1], -1)
     position[index] = np.arange(count * length).reshape(count, length, 1)

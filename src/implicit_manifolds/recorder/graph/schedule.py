@@ -26,8 +26,10 @@ Index = Indices | slice
 
 # Within a stage, sums and products come after every operation.
 _LAST = 127
-# So many schedules are kept, each with up to this many nodes and operands.
-_MOST_REMEMBERED, _LARGEST_REMEMBERED = 64, 5000
+# So many schedules are cached, because a callback is recorded again at each iterate.
+_MOST_REMEMBERED = 64
+# A tape with more nodes and operands than this is not cached.
+_LARGEST_REMEMBERED = 5000
 _remembered: dict[tuple[object, ...], "Schedule"] = {}
 
 
@@ -65,11 +67,14 @@ class Curvature:
 
 
 class Schedule:
-    """`pattern` has a row for each node, and an entry for each operand."""
+    """A tape's nodes in sorted order, and the `steps` that evaluate them.
+
+    `pattern` is the pattern of the partials L: a row for each node, and an entry for each operand.
+    """
 
     def __init__(self, tape: Tape, outputs: Indices, singles: Array) -> None:
         self.variables, self.size = tape.variables, len(tape.stages)
-        self.operations = OPERATIONS | {each.code: each for each in tape.operations.values()}
+        self.operations = OPERATIONS | {op.code: op for op in tape.operations.values()}
         codes, counts, firsts, operands = _by_node(tape, singles)
         ranks = np.where((codes == LINEAR) | (codes == PRODUCT), _LAST, codes)
         keys = np.frombuffer(tape.stages, np.intc) * (_LAST + 1) + ranks
@@ -79,7 +84,9 @@ class Schedule:
         counts = counts[order]
         taken = ranges(firsts[order], counts)
         self.pattern = Pattern(starts_of(counts), place[operands[taken]])
-        self.codes, self._taken, self.weights = codes[order], taken, _weights(tape, singles)[taken]
+        self.codes = codes[order]
+        self._taken = taken
+        self.weights = _weights(tape, singles)[taken]
         self.outputs: Indices = place[outputs].astype(np.intp)
         self.guards: Indices = place[np.array(tape.guards, np.intp)].astype(np.intp)
         self.outcomes = np.array(tape.outcomes, float)
@@ -94,7 +101,7 @@ class Schedule:
         self.blocks = sorted(moved, key=lambda call: call.outputs.start)
         self.products = np.flatnonzero(self.codes == PRODUCT)
         self._keys = keys[order]
-        #: The number here of each node of the tape.
+        #: The sorted number of each node of the tape.
         self.places = place
         self.steps = self._steps(self._keys)
 
@@ -103,11 +110,11 @@ class Schedule:
         # The copies share what is worked out now.
         _ = self.product_parts, self.second_terms, self.pattern.reversed, self.error_growth
         _ = self.curved, self.absolutes, self.is_smooth, self.operand_pairs, self.pattern.rows
-        other = copy.copy(self)
-        other.weights = _weights(tape, singles)[self._taken]
-        vars(other).pop("is_varying", None)
-        other.outcomes = np.array(tape.outcomes, float)
-        return other
+        schedule = copy.copy(self)
+        schedule.weights = _weights(tape, singles)[self._taken]
+        vars(schedule).pop("is_varying", None)
+        schedule.outcomes = np.array(tape.outcomes, float)
+        return schedule
 
     @property
     def stages(self) -> Indices:
@@ -125,10 +132,13 @@ class Schedule:
     def needed_by(self, nodes: Indices, pattern: Pattern) -> Mask:
         """Return the nodes on which these depend, through the entries of a `pattern`."""
         vector, done = np.zeros(self.size), 0
-        paths, entries = vector[::-1], np.ones(pattern.columns.size)
+        paths = vector[::-1]
+        entries = np.ones(pattern.columns.size)
         paths[nodes] = 1.0
         for call in reversed(self.blocks):
-            pattern.backward(entries, vector, done, done := self.size - call.outputs.stop)
+            stop = self.size - call.outputs.stop
+            pattern.backward(entries, vector, done, stop)
+            done = stop
             for operand in call.operands:
                 paths[operand.nodes] += paths[call.outputs].any()
         pattern.backward(entries, vector, done, self.size)
@@ -136,7 +146,7 @@ class Schedule:
 
     @cached_property
     def error_growth(self) -> Array:
-        """The root of each node's count of terms, by which the rounding of a long sum grows."""
+        """√k for each node of k terms: the factor by which the rounding of a long sum grows."""
         return np.sqrt(np.maximum(np.diff(self.pattern.starts), 1))
 
     @cached_property
@@ -150,8 +160,11 @@ class Schedule:
 
     @cached_property
     def switches(self) -> tuple[Indices, Indices, Indices]:
-        """The nodes that are constant in pieces, and two nodes whose difference picks the piece."""
-        codes = [code for code, each in self.operations.items() if not any(each.first)]
+        """The piecewise constant nodes, such as a < b, and their operands a and b.
+
+        The difference a − b picks the piece. Where there is only one operand, b is the node ONE.
+        """
+        codes = [code for code, op in self.operations.items() if not any(op.first)]
         nodes = np.flatnonzero(np.isin(self.codes, codes))
         firsts, columns = self.pattern.starts[nodes], self.pattern.columns
         is_binary = self.pattern.starts[nodes + 1] - firsts > 1
@@ -162,9 +175,9 @@ class Schedule:
         """For each look-up in a table, the node of its argument and the table's knots."""
         firsts, columns = self.pattern.starts[:-1], self.pattern.columns
         return [
-            (node, each.knots)
-            for code, each in self.operations.items()
-            if each.knots is not None
+            (node, op.knots)
+            for code, op in self.operations.items()
+            if op.knots is not None
             for node in np.unique(columns[firsts[self.codes == code]]).tolist()
         ]
 
@@ -180,14 +193,14 @@ class Schedule:
 
     @cached_property
     def product_parts(self) -> tuple[Index, Index]:
-        """Of each product: the entry of its second operand, and the node of its first."""
+        """For each product a · b, the entry of ∂/∂b and the node a, whose value it takes."""
         firsts = self.pattern.starts[self.products].astype(np.intp)
         return _compact(firsts + 1), _compact(self.pattern.columns[firsts])
 
     @cached_property
     def curvatures(self) -> list[Curvature]:
-        """Those of the products come first, with no group."""
-        everything, columns = np.arange(self.size), self.pattern.columns
+        """The second partials of all live nodes. The products come first, with no group."""
+        all_nodes, columns = np.arange(self.size), self.pattern.columns
         products = self.products[self.is_live[self.products]]
         firsts = self.pattern.starts[products]
         stop = products.size
@@ -195,9 +208,10 @@ class Schedule:
             Curvature(None, (0, 1), products, columns[firsts], columns[firsts + 1], slice(stop))
         ]
         for group in self.groups:
-            nodes, *operands = (everything[each] for each in (group.nodes, *group.operands))
+            nodes, *operands = (all_nodes[index] for index in (group.nodes, *group.operands))
             for pair in group.operation.second:
-                places = slice(stop, stop := stop + nodes.size)
+                places = slice(stop, stop + nodes.size)
+                stop += nodes.size
                 left, right = operands[pair[0]], operands[pair[1]]
                 terms.append(Curvature(group, pair, nodes, left, right, places))
         return [term for term in terms if term.nodes.size]
@@ -214,7 +228,7 @@ class Schedule:
 
     @cached_property
     def operand_pairs(self) -> tuple[Indices, Indices]:
-        """The first and the second operand of each node. They mean nothing if it has fewer."""
+        """The first and the second operand of each node; arbitrary where it has fewer."""
         columns, firsts = np.append(self.pattern.columns, [ONE, ONE]), self.pattern.starts[:-1]
         return columns[firsts], columns[firsts + 1]
 
@@ -225,20 +239,22 @@ class Schedule:
 
     @cached_property
     def second_terms(self) -> tuple[Indices, Indices, Indices]:
-        """The local Hessians' entries: which second partial each is, its row and its column."""
+        """For each entry of the local Hessians D: its second partial, its row and its column."""
         none = np.zeros(0, np.intp)
-        parts, first = list[tuple[Indices, Indices, Indices]]([(none, none, none)]), 0
+        parts: list[tuple[Indices, Indices, Indices]] = [(none, none, none)]
+        first = 0
         for term in self.curvatures:
-            own = np.arange(first, first := first + term.nodes.size)
-            parts.append((own, term.left, term.right))
+            places = np.arange(first, first + term.nodes.size)
+            first += term.nodes.size
+            parts.append((places, term.left, term.right))
             if term.pair[0] != term.pair[1]:
-                parts.append((own, term.right, term.left))
+                parts.append((places, term.right, term.left))
         which, rows, columns = map(np.concatenate, zip(*parts, strict=True))
         return which, rows, columns
 
     @cached_property
     def curved_nodes(self) -> int:
-        """How many of the first nodes include all whose tangents a second derivative reads."""
+        """The number of leading nodes whose tangents a Hessian product needs."""
         read = [o.nodes.stop for call in self.blocks if not call.is_linear for o in call.operands]
         return max([int(self.second_terms[2].max(initial=0)) + 1, *read])
 
@@ -254,8 +270,10 @@ class Schedule:
         return is_varying
 
     def _steps(self, keys: Indices) -> list[Group | Sums | BlockCall]:
+        """Return a step for each run of equal keys, and one for each block."""
         edges = [*(np.flatnonzero(np.diff(keys)) + 1).tolist(), self.size]
-        calls, steps = self.blocks[::-1], list[Group | Sums | BlockCall]()
+        calls = self.blocks[::-1]
+        steps: list[Group | Sums | BlockCall] = []
         entries = self.pattern.starts[self.products].astype(np.intp)
         factors = self.pattern.columns[entries + 1].astype(np.intp)
         counted = pairwise(np.searchsorted(self.products, edges).tolist())
@@ -266,14 +284,15 @@ class Schedule:
             elif code in self.operations:
                 steps.append(self._group(self.operations[code], slice(first, stop)))
             else:
-                own = _compact(entries[low:high]) if high > low else None
-                steps.append(Sums(first, stop, own, _compact(factors[low:high])))
+                product_entries = _compact(entries[low:high]) if high > low else None
+                steps.append(Sums(first, stop, product_entries, _compact(factors[low:high])))
         return steps
 
     def _split(self, step: Sums) -> list[Group | Sums]:
-        """Cut a run of sums and products, wherever the kind changes or a product needs another."""
+        """Cut a run where sums and products alternate, or where a product needs one of its run."""
         nodes, codes, pattern = np.arange(step.first, step.stop), self.codes, self.pattern
-        is_product, edges = codes[nodes] == PRODUCT, [step.first]
+        is_product = codes[nodes] == PRODUCT
+        edges = [step.first]
         for node in nodes[1:][is_product[1:] | is_product[:-1]].tolist():
             if codes[node] != codes[node - 1] or pattern.columns[pattern.starts[node]] >= edges[-1]:
                 edges.append(node)
@@ -287,7 +306,7 @@ class Schedule:
     def _group(self, operation: Operation, nodes: Index) -> Group:
         firsts = self.pattern.starts[nodes].astype(np.intp)
         entries = [firsts + number for number in range(len(operation.first))]
-        operands = [_compact(self.pattern.columns[each]) for each in entries]
+        operands = [_compact(self.pattern.columns[places]) for places in entries]
         nodes = nodes if isinstance(nodes, slice) else _compact(nodes)
         return Group(operation, nodes, operands, list(map(_compact, entries)))
 
@@ -304,15 +323,16 @@ def schedule_of(tape: Tape, outputs: Indices) -> Schedule:
         *tape.guards,
         *[(b.code, b.counts.tobytes(), b.operands.tobytes()) for b in tape.batches],
     )
-    if (known := _remembered.get(key)) is not None:
-        return known.reweighted(tape, singles)
+    if (cached := _remembered.get(key)) is not None:
+        return cached.reweighted(tape, singles)
     if len(_remembered) >= _MOST_REMEMBERED:
         _remembered.clear()
-    found = _remembered[key] = Schedule(tape, outputs, singles)
-    return found
+    schedule = _remembered[key] = Schedule(tape, outputs, singles)
+    return schedule
 
 
 def _weights(tape: Tape, singles: Array) -> Array:
+    """Return the weight of each operand, in the order of `_by_node`."""
     return np.concatenate([singles[:, 4:].ravel(), *[batch.weights for batch in tape.batches]])
 
 
@@ -327,7 +347,8 @@ def _by_node(tape: Tape, singles: Array) -> tuple[Indices, Indices, Indices, Ind
     is_batched[nodes] = is_batched[: tape.variables + 1] = False
     if batches := tape.batches:
         joined = np.concatenate([batch.counts for batch in batches], dtype=np.intp)
-        counts[is_batched], firsts[is_batched] = joined, 2 * nodes.size + starts_of(joined)[:-1]
+        counts[is_batched] = joined
+        firsts[is_batched] = 2 * nodes.size + starts_of(joined)[:-1]
         codes[is_batched] = np.repeat(
             np.array([batch.code for batch in batches], np.int8), [b.counts.size for b in batches]
         )
@@ -339,13 +360,14 @@ def moved_arrays(arrays: Sequence[NodeArray], place: Indices) -> list[NodeArray]
     """Return the same runs of nodes under their new numbers."""
 
     def moved(run: slice) -> slice:
-        return slice(first := int(place[run.start]), first + run.stop - run.start)
+        first = int(place[run.start])
+        return slice(first, first + run.stop - run.start)
 
     return [replace(array, nodes=moved(array.nodes)) for array in arrays]
 
 
 def _compact(indices: Indices) -> Index:
-    """A slice wherever that spares a long gather."""
+    """Return long, evenly spaced indices as a slice, which spares a gather."""
     if indices.size > 100:
         first, step = int(indices[0]), int(indices[1] - indices[0])
         is_likely = step > 0 and indices[-1] == first + step * (indices.size - 1)

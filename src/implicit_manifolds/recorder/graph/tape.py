@@ -26,11 +26,14 @@ from implicit_manifolds.recorder.graph.operations import (
 
 #: The node whose value is 1. A constant is a multiple of it. The variables come next.
 ONE = 0
-#: The most operations on single numbers, and the most operands in all.
-MAX_SINGLES, MAX_OPERANDS = 3_000_000, 20_000_000
+#: The most operations on single numbers, which bounds the time of a recording.
+MAX_SINGLES = 3_000_000
+#: The most operands of all array operations, which bounds its memory.
+MAX_OPERANDS = 20_000_000
 #: Globals that hold this name are those of the user's code.
 USER_CODE = "__recorded__"
 _NODES_BETWEEN_CHECKS = 20_000
+# Codes are stored as int8, and the schedule keeps this one for sorting.
 _CODES = 127
 
 
@@ -45,7 +48,7 @@ def stop(reason: str) -> NoReturn:
 
 @dataclass(frozen=True)
 class Batch:
-    """Nodes of one code from `first` on, each with its count of operands."""
+    """The nodes that one array operation made: from `first` on, each with `counts` operands."""
 
     first: int
     code: int
@@ -63,7 +66,7 @@ class NodeArray:
     axes: tuple[int, ...]
 
     def read(self, numbers: Array) -> Array:
-        """Return its array from a vector, or from each column of a matrix, along a first axis."""
+        """Return its values in a vector, or in each column of a matrix, along a new first axis."""
         stored = np.ascontiguousarray(numbers[self.nodes].T).reshape(-1, *self.shape)
         return stored.transpose(self._orders[0])
 
@@ -80,13 +83,13 @@ class NodeArray:
 
 @dataclass(frozen=True)
 class BlockCall:
-    """`block` takes the arrays of the `operands`, and gives those of the `results`."""
+    """A dense operation on a tape: `block` maps the arrays `operands` to the arrays `results`."""
 
     block: Callable[..., Any]
     operands: Sequence[NodeArray]
     results: Sequence[NodeArray]
     is_linear: bool
-    #: If it is a matrix product, the number of those up to it on the tape.
+    #: Its number among the tape's matrix products, counted from 1; or 0 if it is none.
     product: int = 0
 
     @cached_property
@@ -95,10 +98,13 @@ class BlockCall:
 
 
 class Tape:
-    """A node's stage counts the nonlinear steps before it. `deadline` is on `time.time`.
+    """The list of nodes that a recording makes, and what it has learnt about the function.
 
-    A product is linear in its first operand, so a recursion such as s = b * s + e stays in one
-    stage if b is known before it. No array operation may have more operands than `widest`.
+    A node's stage counts the nonlinear steps before it. A product is linear in its first operand,
+    so a recursion such as s = b * s + e stays in one stage if b is known before it.
+
+    `deadline` is on the clock of `time.time`. No array operation may have more operands than
+    `widest`.
     """
 
     def __init__(
@@ -106,17 +112,20 @@ class Tape:
     ) -> None:
         self.variables, self.deadline, self.widest = variables, deadline, widest
         self.stages = array("i", bytes(4 * (variables + 1)))
-        #: Six numbers for each node: itself, its code, two operands and their weights.
+        #: Six numbers for each scalar node: itself, its code, two operands and their weights.
         self.singles: list[float] = []
         self.batches: list[Batch] = []
         self.blocks: list[BlockCall] = []
         #: The conditions that the code branched on, and how each came out.
         self.guards: list[int] = []
         self.outcomes: list[float] = []
-        #: How many branches were taken on an equality, and whether any cannot be guarded.
-        self.ties, self.is_local = 0, False
-        #: Why the graph cannot be used, if it cannot; and where the code first rounded.
+        #: How many branches were taken on an equality.
+        self.ties = 0
+        #: Whether the graph holds only at the recorded point, in a way that no guard can check.
+        self.is_local = False
+        #: Why the graph cannot be used, if it cannot.
         self.fault: str | None = None
+        #: Where the code first rounded.
         self.rounding_place = ""
         self.is_too_large = self.is_late = False
         self.is_open = True
@@ -146,9 +155,11 @@ class Tape:
         self.products = 0
         self.needed: dict[int, Mask] = {}
         self._most_operands: float = MAX_OPERANDS
-        self.operands, self._next_check = 0, variables + _NODES_BETWEEN_CHECKS
+        self.operands = 0
+        self._next_check = variables + _NODES_BETWEEN_CHECKS
 
     def linear(self, a: int, a_weight: float, b: int, b_weight: float) -> int:
+        """Add the node a_weight · a + b_weight · b, and return its number."""
         stages = self.stages
         node, first, second = len(stages), stages[a], stages[b]
         stages.append(first if first > second else second)
@@ -158,6 +169,7 @@ class Tape:
         return node
 
     def nonlinear(self, code: int, a: int, b: int = ONE) -> int:
+        """Add the node of one operation on a and b, and return its number."""
         stages = self.stages
         node, first, second = len(stages), stages[a], stages[b]
         if first < second and code == PRODUCT:
@@ -169,10 +181,11 @@ class Tape:
         return node
 
     def sums(self, counts: Indices, operands: Indices, weights: Array) -> int:
-        """Weighted sums, which may use those before them. Like all below, gives the first node."""
+        """Add weighted sums, which may use the sums before them. Return the first new node."""
         return self._append(LINEAR, self._stage(self._known(operands)), counts, operands, weights)
 
     def elementwise(self, code: int, *operands: Indices) -> int:
+        """Add one operation on each entry of the operands. Return the first new node."""
         stages = list(map(self._stage, operands))
         stage = max(stages) + 1
         if code == PRODUCT:
@@ -193,17 +206,15 @@ class Tape:
         is_linear: bool = False,
         product: int = 0,
     ) -> int:
-        """Add an operation on whole arrays, whose results have these `shapes`."""
-        stage, none = (
-            max(self.stages[each.nodes.start] for each in operands) + 1,
-            np.zeros(0, np.int32),
-        )
-        sizes, results = list(map(math.prod, shapes)), []
-        start = first = self._append(BLOCK, stage, np.zeros(sum(sizes), np.int8), none, np.zeros(0))
+        """Add an operation on arrays, with results of these `shapes`. Return the first new node."""
+        stage = max(self.stages[operand.nodes.start] for operand in operands) + 1
+        sizes = list(map(math.prod, shapes))
+        counts = np.zeros(sum(sizes), np.int8)
+        start = first = self._append(BLOCK, stage, counts, np.zeros(0, np.int32), np.zeros(0))
+        results = []
         for shape, size in zip(shapes, sizes, strict=True):
-            results.append(
-                NodeArray(slice(start, start := start + size), shape, tuple(range(len(shape))))
-            )
+            results.append(NodeArray(slice(start, start + size), shape, tuple(range(len(shape)))))
+            start += size
         self.blocks.append(BlockCall(block, operands, results, is_linear, product))
         return first
 
@@ -216,6 +227,7 @@ class Tape:
         return self.operations[key]
 
     def add_noise(self, nodes: Any, errors: Any) -> None:
+        """Note that these nodes may be off by about these errors."""
         nodes, errors = np.broadcast_arrays(np.ravel(nodes).astype(int), np.ravel(errors))
         self.noise.append((nodes[nodes != ONE], errors[nodes != ONE]))
 
@@ -234,20 +246,23 @@ class Tape:
             self.abort(f"it has more than {MAX_OPERANDS:,} operands")
 
     def abort(self, reason: str) -> NoReturn:
+        """End the recording, and keep the first reason as its `fault`."""
         self.fault = self.fault or place(sys._getframe()) + reason
         raise Abort(self.fault)
 
     def mark(self) -> tuple[int, ...]:
+        """Return the tape's present length, for `rewind`."""
         return (*map(len, self._lists), self.operands)
 
     def rewind(self, mark: tuple[int, ...]) -> None:
-        """Forget all since the mark, and with it whatever that took of the limits."""
+        """Remove all nodes since the mark, so that they no longer count towards the limits."""
         *lengths, self.operands = mark
         for entries, length in zip(self._lists, lengths, strict=True):
             del entries[length:]
 
     def lift_limits(self) -> None:
-        self._most_operands, self._next_check, self.widest = math.inf, sys.maxsize, math.inf
+        self._most_operands = self.widest = math.inf
+        self._next_check = sys.maxsize
 
     @property
     def _lists(self) -> tuple[Any, ...]:
@@ -282,10 +297,12 @@ class Tape:
         return operands[operands < len(self.stages)]
 
     def _stage(self, nodes: Indices) -> int:
+        """Return the latest stage among these nodes."""
         stages = np.frombuffer(self.stages, np.intc).take(nodes)
         return int(stages.item(stages.argmax())) if stages.size else 0
 
     def _check(self) -> None:
+        """Abort if the deadline has passed, or if the tape has too many operations."""
         self._next_check = len(self.stages) + _NODES_BETWEEN_CHECKS
         if time.time() > self.deadline:
             self.is_late = True
@@ -300,7 +317,7 @@ RECORDING: ContextVar[Tape] = ContextVar("RECORDING")
 
 
 def place(frame: FrameType | None) -> str:
-    """The innermost line of the user's code, as the start of a message."""
+    """Return the file and the innermost line of the user's code, as the start of a message."""
     while frame is not None and USER_CODE not in frame.f_globals:
         frame = frame.f_back
     return "" if frame is None else f"{frame.f_code.co_filename}, line {frame.f_lineno}: "
