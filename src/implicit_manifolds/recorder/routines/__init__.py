@@ -39,8 +39,8 @@ def add_rules_for(subpackage: str) -> None:
     if names:
         library = importlib.import_module(f"scipy.{subpackage}")
         PLAIN_PYTHON.update(filter(None, (getattr(library, name, None) for name in names)))
-    for own in _MODULES.get(subpackage, ()):
-        module = importlib.import_module(f"{__name__}.{own}")
+    for module_name in _MODULES.get(subpackage, ()):
+        module = importlib.import_module(f"{__name__}.{module_name}")
         with_callbacks = getattr(module, "RULES_WITH_CALLBACKS", {})
         RULES.update(getattr(module, "RULES", {}) | with_callbacks)
         TAKE_CALLBACKS.update(with_callbacks)

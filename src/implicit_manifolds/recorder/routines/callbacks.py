@@ -49,15 +49,23 @@ class _Rebinding(Sandbox):
 
 
 class Callback:
-    """`function(*inputs, *args)`, as a recording has copied it."""
+    """A function f(*inputs, *args) that the user's code hands to a routine.
+
+    The real routine gets a plain copy. The symbols that f reads, from `args` or from around it, are
+    its `parameters` p. For derivatives, f is recorded on graphs of its own, whose variables are a
+    point z and then p. The methods take a row for each z, and `inputs` makes f's arguments from
+    one.
+    """
 
     def __init__(self, function: Any, args: Any = ()) -> None:
         self._given = function, tuple(args) if isinstance(args, tuple | list) else (args,)
-        self._tape, self._read = RECORDING.get(), dict[int, Any]()
+        self._tape = RECORDING.get()
+        #: The symbols that it reads from around it, by their id.
+        self._read: dict[int, Any] = {}
         self._plain = _Rebinding(self._note, is_plain=True)
         #: Copies that compute with plain numbers, for the real routine.
         self.function, self.args = self._plain(self._given)
-        #: One for each way through its branches.
+        #: One graph for each way through its branches.
         self._graphs: list[Graph] = []
         self._work = 0.0
         #: Whether it has shown no kink, jump or branch so far.
@@ -71,53 +79,59 @@ class Callback:
     def parameters(self) -> Any:
         """The variables that its plain copy has read, as one flat array."""
         self._tape.has_effects |= self._plain.has_changed
-        parts = [np.ravel(part) for each in self._read.values() for part in _parts(each)]
+        parts = [np.ravel(part) for symbol in self._read.values() for part in _parts(symbol)]
         return as_array(parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0), *parts]))
 
     def linearized(self, points: Array, inputs: Inputs) -> tuple[Array, Array]:
-        """Return its values, and its Jacobians in each point and then in the parameters."""
+        """Return f and the Jacobian [∂f/∂z, ∂f/∂p] at each point."""
         values, jacobians, _ = self._evaluated(points, inputs, has_jacobians=True)
         self._tape.rule_work += 2e-3 * jacobians.size
         return values, jacobians
 
     def pieces(self, points: Array, inputs: Inputs) -> Array:
         """Return for each point a number that tells the smooth pieces of the function apart."""
-        found = np.zeros(len(points))
+        labels = np.zeros(len(points))
         if not self._graphs or self._graphs[0].schedule.switches[0].size:
             branches = self._evaluated(points, inputs, has_jacobians=False)[2]
             for number, graph in enumerate(self._graphs):
-                switches, own = graph.schedule.switches[0], branches == number
-                if switches.size and own.any():
-                    levels = np.nan_to_num(graph.at(self._whole(points[own]).T).nodes[switches])
+                switches = graph.schedule.switches[0]
+                in_branch = branches == number
+                if switches.size and in_branch.any():
+                    nodes = graph.at(self._with_parameters(points[in_branch]).T).nodes
+                    levels = np.nan_to_num(nodes[switches])
+                    # Generic weights give each set of levels another sum.
                     weights = np.sin(np.arange(1, switches.size + 1))[:, None]
-                    found[own] = number + np.sum(weights * levels, axis=0)
-        return found
+                    labels[in_branch] = number + np.sum(weights * levels, axis=0)
+        return labels
 
     def knots_along(self, path: Callable[[Array], Array], times: Array) -> Array:
         """Return about the times at which a path passes the knots of the tables that it reads."""
-        found = [np.zeros(0)]
-        for graph in filter(lambda each: each.schedule.tables, self._graphs):
-            nodes = graph.at(self._whole(path(times)).T).nodes
+        crossings = [np.zeros(0)]
+        for graph in filter(lambda branch: branch.schedule.tables, self._graphs):
+            nodes = graph.at(self._with_parameters(path(times)).T).nodes
             for node, knots in graph.schedule.tables:
-                if (np.diff(arguments := nodes[node]) > 0).all():
+                arguments = nodes[node]
+                if (np.diff(arguments) > 0).all():
                     passed = knots[(arguments[0] < knots) & (knots < arguments[-1])]
-                    found.append(np.interp(passed, arguments, times))
-        return np.concatenate(found)
+                    crossings.append(np.interp(passed, arguments, times))
+        return np.concatenate(crossings)
 
     def normal(self, pair: Array, inputs: Inputs) -> Array:
-        """Return a normal of the edge between two close points, laid out like a Jacobian's row."""
+        """Return the gradient in (z, p) of the condition that switches between two close points."""
         graph = self._graphs[self._evaluated(pair[:1], inputs, has_jacobians=False)[2][0]]
-        (switches, left, right), whole = graph.schedule.switches, self._whole(pair)
-        first = np.argmax(np.diff(graph.at(whole.T).nodes[switches])[:, 0] != 0)
-        steps = 1e-6 * np.where(whole[0] == 0, 1.0, np.abs(whole[0]))
+        switches, left, right = graph.schedule.switches
+        variables = self._with_parameters(pair)
+        first = np.argmax(np.diff(graph.at(variables.T).nodes[switches])[:, 0] != 0)
+        steps = 1e-6 * np.where(variables[0] == 0, 1.0, np.abs(variables[0]))
 
         def gaps(moves: Array) -> Array:
-            nodes = graph.at(whole[0][:, None] + np.diag(moves)).nodes
+            nodes = graph.at(variables[0][:, None] + np.diag(moves)).nodes
             return np.asarray(nodes[left[first]] - nodes[right[first]])
 
         return np.asarray(central_difference(gaps, steps))
 
-    def _whole(self, points: Array) -> Array:
+    def _with_parameters(self, points: Array) -> Array:
+        """Return (z, p), the variables of its graphs, for each point z."""
         numbers = self.parameters.numbers
         return np.hstack([points, np.broadcast_to(numbers, (len(points), numbers.size))])
 
@@ -125,22 +139,31 @@ class Callback:
         self, points: Array, inputs: Inputs, *, has_jacobians: bool
     ) -> tuple[Array, Array, Indices]:
         """Return the values, the Jacobians and the number of each point's branch."""
-        whole, waiting = self._whole(points), np.arange(len(points))
-        values, jacobians, branches = np.empty(0), np.empty(0), np.zeros(len(points), np.intp)
+        variables = self._with_parameters(points)
+        waiting = np.arange(len(points))
+        values, jacobians = np.empty(0), np.empty(0)
+        branches = np.zeros(len(points), np.intp)
         for number in range(_MOST_BRANCHES):
-            if is_new := number == len(self._graphs):
+            is_new = number == len(self._graphs)
+            if is_new:
                 self._graphs.append(
-                    self._recorded(whole[waiting[0]], points.shape[1], inputs, len(points))
+                    self._recorded(variables[waiting[0]], points.shape[1], inputs, len(points))
                 )
-            found = self._graphs[number].linearized(whole[waiting], has_jacobians=has_jacobians)
-            holds = found.keeps_guards | (is_new & (waiting == waiting[0]))
+            linearized = self._graphs[number].linearized(
+                variables[waiting], has_jacobians=has_jacobians
+            )
+            holds = linearized.keeps_guards | (is_new & (waiting == waiting[0]))
             if not number:
-                values, jacobians = np.array(found.values), found.jacobians
+                values, jacobians = np.array(linearized.values), linearized.jacobians
             else:
-                own = waiting[holds]
-                values[own], jacobians[own] = found.values[holds], found.jacobians[holds]
-                branches[own] = number
-            if not (waiting := waiting[~holds]).size:
+                done = waiting[holds]
+                values[done], jacobians[done] = (
+                    linearized.values[holds],
+                    linearized.jacobians[holds],
+                )
+                branches[done] = number
+            waiting = waiting[~holds]
+            if not waiting.size:
                 return values, jacobians, branches
         return stop("a function that it hands to SciPy has too many branches")
 
@@ -149,42 +172,46 @@ class Callback:
         self._tape.routine_work += calls * (overhead + self._work)
 
     def _note(self, symbol: Any) -> Any:
+        """Count a symbol among the parameters, and return its plain value."""
         if symbol.tape is not None and not _is_truth(symbol):
             self._read[id(symbol)] = symbol
         return symbol.plain.copy()
 
     def _recorded(self, point: Array, size: int, inputs: Inputs, uses: int) -> Graph:
+        """Record the function at (z, p), where z has `size` entries, for use at `uses` points."""
         tape = Tape(point.size, self._tape.deadline)
-        tape.branches_on_ints, tape.rule_errors = True, self._tape.rule_errors
+        tape.branches_on_ints = True
+        tape.rule_errors = self._tape.rule_errors
         variables = SymbolicArray(point.copy(), np.arange(1.0, point.size + 1), Storage(tape))
         replacements, first = {}, size
         for key, symbol in self._read.items():
-            shape, parts = np.shape(symbol.plain), []
+            shape = np.shape(symbol.plain)
+            count = math.prod(shape)
+            parts = []
             for _ in _parts(symbol):
-                own = variables[first : (first := first + math.prod(shape))]
+                part = variables[first : first + count]
+                first += count
                 parts.append(
-                    own.copy().reshape(shape) if isinstance(symbol, SymbolicArray) else own[0]
+                    part.copy().reshape(shape) if isinstance(symbol, SymbolicArray) else part[0]
                 )
             replacements[key] = parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
 
         def convert(symbol: Any) -> Any:
             if symbol.tape is not None and not _is_truth(symbol) and id(symbol) not in replacements:
                 stop("a function that it hands to SciPy reads other variables at other times")
-            return (
-                replacements[id(symbol)]
-                if id(symbol) in replacements
-                else libraries.stand_in(symbol.plain)
-            )
+            if id(symbol) in replacements:
+                return replacements[id(symbol)]
+            return libraries.stand_in(symbol.plain)
 
         function, args = _Rebinding(convert, is_plain=False)(self._given)
         token = RECORDING.set(tape)
         try:
-            found = as_array(function(*inputs(variables[:size]), *args))
+            result = as_array(function(*inputs(variables[:size]), *args))
         finally:
             RECORDING.reset(token)
-        if found.dtype.kind == "c" or (tape.is_local and uses > 1) or tape.first_order:
+        if result.dtype.kind == "c" or (tape.is_local and uses > 1) or tape.first_order:
             stop("a function that it hands to SciPy is complex, or calls a routine itself")
-        outputs = copied(found.astype(float).ravel(), tape)
+        outputs = copied(result.astype(float).ravel(), tape)
         self._work = len(tape.singles) / 60 + len(tape.batches)
         self._tape.rule_work += _OVERHEAD + 30 * self._work
         self._tape.has_text |= tape.has_text
@@ -194,10 +221,12 @@ class Callback:
 
 
 def _is_truth(symbol: Any) -> bool:
+    """Say whether a symbol is boolean, and so is no parameter."""
     return isinstance(symbol, Condition) or symbol.dtype == bool
 
 
 def _parts(symbol: Any) -> list[Any]:
+    """Return a symbol's real and imaginary parts, or itself if it is real."""
     is_complex = isinstance(symbol, ComplexScalar) or symbol.dtype.kind == "c"
     return [symbol.real, symbol.imag] if is_complex else [symbol]
 

@@ -22,30 +22,38 @@ from implicit_manifolds.recorder.scalars import Symbolic
 
 # An answer from which Newton's step is longer than this share of its size is no root.
 _FAR = 1e-3
+# The microseconds that a root finder adds to a call of the function.
 _OVERHEAD = 3
 
 
 def implicit(answer: Any, residual: Callable[[Any], Any], inverse: Any) -> Any:
-    """Return nodes for the `answer` of residual = 0, given the inverse of its Jacobian there.
+    """Return nodes for the root y of F(y, x) = 0, from its value and the `inverse` of ∂F/∂y.
 
-    Each step of the chord method makes one more derivative exact, so two steps give the Hessian.
+    The chord step y ← y − (∂F/∂y)⁻¹ (F − its value) leaves the value of y alone, and makes one more
+    derivative exact. So two steps give the Hessian.
     """
-    found, shape = answer, np.shape(answer)
+    shape = np.shape(answer)
+    root = answer
     for _ in range(2):
-        if not isinstance(misses := operand(residual(found)), Symbolic):
+        misses = operand(residual(root))
+        if not isinstance(misses, Symbolic):
             return answer
         change = as_array(misses - plain(misses)).ravel()
-        found = found - as_array(matmul(inverse, change)).reshape(shape)[()]
+        root = root - as_array(matmul(inverse, change)).reshape(shape)[()]
     RECORDING.get().is_local = True
-    return found
+    return root
 
 
 def _root(routine: Any, field: str | None, /, *args: Any, **options: Any) -> Any:
-    """The answer is the result's `field`, or else the result or its first entry."""
+    """Run a root finder, and return its result with nodes in place of the root.
+
+    The root is the result's `field`, or else the result itself or its first entry.
+    """
     given = arguments_of(routine, args, options)
-    name, has_slopes = next(iter(given)), any(given.get(each) is True for each in ("jac", "fprime"))
-    function, more = given.pop(name), given.pop("args", ())
-    callback = Callback(function, more if isinstance(more, tuple) else (more,))
+    name = next(iter(given))
+    has_slopes = any(given.get(option) is True for option in ("jac", "fprime"))
+    function, extra_args = given.pop(name), given.pop("args", ())
+    callback = Callback(function, extra_args if isinstance(extra_args, tuple) else (extra_args,))
     calls: list[None] = []
 
     def counted(*inputs: Any) -> Any:
@@ -53,25 +61,31 @@ def _root(routine: Any, field: str | None, /, *args: Any, **options: Any) -> Any
         return callback.function(*inputs)
 
     result = run(routine, **{name: counted, "args": callback.args} | plain_copy(given))
-    answer = getattr(result, field) if field else result[0] if isinstance(result, tuple) else result
+    if field:
+        answer = getattr(result, field)
+    elif isinstance(result, tuple):
+        answer = result[0]
+    else:
+        answer = result
     if not callback.parameters.size:
         return result
     if has_slopes:
-        callback = Callback(lambda y: function(y, *more)[0])
+        callback = Callback(lambda y: function(y, *extra_args)[0])
         callback.function(answer)
-    found = _followed(callback, answer, routine.__name__)
+    root = _root_nodes(callback, answer, routine.__name__)
     callback.count_calls(len(calls), _OVERHEAD)
     if field:
-        setattr(result, field, found)
+        setattr(result, field, root)
         return result
     if not isinstance(result, tuple):
-        return found
+        return root
     if isinstance(report := result[1], optimize.RootResults):
-        report.root = found
-    return (found, *result[1:])
+        report.root = root
+    return (root, *result[1:])
 
 
-def _followed(callback: Callback, answer: Any, name: str) -> Any:
+def _root_nodes(callback: Callback, answer: Any, name: str) -> Any:
+    """Return nodes for a root, with Newton's step as their noise. Fail if it is no simple root."""
     shape, flat = np.shape(answer), np.ravel(answer)
     misses, jacobian = callback.linearized(flat[None], lambda y: (y.reshape(shape)[()],))
     try:
@@ -81,9 +95,9 @@ def _followed(callback: Callback, answer: Any, name: str) -> Any:
     errors = np.abs(inverse @ misses[0])
     if not errors.max() <= _FAR * (np.abs(flat).max() + _FAR):
         fail(name)
-    found = implicit(answer, lambda y: callback(as_array(y).copy() if shape else y), inverse)
-    RECORDING.get().add_noise(as_array(found).nodes, errors)
-    return found
+    root = implicit(answer, lambda y: callback(as_array(y).copy() if shape else y), inverse)
+    RECORDING.get().add_noise(as_array(root).nodes, errors)
+    return root
 
 
 RULES_WITH_CALLBACKS = {

@@ -10,17 +10,20 @@ from implicit_manifolds.recorder.graph.tape import stop
 from implicit_manifolds.recorder.routines.callbacks import Callback, Inputs
 
 # Each round cuts an interval into this many parts.
-_PARTS, _ROUNDS = 32, 6
+_PARTS = 32
+# So many rounds locate a jump to 32⁻⁶ ≈ 1e-9 of its interval.
+_ROUNDS = 6
 _MOST_JUMPS = 500
 
 
 class Jump(NamedTuple):
-    """It lies between two close times. `normal` is that of its edge, as `Callback` gives it."""
+    """A jump of a callback, which lies between the two close times `before` and `after`."""
 
     before: float
     after: float
     #: The callback's values at those two times.
     values: Array
+    #: The gradient of the condition that switches, as `Callback.normal` gives it.
     normal: Array
 
 

@@ -19,6 +19,7 @@ from implicit_manifolds.recorder.primitives import Composite
 from implicit_manifolds.recorder.routines.elementary import by_differences, elementary
 from implicit_manifolds.recorder.scalars import Symbolic
 
+# log √(2π)
 _LOG_ROOT = math.log(2 * math.pi) / 2
 
 
@@ -68,22 +69,24 @@ _METHODS = ["pdf", "logpdf", "pmf", "logpmf", "cdf", "logcdf", "sf", "logsf", "p
 
 
 def _evaluate(method: str, law: Any, x: Any, *args: Any, **options: Any) -> Any:
+    """Return nodes for law.method(x, *shapes, loc, scale)."""
     names = (law.shapes or "").replace(",", " ").split()
     given = dict(zip([*names, "loc", "scale"], args, strict=False)) | options
     shapes = [operand(given[name]) for name in names]
     x, loc, scale = operand(x), operand(given.get("loc", 0.0)), operand(given.get("scale", 1.0))
-    return _for_valid_parameters(method, law, x, shapes, loc, scale) + _nan_if_invalid(
-        law, shapes, scale
-    )
+    value = _for_valid_parameters(method, law, x, shapes, loc, scale)
+    return value + _nan_if_invalid(law, shapes, scale)
 
 
 def _for_valid_parameters(
     method: str, law: Any, x: Any, shapes: list[Any], loc: Any, scale: Any
 ) -> Any:
-    """Return the method's value, provided that the law has these parameters at all."""
+    """Return the method's value, on the assumption that the parameters are valid."""
     if method in ("ppf", "isf"):
         return loc + scale * _numerically(law, method, x, shapes)
-    z, kind, name = operand(np.divide(x - loc, scale)), method.removeprefix("log"), _identity(law)
+    z = operand(np.divide(x - loc, scale))
+    kind = method.removeprefix("log")
+    name = _identity(law)
     is_density = kind in ("pdf", "pmf")
     formula = _LOG_DENSITIES.get(name) if is_density else _LOG_TAILS.get((name, kind))
     if formula is None or (kind == "pmf" and (isinstance(z, Symbolic) or np.any(z % 1))):
@@ -119,18 +122,20 @@ def _nan_if_invalid(law: Any, shapes: list[Any], scale: Any) -> Any:
 
 
 def _where(condition: Any, value: Any, otherwise: float) -> Any:
+    """Return np.where(condition, value, otherwise), with no node if the condition must hold."""
     is_sure = not isinstance(condition, Symbolic) and np.all(condition)
     return value if is_sure else np.where(condition, as_array(value), otherwise)
 
 
 def _numerically(law: Any, method: str, z: Any, shapes: list[Any]) -> Any:
+    """Return a method of the standardised law as one operation, with slopes by differences."""
     if isinstance(law, stats.rv_discrete) and (isinstance(z, Symbolic) or method in ("ppf", "isf")):
         stop(f"{law.name}.{method} is a staircase")
 
     def scales(z: Any, *shapes: Any) -> list[Any]:
         low, high = (0.0, 1.0) if method in ("ppf", "isf") else law.support(*shapes)
         room = np.minimum(np.minimum(abs(z - low), abs(high - z)), np.maximum(abs(z), 1.0))
-        return [np.where(room > 0, room, 1.0), *(np.maximum(abs(each), 1.0) for each in shapes)]
+        return [np.where(room > 0, room, 1.0), *(np.maximum(abs(shape), 1.0) for shape in shapes)]
 
     return elementary(
         (_identity(law), method), by_differences(getattr(law, method), scales), [z, *shapes]
@@ -138,6 +143,8 @@ def _numerically(law: Any, method: str, z: Any, shapes: list[Any]) -> Any:
 
 
 class _Frozen(Composite):
+    """A frozen law, such as norm(loc, scale), with variables among its parameters."""
+
     def __init__(self, law: Any, *args: Any, **options: Any) -> None:
         self._law, self._args, self._options = law, args, options
 
@@ -159,21 +166,30 @@ def _of_frozen(method: str, frozen: Any, x: Any) -> Any:
 def _multinormal(
     method: str, _: Any, x: Any, mean: Any = None, cov: Any = 1.0, allow_singular: bool = False
 ) -> Any:
+    """Return the density of N(mean, L Lᵀ) at x, or its logarithm.
+
+    That is −|L⁻¹ (x − mean)|² / 2 − Σ log Lᵢᵢ − n log √(2π).
+    """
     if "pdf" not in method or allow_singular:
         stop(
             f"multivariate_normal has no rule for {'a singular law' if allow_singular else method}"
         )
     mean = 0.0 if mean is None else mean
-    gaps, cov = as_array(x) - as_array(mean), as_array(cov)
+    gaps = as_array(x) - as_array(mean)
+    cov = as_array(cov)
     size = max(np.size(mean), len(cov) if cov.ndim else 1)
-    rows, cov = np.reshape(gaps, (-1, size)), cov if cov.ndim == 2 else cov * np.eye(size)
+    rows = np.reshape(gaps, (-1, size))
+    cov = cov if cov.ndim == 2 else cov * np.eye(size)
     factor = np.linalg.cholesky(cov)  # it reads the lower triangle, as SciPy does
     squares = np.sum(np.linalg.solve(factor, rows.T) ** 2, axis=0)
-    found = np.squeeze(-squares / 2 - np.sum(np.log(np.diagonal(factor))) - size * _LOG_ROOT)[()]
-    return found if method == "logpdf" else np.exp(found)
+    log_density = np.squeeze(-squares / 2 - np.sum(np.log(np.diagonal(factor))) - size * _LOG_ROOT)[
+        ()
+    ]
+    return log_density if method == "logpdf" else np.exp(log_density)
 
 
-_LAWS, _MULTINORMAL = (stats.rv_continuous, stats.rv_discrete), type(stats.multivariate_normal)
+_LAWS = (stats.rv_continuous, stats.rv_discrete)
+_MULTINORMAL = type(stats.multivariate_normal)
 _FROZEN = stats.distributions.rv_frozen
 METHOD_RULES: dict[tuple[type, str], Callable[..., Any]] = {
     **{(kind, "__call__"): _Frozen for kind in (*_LAWS, _MULTINORMAL)},

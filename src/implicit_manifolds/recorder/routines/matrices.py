@@ -22,27 +22,31 @@ from implicit_manifolds.recorder.primitives import (
 )
 from implicit_manifolds.recorder.routines.equations import implicit
 
-# Eigenvectors that are conditioned worse than this are not used to solve with.
+# A basis of eigenvectors with a condition number above this loses too many digits.
 _ILL_CONDITIONED = 1e5
 
 
 def _sylvester_inverse(a: Array, b: Array) -> LinearOperator:
     """Return the inverse of X ↦ A X + X B, on flat matrices."""
     shape, size = (len(a), len(b)), len(a) * len(b)
-    (left, u), (right, v) = np.linalg.eig(a), np.linalg.eig(b)
-    is_stable = np.linalg.cond(u) * np.linalg.cond(v) < _ILL_CONDITIONED**2
-    u_inverse, v_inverse = (np.linalg.pinv(each) for each in (u, v))
+    (a_values, u), (b_values, v) = np.linalg.eig(a), np.linalg.eig(b)
+    is_well_conditioned = np.linalg.cond(u) * np.linalg.cond(v) < _ILL_CONDITIONED**2
+    u_inverse, v_inverse = np.linalg.pinv(u), np.linalg.pinv(v)
 
     def solve(columns: Array, *, is_transposed: bool = False) -> Array:
         stack = columns.reshape(*shape, -1).transpose(2, 0, 1)
-        if not is_stable:
+        if not is_well_conditioned:
             pair = (a.T, b.T) if is_transposed else (a, b)
-            found = np.array([linalg.solve_sylvester(*pair, each) for each in stack])
+            solutions = np.array(
+                [linalg.solve_sylvester(*pair, right_side) for right_side in stack]
+            )
         elif is_transposed:
-            found = u_inverse.T @ (u.T @ stack @ v_inverse.T / (left[:, None] + right)) @ v.T
+            solutions = (
+                u_inverse.T @ (u.T @ stack @ v_inverse.T / (a_values[:, None] + b_values)) @ v.T
+            )
         else:
-            found = u @ (u_inverse @ stack @ v / (left[:, None] + right)) @ v_inverse
-        return np.asarray(found.real.transpose(1, 2, 0).reshape(columns.shape))
+            solutions = u @ (u_inverse @ stack @ v / (a_values[:, None] + b_values)) @ v_inverse
+        return np.asarray(solutions.real.transpose(1, 2, 0).reshape(columns.shape))
 
     def backward(columns: Array) -> Array:
         return solve(columns, is_transposed=True)
@@ -72,13 +76,16 @@ def _stein_inverse(a: Array) -> LinearOperator:
 def _rule(
     routine: Any, residual: Callable[..., Any], inverse: Callable[..., LinearOperator]
 ) -> Callable[..., Any]:
-    """Both functions take the answer X, and then the routine's matrices."""
+    """Return the rule of a routine that solves residual(X, *matrices) = 0 for X.
+
+    `inverse(X, *matrices)` gives the inverse of the residual's derivative in X.
+    """
 
     def rule(*matrices: Any) -> Any:
-        arrays = [np.atleast_2d(as_array(each)) for each in matrices]
+        arrays = [np.atleast_2d(as_array(matrix)) for matrix in matrices]
         if any(map(is_complex, arrays)):
             stop(f"{routine.__name__} has no rule for complex matrices")
-        numbers = [plain(each) for each in arrays]
+        numbers = [plain(matrix) for matrix in arrays]
         answer = routine(*numbers)
         RECORDING.get().routine_work += 200 + answer.size**1.5 / 50
         return implicit(answer, lambda x: residual(x, *arrays), inverse(answer, *numbers))
@@ -87,19 +94,22 @@ def _rule(
 
 
 def _continuous_loop(x: Any, a: Any, b: Any, _: Any, r: Any) -> Any:
+    """Return the closed loop A − B R⁻¹ Bᵀ X."""
     return a - b @ np.linalg.solve(r, b.T @ x)
 
 
 def _discrete_loop(x: Any, a: Any, b: Any, _: Any, r: Any) -> Any:
+    """Return the closed loop A − B (R + Bᵀ X B)⁻¹ Bᵀ X A."""
     return a - b @ np.linalg.solve(r + b.T @ x @ b, b.T @ x @ a)
 
 
 def _lyapunov_inverse(a: Array) -> LinearOperator:
+    """Return the inverse of X ↦ A X + X Aᵀ."""
     return _sylvester_inverse(a, a.T)
 
 
 class Exponential(Block):
-    """Its derivatives are corners of the exponentials of larger, block triangular matrices."""
+    """exp(A). Its derivative along E is the upper right corner of exp([[A, E], [0, A]])."""
 
     def compute(self, *inputs: Any) -> Sequence[Any]:
         self._a = inputs[0]
@@ -112,13 +122,16 @@ class Exponential(Block):
         return [self._applied(adjoints[0], is_transposed=True)]
 
     def second(self, adjoints: Sequence[Any], *tangents: Any) -> Sequence[Any]:
-        found, moves = np.zeros(tangents[0].shape), tangents[0].reshape(len(tangents[0]), -1).any(1)
+        curvature = np.zeros(tangents[0].shape)
+        moves = tangents[0].reshape(len(tangents[0]), -1).any(1)
         if moves.any():
-            pair, change = _triangular(self._a.mT, adjoints[0]), tangents[0][moves].mT
-            found[moves] = _corner(_frechet(pair, _triangular(change, 0 * change)))
-        return [found]
+            pair = _triangular(self._a.mT, adjoints[0])
+            change = tangents[0][moves].mT
+            curvature[moves] = _corner(_frechet(pair, _triangular(change, 0 * change)))
+        return [curvature]
 
     def _applied(self, stack: Any, *, is_transposed: bool) -> Any:
+        """Apply the derivative or its transpose to a stack; as a matrix, if the stack is long."""
         if self._a.ndim > 2 or len(stack) < self._a.size:
             return _frechet(self._a.mT if is_transposed else self._a, stack)
         matrix = self._jacobian.T if is_transposed else self._jacobian
@@ -131,6 +144,7 @@ class Exponential(Block):
 
 
 def _triangular(diagonal: Any, corner: Any) -> Any:
+    """Return [[diagonal, corner], [0, diagonal]]."""
     diagonal, corner = np.broadcast_arrays(diagonal, corner)
     return np.block([[diagonal, corner], [0 * corner, diagonal]])
 
@@ -141,9 +155,13 @@ def _corner(matrices: Any) -> Any:
 
 
 def _frechet(a: Any, directions: Any) -> Any:
-    """Differentiate Taylor's series of a small multiple of A, and then each squaring."""
+    """Return the derivative of exp at A along each direction, by scaling and squaring.
+
+    It differentiates Taylor's series of exp(A / 2ˢ), and then each of the s squarings.
+    """
     halvings = max(0, int(np.ceil(np.log2(np.abs(a).sum(axis=-1).max() + 1e-300))) + 1)
-    a, directions, identity = a / 2**halvings, directions / 2**halvings, np.eye(a.shape[-1])
+    a, directions = a / 2**halvings, directions / 2**halvings
+    identity = np.eye(a.shape[-1])
     value, change = identity, np.zeros(np.broadcast_shapes(a.shape, directions.shape))
     for order in range(14, 0, -1):
         value, change = identity + a @ value / order, (directions @ value + a @ change) / order
@@ -153,14 +171,17 @@ def _frechet(a: Any, directions: Any) -> Any:
 
 
 def _expm(A: Any) -> Any:
-    if not is_complex(A := np.atleast_2d(as_array(A))):
+    A = np.atleast_2d(as_array(A))
+    if not is_complex(A):
         return dense_block(Exponential, A)[0]
-    whole = dense_block(Exponential, realified(A))[0]
-    return complex_of(*np.split(whole[..., : A.shape[-1]], 2, -2))
+    real_form = dense_block(Exponential, realified(A))[0]
+    return complex_of(*np.split(real_form[..., : A.shape[-1]], 2, -2))
 
 
 def _eigvals(a: Any) -> Any:
-    if (a := as_array(a)).ndim != 2 or is_complex(a):
+    """Return nodes for the eigenvalues of A = V Λ V⁻¹, with dλₖ = (V⁻¹ dA V)ₖₖ."""
+    a = as_array(a)
+    if a.ndim != 2 or is_complex(a):
         stop("eigvals has no rule for stacks or complex matrices")
     values, vectors = np.linalg.eig(a.numbers)
     if np.linalg.cond(vectors) > _ILL_CONDITIONED:

@@ -1,8 +1,8 @@
-"""How the solution of an ODE depends on its start, its times and its parameters.
+"""How the solution of an ODE y' = f(t, y, p) depends on its start, its times and its parameters.
 
-The sensitivity equations S' = A(t) S + B(t) are linear. So they are solved on all steps at once,
-along the trajectory that the real integrator found, by Radau's method of order five, which suits
-stiff ones too.
+The sensitivities S = ∂y/∂(y₀, p) obey the linear equations S' = (∂f/∂y) S + [0, ∂f/∂p]. So they are
+solved on all steps at once, along the trajectory that the real integrator found, by Radau's method
+of order five, which suits stiff ones too.
 """
 
 import itertools
@@ -20,12 +20,15 @@ from implicit_manifolds.recorder.routines.callbacks import Callback, Inputs
 from implicit_manifolds.recorder.routines.jumps import Jump, jumps_along
 from implicit_manifolds.recorder.scalars import Symbolic
 
+# The nodes c and the Butcher matrix of Radau IIA with three stages.
 _NODES = np.array([0.4 - 0.6**0.5 / 10**0.5, 0.4 + 0.6**0.5 / 10**0.5, 1.0])
 _WEIGHTS = polynomial.polyval(
     _NODES, polynomial.polyint(np.linalg.inv(np.vander(_NODES, increasing=True)))
 ).T
-# A step is halved at most this often, and no more than so many steps are halved at once.
-_MAX_HALVINGS, _MOST_STEPS = 14, 20_000
+# A step is halved at most this often.
+_MAX_HALVINGS = 14
+# Halving ends once more steps than this need it, which bounds the work.
+_MOST_STEPS = 20_000
 # The ends of a step are evaluated this share of it inside, where a control may switch.
 _INSIDE = 1e-9
 # Past this many operations, differences are sure to be quicker.
@@ -33,9 +36,11 @@ _MOST_WORK = 2e10
 
 
 class Trajectory:
-    """One solution. `states` interpolates it, and `steps` are some of the integrator's times.
+    """One solution y(t) of an ODE, which makes nodes for its states.
 
-    `inputs` makes the arguments of the `rates` from a time followed by a state.
+    `inputs` makes the arguments of the `rates` f from z = (t, y). `states` interpolates y(t), and
+    `steps` are some of the integrator's times. `start` is (t₀, y₀), and `tolerances` is (rtol,
+    atol).
     """
 
     def __init__(
@@ -55,32 +60,36 @@ class Trajectory:
 
     def at(self, times: Any, values: Array) -> Any:
         """Return nodes for the states that have these `values`, with a row for each time."""
-        times, parameters = operand(times), self._rates.parameters
+        times = operand(times)
+        parameters = self._rates.parameters
         first: Any = self._first_state
         if isinstance(self._first_time, Symbolic):
             rate = self.slopes(self._steps[:1], first.numbers[None], 1)[0]
             first = first - rate * (self._first_time - plain(self._first_time))
-        inputs, found = as_array(np.concatenate([first, parameters])), values
+        inputs = as_array(np.concatenate([first, parameters]))
+        states = values
         if (varies := inputs.nodes != 0).any():
             slopes = self._sensitivities(plain(times), values, varies)
-            found = to_first_order(values, slopes, inputs[varies])
+            states = to_first_order(values, slopes, inputs[varies])
         if isinstance(times, Symbolic):
             rates = self.slopes(plain(times), values, -1)
-            found = to_first_order(found, rates[..., None], as_array(times)[:, None, None])
+            states = to_first_order(states, rates[..., None], as_array(times)[:, None, None])
         RECORDING.get().is_rough |= not self._rates.is_smooth
         errors = self._tolerances[0] * np.abs(values) + self._tolerances[1]
         RECORDING.get().add_noise(
-            as_array(found).nodes, errors * (plain(times) != self._steps[0])[:, None]
+            as_array(states).nodes, errors * (plain(times) != self._steps[0])[:, None]
         )
-        return found
+        return states
 
     def slopes(self, times: Array, states: Array, side: int) -> Array:
-        """Return the rates just after these times, or just before them."""
+        """Return the rates f just after these times if `side` is 1, or just before them if -1."""
         inside = times + side * _INSIDE * (self._steps[-1] - self._steps[0])
         return self._rates.linearized(np.column_stack([inside, states]), self._inputs)[0]
 
     def _sensitivities(self, times: Array, values: Array, varies: Any) -> Array:
-        size, sign = self._size, 1.0 if self._steps[-1] >= self._steps[0] else -1.0
+        """Return S at each time, with a column for each entry of (y₀, p) that `varies`."""
+        size = self._size
+        sign = 1.0 if self._steps[-1] >= self._steps[0] else -1.0
         steps = self._steps[sign * self._steps < np.max(sign * times)]
         mesh = sign * np.unique(sign * np.concatenate([self._steps[:1], steps, times]))
         scale = np.abs(np.vstack([values, self._states(mesh)])).max(axis=0)
@@ -90,8 +99,8 @@ class Trajectory:
         if mesh.size == 1:
             return np.tile(first, (times.size, 1, 1))
         mesh = sign * np.unique(sign * np.append(mesh, self._breaks(mesh)))
-        mesh, found = self._refined(mesh, first, columns, scale[:, None])
-        return np.asarray(found[np.searchsorted(sign * mesh, sign * times)])
+        mesh, slopes = self._refined(mesh, first, columns, scale[:, None])
+        return np.asarray(slopes[np.searchsorted(sign * mesh, sign * times)])
 
     def _breaks(self, mesh: Array) -> Array:
         """Find the times within the mesh at which the rates jump, or pass a table's knot."""
@@ -99,7 +108,7 @@ class Trajectory:
         inside[[0, -1]] += np.array([1, -1]) * _INSIDE * (mesh[-1] - mesh[0])
         self._jumps = jumps_along(self._rates, self._inputs, self._points, inside)
         knots = self._rates.knots_along(self._points, inside)
-        return np.append(knots, [each[:2] for each in self._jumps])
+        return np.append(knots, [(jump.before, jump.after) for jump in self._jumps])
 
     def _refined(
         self, mesh: Array, first: Array, columns: Any, scale: Array
@@ -109,13 +118,14 @@ class Trajectory:
         They are compared on the sensitivities themselves, which lack the fast modes of a stiff ODE.
         """
         starts, ends, middles = mesh[:-1], mesh[1:], (mesh[:-1] + mesh[1:]) / 2
-        three = self._radau(np.r_[starts, starts, middles], np.r_[ends, middles, ends], columns)
-        maps = three.reshape(3, starts.size, *three.shape[1:])  # a step, and its two halves
+        stacked = self._radau(np.r_[starts, starts, middles], np.r_[ends, middles, ends], columns)
+        maps = stacked.reshape(3, starts.size, *stacked.shape[1:])  # a step, and its two halves
         for halvings in itertools.count():
-            joined, found = _applied(maps[2], maps[1]), [first]
+            joined = _applied(maps[2], maps[1])
+            carried = [first]
             for step in joined:
-                found.append(_applied(step, found[-1]))
-            slopes = np.array(found)
+                carried.append(_applied(step, carried[-1]))
+            slopes = np.array(carried)
             allowed = self._accuracy * scale * np.abs(slopes / scale).max(axis=(0, 1))
             errors = np.abs(_applied(maps[0], slopes[:-1]) - slopes[1:])
             rough = np.flatnonzero((errors > allowed).any(axis=(1, 2)))
@@ -130,9 +140,10 @@ class Trajectory:
         return mesh, slopes
 
     def _radau(self, starts: Array, ends: Array, columns: Any) -> Array:
-        """Return for each step the derivatives of its end, in its start and in the parameters."""
+        """Return [∂y(end)/∂y(start), ∂y(end)/∂p] for each step, in these `columns` of p."""
         size, count, lengths = self._size, starts.size, ends - starts
-        if (work := count * 9 * size * size * (3 * size + columns.size)) > _MOST_WORK:
+        work = count * 9 * size * size * (3 * size + columns.size)
+        if work > _MOST_WORK:
             stop("its ODE has so many states that differences are quicker")
         RECORDING.get().rule_work += 300 + count * 5 + work / 3e3
         times = (starts[:, None] + lengths[:, None] * (_NODES - _INSIDE)).ravel()
@@ -149,17 +160,18 @@ class Trajectory:
             of_time, of_state, of_parameters = np.split(jump.normal, [1, 1 + size])
             if speed := of_time[0] + of_state @ jump.values[0]:
                 advance = np.append(of_state, of_parameters[columns]) / speed
-                is_own = (starts == jump.before) & (lengths != 0)
-                maps[is_own] += np.outer(jump.values[1] - jump.values[0], advance)
+                spans_jump = (starts == jump.before) & (lengths != 0)
+                maps[spans_jump] += np.outer(jump.values[1] - jump.values[0], advance)
         return maps
 
     def _points(self, times: Array) -> Array:
+        """Return z = (t, y(t)) for each time."""
         return np.column_stack([times, self._states(times)])
 
 
 def _applied(maps: Array, slopes: Array) -> Array:
-    """Carry slopes over steps. The last columns of both belong to the parameters."""
+    """Return Φ S + [0, Ψ], which carries the sensitivities S over steps with the maps [Φ, Ψ]."""
     size = maps.shape[-2]
-    found = maps[..., :size] @ slopes
-    found[..., found.shape[-1] + size - maps.shape[-1] :] += maps[..., size:]
-    return np.asarray(found)
+    carried = maps[..., :size] @ slopes
+    carried[..., carried.shape[-1] + size - maps.shape[-1] :] += maps[..., size:]
+    return np.asarray(carried)

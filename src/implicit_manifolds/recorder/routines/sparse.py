@@ -19,7 +19,10 @@ from implicit_manifolds.recorder.routines.equations import implicit
 
 
 class SparseMatrix(Composite):
-    """Entries at the same place add up. `kind` is the class that SciPy would have given it."""
+    """A sparse matrix in coordinate form, with variables among its entries.
+
+    Entries at the same place add up. `kind` is the class that SciPy would have given it.
+    """
 
     __array_ufunc__ = None
     ndim = 2
@@ -30,14 +33,15 @@ class SparseMatrix(Composite):
 
     @classmethod
     def of(cls, matrix: Any) -> "SparseMatrix":
-        if isinstance(matrix := without_proxies(matrix), cls):
+        matrix = without_proxies(matrix)
+        if isinstance(matrix, cls):
             return matrix
         entries = sp.coo_array(matrix)
         return cls(entries.data * 1.0, entries.row, entries.col, matrix.shape, type(matrix))
 
     def rebuilt(self, copier: Callable[[Any], Any], *, is_plain: bool) -> Any:
-        found = self._with(copier(self._data))
-        return self._kind(found.plain) if is_plain else found
+        matrix = self._with(copier(self._data))
+        return self._kind(matrix.plain) if is_plain else matrix
 
     @property
     def plain(self) -> Any:
@@ -66,8 +70,8 @@ class SparseMatrix(Composite):
         ):
             raise NotImplementedError("single entries of a sparse matrix with variables")
         left, right = (
-            sp.eye_array(size, format="csr")[own if isinstance(own, slice) else np.ravel(own)]
-            for size, own in zip(self.shape, (rows, columns), strict=True)
+            sp.eye_array(size, format="csr")[taken if isinstance(taken, slice) else np.ravel(taken)]
+            for size, taken in zip(self.shape, (rows, columns), strict=True)
         )
         return SparseMatrix.of(self.__rmatmul__(left) @ right.T)
 
@@ -100,16 +104,20 @@ class SparseMatrix(Composite):
 
     def __matmul__(self, other: Any) -> Any:
         if not _is_matrix(other):
-            picked, count = as_array(other)[self._columns], self._rows.size
+            picked = as_array(other)[self._columns]
+            count = self._rows.size
             sums = sp.csr_array(
                 (np.ones(count), (self._rows, np.arange(count))), (self.shape[0], count)
             )
             return matmul(sums, (picked.T * self._data).T)
         other = SparseMatrix.of(other)
-        order, counts = np.argsort(other._rows), np.bincount(other._rows, minlength=other.shape[0])
+        # Pair each entry (i, k) with each entry (k, j) of the other.
+        order = np.argsort(other._rows)
+        counts = np.bincount(other._rows, minlength=other.shape[0])
         theirs = order[ranges((np.cumsum(counts) - counts)[self._columns], counts[self._columns])]
         ours = np.repeat(np.arange(self._rows.size), counts[self._columns])
-        data, shape = self._data[ours] * other._data[theirs], (self.shape[0], other.shape[1])
+        data = self._data[ours] * other._data[theirs]
+        shape = (self.shape[0], other.shape[1])
         return SparseMatrix(data, self._rows[ours], other._columns[theirs], shape, self._kind)
 
     def __rmatmul__(self, other: Any) -> Any:
@@ -121,6 +129,7 @@ class SparseMatrix(Composite):
         return SparseMatrix(data, self._rows, self._columns, self.shape, self._kind)
 
     def _as_matrix(self) -> "SparseMatrix":
+        """Return itself if * means @ for its kind. Else raise NotImplementedError."""
         if issubclass(self._kind, sp.sparray):
             raise NotImplementedError("an entrywise product with a sparse array of variables")
         return self
@@ -135,6 +144,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _constructed(kind: type, given: Any, shape: Any = None, dtype: Any = None) -> SparseMatrix:
+    """Return what a constructor of SciPy's makes of a dense array, or of data and indices."""
     if isinstance(given, SparseMatrix):
         return given
     if not isinstance(given, tuple):
@@ -144,14 +154,15 @@ def _constructed(kind: type, given: Any, shape: Any = None, dtype: Any = None) -
     data = as_array(given[0])
     numbered = kind((np.arange(1.0, data.size + 1), *concrete(given[1:])), shape)
     if len(given) == 2:  # SciPy would add up entries at the same place
-        rows, columns = (np.asarray(each, np.intp) for each in concrete(given[1]))
+        rows, columns = (np.asarray(index, np.intp) for index in concrete(given[1]))
         return SparseMatrix(data, rows, columns, numbered.shape, kind)
     return _numbered(numbered, data)
 
 
 def _diagonals(routine: Any, diagonals: Any, *args: Any, **options: Any) -> SparseMatrix:
+    """Return what `diags` makes. SciPy lays out the entries' numbers, which the data replace."""
     offsets = args[0] if args else options.get("offsets", 0)
-    parts = [as_array(each).ravel() for each in (diagonals if np.ndim(offsets) else [diagonals])]
+    parts = [as_array(part).ravel() for part in (diagonals if np.ndim(offsets) else [diagonals])]
     numbers = np.split(1.0 + np.arange(sum(map(len, parts))), np.cumsum([*map(len, parts)])[:-1])
     numbered = routine(numbers if np.ndim(offsets) else numbers[0], *concrete(args), **options)
     return _numbered(numbered, np.concatenate(parts))
@@ -165,7 +176,9 @@ def _numbered(matrix: Any, data: Any) -> SparseMatrix:
 
 
 def _spsolve(A: Any, b: Any) -> Any:
-    if is_complex(matrix := sp.csc_array(A.plain if isinstance(A, SparseMatrix) else plain(A))):
+    """Return nodes for A⁻¹ b: a constant operator times b, or else the root of A x − b."""
+    matrix = sp.csc_array(A.plain if isinstance(A, SparseMatrix) else plain(A))
+    if is_complex(matrix):
         raise NotImplementedError("spsolve with a complex matrix")
     try:
         factors = splu(matrix)
@@ -173,7 +186,9 @@ def _spsolve(A: Any, b: Any) -> Any:
         fail("spsolve")
     backward = functools.partial(factors.solve, trans="T")
     inverse = LinearOperator(A.shape, factors.solve, backward, factors.solve, float, backward)
-    b = b[:, 0] if (b := as_array(b)).shape[1:] == (1,) else b
+    b = as_array(b)
+    if b.shape[1:] == (1,):
+        b = b[:, 0]
     if is_sparse(A):
         return matmul(inverse, b)
     if b.ndim > 1:

@@ -21,18 +21,20 @@ _DEGREES = {"linear": 1, "slinear": 1, "quadratic": 2, "cubic": 3, "spline": 3}
 _MOST_DATA = 3000
 # Within this share of its narrowest cell, a grid's interpolant is taken to be smooth.
 _OF_A_CELL = 1e-2
-# The number of ext="const".
+# SciPy's code for ext="const", by which a spline keeps its end values.
 _CLAMPED = 3
 
 
 def _derivative(table: Any, order: int, x: Array) -> Any:
     """Return a derivative of a table of one argument. The axes of its data come last."""
     if isinstance(table, si.interp1d):
-        found = table(x) if not order else _slope_of_interp1d(table, order, x)
+        values = table(x) if not order else _slope_of_interp1d(table, order, x)
     else:
-        found = table(x, order) if order <= _degree(table) else 0 * table(x)
+        values = table(x, order) if order <= _degree(table) else 0 * table(x)
     axis = getattr(table, "axis", 0)
-    return np.moveaxis(found, range(axis, axis + np.ndim(x)), range(np.ndim(x))) if axis else found
+    return (
+        np.moveaxis(values, range(axis, axis + np.ndim(x)), range(np.ndim(x))) if axis else values
+    )
 
 
 def _degree(table: Any) -> int:
@@ -50,41 +52,46 @@ def _knots(table: Any) -> Array:
 
 
 def _slope_of_interp1d(table: Any, order: int, x: Array) -> Any:
+    """Return a derivative of an `interp1d`, which is zero where it gives a fill value."""
     is_inside = ((table.x[0] <= x) & (x <= table.x[-1])) | isinstance(table.fill_value, str)
-    found = si.make_interp_spline(table.x, table.y, _degree(table), axis=table.axis)(x, order)
-    return found * np.reshape(
+    slopes = si.make_interp_spline(table.x, table.y, _degree(table), axis=table.axis)(x, order)
+    return slopes * np.reshape(
         is_inside, (1,) * table.axis + np.shape(x) + (1,) * (table.y.ndim - 1 - table.axis)
     )
 
 
 def _look_up(table: Any, x: Any, nu: int = 0) -> Any:
-    """Return nodes for a table of constants. Each column of its data is an operand's number."""
+    """Return nodes for table(x, nu), where the table's data are constant.
+
+    Its columns share one operation, which takes the column's number as a second operand.
+    """
     x = as_array(x) * 1.0
-    knots, is_clamped = _knots(table), getattr(table, "ext", None) == _CLAMPED
+    knots = _knots(table)
+    is_clamped = getattr(table, "ext", None) == _CLAMPED
     columns = np.shape(_derivative(table, nu, np.ravel(plain(x))[:1]))[1:]
 
     def derivative(orders: tuple[int, ...], x: Any, column: Any) -> Any:
         if np.ndim(x) == 2 and (x == x[:1]).all():
             x = x[:1]  # a batch has the same arguments for each column
         points, places = np.unique(x, return_inverse=True)
-        found = _derivative(table, nu + orders[0], points).reshape(points.size, -1)
+        values = _derivative(table, nu + orders[0], points).reshape(points.size, -1)
         if is_clamped and orders[0]:  # SciPy gives the slope at the nearer end
-            found = found * ((knots[0] <= points) & (points <= knots[-1]))[:, None]
-        return found[places.reshape(np.shape(x)), np.asarray(column, int)]
+            values = values * ((knots[0] <= points) & (points <= knots[-1]))[:, None]
+        return values[places.reshape(np.shape(x)), np.asarray(column, int)]
 
     numbers = np.arange(np.prod(columns, dtype=float)).reshape(columns)
     operands = as_array(x)[(..., *[None] * len(columns))], numbers
     is_smooth = _degree(table) - nu > 1
-    found = elementary((table, nu), derivative, operands, is_smooth=is_smooth, knots=knots)
+    values = elementary((table, nu), derivative, operands, is_smooth=is_smooth, knots=knots)
     axis, count = getattr(table, "axis", 0), np.ndim(x)
-    return np.moveaxis(found, range(count), range(axis, axis + count)) if axis else found
+    return np.moveaxis(values, range(count), range(axis, axis + count)) if axis else values
 
 
 class Interpolant(Composite):
-    """A table that is linear in its `data`, which `build` makes from plain data.
+    """A table s(x) = Σ dataᵢ bᵢ(x) that is linear in its `data`, which hold variables.
 
-    Its `basis` is the same table of the identity matrix. The data's first axis runs over the
-    points.
+    `build` makes SciPy's table from plain data, and the `basis` b is that table of the identity
+    matrix. The data's first axis runs over the points.
     """
 
     def __init__(
@@ -103,18 +110,15 @@ class Interpolant(Composite):
 
     def __call__(self, x: Any, nu: int = 0) -> Any:
         x = operand(x)
-        is_variable = isinstance(x, Symbolic)
-        weights = (
-            _look_up(self._basis, x, nu)
-            if is_variable
-            else _derivative(self._basis, nu, np.asarray(x))
-        )
-        found, count = self._combined(weights), np.ndim(x)
-        return (
-            np.moveaxis(found, range(count), range(self._axis, self._axis + count))
-            if self._axis
-            else found
-        )
+        if isinstance(x, Symbolic):
+            weights = _look_up(self._basis, x, nu)
+        else:
+            weights = _derivative(self._basis, nu, np.asarray(x))
+        values = self._combined(weights)
+        if not self._axis:
+            return values
+        count = np.ndim(x)
+        return np.moveaxis(values, range(count), range(self._axis, self._axis + count))
 
     def derivative(self, *args: Any, **options: Any) -> "Interpolant":
         return self._changed(lambda table: table.derivative(*args, **options))
@@ -129,14 +133,16 @@ class Interpolant(Composite):
     integral = integrate
 
     def _changed(self, change: Callable[[Any], Any]) -> "Interpolant":
+        """Return the table after a linear change, such as taking its derivative."""
         return Interpolant(
             lambda data: change(self._build(data)), self._data, self._axis, change(self._basis)
         )
 
     def _combined(self, weights: Any) -> Any:
+        """Return Σ dataᵢ weights[..., i]."""
         data, lead = self._data, np.shape(weights)[:-1]
-        found = matmul(as_array(weights).reshape(-1, len(data)), data.reshape(len(data), -1))
-        return as_array(found).reshape(lead + data.shape[1:])[()]
+        values = matmul(as_array(weights).reshape(-1, len(data)), data.reshape(len(data), -1))
+        return as_array(values).reshape(lead + data.shape[1:])[()]
 
 
 def _require_linear(*options: Any) -> None:
@@ -154,14 +160,16 @@ def _end_values(conditions: Any) -> list[Any]:
         return []
     if isinstance(conditions[0], int):
         return [conditions[1]]
-    return [value for each in conditions for value in _end_values(each)]
+    return [value for condition in conditions for value in _end_values(condition)]
 
 
 def _linear_in(
     routine: Any, name: str, default_axis: int, /, *args: Any, **options: Any
 ) -> Interpolant:
+    """Return the table that `routine` makes, which is linear in its argument `name`."""
     given = arguments_of(routine, args, options)
-    data, rest = as_array(given.pop(name)), {key: concrete(each) for key, each in given.items()}
+    data = as_array(given.pop(name))
+    rest = {key: concrete(value) for key, value in given.items()}
     _require_linear(rest.get("fill_value"), *_end_values(rest.get("bc_type")))
     axis = rest.pop("axis", default_axis) % data.ndim
     return Interpolant(
@@ -180,7 +188,8 @@ def _smoothing(x: Any, y: Any, k: int = 3, s: Any = None) -> Interpolant:
 
 
 def _hermite(x: Any, y: Any, dydx: Any, axis: int = 0, extrapolate: Any = None) -> Interpolant:
-    knots, data = concrete(x), [np.moveaxis(as_array(each), axis, 0) for each in (y, dydx)]
+    knots = concrete(x)
+    data = [np.moveaxis(as_array(part), axis, 0) for part in (y, dydx)]
     count = len(knots)
     return Interpolant(
         lambda both: si.CubicHermiteSpline(knots, both[:count], both[count:], 0, extrapolate),
@@ -190,15 +199,20 @@ def _hermite(x: Any, y: Any, dydx: Any, axis: int = 0, extrapolate: Any = None) 
 
 
 def _pchip(x: Any, y: Any, axis: int = 0, extrapolate: Any = None) -> Interpolant:
-    """Its slopes at the knots are Fritsch and Butland's harmonic means, which keep it monotone."""
-    chords = np.diff(np.moveaxis(as_array(y), axis, -1)) / (h := np.diff(concrete(x)))
+    """Return the monotone cubic whose slopes at the knots are Fritsch and Butland's means."""
+    differences = np.diff(np.moveaxis(as_array(y), axis, -1))
+    h = np.diff(concrete(x))
+    chords = differences / h
     left, right = chords[..., :-1], chords[..., 1:]
-    a, b, rises = 2 * h[1:] + h[:-1], h[1:] + 2 * h[:-1], left * right > 0
-    inner = np.where(rises, (a + b) * left * right / np.where(rises, a * right + b * left, 1.0), 0)
+    a, b = 2 * h[1:] + h[:-1], h[1:] + 2 * h[:-1]
+    is_monotone = left * right > 0
+    inner = np.where(
+        is_monotone, (a + b) * left * right / np.where(is_monotone, a * right + b * left, 1.0), 0
+    )
 
-    def at_end(own: int, other: int) -> Any:
-        near, far = chords[..., [own]], chords[..., [other]]
-        slope = near + (near - far) * h[own] / (h[own] + h[other])
+    def at_end(end: int, neighbour: int) -> Any:
+        near, far = chords[..., [end]], chords[..., [neighbour]]
+        slope = near + (near - far) * h[end] / (h[end] + h[neighbour])
         is_steep = (near * far <= 0) & (abs(slope) > 3 * abs(near))
         return np.where(slope * near > 0, np.where(is_steep, 3 * near, slope), 0.0)
 
@@ -210,43 +224,41 @@ def _pchip(x: Any, y: Any, axis: int = 0, extrapolate: Any = None) -> Interpolan
 def _splrep(x: Any, y: Any, k: int = 3, s: float | None = None) -> tuple[Any, Any, int]:
     if s:
         stop("a smoothing spline has no rule for its data")
-    knots = si.splrep(x := concrete(x), np.zeros(len(x)), k=k, s=0)[0]
+    x = concrete(x)
+    knots = si.splrep(x, np.zeros(len(x)), k=k, s=0)[0]
     basis = si.make_interp_spline(x, np.eye(len(x)), k, knots)
     return knots, np.append(matmul(basis.c, as_array(y)), np.zeros(k + 1)), k
 
 
 def _on_surface(table: Any, x: Any, y: Any, dx: int = 0, dy: int = 0, grid: bool = True) -> Any:
-    """Past its knots, a spline of two arguments keeps its value on the edge."""
+    """Return nodes for a constant spline of two arguments, which is clamped past its knots."""
     knots, degrees = table.get_knots(), table.degrees
 
     def derivative(orders: tuple[int, ...], x: Any, y: Any) -> Any:
         wanted = dx + orders[0], dy + orders[1]
         if any(order >= degree for order, degree in zip(wanted, degrees, strict=True)):
-            scales = [_OF_A_CELL * np.diff(np.unique(each)).min() for each in knots]
-            found = by_differences(lambda *at: table.ev(*at, dx, dy), lambda *_: scales)(
-                orders, x, y
-            )
+            scales = [_OF_A_CELL * np.diff(np.unique(axis)).min() for axis in knots]
+            differenced = by_differences(lambda *at: table.ev(*at, dx, dy), lambda *_: scales)
+            values = differenced(orders, x, y)
         else:
-            found = table.ev(x, y, *wanted)
-        for order, at, own in zip(orders, (x, y), knots, strict=True):
-            found = found * ((own[0] <= at) & (at <= own[-1])) if order else found
-        return found
+            values = table.ev(x, y, *wanted)
+        for order, at, edges in zip(orders, (x, y), knots, strict=True):
+            values = values * ((edges[0] <= at) & (at <= edges[-1])) if order else values
+        return values
 
     x, y = (as_array(x).reshape(-1, 1), as_array(y).ravel()) if grid else (x, y)
     return elementary((table, dx, dy), derivative, (x, y), is_smooth=max(degrees) > 1)
 
 
 class _Surface(Composite):
-    """A spline through a rectangle of data, which is one along each axis."""
+    """A spline s(x, y) = Σ zᵢⱼ bᵢ(x) cⱼ(y) through a rectangle of data z, which hold variables."""
 
     def __init__(self, x: Any, y: Any, z: Any, kx: int = 3, ky: int = 3, s: float = 0) -> None:
-        self._axes, self._z, self._degrees = (
-            concrete((x, y)),
-            as_array(z),
-            {"kx": kx, "ky": ky, "s": s},
-        )
+        self._axes = concrete((x, y))
+        self._z = as_array(z)
+        self._degrees = {"kx": kx, "ky": ky, "s": s}
         pairs = zip(self._axes, (kx, ky), strict=True)
-        self._bases = [_through_points(each, np.eye(len(each)), k, s) for each, k in pairs]
+        self._bases = [_through_points(axis, np.eye(len(axis)), k, s) for axis, k in pairs]
 
     def rebuilt(self, copier: Callable[[Any], Any], *, is_plain: bool) -> Any:
         kind: Any = si.RectBivariateSpline if is_plain else _Surface
@@ -255,8 +267,10 @@ class _Surface(Composite):
     def __call__(self, x: Any, y: Any, dx: int = 0, dy: int = 0, grid: bool = True) -> Any:
         x, y = (as_array(x).reshape(-1, 1), as_array(y).ravel()) if grid else (x, y)
         across, along = (
-            basis(np.clip(at, own[0], own[-1]), order)
-            for basis, at, own, order in zip(self._bases, (x, y), self._axes, (dx, dy), strict=True)
+            basis(np.clip(at, axis[0], axis[-1]), order)
+            for basis, at, axis, order in zip(
+                self._bases, (x, y), self._axes, (dx, dy), strict=True
+            )
         )
         return np.sum(across @ self._z * along, axis=-1)
 
@@ -265,42 +279,47 @@ class _Surface(Composite):
 
 
 def _on_grid(table: Any, xi: Any) -> Any:
+    """Return nodes for a constant `RegularGridInterpolator`, with slopes by differences."""
     count, columns = len(table.grid), table.values.shape[len(table.grid) :]
     if not isinstance(xi, tuple):
         points = as_array(xi).reshape(-1, count) if np.ndim(xi) == 1 else as_array(xi)
         xi = [points[..., index] for index in range(count)]
-    limits = [(each.min(), each.max()) for each in table.grid]
-    scales = [*(_OF_A_CELL * np.abs(np.diff(each)).min() for each in table.grid), 1.0]
+    limits = [(axis.min(), axis.max()) for axis in table.grid]
+    scales = [*(_OF_A_CELL * np.abs(np.diff(axis)).min() for axis in table.grid), 1.0]
     # A step of a difference may cross the edge, and so this one extrapolates.
-    wide = si.RegularGridInterpolator(table.grid, table.values, table.method, False, None)
+    extrapolating = si.RegularGridInterpolator(table.grid, table.values, table.method, False, None)
 
     def value(*at: Any) -> Any:
         *coordinates, column = np.broadcast_arrays(*at)
-        found = wide(np.stack(coordinates, axis=-1).reshape(-1, count)).reshape(column.size, -1)
-        return found[np.arange(column.size), column.ravel().astype(int)].reshape(column.shape)
+        values = extrapolating(np.stack(coordinates, axis=-1).reshape(-1, count)).reshape(
+            column.size, -1
+        )
+        return values[np.arange(column.size), column.ravel().astype(int)].reshape(column.shape)
 
-    operands = [as_array(each)[(..., *[None] * len(columns))] for each in xi]
+    operands = [as_array(coordinate)[(..., *[None] * len(columns))] for coordinate in xi]
     numbers = np.arange(np.prod(columns, dtype=float)).reshape(columns)
     is_smooth = table.method not in ("linear", "slinear", "nearest")
-    found = elementary(
+    values = elementary(
         table, by_differences(value, lambda *_: scales), [*operands, numbers], is_smooth=is_smooth
     )
-    for each, (low, high) in zip(operands, limits, strict=True):
+    for coordinate, (low, high) in zip(operands, limits, strict=True):
         if table.bounds_error or table.fill_value is not None:
-            found = np.where(
-                (low <= each) & (each <= high),
-                found,
+            values = np.where(
+                (low <= coordinate) & (coordinate <= high),
+                values,
                 np.nan if table.bounds_error else table.fill_value,
             )
-    return found
+    return values
 
 
 class _Grid(Composite):
     """A table on a grid, with variables in its values."""
 
     def __init__(self, points: Any, values: Any, *args: Any, **options: Any) -> None:
-        self._given, self._values = (concrete(points), args, options), as_array(values)
-        if (size := self._values.size) > _MOST_DATA or self._values.ndim != len(points):
+        self._given = (concrete(points), args, options)
+        self._values = as_array(values)
+        size = self._values.size
+        if size > _MOST_DATA or self._values.ndim != len(points):
             stop("a grid has variables among too many values, or several values at a point")
         identity = np.eye(size).reshape(*self._values.shape, size)
         self._basis = si.RegularGridInterpolator(self._given[0], identity, *args, **options)
