@@ -1,6 +1,6 @@
 """Values and derivatives of users' functions, on flat float arrays.
 
-`function.Function` is the one door. Its `calls` give plain values, and a `source` gives each
+`function.Function` is the entry point. Its `calls` give plain values, and a `source` gives each
 derivative. There are four kinds of source, and `choice` puts them in order.
 
 - `given`: the user's own derivatives.
@@ -8,5 +8,5 @@ derivative. There are four kinds of source, and `choice` puts them in order.
 - `traced`: autograd, JAX or PyTorch, each through its `backend`.
 - `differenced`: finite differences.
 
-The middle two are `automatic`, and serve only for as long as `verification` bears them out.
+The middle two are `automatic`, and are dropped as soon as `verification` finds them wrong.
 """

@@ -1,4 +1,4 @@
-"""Rows that have behaved as affine so far. Their values, which come free, keep them honest."""
+"""The guess that a function's rows are affine, which each new value tests for free."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,11 @@ from implicit_manifolds.common.caching import cached_property
 
 @dataclass(frozen=True, eq=False)
 class AffineGuess:
-    """`steps` are those of the differences that gave the matrix; inf if it is exact."""
+    """The model g(y) = values + matrix (y − x).
+
+    `steps` holds the difference steps that gave the matrix, or inf if it is exact. The shorter they
+    are, the more rounding the matrix carries.
+    """
 
     x: Array
     values: Array
@@ -26,6 +30,7 @@ class AffineGuess:
     steps: Array
 
     def holds(self, x: Array, values: Array) -> Mask:
+        """Say for each row whether the model gives these `values` at x, to rounding."""
         change = x - self.x
         terms = self._terms + times(self._magnitudes, np.abs(change))
         rounding = 20 * EPSILON * terms * (1 + max_norm(change / self.steps) * np.sqrt(x.size))
@@ -38,5 +43,6 @@ class AffineGuess:
 
     @cached_property
     def _terms(self) -> Array:
+        """The size of the terms that sum to each row's value, which sets its rounding."""
         reach = np.abs(self.x) + np.where(np.isinf(self.steps), 0.0, 1.0)
         return np.abs(self.values) + times(self._magnitudes, reach)

@@ -12,6 +12,7 @@ from autograd.tracer import getval, isbox, new_box, notrace_primitives
 
 from implicit_manifolds.common.arrays import Array, LinearMap, Shape, Sparse, is_sparse
 
+# The operations whose slope may jump or be infinite.
 _KINKED = frozenset(
     "abs absolute fabs maximum minimum fmax fmin max min amax amin clip norm sqrt eigh".split()  # noqa: SIM905
 )
@@ -19,6 +20,8 @@ _tapes_so_far = itertools.count(2)
 
 
 class AutogradBackend:
+    """The `Backend` for functions that are written with `autograd.numpy`."""
+
     def __init__(self, function: Callable[..., Any], shape: Shape) -> None:
         self._function, self._shape = function, shape
 
@@ -52,21 +55,22 @@ class AutogradBackend:
 
 
 class Trace:
-    """One call, of at most `limit` operations. `pull` multiplies a seed by the Jacobian."""
+    """The tape of one call g(x). Raises OverflowError past `limit` operations."""
 
     def __init__(self, function: Callable[[Any], Any], x: Any, limit: float = math.inf) -> None:
         # Autograd's own levels count up from 0 on a stack that threads would share. Ours lie below.
-        level, self._shape = -1 / next(_tapes_so_far), np.shape(getval(x))
+        level = -1 / next(_tapes_so_far)
+        self._shape = np.shape(getval(x))
         self._nodes: list[_Node] = []
         root = _Node.new_root(self._nodes, limit)
         try:
-            found = _boxed(function(new_box(x, level, root)))
+            result = _boxed(function(new_box(x, level, root)))
         finally:
             self._nodes = self._nodes.copy()
             root.nodes.clear()
-        is_traced = isbox(found) and found._trace == level
-        self.value = found._value if is_traced else found
-        self._end: Any = found._node if is_traced else None
+        is_traced = isbox(result) and result._trace == level
+        self.value = result._value if is_traced else result
+        self._end: Any = result._node if is_traced else None
 
     @property
     def work(self) -> float:
@@ -79,11 +83,11 @@ class Trace:
 
     @property
     def sparse_matrices(self) -> list[Sparse]:
-        """The constant sparse matrices by which it multiplies."""
+        """The constant sparse matrices by which the function multiplies."""
         return list({id(n.matrix): n.matrix for n in self._nodes if is_sparse(n.matrix)}.values())
 
     def pull(self, seed: Any) -> Any:
-        """Autograd's backward pass, without its sorting: the nodes are in order already."""
+        """Return Jᵀ seed, by autograd's backward pass. The nodes need no sorting."""
         gradients = {self._end: (seed, False)}
         for node in reversed(self._nodes):
             if (gradient := gradients.pop(node, None)) is None:
@@ -100,17 +104,23 @@ class Trace:
 
 
 def _flat(derivative: Any) -> Array:
-    """Some rules leave it complex, and an array of objects leaves it boxed, which raises here."""
+    """Return a derivative as a flat, real array.
+
+    Some rules leave it complex. An array of objects leaves it boxed, which raises here.
+    """
     return np.asarray(np.asarray(derivative).real, float).ravel()
 
 
 def _boxed(value: Any) -> Any:
+    """Return a list, tuple or object array of traced numbers as one traced array."""
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
     return anp.array(list(map(_boxed, value))) if isinstance(value, list | tuple) else value
 
 
 class _Node(VJPNode):
+    """An operation on a tape, which appends itself to the tape's list of `nodes`."""
+
     __slots__ = ("entries", "limit", "matrix", "name", "nodes")
 
     def __init__(
@@ -127,8 +137,8 @@ class _Node(VJPNode):
         self.nodes.append(self)
 
     def initialize_root(self, *arguments: Any) -> None:
-        (self.nodes, self.limit), self.entries, self.name = arguments, 0, ""
-        self.matrix = None
+        self.nodes, self.limit = arguments
+        self.entries, self.name, self.matrix = 0, "", None
         super().initialize_root()
         self.nodes.append(self)
 

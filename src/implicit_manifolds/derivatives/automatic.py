@@ -16,6 +16,7 @@ from implicit_manifolds.linalg.iterative_factors import is_cheaper_matrix_free, 
 from implicit_manifolds.linalg.jacobian import Jacobian
 
 DISAGREES = "its gradient disagrees with differences"
+# A gradient is verified along this many random rays.
 _RAYS = 2
 
 
@@ -81,6 +82,7 @@ class Automatic(Source):
         scale: float,
         residual: Array | None,
     ) -> bool:
+        """Say whether plain calls on a ray contradict `slope`, the gradient of `weights @ g`."""
         values = self._calls.value(x)
         claim = Claim(
             lambda y: float(weights @ (values if y is x else self._calls(y))),

@@ -20,11 +20,13 @@ BACKENDS = ("auto", "autograd", "jax", "torch", "differences")
 
 
 class Passes(Protocol):
+    """Products with the Jacobian J of one function, from either side."""
+
     def pullback(self, x: Array) -> LinearMap:
-        """The map from a matrix of row weights S to S J."""
+        """Return the map S ↦ S J(x), where each row of S weights the function's rows."""
 
     def pushforward(self, x: Array) -> LinearMap:
-        """The map from a vector v to J v."""
+        """Return the map v ↦ J(x) v."""
 
 
 class Backend(Passes, Protocol):
@@ -33,20 +35,21 @@ class Backend(Passes, Protocol):
     def __init__(self, function: Callable[..., Any], shape: Shape) -> None: ...
 
     def argument(self, x: Array) -> Any:
-        """A copy of x, as the function takes it."""
+        """Return a copy of x, in the shape and type that the function takes."""
 
     def plain_value(self, x: Array) -> Any:
-        """The function's result in its own shape, by a call that is not traced."""
+        """Return the function's result in its own shape, by a call that is not traced."""
 
     def value(self, x: Array) -> Any:
-        """The same, by the quickest way."""
+        """Return the function's result by the quickest way, which may be compiled."""
 
     def hessian(self, x: Array, weights: Array) -> LinearMap:
-        """Products with the Hessian of `weights @ function`, all from one tape."""
+        """Return the map v ↦ Σ wᵢ ∇²gᵢ(x) v, whose products all use one tape."""
 
 
 @functools.cache
 def load_backend(name: str) -> type[Backend]:
+    """Import a backend's class. Raises InputError if its library is not installed."""
     name = "autograd" if name in ("auto", "differences") else name
     try:
         module = importlib.import_module(f"{__package__}.{name}_backend")
@@ -59,11 +62,13 @@ def load_backend(name: str) -> type[Backend]:
 
 
 def is_jax_array(value: Any) -> bool:
+    """Say whether a result is JAX's, without importing JAX."""
     if isinstance(value, list):
         return any(map(is_jax_array, value[:2]))
     return isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))
 
 
+# A Jacobian that is filled on a pattern must match one more pass to this share.
 _VERIFY_TOLERANCE = 1e-10
 _ROWS_PER_BATCH = 256
 # A pass for a column costs about this many passes for a row.
@@ -71,13 +76,20 @@ _FORWARD_PASS = 2
 
 
 def detect_tracker(backend: Passes, x: Array, rows: int) -> PatternTracker | None:
-    """Look for a pattern at `x`, which should have no special symmetry."""
+    """Return a tracker of the Jacobian's sparsity pattern, or None if it is not sparse.
+
+    x should have no zeros or symmetry, which would hide entries.
+    """
     pattern = detect_pattern(backend.pullback(x), (rows, x.size))
     return PatternTracker(pattern) if pattern is not None and is_sparse_enough(pattern) else None
 
 
 class AutodiffJacobian:
-    """By one pass a colour of a pattern; or else a row or a column, whichever are fewer."""
+    """Forms a Jacobian from passes.
+
+    With a sparsity pattern it takes one pass for each colour. Without, it takes one for each row or
+    for each column, whichever costs less.
+    """
 
     def __init__(
         self,
@@ -87,7 +99,8 @@ class AutodiffJacobian:
         tracker: PatternTracker | None,
     ) -> None:
         self._backend, self._rows, self._require_dense_fits = backend, rows, require_dense_fits
-        self._tracker, self._has_forward = tracker, True
+        self._tracker = tracker
+        self._has_forward = True
 
     def __call__(self, x: Array) -> Matrix:
         pullback = self._backend.pullback(x)

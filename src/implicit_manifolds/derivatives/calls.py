@@ -31,7 +31,7 @@ _ROUTINES = ("scipy.optimize.", "scipy.integrate.", "scipy.interpolate.", "scipy
 
 
 class Calls:
-    """Calls the function at flat points, and counts that. The first call is at x.
+    """Counted calls of the user's function g at flat points. The constructor calls it at x.
 
     Flat points are never changed in place, so a remembered one is found by its identity.
     """
@@ -51,6 +51,7 @@ class Calls:
         self.shape: Shape = self.first_value.shape
         self.rows = math.prod(self.shape)
         self._result_name = f"The result of {self.name}"
+        #: The latest (point, values) on the run's path, and the latest beside it.
         self._last = self._probe = (x, self.first_value.ravel())
 
     def __call__(self, x: Array) -> Array:
@@ -64,7 +65,7 @@ class Calls:
         return self._last[1]
 
     def value_beside_path(self, x: Array) -> Array:
-        """Return the same at a point beside the path, and leave the last one on it known."""
+        """Return the flat values at a probe, without forgetting those on the run's path."""
         if x is not self._probe[0]:
             self._probe = (x, self.value(x) if x is self._last[0] else self(x))
         return self._probe[1]
@@ -81,7 +82,7 @@ class Calls:
         return real_vector(self.backend.plain_value(x), self._result_name, self.rows)
 
     def result(self, x: Array) -> Any:
-        """Return what the function does, or NaN if a routine in it fails, so that steps shrink."""
+        """Return the raw result, or NaN if a routine in g fails, so that the step shrinks."""
         if not all_finite(x):  # no function of the user's is called at such a point
             return np.full(self.shape, np.nan)
         self.setting.on_call()
@@ -94,6 +95,7 @@ class Calls:
             return np.full(self.shape, np.nan)
 
     def require_dense_fits(self) -> None:
+        """Raise DenseLimitError if a dense Jacobian would exceed the limit."""
         if self.rows > 1:  # a gradient is no larger than the point
             columns, limit = self.first_point.size, self.setting.dense_limit
             require_dense_fits(self.rows, columns, limit, f"The Jacobian of {self.name}")
@@ -117,8 +119,10 @@ class Calls:
         return PatternTracker(pattern, refuse, has_forward=by_rows)
 
     def _first_result(self, x: Array) -> Any:
+        """Call the function, and again in double precision if its result proves to be JAX's."""
         self.setting.on_call()
-        if isinstance(function := self.definition.function, Stacked):
+        function = self.definition.function
+        if isinstance(function, Stacked):
             return function.first_value
         first = self.backend.plain_value(x)
         if self.uses_jax or not is_jax_array(first):

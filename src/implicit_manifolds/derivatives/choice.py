@@ -20,16 +20,22 @@ from implicit_manifolds.errors import InputError
 from implicit_manifolds.recorder import PrivateCopy
 
 # A longer trace works on single numbers, which a recording does far quicker.
-_BRIEF = 300
+_MAX_BRIEF_OPERATIONS = 300
 # A scalar function whose arrays have this many entries for each variable is quicker by autograd,
-# which keeps an array whole where a graph has a node for each entry. These are the limits of that.
-_WIDE_A_VARIABLE, _LEAST_WIDE, _MOST_WIDE = 16, 10_000, 100_000
+# which keeps an array whole where a graph has a node for each entry.
+_WIDTH_PER_VARIABLE = 16
+# Arrays of up to this many entries are recorded, however few the variables.
+_MIN_WIDTH = 10_000
+# Arrays of more entries are left to autograd, however many the variables.
+_MAX_WIDTH = 100_000
 
 
 class _Candidate(NamedTuple):
+    """A source that has yet to be tried."""
+
     #: How a message begins that says why it failed.
     refusal: str
-    #: It takes the point at which the source is first used.
+    #: Builds the source at the point where it is first used, or raises SourceError.
     make: Callable[[Array], Source]
 
 
@@ -39,7 +45,8 @@ class Sources:
     def __init__(self, calls: Calls, given: Given) -> None:
         self._calls, self._given = calls, given
         self._candidates = self._automatic_candidates()
-        self._refusal, self._suits_autograd = "", False
+        self._refusal = ""
+        self._suits_autograd = False
         #: Why the most capable source failed, if one has.
         self.fault: str | None = None
 
@@ -64,7 +71,7 @@ class Sources:
         return DifferencedCost(calls, x) if is_cost else DifferencedRows(calls)
 
     def note(self, error: SourceError) -> None:
-        """Hear that the latest source has failed."""
+        """Record why the latest source has failed."""
         self._suits_autograd |= error.suits_autograd
         if self._refusal:
             self.fault = f"{self._refusal} {self._calls.name}: {error}"
@@ -88,7 +95,7 @@ class Sources:
         is_asked_for = calls.backend_name == "autograd" or calls.setting.prefers_autograd
         self._suits_autograd = is_asked_for
         if calls.rows == 1 and not is_asked_for:
-            widest = min(max(_WIDE_A_VARIABLE * calls.first_point.size, _LEAST_WIDE), _MOST_WIDE)
+            widest = min(max(_WIDTH_PER_VARIABLE * calls.first_point.size, _MIN_WIDTH), _MAX_WIDTH)
             yield _Candidate("cannot record", functools.partial(record, widest=widest))
             if not self._suits_autograd:
                 return
@@ -127,12 +134,16 @@ class Sources:
             deadline=setting.deadline,
         )
         with tracing():
-            trace = Trace(copy, x.reshape(setting.shape), _BRIEF if is_brief else np.inf)
+            trace = Trace(
+                copy, x.reshape(setting.shape), _MAX_BRIEF_OPERATIONS if is_brief else np.inf
+            )
             traced = np.ravel(trace.value).astype(float)
         if is_brief and copy.has_effects:
             raise SourceError("it keeps values from one call to the next")
         size = np.abs(values).max(initial=1.0, where=np.isfinite(values))
-        if traced.shape != values.shape or not np.allclose(traced, values, 0, 1e-6 * size, True):
+        if traced.shape != values.shape or not np.allclose(
+            traced, values, rtol=0, atol=1e-6 * size, equal_nan=True
+        ):
             raise SourceError("it returns other values when it is traced")
         source = Traced(calls, AutogradBackend(copy, setting.shape), "autograd", x)
         source.product_work, source.may_have_cusps = trace.work, trace.may_have_cusps

@@ -18,8 +18,9 @@ Ray = Callable[[float], Array | None]
 
 @dataclass(frozen=True)
 class Definition:
-    """`jacobian` is a function, a difference scheme's name, or the matrix of a linear function.
+    """A user's function, with the derivatives and options that came with it.
 
+    `jacobian` is a function, a difference scheme's name, or the matrix of a linear function.
     `hessian(x, weights)` and `hessian_product(x, weights, vector)` describe `weights @ function`.
     """
 
@@ -32,7 +33,7 @@ class Definition:
     #: The user's step for differences, as a share of max(1, |x|) or as it is.
     relative_step: Any = None
     absolute_step: Any = None
-    #: Replaces the setting's.
+    #: Overrides `Setting.backend` for this function.
     backend: str | None = None
     #: For messages, in place of name[0], name[1] and so on.
     row_names: Sequence[str] = ()
@@ -50,6 +51,7 @@ class Definition:
         return self.relative_step is not None or self.absolute_step is not None
 
     def steps(self, x: Array) -> Array:
+        """Return the user's difference steps: |absolute_step|, or |relative_step| max(1, |x|)."""
         if self.absolute_step is not None:
             return np.broadcast_to(np.abs(self.absolute_step), x.shape).astype(float)
         return np.asarray(np.abs(self.relative_step) * np.maximum(np.abs(x), 1.0))
@@ -81,10 +83,11 @@ class Setting:
     variable_names: Sequence[str] = ()
 
     def sizes(self, x: Array) -> Array:
+        """Return each variable's size, min(max(|x|, 1), xu − xl)."""
         return np.minimum(np.maximum(np.abs(x), 1.0), self.bounds.width)
 
     def ray(self, x: Array, seed: int = 0) -> Ray:
-        """A line in general position, on which the function may be called."""
+        """Return a random ray from x, on which the function may be called."""
         if self.feasible_ray is not None:
             return self.feasible_ray(x, seed)
         bounds = self.bounds

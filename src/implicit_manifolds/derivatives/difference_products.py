@@ -8,8 +8,9 @@ from implicit_manifolds.derivatives.definition import Setting
 from implicit_manifolds.derivatives.source import Source
 from implicit_manifolds.linalg.hessian import Hessian
 
-# This is also the step for a gradient that is rough itself.
+# The longest step, as a share of a variable's size. A rough gradient gets this one.
 _LONGEST_STEP = 1e-4
+# A step to a point that is not admitted is divided by ten, for this many tries in all.
 _MAX_SHRINKS = 4
 # A step towards a pole, or away from it, covers at most this share of the distance.
 _NEAR_POLE = 1e-3
@@ -37,7 +38,10 @@ class GradientDifferences:
 
 
 class _DifferenceProduct:
-    """`gradient` is called within the bounds, and only where the setting admits a point."""
+    """The map v ↦ (∇g(x + h v) − ∇g(x)) / h, with a shorter h for variables beside a pole.
+
+    `gradient` is called within the bounds, and only where the setting admits a point.
+    """
 
     def __init__(self, gradient: LinearMap, x: Array, setting: Setting, step: float) -> None:
         self._gradient, self._x, self._setting = gradient, x, setting
@@ -59,7 +63,8 @@ class _DifferenceProduct:
         """Mark the variables close to a bound at which the slope has no limit, as in x log x."""
         x, bounds, gap = self._x, self._bounds, self._bounds.slack(self._x)
         reach = self.step * self._size
-        if any_of(is_near := (gap > 0) & (_NEAR_POLE * gap < reach)):
+        is_near = (gap > 0) & (_NEAR_POLE * gap < reach)
+        if any_of(is_near):
             inward = np.where(x - bounds.lower <= bounds.upper - x, 1.0, -1.0)
             move = np.where(is_near, np.minimum(gap, reach), 0.0)
             # As far as the slope would change over the whole gap.
@@ -74,7 +79,8 @@ class _DifferenceProduct:
         """
         x, setting, step = self._x, self._setting, FORWARD_STEP
         direction = self._bounds.inward(x, setting.sizes(x), 0)
-        direction *= True if self._poles is None else ~self._poles
+        if self._poles is not None:
+            direction *= ~self._poles
         while step < _LONGEST_STEP and setting.admits(x + 2 * step * direction):
             near, far = (self._change(k * step * direction) for k in (1, 2))
             if max_norm(far - 2 * near) <= 1e-3 * max_norm(far):
@@ -83,7 +89,9 @@ class _DifferenceProduct:
         return FORWARD_STEP if step == FORWARD_STEP else step / 10
 
     def _product(self, vector: Array, reach: Array) -> Array:
-        if not (length := max_norm(vector / reach)) > 0:
+        """Return the product by the longest step that moves no variable beyond its `reach`."""
+        length = max_norm(vector / reach)
+        if not length > 0:
             return np.zeros(self._base.shape)
         if self._bounds.is_free:
             return self._slope(vector, 1 / length)
@@ -93,6 +101,8 @@ class _DifferenceProduct:
         return forward + self._slope(vector * blocked, -1 / length)
 
     def _slope(self, vector: Array, step: float) -> Array:
+        """Return (∇g(x + h v) − ∇g(x)) / h, or zero if no h near `step` is admitted."""
+
         def point(length: float) -> Array:
             return self._bounds.clip(self._x + length * vector)
 

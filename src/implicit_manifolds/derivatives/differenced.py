@@ -24,7 +24,7 @@ class _Differenced(Source):
 
 
 class DifferencedCost(_Differenced):
-    """Its steps fit each variable and the measured noise, and keep to the constraints."""
+    """Differences of a cost, whose steps fit its curvature and noise and keep to the set."""
 
     difference_gradient: DifferenceGradient
 
@@ -49,7 +49,10 @@ class DifferencedCost(_Differenced):
 
 
 class DifferencedRows(_Differenced):
-    """For constraints, which may be called anywhere within the bounds, and for complex steps."""
+    """Differences of constraints, which may be called anywhere within the bounds.
+
+    A cost that asks for complex steps uses this source too.
+    """
 
     def __init__(self, calls: Calls) -> None:
         super().__init__(calls)

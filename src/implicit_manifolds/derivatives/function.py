@@ -27,7 +27,7 @@ from implicit_manifolds.recorder import Graph
 # A Hessian on which `hess_inv` or a sensitivity rests may be off by this share.
 _CURVATURE_SHARE = 1e-4
 
-Answer = TypeVar("Answer")
+Result = TypeVar("Result")
 
 
 class Function:
@@ -48,9 +48,9 @@ class Function:
         self.source: Source = self.given
         self._sources: Sources | None = None
         #: The recording in which kinks have been looked for, which may be the source.
-        self._kinked: Recorded | None = None
+        self._kink_recording: Recorded | None = None
         self._last = (x, calls.value(x))
-        #: The user's last one, from which differences of it begin.
+        #: The user's latest Jacobian and its point, which a difference of Jacobians reuses.
         self._given_jacobian: tuple[Array, Matrix] | None = None
         self._had_stale_values = False
 
@@ -70,7 +70,7 @@ class Function:
         return self._last[1]
 
     def remember(self, x: Array, values: Array) -> None:
-        """Hear again what `value` gave at an earlier point."""
+        """Cache g(x) = `values`, which `value` gave earlier, so that no call repeats it."""
         self._last = (x, values)
         if not self.source.gives_values:
             self.calls.remember(x, values)
@@ -89,7 +89,7 @@ class Function:
         )
 
     def product_rows(self, x: Array) -> ProductRows | None:
-        """See `Source.product_rows`."""
+        """Return g as a linear function of products of matrices, if it is known to be one."""
         try:
             return None if self.given.has_hessian else self.slopes.product_rows(x)
         except SourceError as error:
@@ -115,7 +115,7 @@ class Function:
             if hessian is None:
                 break
             is_traced = source.is_automatic and hessian.products
-            return self._finite(hessian, x, weights) if is_traced else hessian
+            return self._with_finite_products(hessian, x, weights) if is_traced else hessian
         return self._difference_hessian(x, weights, is_rough=is_rough)
 
     def probe_given_hessian(self, x: Array) -> Array:
@@ -127,6 +127,7 @@ class Function:
 
     @property
     def hessian_source(self) -> str:
+        """The name of the source of second derivatives, or "zero" if g is declared linear."""
         if self.given.is_linear:
             return "zero"
         source = self.given if self.given.has_hessian else self._chosen_source()
@@ -134,20 +135,21 @@ class Function:
 
     @property
     def has_given_derivatives(self) -> bool:
-        """Whether the user wrote a function for any."""
+        """Whether the user wrote a function for the Jacobian, the Hessian or its product."""
         return callable(self.definition.jacobian) or self.given.has_hessian
 
     def describe(self, by_secant: bool = False, *, is_matrix_free: bool = False) -> str:
         """Say where the derivatives come from, and why if they are not automatic."""
-        first = self.slopes.name + ", matrix-free" * bool(
-            is_matrix_free or self.slopes.is_matrix_free
-        )
+        first = self.slopes.name
+        if is_matrix_free or self.slopes.is_matrix_free:
+            first += ", matrix-free"
         if not self.given.has_hessian and self.slopes.is_affine_at(self._last[0]):
             second = "zero"
         else:
             second = "quasi-Newton" if by_secant else self.hessian_source
         fault = None if self._sources is None or self.source.is_automatic else self._sources.fault
-        return f"first: {first}, second: {second}{f' ({fault})' if fault else ''}"
+        reason = f" ({fault})" if fault else ""
+        return f"first: {first}, second: {second}{reason}"
 
     # Checks. Each mends or replaces what it finds wrong, and then returns False.
 
@@ -177,13 +179,14 @@ class Function:
         """Compare with plain calls what a lifted run has used in place of this function."""
         if not isinstance(self.slopes, Automatic):
             return True
-        source = self._kinked or self.slopes
+        source = self._kink_recording or self.slopes
         try:
             is_right = source.verify_all_rows(x, scale)
         except SourceError as error:
             if source is self.source:
                 self._replace_source(x, error)
-            is_right, self._kinked = False, None
+            is_right = False
+            self._kink_recording = None
         return is_right and self.verify_values(x)
 
     def verify_values(self, x: Array) -> bool:
@@ -204,27 +207,30 @@ class Function:
     # For the lifting of kinks
 
     def kinked_graph(self, x: Array) -> Graph | None:
-        """Return its graph at x, if it has one with kinks. One that autograd traces is recorded."""
+        """Return g's graph at x, if g may have kinks. A traced function is recorded for it."""
         if not self.slopes.may_have_cusps:
             return None
         if self.definition.graph is not None or self.has_given_derivatives:
             return self.definition.graph
         try:
             if isinstance(self.source, Recorded):
-                self._kinked = self.source
-            self._kinked = self._kinked or Recorded(self.calls, x, gives_values=False)
-            return self._kinked.lasting_graph(x)
+                self._kink_recording = self.source
+            self._kink_recording = self._kink_recording or Recorded(
+                self.calls, x, gives_values=False
+            )
+            return self._kink_recording.lasting_graph(x)
         except SourceError:
             return None
 
     def note_value(self, x: Array) -> None:
         """Count a value that a lifted graph gave. A function with effects is to see the point."""
-        if self._kinked is not None and self._kinked.has_effects:
+        if self._kink_recording is not None and self._kink_recording.has_effects:
             self.calls.value_at_equal_point(x)
         else:
             self.calls.setting.on_call()
 
     def _chosen_source(self) -> Source:
+        """Return the source of the derivatives that were not given, choosing it on first use."""
         if self._sources is None:
             sources = Sources(self.calls, self.given)
             self.source = sources.next(self.calls.first_point)
@@ -232,6 +238,7 @@ class Function:
         return self.source
 
     def _replace_source(self, x: Array, error: SourceError) -> Source:
+        """Fall back on the next source that works at x, and return it."""
         assert self._sources is not None
         self._had_stale_values |= self.source.had_stale_values
         self._sources.note(error)
@@ -240,7 +247,8 @@ class Function:
             self.slopes = self.source
         return self.source
 
-    def _from_slopes(self, x: Array, ask: Callable[[Source], Answer]) -> Answer | Array:
+    def _from_slopes(self, x: Array, ask: Callable[[Source], Result]) -> Result | Array:
+        """Return `ask(slopes)`, replacing each source that fails. NaN if x has no Jacobian."""
         while x is self._last[0] or self.given.is_linear or all_finite(x):
             try:
                 return ask(self.slopes)
@@ -271,7 +279,7 @@ class Function:
         gradient = self._gradient_of(weights, is_rough=is_rough)
         return self._gradient_differences.hessian(gradient, self.slopes, x, is_rough=is_rough)
 
-    def _finite(self, hessian: Hessian, x: Array, weights: Array) -> Hessian:
+    def _with_finite_products(self, hessian: Hessian, x: Array, weights: Array) -> Hessian:
         """Take differences for any product that a NaN in a branch not taken has spoilt."""
         by_differences = functools.cache(
             lambda: self._difference_hessian(x, weights, is_rough=False)

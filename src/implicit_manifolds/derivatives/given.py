@@ -57,7 +57,7 @@ class Given(Source):
         return value
 
     def hessian(self, x: Array, weights: Array) -> Hessian | None:
-        """A Hessian that returns None, as a stub for gradient methods does, is dropped."""
+        """Return Σ wᵢ ∇²gᵢ(x). A user's function that returns None, as a stub does, is dropped."""
         name = f"The Hessian of {self._calls.name}"
         arguments = self._shaped(x), weights.reshape(self._calls.shape or (1,)).copy()
         if self._hessian is not None:
@@ -103,6 +103,7 @@ class Given(Source):
         return self._checked_matrix(value)
 
     def _checked_matrix(self, value: Any) -> Matrix:
+        """Validate the user's Jacobian. One with the last sparse pattern needs no checks."""
         calls, last = self._calls, self._last_sparse
         if last is not None and is_alike(value, last):
             return with_entries(last, value.data.copy())

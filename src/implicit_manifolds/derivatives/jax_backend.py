@@ -12,6 +12,8 @@ from implicit_manifolds.derivatives.precision import double_precision
 
 
 class JaxBackend:
+    """The `Backend` for functions that are written with `jax.numpy`."""
+
     def __init__(self, function: Callable[..., Any], shape: Shape) -> None:
         self._function, self._shape = function, shape
 
@@ -27,11 +29,11 @@ class JaxBackend:
         def push(x: Any, vector: Any) -> Any:
             return jax.jvp(flat, (x,), (vector,))[1]
 
-        def curve(x: Any, weights: Any, vector: Any) -> Any:
+        def hessian_product(x: Any, weights: Any, vector: Any) -> Any:
             return jax.jvp(jax.grad(lambda y: weights @ flat(y)), (x,), (vector,))[1]
 
         self._value, self._pull = _Compiled(value), _Compiled(pull)
-        self._push, self._curve = _Compiled(push), _Compiled(curve)
+        self._push, self._hessian_product = _Compiled(push), _Compiled(hessian_product)
 
     def argument(self, x: Array) -> Any:
         with double_precision():
@@ -51,7 +53,7 @@ class JaxBackend:
         return lambda vector: self._push(x, vector)
 
     def hessian(self, x: Array, weights: Array) -> LinearMap:
-        return lambda vector: self._curve(x, weights, vector)
+        return lambda vector: self._hessian_product(x, weights, vector)
 
 
 class _Compiled:

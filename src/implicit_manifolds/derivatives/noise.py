@@ -10,7 +10,9 @@ from implicit_manifolds.common.arrays import EPSILON, Array, max_norm, norm
 
 # Uneven, so that a staircase cannot fall in step with them.
 _POSITIONS = np.array([0.0, 0.11, 0.27, 0.38, 0.57, 0.69, 0.88, 1.0])
+# An orthonormal basis of what no cubic fits. It has 4 columns, so σ ≈ ‖projection‖ / 2.
 _HIGH_ORDERS = np.linalg.qr(np.vander(_POSITIONS, increasing=True))[0][:, 4:]
+# The fourth difference of each five neighbours, of unit norm and positive for t⁴.
 _FOURTH_DIFFERENCES = np.array(
     [
         np.pad(np.linalg.qr(np.vander(_POSITIONS[i : i + 5], increasing=True))[0][:, 4], (i, 3 - i))
@@ -18,7 +20,9 @@ _FOURTH_DIFFERENCES = np.array(
     ]
 )
 _FOURTH_DIFFERENCES *= np.sign(_FOURTH_DIFFERENCES @ _POSITIONS**4)[:, None]
+# A line that cannot show the noise grows or shrinks by this factor.
 _LINE_GROWTH = 20.0
+# It does so at most this many times.
 _NOISE_LINES = 7
 
 #: From a length to the function along a line of that length, for positions in [0, 1].
@@ -27,27 +31,32 @@ Line = Callable[[float], Callable[[float], float]]
 
 @dataclass(frozen=True)
 class Reading:
-    """`level` is a standard deviation. It is NaN if the line was too long to tell."""
+    """The noise that one line shows."""
 
+    #: A standard deviation, or NaN if the line was too long to tell.
     level: float
+    #: Whether values repeat, so that the line was too short to tell.
     is_flat: bool = False
+    #: Whether the noise is within a thousand times the values' rounding.
     is_rounding: bool = False
 
 
 def read_noise(along: Callable[[float], float]) -> Reading:
+    """Return the scatter about a cubic of eight values on a line, unless it is a smooth bend."""
     try:
         values: Array = np.array([along(position) for position in _POSITIONS])
     except (ArithmeticError, ValueError):  # the run itself need never go there
         return Reading(math.nan)
-    leftover, rounding = (values - values[0]) @ _HIGH_ORDERS, EPSILON * max_norm(values) / 2
+    leftover = (values - values[0]) @ _HIGH_ORDERS
+    rounding = EPSILON * max_norm(values) / 2
     level = max(norm(leftover) / 2, rounding)
     # Noise makes fourth differences change sign. A bend does not, even beside a pole.
     fourths = _FOURTH_DIFFERENCES @ (values - values[0])
     is_smooth = level > 10 * rounding and 100 * min(fourths.max(), -fourths.min()) < level
     return Reading(
-        math.nan if is_smooth else level,
-        np.unique(values).size < 6,
-        level < 1e3 * rounding and not is_smooth,
+        level=math.nan if is_smooth else level,
+        is_flat=np.unique(values).size < 6,
+        is_rounding=level < 1e3 * rounding and not is_smooth,
     )
 
 
@@ -56,22 +65,24 @@ def measure_noise(line: Line, longest: float) -> float:
 
     True noise is as loud on a shorter line. A lone jump or a sharp bend is not.
     """
-    length, found = 1.0, read_noise(line(1.0))
+    length = 1.0
+    reading = read_noise(line(length))
     for _ in range(_NOISE_LINES):
-        if not found.is_flat or length >= longest:
+        if not reading.is_flat or length >= longest:
             break
         length = min(_LINE_GROWTH * length, longest)
-        if not math.isnan((wider := read_noise(line(length))).level):
-            found = wider
+        wider = read_noise(line(length))
+        if not math.isnan(wider.level):
+            reading = wider
     for _ in range(_NOISE_LINES if length == 1 else 0):
-        if found.is_rounding:
+        if reading.is_rounding:
             break
         length /= _LINE_GROWTH
         closer = read_noise(line(length))
-        if closer.is_flat or closer.level > found.level / 4:
+        if closer.is_flat or closer.level > reading.level / 4:
             break
-        found = closer
-    return 0.0 if math.isnan(found.level) else found.level
+        reading = closer
+    return 0.0 if math.isnan(reading.level) else reading.level
 
 
 def scatter(along: Callable[[float], Array]) -> Array:

@@ -46,10 +46,13 @@ _SLOPE_CHANGE = 1e-9
 # A variable that went through text may have lost digits, so that it acts only this far off.
 _FAR = (1e-1, 1e-2)
 # The rest of an iteration takes about this many microseconds.
-_ITERATION = 1000
+_ITERATION_WORK = 1000
+# This many recordings are made before their cost is weighed against that of differences.
 _FREE_RECORDINGS = 4
-# Slopes through an iteration may be off by this share, and its values by this many times its noise.
-_TREND, _DEVIATIONS = 0.02, 10
+# A slope through one of SciPy's routines may be off by this share.
+_TREND = 0.02
+# A value from such a routine may be off by this many times its noise.
+_DEVIATIONS = 10
 # On smooth input, a routine's error is mostly smooth too. About this share of it is rough.
 _ROUGH_SHARE = 1e-2
 
@@ -67,29 +70,33 @@ class Recorded(Automatic):
     ) -> None:
         super().__init__(calls)
         self._widest = widest
-        function, self._key = calls.definition.function, ("misled", calls.name)
+        function = calls.definition.function
+        #: In the setting's memory if a graph of this function has ever given stale values.
+        self._stale_key = ("misled", calls.name)
         self._functions: list[Callable[..., Any]] = (
             function.functions if isinstance(function, Stacked) else [function]
         )
-        self._may_give_values = gives_values and self._key not in self._setting.memory
+        self._may_give_values = gives_values and self._stale_key not in self._setting.memory
         self.gives_values = self.has_effects = False
         #: Whether recordings must round quotients and powers as the code does.
         self._rounds_exactly = False
-        self._visits, self._recordings, self._tolerance = 0, 0, np.zeros(())
-        self._product_visits = 0
+        self._visits = self._product_visits = self._recordings = 0
+        self._tolerance = np.zeros(())
         self._latest: Evaluation | None = None
         self._rough_share: Array | float = _ROUGH_SHARE
-        made = function.take_recording() if isinstance(function, Stacked) else None
-        self._current = x, self._record_again(x, made)
+        recording = function.take_recording() if isinstance(function, Stacked) else None
+        #: A point, and the evaluation that gives its derivatives, which may lie beside a kink.
+        self._current = x, self._record_again(x, recording)
         if self._recording.may_hide_slopes:
             self._require_right_slopes(x, 0.0)
         elif self.gives_values and self._setting.feasible_ray is None:
             # Rows decide where the cost is called, so they must not agree at a special start alone.
             try:
-                calls.value(generic := self._generic_point(x))
+                generic = self._generic_point(x)
+                calls.value(generic)
             except (ArithmeticError, ValueError):  # the run itself need never go there
                 return
-            self._check(self._graph.at(generic))
+            self._check_values(self._graph.at(generic))
 
     @property
     def whole_graph(self) -> Graph | None:
@@ -101,7 +108,10 @@ class Recorded(Automatic):
         return self._roughness
 
     def may_be_on_cusp(self, x: Array) -> bool:
-        return self.may_have_cusps and ((point := self._evaluation(x)).is_on_cusp or point.has_tie)
+        if not self.may_have_cusps:
+            return False
+        point = self._evaluation(x)
+        return point.is_on_cusp or point.has_tie
 
     def lasting_graph(self, x: Array) -> Graph | None:
         """Return the graph of the branches that x takes, unless it holds at x alone."""
@@ -110,16 +120,20 @@ class Recorded(Automatic):
         return None if self._recording.is_local else self._graph
 
     def product_rows(self, x: Array) -> ProductRows | None:
-        """They replace the graph's evaluation, so that is compared at visits 1, 2, 4, 8, ..."""
+        """Return g as a linear function of products of matrices, if the graph is one.
+
+        That form replaces the graph's evaluation, so the graph is compared with a plain call at
+        visits 1, 2, 4, 8, ...
+        """
         if self._pattern is not None or self.whole_graph is None or not self._graph.product_rows:
             return None
         self._product_visits += 1
-        if self._product_visits.bit_count() == 1 and not self._check(self._evaluation(x)):
-            return self.product_rows(x)  # those of the new recording, which agrees at x
+        if self._product_visits.bit_count() == 1 and not self._check_values(self._evaluation(x)):
+            return self.product_rows(x)  # from the new recording, which agrees at x
         return self._graph.product_rows
 
     def partial_hessian(self, x: Array) -> Hessian | None:
-        """Return the curvature of all but the routines. In a fit, that is Gauss and Newton's."""
+        """Return the Hessian less the routines' curvature. In a fit, it is Gauss-Newton's."""
         if not self.is_expensive:
             return None
         return self._graph.hessian(self._checked_evaluation(x), np.ones(self._graph.rows))[0]
@@ -130,11 +144,13 @@ class Recorded(Automatic):
 
     def check_value(self, x: Array) -> None:
         if self.gives_values and self._is_valid(point := self._evaluation(x)):
-            self._check(point)
+            self._check_values(point)
 
     def jacobian(self, x: Array, *, is_rough: bool = False) -> Matrix:
         point, graph = self._checked_evaluation(x), self._graph
-        matrix = graph.jacobian(point) if graph.has_quick_jacobian else self._coloured(point)
+        matrix = (
+            graph.jacobian(point) if graph.has_quick_jacobian else self._coloured_jacobian(point)
+        )
         if not graph.is_affine:
             self._require_working_rules()
             self._require_finite_slopes(x, matrix)
@@ -167,7 +183,7 @@ class Recorded(Automatic):
             change = (self._gradient(x, weights) - claimed) * self._setting.sizes(x)
             if max_norm(change) > _SLOPE_CHANGE * scale:
                 return False
-        if not self._check(self._checked_evaluation(x)):
+        if not self._check_values(self._checked_evaluation(x)):
             return False
         if (
             not any_of(claimed != 0)
@@ -181,14 +197,13 @@ class Recorded(Automatic):
         for seed in (1, 2):
             if (beside := self._setting.ray(x, seed)(_BESIDE / 10)) is None:
                 continue
-            jump, direction = self._gradient(beside, weights) - claimed, (beside - x) * 10 / _BESIDE
+            direction = (beside - x) * 10 / _BESIDE
+            jump = self._gradient(beside, weights) - claimed
             jump -= self._graph.hessian(self._evaluation(beside), weights)[0](beside - x)
             size = max(scale, max_norm(claimed * self._setting.sizes(x)))
             if falls_past_kink(jump, direction, residual, size):
-                self._current = (
-                    x,
-                    self._checked_evaluation(beside),
-                )  # the slope on the side that leads down
+                # From now on, x has the slope of the side that leads down.
+                self._current = x, self._checked_evaluation(beside)
                 return False
         return True
 
@@ -206,53 +221,57 @@ class Recorded(Automatic):
         It is not recorded again for the values, because a bisection is constant on each branch.
         One plain call is enough, unless a branch or a kink lies between. Then more of them decide.
         """
-        ray, here = self._setting.ray(x, 1), self._checked_evaluation(x)
+        ray, start = self._setting.ray(x, 1), self._checked_evaluation(x)
         if self.routine_noise is not None:
-            self._require_right_trend(here, ray)
+            self._require_right_trend(start, ray)
             return
-        further = _FAR if self._recording.has_text else ()
-        for length in (*further, GENERIC_DISTANCE):
+        far_lengths = _FAR if self._recording.has_text else ()
+        for length in (*far_lengths, GENERIC_DISTANCE):
             try:
                 if (near := ray(length)) is None:
                     continue
                 truth = self._calls.value_beside_path(near)
             except (ArithmeticError, ValueError):  # the run itself need never go there
                 continue
-            agrees = self._agrees(there := self._evaluation(near), truth)
-            if not agrees and self._is_valid(there):
+            end = self._evaluation(near)
+            agrees = self._agrees(end, truth)
+            if not agrees and self._is_valid(end):
                 raise self._error("its values change in a way that the recording did not see")
-            if length == GENERIC_DISTANCE and not (agrees and self._has_slopes(here, there)):
+            if length == GENERIC_DISTANCE and not (
+                agrees and self._obeys_trapezoid_rule(start, end)
+            ):
                 weights = self._random_weights()
                 if self._is_refuted(x, weights, self._gradient(x, weights), 1, scale, None):
                     raise self._error(DISAGREES)
 
-    def _has_slopes(self, here: Evaluation, there: Evaluation) -> bool:
+    def _obeys_trapezoid_rule(self, start: Evaluation, end: Evaluation) -> bool:
         """Say whether the slopes at two close points explain the change of the values."""
-        chord, rise = there.x - here.x, there.values - here.values
-        first, last = self._graph.push(here, chord), self._graph.push(there, chord)
+        chord, rise = end.x - start.x, end.values - start.values
+        first, last = self._graph.push(start, chord), self._graph.push(end, chord)
         self._require_working_rules()
-        rounding = self._tolerance + _ROUNDING * np.abs(here.values)
+        rounding = self._tolerance + _ROUNDING * np.abs(start.values)
         return not any_of(breaks_trapezoid_rule(rise, first, last, rounding))
 
     def _require_working_rules(self) -> None:
         if self._graph.rule_errors:
             raise self._error(self._graph.rule_errors[0])
 
-    def _require_right_trend(self, here: Evaluation, ray: Ray) -> None:
+    def _require_right_trend(self, start: Evaluation, ray: Ray) -> None:
         """Compare a change that stands out from the routines' noise with the mean of two slopes."""
         assert self.routine_noise is not None
-        self._measure_roughness(here)
-        noise, x = self.routine_noise, here.x
-        if (near := ray(self._reach(here))) is None:
+        self._measure_roughness(start)
+        noise, x = self.routine_noise, start.x
+        if (near := ray(self._length_above_noise(start))) is None:
             return
-        rise, first = self._calls.value(near) - here.values, self._graph.push(here, near - x)
-        allowed = _DEVIATIONS * noise + _AGREEMENT * here.rounding()
+        rise = self._calls.value(near) - start.values
+        first = self._graph.push(start, near - x)
+        allowed = _DEVIATIONS * noise + _AGREEMENT * start.rounding()
         if not (np.abs(rise - first) > _TREND * np.abs(rise) + allowed).any():
             return
-        kept = dict(vars(self))
+        saved_state = dict(vars(self))
         with contextlib.suppress(RoutineError):
-            there = self._record_again(near)
-            last = self._graph.push(there, near - x)
+            end = self._record_again(near)
+            last = self._graph.push(end, near - x)
             slack = (
                 _TREND * np.abs(rise)
                 + np.abs(last - first) / 2
@@ -261,23 +280,26 @@ class Recorded(Automatic):
             )
             if (np.abs(rise - (first + last) / 2) > slack).any():
                 raise self._error(DISAGREES)
-        vars(self).update(kept)
+        vars(self).update(saved_state)
 
-    def _reach(self, here: Evaluation) -> float:
+    def _length_above_noise(self, start: Evaluation) -> float:
         """Return a length on a ray over which the change stands out from the noise."""
         assert self.routine_noise is not None
-        share = max_norm(self.routine_noise / (np.abs(here.values) + self.routine_noise + TINY))
+        share = max_norm(self.routine_noise / (np.abs(start.values) + self.routine_noise + TINY))
         return float(np.clip(share**0.5, GENERIC_DISTANCE, _FAR[1]))
 
-    def _measure_roughness(self, here: Evaluation) -> None:
-        """An integrator that crosses kinks misses its tolerance. Only calls show by how much."""
+    def _measure_roughness(self, start: Evaluation) -> None:
+        """Measure the routines' noise on a ray, if an integrator has had to cross kinks.
+
+        It then misses its tolerance, and only calls show by how much.
+        """
         if self._tolerated is None or not self._recording.is_rough:
             return
-        ray, length = self._setting.ray(here.x), self._reach(here)
+        ray, length = self._setting.ray(start.x), self._length_above_noise(start)
 
         def along(position: float) -> Array:
-            near = ray(position * length) if position else here.x
-            return here.values * np.nan if near is None else self._calls.value(near)
+            near = ray(position * length) if position else start.x
+            return start.values * np.nan if near is None else self._calls.value(near)
 
         with contextlib.suppress(ArithmeticError, ValueError):  # the run need never go there
             shares = scatter(along) / (self._tolerated + TINY) * (self._tolerated > 0)
@@ -285,6 +307,7 @@ class Recorded(Automatic):
             self._set_noise(self._tolerated)
 
     def _set_noise(self, tolerated: Array | None) -> None:
+        """Set the rough error and the total error, from what the routines' tolerances allow."""
         self._tolerated = self.routine_noise = self._roughness = tolerated
         if tolerated is not None:
             self._roughness = tolerated * self._rough_share
@@ -306,14 +329,14 @@ class Recorded(Automatic):
         """
         if self._current[0] is x and self._graph.owns(self._current[1]):
             return self._current[1]
-        point, self._visits = self._evaluation(x), self._visits + 1
+        point = self._evaluation(x)
+        self._visits += 1
         is_due = not self.gives_values or self._visits.bit_count() == 1
-        if (is_due or not point.is_finite) and not self._check(point):
+        if (is_due or not point.is_finite) and not self._check_values(point):
             point = self._evaluation(x)
-        self._current = (
-            x,
-            point if self._is_valid(point) or self._may_lag(point) else self._record_again(x),
-        )
+        if not (self._is_valid(point) or self._may_lag(point)):
+            point = self._record_again(x)
+        self._current = x, point
         if self._visits > 1 and self._visits.bit_count() == 1:
             self._measure_roughness(self._current[1])
         return self._current[1]
@@ -326,15 +349,19 @@ class Recorded(Automatic):
         return not self._recording.is_local and point.is_finite and self._agrees(point)
 
     def _is_valid(self, point: Evaluation) -> bool:
+        """Say whether the graph holds at this point: it takes the branches that were recorded."""
         return point.x is self._origin or (point.keeps_guards and not self._recording.is_local)
 
-    def _check(self, point: Evaluation) -> bool:
-        """False if the graph had to be recorded again. The user's data may have changed."""
+    def _check_values(self, point: Evaluation) -> bool:
+        """Compare the graph with a plain call. If they differ, record again and return False.
+
+        The user's data may have changed. From then on, values come from plain calls alone.
+        """
         if not self._is_valid(point) or self._agrees(point):
             return True
         x = point.x
         if self.gives_values:
-            self.had_stale_values = self._setting.memory[self._key] = True
+            self.had_stale_values = self._setting.memory[self._stale_key] = True
         self._may_give_values = self.gives_values = False
         self._record_again(x)
         self._current = x, self._evaluation(x)
@@ -355,12 +382,17 @@ class Recorded(Automatic):
         return all_of((errors <= self._tolerance) | are_undefined)
 
     def _evaluation(self, x: Array) -> Evaluation:
+        """Return the graph's evaluation at x, unchecked. The latest one is cached."""
         point = self._latest
         if point is None or point.x is not x or not self._graph.owns(point):
             point = self._latest = self._graph.at(x)
         return point
 
     def _record_again(self, x: Array, recording: Recording | None = None) -> Evaluation:
+        """Adopt a new recording at x, and return its evaluation there.
+
+        Raises SourceError if the function cannot be recorded, or the graph lacks its values.
+        """
         self._calls.value(x)
         recording = recording or self._record(x)
         if recording.has_failed and self._latest is not None:
@@ -374,8 +406,8 @@ class Recorded(Automatic):
             and not recording.is_local
             and (generic := self._generic_point(x)) is not x
         ):
-            other = self._record(generic)
-            if not other.faults and other.ties < recording.ties and self._adopt(other, x):
+            sibling = self._record(generic)
+            if not sibling.faults and sibling.ties < recording.ties and self._adopt(sibling, x):
                 return self._evaluation(x)
         if not self._adopt(recording, x):
             if not self._rounds_exactly:  # a comparison of a quotient may have come out otherwise
@@ -386,11 +418,12 @@ class Recorded(Automatic):
         return self._evaluation(x)
 
     def _record(self, x: Array) -> Recording:
+        """Record the function at x. Raises SourceError once differences would be quicker."""
         self._recordings += 1
         if self._recordings > max(_FREE_RECORDINGS, self._visits / 2):
             # Differences take twice as many calls near the answer, and more where there is noise.
             calls = x.size * (2 if self.routine_noise is None else 4)
-            if self._recording.work > 2 * (_ITERATION + calls * self._recording.call_work):
+            if self._recording.work > 2 * (_ITERATION_WORK + calls * self._recording.call_work):
                 raise self._error("it would be recorded again at each point, which takes too long")
         at, deadline = x.reshape(self._setting.shape), self._setting.deadline
         return record(self._functions, at, deadline, self._widest, is_exact=self._rounds_exactly)
@@ -415,7 +448,8 @@ class Recorded(Automatic):
         )
         return self._agrees(self._evaluation(x))
 
-    def _coloured(self, point: Evaluation) -> Matrix:
+    def _coloured_jacobian(self, point: Evaluation) -> Matrix:
+        """Return the Jacobian by one pass for each colour if it is sparse, or else directly."""
         if self._passes is None:
             passes, rows = _Passes(self._graph), self._graph.rows
             is_large = is_worth_detecting(rows, point.x.size)
@@ -431,7 +465,7 @@ class Recorded(Automatic):
 
 
 class _Passes:
-    """For a graph with dense blocks or a long recursion, whose Jacobian may yet be sparse."""
+    """A graph's passes, to colour a Jacobian that dense blocks or a long recursion hide."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph

@@ -30,7 +30,7 @@ class Source(ABC):
     A derivative that `is_rough` may be good to only half the digits, for half the calls.
     """
 
-    #: For `result.derivatives`.
+    #: What `result.derivatives` calls it.
     name: str
     is_automatic = is_by_differences = False
     #: Whether a Jacobian takes many calls of g, or runs a routine in it again.
@@ -42,18 +42,21 @@ class Source(ABC):
     sparse_matrices: Sequence[Sparse] = ()
     #: Whether `operator` gives products. None until the first Jacobian shows what is cheaper.
     is_matrix_free: bool | None = False
-    #: For a cost by real differences, those.
+    #: The steps and the noise of a cost that is differenced; None for any other source.
     difference_gradient: DifferenceGradient | None = None
 
-    #: Whether `value` gives any, and whether some have proved not to be g's.
-    gives_values = had_stale_values = False
+    #: Whether `value` can replace calls of g.
+    gives_values = False
+    #: Whether a plain call has contradicted a value that it gave.
+    had_stale_values = False
     #: How far the tolerances of SciPy's routines let each value be off.
     routine_noise: Array | None = None
 
     #: Whether g is known to have an operation whose slope jumps, such as abs, max or a table.
     has_kinks = False
     #: Whether g is known to have an abs, a maximum, a root or eigenvalues.
-    may_have_cusps = has_eigenvalues = False
+    may_have_cusps = False
+    has_eigenvalues = False
 
     def __init__(self, calls: Calls) -> None:
         self._calls, self._setting = calls, calls.setting
@@ -78,7 +81,7 @@ class Source(ABC):
         return None
 
     def partial_hessian(self, x: Array) -> Hessian | None:
-        """Return what is known of a cost's curvature, if that through a routine is not."""
+        """Return a cost's Hessian less the curvature of its routines, if that is unknown."""
         return None
 
     @abstractmethod
@@ -99,10 +102,10 @@ class Source(ABC):
 
         Args:
             x: The point.
-            weights: One for each row.
+            weights: A weight for each row of g.
             claimed: The gradient that the run has used.
             scale: The size of a slope that matters, per unit of the variables' sizes.
-            residual: That of the KKT conditions. With it, a slope on the wrong side of a kink
+            residual: The Lagrangian's gradient. With it, a slope on the wrong side of a kink
                 counts as wrong.
 
         Returns:

@@ -15,41 +15,43 @@ _NUMBERS = frozenset({float, np.float64})
 
 
 class Stacked:
-    """The members are first called at `x`, to learn their shapes."""
+    """The function x ↦ (g₁(x), ..., gₖ(x)). Each member is called at `x`, to learn its shape."""
 
     def __init__(self, members: list[Definition], x: Array) -> None:
         self.members = members
-        #: One of all the members at `x`, if it has been made.
+        #: A recording of all the members at `x`, if one has been made.
         self.recording: Recording | None = None
         self.functions: list[Callable[..., Any]] = [member.function for member in members]
         results = [
-            np.float64(found)
-            if type(found := member.function(x.copy())) in _NUMBERS
-            else function_result(found, member.name)
+            np.float64(value)
+            if type(value := member.function(x.copy())) in _NUMBERS
+            else function_result(value, member.name)
             for member in members
         ]
-        self.shapes: list[Shape] = [each.shape for each in results]
+        self.shapes: list[Shape] = [result.shape for result in results]
         self.first_value: Array = np.concatenate(results, axis=None)
-        self._sizes = np.array([each.size for each in results])
+        self._sizes = np.array([result.size for result in results])
         self._member_of_row = np.repeat(np.arange(len(members)), self._sizes)
 
     def __call__(self, x: Array) -> Array:
         return self._values(x, range(len(self.members)), self._member_of_row.size)
 
     def take_recording(self) -> Recording | None:
+        """Return the recording and forget it, since it may be out of date when next asked for."""
         recording, self.recording = self.recording, None
         return recording
 
     def some_rows(self, x: Array, rows: Mask, others: Array) -> Array:
-        """The values in these rows, from their members alone. The rest are taken from `others`."""
+        """Return the values by calling only the members of `rows`. `others` gives the rest."""
         is_needed = np.zeros(len(self.members), dtype=bool)
         is_needed[self._member_of_row[rows]] = True
-        filled, values = is_needed[self._member_of_row], others.copy()
+        filled = is_needed[self._member_of_row]
+        values = others.copy()
         values[filled] = self._values(x, np.flatnonzero(is_needed).tolist(), int(filled.sum()))
         return values
 
     def jacobian(self, x: Array) -> Matrix:
-        """From the members' own."""
+        """Return the Jacobians that the user gave for the members, stacked."""
         blocks = [member.jacobian(x.copy()) for member in self.members]
         if not any(map(sp.issparse, blocks)):
             flat = list(map(np.ravel, blocks))

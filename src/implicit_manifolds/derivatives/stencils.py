@@ -30,9 +30,11 @@ _SHORT = 3e-5
 
 @dataclass(frozen=True, eq=False)
 class Stencil:
-    """A direction for each variable: its own step, made tangent and leaning inside if it must.
+    """The n + 1 directions along which a cost is differenced.
 
-    The last direction is the lean itself, whose slope is taken out of the others'.
+    Variable i has dᵢ = hᵢ eᵢ, made tangent to the kept equalities. If it `leans`, because it has no
+    room on either side, the inward vector `lean` is added. The last direction is `lean` itself,
+    whose slope is subtracted again.
     """
 
     steps: Array
@@ -53,13 +55,16 @@ class Stencil:
 
     @cached_property
     def is_used(self) -> Mask:
+        """Which of the n + 1 directions need a call."""
         return np.append(self.steps != 0, self.leans.any())
 
     def gradient(self, slopes: Array) -> Array:
-        own = slopes[:-1] - np.where(self.leans, slopes[-1], 0.0)
-        return np.asarray(own / np.where(self.steps == 0, np.inf, self.steps))
+        """Return ∇f from the slopes sᵢ = ∇f · dᵢ: sᵢ / hᵢ, or (sᵢ − ∇f · lean) / hᵢ if i leans."""
+        along_axes = slopes[:-1] - np.where(self.leans, slopes[-1], 0.0)
+        return np.asarray(along_axes / np.where(self.steps == 0, np.inf, self.steps))
 
     def resembles(self, other: "Stencil") -> bool:
+        """Say whether two stencils have the same directions, to 1e-4 of the steps."""
         scale = 1e-4 * np.abs(self.steps)
         close = (np.abs(self.steps - other.steps) <= scale) & (self.leans == other.leans)
         return bool((close & (np.abs(self.lean - other.lean) <= scale)).all())
@@ -86,13 +91,13 @@ class LocalConstraints:
         return cls(x, bounds, np.empty((0, x.size)), Box(none, none), none > 0, bounds.clip)
 
     def moved_to(self, point: Array) -> "LocalConstraints":
-        """The same constraints, seen from a point close by."""
+        """Return the same linearised constraints, around a point close by."""
         change = times(self.jacobian, point - self.x)
         room = Box(np.minimum(self.room.lower - change, 0), np.maximum(self.room.upper - change, 0))
         return replace(self, x=point, room=room)
 
     def place(self, offset: Array) -> Array | None:
-        """The point at which to call the cost, for an offset that holds to first order."""
+        """Return x + offset, moved back onto the set if need be, or None if that fails."""
         point = self.x + offset
         if self._keeps_equalities:
             return self.restore(self.bounds.clip(point))
@@ -101,17 +106,21 @@ class LocalConstraints:
         return point if self.bounds.is_free else self.bounds.clip(point)
 
     def is_plain(self, stencil: Stencil) -> bool:
-        """Whether each direction is just its own step, and needs no `place`."""
+        """Say whether each direction is just hᵢ eᵢ, and needs no `place`."""
         is_short = not self._has_inequalities or max_norm(stencil.steps / self._sizes) <= _SHORT / 2
         return is_short and not (self._keeps_equalities or stencil.leans.any())
 
     def stencil(self, lengths: Array) -> Stencil:
-        """Each direction can be followed twice over, and a central one once backwards too."""
+        """Return a stencil with steps of about these lengths.
+
+        Each direction can be followed twice over, and a central one once backwards too.
+        """
         x = self.x
         lengths = (x + np.minimum(lengths, self.bounds.width / 10)) - x
         if self._keeps_equalities:
             return self._tangent_stencil(lengths)
-        unit = 1 / self._nonzero(lengths)
+        unit = 1 / self._zero_to_inf(lengths)
+        # How many steps each variable has room for: within its bounds, and then within the rows.
         up, down = (self.bounds.upper - x) * unit, (x - self.bounds.lower) * unit
         outward = np.where(up >= np.minimum(down, 4), 1.0, -1.0)
         rows, columns, changes = self._changes(lengths)
@@ -131,12 +140,12 @@ class LocalConstraints:
         return Stencil((x + steps) - x, is_central, leans, (x + lean) - x, None)
 
     def line(self, lengths: Array, seed: int) -> Array:
-        """An offset in general position, of about these lengths, that can be followed once."""
+        """Return a random offset of about these lengths, which can be followed once."""
         lengths = np.minimum(lengths, self.bounds.width / 4)
         offset = self.bounds.inward(self.x, 20 * lengths, seed) / 20
         if self._keeps_equalities:
             normals = self._normals(lengths)
-            offset -= lengths * (normals @ (offset / self._nonzero(lengths) @ normals))
+            offset -= lengths * (normals @ (offset / self._zero_to_inf(lengths) @ normals))
         if not (self._keeps_equalities or self._has_inequalities):
             return offset
         change = times(self.jacobian, offset)
@@ -144,7 +153,7 @@ class LocalConstraints:
         return offset if lean is None else offset + lean
 
     def inside(self, lengths: Array) -> Array:
-        """An offset from which there is room for any step of unit norm in these lengths."""
+        """Return an offset from which there is room for any step s with ‖s / lengths‖ ≤ 1."""
         reach = self._row_lengths(lengths)
         lean = self._lean(lengths, Box(-reach, reach), Box(-lengths, lengths))
         if lean is None:
@@ -152,7 +161,7 @@ class LocalConstraints:
         return lean
 
     def tangent_part(self, gradient: Array) -> Array:
-        """Differences along the kept equalities say nothing of the normal part, so it is zero."""
+        """Remove the part normal to the kept equalities, which differences cannot measure."""
         if not self._keeps_equalities:
             return gradient
         normals = self._normals((~self.bounds.fixed).astype(float))
@@ -164,35 +173,41 @@ class LocalConstraints:
         return Stencil(lengths, np.append(~leans, False), leans, lean, normals)
 
     def _lean(self, lengths: Array, changes: Box, moves: Box) -> Array | None:
-        """A tangent u that makes up for these changes of the rows and moves of the variables.
+        """Return the shortest tangent u that makes room for a step, or None if there is none.
 
-        With it, they take at most a quarter of the room, and turn inwards where there is none.
+        The step changes the rows within `changes`, and the variables within `moves`. With u added,
+        it takes at most a quarter of the room, and turns inwards where there is none.
         """
 
         def wanted(room: Box, span: Box) -> Box:
             margin = 0.25 * np.maximum(span.upper, -span.lower)
             return Box(room.lower / 4 - span.lower + margin, room.upper / 4 - span.upper - margin)
 
-        own = wanted(Box(self.bounds.lower - self.x, self.bounds.upper - self.x), moves)
-        unit, longest = 1 / self._nonzero(lengths), _LONGEST_LEAN * (lengths > 0)
-        box = Box(np.maximum(own.lower * unit, -longest), np.minimum(own.upper * unit, longest))
-        limits, matrix = wanted(self.room, changes), scale_columns(self.jacobian, lengths)
+        of_variables = wanted(Box(self.bounds.lower - self.x, self.bounds.upper - self.x), moves)
+        unit, longest = 1 / self._zero_to_inf(lengths), _LONGEST_LEAN * (lengths > 0)
+        box = Box(
+            np.maximum(of_variables.lower * unit, -longest),
+            np.minimum(of_variables.upper * unit, longest),
+        )
+        matrix = scale_columns(self.jacobian, lengths)
+        limits = wanted(self.room, changes)
         limits = Box(*(np.where(self.kept, 0.0, side) for side in (limits.lower, limits.upper)))
         matters = limits.slack(np.zeros(self.kept.size)) < times(magnitudes(matrix), longest)
-        found = shortest_within(box, matrix[matters], limits[matters])
-        return None if found is None else found * lengths
+        lean = shortest_within(box, matrix[matters], limits[matters])
+        return None if lean is None else lean * lengths
 
     def _changes(self, lengths: Array) -> tuple[np.ndarray, np.ndarray, Array]:
-        """Row, column and size of each change that a step makes in a row that it could reach."""
+        """Return (i, j, Jᵢⱼ hⱼ) for the rows i that are within four steps of a limit."""
         near = self.room.slack(np.zeros(self.kept.size)) < 4 * times(self._magnitudes, lengths)
         changes = scale_columns(self.jacobian[near], lengths)
         if isinstance(changes, np.ndarray):
             rows, columns = np.nonzero(changes)
             return np.flatnonzero(near)[rows], columns, changes[rows, columns]
-        found = sp.find(changes)
-        return np.flatnonzero(near)[found[0]], found[1], found[2]
+        entry_rows, entry_columns, entries = sp.find(changes)
+        return np.flatnonzero(near)[entry_rows], entry_columns, entries
 
     def _normals(self, lengths: Array) -> Array:
+        """Return an orthonormal basis of the kept equalities' normals, in units of `lengths`."""
         rows = dense(self.jacobian[self.kept]) * lengths
         return scipy.linalg.orth(unit_rows(rows).T, 1e-7)
 
@@ -200,7 +215,7 @@ class LocalConstraints:
         return np.sqrt(times(self._magnitudes**2, lengths**2))
 
     @staticmethod
-    def _nonzero(lengths: Array) -> Array:
+    def _zero_to_inf(lengths: Array) -> Array:
         return np.where(lengths > 0, lengths, np.inf)
 
     @cached_property

@@ -10,6 +10,8 @@ from implicit_manifolds.common.arrays import Array, LinearMap, Shape
 
 
 class TorchBackend:
+    """The `Backend` for functions of PyTorch's tensors."""
+
     def __init__(self, function: Callable[..., Any], shape: Shape) -> None:
         self._function = function
         self._shape = shape
@@ -31,6 +33,7 @@ class TorchBackend:
 
     def pushforward(self, x: Array) -> LinearMap:
         point, value = self._tape(x)
+        # Reverse mode twice: J v is the gradient of v · Jᵀ s in s.
         seed = torch.zeros_like(value, requires_grad=True)
         pulled = _pull(value, point, seed, differentiable=True)
         return lambda vector: _pull(pulled, seed, vector).numpy(force=True)
@@ -50,7 +53,7 @@ class TorchBackend:
 
 
 def _resolved(result: Any) -> Any:
-    """A conjugate, and its imaginary part, are lazy views that NumPy cannot read."""
+    """Return the result without lazy conjugates and negations, which NumPy cannot read."""
     if isinstance(result, list | tuple):
         return type(result)(map(_resolved, result))
     return result.resolve_conj().resolve_neg() if isinstance(result, torch.Tensor) else result
@@ -65,6 +68,7 @@ def _stacked(result: Any) -> torch.Tensor:
 def _pull(
     output: torch.Tensor, source: torch.Tensor, seed: Any, *, differentiable: bool = False
 ) -> torch.Tensor:
+    """Return (∂output/∂source)ᵀ seed, which is zero if the output is constant."""
     if not output.requires_grad:
         return torch.zeros_like(source)
     (result,) = torch.autograd.grad(

@@ -27,7 +27,7 @@ from implicit_manifolds.recorder import PrivateCopy
 # For the steps of a run, a Hessian may be off by this share.
 _CURVATURE_SHARE = 0.1
 # A pass is taken to do this much work for each variable and each row.
-_PASS = 5
+_PASS_WORK = 5
 
 
 class Traced(Automatic):
@@ -35,16 +35,19 @@ class Traced(Automatic):
 
     def __init__(self, calls: Calls, backend: Backend, name: str, x: Array) -> None:
         super().__init__(calls)
-        self.name, self._backend, self._is_hessian_untried = name, backend, True
+        self.name, self._backend = name, backend
+        self._is_hessian_untried = True
         self._affine: AffineGuess | None = None
         memory = self._setting.memory
         generic = functools.cache(lambda: self._generic_point(x))
         # A function that has passed before, and was curved, is not looked at again until the end.
         self._may_be_affine = False
-        if (was_affine := memory.get(key := ("affine", name, calls.name))) is not False:
+        key = ("affine", name, calls.name)
+        was_affine = memory.get(key)
+        if was_affine is not False:
             weights = self._random_weights()
-            here, there = (self._gradient(point, weights) for point in (x, generic()))
-            self._may_be_affine = bool(np.array_equal(here, there)) and generic() is not x
+            at_x, nearby = (self._gradient(point, weights) for point in (x, generic()))
+            self._may_be_affine = bool(np.array_equal(at_x, nearby)) and generic() is not x
             if was_affine is None:
                 self._require_right_at(x, generic(), weights)
         memory[key] = self._may_be_affine
@@ -67,7 +70,7 @@ class Traced(Automatic):
         return self._affine is not None
 
     def hessian(self, x: Array, weights: Array) -> Hessian | None:
-        """None, from now on, if an operation has no second derivative."""
+        """Return Σ wᵢ ∇²gᵢ(x), or None from the first time that a second derivative fails."""
         if not self.has_hessian:
             return None
         try:
@@ -105,16 +108,14 @@ class Traced(Automatic):
         except SourceError:  # it may need a second derivative that an operation lacks
             return None
         shape, form = (self._calls.rows, x.size), functools.partial(self.jacobian, x)
-        found = MatrixFreeJacobian(shape, pushforward, lambda y: pullback(y[None])[0], form)
-        return found, _PASS * sum(shape)
+        jacobian = MatrixFreeJacobian(shape, pushforward, lambda y: pullback(y[None])[0], form)
+        return jacobian, _PASS_WORK * sum(shape)
 
     @cached_property
     def _jacobian(self) -> AutodiffJacobian:
         calls, memory, size = self._calls, self._setting.memory, self._setting.bounds.lower.size
-        tracker, key = (
-            self._pattern,
-            ("traced", self.name, f"{calls.name} {calls.rows} {size}"),
-        )
+        tracker = self._pattern
+        key = ("traced", self.name, f"{calls.name} {calls.rows} {size}")
         if tracker is None and is_worth_detecting(calls.rows, size):
             if key not in memory:
                 memory[key] = detect_tracker(self._backend, self._generic(), calls.rows)
@@ -122,7 +123,10 @@ class Traced(Automatic):
         return AutodiffJacobian(self._backend, calls.rows, calls.require_dense_fits, tracker)
 
     def _require_right_at(self, x: Array, generic: Array, weights: Array) -> None:
-        """x may lie on a kink, so a failure there counts only if it recurs close by."""
+        """Raise SourceError if the gradient is refuted both at x and at the generic point.
+
+        A failure at x alone does not count, because x may lie on a kink.
+        """
         if all(
             self._is_refuted(y, weights, self._gradient(y, weights), seed, 0.0, None)
             for seed, y in enumerate((x, generic))
@@ -136,7 +140,7 @@ class Traced(Automatic):
 
 @contextmanager
 def tracing() -> Iterator[None]:
-    """Whatever fails in a trace is put down to it. A true error recurs in the next plain call."""
+    """Turn a failure during a trace into SourceError. A true error recurs in a plain call."""
     try:
         with np.errstate(all="ignore"):
             yield

@@ -11,9 +11,11 @@ from implicit_manifolds.derivatives.definition import Ray, Setting
 
 #: A start often has zeros or symmetry, which a point this far off it lacks.
 GENERIC_DISTANCE = 1e-4
-# Lengths on a ray, in sizes of the variables: for slopes, for staircases and for curvature.
+# A slope is tested at these lengths on a ray, in sizes of the variables.
 _LENGTHS = (1e-4, 1e-5, 1e-6, 1e-7)
+# A staircase is flat close by, so it is looked for at these lengths.
 _FAR = (1e-2, 1e-1, 1.0)
+# A Hessian is tested on chords of these lengths.
 _CHORDS = (1e-5, 1e-6)
 # A chord says nothing of a variable that it moves by more than this share of its way to a bound.
 _CLEARANCE = 3e-3
@@ -55,7 +57,10 @@ def hessian_matches_gradients(
 
 @dataclass(frozen=True)
 class Claim:
-    """That a scalar function has this `slope` at x. `gradient` is the source of such claims."""
+    """The claim that the scalar function `value` has the gradient `slope` at x.
+
+    `gradient` is the map under test, which gives the claimed gradient at any other point.
+    """
 
     value: Callable[[Array], float]
     gradient: LinearMap
@@ -76,7 +81,7 @@ def is_refuted(claim: Claim, ray: Ray, scale: float, residual: Array | None = No
     near = [_sample(claim, ray, length) for length in _LENGTHS[1:3]]
     if None not in near and _extrapolated_error(claim, base, near) <= _TOLERANCE * scale:
         return not claim.slope.any() and _is_staircase(claim, ray, base)
-    samples = [each for length in _LENGTHS if (each := _traced_sample(claim, ray, length))]
+    samples = [sample for length in _LENGTHS if (sample := _traced_sample(claim, ray, length))]
     if samples:  # a run that starts at its answer has seen no slope at all
         scale = max(scale, abs(samples[0].value - base) / samples[0].length)
     misses = [_miss(claim, far, close, scale) for far, close in pairwise(samples)]
@@ -93,6 +98,8 @@ def is_refuted(claim: Claim, ray: Ray, scale: float, residual: Array | None = No
 
 @dataclass(frozen=True)
 class _Sample:
+    """The point at some length on a ray, with the function's value and a claimed gradient."""
+
     length: float
     point: Array
     value: float
@@ -100,6 +107,7 @@ class _Sample:
 
 
 def _sample(claim: Claim, ray: Ray, length: float) -> _Sample | None:
+    """Return the value on the ray, with the slope at x, or None if there is no finite value."""
     point = ray(length)
     if point is None or not np.isfinite(value := claim.value(point)):
         return None
@@ -114,7 +122,10 @@ def _traced_sample(claim: Claim, ray: Ray, length: float) -> _Sample | None:
 
 
 def _extrapolated_error(claim: Claim, base: float, samples: list[_Sample | None]) -> float:
-    """Return the error of the slope at x, with the curvature taken out."""
+    """Return the slope's error at x, |10 e(h) − e(10h)| / 9, in which the curvature cancels.
+
+    Here e(h) is the forward difference over the length h, less the claimed slope.
+    """
     far, close = (
         (s.value - base - claim.slope @ (s.point - claim.x)) / s.length for s in samples if s
     )
@@ -122,17 +133,15 @@ def _extrapolated_error(claim: Claim, base: float, samples: list[_Sample | None]
 
 
 def _miss(claim: Claim, far: _Sample, close: _Sample, scale: float) -> float:
-    """Return how far the mean slope between two points lies outside the slopes at its ends."""
+    """Return a chord's slope less the mean slope at its ends, or 0 if it lies between them."""
     chord, length = far.point - close.point, far.length - close.length
     ends = sorted([float(far.slope @ chord), float(close.slope @ chord)])
     rounding = 20 * EPSILON * (claim.terms + float(np.abs(far.slope) @ np.abs(far.point)))
     slack = ends[1] - ends[0] + rounding + _TOLERANCE * scale * length
     rise = far.value - close.value
-    return (
-        (rise - (ends[0] + ends[1]) / 2) / length
-        if not ends[0] - slack <= rise <= ends[1] + slack
-        else 0.0
-    )
+    if ends[0] - slack <= rise <= ends[1] + slack:
+        return 0.0
+    return (rise - (ends[0] + ends[1]) / 2) / length
 
 
 def falls_past_kink(change: Array, direction: Array, residual: Array, scale: float) -> bool:
