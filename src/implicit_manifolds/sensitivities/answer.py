@@ -29,9 +29,10 @@ from implicit_manifolds.solver.steps.cost import Cost, Counts
 
 @published("stored")
 class Covariance(np.ndarray[Any, Any]):
-    """An array that also has the method of L-BFGS-B's `hess_inv`."""
+    """A dense `hess_inv`: a NumPy array that also has `todense`, as L-BFGS-B's does."""
 
     def todense(self) -> Array:
+        """Return a copy as a plain array."""
         return np.array(self)
 
 
@@ -46,7 +47,11 @@ class Answer:
 
     @cached_property
     def inverse(self) -> Any:
-        """Z (Zᵀ W Z)⁻¹ Zᵀ, where Z spans the moves that keep all that is held."""
+        """Z (Zᵀ W Z)⁻¹ Zᵀ, the inverse of the reduced Hessian.
+
+        W is the Lagrangian's Hessian, and Z spans the moves that keep the held constraints. Raises
+        SensitivityError if the inverse does not exist.
+        """
         if self._witness is not None and self._witness.has_changed():
             raise SensitivityError(
                 "The functions' data have changed since this run. Read hess_inv before they do."
@@ -63,10 +68,12 @@ class Answer:
         return RiemannianInversion(self.model, self._choice, self.constraints)
 
     def hess_inv(self) -> Any:
+        """Return `inverse` in the user's variables: an array, or an operator if it is large."""
         inverse, n = self.inverse, self.iterate.constraints.form.size
-        if (added := self.iterate.x.size - n) > 0:
-            whole = inverse
-            inverse = IterativeInverse(lambda force: (whole @ np.pad(force, (0, added)))[:n], n)
+        added = self.iterate.x.size - n
+        if added > 0:
+            lifted = inverse
+            inverse = IterativeInverse(lambda force: (lifted @ np.pad(force, (0, added)))[:n], n)
             inverse = inverse if n > LARGEST_DENSE_INVERSE else inverse.todense()
         if isinstance(inverse, LinearOperator) and inverse.shape[0] > LARGEST_DENSE_INVERSE:
             return inverse
@@ -81,23 +88,26 @@ class Answer:
         """Return flat numbers in the form of the user's point."""
         return self.iterate.constraints.form.shaped(x)
 
-    def differentiated(self, there: Iterate) -> Iterate | None:
+    def differentiated(self, iterate: Iterate) -> Iterate | None:
         """Add the cost and its gradient to an iterate of a problem like this, with other data."""
-        cost = Cost(there, Counts())
+        cost = Cost(iterate, Counts())
         if cost.differences is not None and self._cost.differences is not None:
             cost.differences.resume(self._cost.differences.steps)
-        return cost.differentiate(there, cost.first_value)
+        return cost.differentiate(iterate, cost.first_value)
 
     def moved(self, move: Array) -> Array:
         """Return the point after a tangent move. It is on the base, but may be off the rows."""
-        here = self.iterate
-        return here.base_point.retract(here.base_point.nearest_tangent(move), here.x + move)
+        iterate = self.iterate
+        return iterate.base_point.retract(
+            iterate.base_point.nearest_tangent(move), iterate.x + move
+        )
 
     def _verify_curvature(self) -> None:
-        here, scale = self.iterate, self.model.optimality.gradient_size
+        """Replace by differences each automatic Hessian that its gradient contradicts."""
+        iterate, scale = self.iterate, self.model.optimality.gradient_size
         if self._cost.objective.riemannian_gradient is None:
-            self._cost.function.verify_curvature(here.x, np.ones(1), scale)
-        here.constraints.verify_curvature(here.x, self.constraints.multipliers, scale)
+            self._cost.function.verify_curvature(iterate.x, np.ones(1), scale)
+        iterate.constraints.verify_curvature(iterate.x, self.constraints.multipliers, scale)
 
 
 def hess_inv_of(warm_state: Any) -> Any:

@@ -21,35 +21,44 @@ from implicit_manifolds.problem.problem import Problem
 from implicit_manifolds.recorder import Graph
 from implicit_manifolds.sensitivities.answer import Answer
 
-# Steps in p, as shares of it: with exact gradients, and with differences.
-_EXACT_STEP, _ROUGH_STEP = 1e-5, 3e-4
+# The step in p, as a share of it, where gradients are exact.
+_EXACT_STEP = 1e-5
+# Gradients by differences have fewer digits, and need a longer step.
+_ROUGH_STEP = 3e-4
 
 
 class Change(NamedTuple):
-    """Of the answer as it keeps up with its constraints, and of the Lagrangian's gradient there."""
+    """The first-order effects of a change of p, before x moves along its constraints."""
 
+    #: The shortest move of x that keeps up with the held constraints.
     normal: Array
+    #: The change of the Lagrangian's gradient from p and that move, at fixed multipliers.
     residual: Array
+    #: The change of the cost from p and that move.
     cost: float
+    #: How far each limit moves away from its variable or row.
     gaps: Array
 
 
 class Derivative(ABC):
-    """Vectors are flat."""
+    """Products with dx/dp, on flat vectors.
+
+    dx = normal − Z (Zᵀ W Z)⁻¹ Zᵀ residual, in the terms of `Change` and `Answer.inverse`.
+    """
 
     def __init__(self, answer: Answer, p: Array) -> None:
         self._answer, self._constraints, self._p = answer, answer.constraints, p.ravel()
         self._inverse, self._n = answer.inverse, answer.constraints.variables
 
     def push(self, direction: Array) -> tuple[Array, float]:
-        """The change of x and of the cost, for this change of p."""
+        """Return the changes of x and of the cost, for the change `direction` of p."""
         change = self._change(direction)
         move = change.normal - self._newton_move(change.residual)
         self._constraints.require_kept(move, change.gaps)
         return move, float(change.cost)
 
     def pull(self, weights: Array) -> Array:
-        """The gradient of `weights @ x` in p."""
+        """Return (dx/dp)ᵀ weights, the gradient of `weights @ x` in p."""
         if self._constraints.active.any():
             # If a derivative fails to exist, it does so in general position.
             self.push(np.random.default_rng(0).uniform(1, 2, self._p.size) * (abs(self._p) + 1e-3))
@@ -63,11 +72,14 @@ class Derivative(ABC):
 
     @abstractmethod
     def _pull(self, weights: Array, solved: Array) -> Array:
-        """The gradient in p of `weights @ normal - solved @ residual`."""
+        """Return the gradient in p of `weights @ normal - solved @ residual`."""
 
 
 class ByDifferences(Derivative):
-    """`problem_at(p)` is the problem for other parameters. Its cost is called on its own set."""
+    """dx/dp by central differences in p.
+
+    `problem_at(p)` is the problem for other parameters. Its cost is called on its own set.
+    """
 
     def __init__(self, answer: Answer, p: Array, problem_at: Callable[[Array], Problem]) -> None:
         super().__init__(answer, p)
@@ -76,10 +88,13 @@ class ByDifferences(Derivative):
 
     def _pull(self, weights: Array, solved: Array) -> Array:
         changes = (self._change(unit_vector(self._p.size, i)) for i in range(self._p.size))
-        return np.array([weights @ each.normal - solved @ each.residual for each in changes])
+        return np.array([weights @ change.normal - solved @ change.residual for change in changes])
 
     def _change(self, direction: Array) -> Change:
-        """A parameter that is merely close to zero moves nothing, and then gets a unit step."""
+        """Return the Change by a central difference, with a step relative to |p|.
+
+        If p is merely close to zero, that step moves nothing, and is taken again relative to 1.
+        """
         scale = self._constraints.scale[: self._n]
         for floor in (0.0, 1.0):
             sizes = np.where(self._p == 0, 1.0, np.maximum(np.abs(self._p), floor))
@@ -94,23 +109,25 @@ class ByDifferences(Derivative):
         return change
 
     def _state(self, p: Array) -> Array:
-        """Return the values of which a Change has the slopes, at another p and in one array."""
-        here, gaps = _follow(self._constraints, self._problem_at(p.reshape(self._shape)))
-        if (there := self._answer.differentiated(here)) is None:
+        """Return (x, residual, cost, gaps) at another p, as one array. A Change is its slope."""
+        restored, gaps = _follow_constraints(
+            self._constraints, self._problem_at(p.reshape(self._shape))
+        )
+        if (iterate := self._answer.differentiated(restored)) is None:
             raise SensitivityError("The cost's gradient is NaN or inf right beside this p.")
-        residual = self._residual(there.with_multipliers(self._constraints.multipliers))
-        return np.concatenate([there.x, residual, [there.cost], gaps])
+        residual = self._residual(iterate.with_multipliers(self._constraints.multipliers))
+        return np.concatenate([iterate.x, residual, [iterate.cost], gaps])
 
-    def _residual(self, there: Iterate) -> Array:
-        return there.residual[: self._n]
+    def _residual(self, iterate: Iterate) -> Array:
+        return iterate.residual[: self._n]
 
 
 class AlongBase(ByDifferences):
-    """For rows on a curved base, whose tangent space turns as the answer keeps up with them."""
+    """Differences on a curved base, where gradients are transported back to the answer."""
 
-    def _residual(self, there: Iterate) -> Array:
-        gradient = there.base_point.gradient(there.residual[: self._n])
-        return self._answer.iterate.base_point.transported(there.x, gradient)
+    def _residual(self, iterate: Iterate) -> Array:
+        gradient = iterate.base_point.gradient(iterate.residual[: self._n])
+        return self._answer.iterate.base_point.transported(iterate.x, gradient)
 
     def _newton_move(self, residual: Array) -> Array:
         return self._answer.riemannian_inversion.newton_move(residual)
@@ -120,9 +137,10 @@ class AlongBase(ByDifferences):
         return np.array([weights @ move for move in moves])
 
 
-def _follow(old: ActiveConstraints, problem: Problem) -> tuple[Iterate, Array]:
+def _follow_constraints(old: ActiveConstraints, problem: Problem) -> tuple[Iterate, Array]:
     """Return the iterate that has kept up with the constraints, and the gaps that it closed."""
-    constraints, n, values = problem.constraints, old.variables, old.w[old.variables :]
+    constraints, n = problem.constraints, old.variables
+    values = old.w[n:]
     if constraints.rows != values.size:
         raise SensitivityError("program(p) must have the same constraints for every p.")
     shifts = np.nan_to_num(old.nearer_limits(constraints.box) - old.nearer_limits(old.box))
@@ -137,19 +155,20 @@ def _follow(old: ActiveConstraints, problem: Problem) -> tuple[Iterate, Array]:
 
 
 class ByRecording(Derivative):
-    """`graph` is a `joint_graph`."""
+    """dx/dp from a `joint_graph`: a recording of the cost, rows and limits in (x, p)."""
 
     def __init__(self, answer: Answer, p: Array, graph: Graph) -> None:
         super().__init__(answer, p)
         constraints = answer.constraints
-        self._graph, self._at = graph, graph.at(np.append(constraints.x, self._p))
+        self._graph = graph
+        self._evaluation = graph.at(np.append(constraints.x, self._p))
         weights = np.concatenate([[1.0], constraints.multipliers, np.zeros(2 * constraints.w.size)])
-        self._hessian = graph.hessian_product(self._at, weights)
-        self._gradient = graph.pull(self._at, unit_vector(graph.rows, 0))[: self._n]
+        self._hessian = graph.hessian_product(self._evaluation, weights)
+        self._gradient = graph.pull(self._evaluation, unit_vector(graph.rows, 0))[: self._n]
 
     def _change(self, direction: Array) -> Change:
         constraints, n = self._constraints, self._n
-        changes = self._graph.push(self._at, np.append(np.zeros(n), direction))
+        changes = self._graph.push(self._evaluation, np.append(np.zeros(n), direction))
         rows, limits = np.split(changes[1:], [constraints.multipliers.size])
         lower, upper = limits.reshape(2, -1)
         gaps = np.where(constraints.is_at_lower, lower, upper)
@@ -160,7 +179,9 @@ class ByRecording(Derivative):
 
     def _pull(self, weights: Array, solved: Array) -> Array:
         n, is_at_lower = self._n, self._constraints.is_at_lower
-        bent = self._hessian(np.append(solved, np.zeros(self._p.size)))
-        of_gaps = self._constraints.pull_normal(weights - bent[:n])
-        seed = np.concatenate([[0.0], -of_gaps[n:], of_gaps * is_at_lower, of_gaps * ~is_at_lower])
-        return np.asarray(self._graph.pull(self._at, seed)[n:] - bent[n:])
+        product = self._hessian(np.append(solved, np.zeros(self._p.size)))
+        gap_weights = self._constraints.pull_normal(weights - product[:n])
+        seed = np.concatenate(
+            [[0.0], -gap_weights[n:], gap_weights * is_at_lower, gap_weights * ~is_at_lower]
+        )
+        return np.asarray(self._graph.pull(self._evaluation, seed)[n:] - product[n:])

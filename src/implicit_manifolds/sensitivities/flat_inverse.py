@@ -31,11 +31,13 @@ from implicit_manifolds.linalg.small import null_space
 from implicit_manifolds.solver.steps.model import StepModel
 
 # Past this many variables, sparse matrices stay sparse.
-_SMALL = 200
+_MAX_DENSE_VARIABLES = 200
 # Up to this many directions, second differences of values stand in for a missing Hessian.
-_FEW = 40
-# A second difference should be this many times its rounding, and that many times any other noise.
-_ABOVE_ROUNDING, _ABOVE_NOISE = 1e6, 1e3
+_MAX_DIFFERENCED_DIRECTIONS = 40
+# A second difference should be this many times its rounding.
+_ABOVE_ROUNDING = 1e6
+# It should also be this many times any other noise.
+_ABOVE_NOISE = 1e3
 
 
 class _AlongHeld:
@@ -57,47 +59,54 @@ class _AlongHeld:
         return self._scale * self._hessian(self._scale * vector)
 
     def solve(self, force: Array) -> Array:
-        found, flat = solve_definite(self, self.project(self._scale * force), force.size)
+        """Return Z (Zᵀ W Z)⁻¹ Zᵀ force, by conjugate gradients."""
+        solution, flat = solve_definite(self, self.project(self._scale * force), force.size)
         if flat is not None:
             raise self._constraints.singular(self._scale * flat)
-        return self._scale * found
+        return self._scale * solution
 
 
 class FlatInversion:
+    """Forms Z (Zᵀ W Z)⁻¹ Zᵀ, where W is the Lagrangian's Hessian and Z spans the free moves."""
+
     def __init__(self, model: StepModel, constraints: ActiveConstraints) -> None:
-        self.verdict, self.here, self.cost = model.optimality, model.iterate, model.context.cost
-        self.constraints = constraints
+        self.iterate, self.optimality = model.iterate, model.optimality
+        self.cost, self.constraints = model.context.cost, constraints
 
     def invert(self) -> Any:
-        here, n, held = self.here, self.here.x.size, self.constraints.held
-        is_by_differences = self.cost.is_by_differences or here.constraints.is_by_differences
-        of_cost = [] if self.cost.function.slopes.is_affine_at(here.x) else [self.cost.function]
+        """Return the inverse as an array or an operator. Raises SensitivityError if singular."""
+        iterate, n, held = self.iterate, self.iterate.x.size, self.constraints.held
+        is_by_differences = self.cost.is_by_differences or iterate.constraints.is_by_differences
+        curved_cost = (
+            [] if self.cost.function.slopes.is_affine_at(iterate.x) else [self.cost.function]
+        )
         is_exact = all(
             f.hessian_source != DIFFERENCES
-            for f in (*of_cost, *here.constraints.curved_functions(here.x))
+            for f in (*curved_cost, *iterate.constraints.curved_functions(iterate.x))
         )
-        if not is_exact and (is_by_differences or n - held.sum() <= _FEW):
+        if not is_exact and (is_by_differences or n - held.sum() <= _MAX_DIFFERENCED_DIRECTIONS):
             return self._by_values()
-        hessian = self._hessian(here.x)
-        if here.jacobian.is_matrix_free:
+        hessian = self._hessian(iterate.x)
+        if iterate.jacobian.is_matrix_free:
             inverse: Any = IterativeInverse(_AlongHeld(hessian, self.constraints).solve, n)
         else:
             inverse = self._by_hessian(
-                HessianRecovery(n, math.inf)(hessian) if n > _SMALL else hessian
+                HessianRecovery(n, math.inf)(hessian) if n > _MAX_DENSE_VARIABLES else hessian
             )
         if is_exact:
-            step = -(inverse @ self.here.residual[:n])
-            ahead = self._hessian(here.constraints.bounds.clip(here.x + step / 2))
+            step = -(inverse @ self.iterate.residual[:n])
+            ahead = self._hessian(iterate.constraints.bounds.clip(iterate.x + step / 2))
             for move in (step, inverse @ self.constraints.flattest_force(inverse)):
                 if has_vanishing_curvature(move @ hessian(move), move @ ahead(move)):
                     raise self.constraints.singular(move)
         return inverse
 
     def _by_hessian(self, hessian: Hessian) -> Any:
-        held, scale, n = self.constraints.held, self.constraints.scale, self.here.x.size
-        if n > _SMALL and hessian.is_sparse:
-            floor = self.verdict.gradient_size / np.where(held[:n], 1.0, scale[:n]) ** 2
-            inverse = KktInverse(hessian, self.here.jacobian.matrix, held, floor)
+        """Return the inverse by sparse KKT factors if W is large and sparse, or else densely."""
+        held, scale, n = self.constraints.held, self.constraints.scale, self.iterate.x.size
+        if n > _MAX_DENSE_VARIABLES and hessian.is_sparse:
+            floor = self.optimality.gradient_size / np.where(held[:n], 1.0, scale[:n]) ** 2
+            inverse = KktInverse(hessian, self.iterate.jacobian.matrix, held, floor)
             if (flat := inverse.flat_direction()) is not None:
                 raise self.constraints.singular(flat)
             return inverse
@@ -106,91 +115,108 @@ class FlatInversion:
         return root @ root.T
 
     def _hessian(self, x: Array) -> Hessian:
-        return self.cost.hessian(x) + self.here.constraints.hessian(x, self.constraints.multipliers)
+        """Return W = ∇²f(x) + Σ λᵢ ∇²cᵢ(x), with the answer's multipliers."""
+        return self.cost.hessian(x) + self.iterate.constraints.hessian(
+            x, self.constraints.multipliers
+        )
 
     def _tangents(self) -> Array:
-        here, n, held = self.here, self.here.x.size, self.constraints.held
-        require_dense_fits(n, n, here.constraints.setting.dense_limit, "hess_inv")
+        """Return Z, a basis of the moves that keep the held constraints."""
+        iterate, n, held = self.iterate, self.iterate.x.size, self.constraints.held
+        require_dense_fits(n, n, iterate.constraints.setting.dense_limit, "hess_inv")
         is_free, scale = ~held[:n], self.constraints.scale[:n]
         basis = np.diag(scale)[:, is_free]
-        rows = unit_rows(dense(here.jacobian.matrix[held[n:]])[:, is_free] * scale[is_free])
-        return basis @ null_space(rows, here.rank_tolerance) if rows.size else basis
+        rows = unit_rows(dense(iterate.jacobian.matrix[held[n:]])[:, is_free] * scale[is_free])
+        return basis @ null_space(rows, iterate.rank_tolerance) if rows.size else basis
 
     def _root(self, basis: Array, reduced: Array) -> Array:
-        """Directions of unit curvature."""
+        """Return R with R Rᵀ = Z (Zᵀ W Z)⁻¹ Zᵀ, given the basis Z and `reduced` = Zᵀ W Z."""
         root, flat = definite_root(reduced)
         if flat is not None:
             raise self.constraints.singular(basis @ flat)
         return np.asarray(basis @ root)
 
     def _by_values(self) -> Array:
-        """The second pass is along the first one's axes, so that no curvature hides another.
+        """Return the inverse from second differences of the Lagrangian's values.
 
-        No difference can cross a limit that is reached, unless the held ones imply it.
+        A second pass is along the first one's eigenvectors, so that no curvature hides another. No
+        difference can cross a limit that is reached, unless the held ones imply it.
         """
         basis, constraints = self._tangents(), self.constraints
-        changes = np.abs(np.vstack([basis, dense(self.here.jacobian.matrix) @ basis])).sum(axis=1)
+        changes = np.abs(np.vstack([basis, dense(self.iterate.jacobian.matrix) @ basis])).sum(
+            axis=1
+        )
         crossing = changes * (constraints.active & ~constraints.held) / constraints.scale
         if max_norm(crossing) > 1e-6:
             raise constraints.weakly_active(int(np.argmax(crossing)))
         for is_last in (False, True):
             steps = [self._fitted_step(column, is_last=is_last) for column in basis.T]
             basis = np.reshape(steps, basis.T.shape).T
-            reduced = np.diag([self._bend(step) for step in steps])
+            reduced = np.diag([self._second_difference(step) for step in steps])
             for i, j in itertools.combinations(range(len(steps)), 2):
-                both = self._bend((steps[i] + steps[j]) / 2) - self._bend((steps[i] - steps[j]) / 2)
-                reduced[i, j] = reduced[j, i] = both
+                along_sum = self._second_difference((steps[i] + steps[j]) / 2)
+                along_difference = self._second_difference((steps[i] - steps[j]) / 2)
+                reduced[i, j] = reduced[j, i] = along_sum - along_difference
             if not np.isfinite(reduced).all():
                 raise SensitivityError("A function is NaN or inf right beside the answer.")
             basis = self._root(basis, reduced) if is_last else basis @ np.linalg.eigh(reduced)[1]
         return np.asarray(basis @ basis.T)
 
     def _fitted_step(self, direction: Array, *, is_last: bool) -> Array:
-        here, box, model = self.here, self.here.constraints.box, self.verdict
-        measured = max(model.measured.level, self.cost.noise)
-        noise = model.noise + 1e-16 * model.gradient_size
-        wanted = max(_ABOVE_ROUNDING * (noise - 2 * model.measured.level), _ABOVE_NOISE * measured)
+        """Return the multiple of `direction` whose second difference stands clear of the noise.
+
+        On the last pass, raise SensitivityError unless the Lagrangian is a rising parabola there.
+        """
+        iterate, box, optimality = self.iterate, self.iterate.constraints.box, self.optimality
+        measured = max(optimality.measured.level, self.cost.noise)
+        noise = optimality.noise + 1e-16 * optimality.gradient_size
+        wanted = max(
+            _ABOVE_ROUNDING * (noise - 2 * optimality.measured.level), _ABOVE_NOISE * measured
+        )
         change = (
-            np.abs(np.concatenate([direction, here.jacobian.matrix @ direction]))
+            np.abs(np.concatenate([direction, iterate.jacobian.matrix @ direction]))
             * ~self.constraints.held
         )
-        room = np.minimum(box.slack(here.w) / 4, np.append(here.sizes / 20, np.inf + here.values))
+        room = np.minimum(
+            box.slack(iterate.w) / 4, np.append(iterate.sizes / 20, np.inf + iterate.values)
+        )
         longest = float(np.min(np.where(self.constraints.active, np.inf, room) / (change + TINY)))
-        longest = min(longest, 0.05 / max_norm(direction / here.sizes))
+        longest = min(longest, 0.05 / max_norm(direction / iterate.sizes))
         # A cost of zero shows no rounding, but the point still has its own.
-        unit = np.abs(direction) / here.sizes
-        shortest = 1e-9 * float(unit @ np.abs(here.x / here.sizes)) / float(unit @ unit)
+        unit = np.abs(direction) / iterate.sizes
+        shortest = 1e-9 * float(unit @ np.abs(iterate.x / iterate.sizes)) / float(unit @ unit)
         length = longest / 100
         for _ in range(8):
-            bend = abs(self._bend(length * direction))
+            bend = abs(self._second_difference(length * direction))
             factor = min(math.sqrt(wanted / (bend + TINY)), 30) if math.isfinite(bend) else 0.1
-            following = min(max(length * max(factor, 1e-3), shortest), longest)
-            if 0.6 * length < following < length / 0.6:
+            next_length = min(max(length * max(factor, 1e-3), shortest), longest)
+            if 0.6 * length < next_length < length / 0.6:
                 break
-            length = following
+            length = next_length
         if is_last:
-            near, far = self._bend(length * direction / 2), self._bend(length * direction)
+            near = self._second_difference(length * direction / 2)
+            far = self._second_difference(length * direction)
             if not (far > 30 * noise and abs(4 * near - far) < 0.1 * far):
                 raise self.constraints.singular(direction)
         return length * direction
 
-    def _bend(self, step: Array) -> float:
-        """Return a second difference of the Lagrangian, from points on the set."""
-        here, multipliers = self.here, self.constraints.multipliers
-        residual = here.gradient + here.pull_back(multipliers)[: here.x.size]
+    def _second_difference(self, step: Array) -> float:
+        """Return L(x + s) + L(x − s) − 2 L(x) ≈ sᵀ W s, from points restored to the set."""
+        iterate, multipliers = self.iterate, self.constraints.multipliers
+        residual = iterate.gradient + iterate.pull_back(multipliers)[: iterate.x.size]
 
         def rise(move: Array) -> float:
-            if (y := self._restore(here.x + move, self._targets)) is None:
+            if (y := self._restore(iterate.x + move, self._targets)) is None:
                 return math.nan
-            of_cost = self.cost.probe(y) - here.cost - residual @ (y - here.x)
-            return float(of_cost + multipliers @ (here.constraints.values(y) - here.values))
+            cost_rise = self.cost.probe(y) - iterate.cost - residual @ (y - iterate.x)
+            return float(cost_rise + multipliers @ (iterate.constraints.values(y) - iterate.values))
 
         return float(second_difference(rise, 0.0, step))
 
     @cached_property
     def _restore(self) -> Restorer:
-        return Restorer(self.here)
+        return Restorer(self.iterate)
 
     @cached_property
     def _targets(self) -> Array:
-        return np.where(self.constraints.held[self.here.x.size :], self.here.values, np.nan)
+        return np.where(self.constraints.held[self.iterate.x.size :], self.iterate.values, np.nan)

@@ -18,11 +18,14 @@ LARGEST_DENSE_INVERSE = 2000
 
 
 class RiemannianInversion:
+    """Inverts the Riemannian Hessian of the Lagrangian, on the tangent space at the answer."""
+
     def __init__(self, last: StepModel, choice: StepChoice, constraints: ActiveConstraints) -> None:
         self._model, self._choice, self._constraints = cast(Model, last), choice, constraints
         self._base_point = last.iterate.base_point
 
     def invert(self) -> Any:
+        """Return the inverse as an array or an operator. Raises SensitivityError if singular."""
         constraints, model = self._constraints, self._model
         if any(factor.manifold.point_layout != 1 for factor in model.iterate.problem.base.factors):
             raise NoHessianError(
@@ -54,10 +57,10 @@ class RiemannianInversion:
     def _solve(self, target: Array) -> Array:
         """Return the tangent vector whose product with the Hessian is `target`."""
         model = self._model
-        found, flat = solve_definite(model, target, model.dimension)
+        solution, flat = solve_definite(model, target, model.dimension)
         if flat is not None:
             raise self._constraints.singular(model.space.embed(flat))
-        return found
+        return solution
 
     def _dense(self) -> tuple[Array, LinearMap]:
         """Return the inverse, and a solve from the same factors.
@@ -79,6 +82,7 @@ class RiemannianInversion:
         return moves @ moves.T, lambda v: root @ (self._base_point.embed(v)[pivots] @ root) @ basis
 
     def _gradient(self, force: Array) -> Array:
+        """Return the Riemannian gradient of x ↦ force · x, projected on the free moves."""
         is_moving = self._model.space.curves.speed > 0
         return self._model.space.factorization.project(self._base_point.adjoint(force) * is_moving)
 
@@ -88,5 +92,6 @@ class RiemannianInversion:
 
 
 def _curvature(model: Any, vector: Array) -> float:
+    """Return ⟨v, H v⟩ for the tangent part v of a vector."""
     tangent = model.project(vector)
     return float(model.inner(tangent, model.hessian(tangent)))
