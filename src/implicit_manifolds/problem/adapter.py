@@ -23,7 +23,7 @@ from implicit_manifolds.errors import InputError
 from implicit_manifolds.linalg.jacobian import spans
 from implicit_manifolds.problem.form import Form, Leaf, leaves, rebuilt
 
-# A part is only rounding if it stays below this share of how much the other part varies.
+# A real or imaginary part is rounding if it stays below this share of the other's variation.
 _ROUNDING = 1e-11
 
 #: From rows of gradients, with a column for each of the user's entries, to the real Jacobian.
@@ -31,7 +31,7 @@ RowReader = Callable[[Any], Matrix]
 
 
 def flat_cost(definition: Definition, form: Form) -> Definition:
-    """Return a cost of points in this form as one of the flat vector."""
+    """Turn a cost of points in this form into a cost of the flat vector."""
     if form.is_plain or definition.is_flat:
         return definition
     flat = _with_flat_derivatives(definition, form, None, lambda rows: rows)
@@ -45,22 +45,23 @@ def flat_cost(definition: Definition, form: Form) -> Definition:
 def flat_constraint(
     definition: Definition, form: Form, setting: Setting, x: Array, *, may_be_complex: bool
 ) -> tuple[Definition, Form | None]:
-    """Return it as a function of the flat vector, and the form of its result unless that is plain.
+    """Return the constraint on the flat vector, and its result's form, or None if that is plain.
 
     A result of several shapes becomes one vector. A complex one becomes its real parts, and then
     its imaginary ones. The function is called at x and near it.
     """
     function = flat_function(definition.function, form)
-    first = load_backend(setting.backend)(function, setting.shape).plain_value(x)
-    is_complex = may_be_complex and not form.is_plain and _is_complex(first)
-    has_several_shapes = common_shape(first) is None
+    first_value = load_backend(setting.backend)(function, setting.shape).plain_value(x)
+    is_complex = may_be_complex and not form.is_plain and _is_complex(first_value)
+    has_several_shapes = common_shape(first_value) is None
     if form.is_plain and not has_several_shapes:
         return definition, None
-    result_form, read_rows = None, functools.partial(_from_gradients, form)
+    result_form = None
+    read_rows = functools.partial(_from_gradients, form)
     if has_several_shapes:
-        _require_numbers(first, definition.name)
+        _require_numbers(first_value, definition.name)
     if is_complex or has_several_shapes:
-        result_form = _result_form(first, is_complex=is_complex)
+        result_form = _result_form(first_value, is_complex=is_complex)
         function = _FlatFunction(definition.function, form, joins_result=True)
     if is_complex:
         function = _ComplexResult(function, setting, x)
@@ -72,6 +73,7 @@ def flat_constraint(
 
 
 def flat_function(function: Callable[..., Any], form: Form) -> Callable[..., Any]:
+    """Turn a function of the arrays of a point into a function of the flat vector."""
     return function if form.is_plain else _FlatFunction(function, form, joins_result=False)
 
 
@@ -89,7 +91,10 @@ def common_shape(value: Any) -> Shape | None:
     if not isinstance(value, list | tuple):
         return tuple(getattr(value, "shape", ()))
     shapes = set(map(common_shape, value)) or {()}
-    return None if len(shapes) > 1 or (shape := shapes.pop()) is None else (len(value), *shape)
+    if len(shapes) > 1:
+        return None
+    shape = shapes.pop()
+    return None if shape is None else (len(value), *shape)
 
 
 class _FlatFunction:
@@ -120,15 +125,15 @@ def _result_form(result: Any, *, is_complex: bool) -> Form:
     """Return the form of a result. Lists whose entries have one shape are arrays in it."""
     tree = _shapes_in(result)
     arrays = leaves(tree)
-    places = spans([math.prod(array.shape) for array in arrays])
-    count = places[-1].stop
+    real_spans = spans([math.prod(array.shape) for array in arrays])
+    entries = real_spans[-1].stop
     placed = (
-        Leaf(array.shape, real, slice(count + real.start, count + real.stop))
+        Leaf(array.shape, real, slice(entries + real.start, entries + real.stop))
         if is_complex and np.iscomplexobj(array)
         else Leaf(array.shape, real)
-        for array, real in zip(arrays, places, strict=True)
+        for array, real in zip(arrays, real_spans, strict=True)
     )
-    return Form(rebuilt(tree, placed), count * (1 + is_complex))
+    return Form(rebuilt(tree, placed), 2 * entries if is_complex else entries)
 
 
 def _shapes_in(result: Any) -> Any:
@@ -143,7 +148,7 @@ def _is_complex(result: Any) -> bool:
 
 
 class _ComplexResult:
-    """Calling it gives [real parts, imaginary parts].
+    """Wraps a complex function, to return [real parts, imaginary parts].
 
     The diagonal of a Hermitian matrix has imaginary parts that are zero but for rounding. Scaled to
     unit length, their rows would pass for constraints, so they are made exactly zero.
@@ -158,8 +163,9 @@ class _ComplexResult:
         self._reader: RowReader | None = None
         self._backend = load_backend(setting.backend)(self, x.shape)
         first, second = (self._parts_at(self._probe(0.1, seed)) for seed in (0, 1))
+        self._entries = first.size // 2
         # Row 0 has the real parts and row 1 the imaginary. Each is judged by the other.
-        self._entries, self._variation = first.size // 2, np.abs(first - second)[::-1]
+        self._variation = np.abs(first - second)[::-1]
         is_rounding = np.maximum(np.abs(first), np.abs(second)) < _ROUNDING * self._variation
         if is_rounding.any():
             self._mask = np.where(is_rounding, 0.0, 1.0)
@@ -177,20 +183,22 @@ class _ComplexResult:
         ]
 
     def read_rows(self, definition: Definition, form: Form, rows: Any) -> Matrix:
-        """Read a row for each real and each imaginary part, or one for each complex entry."""
+        """Return the real Jacobian, from a row for each part or a row for each complex entry."""
         if rows.shape[0] != self._entries:
             return _from_gradients(form, rows)
-        self._reader = self._reader or self._right_reader(definition, form)
+        self._reader = self._reader or self._choose_reader(definition, form)
         return self._reader(rows)
 
-    def _right_reader(self, definition: Definition, form: Form) -> RowReader:
-        """One row for each complex entry can mean two things. A difference tells which."""
+    def _choose_reader(self, definition: Definition, form: Form) -> RowReader:
+        """Decide by a difference whether the rows are holomorphic derivatives, or of real parts."""
         near, far = self._probe(1e-2), self._probe(1e-2 + 1e-6)
-        given, middle = definition.jacobian, form.arrays((near + far) / 2)
+        given = definition.jacobian
+        middle = form.arrays((near + far) / 2)
         rows = _joined_blocks(given(*middle) if callable(given) else given, definition.name, form)
         change = np.ravel(self._parts_at(far) - self._parts_at(near))
         for read in (_from_holomorphic, _from_real_parts):
-            if not max_norm(times(read(form, rows), far - near) - change) > 1e-3 * max_norm(change):
+            error = max_norm(times(read(form, rows), far - near) - change)
+            if not error > 1e-3 * max_norm(change):
                 return functools.partial(read, form)
         raise InputError(
             f"The Jacobian of {definition.name} has a row for each complex entry, but is not its "
@@ -206,6 +214,7 @@ class _ComplexResult:
         return real_array(self._backend.plain_value(x), "The result of c")
 
     def _require_rounding(self, parts: Array, mask: Array) -> None:
+        """Raise InputError if a part that the mask zeroes has grown beyond rounding."""
         if (parts * (1 - mask) > 1e-8 * (1 + self._variation + parts[::-1])).any():
             raise InputError(
                 "An entry of c was purely real or purely imaginary near the start, and is not "
@@ -214,10 +223,12 @@ class _ComplexResult:
 
 
 def _with_flat_derivatives(
-    given: Definition, form: Form, result_form: Form | None, read_rows: RowReader
+    definition: Definition, form: Form, result_form: Form | None, read_rows: RowReader
 ) -> Definition:
     """Return the definition with derivatives that take and give flat vectors."""
-    joined = functools.partial(_whole_matrix, name=given.name, form=form, result_form=result_form)
+    joined = functools.partial(
+        _joined_pieces, name=definition.name, form=form, result_form=result_form
+    )
 
     def arrays(x: Array) -> list[Any]:
         return form.arrays(x.ravel())
@@ -230,26 +241,28 @@ def _with_flat_derivatives(
         return value if is_flat_already else read_rows(joined(value))
 
     def vector(value: Any) -> Array | None:
-        return None if value is None else form.vector(value, f"The Hessian of {given.name}")
+        return None if value is None else form.vector(value, f"The Hessian of {definition.name}")
 
-    parts: dict[str, Any] = {}
-    if callable(rows := given.jacobian):
-        parts["jacobian"] = lambda x: jacobian(rows(*arrays(x)))
+    derivatives: dict[str, Any] = {}
+    if callable(rows := definition.jacobian):
+        derivatives["jacobian"] = lambda x: jacobian(rows(*arrays(x)))
     elif rows is not None:
-        parts["jacobian"] = jacobian(rows)
-    if (hessian := given.hessian) is not None:
-        parts["hessian"] = lambda x, w: _real_hessian(hessian(*arrays(x), shaped(w)), form)
-    if (product := given.hessian_product) is not None:
-        parts["hessian_product"] = lambda x, w, v: vector(
+        derivatives["jacobian"] = jacobian(rows)
+    if (hessian := definition.hessian) is not None:
+        derivatives["hessian"] = lambda x, w: _real_hessian(hessian(*arrays(x), shaped(w)), form)
+    if (product := definition.hessian_product) is not None:
+        derivatives["hessian_product"] = lambda x, w, v: vector(
             product(*arrays(x), shaped(w), *arrays(v))
         )
-    if given.sparsity is not None:
-        parts["sparsity"] = sp.csr_array(abs(joined(given.sparsity))) @ abs(form.embedding)
-    return replace(given, **parts)
+    if definition.sparsity is not None:
+        derivatives["sparsity"] = sp.csr_array(abs(joined(definition.sparsity))) @ abs(
+            form.embedding
+        )
+    return replace(definition, **derivatives)
 
 
-def _whole_matrix(value: Any, name: str, form: Form, result_form: Form | None) -> Any:
-    """Return one matrix, from it or from a block of rows for each array of the result."""
+def _joined_pieces(value: Any, name: str, form: Form, result_form: Form | None) -> Any:
+    """Return a Jacobian as one matrix. It may come as a block of rows for each result."""
     is_by_result = result_form is not None and result_form.is_list and not form.is_list
     count = len(result_form.tree) if result_form is not None and is_by_result else None
     if not (isinstance(value, list | tuple) and len(value) == count):
@@ -265,15 +278,15 @@ def _whole_matrix(value: Any, name: str, form: Form, result_form: Form | None) -
 
 
 def _joined_blocks(value: Any, name: str, form: Form) -> Any:
-    """Return one matrix with a column for each of the user's entries, from it or its blocks."""
+    """Return a Jacobian as one matrix. It may come as a block of columns for each array."""
     sizes = [leaf.size for leaf in form.leaves]
     is_blocks = isinstance(value, list | tuple) and len(value) == len(sizes) > 1
     pairs = zip(value, sizes, strict=True) if is_blocks else [(value, sum(sizes))]
     try:
         blocks: Any = [b if sp.issparse(b) else np.reshape(b, (-1, size)) for b, size in pairs]
-        whole: Any = sp.hstack(blocks) if any(map(sp.issparse, blocks)) else np.hstack(blocks)
-        if whole.shape[1] == sum(sizes):
-            return whole
+        matrix: Any = sp.hstack(blocks) if any(map(sp.issparse, blocks)) else np.hstack(blocks)
+        if matrix.shape[1] == sum(sizes):
+            return matrix
     except ValueError:
         pass
     raise InputError(
@@ -284,29 +297,32 @@ def _joined_blocks(value: Any, name: str, form: Form) -> Any:
 
 
 def _from_gradients(form: Form, rows: Any) -> Matrix:
+    """Return Re(conj(G) E), for rows G that are gradients of real functions."""
     return _as_matrix((rows.conj() @ form.embedding).real)
 
 
 def _from_holomorphic(form: Form, rows: Any) -> Matrix:
-    whole = rows @ form.embedding
-    return stack_rows([_as_matrix(whole.real), _as_matrix(whole.imag)])
+    """Return [Re(D E); Im(D E)], for the holomorphic derivative D."""
+    jacobian = rows @ form.embedding
+    return stack_rows([_as_matrix(jacobian.real), _as_matrix(jacobian.imag)])
 
 
 def _from_real_parts(form: Form, rows: Any) -> Matrix:
+    """Return [Re(conj(G) E); 0], for the gradients G of a result whose imaginary part is zero."""
     matrix = _from_gradients(form, rows)
     return stack_rows([matrix, 0 * matrix])
 
 
 def _real_hessian(value: Any, form: Form) -> Any:
-    """Return a Hessian on the flat vector, from one on that or on the user's entries."""
+    """Return Re(Eᴴ H E) for a Hessian H on the user's entries. A flat one is left as it is."""
     embedding = form.embedding
     entries, size = embedding.shape
     if entries == size or np.shape(value) != (entries, entries):
         return value
     if not isinstance(value, LinearOperator):
         return _as_matrix((embedding.conj().T @ value @ embedding).real)
-    whole = aslinearoperator(embedding).H @ value @ aslinearoperator(embedding)
-    return LinearOperator(whole.shape, matvec=lambda v: (whole @ v).real, dtype=float)
+    operator = aslinearoperator(embedding).H @ value @ aslinearoperator(embedding)
+    return LinearOperator(operator.shape, matvec=lambda v: (operator @ v).real, dtype=float)
 
 
 def _as_matrix(value: Any) -> Matrix:

@@ -18,7 +18,7 @@ from implicit_manifolds.common.caching import cached_property
 from implicit_manifolds.common.sampling import seeded_globally
 from implicit_manifolds.problem.form import Form
 
-# A unit vector whose numbers are smaller than this shows a metric that is stretched.
+# The metric is stretched if a unit tangent vector has a Euclidean norm below this.
 _STRETCHED = 1e-2
 
 
@@ -40,11 +40,11 @@ class CurvedFactor:
         return replace(self, span=slice(self.span.start + offset, self.span.stop + offset))
 
     def ambient(self, flat: Array) -> Any:
-        """Return its part of a flat vector, in the form of a point."""
+        """Return this factor's part of a flat vector, in the form of a point."""
         return self.point_form.viewed(flat[self.span])
 
     def tangent(self, flat: Array) -> Any:
-        """Return its part of a flat vector, in the form of a tangent vector."""
+        """Return this factor's part of a flat vector, in the form of a tangent vector."""
         return self.tangent_form.viewed(flat[self.span])
 
 
@@ -61,7 +61,7 @@ class Base:
 
     @cached_property
     def _euclidean_point(self) -> "BasePoint":
-        """Euclidean space is the same at every point."""
+        """One object for all points, since Euclidean space is the same everywhere."""
         return BasePoint(self, np.empty(0))
 
     @cached_property
@@ -75,12 +75,15 @@ class Base:
 
     @property
     def lost_dimensions(self) -> int:
-        """How many more numbers its points have than it has dimensions."""
+        """The number of entries of a point, less the dimension of the base."""
         return sum(factor.point_form.size - factor.dimension for factor in self.factors)
 
     @property
     def converts_hessians(self) -> bool:
-        """A point of several arrays, as on FixedRankEmbedded, has no ambient vector like it."""
+        """Whether a Euclidean Hessian can be turned into the Riemannian one.
+
+        That needs Euclidean gradients, and points of one array, unlike those of FixedRankEmbedded.
+        """
         is_plain = all(factor.manifold.point_layout == 1 for factor in self.factors)
         return is_plain and not self.takes_riemannian_gradients
 
@@ -89,7 +92,7 @@ class Base:
         return replace(self, factors=[replace(f, is_constrained=True) for f in self.factors])
 
     def filled(self, vector: Array, value: Array | float) -> Array:
-        """Return a vector with this value, or those of this other vector, on the curved factors."""
+        """Return `vector` with its entries on the curved factors taken from `value`."""
         for factor in self.factors:
             vector = vector.copy()
             vector[factor.span] = value[factor.span] if isinstance(value, np.ndarray) else value
@@ -108,11 +111,12 @@ class BasePoint:
 
     def __init__(self, base: Base, x: Array) -> None:
         self._base, self._x = base, x
-        self._parts = [(factor, factor.ambient(x)) for factor in base.factors]
+        self._factor_points = [(factor, factor.ambient(x)) for factor in base.factors]
 
     def inner(self, vector_a: Array, vector_b: Array) -> float:
+        """Return ⟨a, b⟩: the factors' own inner products, plus the Euclidean one of the rest."""
         total, start = 0.0, 0
-        for factor, point in self._parts:
+        for factor, point in self._factor_points:
             tangents = factor.tangent(vector_a), factor.tangent(vector_b)
             total += factor.manifold.inner_product(point, *tangents).real
             total += vector_a[start : factor.span.start].dot(vector_b[start : factor.span.start])
@@ -121,26 +125,29 @@ class BasePoint:
 
     def gradient(self, force: Array) -> Array:
         """Turn the cost's gradient, or the Lagrangian's, into the Riemannian one."""
-        is_converted = self._base.takes_riemannian_gradients or not self._parts
-        return force if is_converted else self.adjoint(force)
+        is_riemannian = self._base.takes_riemannian_gradients or not self._factor_points
+        return force if is_riemannian else self.adjoint(force)
 
     def adjoint(self, force: Array) -> Array:
         """Return the Riemannian gradient of `force @ x`. This is the adjoint of `embed`."""
-        return self._tangents(
-            force, lambda f, at: f.manifold.euclidean_to_riemannian_gradient(at, f.ambient(force))
+        return self._map_to_tangents(
+            force,
+            lambda f, point: f.manifold.euclidean_to_riemannian_gradient(point, f.ambient(force)),
         )
 
     def embed(self, vector: Array) -> Array:
         """Return the velocity of the point's numbers along a tangent vector."""
-        return self._ambients(vector, lambda f, at: f.velocity(at, f.tangent(vector)))
+        return self._map_to_points(vector, lambda f, point: f.velocity(point, f.tangent(vector)))
 
     def project(self, vector: Array) -> Array:
         """Remove the rounding that has carried a tangent vector off the tangent space."""
-        return self._tangents(vector, lambda f, at: _to_tangent_space(f, at, vector))
+        return self._map_to_tangents(vector, lambda f, point: _to_tangent_space(f, point, vector))
 
     def nearest_tangent(self, move: Array) -> Array:
         """Return the tangent vector that moves the point's numbers most nearly by `move`."""
-        return self._tangents(move, lambda f, at: f.manifold.projection(at, f.ambient(move)))
+        return self._map_to_tangents(
+            move, lambda f, point: f.manifold.projection(point, f.ambient(move))
+        )
 
     def hessian(self, force: Array, product: Array, vector: Array) -> Array:
         """Turn a Euclidean gradient and Hessian product into the Riemannian Hessian's product."""
@@ -155,10 +162,10 @@ class BasePoint:
                 point, factor.ambient(force), factor.ambient(product), factor.tangent(vector)
             )
 
-        return self._tangents(product, convert)
+        return self._map_to_tangents(product, convert)
 
     def transported(self, origin: Array, vector: Array) -> Array:
-        """Bring here a tangent vector from a point close by."""
+        """Transport a tangent vector from the nearby point `origin` to x."""
 
         def transport(factor: CurvedFactor, point: Any) -> Any:
             try:
@@ -168,39 +175,41 @@ class BasePoint:
             except NotImplementedError:
                 return _to_tangent_space(factor, point, vector)
 
-        return self._tangents(vector, transport)
+        return self._map_to_tangents(vector, transport)
 
     def retract(self, step: Array, moved: Array) -> Array:
         """Return `moved` with each curved factor at the end of its step, or NaN if that fails."""
-        if not self._parts:
+        if not self._factor_points:
             return moved
         try:
-            return self._ambients(moved, lambda f, at: f.manifold.retraction(at, f.tangent(step)))
+            return self._map_to_points(
+                moved, lambda f, point: f.manifold.retraction(point, f.tangent(step))
+            )
         except np.linalg.LinAlgError:
             return self._base.filled(moved, np.nan)
 
     def end_of_step(self, straight: Array) -> Array:
-        """Return the point on the base that stands for the end of a straight step."""
-        return self.retract(straight - self._x, straight) if self._parts else straight
+        """Return the point of the base to which the straight step from x to `straight` retracts."""
+        return self.retract(straight - self._x, straight) if self._factor_points else straight
 
     def random_vector(self, rng: np.random.Generator | int, vector: Array) -> Array:
-        """Return `vector` with a random tangent on each curved factor, with entries as large."""
-        rng = np.random.default_rng(rng) if self._parts else rng
+        """Return `vector` with a random tangent of similar size on each curved factor."""
+        rng = np.random.default_rng(rng) if self._factor_points else rng
 
         def draw(factor: CurvedFactor, point: Any) -> Any:
             length = float(np.abs(vector[factor.span]).mean()) * math.sqrt(factor.dimension)
             with seeded_globally(np.random.default_rng(rng)):
                 return factor.manifold.random_tangent_vector(point) * length
 
-        return self._tangents(vector, draw)
+        return self._map_to_tangents(vector, draw)
 
     def slope(self, gradient: Array) -> float:
         """Return the largest norm of a factor's gradient, or the factor's own `stationarity`."""
-        if not self._parts:
+        if not self._factor_points:
             return 0.0
         slopes = [
-            getattr(f.manifold, "stationarity", f.manifold.norm)(at, f.tangent(gradient))
-            for f, at in self._parts
+            getattr(f.manifold, "stationarity", f.manifold.norm)(point, f.tangent(gradient))
+            for f, point in self._factor_points
         ]
         return float(np.max(np.real(slopes)))
 
@@ -210,29 +219,30 @@ class BasePoint:
         Near the edge of the positive numbers, or of the definite matrices, every gradient is small.
         """
         direction = None
-        for factor, point in self._parts:
+        for factor, point in self._factor_points:
             length = float(np.real(factor.manifold.norm(point, factor.tangent(gradient))))
             if norm(gradient[factor.span]) < _STRETCHED * length:
                 direction = np.zeros_like(gradient) if direction is None else direction
                 direction[factor.span] = gradient[factor.span] / -length
         return direction
 
-    def _tangents(self, vector: Array, compute: Callable[[CurvedFactor, Any], Any]) -> Array:
+    def _map_to_tangents(self, vector: Array, compute: Callable[[CurvedFactor, Any], Any]) -> Array:
         """Return `vector` with the tangent vector that `compute` gives on each curved factor."""
-        for factor, point in self._parts:
+        for factor, point in self._factor_points:
             part = factor.tangent_form.vector(compute(factor, point), "The base's tangent vector")
             vector = _with_part(vector, factor.span, part)
         return vector
 
-    def _ambients(self, vector: Array, compute: Callable[[CurvedFactor, Any], Any]) -> Array:
-        """Return the same for a `compute` that gives values in the form of a point."""
-        for factor, point in self._parts:
+    def _map_to_points(self, vector: Array, compute: Callable[[CurvedFactor, Any], Any]) -> Array:
+        """Return `vector` with the point-shaped result of `compute` on each curved factor."""
+        for factor, point in self._factor_points:
             part = factor.point_form.vector(compute(factor, point), "The base's point")
             vector = _with_part(vector, factor.span, part)
         return vector
 
 
 def _with_part(vector: Array, span: slice, part: Array) -> Array:
+    """Return `vector` with `part` in this span, without changing it in place."""
     if part.size == vector.size:
         return part
     changed = vector.copy()

@@ -33,15 +33,16 @@ _is_by_differences = operator.attrgetter("slopes.is_by_differences")
 
 
 class Constraints:
-    """g(x) lies within `limits` and x within `bounds`. `box` holds both, as bounds on w = (x, s).
+    """The rows g and their limits: g(x) lies within `limits`, and x within `bounds`.
 
-    Flat points are never changed in place, so the latest values and Jacobian are looked up by the
-    identity of their point.
+    `box` holds both, as bounds on w = (x, s). Flat points are never changed in place, so the latest
+    values and Jacobian are looked up by the identity of their point.
     """
 
     def __init__(self, pieces: Sequence[Piece], setting: Setting, form: Form) -> None:
         self.setting, self.bounds, self.form = setting, setting.bounds, form
-        self.variables, self.rows = setting.bounds.lower.size, 0
+        self.variables = setting.bounds.lower.size
+        self.rows = 0
         placed = []
         for piece in pieces:
             placed.append(piece.from_row(self.rows))
@@ -53,15 +54,18 @@ class Constraints:
         self.functions = [piece.function for piece in placed]
         self.limits = join_boxes([piece.limits for piece in placed])
         self.box = join_boxes([self.bounds, self.limits])
-        self._placed = placed
-        self._are_whole = all(piece.function.variables == self.variables for piece in self.pieces)
+        self._all_pieces = placed
+        self._pieces_take_all_variables = all(
+            piece.function.variables == self.variables for piece in self.pieces
+        )
         self._arguments: tuple[Array | None, list[tuple[Piece, Array]]] = (None, [])
-        self._last: tuple[Array | None, Array] = (None, np.empty(0))
+        self._last_values: tuple[Array | None, Array] = (None, np.empty(0))
         self._blocks: list[Matrix | Jacobian] = []
         self._jacobian: Jacobian = DenseJacobian(np.empty((0, self.variables)))
+        #: The point of the latest Jacobian, and whether that is rough.
         self._jacobian_key: tuple[Array, bool] | None = None
         self._has_screened_rows = False
-        #: The pieces' own rows in products of matrices, and all of those as one.
+        #: Each piece's rows as linear maps of products of matrices, and those rows joined.
         self._products: tuple[list[ProductRows], ProductRows | None] = [], None
         self._zero_rows: ZeroRows | None = None
 
@@ -76,7 +80,7 @@ class Constraints:
 
     @cached_property
     def kept(self) -> Mask:
-        """The equalities off which the cost must never be called, not even by differences."""
+        """A mask of the equalities that must hold at every call of the cost, differences too."""
         is_kept = np.zeros(self.rows, bool)
         for member in self.members:
             if member.constraint.keep_feasible is not False:
@@ -97,11 +101,12 @@ class Constraints:
         """Return the equalities and the fixed variables alone, which are first called at x."""
         if not (self.box.has_curves or self.limits.has_inequalities):
             return self
-        fixed, limits = self.bounds.fixed, self.limits[self.limits.fixed]
+        fixed = self.bounds.fixed
+        limits = self.limits[self.limits.fixed]
         bounds = Box(
             np.where(fixed, self.bounds.lower, -np.inf), np.where(fixed, self.bounds.upper, np.inf)
         )
-        rows = Definition(
+        definition = Definition(
             "c",
             lambda y: self.values(np.ravel(y))[self.limits.fixed],
             lambda y: self.jacobian(np.ravel(y)).some_rows(self.limits.fixed),
@@ -111,15 +116,21 @@ class Constraints:
             backend="differences",
         )
         setting = replace(self.setting, bounds=bounds, memory={})
-        listed = [Constraint(rows, (limits.lower, limits.upper))] if limits.lower.size else []
-        return Constraints(bind(listed, setting, x), setting, self.form)
+        constraints = (
+            [Constraint(definition, (limits.lower, limits.upper))] if limits.lower.size else []
+        )
+        return Constraints(bind(constraints, setting, x), setting, self.form)
 
     def values(self, x: Array) -> Array:
         """Return g(x), which is NaN wherever x is not finite."""
-        if x is not self._last[0]:
-            values = _joined([piece.function.value(own) for piece, own in self._at(x)])
-            self._last = x, values if self._zero_rows is None else self._zero_rows.cleaned(values)
-        return self._last[1]
+        if x is not self._last_values[0]:
+            values = _joined(
+                [piece.function.value(x_piece) for piece, x_piece in self._pieces_at(x)]
+            )
+            if self._zero_rows is not None:
+                values = self._zero_rows.cleaned(values)
+            self._last_values = x, values
+        return self._last_values[1]
 
     def plain_values(self, x: Array) -> Array:
         """Return g(x) by new calls that are not compiled, and so see any change in the data."""
@@ -128,10 +139,11 @@ class Constraints:
     def jacobian(self, x: Array, *, is_rough: bool = False) -> Jacobian:
         """Return the Jacobian, which is the same object for as long as all rows are linear."""
         key = self._jacobian_key
-        if self.pieces and (key is None or x is not key[0] or (key[1] and not is_rough)):
+        is_stale = key is None or x is not key[0] or (key[1] and not is_rough)
+        if self.pieces and is_stale:
             blocks = self._product_blocks(x) or [
-                piece.function.operator(own, is_rough=is_rough, has_limits=self.box.has_curves)
-                for piece, own in self._at(x)
+                piece.function.operator(x_piece, is_rough=is_rough, has_limits=self.box.has_curves)
+                for piece, x_piece in self._pieces_at(x)
             ]
             if not (self._blocks and all(map(operator.is_, blocks, self._blocks))):
                 columns = [piece.columns for piece in self.pieces]
@@ -143,51 +155,55 @@ class Constraints:
     def hessian(self, x: Array, multipliers: Array, *, is_rough: bool = False) -> Hessian:
         """Return Σ λᵢ ∇²gᵢ(x), for these multipliers λ."""
         terms = []
-        for piece, own in self._at(x):
-            term = piece.function.hessian(own, multipliers[piece.rows], is_rough=is_rough)
-            terms.append(term if own is x else term.enlarged(piece.columns, x.size))
+        for piece, x_piece in self._pieces_at(x):
+            term = piece.function.hessian(x_piece, multipliers[piece.rows], is_rough=is_rough)
+            terms.append(term if x_piece is x else term.enlarged(piece.columns, x.size))
         return sum(terms[1:], terms[0]) if terms else Hessian()
 
     def curved_functions(self, x: Array) -> list[Function]:
         """Return the functions that have not behaved linearly up to x."""
-        return [p.function for p, own in self._at(x) if not p.function.slopes.is_affine_at(own)]
+        return [
+            p.function
+            for p, x_piece in self._pieces_at(x)
+            if not p.function.slopes.is_affine_at(x_piece)
+        ]
 
     def measured_noise(self) -> Array | None:
         """Return the noise that differences have found in each row, if they found any."""
         noise = None
         for piece in self.pieces:
-            if (of_piece := piece.function.source.row_noise) is not None:
+            if (piece_noise := piece.function.source.row_noise) is not None:
                 noise = np.zeros(self.rows) if noise is None else noise
-                noise[piece.rows] = of_piece
+                noise[piece.rows] = piece_noise
         return noise
 
     def verify(
         self, x: Array, weights: Array, scale: float = 0.0, residual: Array | None = None
     ) -> bool:
-        """Check the automatic gradient of `weights @ g`. False if it was wrong, and is replaced."""
+        """Check the automatic gradient of `weights @ g`. If wrong, replace it and return False."""
         is_right = True
-        for piece, own in self._at(x):
+        for piece, x_piece in self._pieces_at(x):
             function, rows, columns = piece.function, piece.rows, piece.columns
             if not (function.slopes.is_automatic and any_of(weights[rows] != 0)):
                 continue
             jacobian = self.jacobian(x, is_rough=True)
             claimed = jacobian.transpose_times(padded(weights[rows], rows, self.rows))[columns]
-            own_residual = None if residual is None else residual[columns]
-            is_right &= function.verify(own, weights[rows], claimed, scale, own_residual)
+            piece_residual = None if residual is None else residual[columns]
+            is_right &= function.verify(x_piece, weights[rows], claimed, scale, piece_residual)
         if not is_right:
             self._jacobian_key = None
         return is_right
 
     def verify_curvature(self, x: Array, multipliers: Array, scale: float) -> None:
-        """Leave to differences each automatic Hessian that its gradient contradicts."""
-        for piece, own in self._at(x):
-            piece.function.verify_curvature(own, multipliers[piece.rows], scale)
+        """Replace by differences each automatic Hessian that contradicts its gradient."""
+        for piece, x_piece in self._pieces_at(x):
+            piece.function.verify_curvature(x_piece, multipliers[piece.rows], scale)
 
     def verify_values(self, x: Array) -> bool:
         """Say whether all values from a graph were right, at x and since this was last asked."""
-        verdicts = [piece.function.verify_values(own) for piece, own in self._at(x)]
+        verdicts = [piece.function.verify_values(x_piece) for piece, x_piece in self._pieces_at(x)]
         if not all(verdicts):
-            self._last = (None, np.empty(0))
+            self._last_values = (None, np.empty(0))
         return all(verdicts)
 
     def violation(self, x: Array) -> float:
@@ -197,9 +213,10 @@ class Constraints:
 
     def describe(self, *, by_secant: bool) -> dict[str, str]:
         """Name the source of each constraint's derivatives."""
-        sources, products = {}, self._products[1]
+        sources = {}
+        products = self._products[1]
         is_matrix_free = products is not None and not products.is_thin
-        for piece in self._placed:
+        for piece in self._all_pieces:
             cone = piece.matrices
             if cone is None:
                 source = piece.function.describe(by_secant, is_matrix_free=is_matrix_free)
@@ -211,7 +228,9 @@ class Constraints:
         return {member.name: sources[member.name] for member in self.members}
 
     def row_name(self, row: int) -> str:
-        member = next(each for each in self.members if each.rows.start <= row < each.rows.stop)
+        member = next(
+            member for member in self.members if member.rows.start <= row < member.rows.stop
+        )
         return member.row_name(row)
 
     def variable_name(self, index: int) -> str:
@@ -231,9 +250,9 @@ class Constraints:
             if excess[row] > tolerance or row == worst[0]
         )
 
-    def _at(self, x: Array) -> Iterable[tuple[Piece, Array]]:
-        """Pair each piece with its variables: the same objects for as long as x is."""
-        if self._are_whole:
+    def _pieces_at(self, x: Array) -> Iterable[tuple[Piece, Array]]:
+        """Pair each piece with x[columns]. The same x gives the same arrays, so caches hit."""
+        if self._pieces_take_all_variables:
             return zip(self.pieces, itertools.repeat(x))
         if x is not self._arguments[0]:
             pairs = [
@@ -243,12 +262,12 @@ class Constraints:
         return self._arguments[1]
 
     def _product_blocks(self, x: Array) -> list[Matrix | Jacobian]:
-        """Return the one Jacobian of rows that are all linear in products of matrices, or none."""
+        """Return [J] if all rows are equalities linear in products of matrices, and else []."""
         if self.box.has_curves or self.bounds.has_fixed or self.limits.has_inequalities:
             return []
         parts = []
-        for piece, own in self._at(x):
-            if (rows := piece.function.product_rows(own)) is None:
+        for piece, x_piece in self._pieces_at(x):
+            if (rows := piece.function.product_rows(x_piece)) is None:
                 return []
             parts.append(rows)
         columns = [piece.columns for piece in self.pieces]
@@ -257,19 +276,19 @@ class Constraints:
         if (joined := self._products[1]) is None:
             return []
 
-        def form() -> Matrix:
-            blocks = [piece.function.jacobian(own) for piece, own in self._at(x)]
+        def form_matrix() -> Matrix:
+            blocks = [piece.function.jacobian(x_piece) for piece, x_piece in self._pieces_at(x)]
             return join_jacobians(blocks, columns, self.variables).matrix
 
-        return [ProductJacobian.at(joined, x, form)]
+        return [ProductJacobian.at(joined, x, form_matrix)]
 
     def _without_zero_rows(self, x: Array, jacobian: Jacobian) -> Jacobian:
-        """Clear the rows that are only rounding. The first Jacobian shows which may be."""
+        """Zero the rows that are only rounding. The candidates are found at the first Jacobian."""
         if not self._has_screened_rows:
             self._has_screened_rows = True
             self._zero_rows = ZeroRows.find(self.values, self.limits, self.setting, x, jacobian)
             if self._zero_rows is not None:
-                self._last = (x, self._zero_rows.cleaned(self.values(x)))
+                self._last_values = (x, self._zero_rows.cleaned(self.values(x)))
         return jacobian if self._zero_rows is None else self._zero_rows.cleared(jacobian, x)
 
 

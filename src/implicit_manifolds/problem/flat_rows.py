@@ -34,8 +34,10 @@ from implicit_manifolds.problem.tangent_jacobian import TangentJacobian
 _REACH = 1e-2
 # However far off the set a point is, no row longer than this share of its growth is flat.
 _LONGEST_FLAT = 1e-4
-# Singular values up to this many times δ count as zero, as long as they are below the second share.
-_MARGIN, _LARGEST_RANK_TOLERANCE = 1e3, 1e-6
+# Redundant rows have singular values of order δ, so those up to this many times δ count as zero.
+_MARGIN = 1e3
+# Far from the set δ is large, and the rank tolerance must not grow with it.
+_LARGEST_RANK_TOLERANCE = 1e-6
 # A row is implied by the others if it bends along their tangents by less than this share of growth.
 _SLIGHT_BEND = 1e-3
 
@@ -45,7 +47,7 @@ class Regular(NamedTuple):
 
     linearization: Linearization
     rank_tolerance: float
-    #: If any row is flat: its growth, which stands for its length, and zero for the others.
+    #: The growth of each dropped row, in place of its length, and zero elsewhere. None if none is.
     flat_scale: Array | None = None
 
     @property
@@ -64,40 +66,50 @@ class FlatRows:
     """Finds the flat rows at one point after another, and remembers what it has measured."""
 
     def __init__(self) -> None:
-        self._has_begun = False
-        #: None if no row can be flat, as where there is only one.
+        self._is_initialized = False
+        #: Each row's growth. None if no row can be flat, as where there is only one.
         self._growth: Array | None = None
         #: The rows that have looked flat, and those of them that the others imply.
-        self._is_judged = self._is_implied = np.zeros(0, bool)
+        self._is_tested = self._is_implied = np.zeros(0, bool)
 
     def regular(self, linear: Linearization, constraints: Constraints) -> Regular:
-        if not self._has_begun and all_finite(linear.row_scale):
-            self._begin(linear, constraints)
+        """Drop the flat rows that the others imply, and choose the rank tolerance."""
+        if not self._is_initialized and all_finite(linear.row_scale):
+            self._initialize(linear, constraints)
         if self._growth is None:
             return Regular(linear, linear.accuracy)
-        distance, is_flat = self._survey(linear, constraints)
-        if is_flat is not None and any_of(is_flat & ~self._is_judged):
-            # It may have changed since it was measured, and one direction can miss a row.
+        distance, is_flat = self._find_flat(linear, constraints)
+        if is_flat is not None and any_of(is_flat & ~self._is_tested):
+            # The growth may be out of date, and one direction can miss a row.
             self._growth = np.max([_growth(linear, constraints, seed) for seed in range(3)], axis=0)
-            distance, is_flat = self._survey(linear, constraints)
+            distance, is_flat = self._find_flat(linear, constraints)
             if is_flat is not None:
-                self._judge(linear, constraints, is_flat)
+                self._find_implied(linear, constraints, is_flat)
         tolerance = max(linear.accuracy, min(_MARGIN * distance, _LARGEST_RANK_TOLERANCE))
-        if is_flat is None or not any_of(is_flat := is_flat & self._is_implied):
+        is_dropped = None if is_flat is None else is_flat & self._is_implied
+        if is_dropped is None or not any_of(is_dropped):
             return Regular(linear, tolerance)
-        return Regular(linear.without(is_flat), tolerance, np.where(is_flat, self._growth, 0.0))
+        return Regular(
+            linear.without(is_dropped), tolerance, np.where(is_dropped, self._growth, 0.0)
+        )
 
-    def _begin(self, linear: Linearization, constraints: Constraints) -> None:
-        self._has_begun = True
-        self._is_judged = self._is_implied = np.zeros(constraints.rows, bool)
+    def _initialize(self, linear: Linearization, constraints: Constraints) -> None:
+        """Measure the rows' growth, unless no row can be flat."""
+        self._is_initialized = True
+        self._is_tested = self._is_implied = np.zeros(constraints.rows, bool)
         equalities = np.count_nonzero(constraints.limits.fixed)
         if not linear.base.is_euclidean:  # the base helps to define the set, and bends every row
             self._growth = _growth(linear, constraints) if equalities else None
         elif equalities > 1 and constraints.curved_functions(linear.x):
             self._growth = _growth(linear, constraints)
 
-    def _survey(self, linear: Linearization, constraints: Constraints) -> tuple[float, Mask | None]:
-        """Return δ as the long equalities show it, and the flat rows if there may be any."""
+    def _find_flat(
+        self, linear: Linearization, constraints: Constraints
+    ) -> tuple[float, Mask | None]:
+        """Return δ = max |miss| / length over the long equalities, and a mask of the flat rows.
+
+        The mask is None if all rows are long equalities.
+        """
         assert self._growth is not None
         lengths, limits = linear.row_scale, constraints.limits
         distances = (constraints.values(linear.x) - limits.lower) / lengths
@@ -108,8 +120,8 @@ class FlatRows:
         share = max(math.sqrt(distance + EPSILON), 10 * linear.accuracy)
         return distance, limits.fixed & ~is_long & (lengths < share * self._growth)
 
-    def _judge(self, linear: Linearization, constraints: Constraints, is_flat: Mask) -> None:
-        """Tell the rows that the others imply from those that are needed, such as a lone u² = 0.
+    def _find_implied(self, linear: Linearization, constraints: Constraints, is_flat: Mask) -> None:
+        """Mark the flat rows that the others imply. The rest are needed, as a lone u² = 0 is.
 
         Along a tangent of the others, an implied row has no curvature either.
         """
@@ -121,7 +133,7 @@ class FlatRows:
         bends = np.abs(_tangent_bends(linear, constraints, is_defining, length))
         is_straight = (bends <= _SLIGHT_BEND * self._growth * length**2).all(axis=0)
         self._is_implied = np.where(is_flat, is_straight, self._is_implied)
-        self._is_judged = self._is_judged | is_flat
+        self._is_tested = self._is_tested | is_flat
 
 
 def _growth(linear: Linearization, constraints: Constraints, seed: int = 0) -> Array:
@@ -142,16 +154,18 @@ def _tangent_bends(
     linear: Linearization, constraints: Constraints, is_defining: Mask, length: float
 ) -> Array:
     """Return the rows' second differences along two random tangents of the defining rows."""
-    x, bounds, rng = linear.x, constraints.bounds, np.random.default_rng(0)
-    base_point, limit = linear.base.at(x), constraints.setting.dense_limit
+    x, bounds = linear.x, constraints.bounds
+    rng = np.random.default_rng(0)
+    base_point = linear.base.at(x)
+    dense_limit = constraints.setting.dense_limit
     speed = linear.variable_scale * (bounds.slack(x) > 10 * length * linear.variable_scale)
     jacobian = linear.without(~is_defining).tangent_jacobian
     matrix = ScaledJacobian(jacobian, speed, _LARGEST_RANK_TOLERANCE)
     if isinstance(jacobian, TangentJacobian):
-        factorization = jacobian.factorize(matrix, limit)
+        factorization = jacobian.factorize(matrix, dense_limit)
     else:
-        factorization = FactorizationChoice(limit)(matrix)
-    values, bends = constraints.values(x), []
+        factorization = FactorizationChoice(dense_limit)(matrix)
+    values = constraints.values(x)
 
     def values_after(move: Array) -> Array:
         try:
@@ -159,6 +173,7 @@ def _tangent_bends(
         except (ArithmeticError, ValueError):  # the run itself need never go there
             return values * np.nan
 
+    bends = []
     for _ in range(2):
         noise = base_point.random_vector(rng, rng.normal(size=x.size))
         step = length * speed * factorization.split(noise)[0]

@@ -25,7 +25,10 @@ Reader = Callable[[Any, str, Shape], Array]
 
 @dataclass(frozen=True)
 class Leaf:
-    """One array, and where its parts lie in the flat vector. Its last entries may be real alone."""
+    """One array, and the positions of its real and imaginary parts in the flat vector.
+
+    `imaginary` may be shorter than `real`. The array's last entries are then real.
+    """
 
     shape: Shape
     real: Columns
@@ -46,22 +49,26 @@ class Leaf:
         return entries.reshape(self.shape)
 
     def write(self, flat: Array, value: Any, name: str, reader: Reader) -> None:
+        """Check an array with `reader`, and write its parts into the flat vector."""
         if self.imaginary is None:
             flat[self.real] = reader(value, name, self.shape).ravel()
             return
-        array, count = _complex_array(value, name), flat[self.imaginary].size
+        array = _complex_array(value, name)
+        count = flat[self.imaginary].size
         flat[self.real] = reader(array.real, name, self.shape).ravel()
         flat[self.imaginary] = reader(array.imag, name, self.shape).ravel()[:count]
 
     def moved(self, move: Callable[[Columns], Columns]) -> "Leaf":
+        """Return the leaf at the positions to which `move` maps its own."""
         imaginary = None if self.imaginary is None else move(self.imaginary)
         return Leaf(self.shape, move(self.real), imaginary)
 
 
 class Form:
-    """A `tree` of leaves, which is one leaf or nested sequences of them, in a vector of this size.
+    """The layout of a user's arrays in a flat real vector of this `size`.
 
-    Entries that belong to no leaf are zero when a value is flattened, and are otherwise ignored.
+    The `tree` is one leaf or nested sequences of them. Entries that belong to no leaf are zero when
+    a value is flattened, and are otherwise ignored.
     """
 
     def __init__(self, tree: Any, size: int) -> None:
@@ -84,8 +91,9 @@ class Form:
         """Return the form of these arrays, each with its real parts and then any imaginary ones."""
         placed, stop = [], 0
         for array in leaves(example):
-            real = slice(stop, stop := stop + np.size(array))
-            imaginary = slice(stop, stop := stop + array.size) if np.iscomplexobj(array) else None
+            real = slice(stop, stop + np.size(array))
+            imaginary = slice(real.stop, real.stop + array.size) if np.iscomplexobj(array) else None
+            stop = (imaginary or real).stop
             placed.append(Leaf(np.shape(array), real, imaginary))
         return cls(rebuilt(example, iter(placed)), stop)
 
@@ -100,11 +108,11 @@ class Form:
         return cls(container(trees), offset)
 
     def moved(self, move: Callable[[Columns], Columns], size: int) -> "Form":
-        """Return the same tree at other places, in a vector of this size."""
+        """Return the same tree with its positions mapped by `move`, in a vector of this size."""
         return Form(rebuilt(self.tree, (leaf.moved(move) for leaf in self.leaves)), size)
 
     def with_entries(self, positions: Indices, size: int) -> "Form":
-        """Return it with further real entries: as one more array, or at the end of its only one."""
+        """Return the form with more real entries: as a new array, or after its only array's."""
         if self.is_list:
             return Form(type(self.tree)([*self.tree, Leaf(positions.shape, positions)]), size)
         real = np.append(np.arange(self.size)[self.tree.real], positions)
@@ -143,10 +151,11 @@ class Form:
     # From flat vectors to the user's values
 
     def shaped(self, flat: Array) -> Any:
+        """Return a flat vector as the user's arrays, in new memory."""
         return self.viewed(flat[: self.size].copy())
 
     def viewed(self, flat: Array) -> Any:
-        """Return the same as `shaped`, but perhaps no copy."""
+        """Return a flat vector as the user's arrays, which may share its memory."""
         if not self.is_list:
             return self.tree.read(flat)
         return rebuilt(self.tree, iter(self.arrays(flat)))
@@ -191,7 +200,7 @@ class Form:
         return flat
 
     def _arrays_of(self, value: Any) -> list[Any] | None:
-        """Return an array for each leaf, of a value that is nested as the tree is or not at all."""
+        """Return an array for each leaf, or None. The value is nested as the tree, or is a list."""
         arrays = _matched(self.tree, value)
         if arrays is None and isinstance(value, list | tuple) and len(value) == len(self.leaves):
             return list(value)
@@ -240,7 +249,7 @@ def leaves(tree: Any) -> list[Any]:
 
 
 def rebuilt(tree: Any, new_leaves: Iterator[Any]) -> Any:
-    """Return sequences of the same kinds, with other leaves."""
+    """Return nested sequences like `tree`, with leaves taken in order from `new_leaves`."""
     if not isinstance(tree, list | tuple):
         return next(new_leaves)
     branches = [rebuilt(branch, new_leaves) for branch in tree]
@@ -260,6 +269,7 @@ def euclidean_inner(vector_a: Any, vector_b: Any) -> Any:
 
 
 def _matched(tree: Any, value: Any) -> list[Any] | None:
+    """Return the part of `value` at each leaf of `tree`, or None if they are nested differently."""
     if isinstance(tree, Leaf):
         return [value]
     if len(tree) == 1 and not isinstance(value, list | tuple):
@@ -269,9 +279,9 @@ def _matched(tree: Any, value: Any) -> list[Any] | None:
         return None
     arrays: list[Any] = []
     for branch, part in zip(tree, value, strict=True):
-        if (of_branch := _matched(branch, part)) is None:
+        if (branch_arrays := _matched(branch, part)) is None:
             return None
-        arrays += of_branch
+        arrays += branch_arrays
     return arrays
 
 

@@ -26,8 +26,12 @@ from implicit_manifolds.problem.flat_rows import Regular
 from implicit_manifolds.problem.linearization import Linearization
 from implicit_manifolds.problem.problem import Problem
 
-# The accuracy of an exact Jacobian, of one by differences, and of one by rough differences.
-_EXACT, _DIFFERENCED, _ROUGH = 1e-10, 1e-7, 1e-6
+# The relative error of an exact Jacobian, with a margin over rounding.
+_EXACT = 1e-10
+# The relative error of a Jacobian by precise differences.
+_DIFFERENCED = 1e-7
+# The relative error of a Jacobian by rough differences, which keep only half the digits.
+_ROUGH = 1e-6
 # A noisy row may miss its limit by this many standard deviations.
 _DEVIATIONS = 4
 
@@ -66,24 +70,32 @@ class Iterate:
         return Iterate(self.problem, self.x)._with(**known)
 
     def with_jacobian(self, jacobian: Jacobian) -> "Iterate":
-        changed = self.at(self.x)
-        changed.values = self.values
-        changed._regular = Regular(self._linearization(jacobian), self.rank_tolerance)
-        return changed
+        """Return the same point and row values with another Jacobian, and without the cost."""
+        copy = self.at(self.x)
+        copy.values = self.values
+        copy._regular = Regular(self._linearization(jacobian), self.rank_tolerance)
+        return copy
 
     def with_sizes(self, sizes: Array) -> "Iterate":
-        changed = self.at(self.x)
-        changed.sizes = sizes
-        return changed
+        """Return the same point with other typical magnitudes, and without the cost."""
+        copy = self.at(self.x)
+        copy.sizes = sizes
+        return copy
 
     def with_ceiling(self) -> "Iterate":
-        """Hold the rows that are precise here to that, however large x grows from here on."""
+        """Cap the violation that rounding may excuse, in each row that is precise at this point.
+
+        Otherwise the rows' tolerances would grow without limit as x does.
+        """
         ceiling = tolerances.CEILING * self.problem.tolerance
         ceilings = np.where(self.noise <= ceiling, ceiling, np.inf)
         return self._with(problem=replace(self.problem, ceiling=ceilings))
 
     def with_size_limit(self, evidence: str, limit: Array) -> "Iterate":
-        """Limit the variables' sizes, and keep this point feasible although that tightens rows."""
+        """Return this point in a problem whose variables' sizes are at most max(limit, |x|).
+
+        Smaller sizes tighten the rows' tolerances, so these get a floor that keeps x feasible.
+        """
         floor = np.minimum(2 * self.excess, self.tolerance)
         limits = self.problem.size_limits | {evidence: limit}
         problem = replace(self.problem, size_limits=limits, floor=floor)
@@ -93,6 +105,7 @@ class Iterate:
 
     @cached_property
     def values(self) -> Array:
+        """g(x)."""
         _ = self._regular  # the first Jacobian shows which rows are only rounding
         return self.constraints.values(self.x)
 
@@ -102,7 +115,7 @@ class Iterate:
 
     @cached_property
     def jacobian(self) -> Jacobian:
-        """The Jacobian, with zeros in any row that only vanishes where the others hold."""
+        """The Jacobian J, with zeros in the flat rows that the others imply (see `flat_rows`)."""
         return self._regular.linearization.jacobian
 
     @property
@@ -121,6 +134,7 @@ class Iterate:
 
     @cached_property
     def is_finite(self) -> bool:
+        """Whether g(x) and the Jacobian are finite."""
         if not all_finite(self.constraints.values(self.x)):
             return False
         return all_finite(self.row_scale)
@@ -177,7 +191,7 @@ class Iterate:
 
     @cached_property
     def row_unit(self) -> Array:
-        """The positive unit in which a correction measures each row's miss."""
+        """The positive scale by which a correction divides each row's miss g(x) - s."""
         unit = self.row_scale
         if self.constraints.limits.has_inequalities:
             unit = np.maximum(unit, self.scale[self.x.size :])
@@ -189,16 +203,20 @@ class Iterate:
 
     @cached_property
     def scale(self) -> Array:
-        """The scale of each entry of w. A slack far from its bounds moves cheaply."""
+        """The scale of each entry of w.
+
+        A slack's is its row's scale or its distance from the limits, whichever is larger, and at
+        most their width. So a slack that is far from its limits moves cheaply.
+        """
         limits = self.constraints.limits
         if not limits.has_inequalities:
             return np.concatenate([self.variable_scale, limits.width])
         gap = limits.slack(self.w[self.x.size :])
         if any_of(is_unlimited := np.isinf(gap)):
             gap[is_unlimited] = 1e6 * self.row_scale[is_unlimited]
-        slack = np.maximum(self.row_scale, gap)
-        slack = np.minimum(np.where(slack > 0, slack, 1.0), limits.width)
-        return np.concatenate([self.variable_scale, slack])
+        slack_scale = np.maximum(self.row_scale, gap)
+        slack_scale = np.minimum(np.where(slack_scale > 0, slack_scale, 1.0), limits.width)
+        return np.concatenate([self.variable_scale, slack_scale])
 
     @cached_property
     def noise(self) -> Array:
@@ -213,7 +231,10 @@ class Iterate:
 
     @cached_property
     def tolerance(self) -> Array:
-        """The violation allowed in each row: less if its slope is small, more if it is noisy."""
+        """The violation allowed in each row: max(constraint_tolerance · min(row_scale, 1), noise).
+
+        The problem's `ceiling` caps the noise, and its `least_tolerance` is a floor for the result.
+        """
         scale, bounds, problem = self.row_scale, self.constraints.bounds, self.problem
         if bounds.has_fixed:
             # Differences see no slope in a fixed variable, but that does not make the slope small.
@@ -254,8 +275,8 @@ class Iterate:
     @cached_property
     def residual(self) -> Array:
         """r = ∇f + Jᵀλ, for x and for the slacks."""
-        of_x = self.gradient + self.jacobian.transpose_times(self.multipliers)
-        return np.concatenate([of_x, -self.multipliers])
+        residual_x = self.gradient + self.jacobian.transpose_times(self.multipliers)
+        return np.concatenate([residual_x, -self.multipliers])
 
     @cached_property
     def constraint_hessian(self) -> Hessian:
@@ -269,8 +290,10 @@ class Iterate:
 
     @cached_property
     def _regular(self) -> Regular:
-        typed = self._linearization(self.constraints.jacobian(self.x, is_rough=self.is_rough))
-        return self.problem.flat_rows.regular(typed, self.constraints)
+        linearization = self._linearization(
+            self.constraints.jacobian(self.x, is_rough=self.is_rough)
+        )
+        return self.problem.flat_rows.regular(linearization, self.constraints)
 
     def _linearization(self, jacobian: Jacobian) -> Linearization:
         accuracy = _EXACT
@@ -279,10 +302,11 @@ class Iterate:
         return Linearization(jacobian, self.problem.base, self.x, self.variable_scale, accuracy)
 
     def _with(self, **changes: Any) -> "Iterate":
-        changed = object.__new__(Iterate)
-        known = vars(changed)
-        known.update(vars(self))
-        known.update(changes)
-        known.pop("residual", None)
-        known.pop("constraint_hessian", None)
-        return changed
+        """Return a copy with these attributes, less the cached values that depend on λ."""
+        copy = object.__new__(Iterate)
+        attributes = vars(copy)
+        attributes.update(vars(self))
+        attributes.update(changes)
+        attributes.pop("residual", None)
+        attributes.pop("constraint_hessian", None)
+        return copy

@@ -13,30 +13,32 @@ from implicit_manifolds.common.validation import real_array
 from implicit_manifolds.errors import InputError
 from implicit_manifolds.problem.form import Form, Leaf
 
+#: A limit of this size or more counts as none, since modelling languages write 1e20 for inf.
 INFINITE = 1e19
 
 
 def read_limits(limits: Any, name: str) -> tuple[Array, Array]:
-    """Check `(lower, upper)` or a scipy.optimize.Bounds, before the shape is known."""
+    """Return the checked arrays of `(lower, upper)` or of a scipy.optimize.Bounds, of any shape."""
     lower, upper = both_sides(limits, name)
     lower, upper = _read_side(lower, name, -np.inf), _read_side(upper, name, np.inf)
     try:
-        wrong = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+        is_empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
     except ValueError:
         raise InputError(
             f"{name}: lower has shape {lower.shape} and upper {upper.shape}; they must broadcast."
         ) from None
-    if any_of(wrong):
-        index = int(np.argmax(wrong))
-        low, high = (np.broadcast_to(side, wrong.shape).flat[index] for side in (lower, upper))
+    if any_of(is_empty):
+        index = int(np.argmax(is_empty))
+        low, high = (np.broadcast_to(side, is_empty.shape).flat[index] for side in (lower, upper))
         raise InputError(
-            f"{entry_name(name, index, wrong.shape)}: lower {low:g} and upper {high:g} leave no "
+            f"{entry_name(name, index, is_empty.shape)}: lower {low:g} and upper {high:g} leave no "
             "feasible value. Each lower bound must be at most its upper bound."
         )
     return lower, upper
 
 
 def both_sides(limits: Any, name: str) -> tuple[Any, Any]:
+    """Unpack `(lower, upper)` or a scipy.optimize.Bounds, without checking the sides."""
     try:
         lower, upper = (limits.lb, limits.ub) if isinstance(limits, Bounds) else limits
     except (TypeError, ValueError):
@@ -48,6 +50,7 @@ def both_sides(limits: Any, name: str) -> tuple[Any, Any]:
 
 
 def _read_side(values: Any, name: str, missing: float) -> Array:
+    """Return lower or upper limits as an array, with `missing` for None and for huge values."""
     if values is None:
         return np.array(missing)
     if getattr(values, "dtype", np.dtype(object)).kind == "O":
@@ -60,6 +63,7 @@ def _read_side(values: Any, name: str, missing: float) -> Array:
 
 
 def broadcast_limits(limits: tuple[Array, Array], name: str, shape: Shape) -> Box:
+    """Return the flat box of these limits on an array of this shape."""
     size = math.prod(shape)
 
     def flat(side: Array) -> Array:
@@ -76,7 +80,7 @@ def broadcast_limits(limits: tuple[Array, Array], name: str, shape: Shape) -> Bo
 
 
 def refuse_ambiguous_pairs(limits: Any, name: str, shape: Shape) -> None:
-    """Two pairs on two entries could be (lower, upper), or SciPy's pair for each entry."""
+    """Refuse two pairs on two entries: they could be (lower, upper), or a pair for each entry."""
     if shape != (2,) or isinstance(limits, Bounds) or not hasattr(limits, "__len__"):
         return
     if len(limits) == 2 and all(np.shape(side) == (2,) for side in limits):
@@ -89,7 +93,7 @@ def refuse_ambiguous_pairs(limits: Any, name: str, shape: Shape) -> None:
 def read_bounds(form: Form, bounds: Any) -> tuple[Array, Array]:
     """Return the limits of each flat variable, from `bounds` on the arrays of a point."""
     lower, upper = np.full(form.size, -np.inf), np.full(form.size, np.inf)
-    for leaf, pair in zip(form.leaves, _bounds_of_each(form, bounds), strict=True):
+    for leaf, pair in zip(form.leaves, _bounds_by_array(form, bounds), strict=True):
         is_sequence = isinstance(pair, tuple | list)
         if pair is None or (is_sequence and len(pair) == 2 and all(side is None for side in pair)):
             continue
@@ -104,8 +108,10 @@ def read_bounds(form: Form, bounds: Any) -> tuple[Array, Array]:
     return lower, upper
 
 
-def _bounds_of_each(form: Form, bounds: Any) -> list[Any]:
-    count, is_sequence = len(form.leaves), isinstance(bounds, list | tuple)
+def _bounds_by_array(form: Form, bounds: Any) -> list[Any]:
+    """Return the bounds of each array of a point. A single pair applies to all arrays."""
+    count = len(form.leaves)
+    is_sequence = isinstance(bounds, list | tuple)
     is_one_pair = is_sequence and any(isinstance(side, numbers.Real) for side in bounds)
     if not form.is_list or bounds is None or isinstance(bounds, Bounds) or is_one_pair:
         return [bounds] * count
@@ -117,23 +123,26 @@ def _bounds_of_each(form: Form, bounds: Any) -> list[Any]:
 
 
 def read_limits_of_arrays(form: Form, limits: Any, name: str) -> tuple[Array, Array]:
-    """Return flat limits on a list of arrays. Each end is for all, or is a list for each array."""
-    count, sides = len(form.tree), both_sides(limits, name)
-    is_each = [isinstance(side, list | tuple) or np.ndim(side) > 0 for side in sides]
-    if any(is_list and len(side) != count for is_list, side in zip(is_each, sides, strict=True)):
+    """Return flat limits on a list of arrays. A side is one number, or has an item per array."""
+    count = len(form.tree)
+    sides = both_sides(limits, name)
+    are_lists = [isinstance(side, list | tuple) or np.ndim(side) > 0 for side in sides]
+    if any(is_list and len(side) != count for is_list, side in zip(are_lists, sides, strict=True)):
         raise InputError(
             f"Each end of {name} must be a number, or a list of {count}: one for each of the "
             "arrays that the function returns."
         )
     ends = [
-        side if is_list else [side] * count for is_list, side in zip(is_each, sides, strict=True)
+        side if is_list else [side] * count for is_list, side in zip(are_lists, sides, strict=True)
     ]
     boxes = []
     for number, (branch, *pair) in enumerate(zip(form.tree, *ends, strict=True)):
-        own_name = f"{name}[{number}]"
+        branch_name = f"{name}[{number}]"
         if isinstance(branch, Leaf):
-            boxes.append(broadcast_limits(read_limits(pair, own_name), own_name, branch.shape))
+            boxes.append(
+                broadcast_limits(read_limits(pair, branch_name), branch_name, branch.shape)
+            )
         else:
-            boxes.append(Box(*read_limits_of_arrays(Form(branch, form.size), pair, own_name)))
+            boxes.append(Box(*read_limits_of_arrays(Form(branch, form.size), pair, branch_name)))
     box = join_boxes(boxes)
     return box.lower, box.upper

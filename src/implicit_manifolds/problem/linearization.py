@@ -12,7 +12,7 @@ from implicit_manifolds.problem.tangent_jacobian import TangentJacobian
 class Linearization:
     """A Jacobian at x, and the lengths of its rows if each variable moves by its `variable_scale`.
 
-    Its entries are good to the share `accuracy` of their row.
+    The error of an entry is at most `accuracy` times the length of its row.
     """
 
     def __init__(
@@ -26,7 +26,7 @@ class Linearization:
             self.tangent_jacobian = TangentJacobian(jacobian, self.base.at(x), accuracy)
 
     def without(self, is_dropped: Mask) -> "Linearization":
-        """Return it with zeros in these rows."""
+        """Return the linearisation with zeros in the dropped rows."""
         jacobian = self.jacobian.scaled_rows(np.where(is_dropped, 0.0, 1.0))
         return Linearization(jacobian, self.base, self.x, self.variable_scale, self.accuracy)
 

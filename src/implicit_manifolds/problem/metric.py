@@ -31,16 +31,18 @@ class Metric:
     ) -> None:
         #: The form of tangent vectors, which have no entries for inequalities.
         self.tangents = tangents
-        self._flat, self._setting, self._first = _FlatProduct(product, form), setting, x
+        self._flat_product = _FlatProduct(product, form)
+        self._setting, self._first_point = setting, x
 
     @cached_property
     def function(self) -> Function:
         """G(x) v as a function of z = (x, v), with automatic derivatives."""
-        n, probes = self._first.size, random_probes(self._first.size)
+        n = self._first_point.size
+        probes = random_probes(n)
         bounds = join_boxes([self._setting.bounds, Box(np.full(n, -np.inf), np.full(n, np.inf))])
         setting = replace(self._setting, shape=(2 * n,), bounds=bounds, memory={})
-        z = np.concatenate([self._first, probes[0]])
-        function = Function(Definition("metric", self._flat), setting, z)
+        z = np.concatenate([self._first_point, probes[0]])
+        function = Function(Definition("metric", self._flat_product), setting, z)
         if function.size != n:
             raise InputError("metric must return an array with the shape of its vector.")
         jacobian = as_jacobian(function.operator(z, is_rough=False, has_limits=False))
@@ -53,14 +55,18 @@ class Metric:
 
     def derivative_products(self, x: Array, vector: Array) -> tuple[LinearMap, LinearMap]:
         """Return the products with B(v) and with its transpose."""
-        z, n = np.concatenate([x, vector]), x.size
-        whole: Jacobian = as_jacobian(self.function.operator(z, is_rough=False, has_limits=False))
+        n = x.size
+        z = np.concatenate([x, vector])
+        jacobian: Jacobian = as_jacobian(
+            self.function.operator(z, is_rough=False, has_limits=False)
+        )
         return (
-            lambda move: whole.times(np.concatenate([move, np.zeros(n)])),
-            lambda weights: whole.transpose_times(weights)[:n],
+            lambda move: jacobian.times(np.concatenate([move, np.zeros(n)])),
+            lambda weights: jacobian.transpose_times(weights)[:n],
         )
 
     def require_symmetric(self, x: Array, tangent_a: Array, tangent_b: Array) -> None:
+        """Raise InputError unless ⟨a, G b⟩ = ⟨b, G a⟩, to within rounding."""
         product_a, product_b = self.times(x, tangent_a), self.times(x, tangent_b)
         terms = norm(tangent_a) * norm(product_b) + norm(tangent_b) * norm(product_a)
         if abs(tangent_a @ product_b - tangent_b @ product_a) > _ASYMMETRY * terms:
@@ -71,6 +77,7 @@ class Metric:
 
 
 def not_positive() -> InputError:
+    """Return the error for a metric with ⟨v, G v⟩ ≤ 0 on some tangent vector."""
     return InputError(
         "metric is not positive, or not finite, on the tangent vectors at this point: "
         "vdot(v, metric(x, v)) must be above zero. Add bounds or inequalities that keep x where "
@@ -85,19 +92,22 @@ class _FlatProduct:
     _user_code = ("_product",)
 
     def __init__(self, product: Callable[..., Any], form: Form) -> None:
-        self._product, self._form, self._pair = product, form, Form.joined([form, form])
+        self._product, self._form = product, form
+        self._pair = Form.joined([form, form])
         parts = (part for leaf in form.leaves for part in (leaf.real, leaf.imaginary))
         places = [np.arange(form.size)[part] for part in parts if part is not None]
-        # It takes the real and imaginary parts, one array after another, to their places in x.
+        # The permutation from the arrays' parts, one after another, to their places in x.
         self._order = np.argsort(np.concatenate(places))
 
     def __call__(self, z: Any) -> Any:
-        result, form = self._product(*self._pair.arrays(z)), self._form
+        form = self._form
+        result = self._product(*self._pair.arrays(z))
         if form.is_plain:
             return result
-        arrays, parts = leaves(result) if form.is_list else [result], []
+        arrays = leaves(result) if form.is_list else [result]
         if [getattr(array, "shape", ()) for array in arrays] != [a.shape for a in form.leaves]:
             raise InputError("metric must return arrays with the shapes of its vector.")
+        parts = []
         for leaf, array in zip(form.leaves, arrays, strict=True):
             parts += [array] if leaf.imaginary is None else [(array + 0j).real, (array + 0j).imag]
         return concatenated(parts)[self._order]

@@ -30,23 +30,29 @@ class CostScale:
     first_slope: float = 0.0
 
     def note(self, iterate: Iterate) -> None:
+        """Record the first cost, and the first gradient that is not zero."""
         if math.isnan(self.first_cost):
             self.first_cost = iterate.cost
         if not self.first_slope:
-            slopes, base_point = iterate.gradient * iterate.variable_scale, iterate.base_point
+            slopes = iterate.gradient * iterate.variable_scale
+            base_point = iterate.base_point
             base_slope = base_point.slope(base_point.gradient(iterate.gradient))
             self.first_slope = max_norm(iterate.problem.base.filled(slopes, base_slope))
 
     def forget_slope(self) -> None:
-        """Measure it again at the next iterate, for that of a stationary start says nothing."""
-        self.first_slope = self.first_slope if self.first_slope >= 1 else 0.0
+        """Measure a first slope below 1 again at the next iterate, as after a stationary start."""
+        if not self.first_slope >= 1:
+            self.first_slope = 0.0
 
     @property
     def slope(self) -> float:
         return min(1.0, self.first_slope)
 
     def floor_at(self, cost: float) -> float:
-        """Return the least scale of a slope, which the first gradient may overstate."""
+        """Return min(1, first slope, 1000 max(|f|, |f₀|)), the least scale of a slope.
+
+        The last term corrects a first gradient that overstates the scale. It is left out if zero.
+        """
         return min(self.slope, 1e3 * max(abs(cost), abs(self.first_cost))) or self.slope
 
 
@@ -55,13 +61,15 @@ class Noise:
     """What is known of the cost's noise."""
 
     level: float = 0.0
-    #: Whether it is well above rounding, and whether a search has found no lower trend through it.
+    #: Whether the noise is well above rounding.
     is_gross: bool = False
+    #: Whether a search has found no downward trend through the noise.
     is_settled: bool = False
     #: The error in the gradient, if the user's step for differences is too short.
     slope_error: float = 0.0
-    #: If the gradient is precise: the curvature in each variable, and the gain that noise hides.
+    #: The cost's curvature in each variable, if the gradient is precise.
     curvature: Array | None = None
+    #: The largest fall of the cost that the noise hides. It is used only with `curvature`.
     hidden_gain: float = 0.0
 
 
@@ -86,7 +94,8 @@ class Optimality:
 
     def __init__(self, iterate: Iterate, scale: CostScale, tolerance: float, noise: Noise) -> None:
         self.iterate, self.tolerance, self.measured, self._scale = iterate, tolerance, noise, scale
-        self._slacks, residual, base = iterate.bound_slacks, iterate.residual, iterate.problem.base
+        self._slacks = iterate.bound_slacks
+        residual, base = iterate.residual, iterate.problem.base
         #: The residual r, with the Riemannian gradient in its place on the curved factors.
         self.base_gradient = iterate.base_point.gradient(residual)
         self._slopes = base.filled(np.abs(residual), 0.0)
@@ -118,10 +127,10 @@ class Optimality:
     @cached_property
     def is_within_noise(self) -> bool:
         """Whether the noise of the cost, or of the rows that bind, hides every way down."""
-        noise, here = self.measured, self.iterate
-        if (of_rows := here.constraints.measured_noise()) is not None:
+        noise, iterate = self.measured, self.iterate
+        if (row_noise := iterate.constraints.measured_noise()) is not None:
             # Central differences keep two thirds of a row's digits.
-            relative = max_norm(of_rows * (here.multipliers != 0) / (here.row_scale + TINY))
+            relative = max_norm(row_noise * (iterate.multipliers != 0) / (iterate.row_scale + TINY))
             if self.error <= min(relative ** (2 / 3), tolerances.NOISIEST):
                 return True
         if noise.curvature is None:
@@ -130,34 +139,42 @@ class Optimality:
 
     @cached_property
     def slope(self) -> float:
-        """The norm of the gradient along the curves that face the bounds which it pushes at."""
+        """|a r|, where a is each entry's speed towards the bound to which descent moves it."""
         speed = self._slacks.speed(self._slacks.pushed_at(self.iterate.residual))
         return math.hypot(norm(speed * self._slopes), self._base_slope)
 
     @cached_property
     def gradient_size(self) -> float:
-        """The size of the cost's terms, which does not depend on the variables' units.
+        """max |∂f/∂xᵢ · xᵢ|: the size of the cost's terms, whatever the variables' units.
 
-        Gradient entries that an active bound balances do not count: at a pole they have no limit.
+        If there are bounds, |xᵢ| is cut to the variable's scale and its distance from them. So an
+        entry that an active bound balances does not count, for at a pole it has no limit.
         """
-        here, bounds = self.iterate, self.iterate.constraints.bounds
-        reach = here.x
+        iterate, bounds = self.iterate, self.iterate.constraints.bounds
+        reach = iterate.x
         if not bounds.is_free:
-            reach = np.minimum(np.minimum(np.abs(reach), here.variable_scale), bounds.slack(reach))
-        return max(max_norm(here.gradient * reach), self._base_terms, self._floor)
+            reach = np.minimum(
+                np.minimum(np.abs(reach), iterate.variable_scale), bounds.slack(reach)
+            )
+        return max(max_norm(iterate.gradient * reach), self._base_terms, self._floor)
 
     @cached_property
     def noise(self) -> float:
-        """Changes in the cost below this mean nothing."""
-        here = self.iterate
+        """The least change in the cost that means anything.
+
+        It sums the cost's rounding, its measured noise, and |λ| times the rows' errors.
+        """
+        iterate = self.iterate
         # A cost that has fallen to zero may still be a difference of terms as large as it began.
         cancellation = min(10 * EPSILON * abs(self._scale.first_cost), _MAX_CANCELLATION)
-        rounding = EPSILON * (10 * abs(here.cost) + norm(here.gradient * here.x)) + cancellation
+        rounding = (
+            EPSILON * (10 * abs(iterate.cost) + norm(iterate.gradient * iterate.x)) + cancellation
+        )
         rounding += 100 * EPSILON * self._base_terms  # a base's retraction rounds too
-        price_of_residuals = 2 * float(np.abs(here.multipliers).dot(here.excess))
+        from_rows = 2 * float(np.abs(iterate.multipliers).dot(iterate.excess))
         # The rows' rounding errors partly cancel.
-        price_of_residuals += 3 * norm(here.multipliers * here.noise)
-        return rounding + price_of_residuals + 2 * self.measured.level
+        from_rows += 3 * norm(iterate.multipliers * iterate.noise)
+        return rounding + from_rows + 2 * self.measured.level
 
     @cached_property
     def _floor(self) -> float:
@@ -165,60 +182,77 @@ class Optimality:
 
     @cached_property
     def _base_terms(self) -> float:
-        """The size of what cancels in the gradient on the curved factors.
+        """The size of the terms that cancel in the gradient on the curved factors.
 
-        Those are the gradient's normal part and terms within the cost. The cost shows the latter,
-        up to the first slope, which no constant can raise.
+        It is max(Σ |xᵢ ∂f/∂xᵢ|, min(|f|, first slope)). The sum measures the gradient's normal
+        part, and |f| the terms within the cost. The first slope keeps out a constant in f.
         """
-        here, base = self.iterate, self.iterate.problem.base
+        iterate, base = self.iterate, self.iterate.problem.base
         if base.is_euclidean:
             return 0.0
-        within = min(abs(here.cost), self._scale.first_slope)
+        cost_terms = min(abs(iterate.cost), self._scale.first_slope)
         if base.takes_riemannian_gradients:
-            return within
-        return max(within, float(np.abs(base.curved_part(here.gradient * here.x)).sum()))
+            return cost_terms
+        return max(cost_terms, float(np.abs(base.curved_part(iterate.gradient * iterate.x)).sum()))
 
     def _plain_error(self) -> float:
-        here, index, n = self.iterate, self._slacks.index, self.iterate.x.size
+        """Return max |rᵢ| min(1, roomᵢ) / max(1, |∇f|∞), or the curved factors' error if larger.
+
+        For a slack, the length of its row replaces the first 1 if it is larger.
+        """
+        iterate, index, n = self.iterate, self._slacks.index, self.iterate.x.size
         errors = self._slopes.copy()
-        errors[n:] *= np.maximum(here.plain_row_lengths, 1.0)
+        errors[n:] *= np.maximum(iterate.plain_row_lengths, 1.0)
         errors[index] = np.fmin(errors[index], self._slopes[index] * self._room)  # 0 * inf is NaN
-        errors[here.constraints.box.fixed] = 0.0
-        of_base = self._base_slope / max(1.0, self._base_terms)
-        return max(of_base, max_norm(errors) / max(1.0, max_norm(here.gradient)))
+        errors[iterate.constraints.box.fixed] = 0.0
+        base_error = self._base_slope / max(1.0, self._base_terms)
+        return max(base_error, max_norm(errors) / max(1.0, max_norm(iterate.gradient)))
 
     def _singular_error(self) -> float:
-        """Return max |λ c|, for near a singular point huge multipliers balance any gradient."""
-        here = self.iterate
-        violation = np.maximum(here.excess - 2 * here.noise, 0.0)
-        doubt = max_norm(here.multipliers * (violation + 50 * EPSILON * here.plain_row_lengths))
-        return doubt / max(1.0, max_norm(here.gradient))
+        """Return max |λᵢ| (violationᵢ + roundingᵢ) / max(1, |∇f|∞).
+
+        Near a singular point huge multipliers balance any gradient, so a small r proves nothing.
+        """
+        iterate = self.iterate
+        violation = np.maximum(iterate.excess - 2 * iterate.noise, 0.0)
+        uncertainty = max_norm(
+            iterate.multipliers * (violation + 50 * EPSILON * iterate.plain_row_lengths)
+        )
+        return uncertainty / max(1.0, max_norm(iterate.gradient))
 
     def _scaled_error(self) -> float:
-        slacks, largest = self._slacks, tolerances.LARGEST_SCALE * self._floor
-        errors = self._slopes * slacks.scale / self._entry_scales(largest)
+        """Return the largest |rᵢ| scaleᵢ over the terms that cancel in it, weighted by its room."""
+        slacks = self._slacks
+        least_scale = tolerances.LARGEST_SCALE * self._floor
+        errors = self._slopes * slacks.scale / self._entry_scales(least_scale)
         # A dual and a slack that are both small have a tiny product, so the lesser counts too.
-        dual, room = errors[slacks.index], np.minimum(self._room / slacks.own_scale, 1.0)
+        dual = errors[slacks.index]
+        room = np.minimum(self._room / slacks.own_scale, 1.0)
         errors[slacks.index] = np.maximum(
             dual * room, tolerances.DEGENERATE * np.minimum(dual, room)
         )
-        scale = max(largest, tolerances.CANCELLING_SHARE * self._base_terms)
+        scale = max(least_scale, tolerances.CANCELLING_SHARE * self._base_terms)
         return max(max_norm(errors), self._base_slope / min(self.gradient_size, scale))
 
-    def _entry_scales(self, largest: float) -> Array | float:
-        """Return the scale of each slope. Large terms in one entry excuse nothing in another."""
-        here, size = self.iterate, self.gradient_size
-        if size <= largest:
+    def _entry_scales(self, least_scale: float) -> Array | float:
+        """Return the divisor of each slope: a share of its own terms, at most `gradient_size`.
+
+        So large terms in one entry excuse nothing in another.
+        """
+        iterate, size = self.iterate, self.gradient_size
+        if size <= least_scale:
             return size
-        of_x = np.abs(here.gradient) + here.jacobian.column_terms(here.multipliers)
-        terms = np.concatenate([of_x, np.abs(here.multipliers)]) * self._slacks.scale
-        return np.asarray(np.clip(tolerances.CANCELLING_SHARE * terms, largest, size))
+        terms_x = np.abs(iterate.gradient) + iterate.jacobian.column_terms(iterate.multipliers)
+        terms = np.concatenate([terms_x, np.abs(iterate.multipliers)]) * self._slacks.scale
+        return np.asarray(np.clip(tolerances.CANCELLING_SHARE * terms, least_scale, size))
 
     def _largest_gain(self, curvature: Array) -> float:
         """Return the most that moving any one variable or slack could lower the cost."""
-        slacks, own = self._slacks, slice(curvature.size)
+        slacks, variables = self._slacks, slice(curvature.size)
         slopes = np.abs(self.base_gradient)
         reach = slacks.scale.copy()
         reach[slacks.index] = np.minimum(self._room, slacks.own_scale)
-        reach[own] = np.minimum(reach[own], slopes[own] / (2 * np.maximum(curvature, TINY)))
+        reach[variables] = np.minimum(
+            reach[variables], slopes[variables] / (2 * np.maximum(curvature, TINY))
+        )
         return float(np.max(slopes * reach))

@@ -23,8 +23,8 @@ from implicit_manifolds.problem.limits import broadcast_limits
 from implicit_manifolds.problem.semidefinite import Matrices
 from implicit_manifolds.recorder import record
 
-# Up to this many constraints are not worth a stack.
-_FEW = 8
+# Up to this many constraints are cheap enough to call one by one, and are not stacked.
+_MAX_UNSTACKED = 8
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Constraint:
     definition: Definition
     limits: tuple[Array, Array] | None = None
     limits_name: str = "d_bounds"
-    #: For all rows or for each: whether the differences of a cost must keep to it as an equality.
+    #: Whether the equalities must hold where a cost is differenced: one flag, or one for each row.
     keep_feasible: Mask | bool = False
     #: The form of the user's result, if that is not the one real array which `function` returns.
     result_form: Form | None = None
@@ -52,7 +52,7 @@ class Member:
     position: int
     shape: Shape
     rows: slice
-    #: Whose it is, such as " of the base", unless it is the set's own.
+    #: A suffix for its name, such as " of the base". It is empty for the set's own constraints.
     owner: str = ""
     #: Why it could not be recorded, if it is stacked with others that could not.
     fault: str | None = None
@@ -76,7 +76,7 @@ class Member:
         return broadcast_limits(constraint.limits, constraint.limits_name, self.shape)
 
     def shaped(self, rows: Array) -> Any:
-        """Return its share of a vector with an entry for each row, in the form of its result."""
+        """Return this constraint's entries of a vector over all rows, in the form of its result."""
         return self.form.shaped(rows[self.rows])
 
     def row_name(self, row: int) -> str:
@@ -104,7 +104,7 @@ class Piece:
         return self.members[0].matrices
 
     def from_row(self, first: int) -> "Piece":
-        """Return it with its rows beginning at this one."""
+        """Return the piece with its rows renumbered to begin at `first`."""
         if not (offset := first - self.rows.start):
             return self
         members = [
@@ -114,13 +114,15 @@ class Piece:
         return replace(self, members=members)
 
     def owned_by(self, owner: str, first_column: int = 0) -> "Piece":
-        """Return it as a piece of a larger problem, in which its variables begin at this column."""
+        """Return the piece as part of a larger problem, where its variables begin at a column."""
         members = [replace(member, owner=member.owner + owner) for member in self.members]
         return replace(self, columns=shifted(self.columns, first_column), members=members)
 
 
 @dataclass(frozen=True)
 class _Group:
+    """The constraints, by index, that one function evaluates, with their shapes and faults."""
+
     indices: list[int]
     function: Function
     shapes: list[Shape]
@@ -138,10 +140,11 @@ def bind(constraints: list[Constraint], setting: Setting, x: Array) -> list[Piec
     for position, matrices in cones.items():
         constraints[position] = Constraint(matrices.rows(), (np.zeros(()), np.array(np.inf)))
     pieces, row = [], 0
-    for group in _groups([each.definition for each in constraints], setting, x):
+    for group in _groups([constraint.definition for constraint in constraints], setting, x):
         members = []
         for position, shape in zip(group.indices, group.shapes, strict=True):
-            rows = slice(row, row := row + math.prod(shape))
+            rows = slice(row, row + math.prod(shape))
+            row = rows.stop
             fault, cone = group.faults.get(position), cones.get(position)
             members.append(Member(constraints[position], position, shape, rows, "", fault, cone))
         limits = join_boxes([member.limits for member in members])
@@ -150,22 +153,25 @@ def bind(constraints: list[Constraint], setting: Setting, x: Array) -> list[Piec
 
 
 def _groups(definitions: list[Definition], setting: Setting, x: Array) -> list[_Group]:
-    plain = [
+    """Split the constraints into groups: one for each, or stacks of those with like derivatives."""
+    stackable = [
         index
-        for index, each in enumerate(definitions)
-        if each.hessian is None
-        and each.sparsity is None
-        and not each.stands_alone
+        for index, definition in enumerate(definitions)
+        if definition.hessian is None
+        and definition.sparsity is None
+        and not definition.stands_alone
         and setting.backend in ("auto", "differences")
     ]
-    first_plain = next((definitions[index] for index in plain), None)
-    bare = [
+    first_stackable = next((definitions[index] for index in stackable), None)
+    without_jacobian = [
         i
-        for i in plain
-        if definitions[i].jacobian is None and _same_step(definitions[i], first_plain)
+        for i in stackable
+        if definitions[i].jacobian is None and _same_step(definitions[i], first_stackable)
     ]
-    with_jacobian = [index for index in plain if callable(definitions[index].jacobian)]
-    stacks = [_stacked(definitions, each, setting, x) for each in (with_jacobian, bare)]
+    with_jacobian = [index for index in stackable if callable(definitions[index].jacobian)]
+    stacks = [
+        _stacked(definitions, indices, setting, x) for indices in (with_jacobian, without_jacobian)
+    ]
     stacked = {index for groups in stacks for group in groups for index in group.indices}
     alone = [(i, Function(d, setting, x)) for i, d in enumerate(definitions) if i not in stacked]
     return [_Group([i], f, [f.shape], {}) for i, f in alone] + stacks[0] + stacks[1]
@@ -178,10 +184,14 @@ def _stacked(
     x: Array,
     faults: dict[int, str] | None = None,
 ) -> list[_Group]:
-    """Those that can be recorded share one graph, and the others share their differences."""
-    if len(indices) <= _FEW:
+    """Stack these constraints, or return [] if they are too few.
+
+    Those that can be recorded share one graph, and the others share their differences.
+    """
+    if len(indices) <= _MAX_UNSTACKED:
         return []
-    first, stack = definitions[indices[0]], Stacked([definitions[i] for i in indices], x)
+    first = definitions[indices[0]]
+    stack = Stacked([definitions[i] for i in indices], x)
     is_recorded = first.jacobian is None and setting.backend == "auto"
     is_recorded &= not (first.has_step or faults)
     if is_recorded:
@@ -190,11 +200,10 @@ def _stacked(
     if stack.recording is not None and stack.recording.faults:
         failed = {indices[number]: why for number, why in stack.recording.faults.items()}
         rest = [index for index in indices if index not in failed]
-        return _stacked(definitions, rest, setting, x) + _stacked(
-            definitions, sorted(failed), setting, x, failed
-        )
+        recorded = _stacked(definitions, rest, setting, x)
+        return recorded + _stacked(definitions, sorted(failed), setting, x, failed)
     if stack.recording is not None and 0 < len(local := stack.recording.local) < len(indices):
-        # Those that are recorded at every point must not make the others wait.
+        # Constraints that are recorded anew at every point would slow the others down.
         parts = [indices[i] for i in local], np.delete(indices, local).tolist()
         return [group for part in parts for group in _stacked(definitions, part, setting, x)]
     is_suspect = stack.recording is not None and stack.recording.may_hide_slopes
@@ -215,8 +224,11 @@ def _stacked(
 
 
 def _same_step(first: Definition, second: Definition | None) -> bool:
-    if second is None or not (first.has_step or second.has_step):
-        return second is not None
+    """Say whether two definitions ask for the same step in finite differences."""
+    if second is None:
+        return False
+    if not (first.has_step or second.has_step):
+        return True
     return all(
         np.array_equal(getattr(first, name), getattr(second, name))
         for name in ("relative_step", "absolute_step")

@@ -35,7 +35,7 @@ class Objective:
     preconditioner: Callable[..., Any] | None = None
     #: Whether the gradient may be called only where the cost may.
     gradient_calls_cost: bool = False
-    #: Whether the user left it to us to trace or not, and to use exact Hessians or not.
+    #: Whether the user left us the choice between tracing, exact Hessians and quasi-Newton ones.
     allows_quasi_newton: bool = False
     #: Whether its calls are counted here, and not by a cost that it wraps.
     counts_calls: bool = True
@@ -66,7 +66,7 @@ class SetOptions:
 
 @dataclass(frozen=True)
 class Hooks:
-    """What a user's subclass or options put in place of our own. None leaves ours."""
+    """A user's replacements for our methods, from a subclass or from options. None keeps ours."""
 
     factorize: Callable[[ScaledJacobian], Factorization] | None = None
     #: From a flat point to the typical magnitude of each variable near it.
@@ -95,12 +95,13 @@ class Problem:
     units: Array | float = 1.0
     #: Upper limits on the sizes of variables that have proved small, by the name of the evidence.
     size_limits: dict[str, Array] = field(default_factory=dict)
-    #: The most that rounding may excuse in each row, and what each may be off by in any case.
+    #: The largest violation that rounding may excuse in each row.
     ceiling: Array | float = math.inf
+    #: The violation that each row is allowed in any case.
     floor: Array | float = 0.0
     #: The problems of which this one is the product, if it is one.
     factors: Sequence["Problem"] = ()
-    #: The set on which its first rows are imposed, if that has rows too. They come last.
+    #: The implicit base, if the set lies on one. Its rows are the last of `constraints`.
     below: "Problem | None" = None
     #: The form of users' tangent vectors, whose entries are those of w. The default is the point's.
     tangent_form: Form | None = None
@@ -111,6 +112,7 @@ class Problem:
 
     @property
     def tangents(self) -> Form:
+        """The form of users' tangent vectors."""
         return self.tangent_form or self.constraints.form
 
     @property
@@ -128,8 +130,8 @@ class Problem:
 
     def sizes(self, x: Array) -> Array:
         """Return the typical magnitude of each variable near x."""
-        own = self.hooks.sizes
-        sizes = np.maximum(np.abs(x), self.units) if own is None else own(x)
+        hook = self.hooks.sizes
+        sizes = np.maximum(np.abs(x), self.units) if hook is None else hook(x)
         for limit in self.size_limits.values():
             sizes = np.minimum(sizes, np.maximum(limit, np.abs(x)))
         return self.base.filled(sizes, 1.0)
@@ -144,6 +146,7 @@ class Problem:
         return self.factorize_matrix(matrix)
 
     def factorize_matrix(self, matrix: ScaledJacobian) -> Factorization:
+        """Factorise by the user's hook, along a curved base, or else by the default method."""
         if self.hooks.factorize is not None:
             return self.hooks.factorize(matrix)
         if isinstance(matrix.operator, TangentJacobian):
@@ -151,4 +154,5 @@ class Problem:
         return self.default_factorize(matrix)
 
     def in_units(self, units: Array | float) -> "Problem":
+        """Return the problem with sizes max(|x|, units), in place of any hook for them."""
         return replace(self, units=units, hooks=replace(self.hooks, sizes=None))

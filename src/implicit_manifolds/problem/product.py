@@ -32,12 +32,12 @@ def product_of(factors: Sequence[Problem], vector_type: Callable[[Any], Any]) ->
         rank_tolerance=max(f.options.rank_tolerance or 0.0 for f in factors) or None,
         dense_limit=constraints.setting.dense_limit,
     )
-    whole = FactorizationChoice(options.dense_limit)
+    factorize_joined = FactorizationChoice(options.dense_limit)
 
     def factorize(matrix: ScaledJacobian) -> Factorization:
         if isinstance(matrix.operator, BlockJacobian):
             return ProductFactorization(matrix, matrix.operator, factors)
-        return whole(matrix)
+        return factorize_joined(matrix)
 
     def sizes(x: Array) -> Array:
         return np.concatenate([factor.sizes(x[span]) for factor, span in pairs])
@@ -46,7 +46,11 @@ def product_of(factors: Sequence[Problem], vector_type: Callable[[Any], Any]) ->
         factorize if any(factor.hooks.factorize for factor in factors) else None,
         sizes if any(factor.hooks.sizes for factor in factors) else None,
     )
-    curved = [each.shifted(span.start) for factor, span in pairs for each in factor.base.factors]
+    curved = [
+        curved_factor.shifted(span.start)
+        for factor, span in pairs
+        for curved_factor in factor.base.factors
+    ]
     return Problem(
         constraints,
         options,
@@ -63,10 +67,11 @@ def entries_of_factors(factors: Sequence[Problem]) -> list[Indices]:
     """Return the entries of w = (x, s) that belong to each factor of a product."""
     columns = spans([factor.constraints.variables for factor in factors])
     slacks = spans([columns[-1].stop, *(factor.constraints.rows for factor in factors)])[1:]
-    return [np.r_[of_x, of_s] for of_x, of_s in zip(columns, slacks, strict=True)]
+    return [np.r_[x_span, s_span] for x_span, s_span in zip(columns, slacks, strict=True)]
 
 
 def _joined_constraints(factors: Sequence[Problem], columns: list[slice]) -> Constraints:
+    """Return the rows of all factors, each on its own columns of the product's variables."""
     parts = [factor.constraints for factor in factors]
     pieces = [
         piece.owned_by(f" of factor {number}", span.start)
@@ -84,8 +89,9 @@ def _joined_constraints(factors: Sequence[Problem], columns: list[slice]) -> Con
 
 
 def _joined_tangent_form(factors: Sequence[Problem], vector_type: Callable[[Any], Any]) -> Form:
+    """Return the form of a sequence of the factors' tangent vectors, as entries of w = (x, s)."""
     entries = entries_of_factors(factors)
-    size = sum(each.size for each in entries)
+    size = sum(places.size for places in entries)
     if not any(factor.constraints.limits.has_inequalities for factor in factors):
         size = sum(factor.constraints.variables for factor in factors)
     pairs = zip(factors, entries, strict=True)
@@ -100,7 +106,8 @@ class ProductFactorization(Factorization):
         self, matrix: ScaledJacobian, jacobian: BlockJacobian, factors: Sequence[Problem]
     ) -> None:
         super().__init__(matrix)
-        blocks, self._parts = iter(jacobian.blocks), list[Factorization]()
+        blocks = iter(jacobian.blocks)
+        self._parts: list[Factorization] = []
         points = matrix.point or [None] * len(factors)
         for factor, entries, point in zip(
             factors, entries_of_factors(factors), points, strict=True
@@ -108,9 +115,9 @@ class ProductFactorization(Factorization):
             if not factor.constraints.rows:
                 continue
             speed = matrix.speed[entries[entries < matrix.speed.size]]
-            own = ScaledJacobian(_next_blocks(blocks, factor), speed, matrix.rank_tolerance)
-            own.point = point
-            self._parts.append(factor.factorize_matrix(own))
+            block = ScaledJacobian(_next_blocks(blocks, factor), speed, matrix.rank_tolerance)
+            block.point = point
+            self._parts.append(factor.factorize_matrix(block))
         self._rows = spans([part.matrix.rows for part in self._parts])
         self.is_accurate = all(part.is_accurate for part in self._parts)
 
@@ -126,6 +133,6 @@ class ProductFactorization(Factorization):
 def _next_blocks(blocks: Iterator[Jacobian], factor: Problem) -> Jacobian:
     """Take a block for each piece of a factor, and join them into its own Jacobian."""
     pieces = factor.constraints.pieces
-    own = [next(blocks) for _ in pieces]
-    formed = [block if len(own) == 1 or block.is_matrix_free else block.matrix for block in own]
+    taken = [next(blocks) for _ in pieces]
+    formed = [block if len(taken) == 1 or block.is_matrix_free else block.matrix for block in taken]
     return join_jacobians(formed, [piece.columns for piece in pieces], factor.constraints.variables)

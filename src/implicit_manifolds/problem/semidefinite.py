@@ -42,16 +42,20 @@ class Stack:
 
     @cached_property
     def packing(self) -> Sparse:
-        """From the entries' real parts, and then any imaginary ones, to the Hermitian part."""
+        """The matrix that takes `numbers` to the packed Hermitian part, and keeps that part's norm.
+
+        A real matrix packs as its upper triangle, with √2 off the diagonal. A complex Hermitian
+        matrix H packs as Re H + Im H.
+        """
         n = self.order
         row, column = np.divmod(np.arange(n * n), n) if self.is_complex else np.triu_indices(n)
         identity = sp.eye_array(n * n, format="csr")
-        own, mirrored = identity[row * n + column], identity[column * n + row]
+        entries, mirrored = identity[row * n + column], identity[column * n + row]
         if self.is_complex:
-            parts = [(own + mirrored) / 2, (own - mirrored) / 2]
+            parts = [(entries + mirrored) / 2, (entries - mirrored) / 2]
         else:
-            parts = [sp.diags_array(np.where(row == column, 0.5, 0.5**0.5)) @ (own + mirrored)]
-        stacked: Any = sp.hstack([sp.kron(sp.eye_array(self.count), each) for each in parts])
+            parts = [sp.diags_array(np.where(row == column, 0.5, 0.5**0.5)) @ (entries + mirrored)]
+        stacked: Any = sp.hstack([sp.kron(sp.eye_array(self.count), part) for part in parts])
         return sp.csr_array(stacked)
 
     def matrices(self, numbers: Array) -> Any:
@@ -60,6 +64,7 @@ class Stack:
         return parts[0] + 1j * parts[1] if self.is_complex else parts[0]
 
     def numbers(self, matrices: Any) -> Array:
+        """Return the real parts of all entries, and then any imaginary ones."""
         flat = np.ravel(matrices)
         return np.asarray(np.append(flat.real, flat.imag) if self.is_complex else flat)
 
@@ -84,13 +89,13 @@ class _Entries:
         self._function, self._stacks, self._is_list = function, stacks, is_list
 
     def __call__(self, x: Any) -> Any:
-        found, parts = self._function(x), []
-        for stack, each in zip(self._stacks, found if self._is_list else [found], strict=True):
-            flat = (
-                concatenated([e for row in each for e in row])
-                if _is_nested(each)
-                else each.reshape(-1)
-            )
+        result = self._function(x)
+        parts = []
+        for stack, matrix in zip(self._stacks, result if self._is_list else [result], strict=True):
+            if _is_nested(matrix):
+                flat = concatenated([entry for row in matrix for entry in row])
+            else:
+                flat = matrix.reshape(-1)
             parts += [(flat + 0j).real, (flat + 0j).imag] if stack.is_complex else [flat]
         return parts[0] if len(parts) == 1 else concatenated(parts)
 
@@ -103,19 +108,24 @@ class Matrices:
     """The user's matrices as a function of the flat variables, first called at `x`."""
 
     def __init__(self, definition: Definition, setting: Setting, x: Array) -> None:
-        self.name, given = definition.name, definition.function
-        first = load_backend(setting.backend)(given, setting.shape).plain_value(x)
-        self._is_list = _is_nested(first) and all(_dimensions(each) >= 2 for each in first)
-        self.stacks = [self._stack(each) for each in (first if self._is_list else [first])]
+        self.name = definition.name
+        function = definition.function
+        first_value = load_backend(setting.backend)(function, setting.shape).plain_value(x)
+        self._is_list = _is_nested(first_value) and all(
+            _dimensions(matrix) >= 2 for matrix in first_value
+        )
+        self.stacks = [
+            self._stack(matrix) for matrix in (first_value if self._is_list else [first_value])
+        ]
         for stack in self.stacks:
-            size = _COPIES * stack.count * stack.order * (1 + stack.is_complex)
+            size = _COPIES * stack.count * stack.order * (2 if stack.is_complex else 1)
             if 8 * size * stack.order > setting.dense_limit:
                 raise DenseLimitError(
                     f"{self.name} has the shape {stack.shape}, and a run on it takes about "
                     f"{8 * size * stack.order:.1g} bytes, which is more than dense_limit, "
                     f"{setting.dense_limit:.3g}. Split it into blocks, or raise the limit."
                 )
-        entries = _Entries(given, self.stacks, is_list=self._is_list)
+        entries = _Entries(function, self.stacks, is_list=self._is_list)
         self.entries = Function(Definition(self.name, entries), setting, x)
         self.packing = sp.csr_array(sp.block_diag([stack.packing for stack in self.stacks]))
         #: Where each stack lies in a packed vector.
@@ -132,31 +142,36 @@ class Matrices:
         )
 
     def packed(self, x: Array) -> Array:
+        """Return the Hermitian parts of all matrices at x, as one real vector."""
         return np.asarray(self.packing @ self.entries.value(x))
 
     def unpacked(self, packed: Array) -> list[Any]:
+        """Return the stacks of Hermitian matrices that a packed vector holds."""
         return [
-            stack.unpack(packed[own]) for stack, own in zip(self.stacks, self.spans, strict=True)
+            stack.unpack(packed[span]) for stack, span in zip(self.stacks, self.spans, strict=True)
         ]
 
     def shaped(self, stacks: list[Any]) -> Any:
         """Return matrices in the form of the user's result."""
-        found = [each.reshape(own.shape) for each, own in zip(stacks, self.stacks, strict=True)]
-        return found if self._is_list else found[0]
+        arrays = [
+            array.reshape(stack.shape) for array, stack in zip(stacks, self.stacks, strict=True)
+        ]
+        return arrays if self._is_list else arrays[0]
 
     def eigenvalues(self, x: Array) -> Array:
         packed = times(self.packing, self.entries.calls.uncounted(np.ravel(x)))
         if not np.isfinite(packed).all():
             return np.full(sum(stack.count * stack.order for stack in self.stacks), np.nan)
-        return np.concatenate([np.linalg.eigvalsh(each) for each in self.unpacked(packed)], None)
+        return np.concatenate([np.linalg.eigvalsh(stack) for stack in self.unpacked(packed)], None)
 
     def eigenvalue_jacobian(self, x: Array) -> Matrix:
+        """Return the gradient of vᴴ M(x) v for each eigenvector v, with v held fixed."""
         x = np.ravel(x)
         jacobian = as_jacobian(self.entries.operator(x, is_rough=False, has_limits=False))
         return np.array([jacobian.transpose_times(row) for row in self._projectors(x).toarray()])
 
     def duals(self, x: Array, multipliers: Array) -> Any:
-        """Return the dual matrices that stand for these multipliers of the eigenvalues."""
+        """Return the dual matrices S = -Σ λᵢ vᵢ vᵢᴴ, for the multipliers λ of the eigenvalues."""
         return self.shaped(self.unpacked(times(self.packing, -multipliers @ self._projectors(x))))
 
     def _projectors(self, x: Array) -> Sparse:
@@ -164,10 +179,9 @@ class Matrices:
         blocks = []
         for stack, matrices in zip(self.stacks, self.unpacked(self.packed(x)), strict=True):
             vectors = np.linalg.eigh(np.nan_to_num(matrices))[1]
-            outer = np.einsum("kia,kja->kaij", vectors, vectors.conj()).reshape(
-                *vectors.shape[:2], -1
-            )
-            parts = [outer.real, outer.imag][: 1 + stack.is_complex]
+            outer = np.einsum("kia,kja->kaij", vectors, vectors.conj())
+            outer = outer.reshape(*vectors.shape[:2], -1)
+            parts = [outer.real, outer.imag] if stack.is_complex else [outer.real]
             blocks.append(sp.hstack([sp.block_diag(list(part)) for part in parts]))
         return sp.csr_array(sp.block_diag(blocks))
 

@@ -17,14 +17,16 @@ from implicit_manifolds.linalg.jacobian import Jacobian
 from implicit_manifolds.linalg.small import symmetric_eigen
 from implicit_manifolds.problem.base import BasePoint
 
-# Up to this many rows, and entries in all, each row's Riemannian gradient is kept.
-_FEW_ROWS, _FEW_ENTRIES = 600, 4_000_000
+# The rows' Riemannian gradients are formed up to this many rows, since each is a call to the base.
+_MAX_FORMED_ROWS = 600
+# They are dense, so their entries are limited too.
+_MAX_FORMED_ENTRIES = 4_000_000
 # An eigenvalue below this share of its scale is rounding.
 _ROUNDING = 1e-13
 
 
 class TangentJacobian(Jacobian):
-    """The `ambient` Jacobian, which is good to the share `accuracy`, along the base at a point."""
+    """The `ambient` Jacobian, with relative error `accuracy`, restricted to the base at a point."""
 
     is_matrix_free = True
 
@@ -32,7 +34,7 @@ class TangentJacobian(Jacobian):
         self.shape, self._ambient, self._space = ambient.shape, ambient, space
         self._accuracy = accuracy
         rows, n = ambient.shape
-        self.is_formed = rows <= _FEW_ROWS and rows * n <= _FEW_ENTRIES
+        self.is_formed = rows <= _MAX_FORMED_ROWS and rows * n <= _MAX_FORMED_ENTRIES
 
     def times(self, vector: Array) -> Array:
         space = self._space
@@ -44,12 +46,15 @@ class TangentJacobian(Jacobian):
         return self._space.adjoint(self._ambient.transpose_times(weights))
 
     def row_lengths(self, *column_scales: Array) -> list[Array]:
-        """A row that is constant on the base keeps its ambient length, to scale its rounding."""
+        """Return the rows' lengths in the base's metric if formed, and else the ambient ones.
+
+        A row that is constant on the base keeps its ambient length, to scale its rounding.
+        """
         ambient = self._ambient.row_lengths(*column_scales)
         if not self.is_formed:
             return ambient
-        found = np.sqrt(np.abs(np.square(column_scales).dot((self._rows * self._velocities).T)))
-        return list(np.where(self._is_constant, ambient, found))
+        lengths = np.sqrt(np.abs(np.square(column_scales).dot((self._rows * self._velocities).T)))
+        return list(np.where(self._is_constant, ambient, lengths))
 
     def column_terms(self, weights: Array) -> Array:
         return self._ambient.column_terms(weights)
@@ -63,6 +68,10 @@ class TangentJacobian(Jacobian):
         return self._gradients[0] * ~self._is_constant[:, None]
 
     def factorize(self, scaled: ScaledJacobian, dense_limit: float) -> Factorization:
+        """Factorise the Gram matrix by Cholesky, or by eigenvalues if it is nearly singular.
+
+        Rows that are not formed get an iterative solver.
+        """
         if not self.is_formed:
             return IterativeFactorization(scaled, dense_limit)
         is_free = ~self._is_constant
@@ -86,9 +95,9 @@ class TangentJacobian(Jacobian):
 
     @cached_property
     def _gradients(self) -> tuple[Array, Array]:
-        """As tangent vectors, and as velocities of the point's numbers."""
+        """The rows' Riemannian gradients, as tangent vectors and as velocities of the point."""
         gradients = [self._space.adjoint(row) for row in self._rows]
-        return np.array(gradients), np.array([self._space.embed(each) for each in gradients])
+        return np.array(gradients), np.array([self._space.embed(g) for g in gradients])
 
     @property
     def _velocities(self) -> Array:
@@ -96,8 +105,12 @@ class TangentJacobian(Jacobian):
 
     @cached_property
     def _is_constant(self) -> Mask:
-        """The rows whose gradient is normal to the base, beside a random force of their size."""
+        """A mask of the rows whose gradient is normal to the base, to within the accuracy.
+
+        A row's tangent part is compared with that of a random force of the same length.
+        """
         force = np.random.default_rng(0).normal(size=self.shape[1])
         typical = force.dot(self._space.embed(self._space.adjoint(force))) / force.dot(force)
-        speeds, sizes = (np.linalg.norm(each, axis=1) for each in (self._velocities, self._rows))
+        speeds = np.linalg.norm(self._velocities, axis=1)
+        sizes = np.linalg.norm(self._rows, axis=1)
         return np.asarray(speeds <= self._accuracy * abs(typical) * sizes)

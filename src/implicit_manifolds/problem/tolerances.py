@@ -4,13 +4,13 @@
 
 #: The default KKT error to reach. Newton's method gets there one step after half as many digits.
 KKT = 1e-8
-#: If no step can improve on a point, this multiple of the tolerance is still a success...
+#: If no step can improve on a point, this multiple of the tolerance is still a success.
 STALL_ALLOWANCE = 100
-#: ...but never a KKT error above this, unless the cost's noise hides every way down.
+#: That allowance ends at this KKT error, unless the cost's noise hides every way down.
 ACCEPTABLE = 1e-6
 #: The noise of the rows excuses no KKT error above this.
 NOISIEST = 5e-2
-#: No step can improve on it once this many in a row have lowered neither the cost nor the error.
+#: A point cannot be improved once this many steps in a row lower neither cost nor error.
 LAST_STEPS = 3
 #: Such a point may have this many times the error in the problem's own scales, which are a guess.
 SCALED_ALLOWANCE = 1e3

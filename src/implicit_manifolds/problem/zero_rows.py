@@ -13,7 +13,7 @@ from implicit_manifolds.common.intervals import Box
 from implicit_manifolds.derivatives.definition import Setting
 from implicit_manifolds.linalg.jacobian import Jacobian
 
-# A row is suspect if its gap and its slope are below this share of the steepest row's, or of one.
+# A row is suspect if slope ≤ this · size and gap ≤ this² · size, for size = max(1, steepest slope).
 _SUSPECT = 1e-6
 # A steeper row counts as this, so that no gap above the default tolerance is put down to rounding.
 _LARGEST_SIZE = 1e4
@@ -27,7 +27,10 @@ _MAGNIFICATION = 1e9
 
 @dataclass(frozen=True)
 class ZeroRows:
-    """A row counts as lying on its limit, its `level`, while it is within `noise` of it."""
+    """The rows that are only rounding. Each counts as on its limit while within `noise` of it.
+
+    `levels` holds those limits. The `noise` of every other row is negative.
+    """
 
     levels: Array
     noise: Array
@@ -42,24 +45,28 @@ class ZeroRows:
         x: Array,
         jacobian: Jacobian,
     ) -> "ZeroRows | None":
-        """Sample the suspect rows along a line.
+        """Return the zero rows, or None, by sampling the suspect rows along a line from x.
 
         Rounding fails to look smooth there, or else is lost beside the steepest row, as sin(π) is.
         """
-        slopes, first = jacobian.row_lengths(setting.sizes(x))[0], values(x)
+        slopes = jacobian.row_lengths(setting.sizes(x))[0]
+        at_x = values(x)
         steepest = min(max_norm(slopes), _LARGEST_SIZE)
         size = max(1.0, steepest)
-        if not any_of(is_suspect := slopes <= _SUSPECT * size):
+        is_suspect = slopes <= _SUSPECT * size
+        if not any_of(is_suspect):
             return None
-        levels = np.where(first - limits.lower <= limits.upper - first, limits.lower, limits.upper)
-        if not any_of(is_suspect := is_suspect & (np.abs(first - levels) <= _SUSPECT**2 * size)):
+        levels = np.where(at_x - limits.lower <= limits.upper - at_x, limits.lower, limits.upper)
+        is_suspect = is_suspect & (np.abs(at_x - levels) <= _SUSPECT**2 * size)
+        if not any_of(is_suspect):
             return None
         ray = setting.ray(x)
         try:
             gaps = np.array([values(ray(length)) - levels for length in _LENGTHS])  # type: ignore[arg-type]
         except (ArithmeticError, ValueError):  # the run itself need never go there
             return None
-        largest, roughness = np.abs(gaps).max(axis=0), np.abs(np.diff(gaps, 5, axis=0)).max(axis=0)
+        largest = np.abs(gaps).max(axis=0)
+        roughness = np.abs(np.diff(gaps, 5, axis=0)).max(axis=0)
         is_noise = (
             is_suspect
             & (largest <= _SUSPECT**2 * size)
@@ -76,9 +83,11 @@ class ZeroRows:
         return self.noise > 0
 
     def cleaned(self, values: Array) -> Array:
+        """Return the values, with each that is within its noise of its level set to that level."""
         return np.where(np.abs(values - self.levels) <= self.noise, self.levels, values)
 
     def cleared(self, jacobian: Jacobian, x: Array) -> Jacobian:
+        """Return the Jacobian, with zeros in each row whose slope its noise can explain."""
         slopes = jacobian.row_lengths(self.setting.sizes(x))[0]
         return jacobian.scaled_rows(
             np.where(slopes <= self.noise * _MAGNIFICATION / _MARGIN, 0.0, 1.0)
