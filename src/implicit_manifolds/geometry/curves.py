@@ -26,14 +26,14 @@ class Curves(Protocol):
         """Return the Hessian's term k r on the `bounded` entries, where k = d²w/dt²."""
 
     def move(self, step: Array) -> Array:
-        """w(t), inside the box."""
+        """Return w(t) at t = `step`. It lies inside the box."""
 
     def velocity(self, step: Array) -> Array:
-        """dw/dt at t."""
+        """Return dw/dt at t = `step`."""
 
 
 class Lines:
-    """The curves where there is no bound."""
+    """The straight curves w(t) = w + speed · t, for a box without bounds."""
 
     bounded: Columns = slice(0)
 
@@ -85,6 +85,7 @@ class UnitCurves:
         return velocity
 
     def _displacement(self, step: Any) -> Any:
+        """Return w(t) - w, for a real or a complex step t."""
         displacement = self.speed * step
         if self._circles.size:
             displacement[self._circles] = self._on_circles(step[self._circles])
@@ -93,13 +94,16 @@ class UnitCurves:
         return displacement
 
     def _on_circles(self, step: Any) -> Any:
-        """Project towards the centre."""
+        """Return the change in w of a tangent step, projected towards the circle's centre."""
         stretch = np.sqrt(1 + (step / self._radius) ** 2)
         bend = self._cosine * step**2 / (self._radius * (1 + stretch))
         return (self.speed[self._circles] * step + bend) / stretch
 
     def _on_parabolas(self, step: Any) -> Any:
-        """Project towards the point that lies one unit along the inward normal."""
+        """Return the change in w of a tangent step, projected on the parabola.
+
+        The projection is towards the point that lies one unit along the inward normal.
+        """
         y, speed = self._y, self.speed[self._parabolas]
         rise = self._inward * step * self._y_speed
         fall = rise + speed
@@ -109,14 +113,16 @@ class UnitCurves:
         return self._inward * y_change * (2 * y + y_change)
 
 
-# A step keeps at least these shares of its distance from a bound, where a cost may be undefined.
+# A cost may be undefined on a bound, so a step keeps this share of the gap to the bound behind it.
 _KEPT_BEHIND = 0.01
+#: A variable keeps this share of the gap to the bound that it faces, which may become active.
 KEPT_AHEAD = 1e-3
+#: A slack keeps only this share, so that its row can become active in one step.
 KEPT_BY_SLACKS = 1e-10
 
 
 class ScaledCurves:
-    """Straight for the first half of the way to the bound ahead, and then a cubic that lands on it.
+    """Curves that are straight halfway to the bound ahead, and then a cubic that lands on it.
 
     The curvature k is that of the parabola with its vertex on the bound. So Newton's step towards
     an active bound is twice the slack, which is where both curves land. The straight part keeps
@@ -143,8 +149,9 @@ class ScaledCurves:
         w = self.speed * step
         if not self._ahead.size:
             return np.add(w, self.bound_slacks.w, out=w)
-        index, straight = self.bound_slacks.index, self.inward * w[self.bound_slacks.index]
-        left = self._left(straight)
+        index = self.bound_slacks.index
+        straight = self.inward * w[index]
+        left = self._cubic_left(straight)
         # The cubic lies above the straight line from where they meet.
         cubic = self._ahead * (np.maximum(0.5 * left * left * left, self._kept) - 1)
         w[index] = self.inward * np.minimum(np.maximum(straight, cubic), self._room_behind)
@@ -155,20 +162,25 @@ class ScaledCurves:
     def velocity(self, step: Array) -> Array:
         velocity, index = self.speed.copy(), self.bound_slacks.index
         straight = self.inward * (velocity * step)[index]
-        velocity[index] *= self._left(straight) ** 2 * (straight <= self._room_behind)
+        velocity[index] *= self._cubic_left(straight) ** 2 * (straight <= self._room_behind)
         return velocity
 
-    def _left(self, straight: Array) -> Array:
-        """How much of the cubic is left: all of it on the straight part, and none at the bound."""
+    def _cubic_left(self, straight: Array) -> Array:
+        """Return the share u of the cubic that is left: 1 on the straight part, 0 at the bound.
+
+        On the cubic, the distance to the bound is u³ / 2 times that at the start.
+        """
         share = (2 + straight / (self._ahead + TINY)) / 1.5
         return np.minimum(np.maximum(share, 0.0), 1.0)
 
     @cached_property
     def _kept(self) -> Array:
+        """The share of its distance from the bound ahead that each bounded entry keeps."""
         kept = np.full(self._ahead.size, KEPT_BY_SLACKS)
         kept[: self._bounded_variables] = KEPT_AHEAD
         return kept
 
     @cached_property
     def _room_behind(self) -> Array:
+        """How far each bounded entry may move away from the bound that it faces."""
         return (1 - _KEPT_BEHIND) * self.bound_slacks.ahead(~self.facing_lower)

@@ -16,54 +16,58 @@ from implicit_manifolds.geometry.tangent_space import ProjectedGradient, Tangent
 from implicit_manifolds.linalg.product_rows import ProductJacobian
 from implicit_manifolds.problem.iterate import Iterate
 
+# The most Newton steps in `settle`, each of which takes a factorisation.
 _RELEASE_ROUNDS = 30
+# The most bisections in one of its line searches.
 _BISECTIONS = 30
 # Entries are released once what they hold back exceeds this share of the gradient.
 _RELEASE_SHARE = 0.5
 
 
-def settle(here: Iterate, *, is_thorough: bool) -> ProjectedGradient:
+def settle(iterate: Iterate, *, is_thorough: bool) -> ProjectedGradient:
     """Project the gradient on curves that face the right bounds, or nearly so."""
-    slacks, share = here.bound_slacks, 1e-6 if is_thorough else _RELEASE_SHARE
-    projected = space_facing(here, slacks.nearer_lower).project_gradient(here)
+    slacks = iterate.bound_slacks
+    share = 1e-6 if is_thorough else _RELEASE_SHARE
+    projected = space_facing(iterate, slacks.nearer_lower).project_gradient(iterate)
     if not slacks.box.has_curves or _is_consistent(slacks.nearer_lower, projected, share):
         return projected
     multipliers, residual = projected.iterate.multipliers, projected.iterate.residual
     for _ in range(_RELEASE_ROUNDS):
         facing = slacks.pushed_at(residual)
-        space = space_facing(here, facing)
-        force = space.curves.speed * here.base_point.gradient(residual)
+        space = space_facing(iterate, facing)
+        force = space.curves.speed * iterate.base_point.gradient(residual)
         vector, normal = space.factorization.split(force)
-        projected = ProjectedGradient(space, here.with_multipliers(multipliers - normal), vector)
-        if _is_consistent(facing, projected, share) or here.problem.is_late:
+        projected = ProjectedGradient(space, iterate.with_multipliers(multipliers - normal), vector)
+        if _is_consistent(facing, projected, share) or iterate.problem.is_late:
             break
         change = projected.iterate.residual - residual
         length = _line_minimum(slacks, residual, change)
-        multipliers, residual = multipliers - length * normal, residual + length * change
+        multipliers = multipliers - length * normal
+        residual = residual + length * change
     return projected
 
 
-def space_facing(here: Iterate, facing_lower: Mask) -> TangentSpace:
+def space_facing(iterate: Iterate, facing_lower: Mask) -> TangentSpace:
     """Return LFPSQP's tangent space, in which each curve faces its lower bound or its upper one."""
-    bounded_variables = int(np.count_nonzero(here.constraints.bounds.bounded))
-    curves = ScaledCurves(here.bound_slacks, facing_lower, bounded_variables)
-    if isinstance(here.jacobian, ProductJacobian):  # uneven speeds would spoil its small space
-        curves.speed = here.jacobian.rows.evened(curves.speed)
-    return TangentSpace(here, curves, is_exact=False)
+    bounded_variables = int(np.count_nonzero(iterate.constraints.bounds.bounded))
+    curves = ScaledCurves(iterate.bound_slacks, facing_lower, bounded_variables)
+    if isinstance(iterate.jacobian, ProductJacobian):  # uneven speeds would spoil its small space
+        curves.speed = iterate.jacobian.rows.evened(curves.speed)
+    return TangentSpace(iterate, curves, is_exact=False)
 
 
 def _is_consistent(facing_lower: Mask, projected: ProjectedGradient, share: float) -> bool:
     """Say whether curves that face the wrong bound hold back only this share of the gradient."""
-    here, slacks = projected.iterate, projected.iterate.bound_slacks
-    residual = here.residual[slacks.index]
-    speeds = slacks.own_speed(slacks.below) - slacks.own_speed(slacks.above)
-    mismatch = norm(speeds * residual * ((residual > 0) != facing_lower))
-    noise = 1e-13 * norm(here.variable_scale * here.gradient)
+    iterate, slacks = projected.iterate, projected.iterate.bound_slacks
+    residual = iterate.residual[slacks.index]
+    speed_change = slacks.own_speed(slacks.below) - slacks.own_speed(slacks.above)
+    mismatch = norm(speed_change * residual * ((residual > 0) != facing_lower))
+    noise = 1e-13 * norm(iterate.variable_scale * iterate.gradient)
     return mismatch <= share * norm(projected.vector) + noise
 
 
 def _line_minimum(slacks: BoundSlacks, residual: Array, change: Array) -> float:
-    """Minimise the piecewise quadratic over a step of length at most one."""
+    """Return the t in (0, 1] that minimises Σ (speed_i r_i)² along r = residual + t change."""
 
     def slope(length: float) -> float:
         moved = residual + length * change

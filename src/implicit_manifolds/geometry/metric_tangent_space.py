@@ -16,21 +16,26 @@ from implicit_manifolds.linalg.jacobian import random_probes
 from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.metric import Metric, not_positive
 
-# Conjugate gradients leave this share of a force, and keep so many directions conjugate explicitly.
-_RESIDUAL, _REMEMBERED = 1e-13, 200
+# Conjugate gradients stop at this relative residual.
+_RESIDUAL = 1e-13
+# Rounding spoils conjugacy, so each direction is made conjugate to this many earlier ones.
+_REMEMBERED = 200
 # The set's curvature is measured over this share of a point's size.
 _PROBE = 1e-4
 
 
 class MetricTangentSpace(TangentSpace):
-    """`plain` is the Euclidean tangent space of the equalities, at the point of the set `whole`.
+    """The tangent space of the equalities, with the inner product ⟨u, G v⟩.
 
-    Bounds and inequalities only mark where the set ends, and a tangent vector is dx.
+    `euclidean` is the same space in the Euclidean metric, and `full_iterate` is its point with all
+    constraints. Bounds and inequalities only mark where the set ends, and a tangent vector is dx.
     """
 
-    def __init__(self, plain: TangentSpace, metric: Metric, whole: Iterate) -> None:
-        super().__init__(plain.iterate, plain.curves, plain.factorization)
-        self._plain, self._metric, self._whole, self._x = plain, metric, whole, whole.x
+    def __init__(self, euclidean: TangentSpace, metric: Metric, full_iterate: Iterate) -> None:
+        super().__init__(euclidean.iterate, euclidean.curves, euclidean.factorization)
+        self._euclidean, self._metric = euclidean, metric
+        self._full_iterate = full_iterate
+        self._x = full_iterate.x
 
     def require_metric(self) -> None:
         """Raise InputError unless G is symmetric and positive on the tangent vectors."""
@@ -50,21 +55,23 @@ class MetricTangentSpace(TangentSpace):
 
     def raised(self, force: Array) -> Array:
         """Return the tangent vector u with P G u = P f, by conjugate gradients."""
-        solution, residual = np.zeros(force.size), self._tangent_part(force)
+        solution = np.zeros(force.size)
+        residual = self._tangent_part(force)
         goal = max(_RESIDUAL * norm(residual), 10 * EPSILON * norm(force))
         earlier: deque[tuple[Array, Array]] = deque(maxlen=_REMEMBERED)
         for _ in range(10 * force.size + 10):
             if not norm(residual) > goal:
                 return solution if np.isfinite(goal) else residual  # which passes a NaN on
             direction = residual
-            for other, dual in earlier:
-                direction = direction - dual.dot(direction) * other
+            for previous, dual in earlier:
+                direction = direction - dual.dot(direction) * previous
             direction = self._tangent_part(direction)  # G may be negative on its rounding
             # These are equal in exact arithmetic, so they part once only rounding is left.
             if residual.dot(direction) < residual.dot(residual) / 2:
                 return solution
             product = self._metric.times(self._x, direction)
-            if not 0 < (curvature := direction.dot(product)) < np.inf:
+            curvature = direction.dot(product)
+            if not 0 < curvature < np.inf:
                 raise not_positive()
             length = residual.dot(direction) / curvature
             solution += length * direction
@@ -72,12 +79,12 @@ class MetricTangentSpace(TangentSpace):
             earlier.append((direction, product / curvature))
         raise SolveError("metric is too ill-conditioned to solve with. Scale the variables.")
 
-    def project_gradient(self, here: Iterate) -> ProjectedGradient:
+    def project_gradient(self, iterate: Iterate) -> ProjectedGradient:
         """Return the raised gradient u, and the λ with G u = ∇f + Jᵀλ."""
-        vector = self.raised(here.gradient)
-        normal = self._metric.times(self._x, vector) - here.gradient
+        vector = self.raised(iterate.gradient)
+        normal = self._metric.times(self._x, vector) - iterate.gradient
         multipliers = self.factorization.split(self.scaled(normal))[1]
-        return ProjectedGradient(self, here.with_multipliers(multipliers), vector)
+        return ProjectedGradient(self, iterate.with_multipliers(multipliers), vector)
 
     def riemannian_hessian(
         self, gradient: ProjectedGradient, product: Array, vector: Array
@@ -94,7 +101,7 @@ class MetricTangentSpace(TangentSpace):
 
     def retract(self, step: Array, retraction: Retraction) -> Array | None:
         """Bend the step as a geodesic bends, and retract it. None if it leaves the set."""
-        constraints = self._whole.constraints
+        constraints = self._full_iterate.constraints
         if not (length := norm(step)):
             return self._x
         bend = self._tangent_acceleration(step / length) * length**2
@@ -102,15 +109,16 @@ class MetricTangentSpace(TangentSpace):
         step = step + bend / (2 + (norm(bend) / length) ** 2)
         if constraints.bounds.excess(self._x + step).any():
             return None
-        if (end := self._plain.retract(step, retraction)) is None:
+        if (end := self._euclidean.retract(step, retraction)) is None:
             return None
         excess = constraints.limits.excess(constraints.values(end))[~constraints.limits.fixed]
         return None if excess.any() or constraints.bounds.excess(end).any() else end
 
     def _tangent_acceleration(self, unit: Array) -> Array:
-        """Return what a geodesic's acceleration has beyond the normal n of the Euclidean one.
+        """Return the tangent part of a geodesic's acceleration, for the unit velocity v.
 
-        It is minus the raised G n + B(v) v - B(v)ᵀ v / 2.
+        It is minus the raised G n + B(v) v - B(v)ᵀ v / 2, where n is the normal acceleration and
+        B(v) is the Jacobian of G(x) v in x.
         """
         length = _PROBE * max(norm(self._x), 1.0)
         bend = second_difference(lambda t: self.miss_after(t * unit)[1], self.miss, length)
@@ -121,4 +129,5 @@ class MetricTangentSpace(TangentSpace):
         )
 
     def _tangent_part(self, vector: Array) -> Array:
-        return self._plain.project(self.curves.speed * vector)
+        """Return the Euclidean projection P v, with zeros in the fixed variables."""
+        return self._euclidean.project(self.curves.speed * vector)

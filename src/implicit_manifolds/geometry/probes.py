@@ -16,12 +16,12 @@ from implicit_manifolds.problem.iterate import Iterate
 
 
 class Probes:
-    def __init__(self, here: Iterate) -> None:
-        self.here, self._bounds, self._limits = (
-            here,
-            here.constraints.bounds,
-            here.constraints.limits,
-        )
+    """Feasible curves through an iterate, and the local constraints that differences must keep."""
+
+    def __init__(self, iterate: Iterate) -> None:
+        self.here = iterate
+        self._bounds = iterate.constraints.bounds
+        self._limits = iterate.constraints.limits
         self._rays: dict[int, Ray] = {}
 
     def ray(self, seed: int) -> Ray:
@@ -33,53 +33,67 @@ class Probes:
 
     def active_line(self, lengths: Array, longest: float) -> Ray:
         """Return a curve through the point, both ways, along the limits that are near."""
-        here = self.here
+        iterate = self.here
         direction = self.free_direction(lengths, longest)
-        is_near = self._limits.slack(here.values) <= longest * here.row_lengths(direction)
-        return self._curve(direction, np.where(is_near, self._limits.clip(here.values), np.nan), 3)
+        is_near = self._limits.slack(iterate.values) <= longest * iterate.row_lengths(direction)
+        return self._curve(
+            direction, np.where(is_near, self._limits.clip(iterate.values), np.nan), 3
+        )
 
     def free_direction(self, lengths: Array, longest: float) -> Array:
-        """Return a random direction that the bounds allow `longest` times over, both ways."""
+        """Return a random direction, with zeros where a bound is within 2 · longest · lengths."""
         x = self.here.x
         is_free: Mask = self._bounds.slack(x) > 2 * longest * lengths
         return is_free * Box(x - np.inf, x + np.inf).inward(x, lengths, seed=3)
 
     @cached_property
     def local_constraints(self) -> LocalConstraints:
-        here, limits, kept = self.here, self._limits, self.here.constraints.kept
-        is_ignored, inside = limits.fixed & ~kept, limits.clip(here.values)
-        if here.jacobian.is_matrix_free and is_ignored.all():
-            return LocalConstraints.of_bounds(here.x, self._bounds)
+        """The bounds, the linearised rows and the restorer that keep differences feasible.
+
+        Equalities are ignored unless they must be kept.
+        """
+        iterate, limits, kept = self.here, self._limits, self.here.constraints.kept
+        is_ignored = limits.fixed & ~kept
+        inside = limits.clip(iterate.values)
+        if iterate.jacobian.is_matrix_free and is_ignored.all():
+            return LocalConstraints.of_bounds(iterate.x, self._bounds)
         room = Box(
             np.where(is_ignored, -np.inf, limits.lower - inside),
             np.where(is_ignored, np.inf, limits.upper - inside),
         )
-        if not here.problem.base.under_rows.is_euclidean:  # differences leave the base
-            ambient = replace(here.problem, base=EUCLIDEAN, flat_rows=FlatRows())
-            here = Iterate(ambient, here.x, is_rough=here.is_rough)
-        restore = Restorer(here, ~is_ignored)
-        return LocalConstraints(here.x, self._bounds, here.jacobian.matrix, room, kept, restore)
+        if not iterate.problem.base.under_rows.is_euclidean:  # differences leave the base
+            ambient = replace(iterate.problem, base=EUCLIDEAN, flat_rows=FlatRows())
+            iterate = Iterate(ambient, iterate.x, is_rough=iterate.is_rough)
+        restore = Restorer(iterate, ~is_ignored)
+        return LocalConstraints(
+            iterate.x, self._bounds, iterate.jacobian.matrix, room, kept, restore
+        )
 
     def _curve(self, direction: Array, targets: Array | None, seed: int) -> Ray:
-        here, x = self.here, self.here.x
-        scale, known = np.where(direction != 0, np.abs(direction), np.inf), dict[float, Array]()
-        tangent = here.base_point.random_vector(seed, direction)
+        """Return the map t ↦ x + t · direction, restored to the set, or None where that fails.
+
+        A row with a target that is not NaN is restored to that value.
+        """
+        iterate, x = self.here, self.here.x
+        scale = np.where(direction != 0, np.abs(direction), np.inf)
+        known: dict[float, Array] = {}
+        tangent = iterate.base_point.random_vector(seed, direction)
 
         def point(length: float) -> Array | None:
             if length in known:
                 return known[length]
             # Towards a point found further out, there is little left to restore.
-            further = next((each for each in known if 0 < length / each <= 1), None)
+            further = next((distance for distance in known if 0 < length / distance <= 1), None)
             heading = direction if further is None else (known[further] - x) / further
-            trial = here.base_point.retract(
+            trial = iterate.base_point.retract(
                 length * tangent, self._bounds.clip(x + length * heading)
             )
             restore = self._restore_roughly if targets is None else self._restore
-            found = restore(trial, targets) if all_finite(trial) else None
-            if found is None or not max_norm((found - x) / scale) > 1e-3 * abs(length):
+            restored = restore(trial, targets) if all_finite(trial) else None
+            if restored is None or not max_norm((restored - x) / scale) > 1e-3 * abs(length):
                 return None
-            known[length] = found
-            return found
+            known[length] = restored
+            return restored
 
         return point
 
@@ -89,5 +103,8 @@ class Probes:
 
     @cached_property
     def _restore_roughly(self) -> Restorer:
-        """A ray's points need only be feasible, for their users take each chord as it is."""
+        """A restorer that stops once a point is feasible, unless some equality must be kept.
+
+        That is enough for a ray, whose users take each chord as it is.
+        """
         return Restorer(self.here, accuracy=0.0 if any_of(self.here.constraints.kept) else 1.0)

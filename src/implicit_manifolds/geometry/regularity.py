@@ -5,8 +5,10 @@ import numpy as np
 from implicit_manifolds.common.arrays import TINY, norm
 from implicit_manifolds.geometry.tangent_space import TangentSpace
 
-# A move along a normal is this many times the distance to the set, and at least this share of |x|.
-_MANY, _SHORTEST = 100.0, 1e-7
+# The test moves along a normal by this many times the distance to the set.
+_DISTANCES = 100.0
+# The move is at least this share of |x|, so that rounding does not swamp it.
+_SHORTEST = 1e-7
 
 
 def is_regular(space: TangentSpace) -> bool:
@@ -14,11 +16,13 @@ def is_regular(space: TangentSpace) -> bool:
 
     That is Kantorovich's condition for a simple zero. It fails for u² = 0, however small u is.
     """
-    here, min_norm = space.iterate, space.factorization.min_norm
+    iterate, min_norm = space.iterate, space.factorization.min_norm
     signs = np.random.default_rng(0).choice([-1.0, 1.0], space.miss.size)
-    normal = min_norm(signs * (np.abs(space.miss) + here.noise + TINY**0.25 * here.row_scale))
+    normal = min_norm(signs * (np.abs(space.miss) + iterate.noise + TINY**0.25 * iterate.row_scale))
     if not (distance := norm(normal)):
         return True
-    move = normal * max(_MANY, _SHORTEST * norm(here.x) / distance)
-    whole, half = (space.miss_after(share * move)[1] - space.miss for share in (1.0, 0.5))
-    return not norm(min_norm(whole - 2 * half)) > 0.25 * norm(min_norm(whole))
+    move = normal * max(_DISTANCES, _SHORTEST * norm(iterate.x) / distance)
+    full_change, half_change = (
+        space.miss_after(share * move)[1] - space.miss for share in (1.0, 0.5)
+    )
+    return not norm(min_norm(full_change - 2 * half_change)) > 0.25 * norm(min_norm(full_change))

@@ -29,33 +29,41 @@ from implicit_manifolds.linalg.small_space import SmallSpaceFactorization, corre
 
 # y is the square root of a gap, so residuals are driven far below the feasibility tolerance.
 _GOAL = 1e-15
+# LFPSQP's own steps need less, for they only have to keep Newton's method fast.
 _INEXACT_GOAL = 1e-13
 # In LFPSQP's tangent spaces, an inequality may miss its slack by this share of the slack's gap.
 _LEEWAY = 1e-2
+# A Gauss-Newton move is tried at this many lengths, each half the last.
 _MAX_HALVINGS = 4
-# With few rows, a longer step that diverges is halved sooner than given more Jacobians.
+# A step longer than this that diverges is given back to be halved, which needs no new Jacobian.
 _LONG_STEP = 0.01
-_FEW_ROWS = 10
+# That holds up to this many rows. With more, the fallback takes over.
+_MAX_ROWS_TO_HALVE = 10
 # A tilt whose square exceeds this comes from rounding, and not from the step.
 _LARGEST_TILT = 1e4
 
 
 class _AlongCurves(Route):
-    """The coordinates are the step t, and the residual is g(x) - s in the units of the rows."""
+    """A route that corrects the step t. Its residual is g(x) - s, in the units of the rows.
+
+    A trial's state is (t, miss).
+    """
 
     def __init__(self, space: TangentSpace) -> None:
-        self._space, here = space, space.iterate
-        self.unit, self.dot = here.row_unit, space.factorization.dot_rows_in_parts
+        self._space = space
+        start = space.iterate
+        self.unit = start.row_unit
+        self.dot = space.factorization.dot_rows_in_parts
         rounding = 2 * EPSILON * math.sqrt(self.unit.size)
         self._goal = max(_GOAL if space.is_exact else _INEXACT_GOAL, rounding)
-        self._has_leeway = not space.is_exact and here.constraints.limits.has_curves
+        self._has_leeway = not space.is_exact and start.constraints.limits.has_curves
 
     def trial(self, step: Array) -> Trial:
         x, miss = self._space.miss_after(step)
         residual = miss / self.unit
         if self._has_leeway:
-            here = self._space.iterate
-            gaps = here.constraints.limits.slack(here.values_at(x) - miss)
+            start = self._space.iterate
+            gaps = start.constraints.limits.slack(start.values_at(x) - miss)
             miss = np.maximum(np.abs(miss) - _LEEWAY * gaps, 0.0)
         error = norm(miss / self.unit if self._has_leeway else residual)
         is_exact = error <= self._goal and self._space.iterate.tolerates(miss)
@@ -68,8 +76,8 @@ class _AlongCurves(Route):
 class _AlongFixedNormals(_AlongCurves):
     """Moves by one linear map `solve`, from a miss to a change of the step.
 
-    The map depends on the miss of the `first` trial, so the caller sets it after that trial. It has
-    then found the `first_move` already.
+    The map depends on the miss of the `first` trial, so the caller sets it after that trial. The
+    caller also sets `first_move`, which it finds along with the map.
     """
 
     first: Trial
@@ -94,31 +102,34 @@ class _AlongNewNormals(_AlongCurves):
     def advance(self, trial: Trial, residual: Array) -> Trial | None:
         if not trial.error < 0.5 * self._previous_error:
             self._anchor = None  # the pull towards it is what holds the iteration back
-        self._previous_error, miss, step = trial.error, residual * self.unit, trial.state[0]
+        self._previous_error = trial.error
+        miss = residual * self.unit
+        step = trial.state[0]
         if self._anchor is not None:
-            if (following := self._damped(trial, miss, self._anchor - step)) is not None:
-                return following
+            if (next_trial := self._damped(trial, miss, self._anchor - step)) is not None:
+                return next_trial
             self._anchor = None
         return self._damped(trial, miss, np.zeros_like(step))
 
     def _damped(self, trial: Trial, miss: Array, pull: Array) -> Trial | None:
         """Take the move nearest to `pull` that removes the miss, halved until the error falls."""
         start, step, n = self._space.iterate, trial.state[0], trial.x.size
-        if not (here := start.at(trial.x).with_sizes(start.sizes)).is_finite:
+        iterate = start.at(trial.x).with_sizes(start.sizes)
+        if not iterate.is_finite:
             return None
         velocity = padded(self._space.curves.velocity(step), slice(step.size), n + miss.size)
         dw = velocity * padded(pull, slice(step.size), velocity.size)
-        miss = miss + here.jacobian.times(start.base_under_rows.embed(dw[:n])) - dw[n:]
+        miss = miss + iterate.jacobian.times(start.base_under_rows.embed(dw[:n])) - dw[n:]
         root_penalty = min(self._initial_penalty**0.5, max_norm(trial.residual))
         # Damping a row is the same as giving its slack more speed, and then not moving it.
-        slack_speed = np.hypot(velocity[n:], root_penalty * here.row_lengths(velocity[:n]))
-        change = here.factorize(np.concatenate([velocity[:n], slack_speed])).correction(-miss)
+        slack_speed = np.hypot(velocity[n:], root_penalty * iterate.row_lengths(velocity[:n]))
+        change = iterate.factorize(np.concatenate([velocity[:n], slack_speed])).correction(-miss)
         change[n:] *= velocity[n:] / np.where(slack_speed > 0, slack_speed, 1.0)
-        change = start.base_under_rows.transported(here.x, change[: step.size])
+        change = start.base_under_rows.transported(iterate.x, change[: step.size])
         for halvings in range(_MAX_HALVINGS):
-            following = self.trial(step + (pull + change) / 2**halvings)
-            if following.error < trial.error or following.is_exact:
-                return following
+            next_trial = self.trial(step + (pull + change) / 2**halvings)
+            if next_trial.error < trial.error or next_trial.is_exact:
+                return next_trial
         return None
 
 
@@ -127,9 +138,16 @@ class _AlongNewNormals(_AlongCurves):
 class ProjectionRetraction:
     """Finds the nearest feasible point, by Gauss-Newton steps on a vanishing penalty (3.3.2).
 
+    For a step v from x it minimises |c(z)|² + μ |z - (x + v)|² as μ → 0, with a new Jacobian at
+    each iteration.
+
     Args:
-        initial_penalty: The paper's μ⁰. Each step takes μ = min(μ⁰, |c|²).
-        max_iterations: The paper's k_max.
+        initial_penalty: The paper's μ⁰. Each iteration takes μ = min(μ⁰, |c|∞²), with each row
+            divided by its scale.
+        max_iterations: The most iterations for one step: the paper's k_max.
+
+    Raises:
+        InputError: If `initial_penalty` is not positive, or `max_iterations` is below 1.
     """
 
     initial_penalty: float = 0.01
@@ -140,9 +158,20 @@ class ProjectionRetraction:
         at_least(self.max_iterations, "max_iterations", 1)
 
     def retract(self, frame: TangentSpace, step: Array) -> Array | None:
-        route, here = _AlongNewNormals(frame, step, self.initial_penalty), frame.iterate
-        best = correct(route, route.trial(step), self.max_iterations, here.problem.deadline).best
-        return best.x if best is not None and stays_on_component(here, best.x) else None
+        """Return the point of the set that is nearest to the end of a step.
+
+        Args:
+            frame: The tangent space at the step's start.
+            step: A tangent vector, in the frame's flat coordinates.
+
+        Returns:
+            A flat feasible point. None if the iteration fails or jumps to another part of the set,
+            which asks for a shorter step.
+        """
+        start = frame.iterate
+        route = _AlongNewNormals(frame, step, self.initial_penalty)
+        best = correct(route, route.trial(step), self.max_iterations, start.problem.deadline).best
+        return best.x if best is not None and stays_on_component(start, best.x) else None
 
 
 @published("extend")
@@ -150,10 +179,16 @@ class ProjectionRetraction:
 class OrthographicRetraction:
     """Moves along the normal space of the step's start, by Broyden's method (section 3.3.1).
 
+    For a step v from x it solves c(x + v + J(x)ᵀ y) = 0 for y, and needs no new Jacobian.
+
     Args:
-        max_iterations: The paper's k_max.
-        fallback: It takes over where the iteration diverges or crawls, as when the Jacobian has
-            lost rank and its normal space cannot remove the residual.
+        max_iterations: The most iterations for one step: the paper's k_max.
+        fallback: The retraction that takes over where the iteration diverges or crawls, as when the
+            Jacobian has lost rank and its normal space cannot remove the residual. With None, such
+            a step fails.
+
+    Raises:
+        InputError: If `max_iterations` is below 1.
     """
 
     max_iterations: int = 20
@@ -163,12 +198,23 @@ class OrthographicRetraction:
         at_least(self.max_iterations, "max_iterations", 1)
 
     def retract(self, frame: TangentSpace, step: Array) -> Array | None:
+        """Return the point of the set that the start's normals reach from the end of a step.
+
+        Args:
+            frame: The tangent space at the step's start.
+            step: A tangent vector, in the frame's flat coordinates.
+
+        Returns:
+            A flat feasible point. None if the iteration fails or jumps to another part of the set,
+            which asks for a shorter step.
+        """
         route = _AlongFixedNormals(frame)
         if (first := route.trial(step)).is_exact:
             return first.x
         if not first.error < math.inf:
             return None
-        route.first, miss = first, first.residual * route.unit
+        route.first = first
+        miss = first.residual * route.unit
         route.first_move, route.solve = self._normal_moves(frame, step, miss)
         best, last, contraction = correct(
             route, first, self.max_iterations, frame.iterate.problem.deadline
@@ -182,6 +228,7 @@ class OrthographicRetraction:
         return frame.retract(step, self.fallback)
 
     def _prefers_shorter(self, space: TangentSpace, step: Array) -> bool:
+        """Say whether a step that diverged should fail, and not go to the fallback."""
         return False
 
     def _normal_moves(
@@ -198,25 +245,45 @@ class SecantRetraction(OrthographicRetraction):
     """Moves along the normal space of the step's end, as estimated from its residual.
 
     The residual r of a tangent step v is quadratic in v, so the set is modelled by the sphere with
-    that residual. Its Jacobian at the step's end is A + 2 r vᵀ / |v|², and the first move is the
-    projection on it. That follows the set round a bend at the cost of the orthographic retraction.
+    that residual. If A is the Jacobian at the start, the sphere's at the step's end is
+    A + 2 r vᵀ / |v|², and the first move is the projection on the sphere. That follows the set
+    round a bend at the cost of the orthographic retraction.
 
     With n = A⁺ r and tan θ = 2 |n| / |v|, that Jacobian's pseudoinverse takes a miss m to
     A⁺m + (v / 2 - n) sin²θ ⟨n, A⁺m⟩ / |n|².
+
+    Args:
+        max_iterations: The most iterations for one step: the paper's k_max.
+        fallback: The retraction that takes over where the iteration diverges or crawls, as when the
+            Jacobian has lost rank and its normal space cannot remove the residual. With None, such
+            a step fails.
+
+    Raises:
+        InputError: If `max_iterations` is below 1.
     """
 
     def retract(self, frame: TangentSpace, step: Array) -> Array | None:
-        """Rows that are linear in products of matrices are corrected in the small space."""
-        solver, here = frame.factorization, frame.iterate
+        """Return the point of the set that the estimated normals reach from the end of a step.
+
+        Args:
+            frame: The tangent space at the step's start.
+            step: A tangent vector, in the frame's flat coordinates.
+
+        Returns:
+            A flat feasible point. None if the iteration fails or jumps to another part of the set,
+            which asks for a shorter step.
+        """
+        solver, start = frame.factorization, frame.iterate
+        # Rows that are linear in products of matrices are corrected in the small space.
         if isinstance(solver, SmallSpaceFactorization) and (solver.is_round or not frame.is_exact):
-            x = corrected(solver.rows, frame.end_of(step), here.constraints.limits.lower)
-            if x is not None and here.admits(here.values_at(x)):
+            x = corrected(solver.rows, frame.end_of(step), start.constraints.limits.lower)
+            if x is not None and start.admits(start.values_at(x)):
                 return x
         return super().retract(frame, step)
 
     def _prefers_shorter(self, space: TangentSpace, step: Array) -> bool:
-        """With few rows, divergence means a step too long, and LFPSQP halves it for less."""
-        has_few_rows = space.iterate.constraints.rows <= _FEW_ROWS
+        """Say whether this is a long step of LFPSQP's with few rows, which is cheaper to halve."""
+        has_few_rows = space.iterate.constraints.rows <= _MAX_ROWS_TO_HALVE
         return has_few_rows and not space.is_exact and norm(step) > _LONG_STEP
 
     def _normal_moves(
@@ -224,7 +291,8 @@ class SecantRetraction(OrthographicRetraction):
     ) -> tuple[Array, LinearMap]:
         min_norm, dot = space.factorization.correction, space.factorization.dot_in_parts
         normal = min_norm(miss)
-        squared_step, squared_normal = dot(step, step) + TINY, dot(normal, normal)
+        squared_step = dot(step, step) + TINY
+        squared_normal = dot(normal, normal)
         is_from_step = squared_normal < _LARGEST_TILT * squared_step
         squared_cosine = squared_step / (squared_step + 4 * squared_normal * is_from_step)
         cosine = squared_cosine**0.5
@@ -248,6 +316,7 @@ CHECKED_RETRACTIONS.update(map(type, _NAMED.values()))
 
 
 def choose_retraction(retraction: str | Retraction) -> Retraction:
+    """Return the retraction with this name, or the user's own object, or raise InputError."""
     if isinstance(retraction, str) and retraction in _NAMED:
         return _NAMED[retraction]
     if isinstance(retraction, Retraction) and not isinstance(retraction, type):
@@ -259,7 +328,7 @@ def choose_retraction(retraction: str | Retraction) -> Retraction:
 
 
 def as_hook(retraction: Retraction) -> Retraction | None:
-    """Return None for the default, which leaves a run free to take straight steps."""
+    """Return the retraction, or None for the default, which lets a run take straight steps."""
     return None if retraction == DEFAULT_RETRACTION else retraction
 
 

@@ -22,14 +22,26 @@ from implicit_manifolds.problem.iterate import Iterate
 @published("extend")
 @runtime_checkable
 class Retraction(Protocol):
-    def retract(self, frame: "TangentSpace", step: Array) -> Array | None:
-        """Return a feasible point near `frame.trial_point(step)`, or None for a shorter step.
+    """A way back onto the set after a tangent step, for `ImplicitManifold(retraction=...)`.
 
-        The point may have the user's shape, or be flat.
+    A retraction R at x must agree with the step to first order: R(v) = x + v + o(|v|).
+    """
+
+    def retract(self, frame: "TangentSpace", step: Array) -> Array | None:
+        """Return a feasible point near `frame.trial_point(step)`.
+
+        Args:
+            frame: The tangent space at the step's start, `frame.point`.
+            step: A tangent vector, in the frame's flat coordinates.
+
+        Returns:
+            The point, in the user's shape or flat. None asks for a shorter step, and so does a
+            point that is not feasible.
         """
 
 
-#: The kinds that return only flat, feasible points. Those of users are checked, subclasses too.
+#: The classes whose results are known to be flat and feasible. Any other, even a subclass, has its
+#: results checked.
 CHECKED_RETRACTIONS: set[type] = set()
 
 
@@ -37,10 +49,15 @@ CHECKED_RETRACTIONS: set[type] = set()
 class TangentSpace:
     """The tangent space at the point of an `iterate`, or at each of its points if it has many.
 
-    A vector has an entry for each of the `curves`: one for each variable, and then one for each
-    row if the curves include slacks. Call it with NumPy's floating-point warnings off.
+    It is the null space of A = [J, -I] diag(a), where a is the speed of the `curves` that keep the
+    variables and the slacks within their limits. A vector has an entry for each curve: one for each
+    variable, and then one for each row if the curves include slacks. Call it with NumPy's
+    floating-point warnings off.
+
+    A retraction receives one as its `frame`. Only `point` and `trial_point` are public.
 
     Attributes:
+        point: The point, in the user's shape.
         is_exact: True in the manifold's own metric. In LFPSQP's, a retraction may return any
             feasible point that is close enough to keep Newton's method fast.
     """
@@ -61,12 +78,12 @@ class TangentSpace:
         self._bend: tuple[Iterate, Array] | None = None
 
     @classmethod
-    def of_manifold(cls, here: Iterate) -> "TangentSpace":
-        """Return it in the manifold's own metric, in which each curve has unit speed."""
-        constraints = here.constraints
+    def of_manifold(cls, iterate: Iterate) -> "TangentSpace":
+        """Return the tangent space in the manifold's own metric, where curves have unit speed."""
+        constraints = iterate.constraints
         has_slacks = constraints.limits.has_inequalities
-        box, w = (constraints.box, here.w) if has_slacks else (constraints.bounds, here.x)
-        return cls(here, UnitCurves(box, w) if box.has_curves else Lines(w, box.free_speed))
+        box, w = (constraints.box, iterate.w) if has_slacks else (constraints.bounds, iterate.x)
+        return cls(iterate, UnitCurves(box, w) if box.has_curves else Lines(w, box.free_speed))
 
     # Vectors
 
@@ -89,21 +106,21 @@ class TangentSpace:
     # A cost's derivatives
 
     def gradient(self, euclidean_gradient: Array) -> "ProjectedGradient":
-        """Return the Riemannian gradient P (a ∇f). That of the last ∇f is remembered."""
+        """Return the Riemannian gradient P (a ∇f). The result for the last ∇f is cached."""
         key = euclidean_gradient.tobytes()
         if self._gradient is None or self._gradient[0] != key:
-            here = self.iterate.with_cost(math.nan, euclidean_gradient)
-            self._gradient = key, self.project_gradient(here)
+            iterate = self.iterate.with_cost(math.nan, euclidean_gradient)
+            self._gradient = key, self.project_gradient(iterate)
         return self._gradient[1]
 
-    def project_gradient(self, here: Iterate) -> "ProjectedGradient":
-        """Return the same for the gradient of `here`, which is this point with a cost."""
-        force = here.base_point.gradient(here.gradient)
+    def project_gradient(self, iterate: Iterate) -> "ProjectedGradient":
+        """Return P (a ∇f) and its multipliers, for `iterate`, which is this point with a cost."""
+        force = iterate.base_point.gradient(iterate.gradient)
         vector, coefficients = self.factorization.split(self.scaled(force))
-        return ProjectedGradient(self, here.with_multipliers(-coefficients), vector)
+        return ProjectedGradient(self, iterate.with_multipliers(-coefficients), vector)
 
     def multipliers(self, euclidean_gradient: Array) -> Array:
-        """Return λ = -(A Aᵀ)⁻¹ A (a ∇f), which leave the least of r = ∇f + Jᵀλ along the curves."""
+        """Return λ = -(A Aᵀ)⁻¹ A (a ∇f), which minimises |a r| for r = ∇f + Jᵀλ."""
         return self.gradient(euclidean_gradient).iterate.multipliers
 
     def curvature(self, multipliers: Array, vector: Array) -> Array:
@@ -112,17 +129,16 @@ class TangentSpace:
             self._curvature = multipliers, self.iterate.row_hessian(multipliers)
         return self._curvature[1](self.embed(vector))
 
-    def hessian(self, here: Iterate, product: Array, vector: Array) -> Array:
+    def hessian(self, iterate: Iterate, product: Array, vector: Array) -> Array:
         """Return a W dx + k r v, of which the projection is the Riemannian Hessian's product.
 
-        `product` is W dx, for the Hessian W of the Lagrangian. `here` is this point with the
+        `product` is W dx, for the Hessian W of the Lagrangian. `iterate` is this point with the
         residual r = ∇f + Jᵀλ, and k is the curvature of the curves. The base adds its own terms.
         """
-        if isinstance(self.curves, Lines) and here.problem.base.is_euclidean:
+        if isinstance(self.curves, Lines) and iterate.problem.base.is_euclidean:
             return self.scaled(product)  # k = 0, so r need not be formed
-        return here.base_point.hessian(
-            here.residual, self.along_curves(here, product, vector), vector
-        )
+        on_curves = self.along_curves(iterate, product, vector)
+        return iterate.base_point.hessian(iterate.residual, on_curves, vector)
 
     def riemannian_hessian(
         self, gradient: "ProjectedGradient", product: Array, vector: Array
@@ -130,17 +146,17 @@ class TangentSpace:
         """Return the Riemannian Hessian's product, given the Lagrangian's `product` W dx."""
         return self.project(self.hessian(gradient.iterate, product, vector))
 
-    def along_curves(self, here: Iterate, product: Array, vector: Array) -> Array:
-        """Return `hessian` without the base's terms, also for many vectors in rows."""
+    def along_curves(self, iterate: Iterate, product: Array, vector: Array) -> Array:
+        """Return a W dx + k r v without the base's terms, for one vector or for one in each row."""
         result = self.scaled(product)
-        if (bend := self.bend(here)).size:
+        if (bend := self.bend(iterate)).size:
             result[..., self.curves.bounded] += bend * vector[..., self.curves.bounded]
         return result
 
-    def bend(self, here: Iterate) -> Array:
+    def bend(self, iterate: Iterate) -> Array:
         """Return k r on the bounded entries."""
-        if self._bend is None or self._bend[0] is not here:
-            self._bend = here, self.curves.bend(here.residual)
+        if self._bend is None or self._bend[0] is not iterate:
+            self._bend = iterate, self.curves.bend(iterate.residual)
         return self._bend[1]
 
     # Steps
@@ -151,11 +167,20 @@ class TangentSpace:
         return self.iterate.constraints.form.shaped(self.iterate.x)
 
     def trial_point(self, step: Array) -> Any:
-        """Return where a step leads before any correction: inside the bounds, but off the rows."""
+        """Return where a step leads before any correction: inside the bounds, but off the rows.
+
+        To first order that is x + a · step. It is exactly so without bounds or a curved base.
+
+        Args:
+            step: A tangent vector, in the flat coordinates in which `retract` receives it.
+
+        Returns:
+            A new point, in the user's shape.
+        """
         return self.iterate.constraints.form.shaped(self._move(step))
 
     def end_of(self, step: Array) -> Array:
-        """Return that point flat."""
+        """Return the flat x at the end of a step, before any correction."""
         return self._move(step)[: self._variables]
 
     @cached_property
@@ -180,14 +205,14 @@ class TangentSpace:
         return self.iterate.base_point.retract(step, self.curves.move(step))
 
     def _miss(self, values: Array, w: Array) -> Array:
-        """Without curves for the slacks, each row is measured from its nearest allowed value."""
+        """Return g(x) - s. If w has no slacks, s is each row's nearest allowed value."""
         if w.shape[-1] > self._variables:
             return values - w[..., self._variables :]
         limits = self.iterate.constraints.limits
         return values - (limits.clip(values) if limits.has_inequalities else limits.lower)
 
     def scaled(self, force: Array) -> Array:
-        """Return a force on x as one on the curves' coordinates, in a new array."""
+        """Return a · force, which is a force on x in the curves' coordinates, as a new array."""
         speed, n = self.curves.speed, self._variables
         if speed.size == n:
             return speed * force
@@ -197,7 +222,7 @@ class TangentSpace:
 
 
 class ProjectedGradient(NamedTuple):
-    """A tangent `vector`, and the `iterate` with the least-squares multipliers that leave it."""
+    """A Riemannian gradient `vector`, its `space`, and the `iterate` with its multipliers."""
 
     space: TangentSpace
     iterate: Iterate

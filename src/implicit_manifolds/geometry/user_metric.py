@@ -18,20 +18,22 @@ from implicit_manifolds.problem.product import entries_of_factors
 
 
 class MetricChange:
-    """Maps between the vectors of a tangent space and the manifold's own at its point."""
+    """Maps between LFPSQP's steps and the manifold's tangent vectors at the same point.
+
+    The two have different speeds along the curves. A step t and a vector v stand for the same move
+    if speed · t = unit_speed · v.
+    """
 
     def __init__(self, space: TangentSpace) -> None:
-        here, speed = space.iterate, space.curves.speed
-        self._space, self._form = space, here.problem.tangents
-        self._unit_speed = UnitCurves(here.constraints.box, here.w).speed[: speed.size]
-        if here.problem.metric is not None:  # its tangent vectors are dx
-            self._form, self._unit_speed = (
-                here.problem.metric.tangents,
-                here.constraints.box.free_speed,
-            )
+        iterate, speed = space.iterate, space.curves.speed
+        self._space, self._form = space, iterate.problem.tangents
+        self._unit_speed = UnitCurves(iterate.constraints.box, iterate.w).speed[: speed.size]
+        if iterate.problem.metric is not None:  # its tangent vectors are dx
+            self._form = iterate.problem.metric.tangents
+            self._unit_speed = iterate.constraints.box.free_speed
         self._ratio = self._unit_speed / np.where(speed > 0, speed, np.inf)
         # The manifold's tangent vectors cannot move an entry that sits on a bound.
-        scale = np.maximum(here.scale[: speed.size], 1.0)
+        scale = np.maximum(iterate.scale[: speed.size], 1.0)
         self._released = (speed > 0) & (self._ratio * scale < 1e-3)
 
     def tangent_vector(self, step: Array) -> Any:
@@ -40,12 +42,12 @@ class MetricChange:
             return None
         return self._form.viewed(step / np.where(self._ratio > 0, self._ratio, np.inf))
 
-    def preconditioner(self, given: Callable[[Any, Any], Any]) -> LinearMap:
+    def preconditioner(self, precondition: Callable[[Any, Any], Any]) -> LinearMap:
         """Wrap the user's preconditioner. Entries that leave a bound pass through it unchanged."""
         point, form, project = self._space.point, self._form, self._unit_factorization.project
 
         def apply(residual: Array) -> Array:
-            result = given(point, form.viewed(project(self._ratio * residual)))
+            result = precondition(point, form.viewed(project(self._ratio * residual)))
             numbers = form.numbers(result, "The preconditioner's result")
             tangent = project(padded(numbers, slice(form.size), residual.size))
             scaled = self._ratio * tangent + self._released * residual
@@ -62,7 +64,7 @@ class MetricChange:
 
 @dataclass(frozen=True)
 class MethodRetraction:
-    """A subclass's `retraction` method. A step that leaves a bound takes the `fallback`."""
+    """Retracts by a subclass's `retraction` method, or by `fallback` if a step leaves a bound."""
 
     method: Callable[[Any, Any], Any]
     fallback: Retraction
@@ -81,10 +83,12 @@ class ProductRetraction:
     factors: Sequence[Problem]
 
     def retract(self, frame: TangentSpace, step: Array) -> Any:
-        here, ends = frame.iterate, []
+        iterate = frame.iterate
+        ends = []
         for factor, entries in zip(self.factors, entries_of_factors(self.factors), strict=True):
-            columns, entries = entries[: factor.constraints.variables], entries[entries < step.size]
-            part = Iterate(factor, here.x[columns]).with_sizes(here.sizes[columns])
+            columns = entries[: factor.constraints.variables]
+            entries = entries[entries < step.size]
+            part = Iterate(factor, iterate.x[columns]).with_sizes(iterate.sizes[columns])
             curves = _CurvesOfPart(frame.curves, entries)
             space = TangentSpace(part, curves, is_exact=frame.is_exact)
             if (end := retract(space, step[entries])) is None:
@@ -94,22 +98,22 @@ class ProductRetraction:
 
 
 class _CurvesOfPart:
-    """The curves of some entries alone. No retraction asks how they bend."""
+    """The curves of some entries of w. `bend` is empty, since no retraction needs it."""
 
     bounded: Columns = slice(0)
 
-    def __init__(self, whole: Curves, entries: Indices) -> None:
-        self._whole, self._entries = whole, entries
-        self.w, self.speed = whole.w[entries], whole.speed[entries]
+    def __init__(self, curves: Curves, entries: Indices) -> None:
+        self._curves, self._entries = curves, entries
+        self.w, self.speed = curves.w[entries], curves.speed[entries]
 
     def bend(self, residual: Array) -> Array:
         return residual[:0]
 
     def move(self, step: Array) -> Array:
-        return self._whole.move(self._spread(step))[self._entries]
+        return self._curves.move(self._spread(step))[self._entries]
 
     def velocity(self, step: Array) -> Array:
-        return self._whole.velocity(self._spread(step))[self._entries]
+        return self._curves.velocity(self._spread(step))[self._entries]
 
     def _spread(self, step: Array) -> Array:
-        return padded(step, self._entries, self._whole.speed.size)
+        return padded(step, self._entries, self._curves.speed.size)
