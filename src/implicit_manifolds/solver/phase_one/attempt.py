@@ -34,7 +34,7 @@ _URGENCY = 100.0
 # A cautious attempt's urgency never exceeds this.
 _CAUTIOUS_URGENCY = 0.3
 # Moving a variable by its size costs as much as the barrier of this many bounds.
-_INERTIA = 10.0
+_DAMPING = 10.0
 # The rows' own curvature is used once the line search has cut this many steps.
 _CUTS = 2
 # A step that a few bounds block is first tried this many times as far, and clipped.
@@ -70,62 +70,71 @@ class Outcome:
 
 
 def attempt(problem: Problem, x: Array, monitor: Monitor, strategy: Strategy) -> Outcome:
+    """Take primal-dual steps from x, until they reach the set or stop gaining."""
     x = problem.constraints.bounds.push_inside(
         x, np.maximum(np.abs(x), problem.units), strategy.push
     )
-    if not (here := _iterate(problem, x, strategy)).is_finite:
+    iterate = _iterate(problem, x, strategy)
+    if not iterate.is_finite:
         return Outcome(x, is_feasible=False)
-    monitor.begin(here)
-    begun = _Attempt(here, monitor, strategy)
-    del here  # or its Jacobian would be held throughout
-    return begun.run()
+    monitor.begin(iterate)
+    steps = _Attempt(iterate, monitor, strategy)
+    del iterate  # or its Jacobian would be held throughout
+    return steps.run()
 
 
 def _iterate(problem: Problem, x: Array, strategy: Strategy) -> Iterate:
-    here, lead = Iterate(problem, x, is_rough=True), strategy.lead_of_unbounded
+    """Return the iterate at x, with the variables' sizes that the strategy asks for."""
+    iterate = Iterate(problem, x, is_rough=True)
+    lead = strategy.lead_of_unbounded
     if strategy.is_relative and lead == 1:
-        return here
-    sizes = here.sizes if strategy.is_relative else problem.units
+        return iterate
+    sizes = iterate.sizes if strategy.is_relative else problem.units
     sizes = sizes * np.where(problem.constraints.bounds.bounded, 1 / lead, lead)
-    return here.with_sizes(problem.base.filled(sizes, 1.0))
+    return iterate.with_sizes(problem.base.filled(sizes, 1.0))
 
 
 class _Attempt:
-    def __init__(self, here: Iterate, monitor: Monitor, strategy: Strategy) -> None:
-        self._largest_unit, self._strategy = np.inf if strategy.scales_rows else 1.0, strategy
-        self._problem, self._constraints, self._monitor = here.problem, here.constraints, monitor
-        self._finite_bounds, limits = FiniteBounds(here.constraints.box), here.constraints.limits
-        unit = np.maximum(here.row_scale, 1e-8 * limits.excess(here.values))
+    """The state of one attempt, in w = (x, s). Each row's miss g − s is measured in its `_unit`."""
+
+    def __init__(self, iterate: Iterate, monitor: Monitor, strategy: Strategy) -> None:
+        self._problem, self._constraints = iterate.problem, iterate.constraints
+        self._monitor, self._strategy = monitor, strategy
+        self._largest_unit = np.inf if strategy.scales_rows else 1.0
+        self._finite_bounds = FiniteBounds(iterate.constraints.box)
+        limits = iterate.constraints.limits
+        unit = np.maximum(iterate.row_scale, 1e-8 * limits.excess(iterate.values))
         self._unit = np.minimum(np.where(unit > 0, unit, 1.0), self._largest_unit)
-        w = np.concatenate([here.x, limits.push_inside(here.values, self._unit)])
-        scale = np.concatenate([here.variable_scale, np.minimum(self._unit, limits.width)])
-        bound_slacks, self._cap = (
-            self._finite_bounds.bound_slacks(w),
-            scale[self._finite_bounds.index],
-        )
-        self._multipliers = np.zeros(here.values.size)
+        w = np.concatenate([iterate.x, limits.push_inside(iterate.values, self._unit)])
+        scale = np.concatenate([iterate.variable_scale, np.minimum(self._unit, limits.width)])
+        bound_slacks = self._finite_bounds.bound_slacks(w)
+        self._cap = scale[self._finite_bounds.index]
+        self._multipliers = np.zeros(iterate.values.size)
         self._point = InteriorPoint(
-            here, w, bound_slacks, self._weights(bound_slacks) / bound_slacks
+            iterate, w, bound_slacks, self._barrier_weights(bound_slacks) / bound_slacks
         )
         self._newton: NewtonSystem | None = None
         self._recovery: HessianRecovery | None = None
-        self._urgency, self._caution, self._cuts = _URGENCY, 1.0, 0
-        self._most_urgency = _CAUTIOUS_URGENCY if strategy.is_cautious else math.inf
+        #: The weight of the penalty against the barrier.
+        self._urgency = _URGENCY
+        #: A factor on the damping, and the number of steps that the line search has cut.
+        self._caution, self._cuts = 1.0, 0
+        self._max_urgency = _CAUTIOUS_URGENCY if strategy.is_cautious else math.inf
         self._inertia = InertiaCorrection()
 
     def run(self) -> Outcome:
-        gains: list[float] = []
-        while not self._has_arrived() and len(gains) < _MAX_ITERATIONS:
+        error_ratios: list[float] = []
+        while not self._has_arrived() and len(error_ratios) < _MAX_ITERATIONS:
             if self._monitor.is_spent or self._problem.is_late:
                 return Outcome(self._point.here.x, self._point.here.is_feasible)
-            if len(gains) >= _WINDOW and math.prod(gains[-_WINDOW:]) > 0.9:
+            if len(error_ratios) >= _WINDOW and math.prod(error_ratios[-_WINDOW:]) > 0.9:
                 break
             self._unit = np.maximum(self._point.here.row_scale, 0.1 * self._unit)
             self._unit = np.minimum(self._unit, self._largest_unit)
             if not (error := norm(self._point.miss / self._unit)) < _HOPELESS:
                 break
             penalty = (
-                min(self._urgency, self._most_urgency)
+                min(self._urgency, self._max_urgency)
                 * (self._finite_bounds.count + self._constraints.rows)
                 / (error**2 + TINY)
             )
@@ -137,31 +146,34 @@ class _Attempt:
                 return Outcome(x, is_feasible=True)
             if not self._advance(change, length, penalty):
                 break
-            gains.append(norm(self._point.miss / self._unit) / error)
+            error_ratios.append(norm(self._point.miss / self._unit) / error)
             self._monitor.record(self._point.here)
-        here = self._point.here
-        self._monitor.has_stalled |= not here.is_feasible
-        return Outcome(here.x, here.is_feasible)
+        iterate = self._point.here
+        self._monitor.has_stalled |= not iterate.is_feasible
+        return Outcome(iterate.x, iterate.is_feasible)
 
     def _has_arrived(self) -> bool:
-        here = self._point.here
-        room = self._constraints.limits.towards(self._point.w[here.x.size :], 0.5)
-        return bool((room.excess(here.values) <= here.rounding).all())
+        """Say whether each row is at least half as far inside its limits as its slack s is."""
+        iterate = self._point.here
+        room = self._constraints.limits.towards(self._point.w[iterate.x.size :], 0.5)
+        return bool((room.excess(iterate.values) <= iterate.rounding).all())
 
-    def _weights(self, bound_slacks: Array) -> Array:
+    def _barrier_weights(self, bound_slacks: Array) -> Array:
+        """Return cap / (slack + cap), the target of slack · dual for each bound."""
         return np.asarray(self._cap / (bound_slacks + self._cap))
 
     def _step(self, penalty: float) -> Change | None:
+        """Return the damped Newton step, shifted until its matrix is convex, or None."""
         point, hessian = self._point, self._hessian()
         if self._newton is None:
             solver = choose_kkt(point.here, hessian).solver
             self._newton = NewtonSystem(self._finite_bounds, point.here.x.size, solver)
-        least = _INERTIA * min(1.0, penalty) * self._caution
-        self._newton.load(point, hessian, least, self._unit**2 / penalty)
-        for shift in self._inertia.trials(8e4 * least):
+        damping = _DAMPING * min(1.0, penalty) * self._caution
+        self._newton.load(point, hessian, damping, self._unit**2 / penalty)
+        for shift in self._inertia.trials(8e4 * damping):
             # Without curvature the matrix is convex, whatever rounding makes of its pivots.
-            is_convex = self._newton.factorize(least + shift) or self._recovery is None
-            targets = self._weights(point.bound_slacks)
+            is_convex = self._newton.factorize(damping + shift) or self._recovery is None
+            targets = self._barrier_weights(point.bound_slacks)
             if is_convex and (change := self._newton.step(np.zeros(point.w.size), targets)):
                 return change
             if self._problem.is_late:
@@ -169,8 +181,11 @@ class _Attempt:
         return None
 
     def _hessian(self) -> Hessian:
-        """Gauss-Newton's steps zigzag along a narrow tube, of whose walls they know nothing."""
-        here = self._point.here
+        """Return Σ λᵢ ∇²gᵢ once steps have been cut, if that is cheap, and else zero.
+
+        Without it the steps are Gauss-Newton's, which zigzag along a narrow tube.
+        """
+        iterate = self._point.here
         if (
             self._cuts < _CUTS
             or any(function.slopes.is_expensive for function in self._constraints.functions)
@@ -178,21 +193,25 @@ class _Attempt:
         ):
             return Hessian()
         if self._recovery is None:
-            self._recovery, self._newton = (
-                HessianRecovery(here.x.size, self._problem.deadline),
-                None,
-            )
-        return self._recovery(self._constraints.hessian(here.x, self._multipliers))
+            self._recovery = HessianRecovery(iterate.x.size, self._problem.deadline)
+            self._newton = None
+        return self._recovery(self._constraints.hessian(iterate.x, self._multipliers))
 
     def _landing(self, change: Change) -> Array | None:
+        """Return the feasible point that the corrector reaches from the whole step, or None."""
         assert self._newton is not None
-        here, w = self._point.here, self._point.w + change.w
-        found = land(here, self._newton, w, here.rounding)
-        return None if found is None else found[0]
+        iterate, w = self._point.here, self._point.w + change.w
+        landed = land(iterate, self._newton, w, iterate.rounding)
+        return None if landed is None else landed[0]
 
     def _advance(self, change: Change, longest: float, penalty: float) -> bool:
+        """Backtrack along a step until the merit falls, and move there. Return False on failure.
+
+        `longest` is the length at which the step meets a bound. A longer trial is clipped.
+        """
         point, box = self._point, self._constraints.box
-        length, inner = min(1.0, _REACH * longest), box.towards(point.w, 0.1)
+        length = min(1.0, _REACH * longest)
+        inner = box.towards(point.w, 0.1)
         merit = self._merit(point.miss, point.bound_slacks, penalty)
         while length > 1e-6 * longest:
             w = (inner if length > longest else box).clip(point.w + length * change.w)
@@ -200,37 +219,31 @@ class _Attempt:
             slack = w[x.size :]
             values = self._constraints.values(x)
             # A slack follows its row wherever that keeps it well inside.
-            np.copyto(
-                slack,
-                values,
-                where=self._constraints.limits.towards(slack, 0.5).excess(values) == 0,
-            )
-            if (
-                self._merit(
-                    values - slack, bound_slacks := self._finite_bounds.bound_slacks(w), penalty
-                )
-                < merit
-            ):
+            is_inside = self._constraints.limits.towards(slack, 0.5).excess(values) == 0
+            np.copyto(slack, values, where=is_inside)
+            bound_slacks = self._finite_bounds.bound_slacks(w)
+            if self._merit(values - slack, bound_slacks, penalty) < merit:
                 break
             length = max(length / 2, longest) if length > longest else length / 2
         else:
             return False
-        if not (there := _iterate(self._problem, x, self._strategy)).is_finite:
+        trial = _iterate(self._problem, x, self._strategy)
+        if not trial.is_finite:
             return False
         self._learn(length, longest)
         self._multipliers = self._multipliers + length * (change.multipliers - self._multipliers)
         duals = point.duals + longest_step(point.duals, change.duals, TO_BOUNDARY) * change.duals
         w[: x.size] = x
-        self._point = InteriorPoint(there, w, bound_slacks, duals)
+        self._point = InteriorPoint(trial, w, bound_slacks, duals)
         return True
 
     def _merit(self, miss: Array, bound_slacks: Array, penalty: float) -> float:
-        return penalty * norm(miss / self._unit) ** 2 / 2 + float(
-            np.log1p(self._cap / bound_slacks).sum()
-        )
+        """Return penalty ‖miss / unit‖² / 2 + Σ log(1 + cap / slack)."""
+        barrier = float(np.log1p(self._cap / bound_slacks).sum())
+        return penalty * norm(miss / self._unit) ** 2 / 2 + barrier
 
     def _learn(self, length: float, longest: float) -> None:
-        """Curvature that cuts a step calls for damping, and bounds that cut it for centring."""
+        """Damp more if curvature has cut the step, and centre more if bounds have cut it."""
         if length < longest:
             self._caution, self._cuts = 10 * self._caution, self._cuts + 1
             return

@@ -18,15 +18,17 @@ from implicit_manifolds.problem.problem import Problem
 _RADII = (1e4, 1.0, 1e-2)
 _SECONDS = 2.0
 _MAX_NAMED = 12
-# The duals sum to one. Below this, one only makes up for the error in the least infeasible point.
-_SLIGHT = 1e-6
+# The duals sum to one. A dual below this only makes up for an error in the point.
+_NEGLIGIBLE_DUAL = 1e-6
 
 
 def describe_infeasibility(problem: Problem, x: Array) -> str:
+    """Describe the worst rows at the least infeasible point x, and a conflict if one is found."""
     worst = problem.constraints.worst_rows(x, problem.tolerance)
-    here = Iterate(problem, x)
-    is_formed = here.is_finite and not here.tangent_jacobian.is_matrix_free
-    names = next(filter(None, (_conflict(here, r) for r in _RADII if is_formed)), [])
+    iterate = Iterate(problem, x)
+    is_formed = iterate.is_finite and not iterate.tangent_jacobian.is_matrix_free
+    conflicts = (_conflict(iterate, radius) for radius in _RADII if is_formed)
+    names = next(filter(None, conflicts), [])
     if len(names) > _MAX_NAMED:
         names[_MAX_NAMED - 1 :] = [f"{len(names) - _MAX_NAMED + 1} more"]
     if len(names) < 2:
@@ -35,23 +37,30 @@ def describe_infeasibility(problem: Problem, x: Array) -> str:
     return f"These conflict: {listed}. At the best point found, {worst}."
 
 
-def _conflict(here: Iterate, radius: float) -> list[str]:
-    constraints, size = here.constraints, here.x.size
-    unit = here.row_lengths(here.sizes)
+def _conflict(iterate: Iterate, radius: float) -> list[str]:
+    """Name the rows and bounds that have a dual in the following linear program, if its t > 0.
+
+    It minimises t ≥ 0 with lower − t ≤ g + J p ≤ upper + t, x + p within the bounds, and ‖p‖∞ ≤
+    radius. Rows are scaled to unit length, and variables to their sizes.
+    """
+    constraints, size = iterate.constraints, iterate.x.size
+    unit = iterate.row_lengths(iterate.sizes)
     unit = np.where(unit > 0, unit, 1.0)
     scaled = (
-        sp.diags_array(1 / unit) @ sp.csr_array(here.jacobian.matrix) @ sp.diags_array(here.sizes)
+        sp.diags_array(1 / unit)
+        @ sp.csr_array(iterate.jacobian.matrix)
+        @ sp.diags_array(iterate.sizes)
     )
-    room = np.r_[constraints.limits.upper - here.values, here.values - constraints.limits.lower]
+    room = np.r_[
+        constraints.limits.upper - iterate.values, iterate.values - constraints.limits.lower
+    ]
     sides = np.flatnonzero(np.isfinite(room))
     matrix: Any = sp.hstack(
         [sp.vstack([scaled, -scaled]).tocsr()[sides], sp.csr_array(-np.ones((sides.size, 1)))]
     )
-    lower, upper = (
-        (side - here.x) / here.sizes
-        for side in (constraints.bounds.lower, constraints.bounds.upper)
-    )
-    found: Any = linprog(
+    lower = (constraints.bounds.lower - iterate.x) / iterate.sizes
+    upper = (constraints.bounds.upper - iterate.x) / iterate.sizes
+    solution: Any = linprog(
         np.append(np.zeros(size), 1.0),
         matrix,
         (room / np.tile(unit, 2))[sides],
@@ -61,14 +70,16 @@ def _conflict(here: Iterate, radius: float) -> list[str]:
         method="highs-ds",
         options={"time_limit": _SECONDS},
     )
-    if not (found.success and (found.fun or 0.0) > 0):
+    if not (solution.success and (solution.fun or 0.0) > 0):
         return []
-    rows = sides[np.abs(found.ineqlin.marginals) > _SLIGHT] % constraints.rows
+    rows = sides[np.abs(solution.ineqlin.marginals) > _NEGLIGIBLE_DUAL] % constraints.rows
     names = [constraints.row_name(row) for row in np.unique(rows).tolist()]
-    for sign, limits, duals, is_own in (
-        (">=", constraints.bounds.lower, found.lower.marginals, lower >= -radius),
-        ("<=", constraints.bounds.upper, found.upper.marginals, upper <= radius),
+    for sign, limits, duals, is_user_bound in (
+        (">=", constraints.bounds.lower, solution.lower.marginals, lower >= -radius),
+        ("<=", constraints.bounds.upper, solution.upper.marginals, upper <= radius),
     ):
-        for index in np.flatnonzero(is_own & (np.abs(duals[:size]) > _SLIGHT)).tolist():
+        for index in np.flatnonzero(
+            is_user_bound & (np.abs(duals[:size]) > _NEGLIGIBLE_DUAL)
+        ).tolist():
             names.append(f"the bound {constraints.variable_name(index)} {sign} {limits[index]:.6g}")
     return names

@@ -36,7 +36,7 @@ _STRATEGIES = (
     Strategy(push=0.4, is_relative=False, estimates_units=True),
 )
 _CAUTIOUS = Strategy(is_cautious=True)
-# Cautious attempts begin at the start, and then at those of these numbers, which lie far from it.
+# Cautious attempts begin at the start, and then at the far perturbed starts of these numbers.
 _CAUTIOUS_STARTS = (None, 6, 7)
 # A row whose slope has shrunk to this share of its first may have reached a singular point.
 _SHRUNK = 1e-2
@@ -44,24 +44,31 @@ _SHRUNK = 1e-2
 _ATTEMPTS = 17
 # Past this many sizes of a variable, the corrector may have jumped to a far part of the set.
 _NEAR = 1.0
-_SMALLEST_START, _BISECTIONS = 1e-3, 14
+# The bisection begins between this share of the start and the whole of it.
+_SMALLEST_START = 1e-3
+# It makes at most this many attempts.
+_BISECTIONS = 14
 # With more rows than this, barrier steps are considered from the start.
-_FEW_ROWS = 24
+_MAX_ROWS_WITHOUT_BARRIER = 24
 
 
 def has_many_rows(constraints: Constraints) -> bool:
-    return constraints.rows > _FEW_ROWS
+    return constraints.rows > _MAX_ROWS_WITHOUT_BARRIER
 
 
 def find_feasible(problem: Problem, x: Array, attempts: int = _ATTEMPTS) -> Outcome:
+    """Return the first feasible point that the search reaches from x, or its closest failure."""
     with np.errstate(all="ignore"):
         return next(search(problem, x, Monitor(), attempts))
 
 
-def point_inside(here: Iterate) -> Iterate | None:
+def point_inside(iterate: Iterate) -> Iterate | None:
     """Return a feasible iterate near a feasible one, as far off the bounds as the set allows."""
-    outcome = attempt(here.problem, here.x, Monitor(), _STRATEGIES[0])
-    return there if outcome.is_feasible and (there := here.at(outcome.x)).is_finite else None
+    outcome = attempt(iterate.problem, iterate.x, Monitor(), _STRATEGIES[0])
+    if not outcome.is_feasible:
+        return None
+    inside = iterate.at(outcome.x)
+    return inside if inside.is_finite else None
 
 
 def search(
@@ -71,13 +78,14 @@ def search(
 
     Call it with NumPy's floating-point warnings off.
     """
-    constraints, least = problem.constraints, math.inf
+    constraints = problem.constraints
+    least_violation = math.inf
     origin = closest = start = constraints.bounds.clip(x)
     in_units = functools.cache(lambda: problem.in_units(estimated_units(problem, origin)))
     # Barrier steps need a start that is well inside, which only the attempts give.
     needs_centring = has_many_rows(constraints) and constraints.box.has_curves
-    if not needs_centring and (found := _corrected(problem, origin, monitor)) is not None:
-        yield _off_singularity(problem, origin, found, monitor)
+    if not needs_centring and (feasible := _corrected(problem, origin, monitor)) is not None:
+        yield _off_singularity(problem, origin, feasible, monitor)
     for number in range(attempts):
         strategy = _STRATEGIES[number % len(_STRATEGIES)]
         outcome = attempt(
@@ -86,8 +94,8 @@ def search(
         if outcome.is_feasible:
             yield _off_singularity(problem, origin, outcome.x, monitor)
         else:
-            if (violation := constraints.violation(outcome.x)) < least:
-                closest, least = outcome.x, violation
+            if (violation := constraints.violation(outcome.x)) < least_violation:
+                closest, least_violation = outcome.x, violation
             if number == 0:  # a wrong trace would fail every attempt
                 weights = np.random.default_rng(1).uniform(1, 2, constraints.rows)
                 constraints.verify(outcome.x, weights)
@@ -110,26 +118,37 @@ def _corrected(problem: Problem, x: Array, monitor: Monitor) -> Array | None:
     constraints, push = problem.constraints, _STRATEGIES[0].push
     if not constraints.bounds.is_free:
         x = constraints.bounds.push_inside(x, np.maximum(np.abs(x), problem.units), push)
-    if not (here := Iterate(problem, x, is_rough=True)).is_finite:
+    iterate = Iterate(problem, x, is_rough=True)
+    if not iterate.is_finite:
         return None
-    monitor.begin(here)
-    if isinstance(here.tangent_jacobian, ProductJacobian):
-        here = _in_small_space(here, here.tangent_jacobian.rows)
-        x = here.x
+    monitor.begin(iterate)
+    if isinstance(iterate.tangent_jacobian, ProductJacobian):
+        iterate = _in_small_space(iterate, iterate.tangent_jacobian.rows)
+        x = iterate.x
     targets = None
     if constraints.limits.has_curves:
-        inside = constraints.limits.push_inside(here.values, here.row_scale, push)
-        targets = np.where(inside == here.values, np.nan, inside)
-    if (found := Restorer(here)(x, targets)) is None:
+        inside = constraints.limits.push_inside(iterate.values, iterate.row_scale, push)
+        targets = np.where(inside == iterate.values, np.nan, inside)
+    if (restored := Restorer(iterate)(x, targets)) is None:
         return None
-    is_near = max_norm((found - x) / here.sizes) <= _NEAR
-    return found if is_near or not constraints.curved_functions(found) else None
+    is_near = max_norm((restored - x) / iterate.sizes) <= _NEAR
+    return restored if is_near or not constraints.curved_functions(restored) else None
 
 
-def _in_small_space(here: Iterate, rows: ProductRows) -> Iterate:
-    """Return X R on the set, or else X itself. From far off, rounding may leave a small miss."""
-    found = None if here.is_feasible else corrected(rows, here.x, here.constraints.limits.lower)
-    return there if found is not None and (there := here.at(found)).is_finite else here
+def _in_small_space(iterate: Iterate, rows: ProductRows) -> Iterate:
+    """Return the iterate at X R, with a small matrix R that puts it on the set, or else at X.
+
+    From far off, rounding may leave a small miss.
+    """
+    x = (
+        None
+        if iterate.is_feasible
+        else corrected(rows, iterate.x, iterate.constraints.limits.lower)
+    )
+    if x is None:
+        return iterate
+    trial = iterate.at(x)
+    return trial if trial.is_finite else iterate
 
 
 def _off_singularity(problem: Problem, origin: Array, x: Array, monitor: Monitor) -> Outcome:
@@ -145,9 +164,9 @@ def _off_singularity(problem: Problem, origin: Array, x: Array, monitor: Monitor
 
     for number in _CAUTIOUS_STARTS if is_singular(x) else ():
         start = origin if number is None else _perturbed(problem, origin, number)
-        other = attempt(problem, start, monitor, _CAUTIOUS)
-        if other.is_feasible and not is_singular(other.x):
-            return other
+        outcome = attempt(problem, start, monitor, _CAUTIOUS)
+        if outcome.is_feasible and not is_singular(outcome.x):
+            return outcome
     return Outcome(x, is_feasible=True)
 
 
@@ -175,7 +194,9 @@ def _bisected(problem: Problem, origin: Array, monitor: Monitor) -> Iterator[Out
 
 
 def _perturbed(problem: Problem, x: Array, number: int) -> Array:
-    bounds, spread = problem.constraints.bounds, 1e-2 * 2.0**number
+    """Return x plus Gaussian noise of 0.01 · 2^number of its sizes, on the base and in bounds."""
+    bounds = problem.constraints.bounds
+    spread = 1e-2 * 2.0**number
     reach = np.minimum(spread * np.maximum(np.abs(x), problem.units), bounds.width / 2)
     rng = np.random.default_rng(number)
     moved = bounds.reflect(x + reach * rng.normal(size=x.size))
