@@ -24,23 +24,27 @@ from implicit_manifolds.solver.steps.model import FinalModel
 
 # The distances of the probes on a line, in sizes of the variables.
 _DISTANCES = 0.47 / 8.0 ** np.arange(9)
-# There are this many random lines, and at most this many along the flattest axes of a secant.
-_RANDOM_LINES, _AXES = 2, 20
+_RANDOM_LINES = 2
+# At most this many lines follow the flattest axes of a quasi-Newton matrix.
+_AXES = 20
 # A random cost is averaged over this many calls.
 _REPEATS = 8
-# A point is lower by this many times the noise, and a rise of the second many times is clear.
-_LOWER, _CLEAR = 3, 10
+# A point counts as lower if it is so by this many times the noise.
+_LOWER = 3
+# A change of this many times the noise is clear enough to measure.
+_CLEAR = 10
 # A random cost must vary by this many times its noise.
-_TELLING = 30
+_SIGNAL_TO_NOISE = 30
 # A slope is negligible if it would gain less than this share of the cost over the variables' sizes.
 _NEGLIGIBLE = 1e-5
 # Multipliers this many times the gradient may stand for a singular point.
 _HUGE = 1e3
 # A gradient of the user's may be blamed for a KKT error up to this.
 _INEXACT = 1e-3
-# A run only creeps if its error is below the first, and its steps since the last digit of that
-# have gained less than the second share of the cost.
-_CREEPING_ERROR, _CREEPING_GAIN = 1e-4, 1e-7
+# A run creeps only if its KKT error is below this...
+_CREEPING_ERROR = 1e-4
+# ...and it has gained less than this share of the cost since that error last fell tenfold.
+_CREEPING_GAIN = 1e-7
 
 _CANNOT_PROBE = Diagnosis(
     "The point could not be confirmed as a minimum, because no feasible point near it has a finite "
@@ -65,10 +69,14 @@ _NOISY_KINK = Diagnosis(
 
 
 class _InexactModel(FinalModel):
+    """A last model that is as stationary as its inexact gradient can show."""
+
     is_inexact = True
 
 
 class _Probe(NamedTuple):
+    """A feasible point near the answer, if the retraction found one, and the cost there."""
+
     point: Array | None
     #: NaN if there is no point, or no cost at it.
     cost: float
@@ -76,37 +84,42 @@ class _Probe(NamedTuple):
     rise: float
 
 
+#: The probes ahead and behind on one line, at each distance from the longest down.
+_Profile = list[tuple[_Probe, _Probe]]
+
+
 def confirm(run: Run) -> Finding:
     """Return a model at a lower point, or why there is no success, or None to confirm it."""
     model = run.model
     if _is_false_vertex(run.model.iterate):
         return _FALSE_VERTEX
-    if not ((is_estimate := _rests_on_estimates(run)) or _may_fall_further(run)):
+    is_estimate = _rests_on_estimates(run)
+    if not (is_estimate or _may_fall_further(run)):
         return None
     lines = _Lines(run)
     directions = list(lines.directions() if is_estimate else lines.onwards())
-    rungs = [lines.along(direction) for direction in directions]
+    profiles = [lines.along(direction) for direction in directions]
     if lines.is_random:
-        rungs += map(lines.along, lines.joint_descent(directions, rungs))
-    probes = [probe for line in rungs for rung in line for probe in rung]
+        profiles += map(lines.along, lines.joint_descent(directions, profiles))
+    probes = [probe for profile in profiles for pair in profile for probe in pair]
     probes = [probe for probe in probes if math.isfinite(probe.rise)]
     if not probes:
-        return _CANNOT_PROBE if rungs else None  # a vertex has no tangent to probe
+        return _CANNOT_PROBE if profiles else None  # a vertex has no tangent to probe
     if model.optimality.is_met and not model.is_certified:  # then no noise need have been measured
-        lines.noise = max(lines.noise, _scatter(rungs))
+        lines.noise = max(lines.noise, _scatter(profiles))
     lowest = min(probes, key=lambda probe: probe.rise)
     if lowest.point is not None and lines.is_lower(lowest):
         model.context.scale.forget_slope()
         run.cost.trend = None
         return run.choice.precise(model, lowest.point, lowest.cost) or _NO_SLOPE
-    if all(_stays_high(line, lines.noise) for line in rungs):
+    if all(_stays_high(profile, lines.noise) for profile in profiles):
         return None if run.cost.jump else _ISOLATED
     fall = model.context.scale.first_cost - lines.level
-    shape = min(max(probe.rise for probe in probes), abs(lines.level) / 3)
-    if lines.is_random and max(fall, shape) < _TELLING * lines.noise:
+    variation = min(max(probe.rise for probe in probes), abs(lines.level) / 3)
+    if lines.is_random and max(fall, variation) < _SIGNAL_TO_NOISE * lines.noise:
         return _TOO_NOISY
     is_excused = model.is_certified or run.cost.jump or model.kkt_error <= tolerances.ACCEPTABLE
-    has_kink = run.cost.is_noisy and any(_is_kinked(line, lines.noise) for line in rungs)
+    has_kink = run.cost.is_noisy and any(_is_kinked(profile, lines.noise) for profile in profiles)
     return _NOISY_KINK if has_kink and not is_excused else None
 
 
@@ -131,7 +144,7 @@ def excuse_inexact_gradient(run: Run) -> Finding:
 
 
 def excuse_long_creep(run: Run) -> Finding:
-    """Do as `excuse_differences` before any dearer remedy, if the creeping has gone on for long."""
+    """Do as `excuse_differences` before any costlier remedy, if the run has crept for long."""
     return excuse_differences(run) if run.state.last_digit.steps >= run.model.patience else None
 
 
@@ -147,17 +160,17 @@ def excuse_differences(run: Run) -> Finding:
     return _InexactModel(model.iterate, model.context, Noise(level, is_settled=True))
 
 
-def _is_false_vertex(here: Iterate) -> bool:
+def _is_false_vertex(iterate: Iterate) -> bool:
     """Say whether the rows seem to fix every variable only because the point is singular.
 
     Beside the tip of a cone, redundant rows have full rank, and huge multipliers balance any slope.
     """
-    if not max_norm(here.multipliers) > _HUGE * max_norm(here.gradient):
+    if not max_norm(iterate.multipliers) > _HUGE * max_norm(iterate.gradient):
         return False
-    if np.count_nonzero(here.constraints.limits.fixed) < here.x.size:
+    if np.count_nonzero(iterate.constraints.limits.fixed) < iterate.x.size:
         return False
-    space = TangentSpace.of_manifold(here)
-    return space.factorization.rank >= here.x.size and not is_regular(space)
+    space = TangentSpace.of_manifold(iterate)
+    return space.factorization.rank >= iterate.x.size and not is_regular(space)
 
 
 def _rests_on_estimates(run: Run) -> bool:
@@ -180,25 +193,25 @@ def _may_fall_further(run: Run) -> bool:
     return is_far_out or (is_linear and run.curvature_products > 0)
 
 
-def _scatter(rungs: list[list[tuple[_Probe, _Probe]]]) -> float:
+def _scatter(profiles: list[_Profile]) -> float:
     """Return the noise that shows between the two shortest distances of the lines."""
-    complete = [line for line in rungs if len(line) == _DISTANCES.size]
-    changes = [a.rise - b.rise for line in complete for a, b in zip(*line[-2:], strict=True)]
+    complete = [profile for profile in profiles if len(profile) == _DISTANCES.size]
+    changes = [a.rise - b.rise for profile in complete for a, b in zip(*profile[-2:], strict=True)]
     finite = [change for change in changes if math.isfinite(change)]
     return float(np.std(finite)) / math.sqrt(2) if finite else 0.0
 
 
-def _stays_high(line: list[tuple[_Probe, _Probe]], noise: float) -> bool:
+def _stays_high(profile: _Profile, noise: float) -> bool:
     """Say whether the sum of the two rises has stopped shrinking at the shortest distance."""
-    if len(line) < _DISTANCES.size:
+    if len(profile) < _DISTANCES.size:
         return False
-    before, last = (ahead.rise + behind.rise for ahead, behind in line[-2:])
+    before, last = (ahead.rise + behind.rise for ahead, behind in profile[-2:])
     return last > max(_CLEAR * noise, before / 2)
 
 
-def _is_kinked(line: list[tuple[_Probe, _Probe]], noise: float) -> bool:
+def _is_kinked(profile: _Profile, noise: float) -> bool:
     """Say whether f(x + d) + f(x - d) - 2 f(x) shrinks into the noise as d does, and not as d²."""
-    bends = np.array([ahead.rise + behind.rise for ahead, behind in line])
+    bends = np.array([ahead.rise + behind.rise for ahead, behind in profile])
     clear = bends[bends > _CLEAR * noise]
     return clear.size >= 2 and bool(4 < clear[-2] / clear[-1] < 16)
 
@@ -210,10 +223,11 @@ class _Lines:
         model, self._run, self._cost = run.model, run, run.cost
         self.curves: Model = run.choice.on_curves(model.iterate)
         # Not the noise of a trend, which may be only a poor fit.
-        self.level, self.noise = model.cost, max(model.noise, self._cost.jump) / 2
-        self.is_random = self._at(model.point) != self._at(model.point)
+        self.level = model.cost
+        self.noise = max(model.noise, self._cost.jump) / 2
+        self.is_random = self._cost_at(model.point) != self._cost_at(model.point)
         if self.is_random:  # the run has picked a lucky draw, and the noise can be seen directly
-            values = [self._at(model.point) for _ in range(2 * _REPEATS)]
+            values = [self._cost_at(model.point) for _ in range(2 * _REPEATS)]
             self.level, self.noise = float(np.mean(values)), float(np.std(values, ddof=1))
         accuracy = max(model.context.tolerance, tolerances.KKT)
         self._negligible = accuracy * model.optimality.gradient_size
@@ -227,13 +241,13 @@ class _Lines:
         yield from self._unit(-self.curves.gradient)
 
     def onwards(self) -> Iterator[Array]:
-        """Yield those, and the direction of the last steps."""
+        """Yield the `descents`, and the direction of the last steps."""
         state = self._run.state
         yield from self.descents()
         yield from self._unit(self._tangent(state.model.point - state.trail[0]))
 
     def directions(self) -> Iterator[Array]:
-        """Yield all of those, the flattest axes, and random tangents."""
+        """Yield the `onwards` directions, the flattest axes, and random tangents."""
         rng, state = np.random.default_rng(0), self._run.state
         randoms = [self.curves.random_vector(rng) for _ in range(_RANDOM_LINES)]
         if not randoms[0].any():
@@ -245,43 +259,47 @@ class _Lines:
         for vector in randoms:
             yield from self._unit(vector)
 
-    def joint_descent(
-        self, directions: list[Array], rungs: list[list[tuple[_Probe, _Probe]]]
-    ) -> Iterator[Array]:
+    def joint_descent(self, directions: list[Array], profiles: list[_Profile]) -> Iterator[Array]:
         """Yield the sum of the lines, each times its fall. Noise may hide each, but not all."""
-        falls = [line[0][1].rise - line[0][0].rise for line in rungs]
+        falls = [profile[0][1].rise - profile[0][0].rise for profile in profiles]
         if directions:
             yield from self._unit(np.nan_to_num(falls) @ np.array(directions))
 
-    def along(self, direction: Array) -> list[tuple[_Probe, _Probe]]:
+    def along(self, direction: Array) -> _Profile:
         """Probe both ways, ever closer, until the cost no longer differs from the answer's."""
-        rungs = []
+        profile = []
         for distance in _DISTANCES:
             ahead, behind = (self.probe(direction * move) for move in (distance, -distance))
-            rungs.append((ahead, behind))
+            profile.append((ahead, behind))
             if abs(ahead.rise) + abs(behind.rise) <= max(_LOWER * self.noise, self._negligible):
                 break
-        return rungs
+        return profile
 
     def probe(self, step: Array) -> _Probe:
+        """Call the cost at the retraction of a tangent step."""
         if self.curves.context.is_late:  # half of the probes confirm nothing
             raise TimeLimitError
         if (point := self.curves.retract(step)) is None:
             return _Probe(None, math.nan, math.nan)
         # What a point gains by using up the rows' tolerance is no gain.
-        here, cost = self._run.model.iterate, self._at(point)
-        excess = here.constraints.limits.excess(here.constraints.values(point))
-        return _Probe(point, cost, cost - self.level + float(np.abs(here.multipliers) @ excess))
+        iterate = self._run.model.iterate
+        cost = self._cost_at(point)
+        excess = iterate.constraints.limits.excess(iterate.constraints.values(point))
+        return _Probe(point, cost, cost - self.level + float(np.abs(iterate.multipliers) @ excess))
 
     def is_lower(self, probe: _Probe) -> bool:
-        rise, margin = probe.rise, max(_LOWER * self.noise, self._negligible)
+        """Say whether a probe is clearly below the answer. A random cost is averaged first."""
+        rise = probe.rise
+        margin = max(_LOWER * self.noise, self._negligible)
         if self.is_random and probe.point is not None and rise < -margin:
-            rise += float(np.mean([self._at(probe.point) for _ in range(_REPEATS)])) - probe.cost
+            rise += (
+                float(np.mean([self._cost_at(probe.point) for _ in range(_REPEATS)])) - probe.cost
+            )
             margin /= 2
         return rise < -margin
 
-    def _at(self, point: Array) -> float:
-        return self._cost.probe(point.copy())  # a copy, so that no remembered value is returned
+    def _cost_at(self, point: Array) -> float:
+        return self._cost.probe(point.copy())  # a copy bypasses the remembered value
 
     def _tangent(self, move: Array) -> Array:
         """Return the tangent vector that is nearest to a change of x."""
@@ -292,5 +310,6 @@ class _Lines:
         return self.curves.space.project(wide / np.where(speed > 0, speed, np.inf))
 
     def _unit(self, vector: Array) -> Iterator[Array]:
+        """Yield the vector at unit length, or nothing if it is zero or not finite."""
         if 0 < (length := self.curves.norm(vector)) < math.inf:
             yield vector / length

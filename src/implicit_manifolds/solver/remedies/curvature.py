@@ -18,9 +18,13 @@ from implicit_manifolds.solver.steps.model import LowCurvature, Step, StepModel
 from implicit_manifolds.solver.termination import Situation
 
 _SADDLE_LENGTHS = [tolerances.FIRST_REACH / 4.0**power for power in range(20)]
-# The distances of a look, in sizes of the variables: where it is flat, at a kink, and on a plateau.
+# All distances are in sizes of the variables. These are probed along flat directions.
 _FLAT_LENGTHS = (1 / 2, 1 / 16, 1 / 128)
-_RIDGE, _FURTHEST = 1e-4, 1e9
+# The distance of the two probes beside a kink.
+_RIDGE = 1e-4
+# Probes stop growing past this distance, even if the cost has not changed.
+_FURTHEST = 1e9
+# The distances of the probes across a plateau.
 _PLATEAU_LENGTHS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
 
 
@@ -29,23 +33,23 @@ def leave_stationary_point(run: Run) -> Finding:
     if not run.curvature_products or (run.model.is_certified and run.state.diagnosis):
         return None
     low = run.choice.low_curvature(run.model, _affordable_products(run))
-    return _along_low_curvature(run.choice, low) or _leave_first_bounds(
-        run, is_flat=bool(low.steps)
-    )
+    lower = _along_low_curvature(run.choice, low)
+    return lower or _leave_first_bounds(run, is_flat=bool(low.steps))
 
 
 def _affordable_products(run: Run) -> int:
-    """Where a product costs as much as a gradient, the test gets a small share of the run.
+    """Return how many Hessian products the test of curvature may take.
 
-    A run that has hardly moved has learnt nothing of the curvature, and gets the whole test.
+    Where a product costs as much as a gradient, the test gets a small share of the run. A run that
+    has hardly moved has learnt nothing of the curvature, and gets the whole test.
     """
     model, hessians = run.model, run.choice.hessians
     gradients, is_expensive = model.context.counts.gradients, run.cost.gradient_is_expensive
     has_learnt = gradients > 3 or (hessians.is_inherited and not run.start.is_at(model.iterate))
     if not ((is_expensive or hessians.secant) and has_learnt and model.point.size > 6):
         return run.curvature_products
-    is_dear = is_expensive or hessians.is_inherited
-    share = max(2, gradients // 10) if is_dear else max(4, gradients // 4)
+    is_frugal = is_expensive or hessians.is_inherited
+    share = max(2, gradients // 10) if is_frugal else max(4, gradients // 4)
     return min(run.curvature_products, share)
 
 
@@ -54,27 +58,31 @@ def _leave_first_bounds(run: Run, *, is_flat: bool) -> StepModel | None:
 
     A start at zero hides every product of variables from the gradient and the Hessian.
     """
-    model, here, first = run.model, run.model.iterate, run.state.unmoved
-    bounds = here.constraints.bounds
+    model, iterate, first = run.model, run.model.iterate, run.state.unmoved
+    bounds = iterate.constraints.bounds
     if first is None or run.state.situation is not Situation.SOLVED or not bounds.has_curves:
         return None
-    has_stayed = np.abs(here.x - first) <= tolerances.IDLE * here.variable_scale
-    if not any_of(is_unseen := has_stayed & (bounds.slack(first) == 0) & bounds.bounded):
+    has_stayed = np.abs(iterate.x - first) <= tolerances.IDLE * iterate.variable_scale
+    is_unseen = has_stayed & (bounds.slack(first) == 0) & bounds.bounded
+    if not any_of(is_unseen):
         return None
-    duals = np.abs(here.residual[: here.x.size]) * here.variable_scale
+    duals = np.abs(iterate.residual[: iterate.x.size]) * iterate.variable_scale
     is_idle = any_of(is_unseen & (duals <= tolerances.IDLE * model.optimality.gradient_size))
-    reached = np.count_nonzero(here.constraints.box.slack(here.w) <= tolerances.IDLE * here.scale)
-    if not ((is_flat and is_idle) or (has_stayed.all() and reached > here.x.size)):
+    reached = np.count_nonzero(
+        iterate.constraints.box.slack(iterate.w) <= tolerances.IDLE * iterate.scale
+    )
+    if not ((is_flat and is_idle) or (has_stayed.all() and reached > iterate.x.size)):
         return None
     return run.choice.from_inside(model)
 
 
 def _along_low_curvature(choice: StepChoice, low: LowCurvature) -> StepModel | None:
+    """Seek a lower model along negative curvature, across a plateau, and along flat directions."""
     model, steps, plateau = low
-    if steps and steps[0].curvature < 0 and (found := _leave_saddle(choice, model, steps[0])):
-        return found
-    if plateau is not None and (found := _look(choice, model, plateau.vector, _PLATEAU_LENGTHS)):
-        return found
+    if steps and steps[0].curvature < 0 and (lower := _leave_saddle(choice, model, steps[0])):
+        return lower
+    if plateau is not None and (lower := _look(choice, model, plateau.vector, _PLATEAU_LENGTHS)):
+        return lower
     if not steps:
         return None
     # A mix in general position meets any cubic term in the flat directions, one way or the other.
@@ -90,18 +98,22 @@ def leave_ridge(run: Run) -> Finding:
         return None
     curves = choice.on_curves(model.iterate)
     direction = curves.random_vector(np.random.default_rng(0))
-    if not (length := curves.norm(direction)) > 0:
+    length = curves.norm(direction)
+    if not length > 0:
         return None
     ends = [curves.retract(direction * (sign * _RIDGE / length)) for sign in (1, -1)]
     costs = [math.nan if end is None else model.context.cost.probe(end) for end in ends]
     margin = _RIDGE**1.5 * model.optimality.gradient_size + 10 * model.noise
-    if not sum(costs) - 2 * model.cost < -margin or (end := ends[int(np.argmin(costs))]) is None:
+    if not sum(costs) - 2 * model.cost < -margin:
+        return None
+    if (end := ends[int(np.argmin(costs))]) is None:
         return None
     model.context.scale.forget_slope()
     return choice.precise(curves, end, min(costs))
 
 
 def _leave_saddle(choice: StepChoice, model: StepModel, step: Step) -> StepModel | None:
+    """Backtrack both ways along curvature κ < 0, until a length t gains 1% of −κ t² / 2."""
     for length in _SADDLE_LENGTHS:
         expected = -0.5 * step.curvature * length**2
         if expected < max(100 * model.noise, model.context.tolerance**2 * abs(model.cost)):
@@ -130,12 +142,15 @@ def _look(
     def distance(point: Array | None) -> float:
         return 0.0 if point is None else norm(point - model.point)
 
-    visits, length = [visit(length) for length in lengths], lengths[0]
+    visits = [visit(length) for length in lengths]
+    length = lengths[0]
     # Where the cost has not changed at all, the variables may be far larger than they seem.
     furthest = visits[0]
     while abs(furthest[1] - model.cost) <= margin and length < _FURTHEST:
         reach = distance(furthest[0])
-        visits.append(furthest := visit(length := 1e3 * length))
+        length = 1e3 * length
+        furthest = visit(length)
+        visits.append(furthest)
         if distance(furthest[0]) < 100 * reach:  # the set ends here
             break
     lower = [(point, value) for point, value in visits if -math.inf < value < model.cost - margin]

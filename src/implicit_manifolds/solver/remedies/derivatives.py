@@ -18,10 +18,10 @@ _SPENT = 1e-9
 
 def sharpen_differences(run: Run) -> Finding:
     """Replace rough differences, and slopes that were skipped, by precise ones."""
-    model, here, differences = run.model, run.model.iterate, run.cost.differences
+    model, iterate, differences = run.model, run.model.iterate, run.cost.differences
     if isinstance(model, FinalModel):  # no single gradient can better its evidence
         return None
-    has_rough_rows = here.is_rough and here.constraints.is_by_differences
+    has_rough_rows = iterate.is_rough and iterate.constraints.is_by_differences
     if differences is not None and differences.is_precise and not has_rough_rows:
         if not differences.stale.any():
             return None
@@ -49,7 +49,8 @@ def follow_trend(run: Run) -> Iterator[Finding]:
     has_moved = cost.probed_at - model.cost > SLIGHT_JUMP * abs(model.cost)
     is_spent = abs(model.cost) <= _SPENT * (model.context.scale.first_cost - model.cost)
     if has_moved and not is_spent and not cost.jump:
-        cost.jump, cost.probed_at = jump_nearby(cost.probe, model.iterate), model.cost
+        cost.jump = jump_nearby(cost.probe, model.iterate)
+        cost.probed_at = model.cost
 
     def sample(target: Array) -> tuple[Array, float] | None:
         point = model.retract(target - model.point)
@@ -70,14 +71,13 @@ def follow_trend(run: Run) -> Iterator[Finding]:
 def verify(run: Run) -> Iterator[Finding]:
     """Compare automatic derivatives with plain calls. A wrong source gives way to the next."""
     while not (model := run.model).is_certified:
-        here, scale = model.iterate, model.optimality.gradient_size
-        is_right = run.cost.verify(here, scale)
-        verify_rows, x = here.constraints.verify, here.x
-        is_right &= verify_rows(x, here.multipliers, scale, here.residual[: x.size])
+        iterate, scale = model.iterate, model.optimality.gradient_size
+        is_right = run.cost.verify(iterate, scale)
+        verify_rows, x = iterate.constraints.verify, iterate.x
+        is_right &= verify_rows(x, iterate.multipliers, scale, iterate.residual[: x.size])
         if model.kkt_error > tolerances.ACCEPTABLE:  # a stall may be the fault of any row
-            is_right &= verify_rows(
-                x, np.random.default_rng(1).uniform(1, 2, here.multipliers.size)
-            )
+            weights = np.random.default_rng(1).uniform(1, 2, iterate.multipliers.size)
+            is_right &= verify_rows(x, weights)
         if is_right or (restarted := run.choice.restarted(model)) is None:
             return
         yield restarted

@@ -32,43 +32,46 @@ _REFORMULATE = (
 
 def find_kink(model: StepModel) -> Diagnosis | None:
     """Look for a kink of the rows or of the cost."""
-    here, cost = model.iterate, model.context.cost
-    if (kink := _kinked_row(here)) is not None:
+    iterate, cost = model.iterate, model.context.cost
+    if (kink := _kinked_row(iterate)) is not None:
         return kink
-    line, gradient = (
-        Probes(here).active_line(1e-6 * here.variable_scale, _MULTIPLES[-1]),
-        here.gradient,
-    )
+    line = Probes(iterate).active_line(1e-6 * iterate.variable_scale, _MULTIPLES[-1])
+    gradient = iterate.gradient
 
     def bend(multiple: float) -> Array:
         ends = [end for sign in (1, -1) if (end := line(sign * multiple)) is not None]
-        rises = [cost.probe(y) - model.cost - gradient @ (y - here.x) for y in ends]
+        rises = [cost.probe(y) - model.cost - gradient @ (y - iterate.x) for y in ends]
         return np.array([sum(rises) if len(ends) == 2 else np.nan])
 
     is_kinked = _grows_linearly(bend, lambda _: np.array([model.noise])).any()
     return Diagnosis(f"The cost has a kink {_REFORMULATE}", "the cost") if is_kinked else None
 
 
-def vanishing_gradient(here: Iterate) -> Diagnosis | None:
+def vanishing_gradient(iterate: Iterate) -> Diagnosis | None:
     """Name a binding row whose gradient is zero, if there is one."""
-    rows = _RowsAlongLine(here)
+    rows = _RowsAlongLine(iterate)
     rise, slopes = np.abs(rows.bend(_MULTIPLES[-2])), rows.slopes
-    is_flat = (rise > 10 * _MULTIPLES[-2] * slopes + 100 * here.noise) & (here.multipliers != 0)
-    is_flat |= (rise > 100 * here.noise) & (slopes == 0) & here.constraints.limits.fixed
-    if not (is_flat := is_flat & rows.binds).any():
+    is_flat = (rise > 10 * _MULTIPLES[-2] * slopes + 100 * iterate.noise) & (
+        iterate.multipliers != 0
+    )
+    is_flat |= (rise > 100 * iterate.noise) & (slopes == 0) & iterate.constraints.limits.fixed
+    is_flat = is_flat & rows.binds
+    if not is_flat.any():
         return None
     return Diagnosis(
-        f"The gradient of {here.constraints.row_name(int(np.argmax(is_flat)))} vanishes on the "
+        f"The gradient of {iterate.constraints.row_name(int(np.argmax(is_flat)))} vanishes on the "
         "set, so no multipliers exist. Reformulate it without the square: write u = 0 for "
         "u**2 = 0, and one equation for each term of a sum of squares."
     )
 
 
-def _kinked_row(here: Iterate) -> Diagnosis | None:
-    rows, constraints = _RowsAlongLine(here), here.constraints
+def _kinked_row(iterate: Iterate) -> Diagnosis | None:
+    """Name the first binding row that has a kink, if there is one."""
+    rows, constraints = _RowsAlongLine(iterate), iterate.constraints
     if not rows.binds.any():
         return None
-    if not (is_kinked := rows.binds & _grows_linearly(rows.bend, rows.rounding)).any():
+    is_kinked = rows.binds & _grows_linearly(rows.bend, rows.rounding)
+    if not is_kinked.any():
         return None
     name = constraints.row_name(int(np.argmax(is_kinked)))
     inequalities = is_kinked & ~constraints.limits.fixed
@@ -78,22 +81,26 @@ def _kinked_row(here: Iterate) -> Diagnosis | None:
 class _RowsAlongLine:
     """The rows on a random line through an iterate, at multiples of a short step."""
 
-    def __init__(self, here: Iterate) -> None:
-        self._here, reach = here, _BINDING * np.maximum(here.row_scale, here.tolerance)
-        self._step = Probes(here).free_direction(1e-6 * here.variable_scale, _MULTIPLES[-1])
-        self.binds: Mask = here.constraints.limits.slack(here.values) <= reach
-        self.slopes = here.row_lengths(self._step)
+    def __init__(self, iterate: Iterate) -> None:
+        self._iterate = iterate
+        reach = _BINDING * np.maximum(iterate.row_scale, iterate.tolerance)
+        self._step = Probes(iterate).free_direction(1e-6 * iterate.variable_scale, _MULTIPLES[-1])
+        self.binds: Mask = iterate.constraints.limits.slack(iterate.values) <= reach
+        self.slopes = iterate.row_lengths(self._step)
 
     def bend(self, multiple: float) -> Array:
-        here = self._here
+        """Return g(x + d) + g(x − d) − 2 g(x), where d is this multiple of the step."""
+        iterate = self._iterate
         bend: Array = second_difference(
-            lambda move: here.constraints.values(here.x + move), here.values, multiple * self._step
+            lambda move: iterate.constraints.values(iterate.x + move),
+            iterate.values,
+            multiple * self._step,
         )
         return bend
 
     def rounding(self, multiple: float) -> Array:
-        """The probes are rounded too, which matters where the row's own terms are tiny."""
-        return self._here.noise + 2 * EPSILON * abs(multiple) * self.slopes
+        """Return the noise in `bend`. Rounding of x + d counts where a row's own terms are tiny."""
+        return self._iterate.noise + 2 * EPSILON * abs(multiple) * self.slopes
 
 
 def _grows_linearly(bend: Callable[[float], Array], noise: Callable[[float], Array]) -> Mask:
@@ -104,8 +111,8 @@ def _grows_linearly(bend: Callable[[float], Array], noise: Callable[[float], Arr
         if not (streak + len(_MULTIPLES) - number >= 2).any() or (streak >= 2).any():
             break
         following = bend(multiple)
-        ratio = following / np.where(
-            np.abs(last) > 10 * noise(_MULTIPLES[number - 1]), last, np.nan
-        )
-        last, streak = following, (streak + 1) * ((ratio > 6) & (ratio < 25))
+        is_clear = np.abs(last) > 10 * noise(_MULTIPLES[number - 1])
+        ratio = following / np.where(is_clear, last, np.nan)
+        streak = np.where((ratio > 6) & (ratio < 25), streak + 1, 0.0)
+        last = following
     return streak >= 2

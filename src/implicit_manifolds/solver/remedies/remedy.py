@@ -34,10 +34,13 @@ class Run:
 
 @dataclass(frozen=True, eq=False)
 class Remedy:
-    """It is tried in the situations `when`, and not again until the cost has fallen.
+    """Something for a halted run to try, and not again until the cost has fallen.
 
-    A long one yields its findings, one for each iteration, and None if it has not moved in that.
-    One that `is_repeated` is due again after each step, and on reaching or leaving an answer.
+    Attributes:
+        when: The situations in which it is tried.
+        apply: It returns a finding. A long remedy yields one for each iteration, and None if it
+            has not moved in that.
+        is_repeated: Whether it is also due after each step, and on reaching or leaving an answer.
     """
 
     when: Situation

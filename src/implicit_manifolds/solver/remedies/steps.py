@@ -43,13 +43,13 @@ def take_barrier_steps(run: Run) -> Finding:
 
 def rescale(run: Run) -> Finding:
     """Measure the variables' sizes, for one that is far smaller than assumed makes steps tiny."""
-    model, here = run.model, run.model.iterate
-    was_rescaled = np.isfinite(here.problem.size_limits.get("rows", np.inf)).any()
+    model, iterate = run.model, run.model.iterate
+    was_rescaled = np.isfinite(iterate.problem.size_limits.get("rows", np.inf)).any()
     if run.state.diagnosis or (was_rescaled and not model.has_collapsed_radius):
         return None
-    sizes = natural_sizes(Iterate(replace(here.problem, size_limits={}), here.x))
-    rescaled = here.with_size_limit("rows", sizes)
-    if not max_norm(np.log10(rescaled.sizes / here.sizes)) > 1:
+    sizes = natural_sizes(Iterate(replace(iterate.problem, size_limits={}), iterate.x))
+    rescaled = iterate.with_size_limit("rows", sizes)
+    if not max_norm(np.log10(rescaled.sizes / iterate.sizes)) > 1:
         return None
     return run.choice.restarted(model, rescaled)
 
@@ -82,14 +82,14 @@ def sample_gradients(run: Run) -> Iterator[Finding]:
 
 def _with_many_gradients(run: Run, kink: Diagnosis | None) -> Iterator[Finding]:
     """Run the bundle method if its dense programs are affordable, and else a cheaper one."""
-    model, here, hessians = run.model, run.model.iterate, run.choice.hessians
-    is_of_cost = kink is not None and kink.kinked_rows is None
+    model, iterate, hessians = run.model, run.model.iterate, run.choice.hessians
+    is_cost_kinked = kink is not None and kink.kinked_rows is None
     if model.is_provisional:
         return
-    if here.x.size <= LARGEST_DENSE and here.problem.base.is_euclidean:
+    if iterate.x.size <= LARGEST_DENSE and iterate.problem.base.is_euclidean:
         # A secant takes a kink of the cost for a huge curvature.
-        metric = None if is_of_cost and hessians.secant else hessians.convex_matrix(here)
+        metric = None if is_cost_kinked and hessians.secant else hessians.convex_matrix(iterate)
         method = BundleMethod(model, metric, None if kink is None else kink.kinked_rows)
         yield from method.run(run.choice.precise, has_kink=kink is not None)
-    elif is_of_cost:
+    elif is_cost_kinked:
         yield from deflected_subgradients(run.choice, model)

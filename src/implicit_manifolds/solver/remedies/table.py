@@ -36,4 +36,5 @@ _REMEDIES = (
 
 @functools.cache
 def remedies_for(situation: Situation) -> list[Remedy]:
+    """Return the remedies for a situation, in order."""
     return [remedy for remedy in _REMEDIES if situation in remedy.when]

@@ -14,8 +14,10 @@ from implicit_manifolds.common.arrays import TINY, Array, norm
 from implicit_manifolds.solver.steps.cost import Trend
 
 _ROUNDS = 12
-# The rise over a cloud's radius, in units of the noise: at first, to find the valley, and at last.
-_WIDE, _RISE = 16.0, 4.0
+# The rise over a cloud's radius, in units of the noise. It is large at first, to find the valley.
+_FIRST_RISE = 16.0
+# Once a fit promises no more gain than the noise, the cloud shrinks to this rise.
+_LAST_RISE = 4.0
 # One fit may reshape a cloud by this factor, and move it by this many radii.
 _RESHAPE = 3.0
 # Past this dimension a fit has no cross terms.
@@ -23,19 +25,28 @@ _MAX_FULL = 20
 
 
 class TrendSearch:
-    """`sample(y)` gives a feasible point near y and its cost, or None."""
+    """A search for the minimum of a noisy cost's trend, from a `start` point and its cost.
+
+    `sample(y)` gives a feasible point near y and its cost, or None.
+    """
 
     def __init__(
         self,
         sample: Callable[[Array], tuple[Array, float] | None],
         start: tuple[Array, float],
     ) -> None:
-        self._sample, self._rng = sample, np.random.default_rng(0)
-        self._points, self._costs, self._lowest = [start[0]], [start[1]], 0
+        self._sample = sample
+        self._rng = np.random.default_rng(0)
+        self._points, self._costs = [start[0]], [start[1]]
+        #: The index of the lowest cost.
+        self._lowest = 0
 
     def run(self, axes: Array, noise: float) -> Generator[None, None, Trend]:
-        """It yields after each cloud. Along each of `axes`, the cost should have unit curvature."""
-        centre, rise, first_noise = self._points[0], _WIDE, noise
+        """Fit and move clouds until they settle, yield before each, and return the lowest point.
+
+        The cost should have unit curvature along each column of `axes`.
+        """
+        centre, rise, first_noise = self._points[0], _FIRST_RISE, noise
         axes = axes * math.sqrt(2 * rise * noise)
         for axis in axes.T:
             axis *= self._stretch(axis, rise * noise)
@@ -60,30 +71,32 @@ class TrendSearch:
             is_calm = -(slope @ vectors @ move) / 2 <= noise
             # A cloud that is too short to show the curvature says nothing of the minimum.
             is_shaped = values.min() > 1 / _RESHAPE and values.max() < _RESHAPE**2
-            is_settled = bool(is_calm and is_shaped and rise == _RISE)
+            is_settled = bool(is_calm and is_shaped and rise == _LAST_RISE)
             centre = centre + axes @ vectors @ move / max(1.0, norm(move) / _RESHAPE)
             axes = axes @ vectors / np.sqrt(np.minimum(shaped, _RESHAPE**4))
             if is_calm:
-                rise, axes = _RISE, axes * math.sqrt(_RISE / rise)
+                rise, axes = _LAST_RISE, axes * math.sqrt(_LAST_RISE / rise)
         yield from self._roam(axes, count)
         point, cost = self._points[self._lowest], self._costs[self._lowest]
         is_fruitless = cost >= self._costs[0] - noise
         return Trend(point, cost, noise, is_settled or is_fruitless)
 
     def _stretch(self, axis: Array, rise: float) -> float:
-        """The factor at which the cost rises this much. A noisy secant errs either way."""
+        """Return the multiple of an axis over which the cost rises by `rise`.
+
+        The axes come from a noisy quasi-Newton matrix, so they may be too long or too short.
+        """
         factor, has_grown, has_shrunk = 1.0, False, False
         for _ in range(_ROUNDS):
             ends = [self._visit(self._points[0] + sign * factor * axis) for sign in (1, -1)]
-            found = sum(ends) / 2 - self._costs[0]
-            if found < rise / 2 and not has_shrunk:
+            measured = sum(ends) / 2 - self._costs[0]
+            if measured < rise / 2 and not has_shrunk:
                 factor, has_grown = factor * _RESHAPE, True
-            elif found > _RESHAPE**2 * rise and not has_grown:
+            elif measured > _RESHAPE**2 * rise and not has_grown:
                 factor, has_shrunk = factor / _RESHAPE**2, True
             else:
-                return factor * float(
-                    np.clip(math.sqrt(rise / max(found, TINY)), 1 / _RESHAPE, _RESHAPE)
-                )
+                correction = math.sqrt(rise / max(measured, TINY))
+                return factor * float(np.clip(correction, 1 / _RESHAPE, _RESHAPE))
         return factor if has_shrunk else 1.0
 
     def _roam(self, axes: Array, count: int) -> Iterator[None]:
@@ -97,21 +110,28 @@ class TrendSearch:
             self._draw(self._points[self._lowest], axes / _RESHAPE ** (number % 3))
 
     def _draw(self, centre: Array, axes: Array) -> None:
+        """Visit a Gaussian point of the cloud, about one radius from its centre."""
         self._visit(centre + axes @ self._rng.normal(size=axes.shape[1]) / math.sqrt(axes.shape[1]))
 
     def _visit(self, target: Array) -> float:
-        if (found := self._sample(target)) is None:
+        """Record a feasible point near the target, and return its cost, or inf if there is none."""
+        if (sample := self._sample(target)) is None:
             return math.inf
-        if found[1] < self._costs[self._lowest]:
+        point, cost = sample
+        if cost < self._costs[self._lowest]:
             self._lowest = len(self._costs)
-        self._points.append(found[0])
-        self._costs.append(found[1])
-        return found[1]
+        self._points.append(point)
+        self._costs.append(cost)
+        return cost
 
     def _fit(self, centre: Array, axes: Array) -> tuple[Array, Array, float] | None:
-        """The slope, the Hessian and the noise, from all points so far that lie in the cloud."""
+        """Fit c + gᵀz + ½ zᵀH z to the costs at centre + axes z, over all points with ‖z‖ < 2.
+
+        Return g, H and the residuals' standard deviation, or None if the points are too few.
+        """
         offsets = np.linalg.lstsq(axes, (np.array(self._points) - centre).T)[0].T
-        is_near, size = np.linalg.norm(offsets, axis=1) < 2, axes.shape[1]
+        size = axes.shape[1]
+        is_near = np.linalg.norm(offsets, axis=1) < 2
         features, costs = _features(offsets[is_near]), np.array(self._costs)[is_near]
         if (spare := len(costs) - features.shape[1]) < 3:
             return None
@@ -123,9 +143,11 @@ class TrendSearch:
 
 
 def _pairs(size: int) -> tuple[np.ndarray, ...]:
+    """Return the indices i and j of the quadratic terms zᵢ zⱼ that a fit has."""
     return np.triu_indices(size) if size <= _MAX_FULL else np.diag_indices(size)
 
 
 def _features(offsets: Array) -> Array:
+    """Return the row (1, z, zᵢ zⱼ) for each row z of the offsets."""
     first, second = _pairs(offsets.shape[1])
     return np.column_stack([np.ones(len(offsets)), offsets, offsets[:, first] * offsets[:, second]])
