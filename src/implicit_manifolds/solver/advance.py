@@ -9,8 +9,8 @@ from implicit_manifolds.solver.steps.model import Step, StepModel
 
 # A step is shortened this often if a derivative is not finite at its end.
 _MAX_RETREATS = 10
-# A step that took more products than this is worth a correction before it is shortened.
-_DEAR_STEP = 20
+# A step that took more Hessian products than this is worth a correction before it is shortened.
+_EXPENSIVE_PRODUCTS = 20
 _MAX_CORRECTIONS = 3
 
 
@@ -25,6 +25,7 @@ def take_step(choice: StepChoice, model: StepModel, line_search: LineSearch) -> 
 def _follow(
     choice: StepChoice, model: StepModel, step: Step, line_search: LineSearch
 ) -> StepModel | None:
+    """Search along one step, and return the model at the accepted point, or None."""
     for retreats in range(_MAX_RETREATS):
         share = 0.25**retreats
         arc = Arc(model, step.vector * share if retreats else step.vector, model.context.cost.trial)
@@ -43,31 +44,35 @@ def _follow(
         if point is None or cost == math.inf:
             continue
         predicted = -length * (arc.slope + 0.5 * length * share**2 * step.curvature)
-        model.learn(step, share * length / (arc.first_length or 1.0), _ratio(arc, cost, predicted))
+        model.learn(
+            step, share * length / (arc.first_length or 1.0), _gain_ratio(arc, cost, predicted)
+        )
         if (following := choice.following(model, point, arc.plain_cost(length))) is not None:
             return following
     return None
 
 
 def _along_valley(choice: StepChoice, model: StepModel, step: Step, arc: Arc) -> StepModel | None:
-    """Take a dear step whole, with a second-order correction where it gains too little.
+    """Take an expensive step whole, with a second-order correction where it gains too little.
 
     A straight step climbs the wall of a curved valley. The trust radius would stay short, and CG
     would find the same flat direction again at every step.
     """
-    if step.products <= _DEAR_STEP:
+    if step.products <= _EXPENSIVE_PRODUCTS:
         return None
-    (point, cost), predicted = arc.visit(1.0), -arc.slope - 0.5 * step.curvature
-    if point is None or cost == math.inf or _ratio(arc, cost, predicted) > 0.75:
+    point, cost = arc.visit(1.0)
+    predicted = -arc.slope - 0.5 * step.curvature
+    if point is None or cost == math.inf or _gain_ratio(arc, cost, predicted) > 0.75:
         return None
     for _ in range(_MAX_CORRECTIONS):
-        there = choice.trial(model, point, cost)
-        if there is None or (back := there.valley_step(step)) is None:
+        trial = choice.trial(model, point, cost)
+        correction = None if trial is None else trial.valley_step(step)
+        if trial is None or correction is None:
             return None
-        point, cost = Arc(there, back, model.context.cost.trial).visit(1.0)
-        if point is None or not cost < there.cost:
+        point, cost = Arc(trial, correction, model.context.cost.trial).visit(1.0)
+        if point is None or not cost < trial.cost:
             return None
-        if (ratio := _ratio(arc, cost, predicted)) > 0.1:
+        if (ratio := _gain_ratio(arc, cost, predicted)) > 0.1:
             break
     else:
         return None
@@ -75,7 +80,7 @@ def _along_valley(choice: StepChoice, model: StepModel, step: Step, arc: Arc) ->
     return choice.following(model, point, cost)
 
 
-def _ratio(arc: Arc, cost: float, predicted: float) -> float:
-    """Return the actual gain over the predicted one."""
+def _gain_ratio(arc: Arc, cost: float, predicted: float) -> float:
+    """Return (actual gain + noise) / (predicted gain + noise), or 1 if none was predicted."""
     gain = arc.initial_cost - cost
     return (gain + arc.noise) / (predicted + arc.noise) if predicted > 0 else 1.0

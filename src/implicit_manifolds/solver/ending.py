@@ -45,7 +45,7 @@ class Evidence:
     on_bounds: Array
     #: The Lagrangian's gradient without the bounds' terms.
     residual: Array
-    #: Of the rows.
+    #: The rows' values, and their multipliers.
     values: Array
     multipliers: Array
     #: The model at the point, which has its KKT error and its gradient's norm.
@@ -79,6 +79,7 @@ class Ending:
 
 
 def failed_start(problem: Problem, counts: Counts, error: StartError) -> Ending:
+    """Report a run that found no point to begin from."""
     assert problem.objective is not None
     derivatives = {problem.objective.definition.name: "not differentiated"}
     return Ending(
@@ -96,15 +97,18 @@ def failed_start(problem: Problem, counts: Counts, error: StartError) -> Ending:
 def conclude(problem: Problem, state: State, choice: StepChoice, status: Status) -> Ending:
     """Report a run that has begun. If it has not converged, it ends at its lowest point."""
     model: StepModel | None = state.model
-    message, (x, cost) = _explain(state, status), (state.model.point, state.model.cost)
+    message = _explain(state, status)
+    x, cost = state.model.point, state.model.cost
     if status is not Status.CONVERGED:
         best = state.lowest if state.lowest.cost < cost - state.model.noise else state.model
         model, x, cost = best, best.point, best.cost
-        if (trial := choice.context.cost.lowest_trial)[1] < cost - best.noise:
+        trial_point, trial_cost = choice.context.cost.lowest_trial
+        if trial_cost < cost - best.noise:
+            x, cost = trial_point, trial_cost
             is_urgent = status in (Status.INTERRUPTED, Status.MAX_TIME)
-            model, (x, cost) = None if is_urgent else choice.following(state.model, *trial), trial
+            model = None if is_urgent else choice.following(state.model, x, cost)
     is_stuck = status in (Status.STALLED, Status.MAX_ITERATIONS, Status.MAX_TIME)
-    if is_stuck and _limits_eigenvalues(problem.constraints):
+    if is_stuck and _has_eigenvalue_inequality(problem.constraints):
         message = f"{message} {USE_PSD}"
     warm = choice.warm_state(state.model.iterate)
     witness = Witness(state.model) if status is Status.CONVERGED else None
@@ -129,7 +133,7 @@ def conclude(problem: Problem, state: State, choice: StepChoice, status: Status)
     return ending
 
 
-def _limits_eigenvalues(constraints: Constraints) -> bool:
+def _has_eigenvalue_inequality(constraints: Constraints) -> bool:
     return any(
         piece.function.source.has_eigenvalues and constraints.limits[piece.rows].has_curves
         for piece in constraints.pieces
@@ -137,25 +141,32 @@ def _limits_eigenvalues(constraints: Constraints) -> bool:
 
 
 def _evidence(model: StepModel, active: Mask) -> Evidence:
-    """Differences cannot tell the slope in a variable that is fixed, or across a kept equality."""
-    here, constraints = model.iterate, model.iterate.constraints
-    gradient, on_bounds = here.gradient, bound_multipliers(constraints, here.residual)
+    """Collect the KKT conditions at a model's point.
+
+    Differences cannot tell the slope in a fixed variable or across a kept equality, so those
+    entries are NaN.
+    """
+    iterate, constraints = model.iterate, model.iterate.constraints
+    gradient, on_bounds = iterate.gradient, bound_multipliers(constraints, iterate.residual)
     if constraints.bounds.has_fixed:
         is_by_differences = model.context.cost.is_by_differences
         gradient = np.where(constraints.bounds.fixed & is_by_differences, np.nan, gradient)
         is_unknown = is_by_differences or constraints.is_by_differences
         on_bounds = np.where(constraints.bounds.fixed & is_unknown, np.nan, on_bounds)
-    multipliers = measured_multipliers(here.multipliers, constraints, model.context.cost)
-    residual = here.residual[: here.x.size]
-    return Evidence(here, gradient, on_bounds, residual, here.values, multipliers, model, active)
+    multipliers = measured_multipliers(iterate.multipliers, constraints, model.context.cost)
+    residual = iterate.residual[: iterate.x.size]
+    return Evidence(
+        iterate, gradient, on_bounds, residual, iterate.values, multipliers, model, active
+    )
 
 
 def measured_multipliers(multipliers: Array, constraints: Constraints, cost: Cost) -> Array:
-    """Return NaN for each equality that the differences of the cost have not crossed."""
+    """Return the multipliers, with NaN for each equality that differences did not cross."""
     return np.where(constraints.kept & cost.is_by_differences, np.nan, multipliers)
 
 
 def _explain(state: State, status: Status) -> str:
+    """Return the message for a run that ends with this status."""
     model, diagnosis = state.model, state.diagnosis
     cost, constraints = model.context.cost, model.iterate.constraints
     if status is Status.CONVERGED:
@@ -174,7 +185,7 @@ def _explain(state: State, status: Status) -> str:
 
 
 def _explain_success(model: StepModel, diagnosis: Diagnosis | None) -> str:
-    """Say on which evidence it rests."""
+    """Return the message of a success, which names the evidence that it rests on."""
     cost, constraints = model.context.cost, model.iterate.constraints
     if model.is_inexact:
         return INEXACT
@@ -186,16 +197,17 @@ def _explain_success(model: StepModel, diagnosis: Diagnosis | None) -> str:
     if noise is not None:
         return NOISY_ROWS.format(noise.max())
     is_rounded = model.kkt_error > max(tolerances.ACCEPTABLE, model.context.tolerance)
-    return (
-        NOISY.format(model.optimality.measured.hidden_gain)
-        if is_rounded
-        else Status.CONVERGED.message
-    )
+    if is_rounded:
+        return NOISY.format(model.optimality.measured.hidden_gain)
+    return Status.CONVERGED.message
 
 
 def _derivatives(problem: Problem, choice: StepChoice) -> dict[str, str]:
+    """Describe the source of each function's derivatives, by the function's name."""
     secant, cost = choice.hessians.secant, choice.context.cost
-    of_rows = problem.constraints.describe(
+    row_sources = problem.constraints.describe(
         by_secant=secant is not None and secant.covers_constraints
     )
-    return {cost.function.name: cost.describe(secant is not None and secant.covers_cost)} | of_rows
+    return {
+        cost.function.name: cost.describe(secant is not None and secant.covers_cost)
+    } | row_sources

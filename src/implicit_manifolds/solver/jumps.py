@@ -26,13 +26,14 @@ SLIGHT_JUMP = 3e-4
 def meets_jump(model: StepModel, arc: Arc, length: float) -> bool:
     """Say whether a discontinuity cut a line search to this length, so that the step fails.
 
-    One that is larger than the cost itself is a wall, such as a penalty for failure.
+    A jump that matters is recorded in `cost.jump`. One that is larger than the cost itself is a
+    wall, such as a penalty for failure, and is ignored.
     """
-    cost, first = model.context.cost, model.context.scale.first_cost
+    cost, first_cost = model.context.cost, model.context.scale.first_cost
     if not cost.is_by_differences or model.axes is None:
         return False
     height = _jump_ahead(arc, length, model.iterate.constraints.bounds)
-    if not 0 < height <= abs(model.cost) + abs(first - model.cost):
+    if not 0 < height <= abs(model.cost) + abs(first_cost - model.cost):
         return False
     gain = model.cost - arc(length)
     if height > min(gain, _GROSS_JUMP * abs(model.cost)):
@@ -46,7 +47,8 @@ def _jump_ahead(arc: Arc, length: float, bounds: Box) -> float:
     def excess(at: float) -> float:
         return arc(at) - arc.initial_cost - arc.slope * at
 
-    low, high = length, min((each for each in arc.costs if each > length), default=math.nan)
+    low = length
+    high = min((tried for tried in arc.costs if tried > length), default=math.nan)
     height = excess(high) - excess(low) if high > low else 0.0
     is_sudden = low == 0 or height > 10 * abs(excess(low)) * (high / low) ** 2
     if not (is_sudden and 10 * arc.noise < height < math.inf):
@@ -68,34 +70,39 @@ def _jump_ahead(arc: Arc, length: float, bounds: Box) -> float:
     return 0.0 if is_pole else excess(high) - excess(low)
 
 
-def jump_nearby(cost: Callable[[Array], float], here: Iterate) -> float:
-    """Return the height of a jump on a line through the point, or 0 after four calls or more."""
-    line = Probes(here).active_line(_REACH * here.variable_scale, 1.0)
-    seen: dict[float, tuple[Array | None, float]] = {0.0: (here.x, here.cost)}
+def jump_nearby(cost: Callable[[Array], float], iterate: Iterate) -> float:
+    """Return the height of a jump on a line through the point, or 0. It takes 4 calls or more."""
+    line = Probes(iterate).active_line(_REACH * iterate.variable_scale, 1.0)
+    seen: dict[float, tuple[Array | None, float]] = {0.0: (iterate.x, iterate.cost)}
 
     def cost_at(position: float) -> float:
         if position not in seen:
-            seen[position] = (point := line(position), math.nan if point is None else cost(point))
+            point = line(position)
+            seen[position] = point, math.nan if point is None else cost(point)
         return seen[position][1]
 
     positions, highest = np.linspace(-1, 1, 5), 0.0
     for _ in range(1 + _HALVINGS):
-        fourths = np.abs(np.diff([cost_at(at) for at in positions], 4))
+        fourth_differences = np.abs(np.diff([cost_at(at) for at in positions], 4))
         # A kink's fourth difference halves each time. A jump's stays three times its height.
-        height = float(fourths.max()) / 3
-        if not height > max(SLIGHT_JUMP * abs(here.cost), (highest := max(highest, height)) / 8):
+        height = float(fourth_differences.max()) / 3
+        highest = max(highest, height)
+        if not height > max(SLIGHT_JUMP * abs(iterate.cost), highest / 8):
             return 0.0
-        worst = positions[np.argmax(fourths) :][:5]
+        worst = positions[np.argmax(fourth_differences) :][:5]
         positions = np.linspace(worst[0], worst[-1], 9)
     # One that is higher than the cost beside it is a wall, such as a penalty for failure.
     beside = min(abs(cost_at(at)) for at in worst)
     if height >= beside or not _is_unbroken([seen[at][0] for at in worst]):
         return 0.0
-    return height * min(1.0, abs(here.cost) / beside)
+    return height * min(1.0, abs(iterate.cost) / beside)
 
 
 def _is_unbroken(points: list[Array | None]) -> bool:
-    """Of evenly spaced points. The path itself jumps where restoration pins another row."""
+    """Say whether the points are evenly spaced on a line, to within a tenth of their spacing.
+
+    They are not if the path itself jumps, as where restoration pins another row.
+    """
     if any(point is None for point in points):
         return False
     moves = np.diff(np.array(points), axis=0)

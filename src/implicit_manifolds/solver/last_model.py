@@ -17,6 +17,7 @@ class LastModel:
     choice: StepChoice
     constraints: ActiveConstraints
     has_kink: bool
+    #: It tells whether the user's data have changed since. Only a success has one.
     witness: Witness | None
-    #: If the model is of a lifted problem, what made that.
+    #: The lifting that made the model's problem, if that is not the user's.
     lifting: Lifting | None = None

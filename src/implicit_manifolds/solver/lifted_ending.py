@@ -16,7 +16,10 @@ _REACHED = 1e-6
 
 
 def lowered(ending: Ending, formulation: Formulation) -> Ending:
-    """Return it in the user's terms. A failed run ends at its best point in any formulation."""
+    """Return the ending in the user's terms.
+
+    A failed run ends at its best point in any formulation.
+    """
     if formulation.lifting is not None:
         ending = _without_lifting(ending, formulation.lifting)
     x, cost = formulation.lowest
@@ -27,16 +30,18 @@ def lowered(ending: Ending, formulation: Formulation) -> Ending:
 
 
 def _without_lifting(ending: Ending, lifting: Lifting) -> Ending:
-    """Return it without the new variables. A warm start gets the point and the multipliers."""
+    """Drop the added variables. A warm start gets only the point and the multipliers."""
     problem, cost = lifting.original, lifting.cost
-    constraints, warm = problem.constraints, WarmState()
+    constraints = problem.constraints
+    warm = WarmState()
     x = ending.x[: constraints.variables]
     if ending.warm_state is not None and (answer := ending.warm_state.answer) is not None:
-        warm.answer, answer.lifting = answer, lifting
+        answer.lifting = lifting
+        warm.answer = answer
         for cone, _ in lifting.cones:
             cone.fixes_rotations = True
     value = ending.cost
-    if lifting.of_cost is not None and cost is not None and math.isfinite(value):
+    if lifting.cost_kinks is not None and cost is not None and math.isfinite(value):
         value = float(cost.function.calls.value_at_equal_point(x)[0])
     return replace(
         ending,
@@ -52,24 +57,26 @@ def _without_lifting(ending: Ending, lifting: Lifting) -> Ending:
 
 def _derivatives(lifting: Lifting) -> dict[str, str]:
     assert lifting.cost is not None
-    of_cost = {lifting.cost.function.name: lifting.cost.describe(by_secant=False)}
-    return of_cost | lifting.original.constraints.describe(by_secant=False)
+    cost_source = {lifting.cost.function.name: lifting.cost.describe(by_secant=False)}
+    return cost_source | lifting.original.constraints.describe(by_secant=False)
 
 
 def _evidence(lifted: Evidence, lifting: Lifting) -> Evidence:
-    constraints, here = lifting.original.constraints, lifted.iterate
+    """Restate the lifted problem's KKT conditions in the user's variables and rows."""
+    constraints, iterate = lifting.original.constraints, lifted.iterate
     n, duals = constraints.variables, {}
-    values, multipliers = constraints.values(here.x[:n]), lifting.own_rows(lifted.multipliers)
+    values = constraints.values(iterate.x[:n])
+    multipliers = lifting.user_rows(lifted.multipliers)
     if lifting.cost is not None:
         multipliers = measured_multipliers(multipliers, constraints, lifting.cost)
-    active = lifting.own_rows(lifted.active[here.x.size :])
+    active = lifting.user_rows(lifted.active[iterate.x.size :])
     pieces = [piece for piece in constraints.pieces if piece.matrices is not None]
     for piece, (cone, rows) in zip(pieces, lifting.cones, strict=True):
         duals[cone.matrices] = cone.matrices.shaped(cone.duals(lifted.multipliers[rows]))
         active[piece.rows] = values[piece.rows] <= _REACHED * max(values[piece.rows].max(), 1.0)
     return replace(
         lifted,
-        gradient=lifting.subgradient(here),
+        gradient=lifting.subgradient(iterate),
         on_bounds=lifted.on_bounds[:n],
         residual=lifted.residual[:n],
         values=values,

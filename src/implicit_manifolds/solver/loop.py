@@ -36,6 +36,7 @@ from implicit_manifolds.solver.termination import (
     without_steps,
 )
 
+# A run that is found slow waits this many times longer before it is found slow again.
 _GROWTH_OF_PATIENCE = 1.5
 
 
@@ -72,6 +73,7 @@ class Loop:
         self._tried_cost = math.inf
 
     def run(self, start: Start) -> Ending:
+        """Run from this start to the end, and report in terms of the user's problem."""
         formulation = self._formulation
         try:
             self._begin_first(start)
@@ -92,6 +94,7 @@ class Loop:
         return lowered(ending, formulation)
 
     def _iterate(self, start: Start) -> Status:
+        """Make passes until the run ends, and return why it did."""
         formulation = self._formulation
         while True:
             state = self.state
@@ -113,7 +116,7 @@ class Loop:
                 self._go_on_without_remedy()
 
     def _begin_first(self, start: Start) -> None:
-        """Raises StartError if there is no point to begin from."""
+        """Begin the run. Raises StartError if there is no point to begin from."""
         try:
             self._begin(self._formulation.first(start))
         except StartError as error:
@@ -122,8 +125,10 @@ class Loop:
             self._begin(restart)
 
     def _begin(self, restart: Restart) -> None:
+        """Find a first model of this problem, and make a new state. Iterations count on."""
         lifting, problem, start = restart
-        settings, earlier = self._settings, self.state if self._has_begun else None
+        settings = self._settings
+        earlier = self.state if self._has_begun else None
         if earlier is None:
             self._formulation.lifting = lifting  # a failed start is reported in its terms
         if settings.steps == "barrier" and not problem.base.is_euclidean:
@@ -134,11 +139,13 @@ class Loop:
         monitor = Monitor(self._rules.max_iterations, is_shown=settings.is_shown and not earlier)
         model, choice = first_model(problem, start, monitor, self._new_context)
         size = max(1.0, max_norm(model.point))
-        self.state, self._has_begun = State(model, model, size=size, first_size=size), True
+        self.state = State(model, model, size=size, first_size=size)
+        self._has_begun = True
         self.state.trail.append(model.point)
         self.state.unmoved = model.point if start.earlier is None else None
         self._run = Run(self.state, choice, start, settings.curvature_products)
-        self._formulation.lifting, self._tried = lifting, set()
+        self._formulation.lifting = lifting
+        self._tried = set()
         self._restart(Situation.STARTING)
         if earlier is None:
             self._show()
@@ -160,6 +167,7 @@ class Loop:
         )
 
     def _step(self) -> None:
+        """Take one step and assess it. A significant gain makes every remedy due again."""
         state = self.state
         if (model := take_step(self._run.choice, state.model, self._settings.line_search)) is None:
             state.situation = without_steps(state.model)
@@ -179,14 +187,15 @@ class Loop:
         self._tried = {remedy for remedy in self._tried if not remedy.is_repeated}
 
     def _try_next_remedy(self) -> bool:
-        """Return False if none is left that changes anything."""
+        """Try the remedies that are due, in order. Return False if none changes anything."""
         state = self.state
         for remedy in remedies_for(state.situation):
             if remedy in self._tried:
                 continue
             if state.situation is not Situation.STARTING:
                 self._tried.add(remedy)
-            self._tried_cost, finding = state.lowest.cost, remedy.apply(self._run)
+            self._tried_cost = state.lowest.cost
+            finding = remedy.apply(self._run)
             if isinstance(finding, StepModel):
                 self._adopt(finding, is_iterate=False)
                 return True
@@ -216,21 +225,26 @@ class Loop:
         return state.situation is Situation.ADVANCING
 
     def _go_on_without_remedy(self) -> None:
+        """Mark the run as exhausted, or let a starting or slow one go on with its steps."""
         state = self.state
         is_hopeless = state.situation is Situation.SLOW and state.diagnosis is not None
         if is_hopeless or state.situation in Situation.ENDING:
             state.is_exhausted = True
             return
-        state.patience *= _GROWTH_OF_PATIENCE if state.situation is Situation.SLOW else 1
+        if state.situation is Situation.SLOW:
+            state.patience *= _GROWTH_OF_PATIENCE
         state.last_digit = Mark(state.model.cost, state.model.error)
         state.situation = Situation.SOLVED if is_converged(state.model) else Situation.ADVANCING
 
     def _adopt(self, model: StepModel, *, is_iterate: bool) -> None:
         """Go on from what a remedy has found."""
         state = self.state
-        if has_moved := model.point is not state.model.point:
-            state.patience *= _GROWTH_OF_PATIENCE if state.situation is Situation.SLOW else 1
-            state.unmoved = None if state.situation is Situation.SOLVED else state.unmoved
+        has_moved = model.point is not state.model.point
+        if has_moved:
+            if state.situation is Situation.SLOW:
+                state.patience *= _GROWTH_OF_PATIENCE
+            if state.situation is Situation.SOLVED:
+                state.unmoved = None
             # A new answer gets every check again, and so does what a check has found.
             if is_converged(model) or state.situation is Situation.SOLVED:
                 self._renew_repeated_remedies()
@@ -244,15 +258,20 @@ class Loop:
         """Forget the last steps, which did not lead to this model."""
         state, model = self.state, self.state.model
         state.situation, state.cost_change = situation, math.inf
-        state.last_gain, state.last_digit = (Mark(model.cost, model.error) for _ in range(2))
+        state.last_gain = Mark(model.cost, model.error)
+        state.last_digit = Mark(model.cost, model.error)
         model.progress.restart(model.initial_trust_radius)
 
     def _move_to(self, model: StepModel, *, is_iterate: bool) -> None:
-        state, distance = self.state, norm(model.point - self.state.model.point)
+        """Make this the run's model. It counts as an iteration if it has moved or `is_iterate`."""
+        state = self.state
+        distance = norm(model.point - state.model.point)
         if distance:
             state.trail.append(state.model.point)
-        state.model, state.passes = model, state.passes + 1
-        state.lowest = model if model.cost <= state.lowest.cost else state.lowest
+        state.model = model
+        state.passes += 1
+        if model.cost <= state.lowest.cost:
+            state.lowest = model
         if (is_iterate or distance) and state.iteration < self._rules.max_iterations:
             state.iteration += 1
             state.previous_step_size, state.step_size = state.step_size or math.inf, distance
@@ -260,6 +279,7 @@ class Loop:
             self._show()
 
     def _show(self) -> None:
+        """Pass the present iterate to the watcher and the observer."""
         state, model, settings = self.state, self.state.model, self._settings
         if settings.watch is not None:
             settings.watch(model.point[: model.iterate.constraints.form.size])
@@ -267,7 +287,7 @@ class Loop:
             report = IterateReport(
                 iteration=state.iteration,
                 point=model.iterate.constraints.form.shaped(model.point),
-                cost=self._formulation.own_cost(model),
+                cost=self._formulation.user_cost(model),
                 gradient_norm=model.gradient_norm,
                 kkt_error=model.kkt_error,
                 violation=max_norm(model.iterate.excess),

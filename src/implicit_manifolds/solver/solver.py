@@ -42,7 +42,7 @@ _LINE_SEARCHES = {"armijo": ArmijoSearch(), "golden": GoldenSectionSearch()}
 
 
 class Solver:
-    """See LFPSQP for the arguments."""
+    """It checks the user's options, and runs the loop with them. See LFPSQP for the arguments."""
 
     #: Whether `min_step_size` and `min_cost_change` only ever end a success.
     _is_lenient = False
@@ -123,6 +123,7 @@ class Solver:
         return ending
 
     def pymanopt_log(self, iterations: dict[str, list[Any]] | None) -> dict[str, Any]:
+        """Return the log in the form that Pymanopt's optimizers give it."""
         parameters = {"direction": repr(self._direction), "line_searcher": repr(self._line_search)}
         parameters["steps"] = self._steps
         return {
@@ -132,19 +133,21 @@ class Solver:
             "iterations": iterations,
         }
 
-    def _observe(self, log: dict[str, list[Any]] | None, row: IterateReport) -> bool:
+    def _observe(self, log: dict[str, list[Any]] | None, report: IterateReport) -> bool:
+        """Log and print an iterate, and return whether the callback asks to stop."""
         if log is not None:
-            add_to_log(log, row)
+            add_to_log(log, report)
         if self._verbosity >= 2:
-            print_row(row)
+            print_row(report)
         try:
-            answer = None if self._callback is None else self._callback(row)
+            answer = None if self._callback is None else self._callback(report)
         except StopIteration:
             return True
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
 
 def _choose(value: Any, name: str, named: dict[str, Any], protocol: type) -> Any:
+    """Return the object that an option names or is. Raises InputError if it is neither."""
     if isinstance(value, str) and value in named:
         return named[value]
     # Pymanopt's own line searchers have a `search` too, with other arguments.

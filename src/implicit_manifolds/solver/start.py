@@ -33,19 +33,28 @@ _MAX_STARTS = 4
 
 @dataclass(frozen=True)
 class Start:
-    """A flat point, which the user gave or else is random, and the result that it is from."""
+    """Where a run begins.
+
+    Attributes:
+        x: A flat point, which need not be feasible.
+        is_given: Whether the user gave it. Otherwise it is random, or the solver's own.
+        earlier: The result that a warm start is from.
+    """
 
     x: Array
     is_given: bool = True
     earlier: Earlier | None = None
 
-    def is_at(self, here: Iterate) -> bool:
+    def is_at(self, iterate: Iterate) -> bool:
         """Say whether this iterate is at the user's own start."""
-        return self.is_given and max_norm(here.x - self.x) <= here.problem.tolerance
+        return self.is_given and max_norm(iterate.x - self.x) <= iterate.problem.tolerance
 
 
 class _Entry(NamedTuple):
-    """A feasible iterate, with a warm start's guess, or else whether phase 1 found it."""
+    """A feasible iterate to begin from.
+
+    `guess` is a warm start's active set, and `is_inside` says that phase 1 found the iterate.
+    """
 
     iterate: Iterate
     guess: Guess | None = None
@@ -59,16 +68,19 @@ def first_model(
     failures = []
     warm = WarmState() if start.earlier is None else start.earlier.warm_state
     for entry, guess, is_inside in _entries(problem, start, monitor):
-        context = new_context(here := entry.with_ceiling())
-        choice, cost = StepChoice(here, context), context.cost
+        iterate = entry.with_ceiling()
+        context = new_context(iterate)
+        choice, cost = StepChoice(iterate, context), context.cost
         try:
-            model = choice.first(here, warm, guess, is_inside=is_inside)
+            model = choice.first(iterate, warm, guess, is_inside=is_inside)
         except TimeLimitError:
             status = Status.MAX_TIME
-            raise StartError(status, status.message, here.x, cost.first_value) from None
+            raise StartError(status, status.message, iterate.x, cost.first_value) from None
         if model is not None:
             return model, choice
-        failures.append(not_finite(here.x, cost.first_value, start.is_at(here), cost.function.name))
+        failures.append(
+            not_finite(iterate.x, cost.first_value, start.is_at(iterate), cost.function.name)
+        )
     raise failures[0]
 
 
@@ -79,32 +91,36 @@ def _entries(problem: Problem, start: Start, monitor: Monitor) -> Iterator[_Entr
     undefined, is another one sought.
     """
     constraints = problem.constraints
-    here = Iterate(problem, constraints.bounds.clip(start.x), is_rough=True)
+    iterate = Iterate(problem, constraints.bounds.clip(start.x), is_rough=True)
     try:
-        if start.earlier is not None and (found := warm_entry(here, start.earlier)) is not None:
-            yield _Entry(*found)
-        is_near = max_norm(here.x - start.x) <= problem.tolerance
-        if is_near and constraints.violation(here.x) <= _PLAINLY_INFEASIBLE and here.is_feasible:
-            yield _Entry(here)
-            if (constraints.box.slack(here.w) <= 0)[constraints.box.bounded].any():
+        if start.earlier is not None and (entry := warm_entry(iterate, start.earlier)) is not None:
+            yield _Entry(*entry)
+        is_near = max_norm(iterate.x - start.x) <= problem.tolerance
+        if (
+            is_near
+            and constraints.violation(iterate.x) <= _PLAINLY_INFEASIBLE
+            and iterate.is_feasible
+        ):
+            yield _Entry(iterate)
+            if (constraints.box.slack(iterate.w) <= 0)[constraints.box.bounded].any():
                 with contextlib.suppress(StartError):
-                    yield next(_found_entries(problem, start, monitor))
+                    yield next(_phase_one_entries(problem, start, monitor))
         else:
-            yield from _found_entries(problem, start, monitor)
+            yield from _phase_one_entries(problem, start, monitor)
     except TimeLimitError:
-        raise StartError(Status.MAX_TIME, TOO_LATE, here.x) from None
+        raise StartError(Status.MAX_TIME, TOO_LATE, iterate.x) from None
 
 
-def _found_entries(problem: Problem, start: Start, monitor: Monitor) -> Iterator[_Entry]:
+def _phase_one_entries(problem: Problem, start: Start, monitor: Monitor) -> Iterator[_Entry]:
     """Yield points from phase 1. Raises StartError if it finds none at all."""
     constraints, x0 = problem.constraints, start.x
     if problem.hooks.sizes is None:
         problem = with_small_units(problem, constraints.bounds.clip(x0))
-    if start.is_given and not all_finite(
-        constraints.values(x := constraints.bounds.push_inside(x0))
-    ):
-        detail = f"At the start, {constraints.worst_rows(x, math.inf)}."
-        raise StartError(Status.NOT_FINITE, f"{Status.NOT_FINITE.message} {detail}", x)
+    if start.is_given:
+        x = constraints.bounds.push_inside(x0)
+        if not all_finite(constraints.values(x)):
+            detail = f"At the start, {constraints.worst_rows(x, math.inf)}."
+            raise StartError(Status.NOT_FINITE, f"{Status.NOT_FINITE.message} {detail}", x)
     outcomes = search(problem, x0, monitor)
     if not (first := next(outcomes)).is_feasible:
         raise _failure(problem, first.x, monitor)
@@ -113,27 +129,31 @@ def _found_entries(problem: Problem, start: Start, monitor: Monitor) -> Iterator
         for bounds in _safer_bounds(constraints.bounds, x0, first.x)
         if problem.base.is_euclidean
     )
-    safer = (next(search(each, x0, monitor, attempts=4)) for each in narrowed)
+    safer = (next(search(narrow, x0, monitor, attempts=4)) for narrow in narrowed)
     for outcome in itertools.chain([first], safer, itertools.islice(outcomes, _MAX_STARTS - 1)):
         if outcome.is_feasible:
             yield _Entry(Iterate(problem, outcome.x, is_rough=True), is_inside=True)
 
 
-def _safer_bounds(bounds: Box, start: Array, found: Array) -> Iterator[Box]:
-    """A cost that is finite at the start mostly fails by a change of sign, or by overflow."""
+def _safer_bounds(bounds: Box, start: Array, feasible: Array) -> Iterator[Box]:
+    """Yield narrower bounds that exclude the feasible point, in case the cost fails there.
+
+    A cost that is finite at the start mostly fails by a change of sign, or by overflow. So one box
+    keeps the start's signs, and the other its size.
+    """
     x0 = bounds.clip(start)
-    if ((found * x0 <= 0) & (x0 != 0)).any():
+    if ((feasible * x0 <= 0) & (x0 != 0)).any():
         lower = np.where(x0 > 0, np.maximum(bounds.lower, 0), bounds.lower)
         yield Box(lower, np.where(x0 < 0, np.minimum(bounds.upper, 0), bounds.upper))
-    if max_norm(found) > (reach := max(1.0, max_norm(x0))):
+    if max_norm(feasible) > (reach := max(1.0, max_norm(x0))):
         yield Box(np.maximum(bounds.lower, -reach), np.minimum(bounds.upper, reach))
 
 
 def _failure(problem: Problem, x: Array, monitor: Monitor) -> StartError:
+    """Return the error for a phase 1 that failed, with x as its least infeasible point."""
     if problem.is_late or (monitor.is_spent and not monitor.has_stalled):
-        status, why = (
-            (Status.MAX_TIME, TOO_LATE) if problem.is_late else (Status.MAX_ITERATIONS, TOO_LONG)
-        )
+        status = Status.MAX_TIME if problem.is_late else Status.MAX_ITERATIONS
+        why = TOO_LATE if status is Status.MAX_TIME else TOO_LONG
         worst = problem.constraints.worst_rows(x, problem.tolerance)
         return StartError(status, f"{why} At the best point found, {worst}.", x)
     detail = describe_infeasibility(problem, x)

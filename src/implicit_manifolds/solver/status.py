@@ -12,7 +12,22 @@ from implicit_manifolds.common.naming import published
 
 @published()
 class Status(IntEnum):
-    """Only CONVERGED is a success. The numbers are `status` in SciPy's result."""
+    """Why a run ended. Only CONVERGED is a success. The numbers are `status` in SciPy's result.
+
+    Attributes:
+        CONVERGED: The KKT conditions hold, to the tolerance or to the noise of the functions.
+        MAX_ITERATIONS: The run reached `max_iterations`.
+        MAX_TIME: The run reached `max_time`.
+        MAX_COST_EVALUATIONS: The run reached `max_cost_evaluations`.
+        SMALL_STEP: ‖xₖ − xₖ₋₁‖ < `min_step_size` before the KKT conditions held.
+        SMALL_COST_CHANGE: |fₖ − fₖ₋₁| < `min_cost_change` before the KKT conditions held.
+        STALLED: No step lowers the cost, yet the point could not be shown to be a minimum.
+        INFEASIBLE: No feasible point was found.
+        UNBOUNDED: The cost keeps falling, without limit or as the point runs away.
+        NOT_FINITE: A function gave NaN or inf at the start, or at every feasible point found.
+        INTERRUPTED: The run was interrupted from the keyboard.
+        CALLBACK: The callback returned True or raised StopIteration.
+    """
 
     CONVERGED = 0
     MAX_ITERATIONS = 1
@@ -29,6 +44,7 @@ class Status(IntEnum):
 
     @property
     def message(self) -> str:
+        """What the status means, and what to do next. A result's `message` may say more."""
         return _MESSAGES[self]
 
 
@@ -112,7 +128,7 @@ class Diagnosis:
     """What keeps a run from succeeding near its point."""
 
     message: str
-    #: The cost or the row that has a kink, if that is what is wrong. A hull excuses it.
+    #: The name of the cost or row that has a kink. Zero in the hull of gradients excuses that.
     kinked: str | None = None
     #: The inequalities among the kinked rows.
     kinked_rows: Mask | None = None
@@ -127,9 +143,13 @@ class StartError(Exception):
 
 
 def not_finite(point: Array, cost: float, is_given: bool = True, name: str = "") -> StartError:
-    """`is_given` is false of a point that phase 1 found. `name` is the cost's argument."""
-    of_cost = f"The cost is {cost}{f', from {name}' if name else ''}."
-    culprit = "The gradient of the cost is not finite." if math.isfinite(cost) else of_cost
+    """Return the error for a cost or gradient that is not finite at a first point.
+
+    `is_given` is false for a point that phase 1 found. `name` is that of the cost's argument.
+    """
+    source = f", from {name}" if name else ""
+    bad_cost = f"The cost is {cost}{source}."
+    culprit = "The gradient of the cost is not finite." if math.isfinite(cost) else bad_cost
     message = Status.NOT_FINITE.message if is_given else _NOT_FINITE_ON_THE_SET
     return StartError(Status.NOT_FINITE, f"{message} {culprit}", point)
 
@@ -143,7 +163,18 @@ _HEADER = (
 @published("extend", "Iterate")
 @dataclass(frozen=True)
 class IterateReport:
-    """What a callback sees of a feasible iterate. `step_size` is its distance from the last."""
+    """What a callback sees of a feasible iterate xₖ.
+
+    Attributes:
+        iteration: The number k. The first feasible point has 0.
+        point: xₖ, in the form of the user's points.
+        cost: f(xₖ).
+        gradient_norm: The norm of the gradient along the set.
+        kkt_error: The error in the KKT conditions at xₖ.
+        violation: The largest distance of a constraint's value from its limits.
+        step_size: The Euclidean distance ‖xₖ − xₖ₋₁‖, or 0 at the start.
+        cost_evaluations: The number of calls of the cost so far.
+    """
 
     iteration: int
     point: Any

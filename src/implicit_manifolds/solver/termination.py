@@ -13,6 +13,7 @@ from implicit_manifolds.problem import tolerances
 from implicit_manifolds.solver.status import Diagnosis, Status
 from implicit_manifolds.solver.steps.model import StepModel
 
+# The number of earlier points that a run keeps, for the direction of its last steps.
 _TRAIL = 4
 
 
@@ -35,6 +36,8 @@ class Situation(enum.Flag):
 @published("stored")
 @dataclass(frozen=True)
 class StoppingRules:
+    """The limits at which a run ends, none of them negative. See LFPSQP for their meaning."""
+
     max_time: float
     max_iterations: float
     min_gradient_norm: float
@@ -74,23 +77,28 @@ class State:
     #: The start, until a remedy has moved a run that seemed solved. None in a warm run.
     unmoved: Array | None = None
     cost_change: float = math.inf
-    #: The size of the point, and its first size.
+    #: ‖x‖∞ of the present point.
     size: float = 1.0
+    #: max(1, ‖x‖∞) of the first point.
     first_size: float = 1.0
-    #: The last gain of any kind, and the last gain of a digit in the KKT error.
+    #: When the cost or the KKT error last fell clearly.
     last_gain: Mark = field(default_factory=lambda: Mark(math.inf, math.inf))
+    #: When the KKT error last fell tenfold.
     last_digit: Mark = field(default_factory=lambda: Mark(math.inf, math.inf))
     #: Multiplies the model's patience. It grows each time that the run is found slow.
     patience: float = 1.0
-    #: The findings of a long remedy that is at work, and what a remedy has found to be wrong.
+    #: The findings of a long remedy that is at work.
     findings: Iterator[StepModel | Diagnosis | None] | None = None
+    #: What a remedy has found to be wrong.
     diagnosis: Diagnosis | None = None
-    #: Whether no remedy is left, and whether the callback has asked to stop.
+    #: Whether no remedy is left.
     is_exhausted: bool = False
+    #: Whether the callback has asked to stop.
     is_stopped: bool = False
 
 
 def is_converged(model: StepModel) -> bool:
+    """Say whether the KKT error meets the tolerance, or is acceptable with no step left."""
     return model.optimality.is_met or (model.is_spent and model.optimality.is_acceptable)
 
 
@@ -104,15 +112,15 @@ def assess(state: State, rules: StoppingRules) -> Situation:
     model, gain, digit = state.model, state.last_gain, state.last_digit
     if is_converged(model):
         return Situation.SOLVED
-    gain.steps, digit.steps = gain.steps + 1, digit.steps + 1
+    gain.steps += 1
+    digit.steps += 1
     fall = gain.cost - model.cost if model.is_monotone else state.cost_change
     if model.error < 0.7 * gain.error or fall > 2 * model.noise:
         gain = state.last_gain = Mark(model.cost, min(gain.error, model.error))
     if model.error < digit.error / 10:
         digit = state.last_digit = Mark(model.cost, model.error)
-    if (
-        gain.steps >= tolerances.LAST_STEPS or _small_step(state, rules)
-    ) and model.optimality.is_acceptable:
+    has_settled = gain.steps >= tolerances.LAST_STEPS or _small_step(state, rules)
+    if has_settled and model.optimality.is_acceptable:
         return Situation.SOLVED
     if gain.steps >= tolerances.IDLE_STEPS:
         return Situation.STALLED
@@ -131,9 +139,8 @@ def termination(state: State, rules: StoppingRules, *, is_lenient: bool) -> Stat
     if state.is_exhausted:
         if is_solved and (not state.diagnosis or (state.diagnosis.kinked and model.is_certified)):
             return Status.CONVERGED
-        return (
-            Status.UNBOUNDED if state.size > tolerances.FAR * state.first_size else Status.STALLED
-        )
+        has_run_away = state.size > tolerances.FAR * state.first_size
+        return Status.UNBOUNDED if has_run_away else Status.STALLED
     # An answer on the last iteration still gets its checks, unless they have moved on from it.
     if is_solved and state.findings is None and state.passes <= rules.max_iterations:
         return None
@@ -145,6 +152,7 @@ def termination(state: State, rules: StoppingRules, *, is_lenient: bool) -> Stat
 
 
 def _small_step(state: State, rules: StoppingRules) -> Status | None:
+    """Return a status if the last step or its change in cost was below the user's limit."""
     if state.cost_change == math.inf:
         return None
     if state.step_size < rules.min_step_size:
@@ -153,6 +161,7 @@ def _small_step(state: State, rules: StoppingRules) -> Status | None:
 
 
 def reached_limit(state: State, rules: StoppingRules) -> Status | None:
+    """Return a status if the run is out of iterations, time or cost evaluations."""
     context = state.model.context
     if state.passes >= rules.max_iterations:
         return Status.MAX_ITERATIONS

@@ -28,7 +28,7 @@ from implicit_manifolds.solver.subproblems.kkt_choice import choose_kkt
 
 _MAX_LINEARIZATIONS = 5
 # Up to this many entries in the Jacobian, a dense program is quicker than a KKT factorisation.
-_SMALL = 3000
+_MAX_DENSE_ENTRIES = 3000
 
 
 @dataclass(frozen=True)
@@ -60,20 +60,21 @@ class Earlier:
 
     @staticmethod
     def mismatch(detail: str) -> InputError:
+        """Return the error for a result whose shape does not fit the problem."""
         return InputError(
             f"warm_start is from a problem of another shape: {detail} Pass a result of the same "
             "problem, with only its data changed, or leave warm_start out."
         )
 
     def flat_point(self, form: Form, point: Any) -> Array:
-        """Read its point, or that of one factor."""
+        """Flatten the earlier point, or one factor of it. Raises InputError if it does not fit."""
         try:
             return form.flat(point, "its point")
         except InputError as error:
             raise self.mismatch(str(error)) from None
 
     def duals(self, problem: Problem) -> EarlierMultipliers | None:
-        """Return None if the earlier run found no multipliers."""
+        """Return the earlier multipliers as flat vectors, or None if that run found none."""
         if (given := self._multipliers) is None or self._gradient is None:
             return None
         constraints = problem.constraints
@@ -82,12 +83,15 @@ class Earlier:
         if is_product != bool(problem.factors):
             return None
         pairs = zip(given if is_product else [given], factors, strict=True)
-        rows, on_bounds = map(np.concatenate, zip(*(self._read(*p) for p in pairs), strict=True))
+        by_factor = (self._read(*pair) for pair in pairs)
+        rows, on_bounds = map(np.concatenate, zip(*by_factor, strict=True))
         gradient = constraints.form.vector(self._gradient, "warm_start's gradient")
-        found = [rows, on_bounds, gradient]
-        if all(map(all_finite, found)):
-            return EarlierMultipliers(*found)
-        return None if np.isnan(gradient).all() else EarlierMultipliers(*map(np.nan_to_num, found))
+        vectors = [rows, on_bounds, gradient]
+        if all(map(all_finite, vectors)):
+            return EarlierMultipliers(*vectors)
+        return (
+            None if np.isnan(gradient).all() else EarlierMultipliers(*map(np.nan_to_num, vectors))
+        )
 
     def _read(self, given: Any, constraints: Constraints) -> tuple[Array, Array]:
         """Return one factor's multipliers: of its rows, and of its bounds."""
@@ -97,72 +101,89 @@ class Earlier:
             parts = [part for part in parts if part.size]
             on_bounds = constraints.form.vector(given.bounds, "warm_start's multipliers")
         else:
-            parts, count = [part for part in given or () if np.size(part)], len(constraints.members)
+            parts = [part for part in given or () if np.size(part)]
+            count = len(constraints.members)
             if parts and len(given) == count + 1 and np.size(given[-1]) == constraints.variables:
                 on_bounds = np.array(parts.pop())
-        halves = [np.ravel([p.real, p.imag] if np.iscomplexobj(p) else p) for p in parts]
-        spans = [each.rows for each in constraints.members if each.rows.stop > each.rows.start]
-        theirs, ours = [each.size for each in halves], [span.stop - span.start for span in spans]
-        if theirs != ours:
-            raise self.mismatch(f"its constraints have {theirs} rows, and not {ours}.")
-        for span, values in zip(spans, halves, strict=True):
+        real_parts = [np.ravel([p.real, p.imag] if np.iscomplexobj(p) else p) for p in parts]
+        spans = [m.rows for m in constraints.members if m.rows.stop > m.rows.start]
+        given_sizes = [part.size for part in real_parts]
+        sizes = [span.stop - span.start for span in spans]
+        if given_sizes != sizes:
+            raise self.mismatch(f"its constraints have {given_sizes} rows, and not {sizes}.")
+        for span, values in zip(spans, real_parts, strict=True):
             rows[span] = values
         return rows, on_bounds
 
 
 def _in_one_array(multipliers: Any) -> Any:
-    """Return those of c or d, which are a list if it returns several shapes."""
+    """Flatten the multipliers of c or d, which are a list if it returns several shapes."""
     return np.concatenate(leaves(multipliers), axis=None)
 
 
-def warm_entry(here: Iterate, earlier: Earlier) -> tuple[Iterate, Guess] | None:
+def warm_entry(iterate: Iterate, earlier: Earlier) -> tuple[Iterate, Guess] | None:
     """Return a feasible iterate near the earlier point. None if the data have changed too much."""
-    has_base = not here.problem.base.is_euclidean or here.problem.below is not None
-    if has_base or (duals := earlier.duals(here.problem)) is None:
+    has_base = not iterate.problem.base.is_euclidean or iterate.problem.below is not None
+    if has_base or (duals := earlier.duals(iterate.problem)) is None:
         return None
-    if not here.is_finite:
+    if not iterate.is_finite:
         return None
-    pushes = np.concatenate([duals.bounds, duals.rows * here.plain_row_lengths])
-    is_held = np.abs(pushes) > tolerances.IDLE * max_norm(duals.gradient)
+    forces = np.concatenate([duals.bounds, duals.rows * iterate.plain_row_lengths])
+    is_held = np.abs(forces) > tolerances.IDLE * max_norm(duals.gradient)
     guess = Guess(duals.rows, np.concatenate([duals.bounds, duals.rows]) * is_held)
-    if here.is_feasible:
-        return here, guess
+    if iterate.is_feasible:
+        return iterate, guess
     warm = earlier.warm_state
-    matrix = warm.secant if here.x.size * here.constraints.rows <= _SMALL else None
-    if matrix is not None and (found := _predict_densely(here, guess, duals.gradient, matrix)):
-        return found
+    matrix = (
+        warm.secant if iterate.x.size * iterate.constraints.rows <= _MAX_DENSE_ENTRIES else None
+    )
+    if matrix is not None and (entry := _predict_densely(iterate, guess, duals.gradient, matrix)):
+        return entry
     hessian = warm.hessian if warm.secant is None else Hessian(None, (warm.secant,))
-    return _predict(here, guess, duals.gradient, hessian)
+    return _predict(iterate, guess, duals.gradient, hessian)
 
 
 def _predict_densely(
-    here: Iterate, guess: Guess, gradient: Array, matrix: Array
+    iterate: Iterate, guess: Guess, gradient: Array, matrix: Array
 ) -> tuple[Iterate, Guess] | None:
-    program, n = DenseProgram(here, 1.0, is_feasible=False), here.x.size
-    found = program.solve(matrix, gradient, Solution(gradient, guess.duals[:n], guess.duals[n:]))
-    if found is None or (x := program.land(found.x, found.on_rows)) is None:
+    """Solve min gᵀp + ½ pᵀB p on the linearised rows, and return x + p to the set.
+
+    g is the earlier gradient, and B the earlier quasi-Newton `matrix`. Return None on failure.
+    """
+    program, n = DenseProgram(iterate, 1.0, is_feasible=False), iterate.x.size
+    solution = program.solve(matrix, gradient, Solution(gradient, guess.duals[:n], guess.duals[n:]))
+    if solution is None or (x := program.land(solution.x, solution.on_rows)) is None:
         return None
-    return here.at(x), Guess(found.on_rows, np.concatenate([found.on_bounds, found.on_rows]))
+    return iterate.at(x), Guess(
+        solution.on_rows, np.concatenate([solution.on_bounds, solution.on_rows])
+    )
 
 
 def _predict(
-    here: Iterate, guess: Guess, gradient: Array, hessian: Hessian | None
+    iterate: Iterate, guess: Guess, gradient: Array, hessian: Hessian | None
 ) -> tuple[Iterate, Guess] | None:
-    size, n = max(max_norm(gradient), TINY**0.25), here.x.size
-    plain = Hessian(size / (here.variable_scale**2 + TINY**0.25))
-    metrics = [plain] if hessian is None else [hessian, plain]
+    """Do as `_predict_densely` by an active-set method, linearising again until it is feasible.
+
+    B is the earlier Hessian, or a diagonal matrix if there is none or it fails.
+    """
+    n = iterate.x.size
+    size = max(max_norm(gradient), TINY**0.25)
+    diagonal = Hessian(size / (iterate.variable_scale**2 + TINY**0.25))
+    metrics = [diagonal] if hessian is None else [hessian, diagonal]
     for _ in range(_MAX_LINEARIZATIONS):
         while True:
-            program = ActiveSet(here, choose_kkt(here, metrics[0]).solver, size)
-            if (found := program.solve(metrics[0], gradient, guess.duals)) is not None:
+            program = ActiveSet(iterate, choose_kkt(iterate, metrics[0]).solver, size)
+            if (solution := program.solve(metrics[0], gradient, guess.duals)) is not None:
                 break
-            if not (metrics := metrics[1:]):
+            metrics = metrics[1:]
+            if not metrics:
                 return None
-        guess = Guess(found.multipliers, found.duals)
-        if (x := program.land(found.step, found.sides)) is not None:
-            return here.at(x), guess
-        if not (here := here.at(here.constraints.bounds.clip(here.x + found.step))).is_finite:
+        guess = Guess(solution.multipliers, solution.duals)
+        if (x := program.land(solution.step, solution.sides)) is not None:
+            return iterate.at(x), guess
+        iterate = iterate.at(iterate.constraints.bounds.clip(iterate.x + solution.step))
+        if not iterate.is_finite:
             break
         # The cost may not be called here. This gradient is the one that the duals would balance.
-        gradient = -here.jacobian.transpose_times(guess.multipliers) - found.duals[:n]
+        gradient = -iterate.jacobian.transpose_times(guess.multipliers) - solution.duals[:n]
     return None

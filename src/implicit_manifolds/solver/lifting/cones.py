@@ -38,24 +38,25 @@ _MOST_ROWS = 140
 
 
 class ConeRows(SmoothFunction):
-    """The packed M(x) - Y Yᴴ, of the `variables` x and then of each stack's Y."""
+    """The packed rows M(x) − Y Yᴴ. A point u holds the `variables` x, and then each stack's Y."""
 
     def __init__(self, matrices: Matrices, variables: int) -> None:
-        self.matrices, self._n, self._stacks = matrices, variables, matrices.stacks
+        self.matrices, self._stacks = matrices, matrices.stacks
+        self._n = variables
         self._spans = spans([stack.packing.shape[1] for stack in self._stacks])
         self.rows, self.added = matrices.packing.shape
         self._is_large = any(s.packing.shape[0] > _MOST_ROWS * s.count for s in self._stacks)
-        self._unpacking, self._last = sp.csr_array(matrices.packing.T), np.zeros(0)
+        self._unpacking = sp.csr_array(matrices.packing.T)
+        self._last = np.zeros(0)
         #: Whether the Hessian charges for turning Y, along which it is otherwise singular.
         self.fixes_rotations = False
 
     def start(self, x: Array) -> Array:
-        """Return the numbers of a Y whose square is M(x), shifted until it is well inside."""
+        """Return the entries of Y = (M(x) + σ I)^½, where the shift σ ≥ 0 puts it well inside."""
         factors = []
-        for stack, each in zip(
-            self._stacks, self.matrices.unpacked(self.matrices.packed(x)), strict=True
-        ):
-            values, vectors = np.linalg.eigh(np.nan_to_num(each, posinf=0, neginf=0))
+        unpacked = self.matrices.unpacked(self.matrices.packed(x))
+        for stack, matrix in zip(self._stacks, unpacked, strict=True):
+            values, vectors = np.linalg.eigh(np.nan_to_num(matrix, posinf=0, neginf=0))
             largest = np.abs(values).max(axis=-1, keepdims=True)
             least = _INSIDE * np.where(largest > 0, largest, 1.0)
             roots = np.sqrt(values + np.maximum(least - values[:, :1], 0.0))
@@ -69,10 +70,11 @@ class ConeRows(SmoothFunction):
         ]
         share = _SIZE if 2 * self._n >= self.rows else 1.0
         return np.repeat(
-            share * np.maximum(norms, 1.0), [own.stop - own.start for own in self._spans]
+            share * np.maximum(norms, 1.0), [span.stop - span.start for span in self._spans]
         )
 
     def duals(self, multipliers: Array) -> list[Any]:
+        """Return the dual matrices of each stack, which are semidefinite at a minimum."""
         return self.matrices.unpacked(-multipliers)
 
     def value(self, u: Array) -> Array:
@@ -82,74 +84,88 @@ class ConeRows(SmoothFunction):
         )
 
     def jacobian(self, u: Array) -> Matrix | Jacobian:
+        """Return the map (dx, dY) ↦ M′(x) dx − (dY Yᴴ + Y dYᴴ), packed."""
         n, packing, factors = self._n, self.matrices.packing, self._factors(u[self._n :])
-        own = as_jacobian(
+        x_jacobian = as_jacobian(
             self.matrices.entries.operator(self._x(u), is_rough=False, has_limits=False)
         )
 
         def push(vector: Array) -> Array:
             pairs = zip(self._factors(vector[n:]), factors, strict=True)
             moved = self._joined([move @ y.conj().mT for move, y in pairs])
-            return np.asarray(packing @ (own.times(vector[:n]) - 2 * moved))
+            return np.asarray(packing @ (x_jacobian.times(vector[:n]) - 2 * moved))
 
         def pull(weights: Array) -> Array:
-            whole = times(self._unpacking, weights)
+            unpacked = times(self._unpacking, weights)
             forces = self._joined(
-                [w @ y for w, y in zip(self._factors(whole), factors, strict=True)]
+                [w @ y for w, y in zip(self._factors(unpacked), factors, strict=True)]
             )
-            return np.concatenate([own.transpose_times(whole), -2 * forces])
+            return np.concatenate([x_jacobian.transpose_times(unpacked), -2 * forces])
 
         def form() -> Matrix:
             pairs = zip(self._stacks, factors, strict=True)
-            of_y = sp.block_diag([_multiplying(s, y.conj(), is_left=False) for s, y in pairs])
-            return sp.csr_array(packing @ sp.hstack([as_sparse(own.matrix), -2 * of_y], "csr"))
+            y_block = sp.block_diag([_multiplying(s, y.conj(), is_left=False) for s, y in pairs])
+            return sp.csr_array(
+                packing @ sp.hstack([as_sparse(x_jacobian.matrix), -2 * y_block], "csr")
+            )
 
         def whiten(speed: Array) -> list[tuple[slice, LinearMap]]:
             # Few variables add a matrix of low rank, which costs the iteration little.
-            reach = np.mean(own.times(speed[:n] * random_probes(n)[0]) ** 2)
-            shift, size = reach * min(1.0, n / self.rows) ** 2, np.mean(speed[n:] ** 2)
+            reach = np.mean(x_jacobian.times(speed[:n] * random_probes(n)[0]) ** 2)
+            shift = reach * min(1.0, n / self.rows) ** 2
+            size = np.mean(speed[n:] ** 2)
             if shift > 4 * size * max(np.sum(np.abs(y) ** 2) / y[..., 0].size for y in factors):
                 return []
             places = zip(self.matrices.spans, self._stacks, factors, strict=True)
             return [(rows, _whitening(s, size * y @ y.conj().mT, shift)) for rows, s, y in places]
 
-        if self._is_large or own.is_matrix_free:
+        if self._is_large or x_jacobian.is_matrix_free:
             return MatrixFreeJacobian((self.rows, u.size), push, pull, form, whiten)
         return form()
 
     def hessian(self, u: Array, weights: Array) -> Hessian:
-        n, whole = self._n, times(self._unpacking, weights)
-        own, duals = self.matrices.entries.hessian(self._x(u), whole), self._factors(-2 * whole)
+        """Return the map (dx, dY) ↦ (∇²⟨W, M(x)⟩ dx, −2 W dY), for the unpacked weights W."""
+        n = self._n
+        unpacked = times(self._unpacking, weights)
+        x_hessian = self.matrices.entries.hessian(self._x(u), unpacked)
+        duals = self._factors(-2 * unpacked)
 
         def product(vector: Array) -> Array:
             moves = self._factors(vector[n:])
-            bent = [dual @ move for dual, move in zip(duals, moves, strict=True)]
+            products = [dual @ move for dual, move in zip(duals, moves, strict=True)]
             if self.fixes_rotations:
                 turns = map(_turning, self._factors(u[n:]), moves)
-                bent = [
-                    b + (max_norm(weights) or 1.0) * t for b, t in zip(bent, turns, strict=True)
+                products = [
+                    b + (max_norm(weights) or 1.0) * t for b, t in zip(products, turns, strict=True)
                 ]
-            return np.concatenate([own(vector[:n]), self._joined(bent)])
+            return np.concatenate([x_hessian(vector[:n]), self._joined(products)])
 
-        if self._is_large or own.products or self.fixes_rotations:
+        if self._is_large or x_hessian.products or self.fixes_rotations:
             return Hessian.of(product)
-        of_x = sum(map(as_sparse, own.matrices), sp.csr_array((n, n)))
-        if own.diagonal is not None:
-            of_x = of_x + sp.diags_array(own.diagonal)
-        of_y = [_multiplying(s, d, is_left=True) for s, d in zip(self._stacks, duals, strict=True)]
-        return Hessian(matrices=(sp.csr_array(sp.block_diag([of_x, *of_y])),))
+        x_block = sum(map(as_sparse, x_hessian.matrices), sp.csr_array((n, n)))
+        if x_hessian.diagonal is not None:
+            x_block = x_block + sp.diags_array(x_hessian.diagonal)
+        y_blocks = [
+            _multiplying(s, d, is_left=True) for s, d in zip(self._stacks, duals, strict=True)
+        ]
+        return Hessian(matrices=(sp.csr_array(sp.block_diag([x_block, *y_blocks])),))
 
     def _x(self, u: Array) -> Array:
+        """Return the x of u, as the same object while it is unchanged, so that caches hit."""
         if not np.array_equal(u[: self._n], self._last):
             self._last = u[: self._n]
         return self._last
 
     def _factors(self, numbers: Array) -> list[Any]:
-        return [s.matrices(numbers[own]) for s, own in zip(self._stacks, self._spans, strict=True)]
+        """Split a flat vector into one array of matrices for each stack."""
+        return [
+            s.matrices(numbers[span]) for s, span in zip(self._stacks, self._spans, strict=True)
+        ]
 
     def _joined(self, stacks: list[Any]) -> Array:
+        """Flatten the matrices of all stacks: the inverse of `_factors`."""
         return np.concatenate(
-            [s.numbers(each) for s, each in zip(self._stacks, stacks, strict=True)]
+            [s.numbers(matrix) for s, matrix in zip(self._stacks, stacks, strict=True)]
         )
 
 
@@ -157,7 +173,8 @@ def _whitening(stack: Stack, square: Any, shift: float) -> LinearMap:
     """Return the inverse root of W ↦ shift W + 2 (W S + S W), the Gram matrix if S = Y Yᴴ."""
     values, vectors = np.linalg.eigh(np.nan_to_num(square))
     sums = shift + 2 * np.abs(values[:, None] + values[..., None])
-    roots, inverse = (sums + 1e-12 * sums.max() + TINY) ** -0.5, vectors.conj().mT
+    roots = (sums + 1e-12 * sums.max() + TINY) ** -0.5
+    inverse = vectors.conj().mT
 
     def whiten(rows: Array) -> Array:
         return stack.pack(vectors @ (roots * (inverse @ stack.unpack(rows) @ vectors)) @ inverse)
@@ -166,7 +183,7 @@ def _whitening(stack: Stack, square: Any, shift: float) -> LinearMap:
 
 
 def _turning(factor: Any, move: Any) -> Any:
-    """Return a definite form's product with the part of a move that only turns the factor."""
+    """Return Y (Yᴴ dY − dYᴴ Y) / max|Y|², a curvature for the moves dY that only rotate Y."""
     overlap = factor.conj().mT @ move
     return factor @ (overlap - overlap.conj().mT) / (np.abs(factor).max() ** 2 or 1.0)
 
@@ -178,7 +195,7 @@ def _multiplying(stack: Stack, matrices: Any, *, is_left: bool) -> Any:
     entries = matrices[count, i, k] if is_left else matrices[count, j, k]
     columns = index[count, k, j] if is_left else index[count, i, k]
     starts = np.arange(0, entries.size + 1, stack.order)
-    found = sp.csr_array((entries.ravel(), columns.ravel(), starts), shape=(matrices.size,) * 2)
+    operator = sp.csr_array((entries.ravel(), columns.ravel(), starts), shape=(matrices.size,) * 2)
     if not stack.is_complex:
-        return found
-    return sp.block_array([[found.real, -found.imag], [found.imag, found.real]])
+        return operator
+    return sp.block_array([[operator.real, -operator.imag], [operator.imag, operator.real]])

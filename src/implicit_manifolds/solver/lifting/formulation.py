@@ -37,28 +37,36 @@ class Restart(NamedTuple):
 
 
 class Formulation:
-    """The loop sets `lifting` once it has begun on that."""
+    """It decides when a run changes between the user's problem and a lifted one.
+
+    It proposes each change as a Restart. The loop sets `lifting` once it has begun on that.
+    """
 
     def __init__(self, original: Problem, counts: Counts) -> None:
-        self.original, self._counts, self._n = original, counts, original.constraints.variables
+        self.original, self._counts = original, counts
+        self._n = original.constraints.variables
         self.lifting: Lifting | None = None
         #: The best point before the kinks were lifted, and its cost.
         self.lowest: tuple[Array, float] = np.zeros(0), np.inf
         #: The kinks of the cost and of the rows, once they have been looked for.
         self._kinks: tuple[KinkedFunction | None, dict[int, KinkedFunction]] | None = None
-        self._may_lift_kinks, self._watched_pass, self._restarts = True, -1, 0
+        self._may_lift_kinks = True
+        #: The last pass in which the run was tested for meeting a kink.
+        self._watched_pass = -1
+        self._restarts = 0
 
     @property
     def problem(self) -> Problem:
         return self.original if self.lifting is None else self.lifting.problem
 
-    def own_cost(self, model: StepModel) -> float:
+    def user_cost(self, model: StepModel) -> float:
         """Return the user's cost at a model's point."""
-        return (
-            model.cost if self.lifting is None else self.lifting.own_cost(model.point, model.cost)
-        )
+        if self.lifting is None:
+            return model.cost
+        return self.lifting.user_cost(model.point, model.cost)
 
     def first(self, start: Start) -> Restart:
+        """Return the problem to begin on, which is lifted only if it has cones."""
         constraints = self.original.constraints
         if not constraints.cones:
             return Restart(None, self.original, start)
@@ -68,11 +76,14 @@ class Formulation:
     def after_failed_start(self, start: Start, error: StartError) -> Restart | None:
         """Lift the rows' kinks, if phase 1 may have stuck at one."""
         x = self.original.constraints.bounds.clip(start.x)
-        of_rows = kinked_rows(self.original, x) if error.status is Status.INFEASIBLE else {}
-        return self._lifted(x, None, None, of_rows) if of_rows else None
+        row_kinks = kinked_rows(self.original, x) if error.status is Status.INFEASIBLE else {}
+        return self._lifted(x, None, None, row_kinks) if row_kinks else None
 
     def next(self, state: State, status: Status | None, start: Start) -> Restart | None:
-        """Return what to go on with instead, given the status if the run is about to end."""
+        """Return another problem to go on with, or None to keep to this one.
+
+        `status` is None unless the run is about to end.
+        """
         model, lifting = state.model, self.lifting
         if status is None:
             return self._at_kink(state) if self._may_lift_kinks else None
@@ -95,19 +106,25 @@ class Formulation:
         return any(-values.min() > allowed * max(max_norm(values), slope) for values in spectra)
 
     def _at_kink(self, state: State) -> Restart | None:
+        """Lift all kinks, if the run has met one."""
         if not self._meets_kink(state):
             return None
         assert self._kinks is not None
         self._may_lift_kinks = False
-        self.lowest = self._own_point(state.lowest), state.lowest.cost
-        return self._lifted(self._own_point(state.model), self._cost(state.model), *self._kinks)
+        self.lowest = self._user_point(state.lowest), state.lowest.cost
+        return self._lifted(self._user_point(state.model), self._cost(state.model), *self._kinks)
 
     def _after_lifted(self, lifting: Lifting, model: StepModel, status: Status) -> Restart | None:
-        x, kinked = (
-            self._own_point(model),
-            filter(None, [lifting.of_cost, *lifting.of_rows.values()]),
+        """Decide what follows a lifted run that has converged or stalled.
+
+        If the lifted kinks proved wrong, the run goes on without them. After a stall or at a
+        saddle, it is lifted again from inside.
+        """
+        x = self._user_point(model)
+        kinked = filter(None, [lifting.cost_kinks, *lifting.row_kinks.values()])
+        is_confined = status is Status.STALLED and any(
+            function.has_other_kinks for function in kinked
         )
-        is_confined = status is Status.STALLED and any(each.has_other_kinks for each in kinked)
         if is_confined or not self._is_verified(lifting, model):
             self._may_lift_kinks = False
             if lifting.cones:
@@ -116,25 +133,28 @@ class Formulation:
         self._restarts += 1
         if self._restarts > _RESTARTS or not (status is Status.STALLED or self.is_at_saddle(model)):
             return None
-        of_rows = lifting.of_rows
-        if of_rows and self._restarts > 1:
+        row_kinks = lifting.row_kinks
+        if row_kinks and self._restarts > 1:
             # At a shared tip, the norm of a slack row takes a share of the others' multipliers.
-            here = Iterate(self.original, x)
-            binds = here.constraints.limits.slack(here.values) <= tolerances.FLAT * here.row_unit
-            of_rows = kinked_rows(self.original, x, binds)
-        return self._lifted(x, lifting.cost, lifting.of_cost, of_rows)
+            iterate = Iterate(self.original, x)
+            binds = (
+                iterate.constraints.limits.slack(iterate.values)
+                <= tolerances.FLAT * iterate.row_unit
+            )
+            row_kinks = kinked_rows(self.original, x, binds)
+        return self._lifted(x, lifting.cost, lifting.cost_kinks, row_kinks)
 
     def _lifted(
         self,
         x: Array,
         cost: Cost | None,
-        of_cost: KinkedFunction | None,
-        of_rows: dict[int, KinkedFunction],
+        cost_kinks: KinkedFunction | None,
+        row_kinks: dict[int, KinkedFunction],
     ) -> Restart:
-        lifting = Lifting(self.original, x, self._counts, cost, of_cost, of_rows)
+        lifting = Lifting(self.original, x, self._counts, cost, cost_kinks, row_kinks)
         return Restart(lifting, lifting.problem, Start(lifting.start, False))
 
-    def _own_point(self, model: StepModel) -> Array:
+    def _user_point(self, model: StepModel) -> Array:
         return model.point if self.lifting is None else model.point[: self._n]
 
     def _cost(self, model: StepModel) -> Cost:
@@ -144,28 +164,38 @@ class Formulation:
         return cost
 
     def _meets_kink(self, state: State) -> bool:
-        x = self._own_point(state.model)
+        """Say whether the run is near a kink, has crossed one, or may be stuck because of one."""
+        x = self._user_point(state.model)
         if self._kinks is None:
             self._kinks = (
                 kinked_cost(self._cost(state.model), self.original, x),
                 kinked_rows(self.original, x),
             )
-        is_stuck, (of_cost, of_rows) = state.situation in Situation.STUCK, self._kinks
+        cost_kinks, row_kinks = self._kinks
+        is_stuck = state.situation in Situation.STUCK
         if state.passes == self._watched_pass and not is_stuck:
             return False
-        self._watched_pass, pieces = state.passes, self.original.constraints.pieces
+        self._watched_pass = state.passes
+        pieces = self.original.constraints.pieces
         # Kinks that come and go with a branch are left as they are.
-        of_cost = of_cost if of_cost is not None and of_cost.follows(x) else None
-        of_rows = {i: each for i, each in of_rows.items() if each.follows(x[pieces[i].columns])}
-        self._kinks, self._may_lift_kinks = (of_cost, of_rows), bool(of_cost or of_rows)
+        cost_kinks = cost_kinks if cost_kinks is not None and cost_kinks.follows(x) else None
+        row_kinks = {
+            i: function
+            for i, function in row_kinks.items()
+            if function.follows(x[pieces[i].columns])
+        }
+        self._kinks = cost_kinks, row_kinks
+        self._may_lift_kinks = bool(cost_kinks or row_kinks)
         # Away from zero a norm is smooth, so it cannot be what makes a run slow.
         has_maxima = any(
-            each.epigraph.maxima for each in filter(None, [of_cost, *of_rows.values()])
+            function.epigraph.maxima for function in filter(None, [cost_kinks, *row_kinks.values()])
         )
         if state.situation is Situation.STALLED or (is_stuck and has_maxima):
             return self._may_lift_kinks
-        meetings = [each.is_met(x[pieces[number].columns]) for number, each in of_rows.items()]
-        return any(meetings) or (of_cost is not None and of_cost.is_met(x))
+        meetings = [
+            function.is_met(x[pieces[number].columns]) for number, function in row_kinks.items()
+        ]
+        return any(meetings) or (cost_kinks is not None and cost_kinks.is_met(x))
 
     def _is_verified(self, lifting: Lifting, model: StepModel) -> bool:
         """Compare the user's functions with plain calls, which a lifted run does not do itself."""
@@ -181,10 +211,9 @@ class Formulation:
         pieces = [
             (piece.function, x[piece.columns], piece.matrices) for piece in constraints.pieces
         ]
-        for function, own, matrices in [(self._cost(model).function, x, None), *pieces]:
-            is_right &= (function if matrices is None else matrices.entries).verify_kinked_graph(
-                own, scale
-            )
+        for function, point, matrices in [(self._cost(model).function, x, None), *pieces]:
+            recorded = function if matrices is None else matrices.entries
+            is_right &= recorded.verify_kinked_graph(point, scale)
         return is_right
 
 

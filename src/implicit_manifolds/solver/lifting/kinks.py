@@ -17,7 +17,10 @@ _MOVE = 0.1
 
 
 class KinkedFunction:
-    """A function with rising kinks. `signs` say whether each output is better lower or higher."""
+    """A function whose kinks can be lifted, because raising one never improves an output.
+
+    `signs` is 1 for an output that is better lower, −1 for one that is better higher, and else 0.
+    """
 
     def __init__(self, function: Function, signs: Array, bounds: Box, epigraph: Epigraph) -> None:
         self.function, self._signs, self._bounds, self.epigraph = function, signs, bounds, epigraph
@@ -27,6 +30,7 @@ class KinkedFunction:
 
     @classmethod
     def of(cls, function: Function, signs: Array, bounds: Box, x: Array) -> "KinkedFunction | None":
+        """Return the function with its kinks at x, or None if it has none that can be lifted."""
         if not any_of(signs != 0) or (graph := function.kinked_graph(x)) is None:
             return None
         epigraph = Epigraph.of(graph, x, signs, bounds.lower >= 0)
@@ -37,7 +41,8 @@ class KinkedFunction:
         gaps = self.epigraph.gaps(x)
         if self._reach is None:
             moved = self.epigraph.gaps(self._beside(x))
-            self._reach, self._was_top = np.abs(moved - gaps), gaps == 0
+            self._reach = np.abs(moved - gaps)
+            self._was_top = gaps == 0
             self._was_top[gaps.size - self.epigraph.norms :] = False
             # Each maximum has one piece on top. A second one is a tie.
             if np.count_nonzero(self._was_top) > self.epigraph.maxima:
@@ -45,7 +50,10 @@ class KinkedFunction:
         return bool(np.where(self._was_top, gaps > 0, gaps <= self._reach).any())
 
     def start(self, x: Array, above: float) -> tuple[Array, Box]:
-        """Return the new variables, this share of the kinks' mean size `above` them, and bounds."""
+        """Return a start for the new variables, and their bounds.
+
+        Each kink starts at its value at x, plus `above` times the kinks' mean size.
+        """
         epigraph = self.epigraph
         heights, beside = epigraph.heights(x), epigraph.heights(self._beside(x))
         size = np.nanmean(np.abs(heights) + _MOVE / _NEAR * np.abs(beside - heights)) or 1.0
@@ -55,7 +63,7 @@ class KinkedFunction:
 
     @property
     def limits(self) -> Box:
-        """Those of the epigraph's rows."""
+        """The limits of the epigraph's rows: p − t ≤ 0 for pieces, and u − a v = 0 for norms."""
         lower = np.append(
             np.full(self.epigraph.pieces, -np.inf), np.zeros(self.epigraph.components)
         )
@@ -70,12 +78,10 @@ class KinkedFunction:
         """Change to the branches that x takes. False if those have other kinks."""
         graph = self.epigraph.graph
         if graph.has_branches and not graph.at(x).keeps_guards:
-            other = KinkedFunction.of(self.function, self._signs, self._bounds, x)
-            epigraph = (
-                None
-                if other is None
-                else other.epigraph.in_order_of(self.epigraph, self._beside(x))
-            )
+            branch = KinkedFunction.of(self.function, self._signs, self._bounds, x)
+            epigraph = None
+            if branch is not None:
+                epigraph = branch.epigraph.in_order_of(self.epigraph, self._beside(x))
             if epigraph is None:
                 self.has_other_kinks = True
                 return False
@@ -83,12 +89,17 @@ class KinkedFunction:
         return True
 
     def _beside(self, x: Array) -> Array:
+        """Return a random point within the bounds, about `_NEAR` of the sizes away from x."""
         sizes = np.minimum(np.maximum(np.abs(x), 1.0), self._bounds.width)
         return self._bounds.clip(x + _NEAR * self._bounds.inward(x, sizes, 0))
 
 
 class LiftedFunction(SmoothFunction):
-    """The outputs of a kinked function, or else its epigraph's rows. `x` is the first point."""
+    """A kinked function's smooth outputs, or with `is_epigraph` the rows that tie its kinks.
+
+    Its point u holds the function's variables, and then the new ones. It begins with the branches
+    that the function takes at `x`.
+    """
 
     def __init__(self, kinked: KinkedFunction, x: Array, *, is_epigraph: bool) -> None:
         self._kinked, self._n, self._is_epigraph = kinked, x.size, is_epigraph
@@ -105,12 +116,15 @@ class LiftedFunction(SmoothFunction):
     def norm_eigenvalues(
         self, hessian: Hessian, columns: Indices, size: int, multipliers: Array
     ) -> Array:
-        """Return w ± |μ| for each norm. Its weight w is the Lagrangian's curvature in its a."""
+        """Return w ± |μ| for each norm, with μ the multipliers of its rows u = a v.
+
+        The norm's weight w is the Lagrangian's second derivative in a.
+        """
         epigraph = self._kinked.epigraph
         scales = columns[self._n + epigraph.maxima :][: epigraph.norms]
         weights = hessian(padded(np.ones(scales.size), scales, size))[scales]
-        of_components = multipliers[epigraph.pieces :]
-        lengths = np.sqrt(np.bincount(epigraph.norm_of_component, of_components**2))
+        component_multipliers = multipliers[epigraph.pieces :]
+        lengths = np.sqrt(np.bincount(epigraph.norm_of_component, component_multipliers**2))
         return np.concatenate([weights - lengths, weights + lengths])
 
     def value(self, u: Array) -> Array:
@@ -128,11 +142,12 @@ class LiftedFunction(SmoothFunction):
 
     @property
     def _graph(self) -> Graph:
-        """It changes with the branches that the function takes."""
+        """The lifted graph, which changes with the branches that the function takes."""
         epigraph = self._kinked.epigraph
         return epigraph.rows if self._is_epigraph else epigraph.outputs
 
     def _at(self, u: Array) -> Evaluation | None:
+        """Evaluate the graph at u. Return None if u takes a branch with other kinks."""
         if self._last is None or self._last.x is not u or not self._graph.owns(self._last):
             if not self._kinked.follows(u[: self._n]):
                 return None

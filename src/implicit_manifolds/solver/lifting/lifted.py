@@ -22,32 +22,35 @@ from implicit_manifolds.solver.phase_one.attempt import Outcome
 from implicit_manifolds.solver.phase_one.search import find_feasible
 from implicit_manifolds.solver.steps.cost import Cost, Counts
 
-# Barrier steps like a start well above the kinks. A curved set has many local minima, and there a
-# start close above them keeps to the user's.
-_CENTRED, _CLOSE = 0.1, 0.01
+# Barrier steps like a start well above the kinks: by this share of their mean size.
+_CENTRED = 0.1
+# A curved set has many local minima. There a start close above the kinks keeps to the user's.
+_CLOSE = 0.01
 
 
 def kinked_rows(
-    problem: Problem, x: Array, counts: Mask | None = None
+    problem: Problem, x: Array, is_included: Mask | None = None
 ) -> dict[int, KinkedFunction]:
-    """Return the functions of rows that have rising kinks, by the number of their piece.
+    """Return the functions of rows whose kinks can be lifted, by the number of their piece.
 
-    Only the rows that `counts` marks are looked at; by default, all.
+    Only the rows that `is_included` marks are looked at; by default, all.
     """
-    constraints, found = problem.constraints, {}
+    constraints, functions = problem.constraints, {}
     for number, piece in enumerate(constraints.pieces if constraints.limits.has_curves else ()):
         if not piece.function.slopes.may_have_cusps:
             continue
         limits = constraints.limits[piece.rows]
+        # 1 for a row with only an upper limit, -1 with only a lower one, and else 0.
         signs = np.isinf(limits.lower) * 1.0 - np.isinf(limits.upper)
-        signs = signs if counts is None else signs * counts[piece.rows]
-        bounds, own = constraints.bounds[piece.columns], x[piece.columns]
-        if (kinked := KinkedFunction.of(piece.function, signs, bounds, own)) is not None:
-            found[number] = kinked
-    return found
+        signs = signs if is_included is None else signs * is_included[piece.rows]
+        bounds, point = constraints.bounds[piece.columns], x[piece.columns]
+        if (kinked := KinkedFunction.of(piece.function, signs, bounds, point)) is not None:
+            functions[number] = kinked
+    return functions
 
 
 def kinked_cost(cost: Cost, problem: Problem, x: Array) -> KinkedFunction | None:
+    """Return the cost with its kinks, or None if it has none that can be lifted."""
     if cost.objective.riemannian_gradient is not None:
         return None
     return KinkedFunction.of(cost.function, np.ones(1), problem.constraints.bounds, x)
@@ -84,18 +87,25 @@ class _UserCost(SmoothFunction):
 
 
 class _Rows(NamedTuple):
+    """A block of the lifted problem's rows: a function of some columns, with limits and names."""
+
     function: SmoothFunction
     columns: Indices
     limits: Box
     name: Callable[[int], str]
     #: Where its rows lie among the user's, if they are the user's.
-    own: slice | None = None
+    user_span: slice | None = None
 
 
 class Lifting:
-    """`problem` is the lifted one. Its variables are the user's, and then the new ones.
+    """A smooth problem in z = (x, added variables) that stands for the user's problem in x.
 
-    `start` is its point for `x`. The kinks are those of the cost, and of the rows by their piece.
+    Attributes:
+        original: The user's problem.
+        problem: The lifted problem.
+        start: Its point for the given `x`.
+        cost_kinks: The cost, if its kinks are lifted.
+        row_kinks: The functions of rows whose kinks are lifted, by the number of their piece.
     """
 
     def __init__(
@@ -104,22 +114,24 @@ class Lifting:
         x: Array,
         counts: Counts | None = None,
         cost: Cost | None = None,
-        of_cost: KinkedFunction | None = None,
-        of_rows: dict[int, KinkedFunction] | None = None,
+        cost_kinks: KinkedFunction | None = None,
+        row_kinks: dict[int, KinkedFunction] | None = None,
     ) -> None:
-        self.original, self.of_cost, self.of_rows = original, of_cost, of_rows or {}
-        self._n, self._rows, self._epigraphs = x.size, list[_Rows](), list[_Rows]()
-        kinks = filter(None, [of_cost, *self.of_rows.values()])
-        self._has_maxima = any(each.epigraph.maxima for each in kinks)
-        self._of_factors: list[tuple[ConeRows, Indices]] = []
+        self.original, self.cost_kinks, self.row_kinks = original, cost_kinks, row_kinks or {}
+        self._n = x.size
+        self._rows: list[_Rows] = []
+        self._epigraphs: list[_Rows] = []
+        kinks = filter(None, [cost_kinks, *self.row_kinks.values()])
+        self._has_maxima = any(kinked.epigraph.maxima for kinked in kinks)
+        self._cone_columns: list[tuple[ConeRows, Indices]] = []
         self._starts, self._boxes = [x], [original.constraints.bounds]
         self._cost = _UserCost(original, counts or Counts(), cost) if original.objective else None
         for number, piece in enumerate(original.constraints.pieces):
-            self._add_piece(piece, self.of_rows.get(number), x[piece.columns])
+            self._add_piece(piece, self.row_kinks.get(number), x[piece.columns])
         smooth_cost: SmoothFunction | None = self._cost
         columns: Indices = np.arange(x.size)
-        if of_cost is not None:
-            smooth_cost, columns = self._add_kinks(of_cost, columns, x)
+        if cost_kinks is not None:
+            smooth_cost, columns = self._add_kinks(cost_kinks, columns, x)
         self._rows += self._epigraphs
         self.start = np.concatenate(self._starts)
         self.problem = self._problem(smooth_cost, columns)
@@ -133,67 +145,75 @@ class Lifting:
     def cones(self) -> list[tuple[ConeRows, slice]]:
         """Each semidefinite constraint, with its rows of the lifted problem."""
         pairs = zip(self._rows, self.problem.constraints.members, strict=True)
-        return [(each.function, m.rows) for each, m in pairs if isinstance(each.function, ConeRows)]
+        return [
+            (block.function, m.rows) for block, m in pairs if isinstance(block.function, ConeRows)
+        ]
 
-    def dual_eigenvalues(self, here: Iterate) -> Iterator[Array]:
-        """Yield those of each cone's multipliers. At a minimum, none is negative.
+    def dual_eigenvalues(self, iterate: Iterate) -> Iterator[Array]:
+        """Yield the eigenvalues of each cone's dual matrices. At a minimum, none is negative.
 
         A norm that has the weight w, and the multipliers μ on u = a v, has the eigenvalues w ± |μ|.
         """
         for cone, rows in self.cones:
-            duals = cone.duals(here.multipliers[rows])
-            yield np.concatenate([np.linalg.eigvalsh(each) for each in duals], None)
+            duals = cone.duals(iterate.multipliers[rows])
+            yield np.concatenate([np.linalg.eigvalsh(dual) for dual in duals], None)
         pairs = zip(self._rows, self.problem.constraints.members, strict=True)
-        for each, member in pairs:
-            if isinstance(each.function, LiftedFunction) and each.function.has_norms:
-                curvature = here.constraint_hessian + self._cost_hessian(here)
-                yield each.function.norm_eigenvalues(
-                    curvature, each.columns, here.x.size, here.multipliers[member.rows]
+        for block, member in pairs:
+            if isinstance(block.function, LiftedFunction) and block.function.has_norms:
+                curvature = iterate.constraint_hessian + self._cost_hessian(iterate)
+                yield block.function.norm_eigenvalues(
+                    curvature, block.columns, iterate.x.size, iterate.multipliers[member.rows]
                 )
 
-    def _cost_hessian(self, here: Iterate) -> Hessian:
+    def _cost_hessian(self, iterate: Iterate) -> Hessian:
         assert self.problem.objective is not None
         hessian = self.problem.objective.definition.hessian
         assert hessian is not None
-        return cast(Hessian, hessian(here.x, np.ones(1)))
+        return cast(Hessian, hessian(iterate.x, np.ones(1)))
 
-    def own_cost(self, z: Array, lifted_cost: float) -> float:
+    def user_cost(self, z: Array, lifted_cost: float) -> float:
         """Return the user's cost, which is below the lifted one unless each kink is tight."""
-        return lifted_cost if self.of_cost is None else float(self.of_cost.values(z[: self._n])[0])
+        return (
+            lifted_cost
+            if self.cost_kinks is None
+            else float(self.cost_kinks.values(z[: self._n])[0])
+        )
 
-    def own_rows(self, lifted: Any) -> Any:
+    def user_rows(self, lifted: Any) -> Any:
         """Pick the user's rows from a vector with an entry for each lifted one. Cones get zeros."""
-        found = np.zeros(self.original.constraints.rows, lifted.dtype)
-        for each, member in zip(self._rows, self.problem.constraints.members, strict=True):
-            if each.own is not None:
-                found[each.own] = lifted[member.rows]
-        return found
+        picked = np.zeros(self.original.constraints.rows, lifted.dtype)
+        for block, member in zip(self._rows, self.problem.constraints.members, strict=True):
+            if block.user_span is not None:
+                picked[block.user_span] = lifted[member.rows]
+        return picked
 
-    def subgradient(self, here: Iterate) -> Array:
+    def subgradient(self, iterate: Iterate) -> Array:
         """Return the slope of the user's cost that the multipliers of its kinks select."""
-        if self.of_cost is None:
-            return here.gradient[: self._n]
-        weights, rows = np.zeros(here.multipliers.size), here.constraints.members[-1].rows
-        weights[rows] = here.multipliers[rows]
-        return (here.gradient + here.jacobian.transpose_times(weights))[: self._n]
+        if self.cost_kinks is None:
+            return iterate.gradient[: self._n]
+        rows = iterate.constraints.members[-1].rows  # the cost's epigraph comes last
+        weights = np.zeros(iterate.multipliers.size)
+        weights[rows] = iterate.multipliers[rows]
+        return (iterate.gradient + iterate.jacobian.transpose_times(weights))[: self._n]
 
     def like(self, original: Problem, x: Array) -> Problem:
         """Lift another problem, of the same form but with other data, in the same way."""
-        cost, of_cost = None, None
-        if self.of_cost is not None:
+        cost, cost_kinks = None, None
+        if self.cost_kinks is not None:
             cost = Cost(Iterate(original, x), Counts())
-            of_cost = kinked_cost(cost, original, x)
-        of_rows = kinked_rows(original, x) if self.of_rows else None
-        return Lifting(original, x, None, cost, of_cost, of_rows).problem
+            cost_kinks = kinked_cost(cost, original, x)
+        row_kinks = kinked_rows(original, x) if self.row_kinks else None
+        return Lifting(original, x, None, cost, cost_kinks, row_kinks).problem
 
     def _add_piece(self, piece: Piece, kinked: KinkedFunction | None, x: Array) -> None:
+        """Add one of the user's pieces: as a cone, with its kinks lifted, or unchanged."""
         constraints = self.original.constraints
         columns: Indices = np.arange(self._n)[piece.columns]
         if piece.matrices is not None:
             cone, name = ConeRows(piece.matrices, x.size), piece.matrices.name
             free, zeros = np.full(cone.added, np.inf), np.zeros(cone.rows)
             columns = self._add_variables(columns, cone.start(x), Box(-free, free))
-            self._of_factors.append((cone, columns[x.size :]))
+            self._cone_columns.append((cone, columns[x.size :]))
             self._rows.append(_Rows(cone, columns, Box(zeros, zeros), lambda _: name))
             return
         function: SmoothFunction = Unchanged(
@@ -202,49 +222,51 @@ class Lifting:
         if kinked is not None:
             function, columns = self._add_kinks(kinked, columns, x)
         limits, first = constraints.limits[piece.rows], piece.rows.start
-        self._rows.append(
-            _Rows(
-                function, columns, limits, lambda row: constraints.row_name(first + row), piece.rows
-            )
-        )
+
+        def row_name(row: int) -> str:
+            return constraints.row_name(first + row)
+
+        self._rows.append(_Rows(function, columns, limits, row_name, piece.rows))
 
     def _add_kinks(
         self, kinked: KinkedFunction, columns: Indices, x: Array
     ) -> tuple[SmoothFunction, Indices]:
+        """Add a function's new variables and rows. Return its smooth outputs and their columns."""
         original = self.original
         bends = original.base.factors or original.constraints.curved_functions(self._starts[0])
         columns = self._add_variables(columns, *kinked.start(x, _CLOSE if bends else _CENTRED))
-        rows, name = (
-            LiftedFunction(kinked, x, is_epigraph=True),
-            f"a kink of {kinked.function.name}",
-        )
+        rows = LiftedFunction(kinked, x, is_epigraph=True)
+        name = f"a kink of {kinked.function.name}"
         self._epigraphs.append(_Rows(rows, columns, kinked.limits, lambda _: name))
         return LiftedFunction(kinked, x, is_epigraph=False), columns
 
     def _add_variables(self, columns: Indices, start: Array, bounds: Box) -> Indices:
-        first = sum(each.size for each in self._starts)
+        """Append variables to the problem, and return the `columns` followed by theirs."""
+        first = sum(part.size for part in self._starts)
         self._starts.append(start)
         self._boxes.append(bounds)
         return np.append(columns, np.arange(first, first + start.size))
 
     def _problem(self, cost: SmoothFunction | None, cost_columns: Indices) -> Problem:
         original, z, n = self.original, self.start, self._n
-        own = original.constraints
-        names = Names(lambda i: own.variable_name(i) if i < n else "an added variable", z.size)
+        constraints = original.constraints
+        names = Names(
+            lambda i: constraints.variable_name(i) if i < n else "an added variable", z.size
+        )
         bounds = join_boxes(self._boxes)
         setting = replace(
-            own.setting, shape=z.shape, bounds=bounds, memory={}, variable_names=names
+            constraints.setting, shape=z.shape, bounds=bounds, memory={}, variable_names=names
         )
-        pieces = [_piece(each, setting, z) for each in self._rows]
+        pieces = [_piece(block, setting, z) for block in self._rows]
         objective = None
         if cost is not None and original.objective is not None:
             definition = cost.as_cost(original.objective.definition.name, cost_columns)
             objective = Objective(definition, "differences", counts_calls=False, has_ridges=True)
         return Problem(
-            Constraints(pieces, setting, own.form),  # which shows only the user's variables
+            Constraints(pieces, setting, constraints.form),  # which shows only the user's variables
             original.options,
             FactorizationChoice(original.options.dense_limit),
-            Hooks(sizes=self._sizes if original.hooks.sizes or self._of_factors else None),
+            Hooks(sizes=self._sizes if original.hooks.sizes or self._cone_columns else None),
             original.base.constrained(),
             objective,
             original.deadline,
@@ -252,7 +274,7 @@ class Lifting:
 
     def _sizes(self, z: Array) -> Array:
         sizes = np.append(self.original.sizes(z[: self._n]), np.maximum(np.abs(z[self._n :]), 1.0))
-        for cone, columns in self._of_factors:
+        for cone, columns in self._cone_columns:
             sizes[columns] = cone.sizes(z[columns])
         return sizes
 
@@ -261,6 +283,6 @@ def _piece(rows: _Rows, setting: Setting, z: Array) -> Piece:
     """Bind a function to its columns of the lifted variables z."""
     start, limits = z[rows.columns], rows.limits
     definition = rows.function.as_rows(rows.name(0), Names(rows.name, limits.lower.size), start)
-    own_setting = replace(setting, shape=start.shape, bounds=setting.bounds[rows.columns])
-    (piece,) = bind([Constraint(definition, (limits.lower, limits.upper))], own_setting, start)
+    piece_setting = replace(setting, shape=start.shape, bounds=setting.bounds[rows.columns])
+    (piece,) = bind([Constraint(definition, (limits.lower, limits.upper))], piece_setting, start)
     return replace(piece, columns=rows.columns)

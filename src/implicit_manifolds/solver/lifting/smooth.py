@@ -14,7 +14,11 @@ from implicit_manifolds.linalg.jacobian import Jacobian
 
 
 class SmoothFunction(ABC):
-    """A function with both derivatives. It gets the same object for as long as its point stays."""
+    """A function of u with its Jacobian, and the Hessian of weightsᵀ value(u).
+
+    Its definitions pass it the same array for as long as u is unchanged, so it may cache by
+    identity.
+    """
 
     #: Whether its Jacobian never changes.
     is_linear = False
@@ -42,7 +46,7 @@ class SmoothFunction(ABC):
         )
 
     def as_cost(self, name: str, columns: Indices) -> Definition:
-        """Return its definition as a cost of all variables. Its own are these `columns`."""
+        """Return its definition as a cost of all variables z, where u = z[columns]."""
 
         def point(z: Array) -> Array:
             return self._same_point(z[columns])
@@ -70,11 +74,8 @@ class Unchanged(SmoothFunction):
     """One of the user's functions that needs no lifting."""
 
     def __init__(self, function: Function, *, has_limits: bool) -> None:
-        self._function, self._has_limits, self.is_linear = (
-            function,
-            has_limits,
-            function.given.is_linear,
-        )
+        self._function, self._has_limits = function, has_limits
+        self.is_linear = function.given.is_linear
 
     def value(self, u: Array) -> Array:
         return self._function.value(u)
