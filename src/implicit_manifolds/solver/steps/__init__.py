@@ -2,5 +2,5 @@
 
 A run steps along the paper's `curves`, or by `sqp`, by a `barrier`, or on the `active_set` of a
 warm start. `choice` picks the kind at each iterate. On the curves, a direction proposes the step.
-A line search chooses the length of every kind.
+For every kind, a line search chooses the length.
 """

@@ -1,4 +1,4 @@
-"""Newton steps from a warm start, which hold the bounds that held before and mend that choice."""
+"""Newton steps from a warm start, which begin from the earlier active set and correct it."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -25,33 +25,37 @@ class Guess:
 
 
 def active_set_model(
-    here: Iterate, guess: Guess, context: Context, hessian_at: Callable[[Iterate], Hessian]
+    iterate: Iterate, guess: Guess, context: Context, hessian_at: Callable[[Iterate], Hessian]
 ) -> "ActiveSetModel | None":
-    """Return None if a factorisation would be dear, or if the guess cannot be mended."""
-    hessian = hessian_at(here.with_multipliers(guess.multipliers))
-    if not (choice := choose_kkt(here, hessian)).is_cheap:
+    """Solve the quadratic program at an iterate from a guess of its duals, and return its model.
+
+    Return None if a factorisation would be expensive, or if the active set does not settle.
+    """
+    hessian = hessian_at(iterate.with_multipliers(guess.multipliers))
+    if not (choice := choose_kkt(iterate, hessian)).is_cheap:
         return None
-    size = max(max_norm(here.gradient * here.variable_scale), context.scale.slope) or 1.0
-    program = ActiveSet(here, choice.solver, size)
-    if (binding := program.solve(hessian, here.gradient, guess.duals)) is None:
+    size = max(max_norm(iterate.gradient * iterate.variable_scale), context.scale.slope) or 1.0
+    program = ActiveSet(iterate, choice.solver, size)
+    if (binding := program.solve(hessian, iterate.gradient, guess.duals)) is None:
         return None
-    return ActiveSetModel(here, context, program, binding, hessian_at)
+    return ActiveSetModel(iterate, context, program, binding, hessian_at)
 
 
 class ActiveSetModel(StepModel):
-    """Vectors are changes of x."""
+    """The step of a quadratic program that `ActiveSet` has solved. Vectors are changes of x."""
 
-    patience, is_provisional = 5, True
+    patience = 5
+    is_provisional = True
 
     def __init__(
         self,
-        here: Iterate,
+        iterate: Iterate,
         context: Context,
         program: ActiveSet,
         binding: Binding,
         hessian_at: Callable[[Iterate], Hessian],
     ) -> None:
-        super().__init__(here.with_multipliers(binding.multipliers), context)
+        super().__init__(iterate.with_multipliers(binding.multipliers), context)
         self._program, self._binding, self._hessian_at = program, binding, hessian_at
         self.gradient = reduced_gradient(self.iterate)
 
@@ -61,20 +65,20 @@ class ActiveSetModel(StepModel):
     def retract(self, step: Array) -> Array | None:
         return self._program.land(step, self._binding.sides)
 
-    def successor(self, there: Iterate) -> StepModel | None:
-        """The last step's multipliers may already prove the point, which spares a Hessian."""
+    def successor(self, next_iterate: Iterate) -> StepModel | None:
+        """Return the next model, with no new Hessian if the last multipliers pass the KKT test."""
         binding, context = self._binding, self.context
         at_rest = replace(binding, step=0 * self.point, curvature=0.0)
-        model = ActiveSetModel(there, context, self._program, at_rest, self._hessian_at)
+        model = ActiveSetModel(next_iterate, context, self._program, at_rest, self._hessian_at)
         if model.optimality.is_met:
             return model
         guess = Guess(binding.multipliers, binding.duals)
-        return active_set_model(there, guess, context, self._hessian_at)
+        return active_set_model(next_iterate, guess, context, self._hessian_at)
 
     def low_curvature(self, max_products: int) -> LowCurvature | None:
-        """The inertia has shown that there is no saddle, unless it took an idle bound as held."""
-        here, binding = self.iterate, self._binding
-        scale = np.concatenate([here.variable_scale, here.row_scale])
+        """Report no saddle if the inertia was right, unshifted and with no idle bound held."""
+        iterate, binding = self.iterate, self._binding
+        scale = np.concatenate([iterate.variable_scale, iterate.row_scale])
         is_idle = np.abs(binding.duals) * scale <= tolerances.IDLE * self.optimality.gradient_size
-        is_idle &= (binding.sides != 0) & ~here.constraints.box.fixed
+        is_idle &= (binding.sides != 0) & ~iterate.constraints.box.fixed
         return None if is_idle.any() or self._program.is_shifted else LowCurvature(self, [])

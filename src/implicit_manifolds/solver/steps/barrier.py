@@ -26,31 +26,37 @@ from implicit_manifolds.solver.subproblems.primal_dual import (
     longest_step,
 )
 
-# Shares of the cost's typical term at the start, and of the average slack * dual at each step.
-_FIRST = 0.1
-_LEAST = 1e-3
-# Steps shorter than this scrape along the boundary, and μ rises to lift them off it.
+# The first μ is this share of the cost's typical term, so that the barrier does not swamp the cost.
+_FIRST_SHARE = 0.1
+# μ is at least this share of the mean slack * dual, so that a step stays near the central path.
+_LEAST_CENTRING = 1e-3
+# Steps shorter than this scrape along the boundary.
 _SCRAPING = 0.1
+# μ then rises by this factor, to lift them off it.
 _LIFT = 3
 # The least slack, for its scale, from which the barrier begins, unless phase 1 could do no better.
 _WELL_INSIDE = 1e-4
 # An entry that is this small in a random tangent vector cannot move.
 _IMMOBILE = 1e-7
+# A step that an inertia correction kept short uses up the patience of this many others.
+_SHORT_STEP_WEIGHT = 10
 
 
-def barrier_box(here: Iterate, *, is_inside: bool = False) -> Box | None:
+def barrier_box(iterate: Iterate, *, is_inside: bool = False) -> Box | None:
     """Return the limits that the barrier keeps off, or None if it cannot begin this near to one.
 
     If the point `is_inside`, phase 1 has left it all the room that the set has. A limit at which
     the equalities hold an entry needs no barrier, and would leave the set no interior.
     """
-    box = here.constraints.box
-    room = np.where(box.bounded, box.slack(here.w) / (here.scale + TINY), np.inf)
+    box = iterate.constraints.box
+    room = np.where(box.bounded, box.slack(iterate.w) / (iterate.scale + TINY), np.inf)
     if not (is_cramped := room <= _WELL_INSIDE).any():
         return box
     if not is_inside:
         return None
-    tangent = here.factorize(here.scale).split(np.random.default_rng(0).normal(size=room.size))[0]
+    tangent = iterate.factorize(iterate.scale).split(
+        np.random.default_rng(0).normal(size=room.size)
+    )[0]
     is_implied = is_cramped & (np.abs(tangent) <= _IMMOBILE)
     if (room[~is_implied] <= 0).any():
         return None
@@ -58,23 +64,31 @@ def barrier_box(here: Iterate, *, is_inside: bool = False) -> Box | None:
 
 
 class BarrierParameter:
+    """The barrier's weight μ, by Mehrotra's rule. `typical` is the size of a term of the cost."""
+
     def __init__(self, typical: float) -> None:
-        self.first = self.value = _FIRST * typical
+        self.first = self.value = _FIRST_SHARE * typical
         self.last_length = 1.0
 
-    def update(self, point: InteriorPoint, probe: Change) -> Array:
-        """Returns the probe's second-order term in slack * dual, for the step to make up for."""
+    def update(self, point: InteriorPoint, predictor: Change) -> Array:
+        """Set μ = σ m, where m is the mean slack * dual and σ = (m after the predictor / m)³.
+
+        The `predictor` is the Newton step for μ = 0. Return its second-order term Δslack * Δdual,
+        scaled by its length, for the corrector to make up for.
+        """
         count, average = point.bound_slacks.size, point.complementarity
-        primal = longest_step(point.bound_slacks, probe.bound_slacks, 1.0)
-        dual = longest_step(point.duals, probe.duals, 1.0)
-        reached = (point.bound_slacks + primal * probe.bound_slacks).dot(
-            point.duals + dual * probe.duals
+        primal_length = longest_step(point.bound_slacks, predictor.bound_slacks, 1.0)
+        dual_length = longest_step(point.duals, predictor.duals, 1.0)
+        reached = (point.bound_slacks + primal_length * predictor.bound_slacks).dot(
+            point.duals + dual_length * predictor.duals
         ) / count
-        share = max(min(reached / average, 1.0) ** 3, _LEAST)
-        if max(primal, self.last_length) < _SCRAPING:
-            share = _LIFT * max(1.0, min(self.value, self.first * count) / average)
-        self.value = share * average
-        return np.asarray(probe.bound_slacks * probe.duals * min(primal, dual))
+        centring = max(min(reached / average, 1.0) ** 3, _LEAST_CENTRING)
+        if max(primal_length, self.last_length) < _SCRAPING:
+            centring = _LIFT * max(1.0, min(self.value, self.first * count) / average)
+        self.value = centring * average
+        return np.asarray(
+            predictor.bound_slacks * predictor.duals * min(primal_length, dual_length)
+        )
 
 
 @dataclass(frozen=True)
@@ -90,17 +104,20 @@ class Plan:
 
 
 class CentralPath:
-    """One phase of barrier steps. `hessian` is the Lagrangian's."""
+    """One phase of barrier steps, which lower f - Σ μᵢ log(slackᵢ) as μ falls.
+
+    `hessian` gives the Lagrangian's Hessian at an iterate.
+    """
 
     def __init__(
         self,
-        here: Iterate,
+        iterate: Iterate,
         box: Box,
         context: Context,
         solver: KktSolver,
         hessian: Callable[[Iterate], Hessian],
     ) -> None:
-        constraints = here.constraints
+        constraints = iterate.constraints
         self.finite_bounds, self.context = FiniteBounds(box), context
         self._hessian = hessian
         self._newton = NewtonSystem(self.finite_bounds, constraints.variables, solver)
@@ -108,40 +125,48 @@ class CentralPath:
         self._inertia = InertiaCorrection()
         self._parameter: BarrierParameter
         self._first_size, self._has_stepped = 1.0, False
-        #: Steps that an inertia correction kept short: in a row, if there are bounds.
+        #: With bounds, the full steps in a row that needed an inertia correction. Without, all
+        #: the steps that needed one or that the line search shortened.
         self.short_steps = 0
 
-    def begin(self, here: Iterate, sample: Hessian) -> "BarrierModel":
-        """Centre the duals, and fit the multipliers. `sample` has the Hessian's pattern."""
-        slopes = np.abs(here.gradient) * here.variable_scale
-        w, bound_slacks = here.w, self.finite_bounds.bound_slacks(here.w)
+    def begin(self, iterate: Iterate, sample: Hessian) -> "BarrierModel":
+        """Return the first model, with duals μ / slack and least-squares multipliers.
+
+        `sample` is any Hessian with the Lagrangian's pattern.
+        """
+        slopes = np.abs(iterate.gradient) * iterate.variable_scale
+        w, bound_slacks = iterate.w, self.finite_bounds.bound_slacks(iterate.w)
         size = self._first_size = max_norm(slopes) or 1.0
         self._parameter = BarrierParameter(
             min(slopes.sum() / max(bound_slacks.size, 1) or 1.0, size)
         )
         duals = self._parameter.value / bound_slacks
-        point = self.point(here, w, bound_slacks, duals, np.zeros(here.constraints.rows))
+        point = self.point(iterate, w, bound_slacks, duals, np.zeros(iterate.constraints.rows))
         if self._is_equality.any() and not all(
-            f.given.is_linear for f in here.constraints.functions
+            f.given.is_linear for f in iterate.constraints.functions
         ):
             self._newton.load(point, Hessian(None, tuple(map(zeros_like, sample.matrices))), size)
             if self._newton.factorize(size) and (
                 change := self._newton.step(point.here.residual, self._parameter.value)
             ):
                 multipliers = point.here.multipliers + change.multipliers
-                point = self.point(here, w, bound_slacks, duals, multipliers)
+                point = self.point(iterate, w, bound_slacks, duals, multipliers)
         return BarrierModel(self, point)
 
     def point(
-        self, here: Iterate, w: Array, bound_slacks: Array, duals: Array, multipliers: Array
+        self, iterate: Iterate, w: Array, bound_slacks: Array, duals: Array, multipliers: Array
     ) -> InteriorPoint:
-        """An inequality's multiplier is the dual of its bounds, and so has the right sign."""
+        """Build an interior point, with each inequality's multiplier taken from its bounds' duals.
+
+        That gives the multiplier the right sign.
+        """
         if bound_slacks.size:
-            on_rows = -self.finite_bounds.dual_term(duals)[here.x.size :]
+            on_rows = -self.finite_bounds.dual_term(duals)[iterate.x.size :]
             multipliers = np.where(self._is_equality, multipliers, on_rows)
-        return InteriorPoint(here.with_multipliers(multipliers), w, bound_slacks, duals)
+        return InteriorPoint(iterate.with_multipliers(multipliers), w, bound_slacks, duals)
 
     def plan(self, point: InteriorPoint) -> Plan | None:
+        """Return the Newton step, at the first trial shift δ that corrects the inertia, or None."""
         size = self._size(point.here)
         self._newton.load(point, self._hessian(point.here), size)
         for shift in self._inertia.trials(size):
@@ -152,15 +177,15 @@ class CentralPath:
         return None
 
     def retract(self, point: InteriorPoint, step: Array) -> tuple[Array, Array] | None:
-        """Return x and its slacks, strictly inside the box."""
-        here, constraints = point.here, point.here.constraints
-        if here.problem.hooks.retraction is None:
+        """Return x and its slacks after a step, on the set and strictly inside the box, or None."""
+        iterate, constraints = point.here, point.here.constraints
+        if iterate.problem.hooks.retraction is None:
             # A miss that exceeds its row's slack would let the run live off the tolerance.
-            limits, slacks = constraints.limits, (point.w + step)[here.x.size :]
+            limits, slacks = constraints.limits, (point.w + step)[iterate.x.size :]
             room = np.where(limits.fixed, np.inf, limits.slack(slacks))
-            goal = np.maximum(0.1 * np.minimum(here.tolerance, room), here.noise)
-            return land(here, self._newton, point.w + step, goal)
-        space, box = TangentSpace.of_manifold(here), self.finite_bounds.box
+            goal = np.maximum(0.1 * np.minimum(iterate.tolerance, room), iterate.noise)
+            return land(iterate, self._newton, point.w + step, goal)
+        space, box = TangentSpace.of_manifold(iterate), self.finite_bounds.box
         speed = space.curves.speed
         tangent = step[: speed.size] / np.where(speed > 0, speed, np.inf)
         if (x := retract(space, space.project_roughly(tangent))) is None:
@@ -170,12 +195,14 @@ class CentralPath:
         return (x, slack) if is_inside else None
 
     def learn(self, plan: Plan, kept: float) -> None:
-        """The line search `kept` this share of the plan's step."""
-        is_shifted, self._parameter.last_length = self._inertia.value > 0, kept * plan.length
+        """Record that the line search `kept` this share of the plan's step."""
+        is_shifted = self._inertia.value > 0
+        length = kept * plan.length
+        self._parameter.last_length = length
         if self.finite_bounds.count:
-            self.short_steps = (self.short_steps + 1) * (is_shifted and kept * plan.length >= 1)
-        else:
-            self.short_steps += is_shifted or kept < 1
+            self.short_steps = self.short_steps + 1 if is_shifted and length >= 1 else 0
+        elif is_shifted or kept < 1:
+            self.short_steps += 1
 
     def is_convex(self, point: InteriorPoint) -> bool:
         """Whether the inertia of the barrier's matrix shows that the point is no saddle."""
@@ -187,22 +214,27 @@ class CentralPath:
         self._newton.load(point, self._hessian(point.here), size)
         return self._newton.factorize(1e-8 * size)
 
-    def _size(self, here: Iterate) -> float:
+    def _size(self, iterate: Iterate) -> float:
         """Return the size of the cost's terms, which need not vanish where the gradient does."""
-        slopes = here.gradient * here.variable_scale
+        slopes = iterate.gradient * iterate.variable_scale
         return max(max_norm(slopes), 1e-3 * self._first_size)
 
     def _plan(self, point: InteriorPoint) -> Plan | None:
-        finite_bounds, here, parameter = self.finite_bounds, point.here, self._parameter
-        n, residual = here.x.size, here.residual
-        self._has_stepped, second_order = True, None
+        """Take Mehrotra's predictor and corrector with the present factors.
+
+        The second-order term is dropped if the step would not descend with it.
+        """
+        finite_bounds, iterate, parameter = self.finite_bounds, point.here, self._parameter
+        n, residual = iterate.x.size, iterate.residual
+        self._has_stepped = True
+        second_order = None
         if finite_bounds.count:
-            if (probe := self._newton.step(residual, 0.0, is_rough=True)) is None:
+            if (predictor := self._newton.step(residual, 0.0, is_rough=True)) is None:
                 return None
-            second_order = parameter.update(point, probe)
+            second_order = parameter.update(point, predictor)
         # No bound is asked for a slack that rounding would hide.
         noise = (
-            np.concatenate([np.zeros(n), here.noise])[finite_bounds.index]
+            np.concatenate([np.zeros(n), iterate.noise])[finite_bounds.index]
             + finite_bounds.resolution
         )
         targets = np.maximum(parameter.value, 4 * point.duals * noise)
@@ -217,9 +249,8 @@ class CentralPath:
             return None
         share = max(TO_BOUNDARY, 1 - max(parameter.value / parameter.first, 1e-4))
         length = longest_step(point.bound_slacks, change.bound_slacks, share)
-        return Plan(
-            change, length, longest_step(point.duals, change.duals, share), targets, gradient
-        )
+        dual_length = longest_step(point.duals, change.duals, share)
+        return Plan(change, length, dual_length, targets, gradient)
 
 
 @dataclass(frozen=True)
@@ -233,9 +264,11 @@ class _Trial:
 
 
 class BarrierModel(StepModel):
-    """Vectors are changes of w = (x, s), and `gradient` is the barrier function's."""
+    """A barrier step. Vectors are changes of w = (x, s); `gradient` is the barrier function's."""
 
-    is_monotone, is_provisional, patience = False, True, 40
+    is_monotone = False
+    is_provisional = True
+    patience = 40
 
     def __init__(self, path: CentralPath, interior: InteriorPoint) -> None:
         super().__init__(interior.here, path.context)
@@ -250,42 +283,45 @@ class BarrierModel(StepModel):
 
     def steps(self) -> Iterator[Step]:
         if self._plan is not None:
-            yield Step(self._whole_step)
+            yield Step(self._full_step)
 
     def retract(self, step: Array) -> Array | None:
-        whole = self._whole_step
-        share = 1.0 if step is whole else step.dot(whole) / whole.dot(whole)
+        full = self._full_step
+        share = 1.0 if step is full else step.dot(full) / full.dot(full)
         if share > 1 and self.path.finite_bounds.box.excess(self._interior.w + step).any():
             return None
-        if (found := self.path.retract(self._interior, step)) is None:
+        if (landed := self.path.retract(self._interior, step)) is None:
             return None
-        w = np.concatenate(found)
-        self._trials.append(_Trial(found[0], w, self.path.finite_bounds.bound_slacks(w), share))
-        return found[0]
+        w = np.concatenate(landed)
+        self._trials.append(_Trial(landed[0], w, self.path.finite_bounds.bound_slacks(w), share))
+        return landed[0]
 
     def merit(self, point: Array, cost: float) -> float:
-        """Return the barrier function plus the price of the rows' misses, relative to here."""
+        """Return f - Σ μᵢ log(slackᵢ / slackᵢ⁰) + λ·(miss - miss⁰), where miss = g(x) - s.
+
+        A superscript 0 marks a value at this model's own point.
+        """
         trial, interior, plan = self._trials[-1], self._interior, self._plan
         assert plan is not None
         miss = interior.here.constraints.values(point) - trial.w[point.size :]
         barrier = plan.targets.dot(np.log(trial.bound_slacks / interior.bound_slacks))
         return float(cost - barrier + self.iterate.multipliers.dot(miss - interior.miss))
 
-    def successor(self, there: Iterate) -> StepModel | None:
-        """The path goes on from this point and from its trial points, but from no other."""
+    def successor(self, next_iterate: Iterate) -> StepModel | None:
+        """Return the path's model at this point or at one of its trial points, and else None."""
         old, path, multipliers = self._interior, self.path, self.iterate.multipliers
-        if there.x is self.point:
+        if next_iterate.x is self.point:
             return BarrierModel(
-                path, path.point(there, old.w, old.bound_slacks, old.duals, multipliers)
+                path, path.point(next_iterate, old.w, old.bound_slacks, old.duals, multipliers)
             )
-        trial = next((each for each in self._trials if each.x is there.x), None)
+        trial = next((tried for tried in self._trials if tried.x is next_iterate.x), None)
         if trial is None or (plan := self._plan) is None:
             return None
         path.learn(plan, trial.share)
         duals = old.duals + plan.dual_length * plan.change.duals
         multipliers = multipliers + plan.dual_length * plan.change.multipliers
         return BarrierModel(
-            path, path.point(there, trial.w, trial.bound_slacks, duals, multipliers)
+            path, path.point(next_iterate, trial.w, trial.bound_slacks, duals, multipliers)
         )
 
     def low_curvature(self, max_products: int) -> LowCurvature | None:
@@ -293,14 +329,18 @@ class BarrierModel(StepModel):
 
     @property
     def wasted_steps(self) -> int:
-        """Shifted steps leave a saddle slowly, where the curves follow its negative curvature."""
-        return 10 * self.path.short_steps * (self.context.steps == "auto")
+        """The short steps, weighted so that four use up the patience and the curves take over.
+
+        Shifted steps leave a saddle slowly, whereas the curves follow its negative curvature.
+        """
+        may_hand_over = self.context.steps == "auto"
+        return _SHORT_STEP_WEIGHT * self.path.short_steps if may_hand_over else 0
 
     @cached_property
     def _plan(self) -> Plan | None:
         return self.path.plan(self._interior)
 
     @cached_property
-    def _whole_step(self) -> Array:
+    def _full_step(self) -> Array:
         assert self._plan is not None
         return self._plan.length * self._plan.change.w

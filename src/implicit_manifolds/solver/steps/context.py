@@ -33,7 +33,12 @@ class Progress:
         self.previous_gradient_norm = self.steps_since_cut = math.inf
 
     def update(self, proposed: float, kept: float, ratio: float) -> None:
-        """Learn that a search `kept` this share of a step, with this actual over predicted gain."""
+        """Resize the trust radius, after a search `kept` this share of the `proposed` length.
+
+        With `ratio` = actual / predicted decrease, and t the length taken, the radius becomes t / 2
+        if ratio < 0.25. Otherwise a shortened step gives t, or 2 t if ratio ≥ 0.75. A full step
+        with ratio > 0.75 raises it to at least 2 t, or to 4 t if |ratio - 1| < 0.05.
+        """
         radius, taken = self.trust_radius, kept * proposed
         self.steps_since_cut = 0 if kept < 0.2 else self.steps_since_cut + 1
         if ratio < 0.25:
@@ -47,6 +52,8 @@ class Progress:
 
 @dataclass(frozen=True)
 class Context:
+    """The cost, the counts, the options and the progress of one run."""
+
     cost: Cost
     counts: Counts
     scale: CostScale

@@ -57,7 +57,10 @@ class Counts:
 
 @dataclass(frozen=True)
 class Trend:
-    """The lowest point seen. If it `is_settled`, the trend goes no lower by more than `noise`."""
+    """The lowest point that a search along a noisy cost's smooth trend has seen.
+
+    If it `is_settled`, the trend goes no lower by more than `noise`.
+    """
 
     point: Array
     cost: float
@@ -72,9 +75,10 @@ class Cost:
         constraints, objective = start.constraints, start.problem.objective
         assert objective is not None
         self.objective, self._counts, self._probes = objective, counts, Probes(start)
-        #: A point, and the rays from it that a lifted problem gives. Its rows are the smoother.
+        #: A point, and feasible rays from it that a lifted problem gives, whose rows are smoother.
         self.given_rays: tuple[Array, Callable[[int], Ray]] | None = None
-        tolerance, is_guarded = start.problem.tolerance, objective.gradient_calls_cost
+        tolerance = start.problem.tolerance
+        is_guarded = objective.gradient_calls_cost
         setting = dataclasses.replace(
             constraints.setting,
             backend=objective.backend,
@@ -130,25 +134,26 @@ class Cost:
 
     @property
     def is_by_differences(self) -> bool:
-        has_own = self.objective.riemannian_gradient is not None
-        return not has_own and self.function.slopes.is_by_differences
+        is_given = self.objective.riemannian_gradient is not None
+        return not is_given and self.function.slopes.is_by_differences
 
     def differentiate(
-        self, here: Iterate, cost: float, *, is_rough: bool = False
+        self, iterate: Iterate, cost: float, *, is_rough: bool = False
     ) -> Iterate | None:
         """Add this cost and its gradient to an iterate. None if a derivative is not finite."""
-        if not (math.isfinite(cost) and here.is_finite):
+        if not (math.isfinite(cost) and iterate.is_finite):
             return None
-        self._probes = self._probes if self._probes.here is here else Probes(here)
-        gradient = self.gradient(here.x, cost, is_rough=is_rough)
-        return None if gradient is None else here.with_cost(cost, gradient)
+        if self._probes.here is not iterate:
+            self._probes = Probes(iterate)
+        gradient = self.gradient(iterate.x, cost, is_rough=is_rough)
+        return None if gradient is None else iterate.with_cost(cost, gradient)
 
     def gradient(self, x: Array, cost: float | None, *, is_rough: bool = False) -> Array | None:
-        """Return None if it is not finite. Pass the `cost` at x if it is known."""
+        """Return ∇f(x), or None if it is not finite. Pass the `cost` at x if it is known."""
         self._counts.gradients += 1
-        if (own := self.objective.riemannian_gradient) is not None:
+        if (given := self.objective.riemannian_gradient) is not None:
             problem = self._probes.here.problem
-            tangent = own(problem.constraints.form.shaped(x))
+            tangent = given(problem.constraints.form.shaped(x))
             gradient = problem.tangents.vector(tangent, "riemannian_gradient")
         else:
             if cost is not None:
@@ -157,45 +162,49 @@ class Cost:
         return gradient if all_finite(gradient) else None
 
     def skip(self, held: Mask | None) -> None:
-        """Spare the next differences the variables that a bound holds."""
+        """Let the next differences skip the variables that a bound holds."""
         if held is not None and self.differences is not None:
             self.differences.skipped = held
 
     @property
     def stale(self) -> Mask | None:
         """The entries of the last gradient that were skipped, if there are any."""
-        found = None if self.differences is None else self.differences.stale
-        return found if found is not None and found.any() else None
+        stale = None if self.differences is None else self.differences.stale
+        return stale if stale is not None and stale.any() else None
 
     def hessian(self, x: Array, *, is_rough: bool = False) -> Hessian:
         return self.function.hessian(x, _ONE, is_rough=is_rough)
 
-    def verify(self, here: Iterate, scale: float) -> bool:
+    def verify(self, iterate: Iterate, scale: float) -> bool:
         """Check an automatic gradient by plain calls. False if it was wrong, and is replaced."""
         if self.objective.riemannian_gradient is not None:
             return True
-        self.function.remember(here.x, np.array([here.cost]))
+        self.function.remember(iterate.x, np.array([iterate.cost]))
         # A curved factor bears the normal part.
-        residual = here.problem.base.filled(here.residual[: here.x.size], 0.0)
-        return self.function.verify(here.x, _ONE, here.gradient, scale, residual)
+        residual = iterate.problem.base.filled(iterate.residual[: iterate.x.size], 0.0)
+        return self.function.verify(iterate.x, _ONE, iterate.gradient, scale, residual)
 
     def may_be_on_ridge(self, x: Array) -> bool:
-        """Say whether it is known to have operations that could have a kink at x."""
+        """Say whether the cost is known to have operations that could have a kink at x."""
         if self.objective.has_ridges:
             return True
         return self.objective.riemannian_gradient is None and self.function.slopes.may_be_on_cusp(x)
 
     def describe(self, by_secant: bool) -> str:
-        """Say where its derivatives come from."""
+        """Say where the cost's first and second derivatives come from."""
         objective = self.objective
         if objective.riemannian_gradient is None:
             return self.function.describe(by_secant)
         second = DIFFERENCES if objective.riemannian_hessian is None else "user"
         return f"first: user, second: {second}"
 
-    def small_sizes(self, here: Iterate) -> Array | None:
-        """Return the size of each variable that starts tiny and acts on that scale; else inf."""
-        x, differences, base = here.x, self.differences, here.problem.base
+    def small_sizes(self, iterate: Iterate) -> Array | None:
+        """Return the size of each variable that starts tiny and acts on that scale; else inf.
+
+        With hᵢ = |∂²f/∂xᵢ²|, that size is max(√(|f| / hᵢ), |∂f/∂xᵢ| / hᵢ, |xᵢ|). Return None if no
+        variable is tiny.
+        """
+        x, differences, base = iterate.x, self.differences, iterate.problem.base
         is_small = np.abs(x) < SMALL_START
         if not any_of(is_small):
             return None
@@ -208,9 +217,10 @@ class Cost:
             curvature = np.array([hessian(unit_vector(x.size, index))[index] for index in small])
         else:
             return None
-        sizes, curvature = np.full(x.size, np.inf), np.abs(curvature) + TINY
-        slopes = np.abs(here.gradient[small])
-        reach = np.maximum(np.sqrt(abs(here.cost) / curvature), slopes / curvature)
+        sizes = np.full(x.size, np.inf)
+        curvature = np.abs(curvature) + TINY
+        slopes = np.abs(iterate.gradient[small])
+        reach = np.maximum(np.sqrt(abs(iterate.cost) / curvature), slopes / curvature)
         is_tiny = (reach > 0) & (reach < SMALL_START)
         sizes[small] = np.where(is_tiny, np.maximum(reach, np.abs(x[small])), np.inf)
         return sizes if is_tiny.any() else None
@@ -223,7 +233,7 @@ class Cost:
 
     @property
     def noise(self) -> float:
-        """The best estimate at hand. Only differences measure any."""
+        """The best estimate of the noise in the cost's value. Only differences measure any."""
         if self.trend is not None:
             return self.trend.noise
         return 0.0 if self.differences is None else max(self.differences.noise, self.jump / 2)
@@ -247,30 +257,31 @@ class Cost:
         curvature = differences.curvature * differences.is_resolved
         return Noise(level, is_gross, curvature=curvature, hidden_gain=3 * self.noise)
 
-    def needs_trend(self, verdict: Optimality) -> bool:
+    def needs_trend(self, optimality: Optimality) -> bool:
         """Say whether noise may hide a lower point from differences."""
-        trend, differences, cost = self.trend, self.differences, verdict.iterate.cost
+        trend, differences, cost = self.trend, self.differences, optimality.iterate.cost
         if differences is None or differences.is_step_too_short:
             return False
-        is_far = verdict.kkt_error > tolerances.ACCEPTABLE
+        is_far = optimality.kkt_error > tolerances.ACCEPTABLE
         is_gross = self.jump > 0 or (differences.is_noisy and is_far)
-        is_gross &= self.noise > _SLIGHT_NOISE * abs(cost) or not verdict.is_within_noise
+        is_gross &= self.noise > _SLIGHT_NOISE * abs(cost) or not optimality.is_within_noise
         if trend is None or not is_gross:
             return is_gross
         return not trend.is_settled or cost < trend.cost - trend.noise
 
     def adopt(self, trend: Trend) -> Trend:
-        if self.jump > 10 * abs(trend.cost) > 0:  # it was met elsewhere
+        """Record a trend, and forget a jump that is far too high to lie near it."""
+        if self.jump > 10 * abs(trend.cost) > 0:
             self.jump, self.probed_at = 0.0, math.inf
         was_settled = self.trend is not None and self.trend.is_settled
         self.trend = dataclasses.replace(trend, is_settled=trend.is_settled or was_settled)
         return trend
 
     def _ray(self, x: Array, seed: int) -> Ray:
-        is_given = self.given_rays is not None and x is self.given_rays[0]
-        return (
-            self.given_rays[1](seed) if self.given_rays and is_given else self._around(x).ray(seed)
-        )
+        """Return a feasible ray from x, along which differences may call the cost."""
+        if self.given_rays is not None and x is self.given_rays[0]:
+            return self.given_rays[1](seed)
+        return self._around(x).ray(seed)
 
     def _around(self, x: Array) -> Probes:
         if x is not self._probes.here.x:

@@ -34,10 +34,10 @@ class CurveState:
 
     context: Context
     exact_hessian: Callable[[Iterate], Hessian]
-    #: That of the steps, which may be a quasi-Newton one.
+    #: The Hessian that steps use, which may be a quasi-Newton one.
     hessian: Callable[[Iterate], Hessian]
     preconditioning: Preconditioning
-    #: It gives the steps, for as long as they are better than Newton's.
+    #: Limited-memory BFGS, which gives the steps for as long as they gain quickly.
     memory: LimitedMemory | None = None
 
 
@@ -45,7 +45,16 @@ class CurveState:
 class Model(StepModel):
     """The cost to second order on the tangent space at one feasible point.
 
-    Vectors support `+`, `-` and multiplication by a number, and are measured by `inner`.
+    It is m(v) = f + ⟨g, v⟩ + ⟨v, H v⟩ / 2, where g is the projected gradient and H the projected
+    Hessian of the Lagrangian. LFPSQP builds it, and passes it to a `Direction`. Vectors support
+    `+`, `-` and multiplication by a number, and are measured by `inner`. Their layout is private.
+
+    Attributes:
+        cost: The cost f at the point.
+        gradient: The tangent vector g.
+        gradient_norm: Its norm |g|.
+        kkt_error: The point's error in the KKT conditions.
+        progress: Its `step_bound` is the trust radius Δ.
     """
 
     def __init__(self, projected: ProjectedGradient, state: CurveState) -> None:
@@ -57,7 +66,10 @@ class Model(StepModel):
         self._corrector: Factorization | None = None
 
     def steps(self) -> Iterator[Step]:
-        """A user's direction or preconditioner may fail where the gradient does not."""
+        """Yield the limited-memory step if any, then the direction's, then steepest descent.
+
+        The last is there because a user's direction or preconditioner may fail.
+        """
         if (memory := self._state.memory) is not None:
             if step := memory.step(
                 self.space, self.cost, self.gradient, self.progress.trust_radius
@@ -69,22 +81,26 @@ class Model(StepModel):
         yield self.steepest_descent()
 
     def steepest_descent(self) -> Step:
-        """Return the step against the gradient, at the length of the trust radius."""
+        """Return the step -Δ g / |g|, where Δ is the trust radius."""
         return Step(self.gradient * (-self.progress.trust_radius / (self.gradient_norm or 1.0)))
 
     def exact_step(self) -> Step | None:
-        """Return the minimiser within the trust radius, if the problem is small enough."""
+        """Return the minimiser of m(v) within the trust radius, or None if the problem is large."""
         if not self._is_small:
             return None
         radius = self.progress.trust_radius
         return Step(*trust_region.bounded_step(self._reduced, self.gradient, radius, self._blocked))
 
     def valley_step(self, step: Step) -> Array:
-        """A few iterations of CG reach the valley's floor, for its walls are steep."""
-        goal, most = 0.02 * self.gradient_norm, max(8, step.products // 3)
-        limits = CgLimits(goal, goal, 0, most, self.context.deadline)
-        found = projected_cg(self, self.gradient, 0.3 * self.norm(step.vector), limits)
-        return np.asarray(found.step)
+        """Return a short CG step back to the floor of a valley, whose wall `step` has climbed.
+
+        A few iterations are enough, because the walls are steep.
+        """
+        goal = 0.02 * self.gradient_norm
+        max_iterations = max(8, step.products // 3)
+        limits = CgLimits(goal, goal, 0, max_iterations, self.context.deadline)
+        cg = projected_cg(self, self.gradient, 0.3 * self.norm(step.vector), limits)
+        return np.asarray(cg.step)
 
     def retract(self, step: Array) -> Array | None:
         if self._corrector is None:
@@ -97,12 +113,39 @@ class Model(StepModel):
         self.progress.previous_gradient_norm = self.gradient_norm
 
     def inner(self, vector_a: Array, vector_b: Array) -> float:
+        """Return the inner product ⟨a, b⟩ of the tangent space.
+
+        Args:
+            vector_a, vector_b: Tangent vectors.
+
+        Returns:
+            A float.
+        """
         return self.space.inner(vector_a, vector_b)
 
     def project(self, vector: Array) -> Array:
+        """Return P v, where P is the orthogonal projector on the tangent space.
+
+        Args:
+            vector: A vector v with the layout of `gradient`.
+
+        Returns:
+            A tangent vector. An iterative factorisation gives it only approximately.
+        """
         return self.space.project_roughly(vector)
 
     def hessian(self, vector: Array) -> Array:
+        """Return H v, the product with the projected Hessian of the Lagrangian f + λ·c.
+
+        With bounds, H includes the curvature of their curves (section 4.1). A quasi-Newton matrix
+        may stand in for the second derivatives.
+
+        Args:
+            vector: A tangent vector v.
+
+        Returns:
+            A tangent vector.
+        """
         return self.project(self.unprojected_hessian(vector))
 
     def unprojected_hessian(self, vector: Array) -> Array:
@@ -114,15 +157,16 @@ class Model(StepModel):
     @cached_property
     def preconditioner(self) -> LinearMap | None:
         """An approximate inverse of the Hessian, from tangent vectors to tangent vectors."""
-        if (own := self.context.cost.objective.preconditioner) is not None:
-            return MetricChange(self.space).preconditioner(own)
+        if (given := self.context.cost.objective.preconditioner) is not None:
+            return MetricChange(self.space).preconditioner(given)
         return self._default_preconditioner()
 
     def record_cg(self, iterations: int) -> None:
-        """Hear how long CG took, in case a dearer preconditioner would pay at the next point."""
+        """Record CG's iterations, in case a costlier preconditioner would pay at the next point."""
         self._state.preconditioning.record_cg(iterations)
 
     def random_vector(self, rng: np.random.Generator) -> Array:
+        """Return a random tangent vector, or zero if the tangent space holds no other."""
         noise = (rng.random(self.gradient.size) - 0.5) * (self._curves.speed > 0)
         noise = self.iterate.base_point.random_vector(rng, noise)
         tangent = self.space.factorization.split(noise)[0]
@@ -132,16 +176,16 @@ class Model(StepModel):
         model = self._with_true_curvature()
         flat = tolerances.FLAT * self.optimality.gradient_size
         if model._is_small and (max_products >= 10 or not self.context.cost.is_by_differences):
-            found = trust_region.low_curvatures(model._reduced, flat)
+            pairs = trust_region.low_curvatures(model._reduced, flat)
         else:
             probe = model.random_vector(np.random.default_rng(0))
             lowest = lowest_curvature(
                 model, probe, self.dimension, max_products, self.context.deadline
             )
-            found = [] if lowest is None or not lowest[1] < flat else [lowest]
+            pairs = [] if lowest is None or not lowest[1] < flat else [lowest]
         # Where a base's metric is stretched, it and not the cost may make the gradient small.
         plateau = self.iterate.base_point.plateau_direction(self.gradient)
-        steps = [Step(*each) for each in found]
+        steps = [Step(*pair) for pair in pairs]
         return LowCurvature(model, steps, None if plateau is None else Step(plateau))
 
     @cached_property
@@ -196,13 +240,16 @@ class Model(StepModel):
 
     @cached_property
     def _lagrangian_hessian(self) -> Hessian:
-        """With the multipliers that give the cost's curvature along the retraction."""
-        here, solver = self.iterate, self.space.factorization
+        """The Lagrangian's Hessian, with multipliers that give the retraction's own curvature."""
+        iterate, solver = self.iterate, self.space.factorization
         is_oblique = isinstance(solver, SmallSpaceFactorization) and not solver.is_round
-        if is_oblique and here.problem.hooks.retraction is None:
-            found = correction_multipliers(cast(ProductJacobian, here.jacobian), here.gradient)
-            here = here if found is None or not all_finite(found) else here.with_multipliers(found)
-        return self._state.hessian(here)
+        if is_oblique and iterate.problem.hooks.retraction is None:
+            multipliers = correction_multipliers(
+                cast(ProductJacobian, iterate.jacobian), iterate.gradient
+            )
+            if multipliers is not None and all_finite(multipliers):
+                iterate = iterate.with_multipliers(multipliers)
+        return self._state.hessian(iterate)
 
     @property
     def _is_small(self) -> bool:

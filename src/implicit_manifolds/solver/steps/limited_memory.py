@@ -13,10 +13,14 @@ from implicit_manifolds.common.arrays import Array, norm, padded
 from implicit_manifolds.geometry.tangent_space import TangentSpace
 from implicit_manifolds.solver.steps.model import Step
 
+# The pairs (s, y) that are kept. Each one adds to the work of every step.
 _PAIRS = 3
-# Over this many steps, the gradient must shrink by the factor, or the cost make this share of its
-# whole fall.
-_WINDOW, _SHRINKAGE, _SHARE = 4, 10.0, 0.3
+# Progress is judged over this many steps.
+_WINDOW = 4
+# It is quick if the gradient has shrunk by this factor...
+_SHRINKAGE = 10.0
+# ...or if the cost has made this share of its whole fall.
+_FALL_SHARE = 0.3
 
 
 class _Visit(NamedTuple):
@@ -40,17 +44,20 @@ class LimitedMemory:
         """Return the step from a new iterate within the radius, or None once steps are slow."""
         x = space.iterate.x
         speed = space.curves.speed[: x.size]
-        self._learn(here := _Visit(x, cost, gradient[: x.size] / speed, norm(gradient)))
+        visit = _Visit(x, cost, gradient[: x.size] / speed, norm(gradient))
+        self._learn(visit)
         if not self._gains_quickly():
             return None
         if not self._pairs:
-            return Step(gradient * (-radius / (here.gradient_norm or 1.0)))
-        move = self._inverse_times(-here.force, speed)
+            return Step(gradient * (-radius / (visit.gradient_norm or 1.0)))
+        move = self._inverse_times(-visit.force, speed)
         vector = space.project_roughly(padded(move / speed, slice(x.size), gradient.size))
-        curvature, share = -float(vector.dot(gradient)), min(radius / (norm(vector) or 1.0), 1.0)
+        curvature = -float(vector.dot(gradient))
+        share = min(radius / (norm(vector) or 1.0), 1.0)
         return Step(vector if share == 1 else share * vector, share**2 * curvature)
 
     def _learn(self, new: _Visit) -> None:
+        """Keep the pair (s, y) that ends at this visit if s·y > 0, and else forget all pairs."""
         if self._visits:
             old = self._visits[-1]
             step, change = new.x - old.x, new.force - old.force
@@ -66,17 +73,17 @@ class LimitedMemory:
         if len(self._visits) <= _WINDOW:
             return True
         old, new = self._visits[0], self._visits[-1]
-        has_fallen = old.cost - new.cost > _SHARE * (self._first_cost - new.cost)
+        has_fallen = old.cost - new.cost > _FALL_SHARE * (self._first_cost - new.cost)
         return has_fallen or new.gradient_norm * _SHRINKAGE < old.gradient_norm
 
     def _inverse_times(self, vector: Array, speed: Array) -> Array:
         """Apply the inverse BFGS matrix, from a multiple of speed², by Nocedal's two loops."""
-        shares = []
+        alphas = []
         for step, change, curvature in reversed(self._pairs):
-            shares.append(step.dot(vector) / curvature)
-            vector = daxpy(change, vector, a=-shares[-1])
+            alphas.append(step.dot(vector) / curvature)
+            vector = daxpy(change, vector, a=-alphas[-1])
         _, change, curvature = self._pairs[-1]
         vector *= speed**2 * (curvature / norm(speed * change) ** 2)
-        for (step, change, curvature), share in zip(self._pairs, reversed(shares), strict=True):
-            vector = daxpy(step, vector, a=share - change.dot(vector) / curvature)
+        for (step, change, curvature), alpha in zip(self._pairs, reversed(alphas), strict=True):
+            vector = daxpy(step, vector, a=alpha - change.dot(vector) / curvature)
         return vector

@@ -18,11 +18,17 @@ from implicit_manifolds.solver.steps.context import Context, Progress
 @published("extend")
 @dataclass(frozen=True)
 class Step:
-    """A tangent vector v, and ⟨v, H v⟩ if the direction knows it."""
+    """The step that a `Direction` proposes.
+
+    Attributes:
+        vector: A tangent vector v.
+        curvature: ⟨v, H v⟩, or 0 if it is not known. The trust radius is updated from the
+            predicted decrease -⟨g, v⟩ - ⟨v, H v⟩ / 2.
+        products: The number of Hessian products that the step took.
+    """
 
     vector: Array
     curvature: float = 0.0
-    #: The Hessian products that it took.
     products: int = 0
 
 
@@ -36,7 +42,7 @@ class LowCurvature(NamedTuple):
 
 
 class StepModel(ABC):
-    """What one kind of step makes of a feasible iterate, which has a gradient and multipliers.
+    """The local model of one kind of step, at a feasible iterate with gradient and multipliers.
 
     It proposes a step, corrects along it, and hands its state on to the model at the next iterate.
     The layout of its vectors is its own.
@@ -46,24 +52,22 @@ class StepModel(ABC):
     gradient: Array
     #: The steps in which the KKT error should fall tenfold.
     patience = 20
-    #: Whether its steps lower the cost itself, and whether they gain by a near exact search.
-    is_monotone, wants_exact_search = True, False
-    #: Whether a run that is stuck with it should change over to the steps of last resort.
+    #: Whether its steps lower the cost itself.
+    is_monotone = True
+    #: Whether its steps gain by a nearly exact line search.
+    wants_exact_search = False
+    #: Whether a run that is stuck with it should change to descent steps, which always work.
     is_provisional = False
     #: Whether its gradient is a mean of nearby ones, which shows the point to be stationary.
     is_certified = False
     #: Whether its gradient has proved too inexact to lower the KKT error any further.
     is_inexact = False
-
     #: Whether an exact Hessian has shown that the cost curves clearly upwards along the set.
     is_strictly_convex = False
 
     def __init__(self, iterate: Iterate, context: Context, noise: Noise | None = None) -> None:
-        self.iterate, self.context, self.optimality = (
-            iterate,
-            context,
-            context.judge(iterate, noise),
-        )
+        self.iterate, self.context = iterate, context
+        self.optimality = context.judge(iterate, noise)
         self.point, self.cost = iterate.x, iterate.cost
         self.kkt_error, self.error = self.optimality.kkt_error, self.optimality.error
 
@@ -84,9 +88,9 @@ class StepModel(ABC):
         return None
 
     def learn(self, step: Step, kept: float, ratio: float) -> None:  # noqa: B027
-        """Hear that a search `kept` this share of a step, with this actual over predicted gain."""
+        """Record that a search `kept` this share of a step, at this actual / predicted gain."""
 
-    def successor(self, there: Iterate) -> "StepModel | None":
+    def successor(self, next_iterate: Iterate) -> "StepModel | None":
         """Return the model of its kind at the next iterate, or None to leave the choice open."""
         return None
 
@@ -98,6 +102,14 @@ class StepModel(ABC):
         return float(vector_a.dot(vector_b))
 
     def norm(self, vector: Array) -> float:
+        """Return |v| = √⟨v, v⟩.
+
+        Args:
+            vector: A vector v with the layout of `gradient`.
+
+        Returns:
+            A float.
+        """
         return float(np.sqrt(self.inner(vector, vector)))
 
     @property
@@ -106,7 +118,7 @@ class StepModel(ABC):
 
     @property
     def noise(self) -> float:
-        """Changes in the cost below this mean nothing."""
+        """The change in the cost that rounding or noise alone can cause."""
         return self.optimality.noise
 
     @property
@@ -115,6 +127,7 @@ class StepModel(ABC):
 
     @property
     def initial_trust_radius(self) -> float:
+        """About max(1, |u|), where uᵢ = min(|xᵢ| / scaleᵢ, 1) for each Euclidean variable."""
         scale, base = self.iterate.variable_scale, self.iterate.problem.base
         sizes = np.minimum(np.abs(self.point), scale) / (scale + TINY)
         return tolerances.FIRST_REACH * max(1.0, norm(base.filled(sizes, 0.0)))
@@ -146,7 +159,7 @@ class StepModel(ABC):
 
 
 class FinalModel(StepModel):
-    """It takes no steps, and only ever ends a run."""
+    """A model that takes no steps, and only ever ends a run."""
 
     is_spent = True
 

@@ -52,68 +52,76 @@ class SqpSteps:
         self.matrix: Array | None = None
 
     def by_secant(
-        self, here: Iterate, last: Iterate | None, secant: Secant, update: DenseUpdate
+        self, iterate: Iterate, last: Iterate | None, secant: Secant, update: DenseUpdate
     ) -> "SqpModel | None":
         """Return the model with a quasi-Newton matrix, or None if its program cannot be solved."""
-        multipliers = np.zeros(here.constraints.rows) if last is None else last.multipliers
-        secant.learn(here.with_multipliers(multipliers), self._context.cost.stale)
-        program = self._program(here, last)
-        self.solution = program.solve(update.matrix, here.gradient, self.solution)
+        multipliers = np.zeros(iterate.constraints.rows) if last is None else last.multipliers
+        secant.learn(iterate.with_multipliers(multipliers), self._context.cost.stale)
+        program = self._program(iterate, last)
+        self.solution = program.solve(update.matrix, iterate.gradient, self.solution)
         if self.solution is None:  # rounding may have left the matrix singular
             diagonal = np.diag(np.abs(update.matrix.diagonal()))
-            if (solution := program.solve(diagonal, here.gradient)) is None:
+            if (solution := program.solve(diagonal, iterate.gradient)) is None:
                 return None
             update.matrix, self.solution = diagonal, solution
-        return SqpModel(here, self._context, program, update.matrix, self.solution)
+        return SqpModel(iterate, self._context, program, update.matrix, self.solution)
 
     def by_newton(
-        self, here: Iterate, last: Iterate | None, hessian_at: Callable[[Iterate], Hessian]
+        self, iterate: Iterate, last: Iterate | None, hessian_at: Callable[[Iterate], Hessian]
     ) -> "SqpModel | None":
         """Return the model with the exact Hessian, or None if that is not convex along the set."""
-        program, guess = self._program(here, last, is_exact=True), self.solution
+        program = self._program(iterate, last, is_exact=True)
+        guess = self.solution
         if guess is None:  # steepest descent shows what binds, and gives first multipliers
-            size = max_norm(here.gradient * here.sizes) or 1.0
-            if (guess := program.solve(np.diag(size / here.sizes**2), here.gradient)) is None:
+            size = max_norm(iterate.gradient * iterate.sizes) or 1.0
+            if (guess := program.solve(np.diag(size / iterate.sizes**2), iterate.gradient)) is None:
                 return None
         self.solution = None
-        hessian = hessian_at(here.with_multipliers(guess.on_rows)).dense(here.x.size)
-        holds = (guess.on_bounds != 0) | here.constraints.bounds.fixed
-        binds = (guess.on_rows != 0) | here.constraints.limits.fixed
+        hessian = hessian_at(iterate.with_multipliers(guess.on_rows)).dense(iterate.x.size)
+        holds = (guess.on_bounds != 0) | iterate.constraints.bounds.fixed
+        binds = (guess.on_rows != 0) | iterate.constraints.limits.fixed
         if (matrix := program.made_definite(hessian, holds, binds)) is None:
             return None
-        self.matrix, self.solution = matrix, program.solve(matrix, here.gradient, guess)
+        self.matrix = matrix
+        self.solution = program.solve(matrix, iterate.gradient, guess)
         if self.solution is None:
             return None
-        return SqpModel(here, self._context, program, matrix, self.solution, hessian)
+        return SqpModel(iterate, self._context, program, matrix, self.solution, hessian)
 
     def _program(
-        self, here: Iterate, last: Iterate | None, *, is_exact: bool = False
+        self, iterate: Iterate, last: Iterate | None, *, is_exact: bool = False
     ) -> DenseProgram:
+        """Set up the program, with a radius of about one scale or four times the last step."""
         radius, margin = tolerances.FIRST_REACH, None
         if last is not None:
-            radius = max(radius, 4 * max_norm((here.x - last.x) / (here.variable_scale + TINY)))
+            radius = max(
+                radius, 4 * max_norm((iterate.x - last.x) / (iterate.variable_scale + TINY))
+            )
         if self._context.cost.differences is not None:
             # Nearer to a bound than this, rounding turns a pole there into noise for differences.
-            margin = np.minimum(_RESOLVED * np.abs(here.x), 1e-2 * self._context.tolerance)
-        return DenseProgram(here, radius, margin, is_exact=is_exact)
+            margin = np.minimum(_RESOLVED * np.abs(iterate.x), 1e-2 * self._context.tolerance)
+        return DenseProgram(iterate, radius, margin, is_exact=is_exact)
 
 
 class SqpModel(StepModel):
-    """Vectors are changes of x. `exact` is the Hessian, if `matrix` is made from that."""
+    """The step d that minimises ∇f·d + d·B d / 2 on the linearised constraints.
+
+    Vectors are changes of x. `matrix` is B, and `exact` the Hessian if B is made from that.
+    """
 
     def __init__(
         self,
-        here: Iterate,
+        iterate: Iterate,
         context: Context,
         program: DenseProgram,
         matrix: Array,
         solution: Solution,
         exact: Array | None = None,
     ) -> None:
-        noise = None if exact is None else rounding_of_x(here.x, exact)
+        noise = None if exact is None else rounding_of_x(iterate.x, exact)
         if context.cost.function.source.routine_noise is not None:
             noise = replace(context.cost.measured_noise(), curvature=np.abs(matrix.diagonal()))
-        super().__init__(here.with_multipliers(solution.on_rows), context, noise)
+        super().__init__(iterate.with_multipliers(solution.on_rows), context, noise)
         self._program, self._matrix, self._solution, self._exact = program, matrix, solution, exact
         self.wants_exact_search = context.cost.differences is not None
         if exact is not None:
@@ -129,21 +137,22 @@ class SqpModel(StepModel):
     def retract(self, step: Array) -> Array | None:
         return self._program.land(step, self._solution.on_rows)
 
-    def successor(self, there: Iterate) -> StepModel | None:
+    def successor(self, next_iterate: Iterate) -> StepModel | None:
         """Try this step's multipliers, which may prove the point without another Hessian."""
         if self._exact is None or self.error > _NEARLY_SOLVED:
             return None
-        there = there.with_multipliers(self._solution.on_rows)
-        arrival = _Arrival(there, self.context, self.optimality.measured)
+        next_iterate = next_iterate.with_multipliers(self._solution.on_rows)
+        arrival = _Arrival(next_iterate, self.context, self.optimality.measured)
         return arrival if arrival.optimality.is_met and self.is_strictly_convex else None
 
     @cached_property
     def is_strictly_convex(self) -> bool:  # type: ignore[override]
         if self._exact is None:
             return False
-        less, flat = self._exact.copy(), tolerances.FLAT * self.optimality.gradient_size
-        less.ravel()[:: len(less) + 1] -= flat / np.square(self.iterate.sizes)
-        return self._program.made_definite(less, *self._held_firmly) is not None
+        shifted = self._exact.copy()
+        flat = tolerances.FLAT * self.optimality.gradient_size
+        shifted.ravel()[:: len(shifted) + 1] -= flat / np.square(self.iterate.sizes)
+        return self._program.made_definite(shifted, *self._held_firmly) is not None
 
     @property
     def is_spent(self) -> bool:
@@ -170,15 +179,15 @@ class SqpModel(StepModel):
 
         The two agree wherever the run has been, so a direction that it has missed stands out.
         """
-        here, cost = self.iterate, self.context.cost
+        iterate, cost = self.iterate, self.context.cost
         flat = tolerances.FLAT * self.optimality.gradient_size
         if self._exact is not None:
             return LowCurvature(self, []) if self.is_strictly_convex else None
         if not (axes := self.axes).size:
             return LowCurvature(self, [])
         cost.skip(self.held)
-        of_rows = here.constraints.hessian(here.x, here.multipliers, is_rough=True)
-        hessian = cost.hessian(here.x, is_rough=True) + of_rows
+        of_rows = iterate.constraints.hessian(iterate.x, iterate.multipliers, is_rough=True)
+        hessian = cost.hessian(iterate.x, is_rough=True) + of_rows
 
         def relative_hessian(vector: Array) -> Array:
             self.context.counts.hessian_products += 1
@@ -190,7 +199,7 @@ class SqpModel(StepModel):
         )
         if lowest is None:
             return LowCurvature(self, [])
-        direction, scale = axes @ lowest[0], here.variable_scale
+        direction, scale = axes @ lowest[0], iterate.variable_scale
         length = norm(direction / np.where(scale > 0, scale, 1.0))
         curvature = lowest[1] / length**2 if abs(lowest[1]) > _CURVATURE_NOISE else 0.0
         return LowCurvature(self, [Step(direction / length, curvature)] if curvature < flat else [])
@@ -202,26 +211,29 @@ class SqpModel(StepModel):
 
     @cached_property
     def _is_on_bound(self) -> Mask:
-        here = self.iterate
-        return np.less_equal(here.constraints.bounds.slack(here.x), 1e-2 * here.variable_scale)
+        iterate = self.iterate
+        return np.less_equal(
+            iterate.constraints.bounds.slack(iterate.x), 1e-2 * iterate.variable_scale
+        )
 
     @cached_property
     def _held_firmly(self) -> tuple[Mask, Mask]:
         """The variables and the rows that cannot move, or whose limits bear a multiplier."""
-        here, solution = self.iterate, self._solution
-        scale, idle = here.variable_scale, tolerances.IDLE * self.optimality.gradient_size
+        iterate, solution = self.iterate, self._solution
+        scale = iterate.variable_scale
+        idle = tolerances.IDLE * self.optimality.gradient_size
         holds = (self._is_on_bound & (np.abs(solution.on_bounds) * scale > idle)) | (scale == 0)
-        return holds, here.constraints.limits.fixed | (
-            np.abs(solution.on_rows) * here.row_scale > idle
-        )
+        bears_multiplier = np.abs(solution.on_rows) * iterate.row_scale > idle
+        return holds, iterate.constraints.limits.fixed | bears_multiplier
 
     @cached_property
     def _tangents(self) -> Array:
         """A basis of the moves that keep all that is held firmly."""
-        here, (holds, binds) = self.iterate, self._held_firmly
-        scale, is_free = here.variable_scale, ~holds
+        iterate = self.iterate
+        holds, binds = self._held_firmly
+        scale, is_free = iterate.variable_scale, ~holds
         rows = unit_rows(self._program.rows[binds][:, is_free] * scale[is_free])
-        basis = null_space(rows, here.rank_tolerance)
+        basis = null_space(rows, iterate.rank_tolerance)
         tangents = np.zeros((scale.size, basis.shape[1]))
         tangents[is_free] = scale[is_free, None] * basis
         return tangents
@@ -236,9 +248,12 @@ class _Arrival(FinalModel):
         return LowCurvature(self, [])
 
 
-def reduced_gradient(here: Iterate) -> Array:
-    """Return a vector with the cost's slope along any step, but with less rounding."""
-    limits = here.constraints.limits
+def reduced_gradient(iterate: Iterate) -> Array:
+    """Return ∇f + Jᵀλ, with λ zero on the inequalities.
+
+    It has the cost's slope along any step that keeps the equalities, but with less rounding.
+    """
+    limits = iterate.constraints.limits
     if not limits.has_inequalities:
-        return here.residual[: here.x.size]
-    return here.gradient + here.jacobian.transpose_times(here.multipliers * limits.fixed)
+        return iterate.residual[: iterate.x.size]
+    return iterate.gradient + iterate.jacobian.transpose_times(iterate.multipliers * limits.fixed)

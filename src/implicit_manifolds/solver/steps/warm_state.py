@@ -9,7 +9,7 @@ from implicit_manifolds.linalg.hessian import Hessian
 
 @published("stored")
 class WarmState:
-    """Each part is only a first guess to the next run, which checks it or corrects it."""
+    """Curvature and structure that a run has learnt. The next run checks or corrects each part."""
 
     def __init__(self) -> None:
         #: The dense quasi-Newton matrix, or else the steps and changes of the limited-memory one.
@@ -27,8 +27,9 @@ class WarmState:
         return "<for warm_start>"
 
     def __getstate__(self) -> dict[str, Any]:
-        """Pickles hold plain arrays alone. The rest is found again."""
+        """Pickle the plain arrays alone. The next run computes the rest again."""
         return vars(self) | {"hessian": None, "memory": {}, "answer": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle. Older ones call the `pairs` "lessons"."""
         vars(self).update({"pairs" if name == "lessons" else name: v for name, v in state.items()})
