@@ -22,7 +22,7 @@ TO_BOUNDARY = 0.99
 
 
 class FiniteBounds:
-    """Bound k keeps sign[k] * (w[index[k]] - limit[k]) positive."""
+    """The finite bounds of a box. Bound k has the slack sign[k] * (w[index[k]] - limit[k]) > 0."""
 
     def __init__(self, box: Box) -> None:
         lower = np.flatnonzero(np.isfinite(box.lower) & ~box.fixed)
@@ -38,16 +38,16 @@ class FiniteBounds:
         bound_slacks: Array = np.maximum(self.sign * (w[self.index] - self._limit), self.resolution)
         return bound_slacks
 
-    def opening(self, change: Array) -> Array:
-        """How a change of w changes each slack."""
+    def slack_changes(self, change: Array) -> Array:
+        """Return the change of each slack under a change of w."""
         return np.asarray(self.sign * change[self.index])
 
     def total(self, values: Array) -> Array:
-        """For each entry of w, the sum over its finite_bounds."""
+        """Return, for each entry of w, the sum of `values` over its bounds."""
         return sum_by_index(self.index, values, self.box.lower.size)
 
     def dual_term(self, duals: Array) -> Array:
-        """The bounds' term in the gradient of the Lagrangian, negated."""
+        """Return Σ sign * dual for each entry of w, which the Lagrangian's gradient subtracts."""
         return self.total(self.sign * duals)
 
 
@@ -62,21 +62,23 @@ class InteriorPoint:
 
     @property
     def miss(self) -> Array:
+        """The rows' residual g(x) - s."""
         return self.here.values - self.w[self.here.x.size :]
 
     @property
     def complementarity(self) -> float:
+        """The mean of slack * dual over the bounds."""
         return float(self.bound_slacks.dot(self.duals)) / max(self.bound_slacks.size, 1)
 
 
 def longest_step(values: Array, change: Array, share: float) -> float:
-    """The length, at most 1, at which some positive value has lost this share of itself."""
+    """Return the largest α ≤ 1 with values + α change ≥ (1 - share) values, for values > 0."""
     return share / max(share, -float((change / values).min(initial=0.0)))
 
 
 @dataclass(frozen=True)
 class Change:
-    """Of each part of an InteriorPoint."""
+    """A Newton step: the change of each part of an `InteriorPoint`."""
 
     w: Array
     bound_slacks: Array
@@ -85,7 +87,7 @@ class Change:
 
 
 class NewtonSystem:
-    """The equation at one point after another. `load`, then `factorize`, and then solve."""
+    """The module's equation at one point after another. Call `load`, `factorize`, then `step`."""
 
     def __init__(self, finite_bounds: FiniteBounds, variables: int, solver: KktSolver) -> None:
         self.finite_bounds, self._n, self._solver = finite_bounds, variables, solver
@@ -95,8 +97,12 @@ class NewtonSystem:
     def load(
         self, point: InteriorPoint, hessian: Hessian, size: float, softness: Array | float = 0.0
     ) -> None:
-        """`size` is that of the cost's terms. A row with `softness` yields to its multiplier."""
-        n, self._point = self._n, point
+        """Assemble the matrix at a point. `size` is the size of the cost's terms.
+
+        `softness` is added to 1 / Σs, so that a row misses by softness times its change of λ.
+        """
+        self._point = point
+        n = self._n
         stiffness = self.finite_bounds.total(point.duals / point.bound_slacks)
         self._compliance = self._is_inequality / np.maximum(stiffness[n:], 1 / RIGID)
         scale = np.where(self._held, 1.0, point.here.variable_scale)
@@ -104,14 +110,15 @@ class NewtonSystem:
         primal = stiffness[:n] + self._held
         if hessian.diagonal is not None:
             primal += hessian.diagonal
-        dual, floor = self._compliance + softness, size * self._metric
+        dual = self._compliance + softness
+        floor = size * self._metric
         jacobian, x = point.here.tangent_jacobian, point.here.x
         self._solver.load(
             Blocks(hessian.matrices, hessian.products, primal, jacobian, dual, floor, x)
         )
 
     def factorize(self, shift: float) -> bool:
-        """False if a larger shift is needed to make the problem convex."""
+        """Factorise with δ = shift / scale². False if convexity needs a larger shift."""
         return self._solver.factorize(shift * self._metric)
 
     @property
@@ -126,33 +133,30 @@ class NewtonSystem:
     def step(
         self, residual: Array, targets: Array | float, *, is_rough: bool = False
     ) -> Change | None:
-        """Towards ∇f + Jᵀλ = the duals' term, g = s and slack * dual = targets.
+        """Return the Newton step, or None if a larger shift is needed.
 
-        `residual` is ∇f + Jᵀλ. None if a larger shift is needed.
+        It aims at ∇f + Jᵀλ = `dual_term`, g = s and slack * dual = `targets`. `residual` is the
+        present ∇f + Jᵀλ.
         """
         point, n = self._point, self._n
         pushes = targets / point.bound_slacks
         rhs = self.finite_bounds.dual_term(pushes) - residual
         drift = self._compliance * rhs[n:]
         rhs[n:] = drift - point.miss
-        found = self._solver.solve(rhs, is_rough=is_rough)
-        if found is None:
+        solution = self._solver.solve(rhs, is_rough=is_rough)
+        if solution is None:
             return None
-        multipliers = found[n:].copy()
-        found[n:] = self._compliance * multipliers + drift
-        bound_slacks = self.finite_bounds.opening(found)
-        return Change(
-            found,
-            bound_slacks,
-            pushes - point.duals * (1 + bound_slacks / point.bound_slacks),
-            multipliers,
-        )
+        multipliers = solution[n:].copy()
+        solution[n:] = self._compliance * multipliers + drift
+        bound_slacks = self.finite_bounds.slack_changes(solution)
+        duals = pushes - point.duals * (1 + bound_slacks / point.bound_slacks)
+        return Change(solution, bound_slacks, duals, multipliers)
 
     def correction(self, miss: Array) -> Array:
-        """The change of w that removes g - s to first order, and costs the barrier least."""
-        found = self._solver.estimate(np.concatenate([np.zeros(self._n), -miss]))
-        found[self._n :] *= self._compliance
-        return found
+        """Return the change of w that removes g - s to first order, and costs the barrier least."""
+        solution = self._solver.estimate(np.concatenate([np.zeros(self._n), -miss]))
+        solution[self._n :] *= self._compliance
+        return solution
 
 
 _MAX_CORRECTIONS = 30
@@ -160,12 +164,14 @@ _MAX_CORRECTIONS = 30
 _KEPT = 0.1
 
 
-def land(here: Iterate, newton: NewtonSystem, w: Array, goal: Array) -> tuple[Array, Array] | None:
+def land(
+    iterate: Iterate, newton: NewtonSystem, w: Array, goal: Array
+) -> tuple[Array, Array] | None:
     """Correct the end w of a step, until the rows miss by `goal`, or at least by their tolerance.
 
     Return x and its slacks, or None. A slack follows its row wherever that keeps it well inside.
     """
-    route = _InsideTheBox(here, newton, w, goal)
+    route = _InsideTheBox(iterate, newton, w, goal)
     best = correct(route, route.trial(newton.finite_bounds.box.clip(w)), _MAX_CORRECTIONS).best
     return None if best is None else (best.x, best.state.slack)
 
@@ -179,26 +185,32 @@ class _Landing(NamedTuple):
 
 
 class _InsideTheBox(Route):
+    """The corrector's route for a barrier step, by the step's own factors and off the bounds."""
+
     # A step that fails costs a factorisation, so slow progress is worth waiting for.
     rate = 0.7
 
-    def __init__(self, here: Iterate, newton: NewtonSystem, w: Array, goal: Array) -> None:
-        self._here, self._newton, self._goal = here, newton, goal
-        self._inner, self._weights = newton.finite_bounds.box.towards(w, _KEPT), newton.row_weights
-        self._room = self._inner[here.x.size :]
+    def __init__(self, iterate: Iterate, newton: NewtonSystem, w: Array, goal: Array) -> None:
+        self._iterate, self._newton, self._goal = iterate, newton, goal
+        self._inner = newton.finite_bounds.box.towards(w, _KEPT)
+        self._weights = newton.row_weights
+        self._room = self._inner[iterate.x.size :]
 
     def trial(self, w: Array) -> Trial:
-        x = self._here.constraints.bounds.clip(w[: self._here.x.size])  # some may have no barrier
-        x = self._here.base_under_rows.end_of_step(x)
-        values = self._here.constraints.values(x)
-        slack, residual = self._room.clip(values), self._weights * (values - w[x.size :])
-        is_exact = all_of(np.abs(values - slack) <= self._goal) and self._here.admits(values)
+        x = self._iterate.constraints.bounds.clip(
+            w[: self._iterate.x.size]
+        )  # some may have no barrier
+        x = self._iterate.base_under_rows.end_of_step(x)
+        values = self._iterate.constraints.values(x)
+        slack = self._room.clip(values)
+        residual = self._weights * (values - w[x.size :])
+        is_exact = all_of(np.abs(values - slack) <= self._goal) and self._iterate.admits(values)
         error = 0.0 if is_exact else norm(residual)
         return Trial(x, _Landing(w, values, slack), residual, error, is_exact)
 
     def is_feasible(self, trial: Trial) -> bool:
         _, values, slack = trial.state
-        return self._here.tolerates(values - slack) and self._here.admits(values)
+        return self._iterate.tolerates(values - slack) and self._iterate.admits(values)
 
     def advance(self, trial: Trial, residual: Array) -> Trial:
         change = self._newton.correction(residual / self._weights)

@@ -42,6 +42,7 @@ _FILL = 12
 _LEAST_SHIFT = 1e-10
 # With a smaller condition than this, a solve costs more than the iterations that it saves.
 _WORTHWHILE = 8.0
+# This many inverse iterations estimate that condition.
 _INVERSE_ITERATIONS = 4
 # The metric is factorised whenever its weight beside the cost has grown by this factor.
 _OUTWEIGHS = 10.0
@@ -52,25 +53,31 @@ class StiffnessChoice:
 
     def __init__(self, cost: Function, count: Callable[[], None]) -> None:
         self._cost, self._count = cost, count
-        #: Whether a matrix carries the curvature, and the solve with it if that pays.
+        #: Whether a matrix carries the curvature.
         self.is_found = False
+        #: The solve with that matrix, if it pays.
         self._inverse: LinearMap | None = None
-        self._has_tried_cost = self._is_of_cost = False
-        #: The size of the cost's curvature, and its share of the rows' when M was last factorised.
-        self._of_cost: float | None = None
+        self._has_tried_cost = self._is_from_cost = False
+        #: The size of the cost's curvature.
+        self._cost_curvature: float | None = None
+        #: Its share of the Lagrangian's, when the rows' metric M was last factorised.
         self._share = 1.0
 
     def preconditioner(
         self, space: TangentSpace, jacobian: ProductJacobian, hessian: Hessian, *, is_slow: bool
     ) -> LinearMap | None:
-        """Return it for a point with this Hessian of the Lagrangian, if CG `is_slow` or will be."""
+        """Return the solve with a stiffness matrix on the tangent space, or None if none pays.
+
+        `hessian` is the Lagrangian's. The cost's matrices are tried once, when CG first `is_slow`.
+        """
         x, rows, matrices = space.iterate.x, jacobian.rows, self._cost.source.sparse_matrices
         # Thin rows beside an explicit Hessian are left to the KKT matrix.
         if is_slow and not self._has_tried_cost and (jacobian.is_matrix_free or matrices):
             self._has_tried_cost = True
-            if (found := _cost_stiffness(matrices, self._cost_hessian(x), rows)) is not None:
-                self.is_found, self._is_of_cost, self._inverse = True, True, found.solver()
-        if not (self._is_of_cost and self._inverse) and _has_matrix_metric(rows):
+            if (stiffness := _cost_stiffness(matrices, self._cost_hessian(x), rows)) is not None:
+                self.is_found = self._is_from_cost = True
+                self._inverse = stiffness.solver()
+        if not (self._is_from_cost and self._inverse) and _has_matrix_metric(rows):
             self._follow_metric(x, rows, hessian)
         if (inverse := self._inverse) is None:
             return None
@@ -84,11 +91,12 @@ class StiffnessChoice:
     def _follow_metric(self, x: Array, rows: ProductRows, hessian: Hessian) -> None:
         """Factorise M again whenever the multipliers have let it outweigh the cost much further."""
         probe = random_probes(rows.variables)[0]
-        if self._of_cost is None:
-            self._of_cost = norm(self._cost_hessian(x)(probe))
+        if self._cost_curvature is None:
+            self._cost_curvature = norm(self._cost_hessian(x)(probe))
         self._count()
-        if (share := self._of_cost / (norm(hessian(probe)) + TINY)) < self._share / _OUTWEIGHS:
-            self._share, self._is_of_cost = share, False
+        share = self._cost_curvature / (norm(hessian(probe)) + TINY)
+        if share < self._share / _OUTWEIGHS:
+            self._share, self._is_from_cost = share, False
             self.is_found = True
             self._inverse = _metric_stiffness(rows.stacks[0], probe, share).solver()
 
@@ -135,7 +143,7 @@ def _cost_stiffness(
 def _metric_stiffness(stack: Stack, probe: Array, share: float) -> Stiffness:
     """Return M + β I, where β I is this `share` of the size of M."""
     metric = stack.metric[0]
-    index = next(each for each in _arrangements(stack.index) if len(each) == metric.shape[0])
+    index = next(option for option in _arrangements(stack.index) if len(option) == metric.shape[0])
     shift = share * norm(times(metric, probe[index]).ravel()) / norm(probe)
     sign = np.sign(metric.diagonal().sum())
     return Stiffness(sign * metric + shift * sp.eye_array(len(index)), index)
@@ -177,9 +185,10 @@ def _fitted(matrix: Any, probe: Array, product: Array) -> Any:
     A negative β is then left out, since it could cost the matrix its definiteness.
     """
     basis = np.column_stack([times(matrix, probe).ravel(), probe.ravel()])
-    (scale, shift), target = np.linalg.lstsq(basis, product.ravel())[0], product.ravel()
-    plain = target - basis[:, 1] * (basis[:, 1] @ target) / (basis[:, 1] @ basis[:, 1])
-    if not norm(target - basis @ (scale, shift)) < _MISFIT * norm(plain):
+    target = product.ravel()
+    scale, shift = np.linalg.lstsq(basis, target)[0]
+    identity_misfit = target - basis[:, 1] * (basis[:, 1] @ target) / (basis[:, 1] @ basis[:, 1])
+    if not norm(target - basis @ (scale, shift)) < _MISFIT * norm(identity_misfit):
         return None
     return sp.csc_array(scale * matrix + max(shift, 0.0) * sp.eye_array(len(probe)))
 
@@ -189,19 +198,19 @@ def _inverse(matrix: Any) -> LinearMap | None:
 
     An indefinite matrix is shifted by Gershgorin's bound, and any by a little, lest it be singular.
     """
-    size, sums = matrix.shape[0], abs(matrix).sum(axis=1)
+    size, row_sums = matrix.shape[0], abs(matrix).sum(axis=1)
     if is_sparse(matrix):
         lower = sp.coo_array(sp.tril(matrix))
         if predict_fill(lower.row, lower.col, size, 0.0).entries > _FILL * matrix.nnz:
             return None
-    gershgorin = max(np.max(sums - abs(matrix.diagonal()) - matrix.diagonal()), 0.0)
+    gershgorin = max(np.max(row_sums - abs(matrix.diagonal()) - matrix.diagonal()), 0.0)
     for shift in (0.0, gershgorin):
         with contextlib.suppress(np.linalg.LinAlgError):
-            solve = _cholesky(matrix + (shift + _LEAST_SHIFT * sums.max()) * sp.eye_array(size))
+            solve = _cholesky(matrix + (shift + _LEAST_SHIFT * row_sums.max()) * sp.eye_array(size))
             vector = random_probes(size)[0]
             for _ in range(_INVERSE_ITERATIONS):
                 vector = solve(vector / norm(vector))
-            condition = norm(vector) * (sums.max() + shift)
+            condition = norm(vector) * (row_sums.max() + shift)
             return solve if condition > _WORTHWHILE else None
     return None
 
