@@ -47,27 +47,42 @@ def _parser(name: str) -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command `lfpsqp`.
+
+    Args:
+        arguments: The words of the command line. The default is `sys.argv[1:]`.
+
+    Returns:
+        The exit code: 0 if the model is solved, or with -AMPL if the .sol file was written; 1 if it
+        is not solved; 2 if the file or an option is unusable; 130 after Ctrl-C outside the run.
+
+    Raises:
+        SystemExit: After the help or the version is shown, or if the arguments do not parse.
+    """
     arguments = sys.argv[1:] if arguments is None else arguments
     if "-=" in arguments:
         print(OPTIONS)
         return 0
     name = f"lfpsqp {version('implicit-manifolds')}"
-    given = _parser(name).parse_intermixed_args(arguments)
-    path = _model_path(given.model)
+    parsed = _parser(name).parse_intermixed_args(arguments)
+    path = _model_path(parsed.model)
     with contextlib.suppress(AttributeError):  # a model's names may not fit the console's encoding
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _complain(message)
-            settings = read_settings(given.settings)
-            if (wanted := settings.pop("wantsol", 0)) not in range(16):
-                raise InputError(f"wantsol must be a whole number from 0 to 15, not {wanted!r}.")
-            wanted = _WRITES_SOL if given.AMPL else int(wanted) | given.s
-            return _run(name, path, settings, wanted, is_called=given.AMPL)
+            warnings.showwarning = lambda message, *_, **__: _print_error(message)
+            settings = read_settings(parsed.settings)
+            wantsol = settings.pop("wantsol", 0)
+            if wantsol not in range(16):
+                raise InputError(f"wantsol must be a whole number from 0 to 15, not {wantsol!r}.")
+            wantsol = _WRITES_SOL if parsed.AMPL else int(wantsol)
+            if parsed.s:
+                wantsol |= _WRITES_SOL
+            return _run(name, path, settings, wantsol, is_ampl=parsed.AMPL)
     except (ImplicitManifoldError, MemoryError) as error:
-        _complain(f"{path}: {str(error) or 'out of memory'}")
+        _print_error(f"{path}: {str(error) or 'out of memory'}")
     except OSError as error:
-        _complain(f"{error.filename or path}: {error.strerror}")
+        _print_error(f"{error.filename or path}: {error.strerror}")
     except KeyboardInterrupt:
         return 130
     return 2
@@ -80,7 +95,7 @@ def _model_path(given: str) -> Path:
     return upper if upper.is_file() and not lower.is_file() else lower
 
 
-def _complain(message: object) -> None:
+def _print_error(message: object) -> None:
     print(f"lfpsqp: {message}", file=sys.stderr)
 
 
@@ -105,14 +120,17 @@ class _Log:
     """Prints the iterations in IPOPT's ten columns, which Pyomo parses. Four do not apply."""
 
     def __init__(self, sense: float) -> None:
-        self._sense, self.rows, self._calls = sense, 0, 0
+        self._sense = sense
+        self.rows = 0
+        self._calls = 0
 
     def __call__(self, iterate: Any) -> None:
         if not self.rows:
             print(
                 "iter    objective    inf_pr   inf_du lg(mu)  ||d||  lg(rg) alpha_du alpha_pr  ls"
             )
-        calls, self._calls = iterate.cost_evaluations - self._calls, iterate.cost_evaluations
+        calls = iterate.cost_evaluations - self._calls
+        self._calls = iterate.cost_evaluations
         print(
             f"{self.rows:4d} {self._sense * iterate.cost: .7e} {iterate.violation:.2e} "
             f"{iterate.kkt_error:.2e} {'-':>5} {iterate.step_size:.2e} "
@@ -121,10 +139,10 @@ class _Log:
         self.rows += 1
 
 
-def _run(name: str, path: Path, settings: dict[str, Any], wanted: int, *, is_called: bool) -> int:
+def _run(name: str, path: Path, settings: dict[str, Any], wantsol: int, *, is_ampl: bool) -> int:
     """Read the model, solve it and report. Return the exit code.
 
-    `wanted` has the bits of wantsol, and `is_called` says that a modelling language is asking.
+    `wantsol` has the bits of that option, and `is_ampl` says that a modelling language is asking.
     """
     with _without_collection():
         from implicit_manifolds.interfaces.ampl.reader import read_nl
@@ -133,34 +151,42 @@ def _run(name: str, path: Path, settings: dict[str, Any], wanted: int, *, is_cal
         from implicit_manifolds.interfaces.modelling import translate_options
 
     stub = str(path)[: -len(".nl")]
-    options, sol = translate_options({"print_level": 5} | settings), Path(f"{stub}.sol")
-    if wanted & _WRITES_SOL:
-        sol.unlink(missing_ok=True)  # an earlier one must not pass for this run's
+    sol_path = Path(f"{stub}.sol")
+    options = translate_options({"print_level": 5} | settings)
+    if wantsol & _WRITES_SOL:
+        sol_path.unlink(missing_ok=True)  # an earlier one must not pass for this run's
     with _without_collection():
         model = read_nl(path.read_bytes())
-    rows, variables, log = model.limits.lower.size, model.start.size, None
-    if is_shown := options.get("verbosity", 0) > 0:
-        negated = ", maximised: the cost is minus the objective" * (model.sense < 0)
+    rows, variables = model.limits.lower.size, model.start.size
+    is_shown = options.get("verbosity", 0) > 0
+    if is_shown:
+        negated = ", maximised: the cost is minus the objective" if model.sense < 0 else ""
         print(f"{name}: {variables} variables and {rows} constraints{negated}")
-    if is_called and options.get("verbosity") == 2:
-        options["verbosity"], log = 1, _Log(model.sense)
-    names = _names(Path(f"{stub}.row"), rows), _names(Path(f"{stub}.col"), variables)
-    result = solve(model, options, *names, log)
-    if is_shown and not wanted & _HIDES_SUMMARY:
+    log = None
+    if is_ampl and options.get("verbosity") == 2:
+        options["verbosity"] = 1  # IPOPT's table replaces ours
+        log = _Log(model.sense)
+    row_names = _names(Path(f"{stub}.row"), rows)
+    variable_names = _names(Path(f"{stub}.col"), variables)
+    result = solve(model, options, row_names, variable_names, log)
+    if is_shown and not wantsol & _HIDES_SUMMARY:
         print(f"Number of Iterations: {max(log.rows - 1, 0) if log else result.nit}")
         print(f"Objective  {model.sense * result.fun + 0.0:.12g}")
         print(f"Violation  {result.violation:.2g}\nKKT error  {result.kkt_error:.2g}")
     solution = Solution.of(model, result, f"{name}: {result.message}")
-    if wanted & _SHOWS_VARIABLES:
-        _show(("variable", "value"), names[1], "_svar", solution.x)
-    if wanted & _SHOWS_DUALS:
-        _show(("constraint", "dual value"), names[0], "_scon", solution.duals)
-    if wanted & _WRITES_SOL:
-        solution.write(sol, model.header)
-    return 0 if is_called or result.success else 1
+    if wantsol & _SHOWS_VARIABLES:
+        _print_table(("variable", "value"), variable_names, "_svar", solution.x)
+    if wantsol & _SHOWS_DUALS:
+        _print_table(("constraint", "dual value"), row_names, "_scon", solution.duals)
+    if wantsol & _WRITES_SOL:
+        solution.write(sol_path, model.header)
+    return 0 if is_ampl or result.success else 1
 
 
-def _show(heading: tuple[str, str], names: list[str], generic: str, values: list[float]) -> None:
+def _print_table(
+    heading: tuple[str, str], names: list[str], generic: str, values: list[float]
+) -> None:
+    """Print a name and a value on each line. Without names, they are AMPL's `generic[i]`."""
     names = names or [f"{generic}[{number}]" for number in range(1, len(values) + 1)]
     width = max(map(len, [heading[0], *names]))
     print()

@@ -9,6 +9,8 @@ from typing import Any, Protocol
 
 
 class Stream(Protocol):
+    """What the reader needs of an .nl file, in either form."""
+
     #: The position in the file. It may be set back to an earlier value.
     at: int
 
@@ -38,6 +40,8 @@ _CONSTANTS = (b"n", b"s", b"l")
 
 
 class TextStream:
+    """The Stream of a text file. `at` counts the lines that were read."""
+
     def __init__(self, content: bytes) -> None:
         # A last line without a line break is not read, because its number may have lost digits.
         *self._lines, self.unfinished = content.split(b"\n")
@@ -78,7 +82,7 @@ class TextStream:
 
     def fields(self, layout: str) -> list[Any]:
         words = self.line().split()
-        if layout == "id":  # most lines are
+        if layout == "id":  # most lines are an index and a value
             index, value = words
             return [int(index), float(value)]
         return _converted(words, layout)
@@ -95,12 +99,15 @@ def _converted(words: list[bytes], layout: str) -> list[Any]:
 
 
 class BinaryStream:
-    """Reads from the byte `at` on. `order` is < or >, and `opcode` is a letter of `struct`."""
+    """The Stream of a binary file, from the byte `at` on.
+
+    `order` is < or >, and `opcode` is the letter by which `struct` reads an operator's number.
+    """
 
     def __init__(self, content: bytes, at: int, order: str, opcode: str) -> None:
         self._content, self.at, self._order = content, at, order
         numbers = {b"o": opcode, b"v": "i", b"n": "d", b"s": "h", b"l": "i"}
-        self._items = {kind: struct.Struct(order + each) for kind, each in numbers.items()}
+        self._items = {kind: struct.Struct(order + code) for kind, code in numbers.items()}
 
     @property
     def place(self) -> str:
@@ -111,17 +118,17 @@ class BinaryStream:
         return len(self._content)
 
     def letter(self) -> bytes:
-        found = self._content[self.at : self.at + 1]
-        self.at += len(found)
-        return found
+        letter = self._content[self.at : self.at + 1]
+        self.at += len(letter)
+        return letter
 
     def rest(self, layout: str) -> list[Any]:
-        found = self.fields(layout.replace("s", "i"))
+        fields = self.fields(layout.replace("s", "i"))
         if layout.endswith("s"):
-            if (length := found.pop()) < 0:
+            if (length := fields.pop()) < 0:
                 raise ValueError
-            found.append(self.fields(f"{length}s")[0].decode())
-        return found
+            fields.append(self.fields(f"{length}s")[0].decode())
+        return fields
 
     def fields(self, layout: str) -> list[Any]:
         return list(self._unpacked(struct.Struct(self._order + layout)))
@@ -137,5 +144,6 @@ class BinaryStream:
     def _unpacked(self, layout: struct.Struct) -> tuple[Any, ...]:
         if (end := self.at + layout.size) > len(self._content):
             raise EOFError
-        found, self.at = layout.unpack_from(self._content, self.at), end
-        return found
+        fields = layout.unpack_from(self._content, self.at)
+        self.at = end
+        return fields

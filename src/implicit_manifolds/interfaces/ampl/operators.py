@@ -17,7 +17,7 @@ ONE = Expressions.ONE
 #: The count of operands of an operator whose next line gives it.
 LISTED = -1
 
-_FUNCTIONS = {
+_UNARY = {
     13: np.floor,
     14: np.ceil,
     15: np.absolute,
@@ -40,9 +40,10 @@ _FUNCTIONS = {
     77: np.square,
     79: special.expit,
 }
-_OF_TWO = {22: np.less, 23: np.less_equal, 24: np.equal, 48: np.arctan2}
+_BINARY = {22: np.less, 23: np.less_equal, 24: np.equal, 48: np.arctan2}
 #: The operators that jump: mod, floor, ceil, the comparisons, div, round and trunc.
 STAIRCASES = frozenset({4, 13, 14, 22, 23, 24, 28, 29, 30, 55, 57, 58})
+#: The names of the operators that are not supported.
 REFUSED = {
     56: "precision",
     59: "count",
@@ -74,20 +75,20 @@ class Operators:
             3: (2, build.divide),
             4: (2, build.remainder),
             5: (2, build.power),
-            6: (2, lambda a, b: call(np.maximum, build.subtract(a, b), [ONE, 0.0])),
-            11: (LISTED, lambda *all_: build.negative(build.largest(*map(build.negative, all_)))),
+            6: (2, lambda a, b: call(np.maximum, build.subtract(a, b), [ONE, 0.0])),  # less
+            11: (LISTED, lambda *args: build.negative(build.largest(*map(build.negative, args)))),
             12: (LISTED, build.largest),
             16: (1, build.negative),
             20: (2, build.any_of),
             21: (2, build.all_of),
-            28: (2, lambda a, b: call(np.less_equal, b, a)),
-            29: (2, lambda a, b: call(np.less, b, a)),
-            30: (2, lambda a, b: build.is_zero(call(np.equal, a, b))),
+            28: (2, lambda a, b: call(np.less_equal, b, a)),  # >=
+            29: (2, lambda a, b: call(np.less, b, a)),  # >
+            30: (2, lambda a, b: build.is_zero(call(np.equal, a, b))),  # !=
             34: (1, build.is_zero),
             35: (3, build.choose),
-            54: (LISTED, lambda *all_: functools.reduce(build.add, all_)),
-            55: (2, lambda a, b: call(np.trunc, build.exact_divide(a, b))),
-            57: (2, bind(build.to_places, np.rint)),
+            54: (LISTED, lambda *args: functools.reduce(build.add, args)),
+            55: (2, lambda a, b: call(np.trunc, build.exact_divide(a, b))),  # div
+            57: (2, bind(build.to_places, np.rint)),  # round
             58: (2, bind(build.to_places, np.trunc)),
             64: (LISTED, build.piecewise_linear),
             70: (LISTED, build.all_of),
@@ -95,8 +96,8 @@ class Operators:
             76: (2, build.power),
             78: (2, build.power),
             80: (2, build.signed_power),
-            **{code: (1, bind(call, function)) for code, function in _FUNCTIONS.items()},
-            **{code: (2, bind(call, function)) for code, function in _OF_TWO.items()},
+            **{code: (1, bind(call, function)) for code, function in _UNARY.items()},
+            **{code: (2, bind(call, function)) for code, function in _BINARY.items()},
         }
         exact = self.plain | {3: (2, build.exact_divide)}
         exact |= dict.fromkeys((5, 76, 78), (2, build.exact_power))

@@ -19,7 +19,8 @@ wantsol           without -AMPL, a sum of: 1 write the .sol file, 2 print the va
                   4 print the duals, 8 print no summary
 and any option of implicit_manifolds.minimize that is a number or a word"""
 
-_VARIABLE, _DEFAULT_FILE = "lfpsqp_options", "ipopt.opt"
+_VARIABLE = "lfpsqp_options"
+_DEFAULT_FILE = "ipopt.opt"
 # A name, and its value after a space or an equals sign. A word before such a sign is the next name.
 _PAIR = re.compile(
     r"""\s*([^\s="']++)(?:\s*=\s*|\s+(?=\S))("[^"]*"|'[^']*'|[^\s="']++(?!\s*=)|(?<=[=\s]))\s*"""
@@ -45,16 +46,21 @@ def read_settings(arguments: Iterable[str]) -> dict[str, Any]:
 
 
 def _pairs(text: str, source: str) -> dict[str, str]:
-    pairs, at, text = {}, 0, text.strip()
+    """Return the names and values in a text. `source` names the text in an error."""
+    text = text.strip()
+    pairs = {}
+    at = 0
     while at < len(text):
         if (pair := _PAIR.match(text, at)) is None:
             near = text[at:].split()[0][:40]
             raise InputError(f"{source} must hold pairs such as tol 1e-6, but has {near!r}.")
-        pairs[pair[1]], at = pair[2].strip("\"'"), pair.end()
+        pairs[pair[1]] = pair[2].strip("\"'")
+        at = pair.end()
     return pairs
 
 
 def _typed(text: str) -> Any:
+    """Return a value as an int, a float or a bool if it reads as one, and otherwise as it is."""
     for kind in (int, float):
         with contextlib.suppress(ValueError):
             return kind(re.sub("[dD]", "e", text))  # Fortran writes 1d-6

@@ -37,6 +37,8 @@ _REAL_SUFFIX = 4
 
 @dataclass(frozen=True)
 class Solution:
+    """The contents of a .sol file. `code` is AMPL's solve_result_num."""
+
     message: str
     code: int
     duals: list[float]
@@ -45,8 +47,11 @@ class Solution:
 
     @classmethod
     def of(cls, model: NlModel, result: OptimizeResult, message: str) -> "Solution":
-        rows, bounds = (-model.sense * np.nan_to_num(each) + 0.0 for each in Duals.of(result))
-        at_lower, suffixes = model.sense * bounds > 0, {}
+        """Return the solution for a result, with the duals in AMPL's signs."""
+        # Adding 0.0 turns -0.0 into 0.0.
+        rows, bounds = (-model.sense * np.nan_to_num(duals) + 0.0 for duals in Duals.of(result))
+        at_lower = model.sense * bounds > 0
+        suffixes = {}
         for name, side, is_held in (
             ("ipopt_zL_out", model.bounds.lower, at_lower),
             ("ipopt_zU_out", model.bounds.upper, ~at_lower),
@@ -73,7 +78,9 @@ class Solution:
     def _counts(self, header: Header) -> list[int]:
         """Return the options and the sizes. A vbtol counts as two more options."""
         count, m, n = len(header.options), len(self.duals), len(self.x)
-        return [count + 2 * (header.vbtol is not None), *header.options, m, m, n, n]
+        if header.vbtol is not None:
+            count += 2
+        return [count, *header.options, m, m, n, n]
 
     def _lines(self, header: Header) -> Iterator[Any]:
         yield from (self.message, "")
@@ -103,7 +110,7 @@ class Solution:
         yield record(packed("i", 0, self.code))
         for name, values in self.suffixes.items():
             head = b"\nSuffix\n" + packed("i", _REAL_SUFFIX, len(values), len(name) + 1, 0)
-            entries = (struct.pack(f"{order}id", *each) for each in values.items())
+            entries = (struct.pack(f"{order}id", *entry) for entry in values.items())
             yield record(head + _ascii(name) + b"\0" + b"".join(entries))
 
 

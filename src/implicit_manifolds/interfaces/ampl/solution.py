@@ -16,6 +16,8 @@ from implicit_manifolds.recorder import Evaluation, Graph
 
 
 class _GraphFunction:
+    """A graph's values and derivatives, which share the evaluation at the last point."""
+
     def __init__(self, graph: Graph, dense_limit: float) -> None:
         self._graph, self._dense_limit = graph, dense_limit
         self._last: Evaluation | None = None
@@ -48,6 +50,7 @@ def solve(
     variable_names: Sequence[str],
     callback: Callback,
 ) -> OptimizeResult:
+    """Solve the model with the options of `minimize`, warm if the file has duals."""
     limit = options.get("dense_limit", 1e9)
     cost = _GraphFunction(model.cost, limit).definition("the objective")
     rows = None
@@ -61,14 +64,20 @@ def solve(
 
 
 def _given_duals(model: NlModel, cost: Definition, rows: Definition | None) -> Duals | None:
+    """Return the file's duals in our signs, or None if all are zero.
+
+    If the file has none for the bounds, those of active bounds follow from ∇f + Jᵀ λ + z = 0.
+    """
     on_bounds = [
         model.suffixes[name] for name in ("ipopt_zL_in", "ipopt_zU_in") if name in model.suffixes
     ]
     on_rows = np.zeros(model.limits.lower.size) if model.duals is None else model.duals
-    if not any(each.any() for each in (on_rows, *on_bounds)):
+    if not any(duals.any() for duals in (on_rows, *on_bounds)):
         return None
-    on_rows, x = -model.sense * on_rows, model.bounds.clip(model.start)
+    on_rows = -model.sense * on_rows
+    x = model.bounds.clip(model.start)
     if on_bounds:
         return Duals(on_rows, -model.sense * np.sum(on_bounds, axis=0))
     residual = dense(cost.jacobian(x))[0] + (0 if rows is None else on_rows @ rows.jacobian(x))
-    return Duals(on_rows, -np.nan_to_num(residual) * (model.bounds.slack(x) < 1e-6))
+    is_active = model.bounds.slack(x) < 1e-6
+    return Duals(on_rows, -np.nan_to_num(residual) * is_active)
