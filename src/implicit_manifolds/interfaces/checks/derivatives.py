@@ -30,10 +30,10 @@ from implicit_manifolds.problem.limits import (
     refuse_ambiguous_pairs,
 )
 
-_GROUPS = 200
-_STEP = 1e-5
-_TOLERANCE = 1e-6
-_MAX_FAULTS = 5
+_GROUPS = 200  # columns are tested in at most this many groups, to limit the calls
+_STEP = 1e-5  # about the cube root of the precision, as suits a difference of second order
+_TOLERANCE = 1e-6  # the relative error allowed beyond truncation and rounding
+_MAX_FAULTS = 5  # reported for each matrix
 
 
 @published()
@@ -48,31 +48,47 @@ def check_derivatives(
 ) -> Report:
     """Find the wrong entries of a gradient or Jacobian, and of a Hessian, at `x`.
 
-    A cost has `hess(x)` or `hessp(x, vector)`; a constraint has `hess(x, weights)` or
-    `hessp(x, weights, vector)`. Choose an x without zeros or symmetry, which hide faults. The
-    functions are called near x, within `bounds`: `(lower, upper)` or a scipy.optimize.Bounds.
+    For small steps v it compares J v with (4 f(x + v) − f(x + 2v) − 3 f(x)) / 2. If J is right, it
+    compares the Hessian with the same difference of J.
+
+    Args:
+        fun: A cost or a constraint, `fun(x)`.
+        x: The point. Choose one without zeros or symmetry, which hide faults.
+        jac: `jac(x)` giving the gradient, or a dense or sparse Jacobian.
+        hess: `hess(x)` for a cost. For a constraint, `hess(x, weights)` giving the Hessian of
+            `sum(weights * fun(x))`.
+        hessp: `hessp(x, vector)` for a cost, or `hessp(x, weights, vector)` for a constraint.
+        bounds: `(lower, upper)` or a `scipy.optimize.Bounds`, within which all calls are made.
+
+    Returns:
+        A Report, which names up to five wrong entries of each matrix, worst first.
+
+    Raises:
+        InputError: x is not finite or lies outside the bounds, or an argument or what a function
+            returned is unusable.
     """
     for name, given in (("fun", fun), ("jac", jac), ("hess", hess), ("hessp", hessp)):
         require_callable(given, name)
     point = np.atleast_1d(finite_array(x, "x"))
     refuse_ambiguous_pairs(bounds, "bounds", point.shape)
     limits = read_limits((None, None) if bounds is None else bounds, "bounds")
-    box, flat = broadcast_limits(limits, "bounds", point.shape), point.ravel()
+    box = broadcast_limits(limits, "bounds", point.shape)
+    flat = point.ravel()
     if box.excess(flat).any():
         raise InputError("x lies outside bounds. Choose a point within them.")
     setting = Setting(point.shape, box, "differences", np.inf)
     is_scalar = np.size(fun(point.copy())) == 1
-    definitions = (
-        [Definition("fun", fun, jac, hessian=_weighted(hess, 1, is_scalar))] if hess else []
-    )
+    definitions = []
+    if hess:
+        definitions.append(Definition("fun", fun, jac, hessian=_weighted(hess, 1, is_scalar)))
     if hessp or not hess:
         definitions.append(
             Definition("fun", fun, jac, hessian_product=_weighted(hessp, 2, is_scalar))
         )
     faults = [
-        f
-        for each in definitions
-        for f in derivative_faults(Function(each, setting, flat), flat, box)
+        fault
+        for definition in definitions
+        for fault in derivative_faults(Function(definition, setting, flat), flat, box)
     ]
     return Report(tuple(dict.fromkeys(faults)))
 
@@ -80,7 +96,7 @@ def check_derivatives(
 def _weighted(
     hessian: Callable[..., Any] | None, arguments: int, is_scalar: bool
 ) -> Callable[..., Any] | None:
-    """A cost's Hessian, which takes this many arguments, in the form of a constraint's."""
+    """Let a cost's Hessian, which takes this many `arguments`, take weights as a constraint's."""
     if hessian is None or not is_scalar:
         return hessian
     try:
@@ -91,7 +107,10 @@ def _weighted(
 
 
 def derivative_faults(function: Function, x: Array, bounds: Box) -> list[str]:
-    """The Hessian is compared with the Jacobian, so it is checked only if that is right."""
+    """Return a sentence for each wrong entry of the Jacobian or, if there is none, the Hessian.
+
+    The Hessian is compared with differences of the Jacobian, so that must be right first.
+    """
     faults = list(_jacobian_faults(function, x, bounds))
     if faults or function.hessian_source != "user":
         return faults
@@ -124,7 +143,10 @@ def _hessian_faults(function: Function, x: Array, bounds: Box) -> Iterator[str]:
 
 
 class _Comparison:
-    """Tests columns in groups, and halves a group that fails down to one column."""
+    """Compares `derivative(v)` with differences of `function` from x along v.
+
+    It tests columns in groups, and halves a group that fails down to one column.
+    """
 
     def __init__(self, function: LinearMap, derivative: LinearMap, x: Array, bounds: Box) -> None:
         self._function, self._derivative, self._x = function, derivative, x
@@ -133,17 +155,16 @@ class _Comparison:
         above, below = bounds.upper - x, x - bounds.lower
         size = np.where(np.abs(x) > 1e-12, np.abs(x), 1.0) ** np.where(np.abs(x) < 1, 0.5, 1.0)
         length = _STEP * size * np.random.default_rng(1).uniform(0.5, 1, x.size)
-        self._step = np.where(above >= below, 1, -1) * np.minimum(
-            length, np.maximum(above, below) / 5
-        )
+        # Step towards the farther bound. The differences reach four steps far.
+        sign = np.where(above >= below, 1, -1)
+        self._step = sign * np.minimum(length, np.maximum(above, below) / 5)
 
     def faults(self) -> list[tuple[int, int, float, float]]:
-        """(row, column, given entry, true entry), worst first."""
+        """Return (row, column, given entry, true entry) for the worst entries, worst first."""
         groups = np.array_split(np.arange(self._x.size), min(_GROUPS, self._x.size))
-        found = [fault for group in groups for fault in self._faults_in(group)]
-        return sorted(found, key=lambda f: -np.nan_to_num(abs(f[2] - f[3]), nan=np.inf))[
-            :_MAX_FAULTS
-        ]
+        faults = [fault for group in groups for fault in self._faults_in(group)]
+        faults.sort(key=lambda fault: -np.nan_to_num(abs(fault[2] - fault[3]), nan=np.inf))
+        return faults[:_MAX_FAULTS]
 
     def _faults_in(self, columns: Indices) -> Iterator[tuple[int, int, float, float]]:
         given, true, wrong = self._compare(columns)
@@ -156,6 +177,7 @@ class _Comparison:
             yield from list(self._faults_in(first)) or self._faults_in(second)
 
     def _compare(self, columns: Indices) -> tuple[Array, Array, Mask]:
+        """Return the given and the measured change along these columns, and where they differ."""
         step = np.zeros_like(self._x)
         step[columns] = self._step[columns]
         line = functools.cache(lambda multiple: self._function(self._x + multiple * step))

@@ -8,12 +8,20 @@ from implicit_manifolds.common.naming import published
 @published("extend")
 @dataclass(frozen=True)
 class Report:
-    """True if nothing is wrong, so `assert check(...)` works and shows the faults."""
+    """The outcome of `check_derivatives` or `check_manifold`.
+
+    It is true if nothing is wrong, so `assert check(...)` works and shows the faults.
+
+    Attributes:
+        faults: A sentence for each fault that was found.
+        ok: Whether there is none.
+    """
 
     faults: tuple[str, ...]
 
     @property
     def ok(self) -> bool:
+        """Whether no fault was found."""
         return not self.faults
 
     def __bool__(self) -> bool:
