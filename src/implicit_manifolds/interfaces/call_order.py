@@ -28,7 +28,10 @@ _FORBIDDEN = (
 
 
 def solve_in_the_right_order(program: Program, callback: Callback, batch: Any) -> OptimizeResult:
-    """A run starts again with the cost first, if its functions prove to share a simulation."""
+    """Solve the program, and start again with the cost first if its functions share a simulation.
+
+    `batch` evaluates the cost at a list of points, for finite differences, or is None.
+    """
     cost_first, earlier = program.options.cost_first, program.options.warm_start
     if cost_first and program.keeps_feasible:
         raise InputError(
@@ -37,7 +40,7 @@ def solve_in_the_right_order(program: Program, callback: Callback, batch: Any) -
     if cost_first is None and earlier is not None:
         cost_first = getattr(earlier, "cost_first", False) and not program.keeps_feasible
     if cost_first:
-        return _cost_first(program, callback)
+        return _solve_cost_first(program, callback)
     plain = program
     if batch is not None:
         cost = replace(program.objective.definition, batch=batch)
@@ -45,7 +48,7 @@ def solve_in_the_right_order(program: Program, callback: Callback, batch: Any) -
     if cost_first is not None:
         return plain.solve(callback)
     try:
-        return _watched(plain, callback)
+        return _solve_with_detector(plain, callback)
     except SharedStateError as error:
         if program.keeps_feasible:
             warnings.warn(f"{_SHARED} {_FORBIDDEN}", OptimizeWarning, stacklevel=4)
@@ -54,11 +57,13 @@ def solve_in_the_right_order(program: Program, callback: Callback, batch: Any) -
     if failure is not None and not _works_after_the_cost(program):
         raise failure
     warnings.warn(f"{_SHARED} {_REORDERED}", OptimizeWarning, stacklevel=4)
-    return _cost_first(program, callback)
+    return _solve_cost_first(program, callback)
 
 
-def _watched(program: Program, callback: Callback) -> OptimizeResult:
-    objective, detector = program.objective, Detector(program.objective.definition.function)
+def _solve_with_detector(program: Program, callback: Callback) -> OptimizeResult:
+    """Solve as usual, but raise SharedStateError if a function depends on earlier calls."""
+    objective = program.objective
+    detector = Detector(objective.definition.function)
     if callable(objective.definition.jacobian) and not objective.gradient_calls_cost:
         objective = replace(objective, definition=detector.watching(objective.definition))
     rows = [
@@ -67,7 +72,8 @@ def _watched(program: Program, callback: Callback) -> OptimizeResult:
         else c
         for c in program.constraints
     ]
-    may_leave_set, has_begun = not program.keeps_feasible, False
+    may_leave_set = not program.keeps_feasible
+    has_begun = False
 
     def begin(constraints: Constraints) -> None:
         nonlocal has_begun
@@ -77,43 +83,46 @@ def _watched(program: Program, callback: Callback) -> OptimizeResult:
         )
 
     try:
-        found = replace(program, objective=objective, constraints=rows).solve(
+        result = replace(program, objective=objective, constraints=rows).solve(
             callback, begin, detector.observe
         )
     except (LookupError, AttributeError, TypeError, NameError, InputError) as error:
         if has_begun or not (may_leave_set and rows and _fails(program.constraints, program.start)):
             raise
         raise SharedStateError from error  # a constraint may read what is not stored yet
-    if found.status not in (Status.INTERRUPTED, Status.MAX_TIME) and found.nfev:
+    if result.status not in (Status.INTERRUPTED, Status.MAX_TIME) and result.nfev:
         with np.errstate(all="ignore"):
             detector.check()
-    return found
+    return result
 
 
 def _fails(constraints: list[Constraint], x: Array) -> bool:
+    """Say whether a constraint raises or returns None at x, as if its data were missing."""
     try:
-        return any(each.definition.function(x.copy()) is None for each in constraints)
+        return any(constraint.definition.function(x.copy()) is None for constraint in constraints)
     except (LookupError, AttributeError, TypeError, NameError):
         return True
 
 
 def _works_after_the_cost(program: Program) -> bool:
+    """Say whether the constraints can be evaluated at the start once the cost has been."""
     with contextlib.suppress(Exception):
         program.objective.definition.function(program.start.copy())
     return not _fails(program.constraints, program.start)
 
 
-def _cost_first(program: Program, callback: Callback) -> OptimizeResult:
-    objective, chosen = program.objective, program.options
+def _solve_cost_first(program: Program, callback: Callback) -> OptimizeResult:
+    """Solve with the functions called in SciPy's order at each point, and none of them recorded."""
+    objective, options = program.objective, program.options
     simulation = Simulation(objective.definition, program.constraints, program.start.size)
-    found = replace(
+    result = replace(
         program,
         constraints=simulation.constraints,
         objective=replace(
             objective, definition=simulation.cost, backend="differences", gradient_calls_cost=False
         ),
-        options=replace(chosen, manifold=chosen.manifold | {"backend": "differences"}),
+        options=replace(options, manifold=options.manifold | {"backend": "differences"}),
     ).solve(callback)
-    simulation.move_to(found.x)
-    found.update(nfev=simulation.calls, cost_first=True)
-    return found
+    simulation.move_to(result.x)
+    result.update(nfev=simulation.calls, cost_first=True)
+    return result

@@ -7,15 +7,16 @@ from pymanopt import Problem
 from pymanopt.optimizers import NelderMead, ParticleSwarm
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
-# The members of a population start this far from the start, and the last probes lie this close.
+# The members of a population start this far from the start.
 _SPREAD = 0.3
+# An answer is compared with points this far from it.
 _PROBE = 1e-3
 
 
 def run_foreign(
     optimizer: Optimizer, problem: Problem, start: Any
 ) -> tuple[OptimizerResult, str | None]:
-    """The result, and why it is no minimum if it is none."""
+    """Return the result of a run, and the reason why it is no minimum, or None if it is one."""
     manifold = problem.manifold
     has_population = isinstance(optimizer, NelderMead | ParticleSwarm)
     if has_population:
@@ -35,7 +36,7 @@ def run_foreign(
 
 
 def _is_lowest_nearby(problem: Problem, result: OptimizerResult) -> bool:
-    """Along steepest descent if there is a gradient, and otherwise along random lines."""
+    """Say whether no probe is lower: along steepest descent, or else along random lines."""
     manifold, point = problem.manifold, result.point
     try:
         gradient = problem.riemannian_gradient(point)
@@ -43,5 +44,7 @@ def _is_lowest_nearby(problem: Problem, result: OptimizerResult) -> bool:
     except NotImplementedError:
         lines = [manifold.random_tangent_vector(point) for _ in range(2 * manifold.dim)]
         directions = [line * sign for line in lines for sign in (1.0, -1.0)]
-    costs = (problem.cost(manifold.retraction(point, each * _PROBE)) for each in directions)
+    costs = (
+        problem.cost(manifold.retraction(point, direction * _PROBE)) for direction in directions
+    )
     return all(cost >= result.cost - 1e-12 * abs(result.cost) for cost in costs)

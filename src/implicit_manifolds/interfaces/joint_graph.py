@@ -22,22 +22,27 @@ from implicit_manifolds.sensitivities.answer import Answer
 #: A function that gives the cost, and the other outputs.
 Parts = tuple[Callable[[], Any], list[Any]]
 
-# The graph is compared with plain calls this share of x and p away, to this share of its terms.
-_NEARBY, _AGREEMENT = 1e-4, 1e-12
-# Its Hessian may be off by this share.
-_BENT = 1e-5
+# The graph is compared with plain calls at a point this share of x and p away.
+_NEARBY = 1e-4
+# There its values must agree to this share of their terms.
+_AGREEMENT = 1e-12
+# Its Hessian may miss the change of its gradient by this share.
+_HESSIAN_TOLERANCE = 1e-5
+# The most Newton steps that return that point to the active limits.
 _CORRECTIONS = 3
 
 
 def joint_graph(program: Callable[[Any], Any], answer: Answer, p: Array) -> Graph | None:
-    """Its outputs are the cost, the rows, and then the lower and the upper limits of w.
+    """Record z = (x, p) ↦ (cost, rows, lower limits of w, upper limits of w), where w = (x, rows).
 
-    None unless the program can be recorded, is on no tie or cusp, and agrees with plain calls
-    in its values, slopes and curvature.
+    Return None unless the program can be recorded, is on no tie or cusp, and agrees with plain
+    calls in its values, slopes and curvature.
     """
     constraints, n = answer.constraints, answer.constraints.variables
-    z, read = np.append(constraints.x, p), _Reader(program, answer, p.shape)
-    recording, box = record([read], z), constraints.box
+    box = constraints.box
+    z = np.append(constraints.x, p)
+    function = _JointFunction(program, answer, p.shape)
+    recording = record([function], z)
     truth = np.concatenate([[answer.model.cost], constraints.w[n:], box.lower, box.upper])
     if recording.faults or recording.ties or recording.graph.rows != truth.size:
         return None
@@ -48,40 +53,43 @@ def joint_graph(program: Callable[[Any], Any], answer: Answer, p: Array) -> Grap
     agrees = np.isclose(point.values, truth, 1e-9, 1e-9 * scale).all()
     if not agrees or point.is_on_cusp:
         return None
-    near = _nearby(recording.graph, answer, z)
-    claimed, (cost, rest) = recording.graph.at(near), read.parts(near.copy())
-    rows, lower, upper = np.split(
-        rest := plain(rest), np.cumsum([constraints.w.size - n, box.lower.size])
-    )
-    w, margin = np.append(near[:n], rows), np.append(np.zeros(n), answer.iterate.tolerance)
+    near = _nearby_point(recording.graph, answer, z)
+    recorded = recording.graph.at(near)
+    cost, rest = function.parts(near.copy())
+    rest = plain(rest)
+    rows, lower, upper = np.split(rest, np.cumsum([constraints.w.size - n, box.lower.size]))
+    w = np.append(near[:n], rows)
+    margin = np.append(np.zeros(n), answer.iterate.tolerance)
     if not ((lower - margin <= w) & (w <= upper + margin)).all():
         return None  # the cost may not be called there
-    allowed = _AGREEMENT * np.nan_to_num(claimed.rounding(), posinf=0)
+    allowed = _AGREEMENT * np.nan_to_num(recorded.rounding(), posinf=0)
     truth = np.append(cost(), rest)
-    if not np.isclose(claimed.values, truth, _AGREEMENT, allowed).all():
+    if not np.isclose(recorded.values, truth, _AGREEMENT, allowed).all():
         return None
     weights = np.concatenate([[1.0], constraints.multipliers, np.zeros(2 * box.lower.size)])
     with np.errstate(all="ignore"):  # a limit may be infinite
-        has_derivatives = _has_derivatives(recording.graph, point, claimed, weights, allowed)
-    return recording.graph if has_derivatives else None
+        is_consistent = _derivatives_agree(recording.graph, point, recorded, weights, allowed)
+    return recording.graph if is_consistent else None
 
 
-def _has_derivatives(
-    graph: Graph, here: Evaluation, there: Evaluation, weights: Array, rounding: Array
+def _derivatives_agree(
+    graph: Graph, start: Evaluation, end: Evaluation, weights: Array, rounding: Array
 ) -> bool:
-    """Say whether its slopes explain the change of its values, and its Hessian that of those."""
-    chord = there.x - here.x
-    first, last = graph.push(here, chord), graph.push(there, chord)
-    if breaks_trapezoid_rule(there.values - here.values, first, last, rounding / 100).any():
+    """Say whether the graph's values, slopes and Hessian obey the trapezoid rule on a chord."""
+    chord = end.x - start.x
+    first, last = graph.push(start, chord), graph.push(end, chord)
+    if breaks_trapezoid_rule(end.values - start.values, first, last, rounding / 100).any():
         return False
-    change = graph.pull(there, weights) - graph.pull(here, weights)
-    first, last = (graph.hessian_product(end, weights)(chord) for end in (here, there))
-    is_wrong = breaks_trapezoid_rule(change, first, last, np.array(_BENT * max_norm(change)))
+    change = graph.pull(end, weights) - graph.pull(start, weights)
+    first, last = (graph.hessian_product(point, weights)(chord) for point in (start, end))
+    is_wrong = breaks_trapezoid_rule(
+        change, first, last, np.array(_HESSIAN_TOLERANCE * max_norm(change))
+    )
     return not (is_wrong.any() or graph.rule_errors)
 
 
-class _Reader:
-    """Calls the program at x and p."""
+class _JointFunction:
+    """The function z = (x, p) ↦ (cost, rows, lower limits, upper limits) of a program."""
 
     #: The attributes that a recording must copy.
     _user_code = ("program",)
@@ -94,25 +102,28 @@ class _Reader:
         return np.append(cost(), rest)
 
     def parts(self, z: Any) -> tuple[Callable[[], Any], Any]:
+        """Return the cost, not yet called, and the other outputs as one vector."""
         n = self._answer.constraints.variables
         problem = self.program(z[n:].reshape(self._shape) if self._shape else z[n])
-        reader = _of_scipy if isinstance(problem, Mapping) else _of_pymanopt
+        reader = _scipy_parts if isinstance(problem, Mapping) else _pymanopt_parts
         cost, parts = reader(self._answer, problem, z[:n])
         return cost, np.concatenate([as_array(part).ravel() for part in parts])
 
 
-def _nearby(graph: Graph, answer: Answer, z: Array) -> Array:
+def _nearby_point(graph: Graph, answer: Answer, z: Array) -> Array:
     """Return x and p a little way off in general position, with x on that p's set by the graph."""
-    constraints, n, rng = answer.constraints, answer.constraints.variables, np.random.default_rng(0)
+    constraints, n = answer.constraints, answer.constraints.variables
+    rng = np.random.default_rng(0)
     scale = constraints.scale[:n]
     move = answer.inverse @ (rng.normal(size=n) / scale)
     x = z[:n] + _NEARBY * move / (max_norm(move / scale) + TINY)
-    p = z[n:] + _NEARBY * rng.uniform(1, 2, z.size - n) * (np.abs(z[n:]) + (z[n:] == 0))
-    route = _OntoHeld(graph, answer, p)
+    p_scale = np.where(z[n:] == 0, 1.0, np.abs(z[n:]))
+    p = z[n:] + _NEARBY * rng.uniform(1, 2, z.size - n) * p_scale
+    route = _OntoActiveLimits(graph, answer, p)
     return np.append(correct(route, route.trial(x), _CORRECTIONS).last.x, p)
 
 
-class _OntoHeld(Route):
+class _OntoActiveLimits(Route):
     """Returns x to the limits that hold the answer, as the graph has them for other parameters."""
 
     rate = None
@@ -121,15 +132,17 @@ class _OntoHeld(Route):
         self._graph, self._answer, self._p = graph, answer, p
 
     def trial(self, x: Array) -> Trial:
-        active, outputs = self._answer.constraints, self._graph.at(np.append(x, self._p)).values
+        active = self._answer.constraints
+        outputs = self._graph.at(np.append(x, self._p)).values
         rows, limits = np.split(outputs[1:], [active.w.size - x.size])
         box = Box(*limits.reshape(2, -1))
         gaps = np.where(active.held, np.append(x, rows) - active.nearer_limits(box), 0.0)
-        error = norm(residual := gaps / active.scale)
+        residual = gaps / active.scale
+        error = norm(residual)
         return Trial(box[: x.size].clip(x), x, residual, error, is_exact=error <= EPSILON)
 
     def is_feasible(self, trial: Trial) -> bool:
-        """Plain calls judge that afterwards."""
+        """Never stop early: plain calls judge feasibility afterwards."""
         return False
 
     def advance(self, trial: Trial, residual: Array) -> Trial:
@@ -137,21 +150,23 @@ class _OntoHeld(Route):
         return self.trial(trial.state - base.filled(active.normal(residual * active.scale), 0.0))
 
 
-def _of_scipy(answer: Answer, arguments: Mapping[str, Any], x: Any) -> Parts:
+def _scipy_parts(answer: Answer, arguments: Mapping[str, Any], x: Any) -> Parts:
+    """Return the cost, the rows and the limits at x, from the arguments of `minimize`."""
     given, args = arguments.get("constraints") or [], arguments.get("args", ())
     listed = list(given) if isinstance(given, list | tuple) else [given]
     parts = [_rows(listed[i], x) for i, _ in _members(answer.iterate.constraints)]
     sides = [_bounds(arguments.get("bounds"), x.size), *(part[1:] for part in parts)]
 
     def cost() -> Any:
-        found = arguments["fun"](x.copy(), *(args if isinstance(args, tuple) else (args,)))
-        return found[0] if isinstance(found, tuple) else found
+        value = arguments["fun"](x.copy(), *(args if isinstance(args, tuple) else (args,)))
+        return value[0] if isinstance(value, tuple) else value
 
     values = [part[0] for part in parts]
     return cost, [*values, *(side[0] for side in sides), *(side[1] for side in sides)]
 
 
 def _rows(given: Any, x: Any) -> list[Any]:
+    """Return [values, lower limits, upper limits] of one of SciPy's constraints at x."""
     if isinstance(given, Mapping):
         values = given["fun"](x, *given.get("args", ()))
         limits = (0.0, 0.0 if given["type"].lower() == "eq" else np.inf)
@@ -161,26 +176,30 @@ def _rows(given: Any, x: Any) -> list[Any]:
         matrix = traceable(matrix) if is_sparse(matrix) else matrix
         values, limits = given.fun(x) if matrix is False else matrix @ x, (given.lb, given.ub)
     values = as_array(values).ravel()
-    return [values, *_spread(limits, values.size)]
+    return [values, *_broadcast(limits, values.size)]
 
 
 def _bounds(given: Any, size: int) -> list[Any]:
+    """Return [lower, upper] of SciPy's bounds, whose entries may be recorded symbols."""
     if isinstance(given, Bounds):
-        return _spread((given.lb, given.ub), size)
+        return _broadcast((given.lb, given.ub), size)
     pairs = [(None, None)] if given is None or not len(given) else given
     sides = [
-        [far if pair[i] is None else pair[i] for pair in pairs]
-        for i, far in enumerate((-np.inf, np.inf))
+        [infinity if pair[i] is None else pair[i] for pair in pairs]
+        for i, infinity in enumerate((-np.inf, np.inf))
     ]
-    return _spread(sides, size)
+    return _broadcast(sides, size)
 
 
-def _spread(sides: Sequence[Any], size: int) -> list[Any]:
+def _broadcast(sides: Sequence[Any], size: int) -> list[Any]:
     return [as_array(side).ravel() + np.zeros(size) for side in sides]
 
 
-def _of_pymanopt(answer: Answer, problem: Any, x: Any) -> Parts:
-    """A manifold refuses limits that hold a variable, so these are constant."""
+def _pymanopt_parts(answer: Answer, problem: Any, x: Any) -> Parts:
+    """Return the cost, the rows and the limits at x, from a pymanopt.Problem.
+
+    The limits are constant, because a manifold refuses limits that are being recorded.
+    """
     from implicit_manifolds.interfaces.pymanopt_problem import cost_function, factors_of
 
     constraints = answer.iterate.constraints
@@ -198,5 +217,5 @@ def _of_pymanopt(answer: Answer, problem: Any, x: Any) -> Parts:
 
 def _members(constraints: Constraints) -> list[tuple[int, Any]]:
     """Return the constraints with their places in the user's list, in the order of their rows."""
-    own = [member for member in constraints.members if not member.owner]
-    return sorted(enumerate(own), key=lambda pair: pair[1].rows.start)
+    declared = [member for member in constraints.members if not member.owner]
+    return sorted(enumerate(declared), key=lambda pair: pair[1].rows.start)

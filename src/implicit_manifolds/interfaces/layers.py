@@ -16,6 +16,7 @@ _MAX_PENDING = 1024
 
 
 def _minimiser(solved: Solved) -> Any:
+    """Return the answer x, which must be one real array."""
     x = solved.answer.shaped(solved.answer.iterate.x)
     if isinstance(x, list) or np.iscomplexobj(x):
         raise InputError("A layer's program must have one real array of variables.")
@@ -24,7 +25,24 @@ def _minimiser(solved: Solved) -> Any:
 
 @published()
 def torch_layer(program: Program) -> Callable[[Any], Any]:
-    """From a tensor p to the minimiser of `program(p)`, which gets p as a NumPy array."""
+    """Return the minimiser x*(p) of `program(p)` as a function that PyTorch can differentiate.
+
+    The backward pass maps w to (dx*/dp)ᵀ w by a solve with the KKT matrix at x*. There are no
+    second derivatives.
+
+    Args:
+        program: From p, a NumPy array or a float, to the arguments of `minimize` as a dict, or to a
+            pymanopt.Problem. Its variables must be one real array.
+
+    Returns:
+        A function from a tensor p to the tensor x*(p), on the device of p.
+
+    Raises:
+        ImportError: PyTorch is not installed.
+        InputError: From the layer, if p or the program is unusable.
+        SolveError: From the layer, if a run fails.
+        SensitivityError: From the backward pass, if the derivative does not exist.
+    """
     torch = import_extra("torch", "torch")
 
     class Minimiser(torch.autograd.Function):  # type: ignore[misc,name-defined]
@@ -49,17 +67,36 @@ def torch_layer(program: Program) -> Callable[[Any], Any]:
 
 @published()
 def jax_layer(program: Program) -> Callable[[Any], Any]:
-    """The same for JAX, under `jit`, `grad` and `vmap`. The solver runs on the host."""
+    """Return the minimiser x*(p) of `program(p)` as a function that JAX can differentiate.
+
+    The backward pass maps w to (dx*/dp)ᵀ w by a solve with the KKT matrix at x*. There are no
+    second derivatives. The solver runs on the host, so JAX may wrap its errors in one of its own.
+    To learn the shape of x*, the program is also built with a p of ones.
+
+    Args:
+        program: From p, a NumPy array or a float, to the arguments of `minimize` as a dict, or to a
+            pymanopt.Problem. Its variables must be one real array.
+
+    Returns:
+        A function from an array p to the array x*(p), which works under `jit`, `grad` and `vmap`.
+
+    Raises:
+        ImportError: JAX is not installed.
+        InputError: From the layer, if p or the program is unusable.
+        SolveError: From the layer, if a run fails.
+        SensitivityError: From the backward pass, if the derivative does not exist.
+    """
     jax = import_extra("jax", "jax")
 
     def shape_at(p: Any) -> tuple[int, ...]:
-        """A trace has no values, so the program is built once for a p of ones."""
+        """Return the shape of x. A trace has no values, so the program gets a p of ones."""
         problem = program(np.ones(p.shape) if p.shape else 1.0)
         if isinstance(problem, dict):
             return (np.size(problem["x0"]),)
         from implicit_manifolds.manifold.builtin import BuiltinSet
 
-        shape = getattr(manifold := problem.manifold, "shape", None)
+        manifold = problem.manifold
+        shape = getattr(manifold, "shape", None)
         return shape if isinstance(shape, tuple) else BuiltinSet(manifold).form.inner_shape
 
     # Only arrays pass through JAX, so an answer waits here for its backward pass.
@@ -85,10 +122,14 @@ def jax_layer(program: Program) -> Callable[[Any], Any]:
             shape = jax.ShapeDtypeStruct(shape_at(p), p.dtype)
         return on_host(functools.partial(forward, is_kept=is_kept), shape, p)
 
-    def pulled(saved: Any, weights: Any) -> Any:
+    def forward_rule(p: Any) -> Any:
+        x = minimiser(p, is_kept=True)
+        return x, (p, x)
+
+    def backward_rule(saved: Any, weights: Any) -> Any:
         p = saved[0]
         return (on_host(backward, jax.ShapeDtypeStruct(p.shape, p.dtype), *saved, weights),)
 
     layer = jax.custom_vjp(lambda p: minimiser(p))
-    layer.defvjp(lambda p: ((x := minimiser(p, is_kept=True)), (p, x)), pulled)
-    return lambda p: layer(jax.numpy.asarray(p) * 1.0)
+    layer.defvjp(forward_rule, backward_rule)
+    return lambda p: layer(jax.numpy.asarray(p) * 1.0)  # integers become floats

@@ -16,8 +16,11 @@ from implicit_manifolds.solver.warm_start import Earlier
 class LFPSQP(Solver, Optimizer):
     """Locally feasibly projected SQP (Silmore and Swan, arXiv:2111.03236).
 
-    A line-search Newton method whose iterates are all feasible. It runs on an ImplicitManifold, on
-    Pymanopt's own manifolds, and on products of both.
+    A line-search Newton method whose iterates are all feasible. At x it solves P W P v = −P ∇f
+    inexactly, where P projects onto the tangent space and W is the Hessian of the Lagrangian
+    f + λ·c. It then moves to R(x, t v), where the retraction R returns to the set and the line
+    search chooses t. It runs on an ImplicitManifold, on Pymanopt's own manifolds, and on products
+    of both.
 
     Args:
         direction: "newton", "gradient", or a Direction object.
@@ -39,15 +42,30 @@ class LFPSQP(Solver, Optimizer):
             them as they are.
         verbosity: 0 is silent, 1 prints the outcome and 2 the iteration table.
         log_verbosity: From 1, the result's `log` holds every iterate.
+
+    Raises:
+        InputError: An option is invalid, or steps="barrier" comes with a direction that is not
+            Newton's.
     """
 
     def run(
         self, problem: Problem, *, initial_point: Any = None, warm_start: Any = None
     ) -> LFPSQPResult:
-        """Minimise from `initial_point`, which need not be feasible, or from a random point.
+        """Minimise the problem's cost over its manifold.
 
-        `warm_start` is the result of an earlier run, on data that may since have changed. Its point
-        replaces `initial_point`, and its multipliers, active bounds and curvature are guesses.
+        Args:
+            problem: A pymanopt.Problem.
+            initial_point: The start, which need not be feasible. The default is a random point.
+            warm_start: The result of an earlier run, on data that may since have changed. Its point
+                replaces `initial_point`, and its multipliers, active bounds and curvature are
+                guesses.
+
+        Returns:
+            An LFPSQPResult. A run that fails, or finds no feasible point, says so in its `status`.
+
+        Raises:
+            InputError: An argument, or what one of the problem's functions returned, is unusable.
+            DenseLimitError: The run needs a dense array larger than the manifold's `dense_limit`.
         """
         start = initial_point if warm_start is None else Earlier(warm_start)
         ending = self.solve(lambda deadline: read_problem(problem, start, deadline))

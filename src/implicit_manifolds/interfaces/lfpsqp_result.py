@@ -19,9 +19,26 @@ from implicit_manifolds.solver.status import Status
 class LFPSQPResult(OptimizerResult):
     """Pymanopt's result, with the status and the evidence for it.
 
-    `multipliers` is a Multipliers, or for a product a list with one for each implicit factor and
-    None for the others. `derivatives` names the source of each function's derivatives.
-    `active` has booleans, laid out like `multipliers`. `warm_state` is for the library alone.
+    Attributes:
+        point, cost: The answer x, and f(x).
+        status: The Status that says why the run ended.
+        success: Whether the status is CONVERGED.
+        message, stopping_criterion: Why the run ended, in words.
+        violation: The largest violation of a constraint or a bound at x.
+        kkt_error: The relative error in the KKT conditions, which `min_gradient_norm` limits.
+        gradient_norm: The norm of the projected gradient, measured on LFPSQP's scaled curves.
+        euclidean_gradient: ∇f(x), shaped like the point. None if the problem gave a Riemannian
+            gradient.
+        multipliers: A Multipliers, with ∇f + Σ Jᵀ multipliers = 0. For a product it is a list, with
+            one for each implicit factor and None for the others.
+        active: Booleans, laid out like `multipliers`, that are true where a limit is reached.
+        hess_inv: The inverse of the reduced Hessian, computed when it is first read.
+        iterations, time: The number of iterations, and the seconds that the run took.
+        step_size: The length of the last step.
+        cost_evaluations, gradient_evaluations, hessian_products: How many of each the run took.
+        derivatives: The source of each function's derivatives, by the function's name.
+        log: The settings and, from log_verbosity=1, every iterate under "iterations".
+        warm_state: What a warm start reuses. Its contents are private.
     """
 
     status: Status
@@ -37,19 +54,33 @@ class LFPSQPResult(OptimizerResult):
 
     @functools.cached_property
     def hess_inv(self) -> Any:
-        """The inverse of the reduced Hessian, over the flat real variables."""
+        """The inverse of the reduced Hessian, Z (Zᵀ W Z)⁻¹ Zᵀ, over the flat real variables.
+
+        W is the Lagrangian's Hessian, and Z spans the moves that keep every equality and every
+        limit with a multiplier. Read it before the data change, and before the result is pickled.
+
+        Returns:
+            An array, or a LinearOperator for a large problem. Both have `todense()`.
+
+        Raises:
+            AttributeError: The run did not converge, or the result was pickled or copied first.
+            SensitivityError: The inverse does not exist. This is also an AttributeError.
+            DenseLimitError: It would exceed `dense_limit`. This is also an AttributeError.
+        """
         return hess_inv_of(self.warm_state)
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = vars(self).items()
-        return {name: each for name, each in kept if not getattr(each, "is_transient", False)}
+        items = vars(self).items()
+        return {name: value for name, value in items if not getattr(value, "is_transient", False)}
 
     @property
     def success(self) -> bool:
+        """Whether the status is CONVERGED."""
         return self.status is Status.CONVERGED
 
     @property
     def message(self) -> str:
+        """Why the run ended, in words."""
         return self.stopping_criterion
 
     def __repr__(self) -> str:
@@ -74,6 +105,7 @@ class LFPSQPResult(OptimizerResult):
 
 
 def pymanopt_result(ending: Ending, log: dict[str, Any]) -> LFPSQPResult:
+    """Return the result of a run, with its flat vectors shaped like the user's points."""
     problem, form, counts = ending.problem, ending.problem.constraints.form, ending.counts
     result = LFPSQPResult(
         point=form.shaped(ending.x),
@@ -92,10 +124,8 @@ def pymanopt_result(ending: Ending, log: dict[str, Any]) -> LFPSQPResult:
         log=log,
     )
     if (evidence := ending.evidence) is not None:
-        result.gradient_norm, result.kkt_error = (
-            evidence.model.gradient_norm,
-            evidence.model.kkt_error,
-        )
+        result.gradient_norm = evidence.model.gradient_norm
+        result.kkt_error = evidence.model.kkt_error
         result.multipliers = shaped_multipliers(
             problem, evidence.on_bounds, evidence.multipliers, evidence.duals
         )

@@ -28,7 +28,7 @@ _IPOPT_NAMES = {
     "constr_viol_tol": "constraint_tolerance",
 }
 # Scripts that were written for IPOPT often set these, which say nothing to us.
-_OF_IPOPT_ALONE = (
+_IGNORED_PREFIXES = (
     *("sb", "linear_", "mu_", "warm_start_", "acceptable_", "wantsol", "hessian_approximation"),
     *("limited_memory_", "nlp_scaling_", "bound_", "ma27_", "ma57_", "mumps_", "resto."),
     *("obj_scaling_factor", "print_", "honor_original_bounds"),
@@ -47,7 +47,7 @@ def translate_options(given: Mapping[str, Any]) -> dict[str, Any]:
             at_least(value, name, 0)
         if name in ("print_level", "outlev"):
             options["verbosity"] = 2 if value >= 5 else int(value > 0)
-        elif not name.startswith(_OF_IPOPT_ALONE):
+        elif not name.startswith(_IGNORED_PREFIXES):
             options[_IPOPT_NAMES.get(name, name)] = value
     return options
 
@@ -60,6 +60,7 @@ class Duals(NamedTuple):
 
     @classmethod
     def of(cls, result: OptimizeResult) -> "Duals":
+        """Return the duals in the result of a ModelSolver."""
         *rows, bounds = result["multipliers"]
         return cls(rows[0] if rows else np.empty(0), bounds)
 
@@ -82,10 +83,11 @@ class ModelSolver:
         duals: Duals | None,
         callback: Callback = None,
     ) -> OptimizeResult:
-        if (crossed := self._crossed(x0, bounds, limits)) is not None:
+        """Minimise with x within `bounds` and the rows within `limits`. `duals` start it warm."""
+        if (crossed := self._result_if_crossed(x0, bounds, limits)) is not None:
             return crossed
         if duals is not None:
-            options = options | {"warm_start": self._earlier(bounds.clip(x0), duals)}
+            options = options | {"warm_start": self._warm_start(bounds.clip(x0), duals)}
         name = "The limits of the constraints"
         rows = [] if self.rows is None else [self.rows]
         result = Program(
@@ -99,7 +101,7 @@ class ModelSolver:
         self._warm_state = result["warm_state"]
         return result
 
-    def _earlier(self, x: Array, duals: Duals) -> OptimizeResult:
+    def _warm_start(self, x: Array, duals: Duals) -> OptimizeResult:
         """Return a result to start warm from. The duals give the gradient, with no cost call."""
         gradient, multipliers = -duals.bounds, [duals.bounds]
         if self.rows is not None:
@@ -110,7 +112,7 @@ class ModelSolver:
             x=x, jac=gradient, multipliers=multipliers, kkt_error=0.0, warm_state=self._warm_state
         )
 
-    def _crossed(self, x0: Array, bounds: Box, limits: Box) -> OptimizeResult | None:
+    def _result_if_crossed(self, x0: Array, bounds: Box, limits: Box) -> OptimizeResult | None:
         """Return an infeasible result if two limits cross, as a model's data can make them do."""
         row_names = () if self.rows is None else self.rows.row_names
         for box, letter, names in ((bounds, "x", self.variable_names), (limits, "g", row_names)):

@@ -40,7 +40,13 @@ from implicit_manifolds.solver.status import Status
 @published("stored")
 @dataclass(frozen=True)
 class Failure:
-    """A start that reached no minimum: the run's message and result, or its traceback."""
+    """A start that reached no minimum.
+
+    Attributes:
+        start: The index of the start.
+        message: Why the run failed, or the traceback of the error that it raised.
+        result: The run's result, or None if it raised.
+    """
 
     start: int
     message: str
@@ -52,8 +58,8 @@ class Minima(list[Any]):
     """The results of the distinct minima, best first.
 
     Attributes:
-        counts: How many starts reached each.
-        failures: The starts that reached none.
+        counts: How many starts reached each minimum.
+        failures: A Failure for each start that reached none.
     """
 
     def __init__(self) -> None:
@@ -82,18 +88,30 @@ def multistart(
     distinct: str = "point",
     tolerance: float = 1e-4,
 ) -> Minima:
-    """Minimise from many starts. The result does not depend on `n_jobs` or on the backend.
+    """Minimise from many starts, and return the distinct minima.
+
+    Two answers a and b, points or costs, are the same minimum if max|a − b| is at most
+    tolerance · max(1, max|a|). The result does not depend on `n_jobs` or on joblib's backend.
 
     Args:
         problem: A pymanopt.Problem, or a dict of the arguments of `minimize`. Then the results are
             those of `minimize`, and starts are drawn within the bounds, or else around x0.
         starts: How many random starts to draw, or the starts themselves. They may be infeasible.
-        optimizer: The default is a silent LFPSQP.
+        optimizer: For a pymanopt.Problem, any Pymanopt optimizer. The default is a silent LFPSQP.
         seed: The seed of the random starts.
         n_jobs: joblib's number of workers. None follows `joblib.parallel_config`; -1 is all cores.
         progress: Whether to show a progress bar.
         distinct: Tell minima apart by "point", or by "cost" to merge copies under a symmetry.
         tolerance: The relative difference below which two minima are the same.
+
+    Returns:
+        A list with the best result for each minimum, lowest cost first. Its `counts` say how many
+        starts reached each. Its `failures` have `start`, `message` and `result` for each start
+        that reached none or raised. After Ctrl-C it holds the runs that were collected by then.
+
+    Raises:
+        InputError: An argument is invalid.
+        ImportError: joblib or cloudpickle is not installed.
     """
     joblib = import_extra("joblib", "parallel")
     one_of(distinct, "distinct", ("point", "cost"))
@@ -103,13 +121,13 @@ def multistart(
     else:
         require_problem(problem)
         draw = functools.partial(_draw, problem.manifold)
-    points = _spread(problem, starts, seed) or _starts(draw, starts, seed)
+    points = _far_apart_starts(problem, starts, seed) or _starts(draw, starts, seed)
     # Each start unpickles its own copy, so none sees what another has cached.
     task = import_extra("cloudpickle", "parallel").dumps(
         (problem, optimizer or LFPSQP(verbosity=0))
     )
     jobs = (
-        joblib.delayed(_attempt)(task, index, point, seed) for index, point in enumerate(points)
+        joblib.delayed(_run_start)(task, index, point, seed) for index, point in enumerate(points)
     )
     outcomes: list[OptimizerResult | Failure] = []
     with contextlib.suppress(KeyboardInterrupt):  # what has finished is still worth having
@@ -118,10 +136,10 @@ def multistart(
         running = joblib.Parallel(n_jobs=n_jobs, return_as=form)(jobs)
         for outcome in tqdm(running, total=len(points), disable=not progress, unit="start"):
             outcomes.append(outcome)
-    return _collect(outcomes, distinct, tolerance)
+    return _distinct_minima(outcomes, distinct, tolerance)
 
 
-def _spread(problem: Any, starts: Any, seed: int) -> list[Any]:
+def _far_apart_starts(problem: Any, starts: Any, seed: int) -> list[Any]:
     """Return feasible starts that lie far apart, if the set makes those cheap to find."""
     manifold = getattr(problem, "manifold", None)
     if not (isinstance(manifold, ImplicitManifold) and isinstance(starts, int) and starts > 1):
@@ -129,10 +147,12 @@ def _spread(problem: Any, starts: Any, seed: int) -> list[Any]:
     definition = definition_of(manifold)
     if not definition.base.is_euclidean or definition.overrides("random_point"):
         return []
-    with np.errstate(all="ignore"), contextlib.suppress(Exception):  # each start meets it again
+    # An error here recurs in each run, which reports it.
+    with np.errstate(all="ignore"), contextlib.suppress(Exception):
         x = definition.sample(np.random.default_rng(0))
         spaces = spaces_of(manifold, x)
-        if (rows := Rows(spaces.problem, x)).is_small and rows.is_vectorised:
+        rows = Rows(spaces.problem, x)
+        if rows.is_small and rows.is_vectorised:
             points = farthest_points(
                 spaces.geodesics(x).surface, starts, np.random.default_rng(seed)
             )
@@ -143,6 +163,7 @@ def _spread(problem: Any, starts: Any, seed: int) -> list[Any]:
 def _starts(
     draw: Callable[[np.random.Generator], Any], starts: int | Iterable[Any], seed: int
 ) -> list[Any]:
+    """Return the given starts, or draw that many, each with a generator of its own."""
     if isinstance(starts, Iterable):
         return list(starts)
     if not isinstance(starts, numbers.Integral) or starts < 1:
@@ -153,6 +174,10 @@ def _starts(
 def _scipy_sampler(
     arguments: Mapping[str, Any], optimizer: Optimizer | None
 ) -> Callable[[np.random.Generator], Array]:
+    """Check the arguments of `minimize`, and return a function that draws a start for them.
+
+    A variable with two bounds is uniform between them. Any other is normal around x0.
+    """
     known = list(inspect.signature(minimize).parameters)
     for name in arguments:
         if name not in known:
@@ -164,20 +189,23 @@ def _scipy_sampler(
         raise InputError("optimizer is for a pymanopt.Problem. Use problem['options'] instead.")
     x0 = np.atleast_1d(finite_array(arguments["x0"], "x0"))
     box = read_bounds(arguments.get("bounds"), x0.size)
-    is_closed, centre = np.isfinite(box.width), box.clip(x0)
+    is_closed = np.isfinite(box.width)
+    centre = box.clip(x0)
 
     def draw(rng: np.random.Generator) -> Array:
         around = box.reflect(centre + np.maximum(np.abs(centre), 1.0) * rng.normal(size=x0.size))
-        within = np.where(is_closed, box.lower, 0) + np.where(is_closed, box.width, 0) * rng.random(
-            x0.size
-        )
+        lower, width = np.where(is_closed, box.lower, 0), np.where(is_closed, box.width, 0)
+        within = lower + width * rng.random(x0.size)
         return np.where(is_closed, within, around)
 
     return draw
 
 
 def _draw(manifold: Any, rng: np.random.Generator) -> Any:
-    """Phase 1 is left to the workers, where it is parallel and its failure costs one start."""
+    """Return a random start, which need not be feasible.
+
+    Phase 1 is left to the workers, where it is parallel and its failure costs one start.
+    """
     if isinstance(manifold, Product):
         return [_draw(factor, rng) for factor in manifold.manifolds]
     with seeded_globally(copy.deepcopy(rng) if isinstance(manifold, ImplicitManifold) else rng):
@@ -187,7 +215,8 @@ def _draw(manifold: Any, rng: np.random.Generator) -> Any:
         return definition.form.shaped(definition.random_start(rng))
 
 
-def _attempt(task: bytes, index: int, start: Any, seed: int) -> Any:
+def _run_start(task: bytes, index: int, start: Any, seed: int) -> Any:
+    """Run the pickled (problem, optimizer) from one start. Return its result, or a Failure."""
     problem, optimizer = pickle.loads(task)
     try:
         with limit_blas_threads(1):
@@ -221,21 +250,22 @@ def _cost(result: Any) -> float:
     return float(result["fun"] if isinstance(result, dict) else result.cost)
 
 
-def _collect(
+def _distinct_minima(
     outcomes: Sequence[OptimizerResult | Failure], distinct: str, tolerance: float
 ) -> Minima:
+    """Merge the results that agree to `tolerance`, and keep the lowest of each group."""
     minima, keys = Minima(), list[Any]()
     minima.failures = [outcome for outcome in outcomes if isinstance(outcome, Failure)]
     results = [outcome for outcome in outcomes if not isinstance(outcome, Failure)]
     for result in sorted(results, key=lambda result: _cost(result)):
         point = result["x"] if isinstance(result, dict) else result.point
         key = coordinates(point if distinct == "point" else _cost(result))
-        reach = tolerance * max(1.0, max_norm(key))
-        twin = next((i for i, other in enumerate(keys) if max_norm(key - other) <= reach), None)
-        if twin is None:
+        radius = tolerance * max(1.0, max_norm(key))
+        match = next((i for i, kept in enumerate(keys) if max_norm(key - kept) <= radius), None)
+        if match is None:
             keys.append(key)
             minima.append(result)
             minima.counts.append(1)
         else:
-            minima.counts[twin] += 1
+            minima.counts[match] += 1
     return minima

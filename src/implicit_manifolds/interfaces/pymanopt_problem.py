@@ -33,6 +33,7 @@ _BACKENDS = {"Autograd": "auto", "NumPy": "auto", "Jax": "jax", "PyTorch": "torc
 
 
 def factors_of(manifold: Any) -> list[Any]:
+    """Return the factors of a product, or else a list of the manifold alone."""
     return list(manifold.manifolds) if isinstance(manifold, Product) else [manifold]
 
 
@@ -54,16 +55,16 @@ def read_problem(given: pymanopt.Problem, start: Any, deadline: float) -> tuple[
     """Build our problem and its start. `start` is a point, an Earlier or None."""
     require_problem(given)
     earlier = start if isinstance(start, Earlier) else None
-    point, manifolds = start if earlier is None else earlier.point, factors_of(given.manifold)
-    objective, is_product = _objective(given), isinstance(given.manifold, Product)
+    point = start if earlier is None else earlier.point
+    manifolds = factors_of(given.manifold)
+    objective = _objective(given)
+    is_product = isinstance(given.manifold, Product)
     points = [point] * len(manifolds) if point is None or not is_product else point
     if not hasattr(points, "__len__") or len(points) != len(manifolds):
         detail = f"must be a list with a point for each of {len(manifolds)} factors."
-        raise (
-            Earlier.mismatch(f"its point {detail}")
-            if earlier
-            else InputError(f"initial_point {detail}")
-        )
+        if earlier:
+            raise Earlier.mismatch(f"its point {detail}")
+        raise InputError(f"initial_point {detail}")
     pairs = zip(manifolds, points, strict=True)
     factors, starts = zip(*(_factor(*pair, earlier, deadline) for pair in pairs), strict=True)
     problem = product_of(factors, _ProductTangentVector) if is_product else factors[0]
@@ -72,10 +73,9 @@ def read_problem(given: pymanopt.Problem, start: Any, deadline: float) -> tuple[
             problem, hooks=replace(problem.hooks, retraction=ProductRetraction(factors))
         )
     base = replace(problem.base, takes_riemannian_gradients=bool(objective.riemannian_gradient))
-    is_given = all(each is not None for each in points)
-    return replace(problem, base=base, objective=objective), Start(
-        np.concatenate(starts), is_given, earlier
-    )
+    is_given = all(factor_point is not None for factor_point in points)
+    problem = replace(problem, base=base, objective=objective)
+    return problem, Start(np.concatenate(starts), is_given, earlier)
 
 
 def _factor(
@@ -92,8 +92,8 @@ def _factor(
         x = definition.random_start(generator(None))
     else:
         x = _flat_start(definition, point, earlier)
-    is_whole = earlier is not None and point is earlier.point
-    memory = earlier.warm_state.memory if earlier and is_whole else {}
+    is_only_factor = earlier is not None and point is earlier.point
+    memory = earlier.warm_state.memory if earlier and is_only_factor else {}
     return definition.problem(x, deadline, memory), x
 
 
@@ -107,11 +107,13 @@ def _objective(problem: pymanopt.Problem) -> Objective:
     """Return what the user gave the Problem, as opposed to what it would derive."""
     cost, function = problem._original_cost, cost_function(problem)
     gradient, hessian = _given(problem._euclidean_gradient), _given(problem._euclidean_hessian)
-    is_plain, backend = str(cost._backend) == "NumPy", _BACKENDS.get(str(cost._backend))
+    is_plain = str(cost._backend) == "NumPy"
+    backend = _BACKENDS.get(str(cost._backend))
     if backend is None:  # one that only Pymanopt knows
         function, gradient = cost, gradient or cost.get_gradient_operator()
         hessian = hessian or cost.get_hessian_operator()
-    count = problem.manifold.num_values  # the weights, which a cost lacks, come next
+    # We call product(*point, weights, *vector), and Pymanopt's Hessian takes no weights.
+    count = problem.manifold.num_values
     product = None if hessian is None else lambda *at: hessian(*at[:count], *at[count + 1 :])
     is_default = getattr(problem.preconditioner, "__module__", None) == pymanopt.Problem.__module__
     objective = Objective(

@@ -44,6 +44,15 @@ _KNOWN = (*_SCIPY_NAMES, *_STEPS, *_OTHERS, *_MANIFOLD, *sorted(_OPTIMIZER))
 
 @dataclass(frozen=True)
 class Options:
+    """The options of `minimize`, sorted by what takes them.
+
+    Attributes:
+        manifold: The arguments that ImplicitManifold has too.
+        optimizer: The arguments of the Solver.
+        steps: The steps of finite differences, as fields of a Definition.
+        returns_all, warm_start, cost_first, workers: The options that `minimize` handles itself.
+    """
+
     manifold: dict[str, Any]
     optimizer: dict[str, Any]
     steps: dict[str, Any]
@@ -54,25 +63,28 @@ class Options:
 
 
 def sort_options(options: dict[str, Any], size: int) -> Options:
+    """Sort the options for `size` variables, and warn of unknown ones. This consumes the dict."""
     manifold = {name: options.pop(name) for name in _MANIFOLD if name in options}
     # As in SLSQP, `iprint` says how much `disp` prints.
-    detail, returns_all = options.pop("iprint", None), bool(options.pop("return_all", False))
+    detail = options.pop("iprint", None)
     verbosity = 2 if detail is None else min(max(detail, 0), 2)
     optimizer: dict[str, Any] = {"verbosity": verbosity if options.pop("disp", False) else 0}
+    returns_all = bool(options.pop("return_all", False))
     optimizer["log_verbosity"] = int(returns_all)
     # A change may have to pass along a chain of variables, one or two iterations for each.
     optimizer["max_iterations"] = max(1000, 5 * size)
-    for theirs, ours in _SCIPY_NAMES.items():
-        if (value := options.pop(theirs, None)) is not None:
-            optimizer[ours] = value
+    for scipy_name, our_name in _SCIPY_NAMES.items():
+        if (value := options.pop(scipy_name, None)) is not None:
+            optimizer[our_name] = value
     optimizer |= {name: options.pop(name) for name in _OPTIMIZER if name in options}
     steps = {
-        ours: _read_step(value, theirs, size)
-        for theirs, ours in _STEPS.items()
-        if (value := options.pop(theirs, None)) is not None
+        our_name: _read_step(value, scipy_name, size)
+        for scipy_name, our_name in _STEPS.items()
+        if (value := options.pop(scipy_name, None)) is not None
     }
     warm_start = options.pop("warm_start", None)
-    cost_first, workers = options.pop("cost_first", None), options.pop("workers", None)
+    cost_first = options.pop("cost_first", None)
+    workers = options.pop("workers", None)
     if cost_first not in (None, True, False):
         raise InputError(f"cost_first must be True, False or None, not {cost_first!r}.")
     is_count = isinstance(workers, numbers.Integral) and (workers == -1 or int(workers) > 0)
@@ -82,19 +94,23 @@ def sort_options(options: dict[str, Any], size: int) -> Options:
         )
     if unknown := [name for name in options if name not in _WITHOUT_EFFECT.split()]:
         hints = "".join(spelling_hint(name, _KNOWN) for name in unknown)
-        message = f"Unknown solver options: {', '.join(unknown)}{'.' * bool(hints)}{hints}"
+        message = f"Unknown solver options: {', '.join(unknown)}"
+        if hints:
+            message += f".{hints}"
         warnings.warn(message, OptimizeWarning, stacklevel=5)
     return Options(manifold, optimizer, steps, returns_all, warm_start, cost_first, workers)
 
 
 def spelling_hint(name: Any, known: Sequence[str]) -> str:
     """Return a sentence that suggests a known name, after a space, or else an empty string."""
-    plain = {each.replace("_", "").lower(): each for each in reversed(known)}
+    by_spelling = {candidate.replace("_", "").lower(): candidate for candidate in reversed(known)}
     word = str(name).replace("_", "").lower()
-    close = [each for each in plain if len(each) > 2 and word.startswith(each)]
-    close = difflib.get_close_matches(word, plain, 1, 0.85) or close
-    close = close or difflib.get_close_matches(word, plain, 1, 0.7)
-    return f" For {name!r}, did you mean {plain[close[0]]!r}?" if close else ""
+    close = [
+        candidate for candidate in by_spelling if len(candidate) > 2 and word.startswith(candidate)
+    ]
+    close = difflib.get_close_matches(word, by_spelling, 1, 0.85) or close
+    close = close or difflib.get_close_matches(word, by_spelling, 1, 0.7)
+    return f" For {name!r}, did you mean {by_spelling[close[0]]!r}?" if close else ""
 
 
 def _read_step(value: Any, name: str, size: int) -> Any:

@@ -28,16 +28,15 @@ _KEYS = ("type", "fun", "jac", "args", "keep_feasible")
 
 
 def with_steps(definition: Definition, steps: Steps) -> Definition:
-    """The options' steps apply wherever there is neither a derivative nor a step already."""
-    is_open = definition.jacobian is None or isinstance(definition.jacobian, str)
-    return (
-        replace(definition, **steps)
-        if steps and is_open and not definition.has_step
-        else definition
-    )
+    """Give a definition the options' difference steps, unless it has a derivative or a step."""
+    lacks_jacobian = definition.jacobian is None or isinstance(definition.jacobian, str)
+    if steps and lacks_jacobian and not definition.has_step:
+        return replace(definition, **steps)
+    return definition
 
 
 def read_bounds(bounds: Any, size: int) -> Box:
+    """Return the box for a Bounds, a (min, max) pair for each variable, or None."""
     limits = (
         bounds if isinstance(bounds, Bounds) else _sides(() if bounds is None else bounds, size)
     )
@@ -64,11 +63,12 @@ def _limit(value: Any, missing: float) -> Any:
 
 
 def read_constraints(constraints: Any, size: int) -> list[Constraint]:
+    """Return a Constraint for each of SciPy's, which may come alone or in a list."""
     if constraints is None:
         return []
     if isinstance(constraints, Mapping) or not np.iterable(constraints):
         constraints = [constraints]
-    return [_constraint(each, f"constraints[{i}]", size) for i, each in enumerate(constraints)]
+    return [_constraint(given, f"constraints[{i}]", size) for i, given in enumerate(constraints)]
 
 
 def _constraint(given: Any, name: str, size: int) -> Constraint:
@@ -95,9 +95,8 @@ def _from_nonlinear(given: NonlinearConstraint, name: str) -> Definition:
     if not callable(jacobian):
         one_of(jacobian or "2-point", f"{name}.jac", SCHEMES)
         # "2-point" is SciPy's default, so it says only that no Jacobian was given.
-        jacobian = (
-            None if jacobian == "2-point" and given.finite_diff_rel_step is None else jacobian
-        )
+        if jacobian == "2-point" and given.finite_diff_rel_step is None:
+            jacobian = None
     return Definition(
         name,
         given.fun,
@@ -143,6 +142,7 @@ def read_objective(
     backend: str,
     steps: Steps,
 ) -> Objective:
+    """Return the Objective for SciPy's `fun`, `jac`, `hess` and `hessp`, with `args` bound."""
     if not callable(fun):
         raise InputError(f"fun must be a function, not {type(fun).__name__}.")
     require_callable(hessp, "hessp")
@@ -150,7 +150,7 @@ def read_objective(
     is_joint = jac is True or (getattr(jac, "__self__", None) is fun and _is_scipy_wrapper(fun))
     if is_joint and backend in ("jax", "torch"):
         pair = _with_args(fun if jac is True else getattr(fun, "fun", fun), args)
-        fun, args_of_fun, jac = _in_either_kind(pair, backend), (), True
+        fun, args_of_fun, jac = _with_numpy_or_backend(pair, backend), (), True
     else:
         args_of_fun = args
     cost, gradient = _cost_and_gradient(_with_args(fun, args_of_fun), args, jac)
@@ -179,20 +179,25 @@ def _is_scipy_wrapper(fun: Any) -> bool:
     return type(fun).__module__.startswith("scipy.")
 
 
-def _in_either_kind(function: Callable[..., Any], backend: str) -> Callable[..., Any]:
-    """A cost that brings its own gradient may be written for NumPy or for the backend."""
-    is_foreign: bool | None = None
+def _with_numpy_or_backend(function: Callable[..., Any], backend: str) -> Callable[..., Any]:
+    """Wrap a cost that returns its gradient too, and may be written for NumPy or for the backend.
+
+    It gets NumPy's arrays, unless its first call refuses them.
+    """
+    needs_backend: bool | None = None
 
     def call(x: Array) -> Any:
-        nonlocal is_foreign
-        if is_foreign is None:
+        nonlocal needs_backend
+        if needs_backend is None:
             try:
-                result, is_foreign = function(x.copy()), False
+                result, needs_backend = function(x.copy()), False
             except (TypeError, AttributeError):
-                is_foreign = True
+                needs_backend = True
             else:
                 return result
-        return function(load_backend(backend)(function, x.shape).argument(x) if is_foreign else x)
+        if needs_backend:
+            return function(load_backend(backend)(function, x.shape).argument(x))
+        return function(x)
 
     return in_double_precision(call) if backend == "jax" else call
 
@@ -200,8 +205,9 @@ def _in_either_kind(function: Callable[..., Any], backend: str) -> Callable[...,
 def _cost_and_gradient(
     fun: Callable[..., Any], args: Arguments, jac: Any
 ) -> tuple[Callable[..., Any], Any]:
+    """Return the cost, and its gradient as a function, a scheme's name or None."""
     if jac is True:
-        joint = _Joint(fun)
+        joint = _CostWithGradient(fun)
         return joint.cost, joint.gradient
     if callable(jac):
         return fun, _with_args(jac, args)
@@ -211,6 +217,7 @@ def _cost_and_gradient(
 
 
 def _with_args(function: Callable[..., Any], args: Arguments) -> Callable[..., Any]:
+    """Return x ↦ function(x, *args)."""
     if not args:
         return function
 
@@ -221,7 +228,7 @@ def _with_args(function: Callable[..., Any], args: Arguments) -> Callable[..., A
     return bound
 
 
-class _Joint:
+class _CostWithGradient:
     """A function that returns (cost, gradient), called once for each point."""
 
     def __init__(self, function: Callable[..., Any]) -> None:

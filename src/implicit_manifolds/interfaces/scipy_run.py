@@ -42,20 +42,22 @@ class Program:
 
     @property
     def keeps_feasible(self) -> bool:
-        of_rows = any(np.count_nonzero(each.keep_feasible) for each in self.constraints)
-        return of_rows or bool(np.count_nonzero(self.options.manifold.get("keep_feasible", False)))
+        """Whether a constraint or the options set `keep_feasible`."""
+        if any(np.count_nonzero(constraint.keep_feasible) for constraint in self.constraints):
+            return True
+        return bool(np.count_nonzero(self.options.manifold.get("keep_feasible", False)))
 
     def build(self, deadline: float = math.inf) -> tuple[Problem, Start]:
-        chosen, form, named = (
-            self.options,
-            Form.of_shape(self.start.shape),
-            dict(self.options.manifold),
-        )
-        retraction = (
-            as_hook(choose_retraction(named.pop("retraction"))) if "retraction" in named else None
-        )
-        options, bounds = SetOptions(**named), read_bounds(self.bounds, form.size)
-        earlier = None if chosen.warm_start is None else Earlier(chosen.warm_start)
+        """Return the problem and its start. This makes the first calls of the constraints."""
+        form = Form.of_shape(self.start.shape)
+        set_arguments = dict(self.options.manifold)
+        retraction = None
+        if "retraction" in set_arguments:
+            retraction = as_hook(choose_retraction(set_arguments.pop("retraction")))
+        options = SetOptions(**set_arguments)
+        bounds = read_bounds(self.bounds, form.size)
+        warm_start, steps = self.options.warm_start, self.options.steps
+        earlier = None if warm_start is None else Earlier(warm_start)
         x = self.start if earlier is None else earlier.flat_point(form, earlier.point)
         setting = Setting(
             x.shape,
@@ -66,13 +68,15 @@ class Program:
             memory={} if earlier is None else dict(earlier.warm_state.memory),
             variable_names=self.variable_names,
         )
-        listed = self.constraints
-        if chosen.steps:
-            listed = [replace(c, definition=with_steps(c.definition, chosen.steps)) for c in listed]
+        constraints = self.constraints
+        if steps:
+            constraints = [
+                replace(c, definition=with_steps(c.definition, steps)) for c in constraints
+            ]
         if options.keep_feasible:
-            listed = [replace(each, keep_feasible=True) for each in listed]
+            constraints = [replace(c, keep_feasible=True) for c in constraints]
         problem = Problem(
-            Constraints(bind(listed, setting, bounds.clip(x)), setting, form),
+            Constraints(bind(constraints, setting, bounds.clip(x)), setting, form),
             options,
             FactorizationChoice(options.dense_limit),
             Hooks(retraction=retraction),
@@ -96,23 +100,23 @@ class Program:
 
         solver = _LenientSolver(callback=callback, **self.options.optimizer)
         ending = solver.solve(build, watch)
-        found = _scipy_result(ending, self.bounds is not None)
+        result = _scipy_result(ending, self.bounds is not None)
         if ending.log:
-            found["log"] = solver.pymanopt_log(ending.log)
+            result["log"] = solver.pymanopt_log(ending.log)
         if self.options.returns_all:
-            found["allvecs"] = (ending.log or {}).get("point", [])
-        return found
+            result["allvecs"] = (ending.log or {}).get("point", [])
+        return result
 
 
 class _LenientSolver(Solver):
-    """To SciPy's users `ftol` and `xtol` are ways to succeed, and never ways to fail."""
+    """A solver in which `ftol` and `xtol` only ever end a run as a success, as in SciPy."""
 
     _is_lenient = True
 
 
 @published("stored")
 class MinimizeResult(OptimizeResult):
-    """`hess_inv` becomes an entry when it is first read."""
+    """The result that `minimize` describes. `hess_inv` becomes an entry when it is first read."""
 
     def __missing__(self, name: str) -> Any:
         if name != "hess_inv":
@@ -121,7 +125,7 @@ class MinimizeResult(OptimizeResult):
         return self[name]
 
     def __getattr__(self, name: str) -> Any:
-        """SciPy's would drop the reason why there is no `hess_inv`."""
+        """Read an entry. SciPy's method would drop the reason why there is no `hess_inv`."""
         if name == "hess_inv" or name in self:
             return self[name]
         raise AttributeError(name)
@@ -132,27 +136,28 @@ def bunch(**fields: Any) -> OptimizeResult:
 
 
 def _scipy_result(ending: Ending, has_bounds: bool) -> OptimizeResult:
+    """Return a run's result under the names of SLSQP and trust-constr, and our own."""
     constraints, x, counts = ending.problem.constraints, ending.x.copy(), ending.counts
-    n, error = x.size, math.nan
+    n = x.size
     if (evidence := ending.evidence) is None:
         gradient = on_bounds = residual = np.full(n, np.nan)
-        on_rows, values = np.full(constraints.rows, np.nan), constraints.values(ending.x)
+        on_rows = np.full(constraints.rows, np.nan)
+        values = constraints.values(ending.x)
+        error = math.nan
         active = np.zeros(n + constraints.rows, bool)
     else:
-        gradient, on_bounds, error = (
-            evidence.gradient.copy(),
-            evidence.on_bounds,
-            evidence.model.kkt_error,
-        )
-        on_rows, values, active = evidence.multipliers, evidence.values, evidence.active
+        gradient = evidence.gradient.copy()
+        on_bounds, on_rows = evidence.on_bounds, evidence.multipliers
+        error = evidence.model.kkt_error
+        values, active = evidence.values, evidence.active
         residual = evidence.residual + np.where(np.isnan(on_bounds), 0.0, on_bounds)
 
-    def listed(of_rows: Any, of_bounds: Any) -> list[Any]:
+    def by_constraint(of_rows: Any, of_bounds: Any) -> list[Any]:
         """Return an array for each constraint and then, if there are bounds, one for them."""
         parts = [of_rows[member.rows].copy() for member in constraints.members]
         return [*parts, of_bounds] if has_bounds else parts
 
-    multipliers = listed(on_rows, on_bounds)
+    multipliers = by_constraint(on_rows, on_bounds)
     for number, member in enumerate(constraints.members):
         if evidence is not None and member.matrices is not None:
             multipliers[number] = evidence.duals[member.matrices]
@@ -176,8 +181,8 @@ def _scipy_result(ending: Ending, has_bounds: bool) -> OptimizeResult:
         grad=gradient,
         multipliers=multipliers,
         v=multipliers,
-        active=listed(active[n:], active[:n].copy()),
-        constr=listed(values, x.copy()),
+        active=by_constraint(active[n:], active[:n].copy()),
+        constr=by_constraint(values, x.copy()),
         lagrangian_grad=residual,
         cost_first=False,
         kkt_error=error,

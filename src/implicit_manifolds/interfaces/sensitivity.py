@@ -49,7 +49,7 @@ class Solved:
 
     def problem_at(self, p: Array) -> Problem:
         """Return the problem for other parameters, lifted if the solved one was."""
-        problem, lifting = self._own_problem_at(p), self.answer.lifting
+        problem, lifting = self._unlifted_problem_at(p), self.answer.lifting
         if lifting is None:
             return problem
         lifted: Problem = lifting.like(
@@ -59,7 +59,7 @@ class Solved:
             raise SensitivityError("program(p) must have the same kinks for every p.")
         return lifted
 
-    def _own_problem_at(self, p: Array) -> Problem:
+    def _unlifted_problem_at(self, p: Array) -> Problem:
         problem, x = self._arguments_at(p), self.answer.shaped(self.answer.constraints.x)
         if self._is_scipy:
             return read_program(**{**problem, "x0": x}).build()[0]
@@ -75,6 +75,7 @@ class Solved:
 
     @cached_property
     def derivative(self) -> Derivative:
+        """The derivative of the answer in p: from a recorded graph if possible, or differences."""
         base = self.answer.iterate.problem.base
         if not base.is_euclidean:
             shares = np.random.default_rng(0).uniform(1e-6, 2e-6, self.p.shape)
@@ -88,12 +89,15 @@ class Solved:
         return ByRecording(self.answer, self.p, graph)
 
 
-def _require_same_base(here: Iterate, other: Problem) -> None:
-    """Pymanopt's interface does not say how a manifold moves with its data."""
-    force = np.random.default_rng(0).normal(size=here.x.size)
-    ours, theirs = here.base_point.adjoint(force), other.base.at(here.x).adjoint(force)
-    for factor in other.base.factors:
-        if not np.allclose(ours[factor.span], theirs[factor.span], 1e-11, 1e-11):
+def _require_same_base(iterate: Iterate, nearby: Problem) -> None:
+    """Raise SensitivityError if a built-in manifold is another one in the problem of a nearby p.
+
+    Pymanopt's interface does not say how a manifold moves with its data.
+    """
+    probe = np.random.default_rng(0).normal(size=iterate.x.size)
+    before, after = iterate.base_point.adjoint(probe), nearby.base.at(iterate.x).adjoint(probe)
+    for factor in nearby.base.factors:
+        if not np.allclose(before[factor.span], after[factor.span], 1e-11, 1e-11):
             raise SensitivityError(
                 f"p changes the built-in manifold '{factor.manifold}'. Write it by its equations, "
                 "as an ImplicitManifold."
@@ -101,6 +105,7 @@ def _require_same_base(here: Iterate, other: Problem) -> None:
 
 
 def _solve(problem: Any, start: Any) -> Any:
+    """Run `minimize` on a dict or LFPSQP on a Problem, from a point, a result or None."""
     is_result = hasattr(start, "point") or isinstance(start, Mapping)
     if isinstance(problem, Mapping):
         options = dict(problem.get("options") or {}) | ({"warm_start": start} if is_result else {})
@@ -121,16 +126,18 @@ def _solve(problem: Any, start: Any) -> Any:
 
 
 class Sensitivity:
-    """What `sensitivity` returns.
+    """The answer x*(p) of a program, and its derivatives in p. `sensitivity` returns it.
 
     Attributes:
-        result: That of the run at p.
-        dx_dp: Of the shape x.shape + p.shape; a list of such, if the point is a list.
-        dfun_dp: The slope of the least cost, in the shape of p.
+        result: The result of the run at p.
+        dx_dp: dx*/dp, of the shape x.shape + p.shape; a list of such, if the point is a list.
+        dfun_dp: The slope of the least cost f(x*(p), p), in the shape of p.
     """
 
     def __init__(self, solved: Solved) -> None:
-        self._solved, self.result, p = solved, solved.result, solved.p
+        self._solved = solved
+        self.result = solved.result
+        p = solved.p
         with precision_scope(), limit_blas_threads(1), np.errstate(all="ignore"):
             pushed = [solved.derivative.push(unit_vector(p.size, i)) for i in range(p.size)]
         self._moves = np.column_stack([move for move, _ in pushed])
@@ -138,7 +145,21 @@ class Sensitivity:
         self.dx_dp = _stacked([solved.answer.shaped(move) for move, _ in pushed], p.shape)
 
     def predict(self, p: Any) -> Any:
-        """Predict the answer for another p, and move it onto that p's set. No cost is called."""
+        """Predict the answer for another p as x* + dx_dp (p − p₀), moved onto that p's set.
+
+        No cost is called.
+
+        Args:
+            p: The new parameters, in the shape of the solved ones p₀.
+
+        Returns:
+            A point that is feasible for p.
+
+        Raises:
+            InputError: p is not finite, or has another shape.
+            InfeasibleError: No feasible point was found for p.
+            SensitivityError: The program has other kinks at p than at p₀.
+        """
         solved, answer = self._solved, self._solved.answer
         p = finite_array(p, "p", solved.p.shape)
         with precision_scope(), limit_blas_threads(1), np.errstate(all="ignore"):
@@ -147,18 +168,20 @@ class Sensitivity:
 
 
 def _stacked(moves: Sequence[Any], shape: tuple[int, ...]) -> Any:
+    """Stack the move for each parameter into an array of the shape x.shape + `shape`."""
     if isinstance(moves[0], list):
-        return [_stacked(each, shape) for each in zip(*moves, strict=True)]
+        return [_stacked(array_moves, shape) for array_moves in zip(*moves, strict=True)]
     return np.stack(moves, axis=-1).reshape(moves[0].shape + shape)
 
 
 def _feasible(x: Array, answer: Answer, problem: Problem) -> Array:
-    """Move x onto the problem's set. If it can, what was held stays at its limit."""
-    here, old = Iterate(problem, problem.constraints.bounds.clip(x)), answer.constraints
-    targets = np.where(old.held, old.nearer_limits(problem.constraints.box), np.nan)[x.size :]
-    if here.is_finite and (found := Restorer(here)(here.x, targets)) is not None:
-        return found
-    outcome = find_feasible(problem, here.x)
+    """Move x onto the problem's set. If possible, the active rows stay at their limits."""
+    iterate = Iterate(problem, problem.constraints.bounds.clip(x))
+    active = answer.constraints
+    targets = np.where(active.held, active.nearer_limits(problem.constraints.box), np.nan)[x.size :]
+    if iterate.is_finite and (restored := Restorer(iterate)(iterate.x, targets)) is not None:
+        return restored
+    outcome = find_feasible(problem, iterate.x)
     if not outcome.is_feasible:
         raise InfeasibleError("No feasible point was found for this p.")
     return outcome.x
@@ -167,14 +190,27 @@ def _feasible(x: Array, answer: Answer, problem: Problem) -> Array:
 @published()
 @precision_scope()
 def sensitivity(program: Program, p: Any, start: Any = None) -> Sensitivity:
-    """Solve `program(p)`, and differentiate its answer in p.
+    """Solve `program(p)`, and differentiate its answer x*(p) in p.
+
+    Let g(x, p) = 0 be the equalities and the active limits, J their Jacobian, L = f + λ·g, and W
+    the Hessian of L in x. Differentiating the KKT conditions gives
+
+        W dx + Jᵀ dλ = −(∂∇L/∂p) dp,    J dx = −(∂g/∂p) dp,    df = (∂L/∂p) dp.
 
     Args:
         program: From p to the arguments of `minimize` as a dict, or to a pymanopt.Problem.
-            p may enter the cost, the constraints and any limit.
+            p may enter the cost, the constraints and any limit, but not a built-in manifold.
         p: A number or an array.
-        start: A point, or an earlier result.
+        start: A point, or an earlier result to start warm from.
 
-    Raises SolveError if the run fails, and SensitivityError if no derivative exists.
+    Returns:
+        An object with `result`, the run's result; `dx_dp`, of the shape x.shape + p.shape;
+        `dfun_dp`, the slope of the least cost; and `predict(p)`, a feasible estimate of x*(p).
+
+    Raises:
+        InputError: p, the program or what it returned is unusable.
+        SolveError: The run failed. The error's `result` is that run's.
+        SensitivityError: No derivative exists, as at a weakly active limit or a singular reduced
+            Hessian.
     """
     return Sensitivity(Solved(program, p, start))

@@ -17,9 +17,11 @@ from implicit_manifolds.derivatives.definition import Definition
 from implicit_manifolds.problem.constraints import Constraints
 from implicit_manifolds.problem.pieces import Constraint
 
-# Once the run has moved this share of its size, a result that follows the cost has moved by more
-# than the second share, and one from an inner solver that is started warm has not.
-_MOVED, _CHANGED = 1e-3, 1e-5
+# The first calls are repeated once x has moved by this share of its size.
+_MOVED = 1e-3
+# By then a result that follows the cost has changed by more than this share. One from an inner
+# solver that is started warm has not.
+_CHANGED = 1e-5
 # A constraint that is the same at all these shares of the variables' sizes ignores its argument.
 _DISTANCES = (1e-2, 1.0, 100.0)
 
@@ -43,12 +45,14 @@ class _FirstCall:
         return result
 
     def has_changed(self) -> bool:
+        """Say whether the first call, if it is repeated now, gives another result."""
         if (first := self._first) is None:
             return False
         return _has_changed(first[1], lambda: _digest(self.__wrapped__(first[0].copy())))
 
 
 def _digest(result: Any) -> Array:
+    """Return two sums of the entries, which stand for a result that may be too large to keep."""
     try:
         entries = np.ravel(cast(Any, result).tocsr().data if sp.issparse(result) else result)
         entries = entries.astype(float, copy=False)
@@ -59,14 +63,17 @@ def _digest(result: Any) -> Array:
 
 
 def _has_changed(first: Array, again: Callable[[], Array]) -> bool:
-    """Noise differs from call to call, and stored results do not."""
+    """Say whether `again()` differs from `first`, and by far more than from its own repetition.
+
+    Noise differs from call to call, and stored results do not.
+    """
     now = again()
     change = max_norm(now - first) if now.shape == first.shape else 0.0
     return change > _CHANGED * max_norm(first) and max_norm(again() - now) < change / 1e3
 
 
 class Detector:
-    """Repeats each function's first call, once the cost has been called elsewhere."""
+    """Notices shared state by repeating each function's first call after the cost has moved on."""
 
     def __init__(self, cost: Callable[[Array], Any]) -> None:
         self._cost = cost
@@ -80,24 +87,31 @@ class Detector:
         return replace(definition, jacobian=self._derivatives[-1])
 
     def begin(self, constraints: Constraints, x: Array, *, may_leave_set: bool) -> None:
-        """Phase 1 never calls the cost, so it could not meet a constraint that waits for it."""
-        self._constraints, self._x, self._values = constraints, x, constraints.first_values
-        is_broken = ~(constraints.limits.excess(self._values) <= 0)
-        if not (may_leave_set and any_of(is_broken)):
+        """Remember the constraints' values at the start x, and check now if Phase 1 needs it.
+
+        Phase 1 never calls the cost, so it could not meet a constraint that waits for the cost. If
+        a violated row ignores its argument, the cost is therefore called once off the set.
+        """
+        self._constraints = constraints
+        self._x = x
+        self._values = constraints.first_values
+        is_violated = ~(constraints.limits.excess(self._values) <= 0)
+        if not (may_leave_set and any_of(is_violated)):
             return
         ray = constraints.setting.ray(x)
         for piece in constraints.pieces:
             function, rows = piece.function, piece.rows
-            if function.given.is_linear or not any_of(is_broken[rows]):
+            if function.given.is_linear or not any_of(is_violated[rows]):
                 continue
             if _ignores_argument(
-                function.calls.uncounted, ray, self._values[rows], is_broken[rows]
+                function.calls.uncounted, ray, self._values[rows], is_violated[rows]
             ):
                 self._cost(np.array(ray(_DISTANCES[0])))
                 self.check()
                 return
 
     def observe(self, x: Array) -> None:
+        """Take note of an iterate, and check once it is far enough from the first one."""
         if self._constraints is None:
             return
         self._origin = x if self._origin is None else self._origin
@@ -105,22 +119,23 @@ class Detector:
             self.check()
 
     def check(self) -> None:
-        """Only the first does anything. Raises SharedStateError."""
+        """Repeat the first calls, once in a run. Raise SharedStateError if a result has changed."""
         constraints, self._constraints = self._constraints, None
         if constraints is None:
             return
         has_changed = _has_changed(self._values, lambda: constraints.plain_values(self._x))
-        if has_changed or any(each.has_changed() for each in self._derivatives):
+        if has_changed or any(derivative.has_changed() for derivative in self._derivatives):
             raise SharedStateError
 
 
 def _ignores_argument(
     function: Callable[[Array], Array], ray: Any, values: Array, rows: Any
 ) -> bool:
+    """Say whether any row in the mask `rows` keeps its value all along the ray."""
     try:
         for distance in _DISTANCES:
-            others = function(ray(distance))
-            rows = rows & ((others == values) | (np.isnan(others) & np.isnan(values)))
+            moved_values = function(ray(distance))
+            rows = rows & ((moved_values == values) | (np.isnan(moved_values) & np.isnan(values)))
             if not any_of(rows):
                 return False
     except (ArithmeticError, ValueError):
@@ -129,10 +144,15 @@ def _ignores_argument(
 
 
 class Simulation:
-    """The cost and the constraints, which are all called in turn at any point that one is."""
+    """Wraps the cost and the constraints, so that a call of one at a new point calls all in turn.
+
+    Attributes:
+        cost, constraints: The wrapped functions, to be solved in place of the user's.
+        calls: How often the user's cost was called.
+    """
 
     def __init__(self, cost: Definition, constraints: list[Constraint], size: int) -> None:
-        self._definitions = [cost, *(each.definition for each in constraints)]
+        self._definitions = [cost, *(constraint.definition for constraint in constraints)]
         self._point = b""
         self._gradient: Any = None
         # Each function takes its differences in turn, mostly at the same points.
@@ -141,15 +161,18 @@ class Simulation:
         self.calls = 0
         self.cost, *ordered = map(self._ordered, range(len(self._definitions)))
         self.constraints = [
-            replace(each, definition=definition)
-            for each, definition in zip(constraints, ordered, strict=True)
+            replace(constraint, definition=definition)
+            for constraint, definition in zip(constraints, ordered, strict=True)
         ]
 
     def move_to(self, x: Array) -> None:
+        """Call the cost and then each constraint at x, unless the simulation is there already."""
         if (key := x.tobytes()) == self._point:
             return
-        self._point, self._gradient, self.calls = b"", None, self.calls + 1
-        self._values[key] = [copy.copy(each.function(x.copy())) for each in self._definitions]
+        self._point = b""  # if a call raises, the simulation is at no known point
+        self._gradient = None
+        self.calls += 1
+        self._values[key] = [copy.copy(given.function(x.copy())) for given in self._definitions]
         self._point = key
         if len(self._values) > self._capacity:
             del self._values[next(iter(self._values))]
@@ -167,6 +190,7 @@ class Simulation:
         return self._gradient
 
     def _ordered(self, index: int) -> Definition:
+        """Return a definition that keeps SciPy's order of calls. The cost has the index 0."""
         given = self._definitions[index]
         if isinstance(given.jacobian, np.ndarray) or sp.issparse(given.jacobian):
             return given
@@ -180,6 +204,8 @@ class Simulation:
         )
 
     def _after_gradient(self, function: Any) -> Any:
+        """Wrap a derivative, so that the values and the cost's gradient are called before it."""
+
         def ordered(x: Array, *more: Any) -> Any:
             self._gradient_at(x)
             return function(x, *more)
