@@ -15,7 +15,15 @@ _factory = import_extra("pyomo.contrib.solver.common.factory", "pyomo")
 
 
 class Lfpsqp(_ipopt.Ipopt):  # type: ignore[name-defined,misc]
-    """Pyomo's interface to IPOPT, with the command `lfpsqp` in its place."""
+    """Pyomo's interface to IPOPT, with the command `lfpsqp` in its place.
+
+    `SolverFactory("lfpsqp")` of `pyomo.contrib.solver` returns one. Its `solve(model)` takes,
+    returns and raises what that of Pyomo's `Ipopt` does.
+
+    Args:
+        **options: The configuration of Pyomo's `Ipopt`. By default `executable` is the `lfpsqp`
+            beside this Python, or else the one on the PATH.
+    """
 
     def __init__(self, **options: Any) -> None:
         beside_python = which("lfpsqp", path=sysconfig.get_path("scripts"))
@@ -26,4 +34,5 @@ class Lfpsqp(_ipopt.Ipopt):  # type: ignore[name-defined,misc]
         return None if exe is None else tuple(map(int, filter(str.isdigit, numbers)))
 
 
-_factory.SolverFactory.register("lfpsqp", legacy_name="lfpsqp_v2", doc=Lfpsqp.__doc__)(Lfpsqp)
+_SUMMARY = Lfpsqp.__doc__ and Lfpsqp.__doc__.partition("\n")[0]
+_factory.SolverFactory.register("lfpsqp", legacy_name="lfpsqp_v2", doc=_SUMMARY)(Lfpsqp)

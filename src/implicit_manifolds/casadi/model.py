@@ -15,16 +15,16 @@ from implicit_manifolds.errors import InputError
 casadi = import_extra("casadi", "casadi")
 
 # Up to this many entries, a dense matrix is quicker to work with.
-_DENSE = 2500
+_MAX_DENSE_ENTRIES = 2500
 
 
 def read_problem(problem: Any) -> Any:
-    """Return it as a Function from x and p to f and g, of which only p may be sparse."""
+    """Return the problem as a Function (x, p) ↦ (f, g), in which only p may be sparse."""
     if isinstance(problem, casadi.Function) and (problem.n_in(), problem.n_out()) == (2, 2):
         symbols = problem.sx_in() if problem.is_a("SXFunction") else problem.mx_in()
         problem = dict(zip("xpfg", (*symbols, *problem.call(symbols, True)), strict=True))
     is_dict = isinstance(problem, Mapping) and set(problem) <= set("xpfg")
-    parts = {key: getattr(each, "cat", each) for key, each in problem.items()} if is_dict else {}
+    parts = {key: getattr(part, "cat", part) for key, part in problem.items()} if is_dict else {}
     if not isinstance(x := parts.get("x"), casadi.SX | casadi.MX):
         raise InputError("problem must be a dict with 'x', an SX or MX, and any of 'p', 'f', 'g'.")
     kind = type(x)
@@ -44,16 +44,23 @@ def read_problem(problem: Any) -> Any:
 
 
 class Model:
-    """The functions of a `problem`, at the nonzeros `p` of its parameter."""
+    """The functions of a problem from `read_problem`, compiled for NumPy's arrays.
+
+    Attributes:
+        p: The nonzeros of the parameter, which every call reads.
+        cost, rows: The Definitions of f and g. `rows` is None if g is empty.
+        values: The function x ↦ g(x, p).
+    """
 
     def __init__(self, problem: Any, *, expands: bool, has_hessians: bool) -> None:
         problem = problem.expand() if expands and not problem.is_a("SXFunction") else problem
         x, p = problem.sx_in() if problem.is_a("SXFunction") else problem.mx_in()
         f, g = problem.call([x, p], True)
-        weights, self.p = type(x).sym("weights", g.numel()), np.zeros(p.nnz())
+        weights = type(x).sym("weights", g.numel())
+        self.p = np.zeros(p.nnz())
 
         def compiled(build: Callable[[], Any], *more: Any, is_matrix: bool = False) -> Any:
-            """Return None for a derivative that CasADi lacks, as a Callback's second ones."""
+            """Compile what `build` returns, or return None if CasADi lacks that derivative."""
             with contextlib.suppress(RuntimeError):
                 call = _compile([x, p, *more], build(), is_matrix=is_matrix)
                 return lambda point, *rest: call(point, self.p, *rest)
@@ -64,33 +71,38 @@ class Model:
                 return None
             return compiled(lambda: casadi.hessian(scalar, x)[0], *more, is_matrix=True)
 
-        of_cost, weighted = hessian(f), casadi.dot(weights, g)
+        cost_hessian = hessian(f)
+        weighted = casadi.dot(weights, g)
         gradient = compiled(lambda: casadi.gradient(f, x))
         self.cost = Definition(
-            "f", compiled(lambda: f), gradient, of_cost and (lambda y, _: of_cost(y))
+            "f", compiled(lambda: f), gradient, cost_hessian and (lambda y, _: cost_hessian(y))
         )
-        self.values, self.rows = compiled(lambda: g), None
+        self.values = compiled(lambda: g)
+        self.rows = None
         if g.numel():
             jacobian = compiled(lambda: casadi.jacobian(g, x), is_matrix=True)
             self.rows = Definition(
                 "g", self.values, jacobian, hessian(weighted, weights), backend="differences"
             )
         self._lam_p = compiled(lambda: -casadi.vec(casadi.gradient(f + weighted, p)), weights)
-        self._places = p.sparsity().find()
+        self._p_nonzeros = p.sparsity().find()
 
     def lam_p(self, x: Array, lam_g: Array) -> Array:
+        """Return −∂(f + lam_g·g)/∂p at the nonzeros of p, or NaN if CasADi cannot build it."""
         if self._lam_p is None or not self.p.size:
             return np.full(self.p.size, np.nan)
-        return np.asarray(self._lam_p(x, lam_g)[self._places])
+        return np.asarray(self._lam_p(x, lam_g)[self._p_nonzeros])
 
 
 def _compile(symbols: list[Any], expression: Any, *, is_matrix: bool) -> Callable[..., Any]:
     """Return a function on NumPy's arrays. It avoids CasADi's conversions, which are slow."""
+    shape = expression.shape
+    is_sparse = is_matrix and expression.numel() > _MAX_DENSE_ENTRIES
     # CasADi stores by columns, so a transpose's entries are in the order of a CSR matrix.
-    shape, is_sparse = expression.shape, is_matrix and expression.numel() > _DENSE
     output = expression.T if is_sparse else casadi.densify(expression.T)
     buffer, run = casadi.Function("part", symbols, [output]).buffer()
-    inputs, entries = [np.zeros(symbol.nnz()) for symbol in symbols], np.zeros(output.nnz())
+    inputs = [np.zeros(symbol.nnz()) for symbol in symbols]
+    entries = np.zeros(output.nnz())
     for index, array in enumerate(inputs):
         buffer.set_arg(index, array.data)
     buffer.set_res(0, entries.data)
@@ -101,10 +113,10 @@ def _compile(symbols: list[Any], expression: Any, *, is_matrix: bool) -> Callabl
     def call(*arguments: Array) -> Any:
         for array, argument in zip(inputs, arguments, strict=True):
             array[:] = argument
-        found = entries.copy() if _succeeds(run) and not buffer.ret() else entries * np.nan
-        return (
-            with_entries(pattern, found) if is_sparse else found.reshape(shape if is_matrix else -1)
-        )
+        values = entries.copy() if _succeeds(run) and not buffer.ret() else entries * np.nan
+        if is_sparse:
+            return with_entries(pattern, values)
+        return values.reshape(shape if is_matrix else -1)
 
     return call
 
