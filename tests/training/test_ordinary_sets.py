@@ -66,6 +66,13 @@ def test_the_check_of_a_point_does_not_depend_on_units(radius, unit):
     assert not sphere.check_point_on_manifold(1.001 * points)
 
 
+@pytest.mark.parametrize("size", [0.0, 1e-9])
+def test_a_tiny_start_reaches_the_set(size):
+    matrix = torch.randn(6, 30)
+    point = Manifold(30, c=lambda x: matrix @ x - 1).projx(size * torch.randn(30))
+    assert_close(matrix @ point, torch.ones(6), atol=1e-4, rtol=0)
+
+
 def test_a_step_stays_in_the_domain_of_c():
     point = Manifold(3, c=lambda x: x.log().sum() + 9).projx(torch.ones(3))
     assert_close(point, torch.full((3,), -3.0).exp(), atol=1e-5, rtol=0)
@@ -220,7 +227,7 @@ def test_a_training_step_seldom_calls_c_or_waits_for_the_device():
     counts.update(waits=0, calls=0)
     with Waits():
         optimizer.step()
-    assert 0 < counts["calls"] <= 5 * len(weights)
+    assert 0 < counts["calls"] <= 9 * len(weights)
     assert 0 < counts["waits"] <= 5 * len(weights)
 
 

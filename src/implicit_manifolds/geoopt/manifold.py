@@ -1,8 +1,7 @@
 """geoopt's interface to the set c(x) = 0."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 from implicit_manifolds.common.extras import import_extra
 from implicit_manifolds.common.naming import published
@@ -14,9 +13,10 @@ from implicit_manifolds.geoopt.metric import Metric
 from implicit_manifolds.geoopt.row_scales import RowScales
 from implicit_manifolds.geoopt.tangent_space import ROUNDINGS, TangentSpace
 from implicit_manifolds.geoopt.tensors import (
-    Layout,
     Tensor,
+    layout_of,
     norm,
+    plain_modes,
     require_tensor,
     shape_fault,
     torch,
@@ -97,7 +97,7 @@ class Manifold(_Base):  # type: ignore[misc]
         """Return Re Σ conj(u) G(x) v for each point. Without `v`, it is the squared norm of u."""
         v = u if v is None else v
         if self.metric is not None:
-            with self._batch(x=x, v=v) as batch:
+            with _Batch(self, x=x, v=v) as batch:
                 v = batch.layout.write(Metric(self.metric, batch.layout).times(*batch.rows))
         return (u.conj() * v).real.sum(tuple(range(-self.ndim, 0)), keepdim=keepdim)
 
@@ -107,7 +107,7 @@ class Manifold(_Base):  # type: ignore[misc]
         Raises:
             SolveError: If the rows or the metric are too ill-conditioned for the dtype.
         """
-        with self._batch(x=x, u=u) as batch:
+        with _Batch(self, x=x, u=u) as batch:
             return batch.layout.write(batch.project(batch.space(), batch.rows[1]))
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
@@ -116,7 +116,7 @@ class Manifold(_Base):  # type: ignore[misc]
         Raises:
             SolveError: As `proju` does.
         """
-        with self._batch(x=x, u=u) as batch:
+        with _Batch(self, x=x, u=u) as batch:
             space, forces = batch.space(), batch.rows[1]
             metric = batch.metric_on(space)
             gradients = space.project(forces) if metric is None else metric.raised(space, forces)
@@ -133,7 +133,7 @@ class Manifold(_Base):  # type: ignore[misc]
             InfeasibleError: If no such point is found.
             InputError: If x has a NaN.
         """
-        with self._batch(x=x) as batch:
+        with _Batch(self, x=x) as batch:
             return batch.layout.write(batch.nearby().points)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
@@ -143,12 +143,12 @@ class Manifold(_Base):  # type: ignore[misc]
             InputError: If x or the step u has a NaN.
             InfeasibleError: If x is off the set, and no point of the set is found near it.
         """
-        with self._batch(x=x, u=u) as batch:
+        with _Batch(self, x=x, u=u) as batch:
             return batch.layout.write(batch.retract().points)
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """Return y = `retr(x, u)` and `transp(x, y, v)`, which share one linearisation at y."""
-        with self._batch(x=x, u=u, v=v) as batch:
+        with _Batch(self, x=x, u=u, v=v) as batch:
             space, write = batch.retract(), batch.layout.write
             return write(space.points), write(batch.project(space, batch.rows[2]))
 
@@ -161,7 +161,7 @@ class Manifold(_Base):  # type: ignore[misc]
             InputError: If x or u has a NaN.
             SolveError: If the geodesic meets a singular point, or turns thousands of times.
         """
-        with self._batch(x=x, u=u) as batch:
+        with _Batch(self, x=x, u=u) as batch:
             newton.require_finite(*batch.rows)
             space = batch.space()
             velocities, metric = batch.project(space, batch.rows[1]), batch.metric_on(space)
@@ -181,7 +181,7 @@ class Manifold(_Base):  # type: ignore[misc]
         self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
     ) -> tuple[bool, str | None]:
         """Each row must be within a distance of atol + rtol |x|, beyond what `projx` may leave."""
-        with self._batch(x=x) as batch:
+        with _Batch(self, x=x) as batch:
             space = TangentSpace(batch.equations, batch.rows[0], None)
             share = rtol + 4 * batch.tolerance + batch.layout.stored_epsilon
             if space.meets_rows(atol + share * space.sizes, 4 * ROUNDINGS).all():
@@ -192,25 +192,13 @@ class Manifold(_Base):  # type: ignore[misc]
         self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
     ) -> tuple[bool, str | None]:
         """The normal part must be within atol + rtol |u|, beyond what `proju` may leave."""
-        with self._batch(x=x, u=u) as batch:
+        with _Batch(self, x=x, u=u) as batch:
             vectors = batch.rows[1]
             normals = norm(vectors - batch.space().project(vectors))
             share = rtol + ROUNDINGS * batch.layout.stored_epsilon
             if (normals <= atol + share * norm(vectors)).all():
                 return True, None
             return False, f"u has a normal part as long as {normals.max():.3g}"
-
-    @contextlib.contextmanager
-    def _batch(self, **tensors: Tensor) -> Iterator["_Batch"]:
-        """Read the point x and any vectors, which broadcast, and enter the modes for computing."""
-        for name, tensor in tensors.items():
-            require_tensor(tensor, name, self.shape)
-            if tensor.is_complex() and not tensors["x"].is_complex():
-                raise InputError(f"{name} is complex, but x is real. Give x a complex dtype.")
-        broadcast = torch.broadcast_tensors(*tensors.values())
-        layout = Layout(self.shape, broadcast[0])
-        with layout.computing():
-            yield _Batch(self, tensors["x"], layout, [layout.read(each) for each in broadcast])
 
 
 class _Memory:
@@ -226,13 +214,37 @@ class _Memory:
 
 
 class _Batch:
-    """One call of a manifold. Its `rows` are the points of the tensor `x`, and then any vectors."""
+    """One call of a manifold, as a context without autocast, inference mode or autograd.
 
-    def __init__(self, manifold: Manifold, x: Tensor, layout: Layout, rows: list[Tensor]) -> None:
-        self.layout, self.rows, self.equations = layout, rows, Equations(manifold.c, layout)
-        self.tolerance = manifold.tolerance or ROUNDINGS * layout.epsilon
-        self._x, self._memory, self._metric = x, manifold._memory, manifold.metric
+    Its `rows` are the points x, and then any vectors, which broadcast against each other.
+    """
+
+    def __init__(self, manifold: Manifold, **tensors: Tensor) -> None:
+        x = self._x = tensors["x"]
+        for name, tensor in tensors.items():
+            require_tensor(tensor, name, manifold.shape)
+            if tensor.dtype.is_complex and not x.dtype.is_complex:
+                raise InputError(f"{name} is complex, but x is real. Give x a complex dtype.")
+        self._tensors = list(tensors.values())
+        if any(tensor.shape != x.shape for tensor in self._tensors):
+            self._tensors = torch.broadcast_tensors(*self._tensors)
+        is_inferring = torch.is_inference_mode_enabled()
+        self.layout = layout_of(manifold.shape, self._tensors[0].shape, x.dtype, is_inferring)
+        self.equations = Equations(manifold.c, self.layout)
+        self.tolerance = manifold.tolerance or ROUNDINGS * self.layout.epsilon
+        self._memory, self._metric = manifold._memory, manifold.metric
         self._scales = self._memory.scales.get(x, self._memory.latest)
+
+    def __enter__(self) -> Self:
+        self._modes = plain_modes(self._x.device)
+        for mode in self._modes:
+            mode.__enter__()
+        self.rows = [self.layout.read(tensor) for tensor in self._tensors]
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for mode in reversed(self._modes):
+            mode.__exit__(*error)
 
     def space(self) -> TangentSpace:
         """Return the tangent spaces at the points."""

@@ -45,10 +45,15 @@ def retract(
 
 
 def _nearly_retracted(equations: Equations, points: Tensor, steps: Tensor) -> Tensor:
-    """Correct x + u by a gradient step no longer than u. For a short u, that often suffices."""
-    ends = points + steps
-    moves = Linearization(equations, ends).gradient_step()
-    return ends - moves * (norm(moves) <= norm(steps))
+    """Correct x + u by -Jᵀ c |c|² / |Jᵀ c|², but by no more than |u|.
+
+    That is Newton's step if the singular values of J are alike, and it takes no product with J.
+    """
+    linear = Linearization(equations, points + steps)
+    gradients = linear.transpose_times(linear.values)
+    slopes = norm(gradients).clamp_min(equations.layout.tiny**0.5)
+    lengths = torch.minimum(norm(linear.values).square() / slopes, norm(steps))
+    return torch.addcmul(linear.points, gradients, lengths / slopes, value=-1)
 
 
 def _corrected(

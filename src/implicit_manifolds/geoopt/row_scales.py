@@ -24,10 +24,9 @@ class Witness(NamedTuple):
 
     centres: Tensor
     radii: Tensor
-    #: Points in general position, the values of c there, and the change that those may show.
+    #: Points in general position, and the values of c there.
     points: Tensor
     values: Tensor
-    slack: Tensor
 
     def holds_at(self, linear: Linearization) -> bool:
         points, known = linear.points, self.centres
@@ -35,8 +34,7 @@ class Witness(NamedTuple):
             return False
         if (values := linear.equations(self.points)).shape != self.values.shape:
             return False
-        is_unchanged = (values - self.values).abs() <= self.slack
-        return bool((is_unchanged & (norm(points - known) <= self.radii)).all())
+        return bool(((values == self.values) & (norm(points - known) <= self.radii)).all())
 
 
 class RowScales(NamedTuple):
@@ -71,12 +69,17 @@ def _measured(linear: Linearization) -> RowScales:
 
     sizes = torch.where(sizes > 0, sizes, 1.0)
     step, curvatures = _DIFFERENCE * sizes, torch.zeros_like(slopes)
+    has_changed = torch.zeros_like(slopes, dtype=torch.bool)
     for direction in directions[:_CURVATURE_PROBES]:
         beside = points + step * direction
         values = linear.equations(beside)
+        has_changed |= values != linear.values
         bends = values - 2 * linear.values + linear.equations(points - step * direction)
         curvatures = torch.fmax(curvatures, bends.abs().nan_to_num(posinf=0.0) / step**2)
 
+    # A row may be flat to so high an order that its values show no curvature.
+    epsilon = linear.equations.layout.epsilon
+    slopes = slopes * (has_changed | (slopes > epsilon * slopes.amax(1, keepdim=True)))
     units = torch.maximum(slopes, sizes * curvatures).clamp_min(least)
     # The estimates' noise would spread singular values that are alike, and slow every solve.
     typical = torch.where(units > least, units, torch.nan).nanmedian(1, keepdim=True).values
@@ -84,13 +87,10 @@ def _measured(linear: Linearization) -> RowScales:
     longest = (slopes / units).amax(1, keepdim=True)
     weights = torch.where(units > least, 1 / (units * longest), 0.0).nan_to_num(0.0, 0.0)
 
-    lengths = slopes + linear.equations.layout.epsilon**0.5 * sizes * curvatures + least
+    lengths = slopes + epsilon**0.5 * sizes * curvatures + least
     radii = (slopes / curvatures).nan_to_num(torch.inf).amin(1, keepdim=True).minimum(sizes)
-    slack = _TRUST * lengths * step / points.shape[1] ** 0.5
-    return RowScales(
-        lengths, weights, Witness(points.clone(), _TRUST * radii, beside, values, slack)
-    )
+    return RowScales(lengths, weights, Witness(points.clone(), _TRUST * radii, beside, values))
 
 
 def _least_length(linear: Linearization) -> float:
-    return float(torch.finfo(linear.values.dtype).tiny ** 0.5)
+    return float(linear.equations.layout.tiny**0.5)

@@ -54,23 +54,21 @@ class TangentSpace:
 
     def project(self, vectors: Tensor) -> Tensor:
         """Return P v = v - J⁺ J v."""
-        return vectors - self.least_norm(self.linear.times(vectors), vectors)
+        linear = self.linear
+        if linear.rows == 1:
+            return vectors - self._along_gradient(linear.times(vectors))
+        lengths = norm(vectors)
+        vectors = self._without_first_normal(vectors, lengths)
+        product, goal = linear.times(vectors), (ROUNDINGS * self._epsilon) * lengths
+        if (norm(self.scales.weights * product) <= goal).all():
+            return vectors
+        return vectors - self._converged(product, goal)
 
-    def least_norm(self, product: Tensor, vectors: Tensor | None = None) -> Tensor:
-        """Return J⁺ b. If b is the `product` J v, that is good to a few roundings of `vectors`."""
+    def least_norm(self, rhs: Tensor) -> Tensor:
+        """Return J⁺ b."""
         if self.linear.rows == 1:
-            return self._along_gradient(product)
-        cutoff = self._least_cutoff + _SPURIOUS * self.distances / self.sizes
-        cutoff = cutoff.nan_to_num(self._least_cutoff).clamp_max(_LARGEST_CUTOFF)
-        size = norm(self.scales.weights * product if vectors is None else vectors)
-        goal, iterations = ROUNDINGS * self._epsilon * size, 100 + 50 * self.linear.rows
-        normal, has_converged = self._solve(product, goal, cutoff, iterations)
-        if not has_converged:
-            raise SolveError(
-                "The equations are too ill-conditioned to project with. Use float64, or write c "
-                "with rows that are further from parallel."
-            )
-        return normal
+            return self._along_gradient(rhs)
+        return self._converged(rhs, ROUNDINGS * self._epsilon * norm(self.scales.weights * rhs))
 
     def newton_step(self) -> Tensor:
         """Return J⁺ c, roughly."""
@@ -87,6 +85,36 @@ class TangentSpace:
     def _along_gradient(self, product: Tensor) -> Tensor:
         """Return ∇c b / |∇c|², for a single row."""
         return self.linear.gradients[0] * (product * self.scales.weights * self.scales.weights)
+
+    def _without_first_normal(self, vectors: Tensor, lengths: Tensor) -> Tensor:
+        """Remove v's part along the normal Aᵀ A v. If A's singular values are alike, that is P v.
+
+        Any normal may be removed, so A v may be a difference over the point's whole size. That is
+        exact for quadratic rows, and spares two passes of autograd.
+        """
+        equations, weights = self.linear.equations, self.scales.weights
+        ratios = self.sizes / lengths
+        ahead = equations(torch.addcmul(self.points, ratios, vectors))
+        behind = equations(torch.addcmul(self.points, ratios, vectors, value=-1))
+        slopes = (ahead - behind).mul_(weights).nan_to_num_(0.0, 0.0, 0.0)
+        normals = self.linear.transpose_times(slopes * weights, prepares_times=True)
+        # A shorter normal than this may be spurious, and is left to the iteration.
+        sizes = norm(normals)
+        sizes.masked_fill_(sizes <= norm(slopes).mul_(_LARGEST_CUTOFF), torch.inf)
+        shares = dot(normals, vectors) / (sizes * sizes)
+        return torch.addcmul(vectors, shares, normals, value=-1)
+
+    def _converged(self, rhs: Tensor, goal: Tensor) -> Tensor:
+        """Return J⁺ b, with a scaled residual below the goal. Raises SolveError otherwise."""
+        cutoff = self._least_cutoff + _SPURIOUS * self.distances / self.sizes
+        cutoff = cutoff.nan_to_num(self._least_cutoff).clamp_max(_LARGEST_CUTOFF)
+        normal, has_converged = self._solve(rhs, goal, cutoff, 100 + 50 * self.linear.rows)
+        if not has_converged:
+            raise SolveError(
+                "The equations are too ill-conditioned to project with. Use float64, or write c "
+                "with rows that are further from parallel."
+            )
+        return normal
 
     def _solve(
         self, product: Tensor, goal: Tensor, cutoff: Tensor | float, iterations: int
@@ -111,7 +139,6 @@ class TangentSpace:
             normal = normal * is_live
             return [normal, weights * linear.times(normal)]
 
-        tiny = torch.finfo(rhs.dtype).tiny
-        steps = conjugate_residuals(search, rhs, dot=dot, tiny=tiny)
+        steps = conjugate_residuals(search, rhs, dot=dot, tiny=linear.equations.layout.tiny)
         count, ((solution,), _) = deque(enumerate(itertools.islice(steps, iterations), 1), 1)[0]
         return solution, count < iterations

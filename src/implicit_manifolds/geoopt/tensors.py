@@ -1,6 +1,6 @@
 """The user's tensors and functions, as real matrices with a row for each point of a batch."""
 
-import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +14,8 @@ _FunctionMode: Any = torch.overrides.TorchFunctionMode
 
 Tensor = Any
 
+# With a seed that users like, a probe could be the very noise that they drew their point from.
+_SEED = 0x9E3779B9
 _WIDER = {
     torch.float16: torch.float32,
     torch.bfloat16: torch.float32,
@@ -23,74 +25,89 @@ _WIDER = {
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Return the inner products of two batches' rows, as a column."""
-    return (a * b).sum(1, keepdim=True)
+    return (a * b).sum(1, True)
 
 
 def norm(vectors: Tensor) -> Tensor:
     """Return the lengths of a batch's rows, as a column."""
-    return torch.linalg.vector_norm(vectors, dim=1, keepdim=True)
+    return torch.linalg.vector_norm(vectors, 2, 1, True)
 
 
 def probes(count: int, like: Tensor) -> Tensor:
     """Return fixed random unit vectors for a batch. They leave the user's generator alone."""
-    generator = torch.Generator(like.device).manual_seed(0)
+    generator = torch.Generator(like.device).manual_seed(_SEED)
     vectors = like.new_empty(count, like.shape[1]).normal_(generator=generator)
     return (vectors / norm(vectors))[:, None].expand(count, *like.shape)
 
 
 class Layout:
-    """Converts tensors like `x`, whose last axes have the `shape` of a point, to rows and back.
+    """Converts tensors of one `batch_shape` and `dtype` to rows and back. A point has `shape`.
 
     A complex entry becomes two real ones, and half precision becomes float32.
     """
 
-    def __init__(self, shape: Shape, x: Tensor) -> None:
-        self._shape, self._batch_shape = shape, x.shape
-        self._stored_dtype, self._dtype = x.dtype, _WIDER.get(x.dtype, x.dtype)
-        self._device_type, self._is_complex = x.device.type, x.dtype.is_complex
-        self.count: int = math.prod(x.shape[: x.ndim - len(shape)])
+    def __init__(self, shape: Shape, batch_shape: Shape, dtype: Any, is_inferring: bool) -> None:
+        self._batch_shape, self._stored_dtype = batch_shape, dtype
+        self._dtype, self._is_complex = _WIDER.get(dtype, dtype), dtype.is_complex
+        self.count = math.prod(batch_shape[: len(batch_shape) - len(shape)])
+        self._argument_shape = shape if self.count == 1 else (self.count, *shape)
         #: The relative rounding of the user's tensors, and that of the rows.
-        self.stored_epsilon: float = torch.finfo(self._stored_dtype).eps
+        self.stored_epsilon: float = torch.finfo(dtype).eps
         self.epsilon: float = torch.finfo(self._dtype).eps
-        self.is_half: bool = self._dtype != self._stored_dtype
-        self._is_inferring: bool = torch.is_inference_mode_enabled()
+        self.tiny: float = torch.finfo(self._dtype).tiny
+        self.is_half: bool = self._dtype != dtype
+        self._has_special_data = self.is_half or is_inferring
 
     def read(self, tensor: Tensor) -> Tensor:
         """Return a user's tensor as rows, without its history."""
-        tensor = tensor.detach().as_subclass(torch.Tensor)
+        tensor = tensor.detach()
+        if type(tensor) is not torch.Tensor:
+            tensor = tensor.as_subclass(torch.Tensor)
         return self.flatten(tensor.clone() if tensor.is_inference() else tensor)
 
     def write(self, rows: Tensor) -> Tensor:
         """Return rows in the user's shape and dtype."""
-        return self.arguments(rows).view(self._batch_shape).to(self._stored_dtype)
+        return cast(self._shaped(rows, self._batch_shape), self._stored_dtype)
 
     def flatten(self, tensor: Tensor) -> Tensor:
         """Return a tensor with the entries of all points as rows."""
-        tensor = tensor.to(self._dtype)
+        tensor = cast(tensor, self._dtype)
         return (_real_pairs(tensor) if self._is_complex else tensor).reshape(self.count, -1)
 
     def arguments(self, rows: Tensor) -> Tensor:
         """Return rows as the argument of a `mapped` function."""
-        shape = self._shape if self.count == 1 else (self.count, *self._shape)
-        if self._is_complex:
-            return torch.view_as_complex(rows.contiguous().view(*shape, 2))
-        return rows.reshape(shape)
+        return self._shaped(rows, self._argument_shape)
 
     def mapped(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
         """Return a function of one point as one of all points."""
         whole = function if self.count == 1 else torch.func.vmap(function)
-        return _OrdinaryTensors()(whole) if self.is_half or self._is_inferring else whole
+        return _OrdinaryTensors()(whole) if self._has_special_data else whole
 
-    def computing(self) -> contextlib.ExitStack:
-        """Return a context without autocast or inference mode, and with autograd off at first."""
-        modes = contextlib.ExitStack()
-        if torch.is_autocast_enabled(self._device_type):
-            modes.enter_context(torch.autocast(self._device_type, enabled=False))
-        if self._is_inferring:
-            modes.enter_context(torch.inference_mode(False))
-        if torch.is_grad_enabled():
-            modes.enter_context(torch.no_grad())
-        return modes
+    def _shaped(self, rows: Tensor, shape: Shape) -> Tensor:
+        if self._is_complex:
+            return torch.view_as_complex(rows.contiguous().view(*shape, 2))
+        return rows.reshape(*shape) if shape else rows.reshape(())
+
+
+#: A training loop meets the same few layouts in every step.
+layout_of = functools.lru_cache(64)(Layout)
+
+
+def cast(tensor: Tensor, dtype: Any) -> Tensor:
+    """Return `tensor.to(dtype)`, which takes as long as a small product even if it does nothing."""
+    return tensor if tensor.dtype is dtype else tensor.to(dtype)
+
+
+def plain_modes(device: Any) -> list[Any]:
+    """Return contexts that turn off autocast, inference mode and autograd, where those are on."""
+    modes = []
+    if torch.is_autocast_enabled(device.type):
+        modes.append(torch.autocast(device.type, enabled=False))
+    if is_inferring := torch.is_inference_mode_enabled():
+        modes.append(torch.inference_mode(False))  # which turns autograd on
+    if is_inferring or torch.is_grad_enabled():
+        modes.append(torch.no_grad())
+    return modes
 
 
 def require_tensor(value: Any, name: str, shape: Shape) -> None:
