@@ -261,3 +261,9 @@ def test_an_iteration_callback_stops_the_run():
     solver = nlpsol("ours", "lfpsqp", problem, {"iteration_callback": watcher})
     assert float(solver()["f"]) == pytest.approx(seen[1])
     assert solver.stats()["return_status"] == "User_Requested_Stop"
+
+
+def test_too_many_ordered_arguments_are_refused():
+    x = ca.SX.sym("x")
+    with pytest.raises(InputError, match="takes 8 arguments, not 9"):
+        nlpsol("bowl", "lfpsqp", {"x": x, "f": x**2})(*[0] * 9)

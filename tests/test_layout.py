@@ -1,8 +1,12 @@
 import ast
 import graphlib
+import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 import implicit_manifolds
 from implicit_manifolds import extend
@@ -76,3 +80,21 @@ def test_every_export_loads():
 def test_the_api_page_lists_every_export():
     page = (Path(__file__).parent.parent / "docs" / "api.md").read_text("utf-8")
     assert [name for name in implicit_manifolds.__all__ + extend.__all__ if name not in page] == []
+
+
+@pytest.mark.parametrize("name", implicit_manifolds.__all__)
+def test_help_names_every_argument(name):
+    member = getattr(implicit_manifolds, name)
+    methods = vars(member).items() if inspect.isclass(member) else []
+    hooks = {"c", "d", "psd", "metric", "variable_sizes"}
+    documented = [member] if name != "Status" else []
+    documented += [
+        method
+        for title, method in methods
+        if inspect.isfunction(method)
+        and not title.startswith(("_", "c_", "d_"))
+        and title not in hooks
+    ]
+    for each in documented:
+        arguments = set(inspect.signature(each).parameters) - {"self"}
+        assert arguments <= set(re.findall(r"\w+", inspect.getdoc(each))), each.__qualname__

@@ -125,3 +125,8 @@ def test_a_broken_subclass_is_diagnosed(manifold, words):
 def test_a_sound_manifold_passes(backend, seed):
     assert check_manifold(hs71(backend=backend), seed=seed)
     assert check_manifold(ImplicitManifold((2, 2), bounds=(0, 1), backend=backend), seed=seed)
+
+
+def test_a_check_without_a_derivative_is_refused():
+    with pytest.raises(ValueError, match="jac is None"):
+        check_derivatives(rosen, [1.0, 2.0], jac=None)

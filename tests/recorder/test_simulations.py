@@ -162,3 +162,15 @@ def test_shooting_through_an_integrator_whose_error_is_rough(backend):
     # Full force but for one ramp through zero at the middle, which takes two pieces.
     assert_allclose(result.fun, (1 / 4 - 1 / 300) ** -0.5, atol=1e-5)
     assert len(runs) < 2500
+
+
+def test_an_index_is_rounded_and_not_truncated():
+    rates = [1.0, 2.0, 5.0]
+
+    def cost(x):
+        path = solve_ivp(lambda t, y: -x[0] * rates[round(t)] * y, (0, 1.9), [1.0], rtol=1e-9)
+        return path.y[0, -1]
+
+    result = minimize(cost, [0.2], options={"maxiter": 0})
+    assert is_recorded(result)
+    assert result.jac[0] == pytest.approx(-4.5 * np.exp(-0.9), rel=1e-3)

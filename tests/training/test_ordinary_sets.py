@@ -1,5 +1,6 @@
 """The manifold for geoopt on badly scaled sets, in every dtype and mode, and with a metric."""
 
+import copy
 import math
 import pickle
 from pathlib import Path
@@ -241,7 +242,88 @@ def test_the_users_generator_is_left_alone():
 
 
 def test_a_manifold_that_a_release_stored_opens():
-    stored = Path(__file__).parents[1] / "stored" / "geoopt_manifold.pickle"
+    stored = Path(__file__).with_name("release_4.pickle")
     plane = pickle.loads(stored.read_bytes())  # its c is torch.sum
     assert_close(plane.projx(torch.tensor([3.0, 0, 0])), torch.tensor([2.0, -1, -1]))
     assert repr(plane) == "Implicit(shape=(3,), rows=1) manifold"
+
+
+def test_a_module_whose_equation_refers_to_it_can_be_copied():
+    module = torch.nn.Linear(3, 1)
+    module.radius = 2.0
+    module.sphere = Manifold(3, c=lambda x: x @ x - module.radius**2)
+    for other in (copy.deepcopy(module), pickle.loads(pickle.dumps(module))):
+        assert_close(other.sphere.projx(torch.eye(3)[0]), 2 * torch.eye(3)[0])
+
+
+def test_the_inner_product_of_a_metric_has_its_whole_gradient():
+    x, u = torch.tensor([[1.0, 2.0], [3.0, 4.0]], requires_grad=True)
+    inner = Manifold(2, metric=lambda x, v: x * v).inner(x, u)
+    assert_close(torch.autograd.grad(inner, (x, u)), (u * u, 2 * x * u))
+
+
+def test_scalar_points_have_an_inner_product_each():
+    phases, z = Manifold((), c=lambda z: z.abs() - 1), torch.tensor([1j, -1, 1])
+    assert_close(phases.inner(z, 2j * z), torch.full((3,), 4.0))
+
+
+def test_a_huge_vector_is_projected():
+    frames = isometries(6, 3)
+    x, v = frames.random(), torch.randn(6, 3)
+    assert_close(frames.proju(x, 1e20 * v) / 1e20, frames.proju(x, v))
+
+
+def test_products_keep_their_digits_inside_a_method():
+    def c(x):
+        seen.add(torch.get_float32_matmul_precision())
+        return x @ x - 1
+
+    seen = set()
+    torch.set_float32_matmul_precision("high")
+    try:
+        Manifold(3, c=c).projx(torch.ones(3))
+        assert (seen, torch.get_float32_matmul_precision()) == ({"highest"}, "high")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_rows_that_are_only_rounding_add_no_normal(dtype):
+    form = torch.kron(torch.tensor([[0.0, 1], [-1, 0]]), torch.eye(4)).to(dtype)
+    group = Manifold((8, 8), c=lambda X: X.T @ form @ X - form)
+    first, second, noise = torch.randn(3, 8, 8, dtype=dtype) / 8
+    x = (form @ (first + first.T)).matrix_exp()
+    u = x @ form @ (second + second.T) / 100
+    close = {"atol": 1e3 * torch.finfo(dtype).eps, "rtol": 0}
+    assert_close(group.proju(x, u + form @ x @ (noise - noise.T)), u, **close)
+    assert (group.retr(x, u) - x - u).norm() < u.norm() / 50
+    y = group.projx(x + noise)
+    assert_close(y.T @ form @ y, form, **close)
+
+
+@pytest.mark.parametrize("is_fixed", [False, True])
+def test_a_large_variable_loosens_no_other_row(is_fixed):
+    manifold = Manifold(4, c=lambda x: [x[1:] @ x[1:] - 1] + is_fixed * [x[0] - 1e5])
+    x = manifold.projx(torch.tensor([1e5, 1.5, 0, 0]))
+    assert_close(x[1:], torch.eye(3)[0])
+    assert_close(manifold.proju(x, torch.tensor([0.0, 1, 1, 0])), torch.eye(4)[2])
+
+
+def test_a_row_in_tiny_units_is_met():
+    manifold = Manifold(3, c=lambda x: [x @ x - 1, (x[0] - x[1]) / 1e25])
+    assert_close(manifold.projx(torch.eye(3)[0]), torch.tensor([1.0, 1, 0]) / 2**0.5)
+
+
+def test_a_long_step_stays_on_its_sheet_of_the_hyperboloid():
+    signs, time = torch.tensor([-1.0, 1]).double(), torch.tensor(2.0).double()
+    plane = Manifold(2, c=lambda x: x @ (signs * x) + 1, metric=lambda x, v: signs * v)
+    x = torch.stack([time.cosh(), time.sinh()])
+    assert_close(
+        plane.retr(x, -1.5 * x.flip(0)), torch.stack([(time / 4).cosh(), (time / 4).sinh()])
+    )
+
+
+def test_an_empty_batch_is_refused_and_autograd_stays_on():
+    with pytest.raises(InputError, match="holds no point"):
+        isometries(3, 2).projx(torch.ones(0, 3, 2))
+    assert torch.is_grad_enabled()

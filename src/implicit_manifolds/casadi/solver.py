@@ -132,13 +132,13 @@ class Solver:
                 `minimize` is invalid.
             SolveError: The run failed, under the option `error_on_fail`.
         """
-        outputs = self.call(dict(zip(_DEFAULTS, ordered, strict=False)) | named)
+        outputs = self.call(_by_name(ordered) | named)
         return tuple(outputs.values()) if ordered else outputs
 
     def call(self, arguments: Mapping[str, Any] | Sequence[Any]) -> Any:
         """Solve as a call does. Return a dict for a dict of arguments, and a list for a list."""
         if not isinstance(arguments, Mapping):
-            return list(self.call(dict(zip(_DEFAULTS, arguments, strict=False))).values())
+            return list(self.call(_by_name(arguments)).values())
         outputs, result = self.run(arguments, self._watch if self._watcher is not None else None)
         if self._raises and not result.success:
             raise SolveError(f"{self._name}: {result.message}", result)
@@ -226,3 +226,13 @@ def _flattened(options: Mapping[str, Any]) -> dict[str, Any]:
         elif name not in _WITHOUT_EFFECT:
             flat[name.removeprefix("ipopt.").removeprefix("lfpsqp.")] = value
     return flat
+
+
+def _by_name(ordered: Sequence[Any]) -> dict[str, Any]:
+    """Return the solver's ordered arguments under their names."""
+    if len(ordered) > len(_DEFAULTS):
+        raise InputError(
+            f"The solver takes {len(_DEFAULTS)} arguments, not {len(ordered)}: "
+            f"{', '.join(_DEFAULTS)}."
+        )
+    return dict(zip(_DEFAULTS, ordered, strict=False))

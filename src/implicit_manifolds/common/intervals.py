@@ -126,7 +126,7 @@ class BoundSlacks:
     """The distances of the bounded entries of w from their bounds, and the speeds that follow.
 
     Attributes:
-        scale: The typical size σ of every entry. `own_scale` is that of the bounded ones.
+        scale: The typical size σ of every entry. `bounded_scale` is that of the bounded ones.
         below: w - lower, on the bounded entries.
         above: upper - w, on the bounded entries.
     """
@@ -134,7 +134,7 @@ class BoundSlacks:
     def __init__(self, box: Box, w: Array, scale: Array) -> None:
         self.box, self.w, self.scale = box, w, scale
         self.index = box.bounded_index
-        self.own_scale = scale[self.index]
+        self.bounded_scale = scale[self.index]
         self.below: Array = w[self.index] - box.bounded_part.lower
         self.above: Array = box.bounded_part.upper - w[self.index]
         self.nearer_lower: Mask = self.below <= self.above
@@ -144,10 +144,10 @@ class BoundSlacks:
         if not self.box.has_curves:
             return self.scale
         speed = self.scale.copy()
-        speed[self.index] = self.own_speed(self.ahead(facing_lower))
+        speed[self.index] = self.bounded_speed(self.ahead(facing_lower))
         return speed
 
-    def pushed_at(self, gradient: Array) -> Mask:
+    def descends_to_lower(self, gradient: Array) -> Mask:
         """Return whether descent moves each bounded entry towards its lower bound."""
         slopes: Array = gradient[self.index]
         is_down: Mask = (slopes > 0) | ((slopes == 0) & self.nearer_lower)
@@ -157,9 +157,9 @@ class BoundSlacks:
         """Return the distance of each bounded entry from the bound that it faces."""
         return np.where(facing_lower, self.below, self.above)
 
-    def own_speed(self, slack: Array) -> Array:
+    def bounded_speed(self, slack: Array) -> Array:
         """Return the speed √(σ min(4 slack, σ)) of each bounded entry, for its scale σ."""
-        return np.sqrt(self.own_scale * np.minimum(4 * slack, self.own_scale))
+        return np.sqrt(self.bounded_scale * np.minimum(4 * slack, self.bounded_scale))
 
 
 def _uniform(seed: int, size: int) -> Array:

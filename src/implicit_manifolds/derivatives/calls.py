@@ -64,7 +64,7 @@ class Calls:
             self._last = (x, self(x))
         return self._last[1]
 
-    def value_beside_path(self, x: Array) -> Array:
+    def probe_value(self, x: Array) -> Array:
         """Return the flat values at a probe, without forgetting those on the run's path."""
         if x is not self._probe[0]:
             self._probe = (x, self.value(x) if x is self._last[0] else self(x))

@@ -352,7 +352,7 @@ class DifferenceJacobian:
         def evaluate(point: Any, rows: Mask | None) -> Any:
             function = self._definition.function
             if rows is not None and isinstance(function, Stacked):
-                return function.some_rows(point, rows, values)
+                return function.select_rows(point, rows, values)
             return self._call(point)
 
         lengths = self._lengths(x, scheme) if lengths is None else lengths

@@ -222,7 +222,7 @@ class Function:
         except SourceError:
             return None
 
-    def note_value(self, x: Array) -> None:
+    def count_value(self, x: Array) -> None:
         """Count a value that a lifted graph gave. A function with effects is to see the point."""
         if self._kink_recording is not None and self._kink_recording.has_effects:
             self.calls.value_at_equal_point(x)

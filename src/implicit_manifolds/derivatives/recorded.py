@@ -99,7 +99,7 @@ class Recorded(Automatic):
             self._check_values(self._graph.at(generic))
 
     @property
-    def whole_graph(self) -> Graph | None:
+    def global_graph(self) -> Graph | None:
         has_branches = self._recording.is_local or self._graph.has_branches
         return None if has_branches or self.has_effects else self._graph
 
@@ -125,7 +125,7 @@ class Recorded(Automatic):
         That form replaces the graph's evaluation, so the graph is compared with a plain call at
         visits 1, 2, 4, 8, ...
         """
-        if self._pattern is not None or self.whole_graph is None or not self._graph.product_rows:
+        if self._pattern is not None or self.global_graph is None or not self._graph.product_rows:
             return None
         self._product_visits += 1
         if self._product_visits.bit_count() == 1 and not self._check_values(self._evaluation(x)):
@@ -230,7 +230,7 @@ class Recorded(Automatic):
             try:
                 if (near := ray(length)) is None:
                     continue
-                truth = self._calls.value_beside_path(near)
+                truth = self._calls.probe_value(near)
             except (ArithmeticError, ValueError):  # the run itself need never go there
                 continue
             end = self._evaluation(near)

@@ -119,7 +119,7 @@ class Source(ABC):
         return None
 
     @property
-    def whole_graph(self) -> Graph | None:
+    def global_graph(self) -> Graph | None:
         """A graph of g that holds at every point, if there is one and a call has no effects."""
         return None
 

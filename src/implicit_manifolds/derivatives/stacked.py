@@ -41,7 +41,7 @@ class Stacked:
         recording, self.recording = self.recording, None
         return recording
 
-    def some_rows(self, x: Array, rows: Mask, others: Array) -> Array:
+    def select_rows(self, x: Array, rows: Mask, others: Array) -> Array:
         """Return the values by calling only the members of `rows`. `others` gives the rest."""
         is_needed = np.zeros(len(self.members), dtype=bool)
         is_needed[self._member_of_row[rows]] = True

@@ -13,7 +13,8 @@ class ArcLength:
 
     Lengths are measured from the allowed w₀ that is nearest zero, so a far bound costs no digits.
     Between two bounds, w = lower + width sin² φ, and the length is width (φ - φ₀). At the gap
-    sinh² u / 4 from one bound, it is (δ + sinh δ cosh(u + u₀)) / 4, where δ = u - u₀.
+    (sinh u)² / 4 from one bound, it is (δ + sinh δ cosh(u + u₀)) / 4, where δ = u - u₀. Both avoid
+    cancellation by sin² φ - sin² φ₀ = sin(φ + φ₀) sin(φ - φ₀), and the same for sinh.
     """
 
     def __init__(self, box: Box) -> None:
@@ -23,18 +24,18 @@ class ArcLength:
         has_lower = np.isfinite(box.lower)
         self._vertex = np.where(has_lower, box.lower, box.upper)[self._parabolas]
         self._inward = np.where(has_lower, 1.0, -1.0)[self._parabolas]
-        self._sine, self._cosine = self._on_circles(self._origin)
-        self._u = self._on_parabolas(self._origin)
+        self._sin_phi0, self._cos_phi0 = self._on_circles(self._origin)
+        self._u0 = self._on_parabolas(self._origin)
 
     def from_w(self, w: Array) -> Array:
         """Return the arc lengths. The last axis runs over the entries."""
         lengths, moves = w.copy(), w - self._origin
         sine, cosine = self._on_circles(w)
-        of_sum = sine * self._cosine + cosine * self._sine  # sin(φ + φ₀)
-        of_difference = moves[..., self._circles] / self._width / np.maximum(of_sum, TINY)
-        turn = np.arctan2(of_difference, cosine * self._cosine + sine * self._sine)
+        sin_sum = sine * self._cos_phi0 + cosine * self._sin_phi0  # sin(φ + φ₀)
+        sin_difference = moves[..., self._circles] / self._width / np.maximum(sin_sum, TINY)
+        turn = np.arctan2(sin_difference, cosine * self._cos_phi0 + sine * self._sin_phi0)
         lengths[..., self._circles] = self._width * turn
-        u_sum = self._on_parabolas(w) + self._u
+        u_sum = self._on_parabolas(w) + self._u0
         rise = self._inward * moves[..., self._parabolas]
         delta = np.arcsinh(4 * rise / np.maximum(np.sinh(u_sum), TINY))
         lengths[..., self._parabolas] = self._inward * self._parabola_length(delta)
@@ -45,15 +46,15 @@ class ArcLength:
         w, speed = lengths.copy(), np.ones_like(lengths) * ~self._box.fixed
         if self._circles.size:
             turn = lengths[..., self._circles] / self._width
-            first = np.arctan2(self._sine, self._cosine)
-            move = self._width * np.sin(turn) * np.sin(turn + 2 * first)
+            phi0 = np.arctan2(self._sin_phi0, self._cos_phi0)
+            move = self._width * np.sin(turn) * np.sin(turn + 2 * phi0)
             w[..., self._circles] = self._origin[self._circles] + move
-            speed[..., self._circles] = np.sin(2 * (turn + first))
+            speed[..., self._circles] = np.sin(2 * (turn + phi0))
         if self._parabolas.size:
             delta = self._parabola_parameter(self._inward * lengths[..., self._parabolas])
-            move = self._inward * np.sinh(delta) * np.sinh(delta + 2 * self._u) / 4
+            move = self._inward * np.sinh(delta) * np.sinh(delta + 2 * self._u0) / 4
             w[..., self._parabolas] = self._origin[self._parabolas] + move
-            speed[..., self._parabolas] = np.tanh(delta + self._u)
+            speed[..., self._parabolas] = np.tanh(delta + self._u0)
         return self._box.clip(w), speed
 
     def _on_circles(self, w: Array) -> tuple[Array, Array]:
@@ -69,14 +70,14 @@ class ArcLength:
         return np.asarray(np.arcsinh(2 * np.sqrt(np.abs(w[..., self._parabolas] - self._vertex))))
 
     def _parabola_length(self, delta: Array) -> Array:
-        return np.asarray((delta + np.sinh(delta) * np.cosh(delta + 2 * self._u)) / 4)
+        return np.asarray((delta + np.sinh(delta) * np.cosh(delta + 2 * self._u0)) / 4)
 
     def _parabola_parameter(self, length: Array) -> Array:
-        """Return δ by Newton's method, from the guess that the length is the gap or its root."""
-        from_vertex = length - self._parabola_length(-self._u)
+        """Return δ by Newton's method, from gap = min(s, s²) at the length s from the vertex."""
+        from_vertex = length - self._parabola_length(-self._u0)
         delta = (
-            np.arcsinh(2 * from_vertex / np.sqrt(np.maximum(np.abs(from_vertex), 1.0))) - self._u
+            np.arcsinh(2 * from_vertex / np.sqrt(np.maximum(np.abs(from_vertex), 1.0))) - self._u0
         )
         for _ in range(_NEWTON_STEPS):
-            delta -= 2 * (self._parabola_length(delta) - length) / np.cosh(delta + self._u) ** 2
+            delta -= 2 * (self._parabola_length(delta) - length) / np.cosh(delta + self._u0) ** 2
         return np.asarray(delta)

@@ -10,14 +10,14 @@ OTHER_BULGES = (0.25, 1.0, 3.0)
 
 
 def arches(
-    starts: Array, ends: Array, times: Array, bulges: tuple[float, ...], leanings: Array
+    starts: Array, ends: Array, times: Array, bulges: tuple[float, ...], offsets: Array
 ) -> Array:
     """Return each pair's chord, and the arches a + t (b - a) ± bulge sin(π t) u over it.
 
-    u runs over the pair's `leanings`. The result has axes for the pairs, the ways, t and x.
+    u runs over the pair's `offsets`. The result has axes for the pairs, the ways, t and x.
     """
     chords = ends - starts
-    heights = [sign * bulge * leanings for bulge in bulges for sign in (1, -1)]
+    heights = [sign * bulge * offsets for bulge in bulges for sign in (1, -1)]
     tops = np.concatenate([np.zeros_like(chords)[:, None], *heights], axis=1)
     lines = starts[:, None] + times[:, None] * chords[:, None]
     paths = lines[:, None] + np.sin(np.pi * times)[:, None] * tops[:, :, None]
@@ -25,10 +25,10 @@ def arches(
     return np.asarray(paths)
 
 
-def across(chords: Array, count: int, free: Array, seed: int = 0) -> Array:
+def normals_to_chords(chords: Array, count: int, free: Array, seed: int = 0) -> Array:
     """Return up to `count` vectors for each chord that are normal to it, and as long as it.
 
-    They move only the coordinates in which `free` is one.
+    Coordinates in which `free` is zero are then dropped, which may shorten them.
     """
     noise = np.random.default_rng(seed).normal(size=(chords.shape[1], count)) * free[:, None]
     columns = np.concatenate([chords[..., None], np.tile(noise, (len(chords), 1, 1))], axis=2)

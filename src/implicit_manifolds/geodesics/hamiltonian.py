@@ -28,7 +28,7 @@ class Density:
 
     def __init__(self, cost: Cost | None) -> None:
         self._cost = cost
-        self._graph = None if cost is None else cost.function.slopes.whole_graph
+        self._graph = None if cost is None else cost.function.slopes.global_graph
         #: Whether its slope can guide the steps. Differences would cost more than they gain.
         self.has_slope = cost is None or not cost.is_by_differences
 

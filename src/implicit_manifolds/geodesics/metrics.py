@@ -76,6 +76,6 @@ def _jacobians(surface: Surface, pairs: Array) -> Array:
     """Return those of G(x) v in (x, v), or NaN where it is not defined."""
     assert surface.metric is not None
     function, flat = surface.metric.function, pairs.reshape(-1, pairs.shape[-1])
-    graph = function.slopes.whole_graph
+    graph = function.slopes.global_graph
     jacobians = by_calls(function, flat, True)[1] if graph is None else graph.linearized(flat)[1]
     return jacobians.reshape(*pairs.shape[:-1], function.size, function.variables)

@@ -22,7 +22,7 @@ def decorrelation_lag(history: Array) -> int:
 
 
 def disagreement(history: Array) -> float:
-    """Return Gelman and Rubin's largest ratio of the variance between chains to that within."""
+    """Return max Var(chains' means) / mean(Var within a chain): Gelman and Rubin's R̂² - 1."""
     varying = _varying(history)
     ratios = varying.mean(axis=0).var(axis=0) / (varying.var(axis=0).mean(axis=0) + TINY)
     return float(ratios.max(initial=0.0))
@@ -53,5 +53,6 @@ def segregation(history: Array) -> float:
 
 
 def _varying(history: Array) -> Array:
-    sizes = np.abs(history).max(axis=(0, 1))
-    return history[..., history.std(axis=(0, 1)) > 1e-7 * (sizes + 1e-3 * sizes.max())]
+    """Return the features that vary by more than their rounding."""
+    sizes, spreads = np.abs(history).max(axis=(0, 1)), history.std(axis=(0, 1))
+    return history[..., spreads > 1e-7 * (sizes + 1e-3 * spreads.max())]

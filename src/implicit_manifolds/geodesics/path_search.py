@@ -16,7 +16,7 @@ from implicit_manifolds.common.arrays import TINY, Array, as_sparse, lengths, no
 from implicit_manifolds.common.intervals import join_boxes
 from implicit_manifolds.derivatives.definition import Definition, Setting
 from implicit_manifolds.geodesics.collocation import INEQUALITY_TIMES
-from implicit_manifolds.geodesics.detours import LOW_BULGES, OTHER_BULGES, across, arches
+from implicit_manifolds.geodesics.detours import LOW_BULGES, OTHER_BULGES, arches, normals_to_chords
 from implicit_manifolds.geodesics.inner_runs import solve_inside
 from implicit_manifolds.geodesics.relaxation import greatest_offsets, lobatto, unresolved
 from implicit_manifolds.geodesics.rows import Rows
@@ -84,8 +84,8 @@ def _detours(
     surface: Surface, start: Array, end: Array, sides: int, bulges: Any, directions: int
 ) -> Array:
     """Return those of the chord and some arches over it whose nodes can meet the equalities."""
-    leanings = across((end - start)[None], directions, surface.free, seed=sides)
-    paths = arches(start[None], end[None], np.linspace(0, 1, sides + 1), bulges, leanings)[0]
+    offsets = normals_to_chords((end - start)[None], directions, surface.free, seed=sides)
+    paths = arches(start[None], end[None], np.linspace(0, 1, sides + 1), bulges, offsets)[0]
     paths = paths[: max(3, _MOST_VARIABLES // (sides * start.size))]
     polygons = surface.project_by_newton(surface.rows.constraints.bounds.clip(paths))
     return polygons[np.isfinite(polygons).all(axis=(1, 2))]

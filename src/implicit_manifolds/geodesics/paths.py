@@ -112,6 +112,8 @@ class Chords:
         self.space = surface.at(self.points)
         #: How far each point is off the manifold.
         self.offsets = normal_offset(self.space)
+        #: The ends, moved onto it to first order.
+        self.starts, self.ends = start - self.offsets[:, 0], end - self.offsets[:, 1]
 
 
 def log_by_collocation(chords: Chords) -> Geodesics:
@@ -121,8 +123,7 @@ def log_by_collocation(chords: Chords) -> Geodesics:
     chord's tangent part, plus a third of its normal part at the other end.
     """
     surface, spaces = chords.surface, chords.space
-    start = chords.points[:, 0] - chords.offsets[:, 0]
-    chord, noise = chords.points[:, 1] - chords.offsets[:, 1] - start, _noise(start)
+    start, chord, noise = chords.starts, chords.ends - chords.starts, _noise(chords.starts)
     tangents = spaces.project(chord[:, None].repeat(3, axis=1))
     normals, length = chord[:, None] - tangents, lengths(chord)
     cosine = lengths(tangents[:, 0]) / (length + TINY)

@@ -245,11 +245,18 @@ def _frames(projections: Array) -> Array:
 
 def _minimised(surface: Surface, rule: Lobatto, guess: Array) -> _Paths:
     """Lower each path's energy. A step that would raise it is cut, and tried again."""
-    here = _Evaluation(surface, rule, guess)
+    current = _Evaluation(surface, rule, guess)
     paths = _Paths(
-        here.nodes, here.energy, here.gradient, here.speed_spread, np.zeros(len(guess), bool)
+        current.nodes,
+        current.energy,
+        current.gradient,
+        current.speed_spread,
+        np.zeros(len(guess), bool),
     )
-    steps, live = -here.precondition(here.gradient), np.flatnonzero(np.isfinite(here.energy))
+    steps, live = (
+        -current.precondition(current.gradient),
+        np.flatnonzero(np.isfinite(current.energy)),
+    )
     backtracking = np.ones(len(guess))
     history: deque[tuple[Array, Array, Array]] = deque(maxlen=_MEMORY)
     for _ in range(_MAX_ITERATIONS):
@@ -262,13 +269,13 @@ def _minimised(surface: Surface, rule: Lobatto, guess: Array) -> _Paths:
         if not (live := live[size > enough]).size:
             break
         old = paths.some(live)
-        there = _Evaluation(surface, rule, old.nodes + steps[live])
-        is_lower = there.energy <= old.energy * (1 + _rounding(old.nodes, len(rule.times)))
-        history.append(_curvature_pair(there, old, is_lower, live, len(guess)))
-        following = _direction(there, [[each[live] for each in pair] for pair in history])
+        trial = _Evaluation(surface, rule, old.nodes + steps[live])
+        is_lower = trial.energy <= old.energy * (1 + _rounding(old.nodes, len(rule.times)))
+        history.append(_curvature_pair(trial, old, is_lower, live, len(guess)))
+        following = _direction(trial, [[each[live] for each in pair] for pair in history])
         backtracking[live] = np.where(is_lower, 1.0, 4 * backtracking[live])
         steps[live] = np.where(is_lower[:, None, None], following, steps[live] / 4)
-        fields = there.nodes, there.energy, there.gradient, there.speed_spread
+        fields = trial.nodes, trial.energy, trial.gradient, trial.speed_spread
         for whole, part in zip(paths, fields, strict=False):
             whole[live[is_lower]] = part[is_lower]
     return paths
@@ -287,16 +294,16 @@ def _curvature_pair(
     return pair[0], pair[1], pair[2]
 
 
-def _direction(here: _Evaluation, history: list[list[Array]]) -> Array:
+def _direction(current: _Evaluation, history: list[list[Array]]) -> Array:
     """Return the BFGS step, by Nocedal's two loops."""
-    vector, shares = -here.gradient, []
+    vector, shares = -current.gradient, []
     for step, change, inverse in reversed(history):
         shares.append(inverse * _dot(step, vector))
         vector = vector - shares[-1] * change
-    vector = here.precondition(vector)
+    vector = current.precondition(vector)
     for (step, change, inverse), share in zip(history, reversed(shares), strict=True):
         vector += (share - inverse * _dot(change, vector)) * step
-    return here.tangents(vector)
+    return current.tangents(vector)
 
 
 def _may_win(nodes: Array, length: Array, is_trusted: Mask, owners: Indices, known: Array) -> Mask:

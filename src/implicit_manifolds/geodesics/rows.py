@@ -95,6 +95,6 @@ def _batch(piece: Piece, x: Array) -> Callable[[Array, bool], Any] | None:
             )
 
         return linear
-    if (graph := function.slopes.whole_graph) is None:
+    if (graph := function.slopes.global_graph) is None:
         return None
     return lambda points, has_jacobians: graph.linearized(points, has_jacobians=has_jacobians)[:2]

@@ -23,15 +23,17 @@ _MAX_PIECES = 1000
 # A ray is given up at this many times the size of the pair's coordinates.
 _FAR = 1e4
 # A geodesic is sought along a chord that leaves the surface by at most this angle.
-_SIGHT = 0.3
-# A ray has gone round once its start is this many times nearer than it has come.
+_MAX_CHORD_SINE = 0.3
+# A ray may have looped if t exceeds this many times |x(t) - x(0)|.
 _LOOP = 3.0
-# This many rays are aimed, if their ways are within this share of the shortest.
+# This many rays are aimed, if their bounds on the length are within this share of the shortest.
 _AIMED = 4
 _LONGER = 0.05
 # Newton's method ends once the miss is this share of the length.
 _MISS = 1e-8
 _DIFFERENCE = 1e-6
+# A path that is this share below every geodesic shows that one was missed.
+_CLEARLY_SHORTER = 1e-4
 _MAX_ITERATIONS = 15
 
 
@@ -42,17 +44,19 @@ def shoot(surface: Surface, starts: Array, ends: Array, known_lengths: Array) ->
     """
     bases = _tangent_bases(surface, starts)
     directions = _fan(surface.dimension) @ bases
-    gone, ways = _march(surface, starts, ends, directions, known_lengths)
-    shortest_ways = ways.min(axis=1)
-    is_rival = ways < (1 + _LONGER) * np.minimum(shortest_ways, known_lengths)[:, None]
-    ranks = ways.argsort(axis=1).argsort(axis=1)
+    arc_lengths, upper_bounds = _march(surface, starts, ends, directions, known_lengths)
+    best_bounds = upper_bounds.min(axis=1)
+    is_rival = upper_bounds < (1 + _LONGER) * np.minimum(best_bounds, known_lengths)[:, None]
+    ranks = upper_bounds.argsort(axis=1).argsort(axis=1)
     pairs, rays = np.nonzero(is_rival & (ranks < _AIMED))
-    guesses = gone[pairs, rays, None] * directions[pairs, rays]
+    guesses = arc_lengths[pairs, rays, None] * directions[pairs, rays]
     velocities = _aimed(surface, starts[pairs], ends[pairs], guesses, bases[pairs])
     best = Geodesics.missing(*starts.shape)
     if (is_hit := np.isfinite(velocities[:, 0])).any():
-        best.keep_shorter(pairs[is_hit], _whole(surface, starts[pairs[is_hit]], velocities[is_hit]))
-    if (shortest_ways < (1 - 1e-4) * np.minimum(best.length, known_lengths)).any():
+        best.keep_shorter(
+            pairs[is_hit], _geodesics_from(surface, starts[pairs[is_hit]], velocities[is_hit])
+        )
+    if (best_bounds < (1 - _CLEARLY_SHORTER) * np.minimum(best.length, known_lengths)).any():
         raise unresolved()
     return best
 
@@ -85,8 +89,8 @@ def _march(
     pairs = np.arange(count).repeat(rays)
     starts, ends = starts[pairs], ends[pairs]
     positions, headings = starts.copy(), directions.reshape(-1, n).copy()
-    gone = np.zeros(len(pairs))
-    ways, steps = np.full((2, len(pairs)), np.inf)
+    arc_lengths = np.zeros(len(pairs))
+    upper_bounds, steps = np.full((2, len(pairs)), np.inf)
     limits = np.minimum(known_lengths[pairs], _FAR * (lengths(starts) + lengths(ends)))
     live = np.arange(len(pairs))
     for _ in range(_MAX_PIECES):
@@ -98,19 +102,21 @@ def _march(
         steps[live] = taken * np.where(has_moved, 1.5, 0.5)
         moved = live[has_moved]
         positions[moved], headings[moved] = piece.position[has_moved], piece.velocity[has_moved]
-        gone[moved] += taken[has_moved]
+        arc_lengths[moved] += taken[has_moved]
 
-        ways[moved] = gone[moved] + _distances_in_sight(surface, positions[moved], ends[moved])
-        limits = np.minimum(limits, ways.reshape(count, rays).min(axis=1)[pairs])
+        upper_bounds[moved] = arc_lengths[moved] + _distances_in_sight(
+            surface, positions[moved], ends[moved]
+        )
+        limits = np.minimum(limits, upper_bounds.reshape(count, rays).min(axis=1)[pairs])
         # A ray that comes back beside its start is no shortest path from there on.
-        back = moved[gone[moved] > _LOOP * lengths(positions[moved] - starts[moved])]
+        back = moved[arc_lengths[moved] > _LOOP * lengths(positions[moved] - starts[moved])]
         steps[back[np.isfinite(_distances_in_sight(surface, positions[back], starts[back]))]] = 0
 
-        least_ways = gone + lengths(ends - positions)
-        may_win = np.isinf(ways) & (least_ways <= (1 + _LONGER) * limits)
-        if not (live := np.flatnonzero(may_win & (steps > 1e-12 * least_ways))).size:
+        lower_bounds = arc_lengths + lengths(ends - positions)
+        may_win = np.isinf(upper_bounds) & (lower_bounds <= (1 + _LONGER) * limits)
+        if not (live := np.flatnonzero(may_win & (steps > 1e-12 * lower_bounds))).size:
             break
-    return gone.reshape(count, rays), ways.reshape(count, rays)
+    return arc_lengths.reshape(count, rays), upper_bounds.reshape(count, rays)
 
 
 def _distances_in_sight(surface: Surface, points: Array, ends: Array) -> Array:
@@ -118,9 +124,9 @@ def _distances_in_sight(surface: Surface, points: Array, ends: Array) -> Array:
     distances = np.full(len(points), np.inf)
     if not len(points):
         return distances
-    chords = (ends - points)[:, None].repeat(3, axis=1)
+    chords = (ends - points)[:, None].repeat(3, axis=1)  # at both ends, and in the middle
     normals = chords - Chords(surface, points, ends).space.project(chords)
-    if (is_seen := lengths(normals).max(axis=1) <= _SIGHT * lengths(ends - points)).any():
+    if (is_seen := lengths(normals).max(axis=1) <= _MAX_CHORD_SINE * lengths(ends - points)).any():
         distances[is_seen] = log_by_collocation(
             Chords(surface, points[is_seen], ends[is_seen])
         ).length
@@ -162,7 +168,7 @@ def _ends_of(surface: Surface, starts: Array, velocities: Array) -> Array:
     return ends.reshape(velocities.shape)
 
 
-def _whole(surface: Surface, starts: Array, velocities: Array) -> Geodesics:
+def _geodesics_from(surface: Surface, starts: Array, velocities: Array) -> Geodesics:
     """Return the geodesics that leave the starts with these velocities."""
     _, last = exp_by_collocation(surface, starts, velocities, velocities)
     is_inside = np.ones(len(starts), bool)

@@ -1,16 +1,17 @@
 """The shortest paths between many pairs of points.
 
-In Euclidean space, no geodesic is rivalled while it is shorter than π times the manifold's reach,
-which is its least radius of curvature or half the width of its narrowest neck. Beside any other,
-paths that go different ways round are tried. One that an inequality blocks is left to the solver.
+A geodesic from a to b, of length L and greatest curvature κ, counts as the shortest if κ L < π and
+either L ≤ 1.01 |b - a| or L < π × reach. The *reach* is the least radius of curvature, or half the
+width of the narrowest neck. Otherwise paths that go different ways round are tried.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from implicit_manifolds.common.arrays import Array, Mask, lengths
-from implicit_manifolds.geodesics.detours import LOW_BULGES, OTHER_BULGES, across, arches
+from implicit_manifolds.geodesics.detours import LOW_BULGES, OTHER_BULGES, arches, normals_to_chords
 from implicit_manifolds.geodesics.metrics import MetricAt
 from implicit_manifolds.geodesics.path_search import path_round_obstacles
 from implicit_manifolds.geodesics.paths import Chords, log_by_collocation
@@ -32,7 +33,7 @@ _FINE_DEGREE, _SPACINGS = 32, 8
 
 
 class ShortestPaths:
-    """Those of a surface, in its own coordinates. Their ends must be on it, or very nearly."""
+    """The shortest paths on a surface, in its coordinates. Their ends must be very nearly on it."""
 
     def __init__(self, surface: Surface) -> None:
         self._surface, self._rows = surface, surface.rows
@@ -49,16 +50,17 @@ class ShortestPaths:
     def _between(self, starts: Array, ends: Array) -> tuple[Array, Array, Array]:
         surface = self._surface
         chords = Chords(surface, starts, ends)
-        given = (chords.points - chords.offsets)[:, :2]
-        if (lengths(chords.offsets[:, :2]) > 1e-9 * lengths(given)).any():
-            given = surface.project_by_newton(given)
-            chords = Chords(surface, given[:, 0], given[:, 1])
-        starts, ends = given[:, 0], given[:, 1]
+        endpoints = (chords.points - chords.offsets)[:, :2]
+        if (lengths(chords.offsets[:, :2]) > 1e-9 * lengths(endpoints)).any():
+            endpoints = surface.project_by_newton(endpoints)
+            chords = Chords(surface, endpoints[:, 0], endpoints[:, 1])
+        starts, ends = endpoints[:, 0], endpoints[:, 1]
         chord, found = lengths(ends - starts), self._geodesics_near(chords)
         if (pairs := np.flatnonzero((chord > 0) & ~self._needs_no_search(found, chord))).size:
             rivals = self._other_ways(starts[pairs], ends[pairs], found.length[pairs])
             found.keep_shorter(pairs, rivals)
         length, first, last, _, is_inside = found
+        # A pair with no geodesic is not inside either, and the solver may yet find it a path.
         for blocked in np.flatnonzero((chord > 0) & ~is_inside):
             may_go_round = surface.has_edges and surface.metric is None
             path = (
@@ -87,24 +89,24 @@ class ShortestPaths:
             if (pairs := np.flatnonzero(is_winding | np.isinf(shortest()))).size:
                 rivals = shoot(surface, starts[pairs], ends[pairs], shortest()[pairs])
                 best.keep_shorter(pairs, rivals)
-        if surface.metric is not None and (pairs := np.flatnonzero(np.isinf(shortest()))).size:
-            guesses = self._even_chords(starts[pairs], ends[pairs])
-            best.keep_shorter(pairs, log_by_relaxation(surface, guesses))
-        if (pairs := np.flatnonzero(np.isinf(shortest()))).size:
-            guesses = self._arches(starts[pairs], ends[pairs], OTHER_BULGES)
-            best.keep_shorter(pairs, log_by_relaxation(surface, guesses))
+        last_guesses: list[Callable[[Array, Array], Array]] = [
+            functools.partial(self._arches, bulges=OTHER_BULGES)
+        ]
+        if surface.metric is not None:
+            last_guesses.insert(0, self._even_chords)
+        for guess in last_guesses:
+            if (pairs := np.flatnonzero(np.isinf(shortest()))).size:
+                rivals = log_by_relaxation(surface, guess(starts[pairs], ends[pairs]))
+                best.keep_shorter(pairs, rivals)
         return best
 
     def _geodesics_near(self, chords: Chords) -> Geodesics:
         """Return the geodesic near each chord. With a metric, the search for others includes it."""
-        surface, starts = self._surface, chords.points[:, 0] - chords.offsets[:, 0]
-        if surface.uses_collocation:
+        if self._surface.uses_collocation:
             return log_by_collocation(chords)
-        if surface.metric is not None:
-            return Geodesics.missing(*starts.shape)
-        return log_by_relaxation(
-            surface, self._arches(starts, chords.points[:, 1] - chords.offsets[:, 1], ())
-        )
+        if self._surface.metric is not None:
+            return Geodesics.missing(*chords.starts.shape)
+        return log_by_relaxation(self._surface, self._arches(chords.starts, chords.ends, ()))
 
     def _needs_no_search(self, found: Geodesics, chord: Array) -> Mask:
         """Say which geodesics turn by less than π, and are nearly straight or below π × reach."""
@@ -117,15 +119,15 @@ class ShortestPaths:
     def _arches(self, starts: Array, ends: Array, bulges: tuple[float, ...]) -> Array:
         """Return for each pair its chord and some arches over it, at the Lobatto times."""
         count = _DIRECTIONS if starts.shape[1] <= _FEW_VARIABLES else 1
-        leanings = across(ends - starts, count, self._surface.free)
-        return arches(starts, ends, lobatto(_DEGREE).times, bulges, leanings)
+        offsets = normals_to_chords(ends - starts, count, self._surface.free)
+        return arches(starts, ends, lobatto(_DEGREE).times, bulges, offsets)
 
     def _normal_arches(self, starts: Array, ends: Array) -> Array:
         """Return arches that lean along the first few rows' gradients at each chord's middle."""
         jacobians = self._rows.linearized((starts + ends) / 2)[1]
         normals = jacobians[:, self._surface.weights > 0][:, :_NORMALS] * self._surface.free
-        leanings = normals * (lengths(ends - starts)[:, None] / lengths(normals))[..., None]
-        return arches(starts, ends, lobatto(_DEGREE).times, _NORMAL_BULGES, leanings)[:, 1:]
+        offsets = normals * (lengths(ends - starts)[:, None] / lengths(normals))[..., None]
+        return arches(starts, ends, lobatto(_DEGREE).times, _NORMAL_BULGES, offsets)[:, 1:]
 
     def _even_chords(self, starts: Array, ends: Array) -> Array:
         """Return fine chords of even speed, for a metric that changes too much for coarse ones."""

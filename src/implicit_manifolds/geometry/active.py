@@ -135,7 +135,7 @@ class ActiveConstraints:
     @cached_property
     def _held_rows(self) -> Jacobian:
         jacobian, is_held = self._iterate.jacobian, self.held[self.variables :]
-        return jacobian if is_held.all() else jacobian.some_rows(is_held)
+        return jacobian if is_held.all() else jacobian.select_rows(is_held)
 
     @cached_property
     def _factorization(self) -> Factorization:

@@ -141,7 +141,7 @@ class ScaledCurves:
 
     def bend(self, residual: Array) -> Array:
         """Return |k r|. With its sign, a bound that is wrongly faced would look like a maximum."""
-        scale = self.bound_slacks.own_scale
+        scale = self.bound_slacks.bounded_scale
         curvature = 2 * scale * (scale / np.maximum(4 * self._ahead, scale + TINY))
         return curvature * np.abs(residual[self.bounded])
 

@@ -33,7 +33,7 @@ def settle(iterate: Iterate, *, is_thorough: bool) -> ProjectedGradient:
         return projected
     multipliers, residual = projected.iterate.multipliers, projected.iterate.residual
     for _ in range(_RELEASE_ROUNDS):
-        facing = slacks.pushed_at(residual)
+        facing = slacks.descends_to_lower(residual)
         space = space_facing(iterate, facing)
         force = space.curves.speed * iterate.base_point.gradient(residual)
         vector, normal = space.factorization.split(force)
@@ -52,7 +52,7 @@ def space_facing(iterate: Iterate, facing_lower: Mask) -> TangentSpace:
     bounded_variables = int(np.count_nonzero(iterate.constraints.bounds.bounded))
     curves = ScaledCurves(iterate.bound_slacks, facing_lower, bounded_variables)
     if isinstance(iterate.jacobian, ProductJacobian):  # uneven speeds would spoil its small space
-        curves.speed = iterate.jacobian.rows.evened(curves.speed)
+        curves.speed = iterate.jacobian.rows.uniform_speeds(curves.speed)
     return TangentSpace(iterate, curves, is_exact=False)
 
 
@@ -60,7 +60,7 @@ def _is_consistent(facing_lower: Mask, projected: ProjectedGradient, share: floa
     """Say whether curves that face the wrong bound hold back only this share of the gradient."""
     iterate, slacks = projected.iterate, projected.iterate.bound_slacks
     residual = iterate.residual[slacks.index]
-    speed_change = slacks.own_speed(slacks.below) - slacks.own_speed(slacks.above)
+    speed_change = slacks.bounded_speed(slacks.below) - slacks.bounded_speed(slacks.above)
     mismatch = norm(speed_change * residual * ((residual > 0) != facing_lower))
     noise = 1e-13 * norm(iterate.variable_scale * iterate.gradient)
     return mismatch <= share * norm(projected.vector) + noise

@@ -19,7 +19,7 @@ class Probes:
     """Feasible curves through an iterate, and the local constraints that differences must keep."""
 
     def __init__(self, iterate: Iterate) -> None:
-        self.here = iterate
+        self.iterate = iterate
         self._bounds = iterate.constraints.bounds
         self._limits = iterate.constraints.limits
         self._rays: dict[int, Ray] = {}
@@ -27,13 +27,13 @@ class Probes:
     def ray(self, seed: int) -> Ray:
         """Return a curve in general position, which leaves the bounds that are held."""
         if seed not in self._rays:
-            direction = self._bounds.inward(self.here.x, self.here.variable_scale, seed)
+            direction = self._bounds.inward(self.iterate.x, self.iterate.variable_scale, seed)
             self._rays[seed] = self._curve(direction, None, seed)
         return self._rays[seed]
 
     def active_line(self, lengths: Array, longest: float) -> Ray:
         """Return a curve through the point, both ways, along the limits that are near."""
-        iterate = self.here
+        iterate = self.iterate
         direction = self.free_direction(lengths, longest)
         is_near = self._limits.slack(iterate.values) <= longest * iterate.row_lengths(direction)
         return self._curve(
@@ -42,7 +42,7 @@ class Probes:
 
     def free_direction(self, lengths: Array, longest: float) -> Array:
         """Return a random direction, with zeros where a bound is within 2 · longest · lengths."""
-        x = self.here.x
+        x = self.iterate.x
         is_free: Mask = self._bounds.slack(x) > 2 * longest * lengths
         return is_free * Box(x - np.inf, x + np.inf).inward(x, lengths, seed=3)
 
@@ -52,7 +52,7 @@ class Probes:
 
         Equalities are ignored unless they must be kept.
         """
-        iterate, limits, kept = self.here, self._limits, self.here.constraints.kept
+        iterate, limits, kept = self.iterate, self._limits, self.iterate.constraints.kept
         is_ignored = limits.fixed & ~kept
         inside = limits.clip(iterate.values)
         if iterate.jacobian.is_matrix_free and is_ignored.all():
@@ -74,7 +74,7 @@ class Probes:
 
         A row with a target that is not NaN is restored to that value.
         """
-        iterate, x = self.here, self.here.x
+        iterate, x = self.iterate, self.iterate.x
         scale = np.where(direction != 0, np.abs(direction), np.inf)
         known: dict[float, Array] = {}
         tangent = iterate.base_point.random_vector(seed, direction)
@@ -99,7 +99,7 @@ class Probes:
 
     @cached_property
     def _restore(self) -> Restorer:
-        return Restorer(self.here)
+        return Restorer(self.iterate)
 
     @cached_property
     def _restore_roughly(self) -> Restorer:
@@ -107,4 +107,6 @@ class Probes:
 
         That is enough for a ray, whose users take each chord as it is.
         """
-        return Restorer(self.here, accuracy=0.0 if any_of(self.here.constraints.kept) else 1.0)
+        return Restorer(
+            self.iterate, accuracy=0.0 if any_of(self.iterate.constraints.kept) else 1.0
+        )

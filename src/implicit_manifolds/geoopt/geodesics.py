@@ -17,7 +17,7 @@ def exp(space: TangentSpace, velocities: Tensor, metric: Metric | None, toleranc
         state, error = _trial(space, velocities, step, metric)
         if error <= 1:
             points, velocities = state
-            space = newton.retract(equations, points, 0 * points, space.scales, tolerance)
+            space = newton.project(equations, points, space.scales, tolerance)
             velocities, remaining = space.project(velocities), remaining - step
             if remaining <= 0:
                 return space.points
@@ -26,8 +26,14 @@ def exp(space: TangentSpace, velocities: Tensor, metric: Metric | None, toleranc
             break
         step = min(step, remaining)
     raise SolveError(
-        "The geodesic meets a singular point or turns too often. Shorten u, or use retr."
+        "The geodesic meets a singular point, leaves the region where the metric is positive, or "
+        "turns too often. Shorten u, or use retr."
     )
+
+
+def bends_much(space: TangentSpace, velocities: Tensor, metric: Metric | None) -> bool:
+    """Say whether any geodesic's acceleration is more than half as long as its velocity."""
+    return bool((norm(_acceleration(space, velocities, metric)) > norm(velocities) / 2).any())
 
 
 def _trial(
@@ -62,9 +68,9 @@ def _trial(
 
 
 def _acceleration(space: TangentSpace, velocities: Tensor, metric: Metric | None) -> Tensor:
-    """Return n = -J⁺ (vᵀ ∇²c v), less the raised G n + Γ(v, v) if there is a metric."""
+    """Return n - (G n + Γ(v, v))♯ for n = -J⁺ (vᵀ ∇²c v). Without a metric, that is n."""
     normals = -space.least_norm(space.linear.second_derivative(velocities))
     if metric is None:
         return normals
-    forces = metric.times(space.points, normals) + metric.christoffel(space.points, velocities)
-    return normals - metric.raised(space, forces)
+    covectors = metric.times(space.points, normals) + metric.christoffel(space.points, velocities)
+    return normals - metric.sharp(space, covectors)

@@ -19,7 +19,7 @@ class Equations:
         self.of_arguments = layout.mapped(_zero if c is None else lambda x: joined(c(x)))
 
     def __call__(self, points: Tensor) -> Tensor:
-        """Return the values, with a row for each point."""
+        """Return the values at a batch of points."""
         values = self.of_arguments(self.layout.arguments(points))
         return cast(values.reshape(self.layout.count, -1), points.dtype)
 
@@ -38,22 +38,22 @@ class Linearization:
                 "operations, and join its parts in a list, not with torch.tensor."
             )
         self.values = self._output.detach().reshape(self._layout.count, -1)
-        self.rows: int = self.values.shape[1]
+        self.row_count: int = self.values.shape[1]
         #: Jᵀ w with its graph, and w. It is linear in w, so its derivative there is J.
         self._pullback: tuple[Tensor, Tensor] | None = None
 
-    def times(self, vectors: Tensor) -> Tensor:
+    def jvp(self, vectors: Tensor) -> Tensor:
         """Return J v."""
-        if self.rows <= _FEW_ROWS:
+        if self.row_count <= _FEW_ROWS:
             return torch.cat([dot(gradient, vectors) for gradient in self.gradients], 1)
         pulled, weights = self._known_pullback()
         product = _grad(pulled, weights, self._layout.arguments(vectors))
         return product.reshape(self._layout.count, -1)
 
-    def transpose_times(self, weights: Tensor, *, prepares_times: bool = False) -> Tensor:
-        """Return Jᵀ w. If it `prepares_times`, its graph is kept, which saves `times` a pass."""
+    def vjp(self, weights: Tensor, *, create_graph: bool = False) -> Tensor:
+        """Return Jᵀ w. With `create_graph`, its graph is kept, which saves `jvp` a pass."""
         weights = weights.view_as(self._output)
-        if not prepares_times:
+        if not create_graph:
             return self._layout.flatten(_grad(self._output, self._x, weights))
         weights = weights.detach().requires_grad_()
         self._pullback = _grad(self._output, self._x, weights, create_graph=True), weights
@@ -68,12 +68,12 @@ class Linearization:
     @cached_property
     def gradients(self) -> list[Tensor]:
         """The rows of J."""
-        units = torch.eye(self.rows, dtype=self.values.dtype, device=self.values.device)
-        return [self.transpose_times(unit.expand_as(self.values).contiguous()) for unit in units]
+        units = torch.eye(self.row_count, dtype=self.values.dtype, device=self.values.device)
+        return [self.vjp(unit.expand_as(self.values).contiguous()) for unit in units]
 
     def _known_pullback(self) -> tuple[Tensor, Tensor]:
         if self._pullback is None:
-            self.transpose_times(torch.zeros_like(self.values), prepares_times=True)
+            self.vjp(torch.zeros_like(self.values), create_graph=True)
         assert self._pullback is not None
         return self._pullback
 

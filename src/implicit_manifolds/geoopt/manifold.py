@@ -1,6 +1,7 @@
 """geoopt's interface to the set c(x) = 0."""
 
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any, Self
 
 from implicit_manifolds.common.extras import import_extra
@@ -27,6 +28,7 @@ _Base: Any = _geoopt.Manifold
 _WeakTensorKeys: Any = import_extra("torch.utils.weak", "geoopt").WeakTensorKeyDictionary
 
 _USER_FUNCTIONS = ("c", "metric")
+_IS_CLOUDPICKLING = ContextVar("is_cloudpickling", default=False)
 
 
 @published("geoopt")
@@ -69,46 +71,60 @@ class Manifold(_Base):  # type: ignore[misc]
         self.shape, self.c, self.metric = read_shape(shape), c, metric
         self.ndim = len(self.shape)
         self.tolerance = None if tolerance is None else number_in(tolerance, "tolerance", 0, 1)
-        self._memory = _Memory()
+        self._cache = _Cache()
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
-        del state["_memory"]
-        for name in _USER_FUNCTIONS:
-            if "<" in getattr(state.get(name), "__qualname__", ""):  # pickle cannot name a lambda
-                state[name] = import_extra("cloudpickle", "geoopt").dumps(state[name])
-        return state
+        del state["_cache"]
+        return state | {name: _storable(state[name]) for name in _USER_FUNCTIONS if name in state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {name: value for name, value in state.items() if name != "_latest"}
+        state = state | {"_cache": _Cache()}
         for name in _USER_FUNCTIONS:
             if isinstance(state.get(name), bytes):
                 state[name] = import_extra("cloudpickle", "geoopt").loads(state[name])
-        super().__setstate__(state | {"_memory": _Memory()})
-        if not hasattr(self, "metric"):  # it was stored by release 0.1.0
+        # Release 0.1.0 stored an empty `_latest`, and no metric.
+        state.pop("_latest", None)
+        super().__setstate__(state)
+        if not hasattr(self, "metric"):
             self.metric = None
 
     def extra_repr(self) -> str:
         """Return the shape, and the number of real rows once c has been called."""
-        rows = "" if self.c is None or not self._memory.rows else f", rows={self._memory.rows}"
+        rows = (
+            "" if self.c is None or not self._cache.row_count else f", rows={self._cache.row_count}"
+        )
         return f"shape={self.shape}{rows}" + ("" if self.metric is None else ", with a metric")
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor = None, *, keepdim: bool = False) -> Tensor:
-        """Return Re Σ conj(u) G(x) v for each point. Without `v`, it is the squared norm of u."""
+        """Return Re Σ conj(u) G(x) v for each point. Gradients flow through it.
+
+        Args:
+            x: The points.
+            u, v: Tangent vectors there. The default v is u.
+            keepdim: Whether the axes of a point stay, with length one.
+        """
         v = u if v is None else v
+        require_tensor(u, "u", self.shape)
+        require_tensor(v, "v", self.shape)
         if self.metric is not None:
-            with _Batch(self, x=x, v=v) as batch:
-                v = batch.layout.write(Metric(self.metric, batch.layout).times(*batch.rows))
-        return (u.conj() * v).real.sum(tuple(range(-self.ndim, 0)), keepdim=keepdim)
+            require_tensor(x, "x", self.shape)
+            x, v = (each.as_subclass(torch.Tensor) for each in torch.broadcast_tensors(x, v))
+            layout = layout_of(self.shape, x.shape, x.dtype, False)
+            with torch.autocast(x.device.type, enabled=False):
+                lowered = Metric(self.metric, layout).times(layout.flatten(x), layout.flatten(v))
+            v = layout.write(lowered)
+        terms = (u.conj() * v).real
+        return terms.sum(tuple(range(-self.ndim, 0)), keepdim=keepdim) if self.ndim else terms
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        """Return P u, the tangent vector at x that is nearest to u in the metric.
+        """Return the tangent vector at x that is nearest to u. Without a metric, that is P u.
 
         Raises:
             SolveError: If the rows or the metric are too ill-conditioned for the dtype.
         """
-        with _Batch(self, x=x, u=u) as batch:
-            return batch.layout.write(batch.project(batch.space(), batch.rows[1]))
+        with _Call(self, x=x, u=u) as call:
+            return call.layout.write(call.project(call.tangent_space(), call.vectors[0]))
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         """Return the Riemannian gradient g of a Euclidean one u: the tangent with P G g = P u.
@@ -116,14 +132,20 @@ class Manifold(_Base):  # type: ignore[misc]
         Raises:
             SolveError: As `proju` does.
         """
-        with _Batch(self, x=x, u=u) as batch:
-            space, forces = batch.space(), batch.rows[1]
-            metric = batch.metric_on(space)
-            gradients = space.project(forces) if metric is None else metric.raised(space, forces)
-            return batch.layout.write(gradients)
+        with _Call(self, x=x, u=u) as call:
+            space, covectors = call.tangent_space(), call.vectors[0]
+            metric = call.metric_on(space)
+            gradients = (
+                space.project(covectors) if metric is None else metric.sharp(space, covectors)
+            )
+            return call.layout.write(gradients)
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        """Return `proju(y, v)`, which carries a tangent vector from x to a nearby y."""
+        """Return `proju(y, v)`, which carries a tangent vector v from x to a nearby y.
+
+        Raises:
+            SolveError: As `proju` does.
+        """
         return self.proju(y, v)
 
     def projx(self, x: Tensor) -> Tensor:
@@ -133,24 +155,26 @@ class Manifold(_Base):  # type: ignore[misc]
             InfeasibleError: If no such point is found.
             InputError: If x has a NaN.
         """
-        with _Batch(self, x=x) as batch:
-            return batch.layout.write(batch.nearby().points)
+        with _Call(self, x=x) as call:
+            return call.layout.write(call.project_points().points)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         """Return x + u, moved onto the set. A step that cannot be corrected is halved.
+
+        With a metric, a step that is long beside the metric's curvature follows `expmap`.
 
         Raises:
             InputError: If x or the step u has a NaN.
             InfeasibleError: If x is off the set, and no point of the set is found near it.
         """
-        with _Batch(self, x=x, u=u) as batch:
-            return batch.layout.write(batch.retract().points)
+        with _Call(self, x=x, u=u) as call:
+            return call.layout.write(call.retract().points)
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """Return y = `retr(x, u)` and `transp(x, y, v)`, which share one linearisation at y."""
-        with _Batch(self, x=x, u=u, v=v) as batch:
-            space, write = batch.retract(), batch.layout.write
-            return write(space.points), write(batch.project(space, batch.rows[2]))
+        with _Call(self, x=x, u=u, v=v) as call:
+            space, write = call.retract(), call.layout.write
+            return write(space.points), write(call.project(space, call.vectors[1]))
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         """Return the end of the geodesic that leaves x with velocity u, after unit time.
@@ -161,14 +185,22 @@ class Manifold(_Base):  # type: ignore[misc]
             InputError: If x or u has a NaN.
             SolveError: If the geodesic meets a singular point, or turns thousands of times.
         """
-        with _Batch(self, x=x, u=u) as batch:
-            newton.require_finite(*batch.rows)
-            space = batch.space()
-            velocities, metric = batch.project(space, batch.rows[1]), batch.metric_on(space)
-            return batch.layout.write(geodesics.exp(space, velocities, metric, batch.tolerance))
+        with _Call(self, x=x, u=u) as call:
+            newton.require_finite(call.points, *call.vectors)
+            space = call.tangent_space()
+            velocities, metric = call.project(space, call.vectors[0]), call.metric_on(space)
+            return call.layout.write(geodesics.exp(space, velocities, metric, call.tolerance))
 
     def random(self, *size: Any, dtype: Any = None, device: Any = None, **_: Any) -> Tensor:
-        """Return `projx` of normal noise of this whole `size`. It is not uniform on the set."""
+        """Return `projx` of normal noise, which is not uniform on the set.
+
+        Args:
+            size: The shape of the whole tensor. The default is that of one point.
+            dtype, device: Those of the result. The defaults are PyTorch's.
+
+        Raises:
+            InfeasibleError: If no point of the set is found.
+        """
         shape = tuple(size[0]) if size and not isinstance(size[0], int) else size or self.shape
         points = self.projx(torch.randn(shape, dtype=dtype, device=device))
         return _geoopt.ManifoldTensor(points, manifold=self)
@@ -181,10 +213,10 @@ class Manifold(_Base):  # type: ignore[misc]
         self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
     ) -> tuple[bool, str | None]:
         """Each row must be within a distance of atol + rtol |x|, beyond what `projx` may leave."""
-        with _Batch(self, x=x) as batch:
-            space = TangentSpace(batch.equations, batch.rows[0], None)
-            share = rtol + 4 * batch.tolerance + batch.layout.stored_epsilon
-            if space.meets_rows(atol + share * space.sizes, 4 * ROUNDINGS).all():
+        with _Call(self, x=x) as call:
+            space = TangentSpace(call.equations, call.points, None)
+            share = rtol + 4 * call.tolerance + call.layout.stored_epsilon
+            if space.meets_rows(share, 4 * ROUNDINGS, atol).all():
                 return True, None
             return False, f"c(x) is as large as {space.linear.values.abs().max():.3g}"
 
@@ -192,31 +224,44 @@ class Manifold(_Base):  # type: ignore[misc]
         self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
     ) -> tuple[bool, str | None]:
         """The normal part must be within atol + rtol |u|, beyond what `proju` may leave."""
-        with _Batch(self, x=x, u=u) as batch:
-            vectors = batch.rows[1]
-            normals = norm(vectors - batch.space().project(vectors))
-            share = rtol + ROUNDINGS * batch.layout.stored_epsilon
+        with _Call(self, x=x, u=u) as call:
+            vectors = call.vectors[0]
+            normals = norm(vectors - call.tangent_space().project(vectors))
+            share = rtol + ROUNDINGS * call.layout.stored_epsilon
             if (normals <= atol + share * norm(vectors)).all():
                 return True, None
             return False, f"u has a normal part as long as {normals.max():.3g}"
 
 
-class _Memory:
+def _storable(function: Any) -> Any:
+    """Return a lambda or a local function as bytes, for pickle cannot find it by its name."""
+    name = getattr(getattr(function, "func", function), "__qualname__", "")
+    # A function may refer to a module that holds this manifold. Cloudpickle follows that itself.
+    if "<" not in name or _IS_CLOUDPICKLING.get():
+        return function
+    token = _IS_CLOUDPICKLING.set(True)
+    try:
+        return import_extra("cloudpickle", "geoopt").dumps(function)
+    finally:
+        _IS_CLOUDPICKLING.reset(token)
+
+
+class _Cache:
     """What a manifold has measured. Nothing in it is used without a check that it still holds."""
 
     def __init__(self) -> None:
         #: The rows' scales at each tensor that is alive, for several parameters may share a set.
         self.scales = _WeakTensorKeys()
         self.latest: RowScales | None = None
-        self.rows = 0
+        self.row_count = 0
         #: The last metric that was found to be symmetric.
         self.symmetric: object = None
 
 
-class _Batch:
+class _Call:
     """One call of a manifold, as a context without autocast, inference mode or autograd.
 
-    Its `rows` are the points x, and then any vectors, which broadcast against each other.
+    It has the batch of the `points` x, and those of any `vectors`, broadcast against each other.
     """
 
     def __init__(self, manifold: Manifold, **tensors: Tensor) -> None:
@@ -232,36 +277,50 @@ class _Batch:
         self.layout = layout_of(manifold.shape, self._tensors[0].shape, x.dtype, is_inferring)
         self.equations = Equations(manifold.c, self.layout)
         self.tolerance = manifold.tolerance or ROUNDINGS * self.layout.epsilon
-        self._memory, self._metric = manifold._memory, manifold.metric
-        self._scales = self._memory.scales.get(x, self._memory.latest)
+        self._cache, self._metric = manifold._cache, manifold.metric
+        self._scales = self._cache.scales.get(x, self._cache.latest)
 
     def __enter__(self) -> Self:
         self._modes = plain_modes(self._x.device)
         for mode in self._modes:
             mode.__enter__()
-        self.rows = [self.layout.read(tensor) for tensor in self._tensors]
+        try:
+            self.points, *self.vectors = [self.layout.read(tensor) for tensor in self._tensors]
+        except BaseException:
+            self.__exit__(None, None, None)
+            raise
         return self
 
     def __exit__(self, *error: object) -> None:
         for mode in reversed(self._modes):
             mode.__exit__(*error)
 
-    def space(self) -> TangentSpace:
+    def tangent_space(self) -> TangentSpace:
         """Return the tangent spaces at the points."""
-        points = self.rows[0]
+        points = self.points
         if self.layout.is_half:  # so far off the set, redundant rows would raise the rank
-            return self._remembered(self._retracted(points, 0 * points))
+            return self._remembered(
+                newton.project(self.equations, points, self._scales, self.tolerance)
+            )
         return self._remembered(TangentSpace(self.equations, points, self._scales))
 
-    def nearby(self) -> TangentSpace:
+    def project_points(self) -> TangentSpace:
         """Return the tangent spaces at points of the set near the points."""
-        space = newton.project(self.equations, self.rows[0].clone(), self.tolerance)
-        self._memory.rows = space.linear.rows
-        return space
+        points = self.points.clone()  # a result must not be a view of the user's tensor
+        return self._remembered(newton.project(self.equations, points, None, self.tolerance))
 
     def retract(self) -> TangentSpace:
         """Return the tangent spaces where the first vectors lead."""
-        return self._remembered(self._retracted(self.rows[0], self.rows[1]))
+        points, steps, scales = self.points, self.vectors[0], self._scales
+        if self._metric is not None:
+            space = self.tangent_space()
+            metric, tangents = self.metric_on(space), space.project(steps)
+            # A long step could cross the edge of the metric's domain. No geodesic does.
+            if geodesics.bends_much(space, tangents, metric):
+                points = geodesics.exp(space, tangents, metric, self.tolerance)
+                return TangentSpace(self.equations, points, space.scales)
+        space = newton.retract(self.equations, points, steps, scales, self.tolerance)
+        return self._remembered(space)
 
     def project(self, space: TangentSpace, vectors: Tensor) -> Tensor:
         """Return the tangent parts of vectors, in the metric."""
@@ -273,16 +332,13 @@ class _Batch:
         if self._metric is None:
             return None
         metric = Metric(self._metric, self.layout)
-        if self._memory.symmetric is not self._metric:
+        if self._cache.symmetric is not self._metric:
             metric.require_symmetric(space)
-            self._memory.symmetric = self._metric
+            self._cache.symmetric = self._metric
         return metric
 
-    def _retracted(self, points: Tensor, steps: Tensor) -> TangentSpace:
-        return newton.retract(self.equations, points, steps, self._scales, self.tolerance)
-
     def _remembered(self, space: TangentSpace) -> TangentSpace:
-        self._memory.rows = space.linear.rows
+        self._cache.row_count = space.linear.row_count
         if space.scales is not self._scales and space.scales.witness is not None:
-            self._memory.scales[self._x] = self._memory.latest = space.scales
+            self._cache.scales[self._x] = self._cache.latest = space.scales
         return space

@@ -5,7 +5,7 @@ from typing import Any
 
 from implicit_manifolds.errors import InputError, SolveError
 from implicit_manifolds.geoopt.tangent_space import ROUNDINGS, TangentSpace
-from implicit_manifolds.geoopt.tensors import Layout, Tensor, dot, norm, probes, torch
+from implicit_manifolds.geoopt.tensors import Layout, Tensor, dot, magnitudes, norm, probes, torch
 
 
 class Metric:
@@ -28,37 +28,38 @@ class Metric:
     def project(self, space: TangentSpace, vectors: Tensor) -> Tensor:
         """Return the tangent vectors u for which G (v - u) is normal."""
         tangents = space.project(vectors)
-        return tangents + self.raised(space, self.times(space.points, vectors - tangents))
+        return tangents + self.sharp(space, self.times(space.points, vectors - tangents))
 
-    def raised(self, space: TangentSpace, forces: Tensor) -> Tensor:
-        """Return the tangent vectors u with P G u = P f, by conjugate gradients."""
+    def sharp(self, space: TangentSpace, covectors: Tensor) -> Tensor:
+        """Return f♯, the tangent vectors u with P G u = P f, by conjugate gradients."""
 
         def tangent_part(vectors: Tensor) -> Tensor:
             """Project twice, for G may be negative on what rounding leaves of the normal part."""
             return space.project(space.project(vectors))
 
-        residuals = directions = tangent_part(forces)
+        units = magnitudes(covectors)
+        residuals = directions = tangent_part(covectors := covectors / units)
         solutions, squares = 0 * residuals, dot(residuals, residuals)
-        goal = (2 * ROUNDINGS * self._layout.epsilon * norm(forces)) ** 2
-        for _ in range(100 + 10 * forces.shape[1]):
+        goal = (2 * ROUNDINGS * self._layout.epsilon * norm(covectors)) ** 2
+        for _ in range(100 + 10 * covectors.shape[1]):
             if not (is_live := squares > goal).any():
-                return solutions
+                return units * solutions
             products = self.times(space.points, directions)
             curvatures = dot(directions, products)
             if (is_live & ~((curvatures > 0) & curvatures.isfinite())).any():
                 raise InputError(
                     "metric is not positive, or not finite, on the tangent vectors at x: the sum "
-                    "of v * metric(x, v) must be above zero. Keep x where it is."
+                    "of v * metric(x, v) must be above zero. Keep x in the region where it is."
                 )
-            lengths = torch.where(is_live, squares / curvatures, 0.0)
-            solutions = solutions + lengths * directions
-            residuals = tangent_part(residuals - lengths * products)
+            step_sizes = torch.where(is_live, squares / curvatures, 0.0)
+            solutions = solutions + step_sizes * directions
+            residuals = tangent_part(residuals - step_sizes * products)
             squares, earlier = dot(residuals, residuals), squares
             directions = residuals + torch.where(is_live, squares / earlier, 0.0) * directions
         raise SolveError("metric is too ill-conditioned to solve with. Use float64, or rescale x.")
 
     def christoffel(self, points: Tensor, velocities: Tensor) -> Tensor:
-        """Return Γ(v, v) = B v - Bᵀ v / 2 as a force, where B is the Jacobian of G(x) v in x."""
+        """Return Γ(v, v) = B v - Bᵀ v / 2 as a covector, where B is the Jacobian of G(x) v in x."""
         _, pull = torch.func.vjp(lambda x: self.times(x, velocities), points)
         # Bᵀ w is linear in w, so its own pullback is the product with B.
         (transposed,), push = torch.func.vjp(pull, velocities)

@@ -9,23 +9,31 @@ from implicit_manifolds.geoopt.tensors import Tensor, norm, torch
 # Newton's method gets so many steps after a training step, and so many in each round from afar.
 _NEAR_STEPS = 12
 _FAR_STEPS = 30
-# After each round, a descent takes up to this many steps.
-_DESCENTS = (100, 300, 1000, 3000, 0)
+# Between those rounds, descents take up to so many steps.
+_DESCENTS = (100, 300, 1000, 3000)
 _MAX_HALVINGS = 20
 
 
-def project(equations: Equations, points: Tensor, tolerance: float) -> TangentSpace:
+def project(
+    equations: Equations, points: Tensor, scales: RowScales | None, tolerance: float
+) -> TangentSpace:
     """Return the tangent spaces at points of the set near these. Raises InfeasibleError if none."""
-    require_finite(points)
+    space, is_off = _corrected(equations, points, scales, tolerance, _FAR_STEPS)
+    start = space
     for descent_steps in _DESCENTS:
-        space, is_off = _corrected(equations, points, None, tolerance, _FAR_STEPS)
-        if is_off is None:
-            return space
-        points = _descended(space, is_off, descent_steps)
+        if is_off is None or not start.distances.isfinite().all():
+            break
+        # Each descent goes on from the last, for Newton's steps may have wandered since.
+        points = torch.where(is_off, _descended(start, is_off, descent_steps), space.points)
+        start = TangentSpace(equations, points, None)
+        space, is_off = _corrected(equations, points, start.scales, tolerance, _FAR_STEPS)
+    if is_off is None:
+        return space
+    require_finite(points)
     misses = torch.where(is_off, space.linear.values.abs(), 0.0)
     raise InfeasibleError(
         f"No point with c(x) = 0 was found near x: c is still as large as {misses.max():.3g}. "
-        "Check that the equations have a solution, or start nearer to one."
+        "Check that the equations have a solution, start nearer to one, or use float64."
     )
 
 
@@ -33,25 +41,25 @@ def retract(
     equations: Equations, points: Tensor, steps: Tensor, scales: RowScales | None, tolerance: float
 ) -> TangentSpace:
     """Return the tangent spaces where steps lead. A step that cannot be corrected is halved."""
-    ends = _nearly_retracted(equations, points, steps)
+    ends = _after_polyak_step(equations, points, steps)
     for _ in range(_MAX_HALVINGS):
         space, is_off = _corrected(equations, ends, scales, tolerance, _NEAR_STEPS)
         if is_off is None:
             return space
         require_finite(points, steps)
         steps = torch.where(is_off, steps / 2, steps)
-        ends = torch.where(is_off, _nearly_retracted(equations, points, steps), space.points)
-    return project(equations, torch.where(is_off, points, space.points), tolerance)
+        ends = torch.where(is_off, _after_polyak_step(equations, points, steps), space.points)
+    return project(equations, torch.where(is_off, points, space.points), None, tolerance)
 
 
-def _nearly_retracted(equations: Equations, points: Tensor, steps: Tensor) -> Tensor:
-    """Correct x + u by -Jᵀ c |c|² / |Jᵀ c|², but by no more than |u|.
+def _after_polyak_step(equations: Equations, points: Tensor, steps: Tensor) -> Tensor:
+    """Correct x + u by Polyak's step -Jᵀ c |c|² / |Jᵀ c|², of at most |u|.
 
     That is Newton's step if the singular values of J are alike, and it takes no product with J.
     """
     linear = Linearization(equations, points + steps)
-    gradients = linear.transpose_times(linear.values)
-    slopes = norm(gradients).clamp_min(equations.layout.tiny**0.5)
+    gradients = linear.vjp(linear.values)
+    slopes = norm(gradients).clamp_min(equations.layout.least_length)
     lengths = torch.minimum(norm(linear.values).square() / slopes, norm(steps))
     return torch.addcmul(linear.points, gradients, lengths / slopes, value=-1)
 
@@ -59,31 +67,32 @@ def _nearly_retracted(equations: Equations, points: Tensor, steps: Tensor) -> Te
 def _corrected(
     equations: Equations, points: Tensor, scales: RowScales | None, tolerance: float, count: int
 ) -> tuple[TangentSpace, Tensor | None]:
-    """Take up to `count` steps. Return the last tangent spaces, and any points that are still off.
+    """Take up to `count` steps. Return the last tangent spaces, and which points are still off.
 
-    A point is on the set within a distance of tolerance |x|. Where rounding in c stops the steps
-    short of that, it is enough that each row is within that distance or within its rounding.
+    That mask is None if there are none. A point is on the set if its relative distance is within
+    the tolerance. Where rounding in c stops the steps short of that, it is enough that each row is
+    within the tolerance or within its rounding.
     """
     space = TangentSpace(equations, points, scales)
-    is_on = space.distances <= tolerance * space.sizes
+    is_on = space.distances <= tolerance
     for _ in range(count):
         if is_on.all():
             return space, None
         if (is_on | space.distances.isnan()).all():
             break
         earlier, space = space, _newton_step(space, is_on)
-        allowed = tolerance * space.sizes
-        is_on = is_on | (space.distances <= allowed)
+        is_on = is_on | (space.distances <= tolerance)
         has_stalled = ~is_on & (space.distances >= earlier.distances / 2)
         if has_stalled.any():
-            is_on = is_on | (has_stalled & space.meets_rows(allowed, ROUNDINGS))
+            is_on = is_on | (has_stalled & space.meets_rows(tolerance, ROUNDINGS))
     return space, None if is_on.all() else ~is_on
 
 
 def _newton_step(space: TangentSpace, is_on: Tensor) -> TangentSpace:
     """Move the points that are off the set by -J⁺ c, or by less if c is not finite there."""
     moves = space.newton_step()
-    # A move that is longer than the point comes from a nearly singular J, and is cut.
+    # A move longer than |x| may come from a nearly singular J. It is cut to |x|, but at most
+    # tenfold, so that a tiny start can grow.
     shares = (space.sizes / norm(moves)).nan_to_num(1.0).clamp(0.1, 1.0)
     for _ in range(_MAX_HALVINGS):
         points = torch.where(is_on, space.points, space.points - shares * moves)

@@ -1,8 +1,9 @@
-"""The user's tensors and functions, as real matrices with a row for each point of a batch."""
+"""The user's tensors and functions on *batches*: real matrices with one flat point in each line."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from implicit_manifolds.common.arrays import Shape
@@ -24,13 +25,19 @@ _WIDER = {
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    """Return the inner products of two batches' rows, as a column."""
+    """Return the inner products of two batches' vectors, as a column."""
     return (a * b).sum(1, True)
 
 
 def norm(vectors: Tensor) -> Tensor:
-    """Return the lengths of a batch's rows, as a column."""
+    """Return the lengths of a batch's vectors, as a column."""
     return torch.linalg.vector_norm(vectors, 2, 1, True)
+
+
+def magnitudes(vectors: Tensor) -> Tensor:
+    """Return each vector's largest entry, or 1 for zero. Over that, its square cannot overflow."""
+    largest = vectors.abs().amax(1, keepdim=True)
+    return torch.where(largest > 0, largest, 1.0)
 
 
 def probes(count: int, like: Tensor) -> Tensor:
@@ -41,52 +48,56 @@ def probes(count: int, like: Tensor) -> Tensor:
 
 
 class Layout:
-    """Converts tensors of one `batch_shape` and `dtype` to rows and back. A point has `shape`.
+    """Converts tensors of one `tensor_shape` and `dtype` to batches and back. A point has `shape`.
 
     A complex entry becomes two real ones, and half precision becomes float32.
     """
 
-    def __init__(self, shape: Shape, batch_shape: Shape, dtype: Any, is_inferring: bool) -> None:
-        self._batch_shape, self._stored_dtype = batch_shape, dtype
+    def __init__(self, shape: Shape, tensor_shape: Shape, dtype: Any, is_inferring: bool) -> None:
+        self._tensor_shape, self._stored_dtype = tensor_shape, dtype
         self._dtype, self._is_complex = _WIDER.get(dtype, dtype), dtype.is_complex
-        self.count = math.prod(batch_shape[: len(batch_shape) - len(shape)])
+        self.count = math.prod(tensor_shape[: len(tensor_shape) - len(shape)])
+        if not self.count:
+            raise InputError(f"x has shape {tuple(tensor_shape)}, and so holds no point. Skip it.")
         self._argument_shape = shape if self.count == 1 else (self.count, *shape)
-        #: The relative rounding of the user's tensors, and that of the rows.
+        #: The relative rounding of the user's tensors, and that of the batches.
         self.stored_epsilon: float = torch.finfo(dtype).eps
         self.epsilon: float = torch.finfo(self._dtype).eps
         self.tiny: float = torch.finfo(self._dtype).tiny
+        #: The shortest length whose square does not underflow.
+        self.least_length: float = self.tiny**0.5
         self.is_half: bool = self._dtype != dtype
-        self._has_special_data = self.is_half or is_inferring
+        self._converts_operands = self.is_half or is_inferring
 
     def read(self, tensor: Tensor) -> Tensor:
-        """Return a user's tensor as rows, without its history."""
+        """Return a user's tensor as a batch, without its history."""
         tensor = tensor.detach()
         if type(tensor) is not torch.Tensor:
             tensor = tensor.as_subclass(torch.Tensor)
         return self.flatten(tensor.clone() if tensor.is_inference() else tensor)
 
-    def write(self, rows: Tensor) -> Tensor:
-        """Return rows in the user's shape and dtype."""
-        return cast(self._shaped(rows, self._batch_shape), self._stored_dtype)
+    def write(self, batch: Tensor) -> Tensor:
+        """Return a batch in the user's shape and dtype."""
+        return cast(self._shaped(batch, self._tensor_shape), self._stored_dtype)
 
     def flatten(self, tensor: Tensor) -> Tensor:
-        """Return a tensor with the entries of all points as rows."""
+        """Return a tensor with the entries of all points as a batch."""
         tensor = cast(tensor, self._dtype)
         return (_real_pairs(tensor) if self._is_complex else tensor).reshape(self.count, -1)
 
-    def arguments(self, rows: Tensor) -> Tensor:
-        """Return rows as the argument of a `mapped` function."""
-        return self._shaped(rows, self._argument_shape)
+    def arguments(self, batch: Tensor) -> Tensor:
+        """Return a batch as the argument of a `mapped` function."""
+        return self._shaped(batch, self._argument_shape)
 
     def mapped(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
         """Return a function of one point as one of all points."""
         whole = function if self.count == 1 else torch.func.vmap(function)
-        return _OrdinaryTensors()(whole) if self._has_special_data else whole
+        return _OrdinaryTensors()(whole) if self._converts_operands else whole
 
-    def _shaped(self, rows: Tensor, shape: Shape) -> Tensor:
+    def _shaped(self, batch: Tensor, shape: Shape) -> Tensor:
         if self._is_complex:
-            return torch.view_as_complex(rows.contiguous().view(*shape, 2))
-        return rows.reshape(*shape) if shape else rows.reshape(())
+            return torch.view_as_complex(batch.contiguous().view(*shape, 2))
+        return batch.reshape(*shape) if shape else batch.reshape(())
 
 
 #: A training loop meets the same few layouts in every step.
@@ -99,8 +110,8 @@ def cast(tensor: Tensor, dtype: Any) -> Tensor:
 
 
 def plain_modes(device: Any) -> list[Any]:
-    """Return contexts that turn off autocast, inference mode and autograd, where those are on."""
-    modes = []
+    """Return contexts that turn off TF32, autocast, inference mode and autograd, if need be."""
+    modes: list[Any] = [] if _has_exact_products() else [_exact_products()]
     if torch.is_autocast_enabled(device.type):
         modes.append(torch.autocast(device.type, enabled=False))
     if is_inferring := torch.is_inference_mode_enabled():
@@ -108,6 +119,31 @@ def plain_modes(device: Any) -> list[Any]:
     if is_inferring or torch.is_grad_enabled():
         modes.append(torch.no_grad())
     return modes
+
+
+def _has_exact_products() -> bool:
+    """Say whether products of float32 matrices keep all their digits."""
+    try:
+        return bool(torch.get_float32_matmul_precision() == "highest")
+    except RuntimeError:  # it refuses to answer once `fp32_precision` has been set
+        return False
+
+
+@contextlib.contextmanager
+def _exact_products() -> Iterator[None]:
+    """Turn TF32 off, through whichever of PyTorch's two interfaces turned it on."""
+    try:
+        precision = torch.get_float32_matmul_precision()
+        change, exact = torch.set_float32_matmul_precision, "highest"
+    except RuntimeError:
+        precision = torch.backends.cuda.matmul.fp32_precision
+        change = functools.partial(setattr, torch.backends.cuda.matmul, "fp32_precision")
+        exact = "ieee"
+    change(exact)
+    try:
+        yield
+    finally:
+        change(precision)
 
 
 def require_tensor(value: Any, name: str, shape: Shape) -> None:

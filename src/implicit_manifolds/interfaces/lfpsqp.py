@@ -9,7 +9,7 @@ from implicit_manifolds.common.naming import published
 from implicit_manifolds.interfaces.lfpsqp_result import LFPSQPResult, pymanopt_result
 from implicit_manifolds.interfaces.pymanopt_problem import read_problem
 from implicit_manifolds.solver.solver import Solver
-from implicit_manifolds.solver.warm_start import Earlier
+from implicit_manifolds.solver.warm_start import EarlierResult
 
 
 @published()
@@ -67,6 +67,6 @@ class LFPSQP(Solver, Optimizer):
             InputError: An argument, or what one of the problem's functions returned, is unusable.
             DenseLimitError: The run needs a dense array larger than the manifold's `dense_limit`.
         """
-        start = initial_point if warm_start is None else Earlier(warm_start)
+        start = initial_point if warm_start is None else EarlierResult(warm_start)
         ending = self.solve(lambda deadline: read_problem(problem, start, deadline))
         return pymanopt_result(ending, self.pymanopt_log(ending.log))

@@ -142,7 +142,8 @@ def multistart(
 def _far_apart_starts(problem: Any, starts: Any, seed: int) -> list[Any]:
     """Return feasible starts that lie far apart, if the set makes those cheap to find."""
     manifold = getattr(problem, "manifold", None)
-    if not (isinstance(manifold, ImplicitManifold) and isinstance(starts, int) and starts > 1):
+    is_count = isinstance(starts, numbers.Integral) and int(starts) > 1
+    if not (isinstance(manifold, ImplicitManifold) and is_count):
         return []
     definition = definition_of(manifold)
     if not definition.base.is_euclidean or definition.overrides("random_point"):

@@ -14,8 +14,13 @@ from implicit_manifolds.errors import InputError
 from implicit_manifolds.interfaces.set_drawing import draw_set
 from implicit_manifolds.manifold.implicit import ImplicitManifold, definition_of
 
-_CURVES = {"kkt_error": "KKT error", "gradient_norm": "gradient norm", "violation": "violation"}
-_DASHES = {"cost above the last": "-", "KKT error": "--", "gradient norm": ":", "violation": "-."}
+# The label and the dashes of each key of a log.
+_CURVES = {
+    "cost": ("cost above the least", "-"),
+    "kkt_error": ("KKT error", "--"),
+    "gradient_norm": ("gradient norm", ":"),
+    "violation": ("violation", "-."),
+}
 _COLOURS = ("#c0392b", "#1f3a93", "#d68910", "#6c3483")
 
 
@@ -40,21 +45,21 @@ def plot_convergence(result: Any, *, ax: Any = None) -> Any:
     ax = ax or import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     least_cost = min(min(log["cost"]) for log in logs.values())
     for number, (label, log) in enumerate(logs.items()):
-        curves = {"cost above the last": np.array(log["cost"]) - least_cost}
-        curves |= {name: np.array(log[key]) for key, name in _CURVES.items() if key in log}
-        for name, values in curves.items():
+        for key, (name, dashes) in _CURVES.items():
+            values = np.array(log.get(key, [])) - (least_cost if key == "cost" else 0.0)
             if not (values > 0).any():
                 continue
             style = {"label": name}
             if label:
-                named = f"{label}: {name.replace('the last', 'the least')}"
-                style = {"label": named, "color": f"C{number}", "linestyle": _DASHES[name]}
+                style = {"label": f"{label}: {name}", "color": f"C{number}", "linestyle": dashes}
             ax.semilogy(log["iteration"], np.where(values > 0, values, np.nan), marker=".", **style)
-    ax.set_xlabel("iteration")
+    ax.set(xlabel="iteration", ylabel="error")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.grid(alpha=0.3)
-    if ax.lines:
-        ax.legend(fontsize="small" if len(logs) > 1 else None)
+    if "" not in logs:
+        ax.legend(handles=_legend_of_runs(list(logs)), fontsize="small", handlelength=3)
+    elif ax.lines:
+        ax.legend()
     return ax
 
 
@@ -106,6 +111,16 @@ def plot_path(
     ax.locator_params(nbins=4)
     ax.legend(loc="best")
     return ax
+
+
+def _legend_of_runs(labels: list[str]) -> list[Any]:
+    """Return a key for each run's colour, and one for each curve's dashes."""
+    line = import_extra("matplotlib.lines", "plot").Line2D
+    runs = [line([], [], color=f"C{number}", label=label) for number, label in enumerate(labels)]
+    curves = [
+        line([], [], color="grey", ls=dashes, label=name) for name, dashes in _CURVES.values()
+    ]
+    return runs + curves
 
 
 def _labelled(results: Any, single_label: str) -> dict[str, Any]:

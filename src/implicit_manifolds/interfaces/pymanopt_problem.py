@@ -27,7 +27,7 @@ from implicit_manifolds.manifold.implicit import ImplicitManifold, definition_of
 from implicit_manifolds.problem.problem import Objective, Problem
 from implicit_manifolds.problem.product import product_of
 from implicit_manifolds.solver.start import Start
-from implicit_manifolds.solver.warm_start import Earlier
+from implicit_manifolds.solver.warm_start import EarlierResult
 
 _BACKENDS = {"Autograd": "auto", "NumPy": "auto", "Jax": "jax", "PyTorch": "torch"}
 
@@ -52,9 +52,9 @@ def cost_function(problem: pymanopt.Problem) -> Callable[..., Any]:
 
 
 def read_problem(given: pymanopt.Problem, start: Any, deadline: float) -> tuple[Problem, Start]:
-    """Build our problem and its start. `start` is a point, an Earlier or None."""
+    """Build our problem and its start. `start` is a point, an EarlierResult or None."""
     require_problem(given)
-    earlier = start if isinstance(start, Earlier) else None
+    earlier = start if isinstance(start, EarlierResult) else None
     point = start if earlier is None else earlier.point
     manifolds = factors_of(given.manifold)
     objective = _objective(given)
@@ -63,7 +63,7 @@ def read_problem(given: pymanopt.Problem, start: Any, deadline: float) -> tuple[
     if not hasattr(points, "__len__") or len(points) != len(manifolds):
         detail = f"must be a list with a point for each of {len(manifolds)} factors."
         if earlier:
-            raise Earlier.mismatch(f"its point {detail}")
+            raise EarlierResult.mismatch(f"its point {detail}")
         raise InputError(f"initial_point {detail}")
     pairs = zip(manifolds, points, strict=True)
     factors, starts = zip(*(_factor(*pair, earlier, deadline) for pair in pairs), strict=True)
@@ -79,7 +79,7 @@ def read_problem(given: pymanopt.Problem, start: Any, deadline: float) -> tuple[
 
 
 def _factor(
-    manifold: Any, point: Any, earlier: Earlier | None, deadline: float
+    manifold: Any, point: Any, earlier: EarlierResult | None, deadline: float
 ) -> tuple[Problem, Array]:
     """Return one factor's set, and its flat start."""
     if not isinstance(manifold, ImplicitManifold):
@@ -97,7 +97,7 @@ def _factor(
     return definition.problem(x, deadline, memory), x
 
 
-def _flat_start(factor: Factor, point: Any, earlier: Earlier | None) -> Array:
+def _flat_start(factor: Factor, point: Any, earlier: EarlierResult | None) -> Array:
     form, name = factor.form, "initial_point"
     x = form.flat(point, name) if earlier is None else earlier.flat_point(form, point)
     return onto_base(factor.base, x, name)

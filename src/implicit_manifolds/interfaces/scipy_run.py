@@ -24,7 +24,7 @@ from implicit_manifolds.solver.ending import Ending
 from implicit_manifolds.solver.solver import Solver
 from implicit_manifolds.solver.start import Start
 from implicit_manifolds.solver.status import IterateReport, Status
-from implicit_manifolds.solver.warm_start import Earlier
+from implicit_manifolds.solver.warm_start import EarlierResult
 
 Callback = Callable[[IterateReport], object] | None
 
@@ -57,7 +57,7 @@ class Program:
         options = SetOptions(**set_arguments)
         bounds = read_bounds(self.bounds, form.size)
         warm_start, steps = self.options.warm_start, self.options.steps
-        earlier = None if warm_start is None else Earlier(warm_start)
+        earlier = None if warm_start is None else EarlierResult(warm_start)
         x = self.start if earlier is None else earlier.flat_point(form, earlier.point)
         setting = Setting(
             x.shape,

@@ -20,10 +20,10 @@ from implicit_manifolds.problem.iterate import Iterate
 from implicit_manifolds.problem.problem import Problem
 from implicit_manifolds.sensitivities.answer import Answer
 from implicit_manifolds.sensitivities.derivative import (
-    AlongBase,
     ByDifferences,
     ByRecording,
     Derivative,
+    DifferencesOnBase,
 )
 from implicit_manifolds.solver.phase_one.search import find_feasible
 
@@ -82,7 +82,7 @@ class Solved:
             nearby = self.p + shares * (np.abs(self.p) + (self.p == 0))
             _require_same_base(self.answer.iterate, self.problem_at(np.asarray(nearby)))
         if not base.under_rows.is_euclidean:
-            return AlongBase(self.answer, self.p, self.problem_at)
+            return DifferencesOnBase(self.answer, self.p, self.problem_at)
         graph = None if self.answer.lifting else joint_graph(self._program, self.answer, self.p)
         if graph is None:
             return ByDifferences(self.answer, self.p, self.problem_at)

@@ -74,7 +74,7 @@ class Jacobian(ABC):
         """
         return []
 
-    def some_rows(self, is_kept: Mask) -> "Jacobian":
+    def select_rows(self, is_kept: Mask) -> "Jacobian":
         """Return the rows that a mask picks."""
         if not self.is_matrix_free:
             return as_jacobian(self.matrix[is_kept])

@@ -136,7 +136,7 @@ class ProductRows:
         """Return the least S with K vec(S) = rows."""
         return self.unpacked(times(self.transposed, self.inverse_weights * rows))
 
-    def in_rows(self, small: Array) -> Array:
+    def row_means(self, small: Array) -> Array:
         """Return for each row the mean of a vector over the entries of P that the row reads."""
         totals = times(self.squared_weights, np.ones(small.size))
         return np.where(self.is_zero, 1.0, times(self.squared_weights, small) / (totals + TINY))
@@ -197,7 +197,7 @@ class ProductRows:
             return False
         return self.has_lyapunov_form or all(len(stack.index) == 1 for stack in self.stacks)
 
-    def evened(self, speed: Array) -> Array:
+    def uniform_speeds(self, speed: Array) -> Array:
         """Return the speeds with the largest of each column in all of its entries.
 
         Unless the rows fix whole products, a matrix must share one speed as well.

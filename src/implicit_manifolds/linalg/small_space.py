@@ -81,7 +81,7 @@ class SmallSpaceFactorization(Factorization):
     For whole products that is a Lyapunov equation. Otherwise, or at a singular point, it factorises
     the same rows with a p × p root of G in place of Y, for they have the same J Jᵀ.
 
-    The speeds must be `evened`, and no row may have a slack. With a speed for each column in a
+    The speeds must be uniform, and no row may have a slack. With a speed for each column in a
     diagonal D, the normals Y S D are (Y D⁻¹) (D S D), so only Y and the unit of S change.
     """
 
@@ -95,7 +95,7 @@ class SmallSpaceFactorization(Factorization):
             scales = [speeds[:, :1] for speeds in rows.read(matrix.speed)]
             if rows.fixes_whole_products:
                 squares = np.concatenate([D.mT * D for D in scales], None)
-                self._slopes = self._slopes * rows.in_rows(squares)
+                self._slopes = self._slopes * rows.row_means(squares)
                 scales = [1 / D for D in scales]
             self._normals = list(map(np.multiply, self._normals, scales))
             grams = [D.mT * G * D for G, D in zip(grams, scales, strict=True)]
@@ -136,10 +136,12 @@ class SmallSpaceFactorization(Factorization):
 
 
 def suits_small_space(matrix: ScaledJacobian, rows: ProductRows) -> bool:
-    """Return whether the speeds are `evened` and no slack moves, as the small space needs."""
+    """Return whether the speeds are uniform and no slack moves, as the small space needs."""
     if matrix.is_unscaled:
         return True
-    return not matrix.slack_speed.any() and np.array_equal(rows.evened(matrix.speed), matrix.speed)
+    return not matrix.slack_speed.any() and np.array_equal(
+        rows.uniform_speeds(matrix.speed), matrix.speed
+    )
 
 
 def _lyapunov_equations(rows: ProductRows, grams: list[Array]) -> list[Lyapunov]:

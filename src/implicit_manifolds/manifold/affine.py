@@ -77,7 +77,7 @@ class AffineManifold(ImplicitManifold):
         return np.ones_like(point)
 
     def factorize(self, matrix: ScaledJacobian) -> Factorization:
-        """Reuse the factors of A Aᵀ wherever no bound has slowed a variable."""
+        """Reuse the factors of A Aᵀ, unless a bound has slowed a variable of this `matrix`."""
         speed = matrix.speed[: matrix.variables]
         if not np.array_equal(speed, np.minimum(self._definition.bounds.width, 1.0)):
             return super().factorize(matrix)

@@ -59,7 +59,7 @@ class BlockManifold(ImplicitManifold):
         super().__init__(point_shape, c=c, d=d, **options)
 
     def factorize(self, matrix: ScaledJacobian) -> Factorization:
-        """Invert each block of A Aᵀ, if the Jacobian has the blocks' pattern."""
+        """Invert each block of A Aᵀ, if the `matrix` has the blocks' pattern."""
         is_blocked = matrix.jacobian.size == len(self._block_rows) * matrix.variables
         if isinstance(matrix.jacobian, np.ndarray) or not is_blocked:
             return super().factorize(matrix)

@@ -123,6 +123,10 @@ class SetDefinition:
     def has_metric(self) -> bool:
         return self._has("metric")
 
+    @property
+    def has_psd(self) -> bool:
+        return self._has("psd")
+
     def sample(self, rng: np.random.Generator) -> Array:
         """Return a random point of the bounds and of the base's curved factors."""
         return self._base_manifold.sample(rng, self.bounds)

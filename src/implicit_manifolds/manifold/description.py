@@ -15,7 +15,10 @@ def describe(name: str, space: object, definition: SetDefinition, problem: Probl
     is_complex = any(leaf.imaginary is not None for leaf in definition.form.leaves)
     shape = f"of {'complex ' * is_complex}shape {space}"
     where = shape if isinstance(space, tuple | list) else f"on {space}"
-    facts = [*_rows(definition, problem), _bounds(definition.bounds)]
+    facts = _rows(definition, problem)
+    if definition.has_psd:
+        facts[-1] += " (with the eigenvalues of psd)"
+    facts.append(_bounds(definition.bounds))
     if definition.has_metric:
         facts.append("its own metric")
     return f"<{name} {where}: {', '.join(facts)}>"
@@ -27,8 +30,11 @@ def _rows(definition: SetDefinition, problem: Problem | None) -> list[str]:
     except Exception:  # c may be undefined there, or faulty, and a debugger must still show it
         return ["rows not yet known"]
     is_equality = problem.constraints.limits.fixed
-    counts = {"equalit": np.count_nonzero(is_equality), "inequalit": np.count_nonzero(~is_equality)}
-    named = [f"{n} {stem}{'y' if n == 1 else 'ies'}" for stem, n in counts.items() if n]
+    counts = np.count_nonzero(is_equality), np.count_nonzero(~is_equality)
+    nouns = ("equality", "equalities"), ("inequality", "inequalities")
+    named = [
+        f"{n} {one if n == 1 else many}" for n, (one, many) in zip(counts, nouns, strict=True) if n
+    ]
     return named or ["no rows"]
 
 

@@ -109,7 +109,7 @@ class Constraints:
         definition = Definition(
             "c",
             lambda y: self.values(np.ravel(y))[self.limits.fixed],
-            lambda y: self.jacobian(np.ravel(y)).some_rows(self.limits.fixed),
+            lambda y: self.jacobian(np.ravel(y)).select_rows(self.limits.fixed),
             hessian=lambda y, weights: self.hessian(
                 np.ravel(y), padded(np.ravel(weights), np.flatnonzero(self.limits.fixed), self.rows)
             ),

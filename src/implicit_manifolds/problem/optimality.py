@@ -140,7 +140,7 @@ class Optimality:
     @cached_property
     def slope(self) -> float:
         """|a r|, where a is each entry's speed towards the bound to which descent moves it."""
-        speed = self._slacks.speed(self._slacks.pushed_at(self.iterate.residual))
+        speed = self._slacks.speed(self._slacks.descends_to_lower(self.iterate.residual))
         return math.hypot(norm(speed * self._slopes), self._base_slope)
 
     @cached_property
@@ -227,7 +227,7 @@ class Optimality:
         errors = self._slopes * slacks.scale / self._entry_scales(least_scale)
         # A dual and a slack that are both small have a tiny product, so the lesser counts too.
         dual = errors[slacks.index]
-        room = np.minimum(self._room / slacks.own_scale, 1.0)
+        room = np.minimum(self._room / slacks.bounded_scale, 1.0)
         errors[slacks.index] = np.maximum(
             dual * room, tolerances.DEGENERATE * np.minimum(dual, room)
         )
@@ -251,7 +251,7 @@ class Optimality:
         slacks, variables = self._slacks, slice(curvature.size)
         slopes = np.abs(self.base_gradient)
         reach = slacks.scale.copy()
-        reach[slacks.index] = np.minimum(self._room, slacks.own_scale)
+        reach[slacks.index] = np.minimum(self._room, slacks.bounded_scale)
         reach[variables] = np.minimum(
             reach[variables], slopes[variables] / (2 * np.maximum(curvature, TINY))
         )

@@ -301,7 +301,9 @@ _OF_NUMBERS: dict[str, Any] = {
     "copy": lambda self: self,
     "is_integer": refusal("a variable is tested for being whole"),
     "__getitem__": lambda self, index: as_array(self)[index],
-    "__round__": lambda self, digits=None: int(self) if digits is None else np.round(self, digits),
+    "__round__": lambda self, digits=None: (
+        int(np.rint(self)) if digits is None else np.round(self, digits)
+    ),
     "__divmod__": lambda self, other: (self // other, self % other),
 }
 _OF_ARRAYS: dict[str, Any] = {

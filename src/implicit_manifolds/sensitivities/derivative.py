@@ -122,7 +122,7 @@ class ByDifferences(Derivative):
         return iterate.residual[: self._n]
 
 
-class AlongBase(ByDifferences):
+class DifferencesOnBase(ByDifferences):
     """Differences on a curved base, where gradients are transported back to the answer."""
 
     def _residual(self, iterate: Iterate) -> Array:

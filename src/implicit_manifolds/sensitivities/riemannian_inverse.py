@@ -39,7 +39,7 @@ class RiemannianInversion:
         if constraints.variables <= LARGEST_DENSE_INVERSE:
             inverse, solve = self._dense()
         point = model.retract(solve(model.gradient) * -0.5)
-        ahead = None if point is None else self._choice.precise(model, point, model.cost)
+        ahead = None if point is None else self._choice.precise_model(model, point, model.cost)
         for target in (model.gradient, self._adjoint(constraints.flattest_force(inverse))):
             move = solve(target)
             if has_vanishing_curvature(*(_curvature(m, move) for m in (model, ahead or model))):

@@ -47,7 +47,7 @@ def _follow(
         model.learn(
             step, share * length / (arc.first_length or 1.0), _gain_ratio(arc, cost, predicted)
         )
-        if (following := choice.following(model, point, arc.plain_cost(length))) is not None:
+        if (following := choice.after_step(model, point, arc.plain_cost(length))) is not None:
             return following
     return None
 
@@ -77,7 +77,7 @@ def _along_valley(choice: StepChoice, model: StepModel, step: Step, arc: Arc) ->
     else:
         return None
     model.learn(step, 1.0, ratio)
-    return choice.following(model, point, cost)
+    return choice.after_step(model, point, cost)
 
 
 def _gain_ratio(arc: Arc, cost: float, predicted: float) -> float:

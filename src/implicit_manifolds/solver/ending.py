@@ -106,7 +106,7 @@ def conclude(problem: Problem, state: State, choice: StepChoice, status: Status)
         if trial_cost < cost - best.noise:
             x, cost = trial_point, trial_cost
             is_urgent = status in (Status.INTERRUPTED, Status.MAX_TIME)
-            model = None if is_urgent else choice.following(state.model, x, cost)
+            model = None if is_urgent else choice.after_step(state.model, x, cost)
     is_stuck = status in (Status.STALLED, Status.MAX_ITERATIONS, Status.MAX_TIME)
     if is_stuck and _has_eigenvalue_inequality(problem.constraints):
         message = f"{message} {USE_PSD}"

@@ -24,7 +24,7 @@ from implicit_manifolds.solver.steps.choice import StepChoice
 from implicit_manifolds.solver.steps.context import Context
 from implicit_manifolds.solver.steps.model import StepModel
 from implicit_manifolds.solver.steps.warm_state import WarmState
-from implicit_manifolds.solver.warm_start import Earlier, warm_entry
+from implicit_manifolds.solver.warm_start import EarlierResult, warm_entry
 
 # A start that misses by more than this is spared its Jacobian.
 _PLAINLY_INFEASIBLE = 1e-2
@@ -43,7 +43,7 @@ class Start:
 
     x: Array
     is_given: bool = True
-    earlier: Earlier | None = None
+    earlier: EarlierResult | None = None
 
     def is_at(self, iterate: Iterate) -> bool:
         """Say whether this iterate is at the user's own start."""

@@ -40,7 +40,7 @@ class EarlierMultipliers:
     gradient: Array
 
 
-class Earlier:
+class EarlierResult:
     """The result of an earlier run, from either front door or from SciPy."""
 
     def __init__(self, result: Any) -> None:
@@ -121,7 +121,7 @@ def _in_one_array(multipliers: Any) -> Any:
     return np.concatenate(leaves(multipliers), axis=None)
 
 
-def warm_entry(iterate: Iterate, earlier: Earlier) -> tuple[Iterate, Guess] | None:
+def warm_entry(iterate: Iterate, earlier: EarlierResult) -> tuple[Iterate, Guess] | None:
     """Return a feasible iterate near the earlier point. None if the data have changed too much."""
     has_base = not iterate.problem.base.is_euclidean or iterate.problem.below is not None
     if has_base or (duals := earlier.duals(iterate.problem)) is None:

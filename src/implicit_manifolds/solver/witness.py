@@ -37,7 +37,7 @@ class Witness:
             is_given = function.has_given_derivatives
             y = None if is_given else function.calls.setting.ray(x, 1)(GENERIC_DISTANCE)
             if y is not None:
-                self._costs.append((y, function.calls.value_beside_path(y)[0]))
+                self._costs.append((y, function.calls.probe_value(y)[0]))
             elif is_given:  # this needs no other feasible point
                 self._curvature = function.probe_given_hessian(x)
             if y is None and iterate.values.size:

@@ -66,3 +66,15 @@ def test_the_barrier_goes_first_on_a_banded_problem(rng):
     matrix = sp.diags_array(rng.uniform(1, 3, 200))
     problem = quadratic_on_circles(matrix) | {"hess": lambda x: matrix, "bounds": Bounds(0.1, 1)}
     assert_allclose(path(problem, "auto")[:3], path(problem, "barrier")[:3], atol=1e-12)
+
+
+def test_the_curves_are_taken_under_differences_too(monkeypatch):
+    monkeypatch.delattr("implicit_manifolds.solver.steps.sqp.SqpSteps.by_secant")
+    result = minimize(
+        lambda x: x @ [1.0, 2.0, 2.0],
+        [1.0, 0.0, 0.0],
+        constraints={"type": "eq", "fun": lambda x: x @ x - 1},
+        options={"steps": "curves", "backend": "differences"},
+    )
+    assert result.success
+    assert result.fun == pytest.approx(-3)

@@ -69,6 +69,10 @@ def check_derivatives(
     """
     for name, given in (("fun", fun), ("jac", jac), ("hess", hess), ("hessp", hessp)):
         require_callable(given, name)
+    if jac is None:
+        raise InputError(
+            "jac is None, so there is nothing to check. Pass the gradient or Jacobian."
+        )
     point = np.atleast_1d(finite_array(x, "x"))
     refuse_ambiguous_pairs(bounds, "bounds", point.shape)
     limits = read_limits((None, None) if bounds is None else bounds, "bounds")

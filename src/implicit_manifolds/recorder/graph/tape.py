@@ -243,7 +243,8 @@ class Tape:
         """Refuse an operation that is too large, before its memory is taken."""
         if self.operands + operands > self._most_operands or operands > self.widest:
             self.is_too_large = True
-            self.abort(f"it has more than {MAX_OPERANDS:,} operands")
+            limit = self.widest if operands > self.widest else MAX_OPERANDS
+            self.abort(f"it has more than {limit:,.0f} operands")
 
     def abort(self, reason: str) -> NoReturn:
         """End the recording, and keep the first reason as its `fault`."""

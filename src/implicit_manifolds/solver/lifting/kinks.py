@@ -129,7 +129,7 @@ class LiftedFunction(SmoothFunction):
 
     def value(self, u: Array) -> Array:
         if not self._is_epigraph:
-            self._kinked.function.note_value(u[: self._n])
+            self._kinked.function.count_value(u[: self._n])
         return np.full(self.rows, np.nan) if (point := self._at(u)) is None else point.values
 
     def jacobian(self, u: Array) -> Matrix | Jacobian:

@@ -126,10 +126,10 @@ class _Attempt:
         error_ratios: list[float] = []
         while not self._has_arrived() and len(error_ratios) < _MAX_ITERATIONS:
             if self._monitor.is_spent or self._problem.is_late:
-                return Outcome(self._point.here.x, self._point.here.is_feasible)
+                return Outcome(self._point.iterate.x, self._point.iterate.is_feasible)
             if len(error_ratios) >= _WINDOW and math.prod(error_ratios[-_WINDOW:]) > 0.9:
                 break
-            self._unit = np.maximum(self._point.here.row_scale, 0.1 * self._unit)
+            self._unit = np.maximum(self._point.iterate.row_scale, 0.1 * self._unit)
             self._unit = np.minimum(self._unit, self._largest_unit)
             if not (error := norm(self._point.miss / self._unit)) < _HOPELESS:
                 break
@@ -147,14 +147,14 @@ class _Attempt:
             if not self._advance(change, length, penalty):
                 break
             error_ratios.append(norm(self._point.miss / self._unit) / error)
-            self._monitor.record(self._point.here)
-        iterate = self._point.here
+            self._monitor.record(self._point.iterate)
+        iterate = self._point.iterate
         self._monitor.has_stalled |= not iterate.is_feasible
         return Outcome(iterate.x, iterate.is_feasible)
 
     def _has_arrived(self) -> bool:
         """Say whether each row is at least half as far inside its limits as its slack s is."""
-        iterate = self._point.here
+        iterate = self._point.iterate
         room = self._constraints.limits.towards(self._point.w[iterate.x.size :], 0.5)
         return bool((room.excess(iterate.values) <= iterate.rounding).all())
 
@@ -166,8 +166,8 @@ class _Attempt:
         """Return the damped Newton step, shifted until its matrix is convex, or None."""
         point, hessian = self._point, self._hessian()
         if self._newton is None:
-            solver = choose_kkt(point.here, hessian).solver
-            self._newton = NewtonSystem(self._finite_bounds, point.here.x.size, solver)
+            solver = choose_kkt(point.iterate, hessian).solver
+            self._newton = NewtonSystem(self._finite_bounds, point.iterate.x.size, solver)
         damping = _DAMPING * min(1.0, penalty) * self._caution
         self._newton.load(point, hessian, damping, self._unit**2 / penalty)
         for shift in self._inertia.trials(8e4 * damping):
@@ -185,7 +185,7 @@ class _Attempt:
 
         Without it the steps are Gauss-Newton's, which zigzag along a narrow tube.
         """
-        iterate = self._point.here
+        iterate = self._point.iterate
         if (
             self._cuts < _CUTS
             or any(function.slopes.is_expensive for function in self._constraints.functions)
@@ -200,7 +200,7 @@ class _Attempt:
     def _landing(self, change: Change) -> Array | None:
         """Return the feasible point that the corrector reaches from the whole step, or None."""
         assert self._newton is not None
-        iterate, w = self._point.here, self._point.w + change.w
+        iterate, w = self._point.iterate, self._point.w + change.w
         landed = land(iterate, self._newton, w, iterate.rounding)
         return None if landed is None else landed[0]
 
@@ -215,7 +215,7 @@ class _Attempt:
         merit = self._merit(point.miss, point.bound_slacks, penalty)
         while length > 1e-6 * longest:
             w = (inner if length > longest else box).clip(point.w + length * change.w)
-            x = point.here.base_under_rows.end_of_step(w[: point.here.x.size].copy())
+            x = point.iterate.base_under_rows.end_of_step(w[: point.iterate.x.size].copy())
             slack = w[x.size :]
             values = self._constraints.values(x)
             # A slack follows its row wherever that keeps it well inside.

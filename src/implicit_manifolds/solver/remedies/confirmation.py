@@ -111,7 +111,7 @@ def confirm(run: Run) -> Finding:
     if lowest.point is not None and lines.is_lower(lowest):
         model.context.scale.forget_slope()
         run.cost.trend = None
-        return run.choice.precise(model, lowest.point, lowest.cost) or _NO_SLOPE
+        return run.choice.precise_model(model, lowest.point, lowest.cost) or _NO_SLOPE
     if all(_stays_high(profile, lines.noise) for profile in profiles):
         return None if run.cost.jump else _ISOLATED
     fall = model.context.scale.first_cost - lines.level

@@ -109,7 +109,7 @@ def leave_ridge(run: Run) -> Finding:
     if (end := ends[int(np.argmin(costs))]) is None:
         return None
     model.context.scale.forget_slope()
-    return choice.precise(curves, end, min(costs))
+    return choice.precise_model(curves, end, min(costs))
 
 
 def _leave_saddle(choice: StepChoice, model: StepModel, step: Step) -> StepModel | None:
@@ -122,7 +122,7 @@ def _leave_saddle(choice: StepChoice, model: StepModel, step: Step) -> StepModel
             point, cost = Arc(model, step.vector, model.context.cost.trial).visit(sign * length)
             if point is None or not cost < model.cost - 0.01 * expected - model.noise:
                 continue
-            if (following := choice.following(model, point, cost)) is not None:
+            if (following := choice.after_step(model, point, cost)) is not None:
                 return following
     return None
 
@@ -158,4 +158,4 @@ def _look(
     if lowest is None:
         return None
     model.context.scale.forget_slope()
-    return choice.precise(model, lowest, least)
+    return choice.precise_model(model, lowest, least)

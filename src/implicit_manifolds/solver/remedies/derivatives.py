@@ -28,7 +28,7 @@ def sharpen_differences(run: Run) -> Finding:
         differences.skipped = ~differences.stale
     elif differences is None and not has_rough_rows:
         return None
-    return run.choice.precise(model, model.point, model.cost)
+    return run.choice.precise_model(model, model.point, model.cost)
 
 
 def measure_noise_here(run: Run) -> Finding:
@@ -38,7 +38,7 @@ def measure_noise_here(run: Run) -> Finding:
         return None
     if not differences.forget_distant_noise(model.point, model.cost):
         return None
-    return run.choice.precise(model, model.point, model.cost)
+    return run.choice.precise_model(model, model.point, model.cost)
 
 
 def follow_trend(run: Run) -> Iterator[Finding]:
@@ -61,7 +61,7 @@ def follow_trend(run: Run) -> Iterator[Finding]:
         search = TrendSearch(sample, (model.point, model.cost))
         trend = cost.adopt((yield from search.run(axes, cost.noise)))
         cost.differences.forget_distant_noise(trend.point, trend.cost)
-        following = choice.precise(model, trend.point, trend.cost) or choice.restarted(model)
+        following = choice.precise_model(model, trend.point, trend.cost) or choice.restarted(model)
         yield following
         if following is None:
             return

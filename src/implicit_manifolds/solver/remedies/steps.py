@@ -90,6 +90,6 @@ def _with_many_gradients(run: Run, kink: Diagnosis | None) -> Iterator[Finding]:
         # A secant takes a kink of the cost for a huge curvature.
         metric = None if is_cost_kinked and hessians.secant else hessians.convex_matrix(iterate)
         method = BundleMethod(model, metric, None if kink is None else kink.kinked_rows)
-        yield from method.run(run.choice.precise, has_kink=kink is not None)
+        yield from method.run(run.choice.precise_model, has_kink=kink is not None)
     elif is_cost_kinked:
         yield from deflected_subgradients(run.choice, model)

@@ -30,7 +30,7 @@ def deflected_subgradients(choice: StepChoice, model: StepModel) -> Iterator[Ste
     while length > _SHORTEST:
         mean = _MOMENTUM * mean + curves.gradient
         point = curves.retract(mean * (-length / (curves.norm(mean) or 1.0)))
-        reached = None if point is None else choice.precise(curves, point, cost.probe(point))
+        reached = None if point is None else choice.precise_model(curves, point, cost.probe(point))
         target = lowest - tolerances.SIGNIFICANT * abs(lowest)
         is_gain = reached is not None and reached.cost < target
         idle = 0 if is_gain else idle + 1

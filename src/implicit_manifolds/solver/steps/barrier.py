@@ -147,9 +147,9 @@ class CentralPath:
         ):
             self._newton.load(point, Hessian(None, tuple(map(zeros_like, sample.matrices))), size)
             if self._newton.factorize(size) and (
-                change := self._newton.step(point.here.residual, self._parameter.value)
+                change := self._newton.step(point.iterate.residual, self._parameter.value)
             ):
-                multipliers = point.here.multipliers + change.multipliers
+                multipliers = point.iterate.multipliers + change.multipliers
                 point = self.point(iterate, w, bound_slacks, duals, multipliers)
         return BarrierModel(self, point)
 
@@ -167,8 +167,8 @@ class CentralPath:
 
     def plan(self, point: InteriorPoint) -> Plan | None:
         """Return the Newton step, at the first trial shift δ that corrects the inertia, or None."""
-        size = self._size(point.here)
-        self._newton.load(point, self._hessian(point.here), size)
+        size = self._size(point.iterate)
+        self._newton.load(point, self._hessian(point.iterate), size)
         for shift in self._inertia.trials(size):
             if self._newton.factorize(shift) and (plan := self._plan(point)):
                 return plan
@@ -178,7 +178,7 @@ class CentralPath:
 
     def retract(self, point: InteriorPoint, step: Array) -> tuple[Array, Array] | None:
         """Return x and its slacks after a step, on the set and strictly inside the box, or None."""
-        iterate, constraints = point.here, point.here.constraints
+        iterate, constraints = point.iterate, point.iterate.constraints
         if iterate.problem.hooks.retraction is None:
             # A miss that exceeds its row's slack would let the run live off the tolerance.
             limits, slacks = constraints.limits, (point.w + step)[iterate.x.size :]
@@ -208,10 +208,10 @@ class CentralPath:
         """Whether the inertia of the barrier's matrix shows that the point is no saddle."""
         if not self._newton.knows_inertia:
             return False
-        size = self._size(point.here)
+        size = self._size(point.iterate)
         if self._has_stepped and self._inertia.value <= 1e-8 * size:
             return True
-        self._newton.load(point, self._hessian(point.here), size)
+        self._newton.load(point, self._hessian(point.iterate), size)
         return self._newton.factorize(1e-8 * size)
 
     def _size(self, iterate: Iterate) -> float:
@@ -224,7 +224,7 @@ class CentralPath:
 
         The second-order term is dropped if the step would not descend with it.
         """
-        finite_bounds, iterate, parameter = self.finite_bounds, point.here, self._parameter
+        finite_bounds, iterate, parameter = self.finite_bounds, point.iterate, self._parameter
         n, residual = iterate.x.size, iterate.residual
         self._has_stepped = True
         second_order = None
@@ -271,7 +271,7 @@ class BarrierModel(StepModel):
     patience = 40
 
     def __init__(self, path: CentralPath, interior: InteriorPoint) -> None:
-        super().__init__(interior.here, path.context)
+        super().__init__(interior.iterate, path.context)
         self.path, self._interior = path, interior
         self._trials: list[_Trial] = []
         # The iterations that a barrier method needs grow as the root of the number of bounds.
@@ -303,7 +303,7 @@ class BarrierModel(StepModel):
         """
         trial, interior, plan = self._trials[-1], self._interior, self._plan
         assert plan is not None
-        miss = interior.here.constraints.values(point) - trial.w[point.size :]
+        miss = interior.iterate.constraints.values(point) - trial.w[point.size :]
         barrier = plan.targets.dot(np.log(trial.bound_slacks / interior.bound_slacks))
         return float(cost - barrier + self.iterate.multipliers.dot(miss - interior.miss))
 

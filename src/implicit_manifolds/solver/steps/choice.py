@@ -106,10 +106,10 @@ class StepChoice:
             model = self._barrier(iterate, barrier_box(iterate, is_inside=is_inside))
         return _if_finite(model or self._descent(iterate, None))
 
-    def following(self, last: StepModel, x: Array, cost: float) -> StepModel | None:
+    def after_step(self, last: StepModel, x: Array, cost: float) -> StepModel | None:
         """Build the model after a step, with derivatives that need be no better than its gain."""
         if self.hessians.secant is None:
-            return self.precise(last, x, cost)
+            return self.precise_model(last, x, cost)
         if self._cost.differences is not None and self.context.counts.gradients % _REFRESH:
             self._cost.skip(last.held)
         is_rough = last.cost - cost > _ROUGH_GAIN * last.noise * x.size
@@ -122,9 +122,9 @@ class StepChoice:
 
         Return None under a secant, which would learn from that point.
         """
-        return self.precise(last, x, cost) if self.hessians.secant is None else None
+        return self.precise_model(last, x, cost) if self.hessians.secant is None else None
 
-    def precise(self, last: StepModel, x: Array, cost: float) -> StepModel | None:
+    def precise_model(self, last: StepModel, x: Array, cost: float) -> StepModel | None:
         """Build the model at x, with derivatives at their full accuracy."""
         return self.at(last, Iterate(last.iterate.problem, x), cost)
 
@@ -324,7 +324,8 @@ class StepChoice:
     def _dense_secant(self, iterate: Iterate) -> DenseUpdate | None:
         """Return the matrix of the SQP subproblems, if the run takes those."""
         secant = self.hessians.secant
-        if secant is None or self._needs_curves or not self.context.has_default_direction:
+        takes_curves = self._needs_curves or self.context.steps == "curves"
+        if secant is None or takes_curves or not self.context.has_default_direction:
             return None
         return secant.update if isinstance(secant.update, DenseUpdate) else None
 

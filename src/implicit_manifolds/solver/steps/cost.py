@@ -143,7 +143,7 @@ class Cost:
         """Add this cost and its gradient to an iterate. None if a derivative is not finite."""
         if not (math.isfinite(cost) and iterate.is_finite):
             return None
-        if self._probes.here is not iterate:
+        if self._probes.iterate is not iterate:
             self._probes = Probes(iterate)
         gradient = self.gradient(iterate.x, cost, is_rough=is_rough)
         return None if gradient is None else iterate.with_cost(cost, gradient)
@@ -152,7 +152,7 @@ class Cost:
         """Return ∇f(x), or None if it is not finite. Pass the `cost` at x if it is known."""
         self._counts.gradients += 1
         if (given := self.objective.riemannian_gradient) is not None:
-            problem = self._probes.here.problem
+            problem = self._probes.iterate.problem
             tangent = given(problem.constraints.form.shaped(x))
             gradient = problem.tangents.vector(tangent, "riemannian_gradient")
         else:
@@ -284,6 +284,6 @@ class Cost:
         return self._around(x).ray(seed)
 
     def _around(self, x: Array) -> Probes:
-        if x is not self._probes.here.x:
-            self._probes = Probes(self._probes.here.at(x))
+        if x is not self._probes.iterate.x:
+            self._probes = Probes(self._probes.iterate.at(x))
         return self._probes

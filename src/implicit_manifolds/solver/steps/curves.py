@@ -212,10 +212,10 @@ class Model(StepModel):
     def _with_true_curvature(self) -> Self:
         """Return the model with true second derivatives, and with idle bounds free to be left."""
         slacks, facing, state = self._curves.bound_slacks, self._curves.facing_lower, self._state
-        multiplier = np.abs(self.iterate.residual[self._bounded]) * slacks.own_scale
+        multiplier = np.abs(self.iterate.residual[self._bounded]) * slacks.bounded_scale
         idle = multiplier <= tolerances.IDLE * self.optimality.gradient_size
         idle &= facing == slacks.nearer_lower
-        idle &= slacks.ahead(slacks.nearer_lower) < 1e-3 * slacks.own_scale
+        idle &= slacks.ahead(slacks.nearer_lower) < 1e-3 * slacks.bounded_scale
         if state.hessian == state.exact_hessian and not idle.any():
             return self
         space = space_facing(self.iterate, facing ^ idle) if idle.any() else self.space
@@ -234,7 +234,7 @@ class Model(StepModel):
         if not facing.size:
             return np.zeros(0, np.intp)
         inward = (self._curves.speed * step)[self._bounded] * self._curves.inward
-        excess = (inward - 10 * slacks.ahead(~facing)) / slacks.own_scale
+        excess = (inward - 10 * slacks.ahead(~facing)) / slacks.bounded_scale
         order = (-excess).argsort()[: np.count_nonzero(excess > 1e-10 * norm(step))]
         return np.arange(step.size)[self._bounded][order]
 

@@ -55,7 +55,7 @@ class FiniteBounds:
 class InteriorPoint:
     """An iterate with its own slacks, and with the bounds' multipliers `duals`, all positive."""
 
-    here: Iterate
+    iterate: Iterate
     w: Array
     bound_slacks: Array
     duals: Array
@@ -63,7 +63,7 @@ class InteriorPoint:
     @property
     def miss(self) -> Array:
         """The rows' residual g(x) - s."""
-        return self.here.values - self.w[self.here.x.size :]
+        return self.iterate.values - self.w[self.iterate.x.size :]
 
     @property
     def complementarity(self) -> float:
@@ -105,14 +105,14 @@ class NewtonSystem:
         n = self._n
         stiffness = self.finite_bounds.total(point.duals / point.bound_slacks)
         self._compliance = self._is_inequality / np.maximum(stiffness[n:], 1 / RIGID)
-        scale = np.where(self._held, 1.0, point.here.variable_scale)
+        scale = np.where(self._held, 1.0, point.iterate.variable_scale)
         self._metric = 1 / (scale * scale)
         primal = stiffness[:n] + self._held
         if hessian.diagonal is not None:
             primal += hessian.diagonal
         dual = self._compliance + softness
         floor = size * self._metric
-        jacobian, x = point.here.tangent_jacobian, point.here.x
+        jacobian, x = point.iterate.tangent_jacobian, point.iterate.x
         self._solver.load(
             Blocks(hessian.matrices, hessian.products, primal, jacobian, dual, floor, x)
         )
