@@ -1,5 +1,6 @@
 """Time geodesics beside Pymanopt, samples beside Mici, and training steps beside geoopt."""
 
+import logging
 import time
 
 import geoopt
@@ -160,6 +161,7 @@ def training():
 
 
 def run():
+    logging.getLogger("mici").setLevel(logging.ERROR)  # it reports every rejected step
     with threadpool_limits(1):
         found = [*geodesics(), *matrix_geodesics(), *samples(), *training()]
     rows = [

@@ -10,6 +10,8 @@ from scipy.linalg import null_space
 
 from implicit_manifolds import ImplicitManifold
 from implicit_manifolds.errors import DenseLimitError
+from implicit_manifolds.linalg.dense_factors import factorize_dense
+from implicit_manifolds.linalg.factorization import ScaledJacobian
 
 
 def banded(rng):
@@ -131,3 +133,9 @@ def test_a_linear_constraint_is_never_differentiated():
     assert_allclose(result.point, 1 / 3)
     assert set(seen) == {np.ndarray}
     assert result.derivatives["c"] == "first: user, second: zero"
+
+
+def test_many_rows_on_few_variables_form_no_gram_matrix(rng):
+    rows, vector = rng.normal(size=(600, 3)) @ rng.normal(size=(3, 8)), rng.normal(size=8)
+    tangent = factorize_dense(ScaledJacobian(rows, np.ones(8), 1e-10), 1e5).project(vector)
+    assert_allclose(tangent, null_space(rows) @ null_space(rows).T @ vector, atol=1e-10)

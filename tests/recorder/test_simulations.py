@@ -9,6 +9,7 @@ from scipy.integrate import odeint, quad, solve_ivp
 from scipy.interpolate import interp1d
 from scipy.optimize import brentq
 
+from benchmarks.simulation_problems import epidemic, stiff_kinetics
 from implicit_manifolds import minimize, sensitivity
 
 TIMES = np.linspace(0, 4, 30)
@@ -174,3 +175,11 @@ def test_an_index_is_rounded_and_not_truncated():
     result = minimize(cost, [0.2], options={"maxiter": 0})
     assert is_recorded(result)
     assert result.jac[0] == pytest.approx(-4.5 * np.exp(-0.9), rel=1e-3)
+
+
+@pytest.mark.parametrize(("program", "least"), [(epidemic, 155.7065), (stiff_kinetics, 4.00633e-4)])
+def test_an_integrators_noise_costs_neither_the_recording_nor_the_success(program, least):
+    result = minimize(**program())
+    assert result.success
+    assert is_recorded(result)
+    assert result.fun == pytest.approx(least, rel=1e-4)

@@ -378,6 +378,8 @@ class Recorded(Automatic):
             return True
         self._tolerance = _AGREEMENT * point.rounding()
         errors -= _AGREEMENT * np.abs(truth)
+        if self._tolerated is not None:  # rounding can send an adaptive routine along other steps
+            errors -= self._tolerated
         are_undefined = ~(np.isfinite(truth) | np.isfinite(point.values))
         return all_of((errors <= self._tolerance) | are_undefined)
 

@@ -55,10 +55,12 @@ class Geometry:
 
     def shortest(self, starts: Array, ends: Array) -> tuple[Array, Array, Array]:
         """Return the lengths of the shortest paths, and their velocities dx at both ends."""
+        if len(starts) > _LARGE_BATCH:
+            return self._paths.between(starts, ends)
+        # A cost asks for the same paths again, for its slopes.
         if (key := starts.tobytes() + ends.tobytes()) not in self._remembered:
-            # A cost asks for the same paths again for its slopes. Of large batches, one is kept.
-            if len(starts) > _LARGE_BATCH or len(self._remembered) >= _REMEMBERED:
-                self._remembered.clear()
+            if len(self._remembered) >= _REMEMBERED:
+                del self._remembered[next(iter(self._remembered))]
             self._remembered[key] = self._paths.between(starts, ends)
         return self._remembered[key]
 

@@ -7,7 +7,14 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from implicit_manifolds.common.arrays import Array, dot, inverse_lengths, max_norm, norm
+from implicit_manifolds.common.arrays import (
+    Array,
+    dot,
+    inverse_lengths,
+    max_norm,
+    norm,
+    squared_lengths,
+)
 from implicit_manifolds.common.naming import published
 from implicit_manifolds.common.validation import require_dense_fits
 from implicit_manifolds.linalg.factorization import Factorization, ScaledJacobian
@@ -18,6 +25,8 @@ from implicit_manifolds.linalg.small import symmetric_eigen
 _GRAM_SAFE = 1e-7
 # If all of them are above this share, a projection needs no refinement.
 _GRAM_ACCURATE = 1e-3
+# With this many times as many rows as columns, the Gram matrix is not worth forming.
+_TALL = 4
 
 
 def factorize_dense(matrix: ScaledJacobian, dense_limit: float = np.inf) -> Factorization:
@@ -25,6 +34,9 @@ def factorize_dense(matrix: ScaledJacobian, dense_limit: float = np.inf) -> Fact
 
     Each is tried only if the one before cannot be trusted.
     """
+    if matrix.rows > _TALL * (matrix.speed.size + _TALL):  # the SVD takes m n² operations, not m³
+        units = inverse_lengths(squared_lengths(matrix.full))
+        return SvdFactorization(matrix, units, matrix.rank_tolerance)
     require_dense_fits(matrix.rows, matrix.rows, dense_limit, "The Gram matrix")
     gram, tolerance = matrix.gram(), matrix.rank_tolerance
     if matrix.rows == 1 and (squared_length := gram.item()) > 1e-290:

@@ -105,7 +105,7 @@ def confirm(run: Run) -> Finding:
     probes = [probe for probe in probes if math.isfinite(probe.rise)]
     if not probes:
         return _CANNOT_PROBE if profiles else None  # a vertex has no tangent to probe
-    if model.optimality.is_met and not model.is_certified:  # then no noise need have been measured
+    if not model.is_certified:  # the noise may be unmeasured, or have been measured far from here
         lines.noise = max(lines.noise, _scatter(profiles))
     lowest = min(probes, key=lambda probe: probe.rise)
     if lowest.point is not None and lines.is_lower(lowest):
