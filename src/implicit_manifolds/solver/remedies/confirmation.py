@@ -105,8 +105,11 @@ def confirm(run: Run) -> Finding:
     probes = [probe for probe in probes if math.isfinite(probe.rise)]
     if not probes:
         return _CANNOT_PROBE if profiles else None  # a vertex has no tangent to probe
-    if not model.is_certified:  # the noise may be unmeasured, or have been measured far from here
+    if model.optimality.is_met and not model.is_certified:  # then no noise need have been measured
         lines.noise = max(lines.noise, _scatter(profiles))
+    elif (tolerated := run.cost.function.source.routine_noise) is not None:
+        # An adaptive routine may be rougher here than where it was measured, within its tolerance.
+        lines.noise = max(lines.noise, min(_scatter(profiles), max_norm(tolerated)))
     lowest = min(probes, key=lambda probe: probe.rise)
     if lowest.point is not None and lines.is_lower(lowest):
         model.context.scale.forget_slope()
