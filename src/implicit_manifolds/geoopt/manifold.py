@@ -314,11 +314,11 @@ class _Call:
         points, steps, scales = self.points, self.vectors[0], self._scales
         if self._metric is not None:
             space = self.tangent_space()
-            metric, tangents = self.metric_on(space), space.project(steps)
+            metric, tangents, scales = self.metric_on(space), space.project(steps), space.scales
             # A long step could cross the edge of the metric's domain. No geodesic does.
             if geodesics.bends_much(space, tangents, metric):
                 points = geodesics.exp(space, tangents, metric, self.tolerance)
-                return TangentSpace(self.equations, points, space.scales)
+                return TangentSpace(self.equations, points, scales)
         space = newton.retract(self.equations, points, steps, scales, self.tolerance)
         return self._remembered(space)
 

@@ -18,7 +18,7 @@ def project(
     equations: Equations, points: Tensor, scales: RowScales | None, tolerance: float
 ) -> TangentSpace:
     """Return the tangent spaces at points of the set near these. Raises InfeasibleError if none."""
-    space, is_off = _corrected(equations, points, scales, tolerance, _FAR_STEPS)
+    space, is_off = _corrected(TangentSpace(equations, points, scales), tolerance, _FAR_STEPS)
     start = space
     for descent_steps in _DESCENTS:
         if is_off is None or not start.distances.isfinite().all():
@@ -26,7 +26,7 @@ def project(
         # Each descent goes on from the last, for Newton's steps may have wandered since.
         points = torch.where(is_off, _descended(start, is_off, descent_steps), space.points)
         start = TangentSpace(equations, points, None)
-        space, is_off = _corrected(equations, points, start.scales, tolerance, _FAR_STEPS)
+        space, is_off = _corrected(start, tolerance, _FAR_STEPS)
     if is_off is None:
         return space
     require_finite(points)
@@ -43,7 +43,7 @@ def retract(
     """Return the tangent spaces where steps lead. A step that cannot be corrected is halved."""
     ends = _after_polyak_step(equations, points, steps)
     for _ in range(_MAX_HALVINGS):
-        space, is_off = _corrected(equations, ends, scales, tolerance, _NEAR_STEPS)
+        space, is_off = _corrected(TangentSpace(equations, ends, scales), tolerance, _NEAR_STEPS)
         if is_off is None:
             return space
         require_finite(points, steps)
@@ -65,7 +65,7 @@ def _after_polyak_step(equations: Equations, points: Tensor, steps: Tensor) -> T
 
 
 def _corrected(
-    equations: Equations, points: Tensor, scales: RowScales | None, tolerance: float, count: int
+    space: TangentSpace, tolerance: float, count: int
 ) -> tuple[TangentSpace, Tensor | None]:
     """Take up to `count` steps. Return the last tangent spaces, and which points are still off.
 
@@ -73,7 +73,6 @@ def _corrected(
     the tolerance. Where rounding in c stops the steps short of that, it is enough that each row is
     within the tolerance or within its rounding.
     """
-    space = TangentSpace(equations, points, scales)
     is_on = space.distances <= tolerance
     for _ in range(count):
         if is_on.all():
